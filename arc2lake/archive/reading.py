@@ -1,0 +1,188 @@
+"""Fetch sources and unwrap them (gzip, tar), within limits on size."""
+
+import gzip
+import io
+import re
+import tarfile
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import IO, Any, NamedTuple
+
+from arc2lake.archive import fits, products
+from arc2lake.archive.fits import BadFile
+from arc2lake.archive.products import STRAY, CbvFile, LightCurve, Skipped
+from arc2lake.archive.sources import Source
+from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concurrently, retrying
+
+# A light curve has 0.5 MB, so one request fetches it whole. A CBV file has up to 32 MB.
+FIRST_READ_BYTES = 2 * 2**20
+MOST_FILE_BYTES = 128 * 2**20
+STREAM_BLOCK_BYTES = 32 * 2**20
+_GZIP_MAGIC = b"\x1f\x8b"
+_PRODUCT_NAME = re.compile(r"(?!\._).*(_llc|_lcbv)[^/]*\.fits(\.gz)?|.*\.(tar|tgz|tar\.gz)", re.IGNORECASE)
+
+
+class Rejected(NamedTuple):
+    cause: str
+    spoils_members: bool = False  # what was read from this tarball cannot be trusted
+
+
+class Absent(NamedTuple):
+    """A file that was only guessed at does not exist."""
+
+
+Product = LightCurve | CbvFile | Skipped | Rejected | Absent
+
+
+def read_sources(sources: Sequence[Source], options: Options) -> Iterator[tuple[Source, str, Product]]:
+    """What each source holds, with the member's name for what is in a tarball. Storage faults are raised."""
+
+    def first_bytes(source: Source) -> bytes | OSError:
+        try:
+            return Location(source.url, options).read(0, FIRST_READ_BYTES)
+        except ABOUT_THE_FILE as error:
+            return error
+
+    remote = any("://" in source.url for source in sources)
+    for source, start in zip(sources, concurrently(first_bytes, sources, remote=remote), strict=True):
+        if isinstance(start, OSError):
+            absent = source.may_be_absent and isinstance(start, FileNotFoundError)
+            yield source, "", Absent() if absent else Rejected(cause_of(start))
+            continue
+        with _Resuming(Location(source.url, options), start) as stream:
+            try:
+                if _is_tarball(start):
+                    yield from ((source, *found) for found in _members(stream, start.startswith(_GZIP_MAGIC)))
+                else:
+                    size = source.stamp.split(" ")[0]
+                    yield source, "", _product(source.name, stream, int(size or 0))
+            except ABOUT_THE_FILE as error:
+                yield source, "", Rejected(cause_of(error))
+
+
+def unwrapped(file: bytes) -> bytes:
+    """The FITS file inside, if `file` is gzipped."""
+    return _gunzip(io.BytesIO(file), MOST_FILE_BYTES) if file.startswith(_GZIP_MAGIC) else file
+
+
+def _gunzip(stream: IO[bytes], most: int) -> bytes:
+    try:
+        return gzip.GzipFile(fileobj=stream).read(most)
+    except EOFError:
+        raise BadFile("it is truncated: the gzip stream ends early") from None
+    except (gzip.BadGzipFile, zlib.error) as error:
+        raise BadFile(f"its gzip stream is damaged ({error})") from None
+
+
+def _peek(start: bytes, size: int) -> bytes:
+    """The first bytes of the content, gzipped or not."""
+    try:
+        return zlib.decompressobj(31).decompress(start, size) if start.startswith(_GZIP_MAGIC) else start
+    except zlib.error:
+        return b""
+
+
+def _is_tarball(start: bytes) -> bool:
+    return _peek(start, 512)[257:262] == b"ustar"
+
+
+def _product(name: str, stream: Any, size: int) -> Product:
+    """Read one file. A large one is not read beyond its start if that settles what it is."""
+    file = stream.read(FIRST_READ_BYTES)
+    limit = f"the limit of {MOST_FILE_BYTES // 2**20} MB"
+    try:
+        if not _peek(file, len(fits.MAGIC)).startswith(fits.MAGIC):
+            if not _PRODUCT_NAME.fullmatch(name.rsplit("/", 1)[-1]):
+                return Skipped(STRAY)
+            damaged = "its gzip stream is damaged or holds no FITS file" if file.startswith(_GZIP_MAGIC) else None
+            return Rejected(damaged or ("it is not a FITS file" if file else "it is empty"))
+        if len(file) == FIRST_READ_BYTES:
+            if skipped := products.other_product(_peek(file, FIRST_READ_BYTES)):
+                return skipped
+            if size > MOST_FILE_BYTES or len(file := file + stream.read(MOST_FILE_BYTES)) > MOST_FILE_BYTES:
+                return Rejected(f"it is larger than {limit}")
+        if (
+            file.startswith(_GZIP_MAGIC)
+            and len(file := _gunzip(io.BytesIO(file), MOST_FILE_BYTES + 1)) > MOST_FILE_BYTES
+        ):
+            return products.other_product(file) or Rejected(f"it decompresses to more than {limit}")
+        return products.read(file)
+    except BadFile as error:
+        return Rejected(str(error))
+
+
+def _members(stream: Any, is_gzipped: bool) -> Iterator[tuple[str, Product]]:
+    """One pass through a tarball. Its end is checked too, since only there does gzip vouch for the content."""
+    count = 0
+    try:
+        with tarfile.open(
+            fileobj=gzip.GzipFile(fileobj=stream) if is_gzipped else stream, mode="r|", bufsize=2**18
+        ) as archive:
+            for member in archive:
+                if member.isfile():
+                    count += 1
+                    yield member.name, _product(member.name, archive.extractfile(member), member.size)
+            padding = 0
+            while block := archive.fileobj.read(2**20):
+                padding += len(block)
+                if block.strip(b"\0"):
+                    yield "", Rejected(f"the tarball is damaged after {count:,} files", spoils_members=is_gzipped)
+                    return
+        if padding < tarfile.BLOCKSIZE:
+            raise EOFError
+        if not count:
+            yield "", Skipped(STRAY)
+    except (gzip.BadGzipFile, zlib.error) as error:
+        yield "", Rejected(f"the tarball is damaged, so none of it is used ({error})", spoils_members=True)
+    except (EOFError, tarfile.TarError) as error:
+        # tarfile turns a decompression error into one of its own.
+        spoiled = "zlib" in str(error)
+        yield "", Rejected(f"the tarball is {'damaged' if spoiled else 'truncated'} after {count:,} files", spoiled)
+
+
+class _Resuming(io.BufferedIOBase):
+    """A file read from end to end. It serves the bytes already fetched, and reopens where it was after a fault."""
+
+    def __init__(self, location: Location, start: bytes) -> None:
+        self._location, self._start, self._position = location, start, 0
+        self._file: Any = None
+
+    def read(self, size: int | None = -1) -> bytes:
+        assert size is not None and size >= 0
+        data = self._start[self._position : self._position + size]
+        self._position += len(data)
+        while len(data) < size and len(self._start) >= FIRST_READ_BYTES:
+            wanted = size - len(data)
+            if not (more := retrying(self._location.url, lambda: self._read_on(wanted))):  # noqa: B023
+                break
+            data += more
+            self._position += len(more)
+        return data
+
+    def _read_on(self, size: int) -> bytes:
+        try:
+            if self._file is None:
+                self._open()
+            data: bytes = self._file.read(min(size, STREAM_BLOCK_BYTES))
+            return data
+        except Exception:
+            self._file = None
+            raise
+
+    def _open(self) -> None:
+        filesystem, path = self._location.filesystem()
+        if not self._location.is_http:
+            self._file = filesystem.open(path, "rb", block_size=STREAM_BLOCK_BYTES, cache_type="readahead")
+            self._file.seek(self._position)
+            return
+        self._file = filesystem.open(path, "rb", block_size=0)  # not every server honours ranges
+        skipped = 0
+        while skipped < self._position and (
+            block := self._file.read(min(self._position - skipped, STREAM_BLOCK_BYTES))
+        ):
+            skipped += len(block)
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+        super().close()

@@ -1,0 +1,56 @@
+"""How every command behaves: its messages and its exit codes."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from arc2lake.errors import Arc2LakeError, UsageError
+
+PARTLY_DONE = 3
+INTERRUPTED = 130
+CONTEXT = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Show warnings and the user's mistakes as one line each, without a traceback."""
+    log, handler = logging.getLogger("arc2lake"), logging.StreamHandler()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    if hasattr(sys.stdout, "reconfigure"):  # batch jobs often run in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            yield
+    except UsageError as error:
+        raise click.UsageError(str(error)) from None
+    except Arc2LakeError as error:
+        raise click.ClickException(str(error)) from None
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise click.ClickException(f"{error.filename}: {error.strerror}" if error.filename else str(error)) from None
+    except KeyboardInterrupt:
+        click.echo("\nInterrupted. Run the same command again to resume.", err=True)
+        sys.exit(INTERRUPTED)
+    finally:
+        log.removeHandler(handler)
+
+
+class Command(click.Command):
+    def invoke(self, ctx: click.Context) -> Any:
+        with plain_errors():
+            return super().invoke(ctx)
+
+
+def finish(summary: Any) -> None:
+    click.echo(str(summary))
+    if not summary.ok:
+        sys.exit(PARTLY_DONE)

@@ -1,0 +1,178 @@
+"""The `arc2lake` command. Each subcommand is a thin call of the function of the same name."""
+
+import json
+import sys
+from typing import Any
+
+import click
+
+import arc2lake
+from arc2lake.cli import options
+from arc2lake.cli.conduct import CONTEXT, Command, finish
+from arc2lake.errors import UsageError
+
+lake_argument = options.together(click.argument("lake"), options.lake_options)
+
+
+class Commands(click.Group):
+    command_class = Command
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=Commands, context_settings=CONTEXT)
+@click.version_option(arc2lake.__version__, prog_name="arc2lake")
+def main() -> None:
+    """Remove instrumental systematics from Kepler light curves, with ARC2 (Aigrain et al. 2017).
+
+    Running a command again resumes it. Exit codes: 0 done, 1 failed, 2 wrong usage, 3 done, but some
+    inputs were rejected or some stars failed.
+    """
+
+
+@main.command()
+@click.argument("lake", default="demo.zarr")
+@options.computing
+def demo(lake: str, **flags: Any) -> None:
+    """Simulate a small quarter, and run everything on it."""
+    with options.compute(flags) as compute:
+        finish(arc2lake.demo(lake, **compute))
+
+
+@main.command()
+@options.reading
+@click.option(
+    "--cbv", multiple=True, metavar="PATH|derive", help="A CBV file or folder, or 'derive' to find them from the stars."
+)
+@options.together(options.science, options.selecting, options.computing, options.lake_options)
+def run(cbv: tuple[str, ...], **flags: Any) -> None:
+    """Ingest, then correct.
+
+    SOURCES are files, folders, globs, tarballs, lists of URLs, fsspec URLs, or 'mast'.
+    """
+    arguments = {
+        "settings": options.settings(flags, options.DERIVE in cbv),
+        "select": options.selection(flags),
+        **options.storage(flags),
+    }
+    with options.compute(flags) as compute:
+        finish(arc2lake.run(cbv=[path for path in cbv if path != options.DERIVE], **arguments, **compute, **flags))
+
+
+@main.command()
+@options.reading
+@click.option("--cbv", multiple=True, metavar="PATH", help="A CBV file, or a folder of them.")
+@options.together(options.selecting, options.computing, options.lake_options)
+def ingest(**flags: Any) -> None:
+    """Read light curves and CBV files into a lake.
+
+    SOURCES are files, folders, globs, tarballs, lists of URLs, fsspec URLs, or 'mast'.
+    """
+    if options.DERIVE in flags["cbv"]:
+        raise UsageError("CBVs are derived by `run` or `correct`, not by `ingest`")
+    arguments = {"select": options.selection(flags), **options.storage(flags)}
+    with options.compute(flags) as compute:
+        finish(arc2lake.ingest(**arguments, **compute, **flags))
+
+
+@main.command()
+@click.option("--cbv", type=click.Choice([options.DERIVE]), help="Find the CBVs from the lake's own stars.")
+@options.together(options.science, options.selecting, options.computing, lake_argument)
+def correct(cbv: str | None, **flags: Any) -> None:
+    """Correct the stars of a lake."""
+    arguments = {
+        "settings": options.settings(flags, cbv is not None),
+        "select": options.selection(flags),
+        **options.storage(flags),
+    }
+    with options.compute(flags) as compute:
+        finish(arc2lake.correct(**arguments, **compute, **flags))
+
+
+@main.command()
+@click.option("--json", "as_json", is_flag=True, help="Print everything, as JSON.")
+@lake_argument
+def status(lake: str, as_json: bool, **flags: Any) -> None:
+    """Show what a lake holds, and what was rejected."""
+    from arc2lake.pipeline.status import describe
+
+    state = arc2lake.status(lake, **options.storage(flags))
+    click.echo(json.dumps(state, indent=2) if as_json else describe(state))
+
+
+@main.command()
+@click.option("--sources", is_flag=True, help="Also compare the raw cubes with their source files.")
+@options.together(options.computing, lake_argument, options.source_options)
+def verify(**flags: Any) -> None:
+    """Check every shard of a lake."""
+    from arc2lake.pipeline.verify import ADVICE
+
+    storage = options.storage(flags)
+    with options.compute(flags) as compute:
+        faults = arc2lake.verify(**storage, **compute, **flags)
+    click.echo("\n".join([*faults, ADVICE]) if faults else "The lake is complete and sound.")
+    sys.exit(1 if faults else 0)
+
+
+@main.command()
+@click.option(
+    "--signal",
+    "signals",
+    multiple=True,
+    type=click.Choice(["sinusoids", "transits", "steps"]),
+    help="[default: all three]",
+)
+@click.option("--trials", default=500, show_default=True, help="For each signal and quarter.")
+@click.option("--seed", default=0, show_default=True, help="Decides the stars and the signals.")
+@options.together(options.name, options.selecting, options.computing, lake_argument)
+def inject(signals: tuple[str, ...], **flags: Any) -> None:
+    """Measure what a run does to injected signals."""
+    from arc2lake.lake.injections import PAPER_TESTS, Statistic, statistics
+
+    arguments, rows = (
+        {"select": options.selection(flags), **options.storage(flags)},
+        [Statistic("test", "statistic", "arc2lake", "paper")],
+    )
+    with options.compute(flags) as compute:
+        for signal in signals or PAPER_TESTS:
+            rows += statistics(signal, arc2lake.inject(signal=signal, **arguments, **compute, **flags))
+    click.echo("\n".join(f"{row.test:<11}{row.name:<50}{row.ours:<18}{row.paper}".rstrip() for row in rows))
+
+
+@main.command()
+@click.option("--out", metavar="FILE", help="The HTML page.  [default: report.html, or none with --json]")
+@click.option("--json", "as_json", is_flag=True, help="Print the numbers, as JSON.")
+@options.together(options.name, options.quarters, lake_argument)
+def report(out: str | None, as_json: bool, **flags: Any) -> None:
+    """Write one HTML page on how a run went."""
+    out = out or (None if as_json else "report.html")
+    arguments: options.Flags = {"quarters": options.numbers(flags, "quarters"), **options.storage(flags)}
+    numbers = arc2lake.report(out=out, **arguments, **flags)
+    click.echo(json.dumps(numbers, indent=2) if as_json else out)
+
+
+@main.command()
+@lake_argument
+@click.argument("target", metavar="KIC", type=int)
+@click.option("--quarter", type=int, help="[default: the star's only one, or all of them stitched]")
+@click.option("--fits", is_flag=True, help="Show the fit for each K.")
+@click.option("--scan", is_flag=True, help="Show the breakpoint scan, and each event's competing models.")
+@click.option("--out", metavar="FILE", help="A .png, .pdf or .svg file.  [default: kic<KIC>.png]")
+@options.name
+def plot(out: str | None, **flags: Any) -> None:
+    """Draw a star's correction."""
+    out, storage = out or f"kic{flags['target']}.png", options.storage(flags)
+    arc2lake.plot(out=out, **storage, **flags)
+    click.echo(out)
+
+
+@main.command()
+@click.option("--out", metavar="DIR", help="Write FITS light curves here.")
+@click.option("--metrics", metavar="FILE", help="Write the metrics as .csv, .ecsv or .parquet.")
+@options.together(options.name, options.selecting, lake_argument)
+def export(**flags: Any) -> None:
+    """Write corrected light curves as FITS, or the metrics as a table."""
+    arguments = {"select": options.selection(flags), **options.storage(flags)}
+    for path in arc2lake.export(**arguments, **flags):
+        click.echo(path)

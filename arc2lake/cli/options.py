@@ -1,0 +1,166 @@
+"""The groups of flags that commands share, and the arguments that they stand for.
+
+Each function below takes its flags out of the dictionary that click passes to a command.
+"""
+
+import json
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import click
+
+from arc2lake.errors import UsageError
+from arc2lake.settings import DEFAULT_NAME, CadenceRange, Selection, Settings
+
+F = TypeVar("F", bound=Callable[..., Any])
+Flags = dict[str, Any]
+DERIVE = "derive"
+_NUMBERS = re.compile(r"\d+(-\d+)?([,\s]+\d+(-\d+)?)*,?")
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    def apply(command: F) -> F:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _many(flag: str, metavar: str, text: str) -> Callable[[Any], Any]:
+    return click.option(flag, multiple=True, metavar=metavar, help=text)
+
+
+name = click.option("--name", default=DEFAULT_NAME, show_default=True, help="The run's name.")
+lake_options = _many("--lake-option", "KEY=VALUE", "An fsspec option for the lake, such as profile=mine.")
+source_options = _many("--source-option", "KEY=VALUE", "An fsspec option for the sources, such as anon=true.")
+quarters = _many("--quarters", "LIST", "Such as 9, or 1,3,5-8.")
+targets = _many("--targets", "LIST|FILE", "KIC numbers, or a file of them.")
+detector = together(
+    _many("--modules", "LIST", "CCD modules, 2 to 24."),
+    _many("--outputs", "LIST", "Module outputs, 1 to 4."),
+    _many("--modouts", "PAIRS", "Module and output pairs, such as '2,1;7,3'."),
+)
+selecting = together(quarters, _many("--channels", "LIST", "CCD channels, 1 to 84."), detector, targets)
+reading = together(
+    click.argument("sources", nargs=-1, required=True),
+    click.option("--lake", required=True, help="The lake's path or URL."),
+    click.option("--shard-size", default=256, show_default=True, help="Stars in a shard of a new quarter."),
+    source_options,
+)
+science = together(
+    name,
+    click.option("--no-jumps", is_flag=True, help="Leave out the jump correction."),
+    click.option("--no-detrend", is_flag=True, help="Leave out the CBV fit; needs no CBVs."),
+    click.option("--max-cbvs", default=8, show_default=True, help="Try K = 1 to this."),
+    click.option("--n-cbv", type=int, help="Use this K for every star."),
+    click.option(
+        "--prior", type=click.Choice(["paper", "ensemble"]), default="paper", show_default=True, help="On the weights."
+    ),
+    click.option(
+        "--quality-mask",
+        default="none",
+        metavar="NAME|BITS",
+        help="none, default, hard, hardest, or bits to leave out of fits.",
+    ),
+    _many("--ephemerides", "CSV", "Signals to protect: target, epoch, period, duration."),
+    _many("--exclude-cadences", "RANGES|CSV", "Cadences to leave out of fits, such as 35000-35100."),
+    click.option("--overwrite", is_flag=True, help="Discard the run's earlier results."),
+)
+computing = together(
+    click.option("--workers", type=click.IntRange(min=1), help="Size of the local cluster.  [default: one a core]"),
+    click.option("--scheduler", metavar="ADDRESS", help="Use a running Dask scheduler."),
+    click.option("--scheduler-file", metavar="FILE", help="The same, by its scheduler file."),
+    click.option("--no-progress", is_flag=True, help="Show no progress bars."),
+)
+
+
+def _ranges(flag: str, text: str) -> list[tuple[int, int]]:
+    if not _NUMBERS.fullmatch(text.strip()):
+        raise UsageError(f"{flag} takes numbers and ranges, such as 1,3,5-8, not {text!r}")
+    pairs = [(int(first), int(last or first)) for first, last in re.findall(r"(\d+)(?:-(\d+))?", text)]
+    if any(not 0 <= last - first < 20_000_000 for first, last in pairs):
+        raise UsageError(f"{flag} {text} has a range that is backwards or too long")
+    return pairs
+
+
+def numbers(flags: Flags, what: str) -> set[int] | None:
+    found: set[int] = set()
+    for text in (texts := flags.pop(what, ())):
+        if what == "targets" and (os.path.exists(text) or not _NUMBERS.fullmatch(text.strip())):
+            from arc2lake.archive.tables import read_targets
+
+            found.update(read_targets(text))
+        else:
+            found.update(number for first, last in _ranges(f"--{what}", text) for number in range(first, last + 1))
+    return found if texts else None
+
+
+def selection(flags: Flags) -> Selection:
+    pairs = [pair for text in flags.pop("modouts", ()) for pair in text.split(";") if pair.strip()]
+    matches = [re.fullmatch(r"\s*(\d+)\s*[,.]\s*(\d+)\s*", pair) for pair in pairs]
+    if not all(matches):
+        raise UsageError(f"--modouts takes pairs such as '2,1;7,3', not {';'.join(pairs)!r}")
+    modouts = [(int(match[1]), int(match[2])) for match in matches if match] or None
+    return Selection(
+        modouts=modouts,
+        **{what: numbers(flags, what) for what in ("quarters", "channels", "modules", "outputs", "targets")},
+    )
+
+
+def settings(flags: Flags, derive_cbvs: bool) -> Settings:
+    from arc2lake.archive import tables
+
+    exclude: list[CadenceRange] = []
+    for text in flags.pop("exclude_cadences"):
+        is_file = not _NUMBERS.fullmatch(text.strip())
+        exclude += (
+            tables.read_cadence_ranges(text)
+            if is_file
+            else [CadenceRange(*pair) for pair in _ranges("--exclude-cadences", text)]
+        )
+    return Settings(
+        jumps=not flags.pop("no_jumps"),
+        detrend=not flags.pop("no_detrend"),
+        derive_cbvs=derive_cbvs,
+        ephemerides=[one for path in flags.pop("ephemerides") for one in tables.read_ephemerides(path)],
+        exclude=exclude,
+        **{key: flags.pop(key) for key in ("max_cbvs", "n_cbv", "prior", "quality_mask")},
+    )
+
+
+def storage(flags: Flags) -> Flags:
+    """`storage_options` and `source_options`, for a command that has their flags."""
+    names = {"lake_option": "storage_options", "source_option": "source_options"}
+    return {argument: dict(map(_option, flags.pop(flag))) for flag, argument in names.items() if flag in flags}
+
+
+def _option(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise UsageError("a storage option is written KEY=VALUE")
+    if value.lower() in ("true", "false"):
+        return key, value.lower() == "true"
+    try:
+        return key, value if key in ("key", "secret", "token", "password", "profile") else json.loads(value)
+    except ValueError:
+        return key, value
+
+
+@contextmanager
+def compute(flags: Flags) -> Iterator[Flags]:
+    """`client`, `workers` and `progress`."""
+    address, file, workers = flags.pop("scheduler"), flags.pop("scheduler_file"), flags.pop("workers")
+    if sum(given is not None for given in (address, file, workers)) > 1:
+        raise UsageError("give only one of --workers, --scheduler and --scheduler-file")
+    arguments = {"client": None, "workers": workers, "progress": not flags.pop("no_progress")}
+    if address is None and file is None:
+        yield arguments
+        return
+    from arc2lake.pipeline.cluster import connect
+
+    with connect(address, file) as client:
+        yield arguments | {"client": client}

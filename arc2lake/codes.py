@@ -1,0 +1,54 @@
+"""The coded values that results hold. The numbers are part of the lake's layout: add to them, never change them."""
+
+from enum import IntEnum
+
+STAGES = ("sap", "pdc", "jump", "arc2")
+
+
+class Status(IntEnum):
+    """How a star's correction ended."""
+
+    OK = 0
+    PENDING = 1
+    NOT_SELECTED = 2
+    ALL_NAN = 3
+    CONSTANT = 4
+    TOO_FEW_POINTS = 5
+    NO_CBVS = 6
+    CBVS_DO_NOT_COVER = 7
+    NUMERICAL_FAILURE = 8
+
+
+class PriorUsed(IntEnum):
+    NONE = 0
+    PAPER = 1
+    ENSEMBLE = 2
+    PAPER_AS_FALLBACK = 3
+
+
+class Kind(IntEnum):
+    """The paper's five classes of discontinuity."""
+
+    FALSE_ALARM = 0
+    TRANSIT = 1
+    FLARE = 2
+    DROPOUT = 3
+    DROPOUT_RECOVERY = 4
+
+
+class Verdict(IntEnum):
+    """Whether a discontinuity was corrected, or why it was left."""
+
+    CORRECTED = 0
+    NOT_A_DROPOUT = 1
+    TOO_WEAK = 2
+    POOR_FIT = 3
+    BESIDE_GAP = 4
+    SHARED = 5
+    PAIRED = 6
+    RECURS = 7
+    MASKED = 8
+
+
+def names(codes: type[IntEnum]) -> list[str]:
+    return [code.name.lower() for code in codes]

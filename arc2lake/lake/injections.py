@@ -1,0 +1,121 @@
+"""Stored injection trials, and their statistics beside the paper's."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from arc2lake.lake.store import Group
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PAPER_TESTS = ("sinusoids", "transits", "steps")
+
+
+class Statistic(NamedTuple):
+    test: str
+    name: str
+    ours: str
+    paper: str = ""
+
+
+def group_for(run: Group, test: str, trials: int, seed: int, selection: str) -> Group:
+    return run.companion(f"inject.{test}-n{trials}-s{seed}{selection}")
+
+
+def stored(run: Group) -> dict[str, list[Group]]:
+    """The run's complete injections, by test. Those made before the run's stars or vectors changed are left out."""
+    current, found = run.attributes().get("fingerprint"), defaultdict(list)
+    for name, document in run.lake.groups(run.quarter).items():
+        attributes = document["attributes"]
+        if attributes.get("complete") and (attributes.get("run"), attributes.get("run_fingerprint")) == (
+            run.name,
+            current,
+        ):
+            found[attributes["test"]].append(run.lake.group(run.quarter, name))
+    return dict(found)
+
+
+def open_together(groups: list[Group]) -> "xr.Dataset":
+    """The trials of several groups as one table, each with its quarter and seed."""
+    import xarray as xr
+
+    tables = []
+    for table in (group.open() for group in groups):
+        tables.append(
+            table.assign(
+                {name: ("trial", np.full(table.sizes["trial"], table.attrs[name])) for name in ("quarter", "seed")}
+            )
+        )
+    joined = xr.concat(tables, "trial", combine_attrs="drop_conflicts")
+    return joined.assign_coords(trial=np.arange(joined.sizes["trial"])).assign_attrs(trials=joined.sizes["trial"])
+
+
+def _share(holds: np.ndarray) -> str:
+    return f"{holds.mean():.1%} of {holds.size:,}" if holds.size else "no trials"
+
+
+def _median(values: np.ndarray, form: str) -> str:
+    known = values[np.isfinite(values)]
+    return form.format(np.median(known)) if known.size else "no trials"
+
+
+def statistics(test: str, trials: Mapping[Any, Any]) -> list[Statistic]:
+    """The paper's figures are those of its sections 4.1 and 4.2."""
+    columns = {name: np.asarray(trials[name]) for name in trials}
+    rows = list({"transits": _of_transits, "steps": _of_steps}.get(test, _of_any_signal)(columns))
+    if test != "steps":  # doing nothing would preserve every signal
+        rows.append(("median R of PDC / R of ARC2", _median(columns["range_pdc_over_arc2"], "{:.2f}"), "0.94"))
+    return [Statistic(test, *row) for row in rows]
+
+
+def _of_any_signal(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
+    as_in_paper = "frequency" in trials
+    yield "Pearson P > 0.9", _share(trials["pearson"] > 0.9), "83%" * as_in_paper
+    yield "added noise < 100 ppm", _share(trials["added_noise"] < 100), "92%" * as_in_paper
+    yield "median share of the signal recovered", _median(trials["recovered_share"], "{:.3f}"), ""
+    if as_in_paper:
+        frequency, amplitude = (
+            np.abs(trials[f"recovered_{name}"] - trials[name]) for name in ("frequency", "amplitude")
+        )
+        yield (
+            "frequency within 0.05/d, amplitude within 1 ppt",
+            _share((frequency < 0.05) & (amplitude < 1000)),
+            "over 80%",
+        )
+
+
+def _of_transits(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
+    count = int(trials["n_transits"].sum())
+    yield (
+        "transits damaged by jump correction",
+        f"{trials['n_damaged'].sum() / max(count, 1):.2%} of {count:,}",
+        "about 2%",
+    )
+    yield "light curves with a damaged transit", _share(trials["n_damaged"] > 0), "10%"
+    yield (
+        "median error in epoch",
+        _median(86400 * np.abs(trials["recovered_epoch"] - trials["epoch"]), "{:.2g} s"),
+        "minimal",
+    )
+    for name in ("period", "depth", "duration"):
+        yield (
+            f"median relative error in {name}",
+            _median(np.abs(trials[f"recovered_{name}"] / trials[name] - 1), "{:.1e}"),
+            "minimal",
+        )
+
+
+def _of_steps(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
+    height = np.abs(trials["height"])
+    for low, high, paper in ((0, 3, ""), (3, 5, ""), (5, 10, "90% of the largest")):
+        yield (
+            f"steps of {low} to {high} σ corrected",
+            _share(trials["corrected"][(height >= low) & (height < high)]),
+            paper,
+        )
+    missed = ~trials["corrected"][height >= 3]
+    yield "steps over 3 σ not detected", _share(missed & ~trials["detected"][height >= 3]), ""
+    yield "steps over 3 σ detected but left", _share(missed & trials["detected"][height >= 3]), ""

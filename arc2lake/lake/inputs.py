@@ -1,0 +1,82 @@
+"""The log of what became of every file that the lake was offered."""
+
+import uuid
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterable
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from arc2lake.lake.catalog import read_compressed, write_compressed
+from arc2lake.lake.store import LEDGER, Lake
+
+FOLDER = f"{LEDGER}/inputs"
+
+
+class Outcome(StrEnum):
+    STAR = "star"
+    CBV = "cbv"
+    DUPLICATE = "duplicate"
+    UNSELECTED = "unselected"
+    NOT_OBSERVED = "not observed"
+    SKIPPED = "skipped"
+    REJECTED = "rejected"
+
+
+class Input(NamedTuple):
+    source: str
+    member: str  # of a tarball
+    stamp: str  # the source's size and version when it was read
+    outcome: str
+    detail: str = ""  # the kind skipped, or the cause of rejection
+    quarter: int = -1
+    channel: int = 0
+    target: int = 0
+
+    @property
+    def file(self) -> str:
+        return file_name(self.source, self.member)
+
+
+def file_name(source: str, member: str) -> str:
+    return f"{source}::{member}" if member else source
+
+
+def by_source(inputs: Iterable[Input]) -> dict[str, list[Input]]:
+    grouped = defaultdict(list)
+    for one in inputs:
+        grouped[one.source].append(one)
+    return dict(grouped)
+
+
+def append(lake: Lake, inputs: list[Input]) -> None:
+    """Each run adds a page of its own, so that runs side by side lose nothing."""
+    number = len((lake.root / FOLDER).names())
+    write_compressed(lake, f"{FOLDER}/{number:06d}-{uuid.uuid4().hex[:8]}.json.gz", inputs)
+
+
+def latest(
+    lake: Lake, sources: Container[str] | None = None, outcomes: Container[str] | None = None
+) -> dict[str, list[Input]]:
+    """What the last reading of each source found."""
+    known: dict[str, list[Input]] = {}
+    for name in (lake.root / FOLDER).names():
+        page = (Input(*row) for row in read_compressed(lake, f"{FOLDER}/{name}") or [])
+        for source, found in by_source(one for one in page if sources is None or one.source in sources).items():
+            known.pop(source, None)
+            if wanted := [one for one in found if outcomes is None or one.outcome in outcomes]:
+                known[source] = wanted
+    return known
+
+
+def set_aside(lake: Lake) -> dict[str, dict[str, Any]]:
+    """The files that are not in the lake: causes of rejection and of duplicates by file, and counts of skipped kinds."""
+    found = [
+        one
+        for group in latest(lake, None, (Outcome.REJECTED, Outcome.DUPLICATE, Outcome.SKIPPED)).values()
+        for one in group
+    ]
+    return {
+        "rejected": {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED},
+        "duplicates": {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE},
+        "skipped": dict(Counter(one.detail for one in found if one.outcome == Outcome.SKIPPED)),
+    }

@@ -1,0 +1,55 @@
+"""A run's results as the arrays of the schema."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from arc2lake import codes
+from arc2lake.lake import schema
+from arc2lake.lake.codec import Arrays
+from arc2lake.science.jumps import Event
+from arc2lake.science.scores import SKETCH_BINS
+
+EVENTS = {name: variable for name, variable in schema.RESULT.items() if variable.dims[0] == "event"}
+# What the correction of one star gives. The others come from the catalog, or need the whole channel.
+PER_STAR = {
+    name: variable
+    for name, variable in schema.RESULT.items()
+    if variable.dims[0] == "target" and name not in ("target", "channel", "kepmag", "residual_correlation")
+}
+
+
+def axes(vectors: int) -> dict[str, Any]:
+    counts = np.arange(1, vectors + 1)
+    return {"stage": np.array(codes.STAGES), "model": np.array(codes.names(codes.Kind)), "vector": counts, "k": counts}
+
+
+def blank(stars: int, vectors: int, cadences: int) -> Arrays:
+    """Arrays of fill values, and room for the sketches by which stars are later compared."""
+    sizes = {"target": stars, "cadence": cadences} | {name: len(values) for name, values in axes(vectors).items()}
+    arrays = {name: np.full([sizes[dim] for dim in one.dims], one.fill, one.dtype) for name, one in PER_STAR.items()}
+    return arrays | {"sketch": np.full((stars, SKETCH_BINS), np.nan, "float32")}
+
+
+def event_table(events: Sequence[tuple[int, Event]], first_cadence: int) -> Arrays:
+    """The table of (target, event) pairs."""
+    columns = {
+        "event_target": [target for target, _ in events],
+        "event_cadence": [first_cadence + event.at for _, event in events],
+        "event_class": [event.kind for _, event in events],
+        "event_amplitude": [event.shape.height for _, event in events],
+        "event_significance": [event.significance for _, event in events],
+        "event_delta_bic": np.reshape([event.delta_bic for _, event in events], (-1, len(codes.Kind))),
+        "event_corrected": [event.corrected for _, event in events],
+        "event_verdict": [event.verdict for _, event in events],
+    }
+    with np.errstate(over="ignore"):
+        return {name: np.array(columns[name], variable.dtype) for name, variable in EVENTS.items()}
+
+
+def join(tables: Sequence[Arrays]) -> Arrays:
+    """Event tables as one, in order of target and cadence."""
+    joined = {name: np.concatenate([table[name] for table in tables]) for name in EVENTS}
+    order = np.lexsort((joined["event_cadence"], joined["event_target"]))
+    return {name: values[order] for name, values in joined.items()}

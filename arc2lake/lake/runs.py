@@ -1,0 +1,114 @@
+"""A named run in one quarter: its settings, its stars, and whether it is up to date."""
+
+from collections.abc import Collection
+from dataclasses import astuple, fields
+from typing import Any, NamedTuple
+
+from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.lake import catalog, shards
+from arc2lake.lake.store import Group, Lake, is_run
+from arc2lake.settings import CadenceRange, Ephemeris, Settings
+
+RECORD = "run.json.gz"
+_TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
+
+
+class Run(NamedTuple):
+    settings: Settings
+    method_version: int
+    targets: list[int]  # all that were ever selected
+    channels: dict[int, str]  # the fingerprint of what each channel's stars share
+
+
+def _plain(settings: Settings) -> dict[str, Any]:
+    plain = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    return plain | {name: [astuple(row) for row in plain[name]] for name in _TABLES}
+
+
+def described(settings: Settings) -> dict[str, Any]:
+    """The settings for attributes and messages, where a table is given by its length and digest."""
+    plain = _plain(settings)
+    return plain | {
+        name: f"{len(rows)} (digest {shards.fingerprint(rows)})" if (rows := plain[name]) else "none"
+        for name in _TABLES
+    }
+
+
+def save(group: Group, run: Run) -> None:
+    stored = run._asdict() | {"settings": _plain(run.settings), "channels": list(run.channels.items())}
+    catalog.write_compressed(group.lake, group.ledger(RECORD), stored)
+
+
+def load(group: Group) -> Run | None:
+    if not (stored := catalog.read_compressed(group.lake, group.ledger(RECORD))):
+        return None
+    tables = {name: [kind(*row) for row in stored["settings"][name]] for name, kind in _TABLES.items()}
+    return Run(
+        Settings(**stored["settings"] | tables), stored["method_version"], stored["targets"], dict(stored["channels"])
+    )
+
+
+def refuse_changes(group: Group, earlier: Run, settings: Settings, method_version: int) -> None:
+    before = described(earlier.settings) | {"the method's version": earlier.method_version}
+    now = described(settings) | {"the method's version": method_version}
+    if changes := [f"{name} was {before[name]} and is now {now[name]}" for name in now if now[name] != before[name]]:
+        raise Arc2LakeError(
+            f"{group} of {group.lake.root} was made with other settings: {'; '.join(changes)}. "
+            "Choose another --name, or discard it with --overwrite."
+        )
+
+
+def names(lake: Lake, quarter: int) -> list[str]:
+    return [
+        name for name, document in lake.groups(quarter).items() if is_run(name) and "settings" in document["attributes"]
+    ]
+
+
+def discard(group: Group) -> None:
+    """Delete a run, with the vectors and injections that came from it."""
+    for name in (group.lake.root / f"q{group.quarter:02d}").names():
+        if name.startswith((f"{group.name}.cbv", f"{group.name}.inject")) and not is_run(name):
+            group.lake.group(group.quarter, name).remove()
+    group.remove(records_first=(shards.RECEIPTS, "channels"))
+
+
+def mark_outdated(lake: Lake, quarter: int, channels: set[int], *, vectors_only: bool = False) -> list[str]:
+    """Mark the runs that new stars, or new ingested vectors, leave behind. Returns what to tell the user."""
+    notes = []
+    for group in (lake.group(quarter, name) for name in names(lake, quarter)):
+        attributes = group.attributes()
+        settings = attributes["settings"]
+        if vectors_only and (not settings["detrend"] or settings["derive_cbvs"]):
+            continue
+        changes: dict[str, Any] = {"complete": False}
+        if not vectors_only and (settings["prior"] == "ensemble" or settings["derive_cbvs"]):
+            if stale := channels & set(attributes["channels"]):
+                changes["outdated_channels"] = sorted(stale.union(attributes.get("outdated_channels", [])))
+                notes.append(f"{group} depended on the old ensemble in channel {listing(sorted(stale), 84)}.")
+        group.update(**changes)
+        notes.append(f"{group} is out of date until it is corrected again.")
+    return notes
+
+
+def finished(
+    lake: Lake, name: str, quarters: Collection[int] | None = None, *, allow_unfinished: bool = False
+) -> list[Group]:
+    """A run's groups in some quarters, or in all that have it. Whatever is missing, the error says what the lake has."""
+    held = {quarter: names(lake, quarter) for quarter in lake.quarters()}
+    having = [quarter for quarter, found in held.items() if name in found]
+    if unknown := sorted(set(quarters or ()) - set(held)):
+        raise Arc2LakeError(f"{lake.root} has no quarter {listing(unknown, 18)}. Its quarters: {listing(held, 18)}.")
+    if not having:
+        raise Arc2LakeError(
+            f"{lake.root} has no run {name!r}. Its runs: {listing(sorted({run for found in held.values() for run in found}), 20)}."
+        )
+    if lacking := sorted(set(quarters or ()) - set(having)):
+        raise Arc2LakeError(
+            f"the run {name!r} of {lake.root} has no quarter {listing(lacking, 18)}. Its quarters: {listing(having, 18)}."
+        )
+    groups = [lake.group(quarter, name) for quarter in having if quarters is None or quarter in quarters]
+    if not allow_unfinished and (unfinished := [group for group in groups if not group.attributes().get("complete")]):
+        raise Arc2LakeError(
+            f"{listing(unfinished, 18)} of {lake.root} is unfinished or out of date. Run its command again to finish it."
+        )
+    return groups

@@ -1,0 +1,170 @@
+"""Every variable of the lake. The stores, and the tables in docs/lake.md, are made from this file."""
+
+import math
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arc2lake import codes
+
+LAYOUT_VERSION = 1
+SHARD_STARS = 256
+CHUNK_STARS = 16
+
+STAR, CUBE = ("target",), ("target", "cadence")
+FLUX = "electron/s"
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    dtype: str
+    units: str
+    long_name: str
+    flags: type[IntEnum] | None = None
+    is_coordinate: bool = False
+
+    @property
+    def fill(self) -> Any:
+        """What an unwritten chunk reads as."""
+        if self.flags is codes.Status:
+            return int(codes.Status.PENDING)
+        return {"f": math.nan, "b": False, "U": ""}.get(np.dtype(self.dtype).kind, 0)
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        attributes: dict[str, Any] = {"units": self.units, "long_name": self.long_name}
+        if self.flags:
+            attributes |= {
+                "flag_values": list(map(int, self.flags)),
+                "flag_meanings": " ".join(codes.names(self.flags)),
+            }
+        return attributes
+
+
+Table = dict[str, Variable]
+
+
+def cubes(table: Table) -> Table:
+    """The variables that are written a shard at a time."""
+    return {name: variable for name, variable in table.items() if variable.dims == CUBE}
+
+
+TARGET = Variable(STAR, "int64", "1", "Kepler Input Catalog number")
+CADENCE = Variable(("cadence",), "int32", "1", "long-cadence number (CADENCENO)")
+CHANNEL = Variable(STAR, "int16", "1", "CCD channel")
+KEPMAG = Variable(STAR, "float64", "mag", "Kepler magnitude")
+VECTOR = Variable(("vector",), "int16", "1", "number of the basis vector")
+
+RAW: Table = {
+    "target": TARGET,
+    "cadence": CADENCE,
+    "time": Variable(CUBE, "float64", "d", "barycentric time, BJD - 2454833 (TDB)"),
+    "sap_flux": Variable(CUBE, "float32", FLUX, "aperture photometry flux"),
+    "sap_flux_err": Variable(CUBE, "float32", FLUX, "uncertainty of the aperture photometry flux"),
+    "pdcsap_flux": Variable(CUBE, "float32", FLUX, "flux as corrected by the mission (PDC)"),
+    "quality": Variable(CUBE, "int32", "1", "SAP_QUALITY bits"),
+    "channel": CHANNEL,
+    "module": Variable(STAR, "int16", "1", "CCD module"),
+    "output": Variable(STAR, "int16", "1", "output of the CCD module"),
+    "kepmag": KEPMAG,
+    "ra": Variable(STAR, "float64", "deg", "right ascension (ICRS)"),
+    "dec": Variable(STAR, "float64", "deg", "declination (ICRS)"),
+    "teff": Variable(STAR, "float64", "K", "effective temperature"),
+    "logg": Variable(STAR, "float64", "log(cm/s2)", "surface gravity"),
+    "crowdsap": Variable(STAR, "float64", "1", "share of the aperture's flux that is the target's"),
+    "flfrcsap": Variable(STAR, "float64", "1", "share of the target's flux that is in the aperture"),
+    "data_release": Variable(STAR, "int16", "1", "data release; 0 if the file gives none"),
+}
+
+CBV: Table = {
+    "channel": CHANNEL._replace(dims=("channel",)),
+    "vector": VECTOR,
+    "cadence": CADENCE,
+    "vectors": Variable(("channel", "vector", "cadence"), "float32", "1", "co-trending basis vectors"),
+    "data_release": Variable(("channel",), "int16", "1", "data release; 0 if derived or not given"),
+    "n_stars": Variable(("channel",), "int32", "1", "stars that derived vectors were made from; 0 if ingested"),
+}
+
+_STAGE, _BY_K, _EVENT = ("target", "stage"), ("target", "k"), ("event",)
+RESULT: Table = {
+    "target": TARGET,
+    "cadence": CADENCE,
+    "stage": Variable(("stage",), "str", "1", "stage of the correction"),
+    "vector": VECTOR,
+    "k": Variable(("k",), "int16", "1", "number of basis vectors in the fit"),
+    "model": Variable(("model",), "str", "1", "model of a discontinuity"),
+    "channel": CHANNEL._replace(is_coordinate=True),
+    "kepmag": KEPMAG._replace(is_coordinate=True),
+    "jump_flux": Variable(CUBE, "float32", FLUX, "SAP flux with dropouts removed"),
+    "flux": Variable(CUBE, "float32", FLUX, "corrected flux, on the scale of PDCSAP"),
+    "flux_err": Variable(CUBE, "float32", FLUX, "uncertainty of the corrected flux, with that of the weights"),
+    "status": Variable(STAR, "uint8", "1", "how the correction ended", codes.Status),
+    "prior": Variable(STAR, "uint8", "1", "prior on the weights", codes.PriorUsed),
+    "n_cbv": Variable(STAR, "int16", "1", "number of basis vectors removed, K"),
+    "n_jumps": Variable(STAR, "int16", "1", "number of dropouts removed"),
+    "weights": Variable(("target", "vector"), "float64", FLUX, "weights of the chosen fit, on the scale of SAP"),
+    "weights_err": Variable(("target", "vector"), "float64", FLUX, "posterior standard deviation of the weights"),
+    "weights_by_k": Variable(("target", "k", "vector"), "float32", FLUX, "weights of the fit with each K"),
+    "sigma": Variable(_STAGE, "float64", "ppm", "point-to-point scatter"),
+    "range": Variable(_STAGE, "float64", "ppm", "range from the 5th to the 95th percentile"),
+    "cdpp": Variable(_STAGE, "float64", "ppm", "6.5-hour CDPP proxy"),
+    "sigma_by_k": Variable(_BY_K, "float32", "ppm", "point-to-point scatter of the fit with each K"),
+    "range_by_k": Variable(_BY_K, "float32", "ppm", "range of the fit with each K"),
+    "sigma_rose": Variable(STAR, "bool", "1", "the correction raised the scatter by over 10%"),
+    "added_noise": Variable(STAR, "float32", "ppm", "point-to-point noise that detrending put in"),
+    "residual_correlation": Variable(STAR, "float32", "1", "mean absolute correlation with the channel's other stars"),
+    "event_target": Variable(_EVENT, "int64", "1", "star with the discontinuity"),
+    "event_cadence": Variable(_EVENT, "int32", "1", "first cadence after the discontinuity"),
+    "event_class": Variable(_EVENT, "uint8", "1", "model with the lowest BIC", codes.Kind),
+    "event_amplitude": Variable(_EVENT, "float32", FLUX, "height of that model; negative for a fall"),
+    "event_significance": Variable(_EVENT, "float32", "1", "signal-to-noise ratio of that model"),
+    "event_delta_bic": Variable(("event", "model"), "float32", "1", "BIC above the lowest; infinite if ruled out"),
+    "event_corrected": Variable(_EVENT, "bool", "1", "the discontinuity was removed"),
+    "event_verdict": Variable(_EVENT, "uint8", "1", "why it was removed or left", codes.Verdict),
+}
+
+
+def _trial(units: str, long_name: str, dtype: str = "float64") -> Variable:
+    return Variable(("trial",), dtype, units, long_name)
+
+
+TRIAL: Table = {
+    "trial": _trial("1", "number of the trial", "int32"),
+    "target": _trial("1", TARGET.long_name, "int64"),
+    "kepmag": KEPMAG._replace(dims=("trial",)),
+    "n_cbv": _trial("1", "K with the signal in", "int16"),
+    "pearson": _trial("1", "correlation of the recovered signal with the injected one"),
+    "added_noise": _trial("ppm", "point-to-point noise added to the recovered signal"),
+    "recovered_share": _trial("1", "slope of the recovered signal against the injected one"),
+    "rms_error": _trial("ppm", "standard deviation of recovered less injected"),
+    "range_pdc_over_arc2": _trial("1", "range of PDC over ours, in the star without the signal"),
+}
+TRIALS: dict[str, Table] = {
+    "sinusoids": {
+        "frequency": _trial("1/d", "frequency of the best sinusoid in the injected signal"),
+        "amplitude": _trial("ppm", "amplitude of the best sinusoid in the injected signal"),
+        "recovered_frequency": _trial("1/d", "frequency of the best sinusoid in the recovered signal"),
+        "recovered_amplitude": _trial("ppm", "amplitude of the best sinusoid in the recovered signal"),
+    },
+    "transits": {
+        **{
+            f"{prefix}{name}": _trial(units, f"{origin} {meaning}")
+            for prefix, origin in (("", "injected"), ("recovered_", "fitted"))
+            for name, units, meaning in (
+                ("epoch", "d", "time of mid-transit, BJD - 2454833"),
+                ("period", "d", "orbital period"),
+                ("depth", "ppm", "squared radius ratio"),
+                ("duration", "d", "duration from first to last contact"),
+            )
+        },
+        "n_transits": _trial("1", "transits observed", "int16"),
+        "n_damaged": _trial("1", "transits across which jump correction moved by over 30% of the depth", "int16"),
+    },
+    "steps": {
+        "step_cadence": _trial("1", "first cadence after the step", "int32"),
+        "height": _trial("1", "height of the step over the point-to-point scatter"),
+        "detected": _trial("1", "an event was found at the step", "bool"),
+        "corrected": _trial("1", "the step was removed to within 35% of its height", "bool"),
+    },
+}

@@ -1,0 +1,178 @@
+"""Map tasks over the caller's Dask cluster, or over a local one that is no larger than the work."""
+
+import logging
+import sys
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, Generic, Self, TypeVar
+
+import dask
+import distributed
+from dask.system import CPU_COUNT
+from distributed import Client
+from tqdm import tqdm
+
+import arc2lake
+from arc2lake.errors import Arc2LakeError, UsageError, listing
+
+T = TypeVar("T")
+R = TypeVar("R")
+log = logging.getLogger("arc2lake")
+
+# By default Dask has glibc hand freed memory straight back, and each of a star's arrays then faults it in again.
+WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
+_LOCAL_CONFIG = {
+    "distributed.worker.profile.enabled": False,
+    **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in WORKER_ENVIRONMENT.items()},
+}
+
+
+@dataclass(frozen=True)
+class _Call(Generic[T, R]):
+    """One task. Dask neither looks inside it nor logs what it holds, which may include credentials."""
+
+    function: Callable[[T], R]
+    argument: T
+    version: str
+
+    def __repr__(self) -> str:
+        return self.function.__name__
+
+    def __call__(self) -> R | Arc2LakeError:
+        if self.version != arc2lake.__version__:  # a worker that joined after the check
+            return Arc2LakeError(f"a worker has arc2lake {arc2lake.__version__}, but this run uses {self.version}")
+        try:
+            return self.function(self.argument)
+        except Arc2LakeError as error:  # returned, so that the worker logs no traceback
+            return error
+
+
+class Cluster:
+    """With no `client`, Dask's current one is used if there is one, and a local cluster if not."""
+
+    def __init__(self, client: Client | None, workers: int | None, progress: bool) -> None:
+        if client is not None and workers is not None:
+            raise UsageError("give a cluster or a number of local workers, not both")
+        if workers is not None and workers < 1:
+            raise UsageError(f"there must be at least one worker, not {workers}")
+        if client is None and workers is None:
+            try:
+                client = Client.current()
+            except ValueError:
+                client = None
+        self._client, self._most_workers, self._progress = client, workers or CPU_COUNT, progress
+        self._local: Any = None
+        self._checked = False
+        self._owned = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._owned.close()
+
+    def map(
+        self, label: str, function: Callable[[T], R], tasks: Sequence[T], sizes: Sequence[int], unit: str
+    ) -> Iterator[tuple[T, R]]:
+        """Each task with its result, as they finish. `sizes` count the tasks' work for the progress bar."""
+        if not tasks:
+            return
+        client = self._ready(len(tasks))
+        waiting, running = iter(range(len(tasks))), {}
+        finished = distributed.as_completed(loop=client.loop)
+
+        def submit() -> None:
+            # Keeping just ahead of the workers bounds the scheduler's memory, whatever the number of tasks.
+            for index in islice(waiting, max(0, 4 * sum(client.nthreads().values()) + 4 - len(running))):
+                call = _Call(function, tasks[index], arc2lake.__version__)
+                future = client.submit(call, key=f"{function.__name__.strip('_')}-{uuid.uuid4().hex}")
+                running[future] = index
+                finished.add(future)
+
+        interval = 0.2 if sys.stderr.isatty() else 30  # a batch job's log should stay short
+        bar = tqdm(
+            desc=label,
+            total=sum(sizes),
+            unit=f" {unit}",
+            disable=not self._progress,
+            mininterval=interval,
+            maxinterval=60,
+        )
+        try:
+            submit()
+            for batch in finished.batches():
+                for future in batch:
+                    index = running.pop(future)
+                    yield tasks[index], _result(future)
+                    future.release()
+                    bar.update(sizes[index])
+                submit()
+        finally:
+            bar.close()
+            if running and client.status == "running":
+                client.cancel(list(running))
+
+    def _ready(self, tasks: int) -> Client:
+        wanted = min(self._most_workers, tasks)
+        if self._client is None:
+            self._owned.enter_context(dask.config.set(_LOCAL_CONFIG))
+            self._local = self._owned.enter_context(
+                distributed.LocalCluster(
+                    n_workers=wanted,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                    memory_limit=0,
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+            self._client = self._owned.enter_context(Client(self._local, set_as_default=False))
+        elif self._local is None and not self._checked:
+            _check_versions(self._client)
+            self._checked = True
+        elif self._local is not None and wanted > len(self._local.worker_spec):
+            self._local.scale(wanted)
+        return self._client
+
+
+def _result(future: Any) -> Any:
+    try:
+        result = future.result()
+    except distributed.KilledWorker:
+        raise Arc2LakeError(
+            "workers keep dying on one task, perhaps for lack of memory. Run the command again to resume."
+        ) from None
+    except ModuleNotFoundError as error:
+        raise Arc2LakeError(f"a worker lacks {error.name}: install the same arc2lake on every worker") from None
+    except distributed.CancelledError:
+        raise Arc2LakeError("the cluster went away. Run the command again to resume.") from None
+    if isinstance(result, Arc2LakeError):
+        raise result
+    return result
+
+
+def _check_versions(client: Client) -> None:
+    def installed() -> str:  # nested, so that it travels by value to processes that lack arc2lake
+        try:
+            return f"arc2lake {__import__('arc2lake').__version__}"
+        except (ImportError, AttributeError):
+            return "no arc2lake"
+
+    if not client.nthreads():
+        log.info("Waiting for a worker to join %s", client.scheduler.address if client.scheduler else "the cluster")
+        client.wait_for_workers(1)
+    found = {f"worker {address}": version for address, version in client.run(installed, on_error="ignore").items()}
+    found["the scheduler"] = client.run_on_scheduler(installed)
+    if wrong := [f"{who} has {version}" for who, version in found.items() if version != installed()]:
+        raise Arc2LakeError(f"this is {installed()}, but {listing(wrong, 3)}. Install the same version on all of them.")
+
+
+def connect(address: str | None, scheduler_file: str | None) -> Client:
+    try:
+        return Client(address, scheduler_file=scheduler_file, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise Arc2LakeError(f"cannot reach the scheduler {address or scheduler_file}: {error}") from None

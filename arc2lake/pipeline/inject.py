@@ -1,0 +1,136 @@
+"""`arc2lake inject`: what a run's correction does to known signals."""
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from distributed import Client
+
+from arc2lake.codes import Status
+from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.lake import catalog, injections, runs, schema, shards, stars
+from arc2lake.lake.catalog import Row
+from arc2lake.lake.lease import writing
+from arc2lake.lake.store import RAW, Group, Lake
+from arc2lake.pipeline import staging
+from arc2lake.pipeline.cluster import Cluster
+from arc2lake.science.correction import METHOD_VERSION, Method
+from arc2lake.science.trials import Measures, Signal, Trial
+from arc2lake.settings import DEFAULT_NAME, Selection, Settings
+from arc2lake.storage import Options, PathLike
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+TRIALS_PER_TASK = 50
+
+
+@dataclass(frozen=True)
+class Trials:
+    run: Group
+    settings: Settings
+    channels: dict[int, str]
+    test: str | Signal
+    seed: int
+    hosts: list[tuple[int, int, Row]]  # the trial's number, and its star's position and row
+
+
+def inject(
+    lake: PathLike,
+    signal: str | Signal = "sinusoids",
+    *,
+    trials: int = 500,
+    seed: int = 0,
+    label: str = "custom",
+    name: str = DEFAULT_NAME,
+    select: Selection | None = None,
+    client: Client | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    storage_options: Options | None = None,
+) -> "xr.Dataset":
+    """Add signals to a sample of stars, correct them as the named run did, and return one row for each trial.
+
+    The rows are also stored beside the run. With several quarters, each gets `trials` trials.
+
+    Args:
+        signal: "sinusoids", "transits" or "steps", the paper's tests; or a function of the times (BKJD)
+            and a NumPy random generator, which returns the signal as a fraction of the star's flux.
+        trials: How many. Stars are drawn without replacement until all have been used.
+        seed: Decides the stars and the signals.
+        label: What to store a function's trials as. They replace earlier ones of that label, number and seed.
+        name: The run whose settings, vectors and priors are used.
+        lake, select, client, workers, progress, storage_options: As for `correct`.
+    """
+    if not callable(signal) and signal not in injections.PAPER_TESTS:
+        raise UsageError(f"the signal must be a function or one of {listing(injections.PAPER_TESTS)}, not {signal!r}")
+    if not re.fullmatch(r"\w{1,40}", label, re.ASCII) or label in injections.PAPER_TESTS:
+        raise UsageError(f"the label {label!r} must be letters, digits and '_', and not one of the paper's tests")
+    if trials < 1 or seed < 0:
+        raise UsageError("there must be at least one trial, and the seed cannot be negative")
+    selection = select or Selection()
+    groups = runs.finished(Lake.open(lake, storage_options), name, selection.quarters)
+    with Cluster(client, workers, progress) as cluster:
+        stored = [_inject_quarter(run, signal, trials, seed, label, selection, cluster) for run in groups]
+    if not any(stored):
+        raise Arc2LakeError(f"no corrected star of the run {name!r} is selected")
+    return injections.open_together([group for group in stored if group]).load()
+
+
+def _inject_quarter(
+    run: Group, test: str | Signal, trials: int, seed: int, label: str, selection: Selection, cluster: Cluster
+) -> Group | None:
+    kind = test if isinstance(test, str) else label
+    narrowed = any(value is not None for field, value in vars(selection).items() if field != "quarters")
+    group = injections.group_for(run, kind, trials, seed, f"-{staging.selection_key(selection)[:6]}" * narrowed)
+    with writing(group) as lease:
+        record, rows, status = runs.load(run), catalog.load_complete(run.lake, run.quarter).rows, run.read("status")
+        assert record is not None
+        runs.refuse_changes(run, record, record.settings, METHOD_VERSION)
+        corrected = [(position, rows[position]) for position in np.flatnonzero(status == Status.OK).tolist()]
+        eligible = [host for host in corrected if selection.has_star(run.quarter, host[1].channel, host[1].target)]
+        if not eligible:
+            return None
+        attributes = {"complete": True, "test": kind, "trials": trials, "seed": seed, "run": run.name}
+        attributes["run_fingerprint"] = run.attributes()["fingerprint"]
+        if isinstance(test, str) and attributes.items() <= group.attributes().items():
+            return group
+
+        eligible.sort(key=lambda host: shards.fingerprint(seed, host[1].target))
+        # Trials of one star, and of neighbours in the cubes, share a task.
+        hosts = sorted(
+            ((number, *eligible[number % len(eligible)]) for number in range(trials)), key=lambda host: host[1::-1]
+        )
+        tasks = []
+        for batch in (hosts[start : start + TRIALS_PER_TASK] for start in range(0, trials, TRIALS_PER_TASK)):
+            channels = {row.channel: record.channels[row.channel] for _, _, row in batch if record.channels}
+            tasks.append(
+                Trials(
+                    run, record.settings.for_targets({row.target for _, _, row in batch}), channels, test, seed, batch
+                )
+            )
+        measured: dict[int, Measures] = {}
+        for _, batch_measures in cluster.map(
+            f"Q{run.quarter} {kind}", run_trials, tasks, [len(task.hosts) for task in tasks], "trials"
+        ):
+            measured |= batch_measures
+        table = schema.TRIAL | schema.TRIALS.get(kind, {})
+        lease.check()
+        group.publish(
+            table, {name: np.array([measured[number][name] for number in range(trials)]) for name in table}, attributes
+        )
+    return group
+
+
+def run_trials(task: Trials) -> dict[int, Measures]:
+    rows = {position: row for _, position, row in task.hosts}
+    channels, method = stars.read_channels(task.run, task.channels), Method(task.settings)
+    read = zip(rows.items(), stars.read_stars(task.run.lake.group(task.run.quarter, RAW), rows), strict=True)
+    hosts = {position: Trial(method, star, channels.get(row.channel)) for (position, row), star in read}
+    measured = {}
+    for number, position, row in task.hosts:
+        rng, host = np.random.default_rng([task.seed, task.run.quarter, number]), hosts[position]
+        measures = getattr(host, task.test)(rng) if isinstance(task.test, str) else host.custom(task.test, rng)
+        measured[number] = {"trial": number, "target": row.target, "kepmag": row.kepmag, **measures}
+    return measured

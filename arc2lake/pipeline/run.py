@@ -1,0 +1,66 @@
+"""`arc2lake run` and `arc2lake demo`: ingest, then correct, on one cluster."""
+
+import tempfile
+
+from distributed import Client
+
+from arc2lake.errors import Arc2LakeError
+from arc2lake.lake import schema
+from arc2lake.lake.store import RAW, Lake
+from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.correct import Job, correct_on
+from arc2lake.pipeline.ingest import Paths, Request, ingest_on
+from arc2lake.pipeline.summary import Summary
+from arc2lake.settings import DEFAULT_NAME, Selection, Settings
+from arc2lake.storage import Options, PathLike
+
+
+def run(
+    sources: Paths,
+    lake: PathLike,
+    *,
+    cbv: Paths | None = None,
+    name: str = DEFAULT_NAME,
+    settings: Settings | None = None,
+    select: Selection | None = None,
+    overwrite: bool = False,
+    client: Client | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    storage_options: Options | None = None,
+    source_options: Options | None = None,
+    shard_size: int = schema.SHARD_STARS,
+) -> Summary:
+    """Ingest `sources`, and correct the quarters that they belong to. The arguments are those of `ingest` and `correct`."""
+    job = Job(name, settings or Settings(), select or Selection(), overwrite)
+    fetch_cbvs = job.settings.detrend and not job.settings.derive_cbvs
+    request = Request(sources, cbv, job.selection, source_options or {}, shard_size, fetch_cbvs)
+    with Cluster(client, workers, progress) as cluster:
+        opened, summary, quarters = ingest_on(cluster, request, lake, storage_options)
+        try:
+            correct_on(cluster, job, opened, quarters, summary)
+        except Arc2LakeError as error:
+            if summary.rejected:  # one of them may be the cause
+                raise type(error)(f"{error}\n{summary}") from None
+            raise
+    return summary
+
+
+def demo(
+    lake: PathLike = "demo.zarr", *, client: Client | None = None, workers: int | None = None, progress: bool = True
+) -> Summary:
+    """Simulate a small quarter as MAST files, and run the real pipeline on it, offline."""
+    from arc2lake.simulator.files import FIRST_TARGET, simulate
+
+    opened = Lake.open(lake, create=True)
+    for quarter in opened.quarters():
+        raw = opened.group(quarter, RAW)
+        if raw.document() and raw.read("target").min() < FIRST_TARGET:
+            raise Arc2LakeError(
+                f"{opened.root} holds real stars, and simulated ones should not join them. Name another lake."
+            )
+    with tempfile.TemporaryDirectory(prefix="arc2lake-simulated-") as folder:
+        simulate(folder, stars=240, channels=(1, 19, 41, 58))
+        summary = run(folder, lake, client=client, workers=workers, progress=progress)
+    summary.notes.append("These data are simulated: none of the stars is real.")
+    return summary

@@ -1,0 +1,126 @@
+"""Choose among the five models of one candidate, by BIC."""
+
+import math
+
+import numpy as np
+
+from arc2lake.science.arrays import Floats, add_scaled, robust_scale
+from arc2lake.science.compiled import kernel
+from arc2lake.science.jumps import models
+from arc2lake.codes import Kind, Verdict
+from arc2lake.science.jumps.events import Event, Shape
+from arc2lake.science.jumps.models import best_outlier, decay_shape, marginalise, step_significance
+
+PARAMETER_COST = math.log(2 * models.HALF_WINDOW + 1)
+# A transit is charged no more than a step, so that doubtful cases go to the star.
+OUTLIER_PARAMETERS, TRANSIT_PARAMETERS, FLARE_PARAMETERS, STEP_PARAMETERS, RECOVERY_PARAMETERS = 2, 2, 3, 2, 4
+# Gaussian noise reaches this in about one of 200 quarter-long light curves.
+LEAST_SIGNIFICANCE = 4.9
+NEIGHBOUR_SIGNIFICANCE = 4.5
+NEAR_CADENCES = 6
+LOCAL_CADENCES = 24
+# The noise measured in so few cadences must exceed the star's by this much before it is believed.
+LOCAL_ALLOWANCE = 1.25
+
+
+def classify(matrix: Floats, score: Floats, at: int, offset: int) -> Event:
+    """Classify the candidate at index `at` of a window that starts at cadence `offset`.
+
+    `matrix` and `score` come from `models.cut_window`, and are used up.
+    """
+    at, leftover, partial_gain, partial_at, first_part = _isolate_step(matrix, score, at)
+    inflation = max(1.0, robust_scale(leftover[max(0, at - LOCAL_CADENCES) : at + LOCAL_CADENCES]) / LOCAL_ALLOWANCE)
+    cost = PARAMETER_COST * inflation**2
+
+    outlier_gain, outlier_at = best_outlier(matrix, score, at - 2, at + 2)
+    transit_gain, depth, ingress, egress, ramp = models.best_transit(matrix, score, at)
+    flare_gain, flare_height, flare_start, flare_peak, flare_time = models.best_flare(matrix, score, at)
+
+    # A cosmic ray strikes inside a cadence, whose flux is then anything: a dropout may pay to leave it free.
+    start, peak, bonus = at, at, 0.0
+    if partial_gain > OUTLIER_PARAMETERS * cost:
+        start, peak = partial_at, partial_at + 1
+        bonus = marginalise(matrix, score, start, peak, True) - OUTLIER_PARAMETERS * cost
+    height = float(score[peak] / max(matrix[peak, peak], models.TINY))
+    step_gain = height * float(score[peak])
+    recovery_gain, drop, recovered, recovery_time = models.best_recovery(matrix, score, peak)
+
+    def dropout(height: float, fading: float = 0.0, time: float = 1.0) -> Shape:
+        lead = min(1.0, max(0.0, first_part / height)) if height else 0.0
+        return Shape(height, offset + start, offset + peak, fading, time, lead=lead)
+
+    shapes = [
+        Shape(0.0, offset + outlier_at, offset + outlier_at),
+        Shape(-depth, offset + ingress, offset + ingress + ramp - 1, egress=offset + egress),
+        Shape(flare_height, offset + flare_start, offset + flare_peak, flare_height, flare_time),
+        dropout(height),
+        dropout(drop, -recovered, recovery_time),
+    ]
+    bic = [
+        min(0.0, OUTLIER_PARAMETERS * cost - outlier_gain),
+        TRANSIT_PARAMETERS * cost - transit_gain if transit_gain else math.inf,
+        FLARE_PARAMETERS * cost - flare_gain if flare_gain else math.inf,
+        STEP_PARAMETERS * cost - step_gain - bonus,
+        RECOVERY_PARAMETERS * cost - recovery_gain - bonus if recovery_gain else math.inf,
+    ]
+    lowest = min(bic)
+    kind = Kind(bic.index(lowest))
+    significance = math.sqrt((outlier_gain, transit_gain, flare_gain, step_gain, recovery_gain)[kind]) / inflation
+
+    verdict, misfit = Verdict.NOT_A_DROPOUT, 0.0
+    if kind >= Kind.DROPOUT:
+        shape = shapes[kind]
+        misfit = _misfit(matrix, score, peak, shape.height, shape.fading, shape.time) / inflation
+        if significance < LEAST_SIGNIFICANCE:
+            verdict = Verdict.TOO_WEAK
+        else:  # no template is exact, so a strong step may leave a share of itself behind
+            verdict = Verdict.POOR_FIT if misfit > max(4.0, 0.15 * significance) else Verdict.CORRECTED
+    return Event(offset + at, kind, verdict, significance, shapes, [(value - lowest) / inflation**2 for value in bic])
+
+
+@kernel
+def _strongest(values: Floats, low: int, high: int) -> int:
+    where = max(0, low)
+    for i in range(where, min(high, values.size)):
+        if abs(values[i]) > abs(values[where]):
+            where = i
+    return where
+
+
+@kernel
+def _isolate_step(matrix: Floats, score: Floats, at: int) -> tuple[int, Floats, float, int, float]:
+    """Settle the step's cadence, and marginalise outliers and steps of its sign elsewhere in the window.
+
+    Steps of the other sign stay: they may be the other edge of a transit. Returns the cadence; the
+    significance of the steps left after this one; and the gain, cadence and rise of a partial first cadence.
+    """
+    at = _strongest(step_significance(matrix, score), at - 2, at + 3)
+    sign = score[at]
+    rest_matrix, rest_score = matrix.copy(), score.copy()
+    marginalise(rest_matrix, rest_score, at, at + 1, False)
+    leftover = step_significance(rest_matrix, rest_score)
+    for _ in range(3):
+        where = _strongest(leftover, 0, score.size)
+        gain, outlier_at = best_outlier(rest_matrix, rest_score, 0, score.size)
+        is_outlier = gain > leftover[where] ** 2
+        where, gain = (outlier_at, gain) if is_outlier else (where, leftover[where] ** 2)
+        if gain < NEIGHBOUR_SIGNIFICANCE**2 or abs(where - at) < 3 or not (is_outlier or sign * leftover[where] > 0):
+            break
+        marginalise(matrix, score, where, where + 1, is_outlier)
+        marginalise(rest_matrix, rest_score, where, where + 1, is_outlier)
+        leftover = step_significance(rest_matrix, rest_score)
+    gain, i = best_outlier(rest_matrix, rest_score, at - 1, at + 1)
+    determinant = matrix[i, i] * matrix[i + 1, i + 1] - matrix[i, i + 1] ** 2
+    rise = (matrix[i + 1, i + 1] * score[i] - matrix[i, i + 1] * score[i + 1]) / max(determinant, models.TINY)
+    return at, leftover, gain, i, rise
+
+
+@kernel
+def _misfit(matrix: Floats, score: Floats, at: int, height: float, fading: float, time: float) -> float:
+    """The significance of the strongest step that a dropout leaves near itself."""
+    residual, tail = score.copy(), decay_shape(score.size - at - 1, time)
+    add_scaled(residual, -height, matrix[at])
+    for i in range(tail.size):
+        add_scaled(residual, -fading * tail[i], matrix[at + 1 + i])
+    leftover = step_significance(matrix, residual)
+    return abs(leftover[_strongest(leftover, at - NEAR_CADENCES, at + NEAR_CADENCES + 1)])

@@ -1,0 +1,67 @@
+"""What is known of one discontinuity, and the flux that each model gives it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.codes import Kind, Verdict
+from arc2lake.science.arrays import Floats
+
+
+class Shape(NamedTuple):
+    """One fitted model: a rise to `height` over [start, peak], of which `fading` then goes again.
+
+    It goes exponentially in `time` cadences or, for a transit, along a ramp that starts at `egress`.
+    `lead` is the share of the height reached before `peak`, in a step that began inside a cadence.
+    """
+
+    height: float
+    start: int
+    peak: int
+    fading: float = 0.0
+    time: float = 1.0
+    egress: int | None = None
+    lead: float = 0.5
+
+    def flux(self, size: int) -> Floats:
+        """The model over cadences 0 … size − 1."""
+        model = np.zeros(size)
+        if self.egress is not None:
+            cadence, ramp = np.arange(1.0, size + 1), self.peak - self.start + 1
+            return self.height * (
+                np.clip((cadence - self.start) / ramp, 0, 1) - np.clip((cadence - self.egress) / ramp, 0, 1)
+            )
+        model[self.start : self.peak] = self.lead * self.height
+        model[self.peak :] = self.height
+        if self.fading:
+            model[self.peak :] += self.fading * np.expm1(-np.arange(size - self.peak) / self.time)
+        return model
+
+    def scaled(self, unit: float) -> "Shape":
+        return Shape(self.height * unit, self.start, self.peak, self.fading * unit, self.time, self.egress, self.lead)
+
+    @property
+    def stop(self) -> int:
+        """The cadence by which a transit or flare is over."""
+        if self.egress is not None:
+            return self.egress + self.peak - self.start
+        return self.peak + int(3 * self.time) + 1
+
+
+class Event(NamedTuple):
+    """A discontinuity. `shapes` and `delta_bic` hold every model's fit, in the order of `Kind`."""
+
+    at: int
+    kind: Kind
+    verdict: Verdict
+    significance: float
+    shapes: list[Shape]
+    delta_bic: list[float]
+
+    @property
+    def shape(self) -> Shape:
+        return self.shapes[self.kind]
+
+    @property
+    def corrected(self) -> bool:
+        return self.verdict == Verdict.CORRECTED

@@ -1,0 +1,131 @@
+"""The paper's breakpoint scan, in O(N).
+
+The kernel k(c, c') = a² exp(−|c − c'|/λ) + σ² δ is that of a Markov process seen through white
+noise, so a Kalman filter gives exactly what a dense Cholesky factorisation would.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.science.arrays import Floats, Ints
+from arc2lake.science.compiled import kernel
+
+TRAINING_POINTS = 512
+THRESHOLD = 10.0
+BASELINE_CADENCES = 90
+
+
+class Hyperparameters(NamedTuple):
+    amplitude: float
+    length: float
+    noise: float
+
+
+@kernel
+def likelihood_terms(cadence: Ints, flux: Floats, variance: Floats, length: Floats) -> tuple[Floats, Floats]:
+    """yᵀK⁻¹y and ln|K| for M kernels at once, each with σ = 1 and a² = `variance`.
+
+    cadence, flux: (N,). variance, length and both results: (M,). Vector instructions run across M.
+    """
+    count = variance.size
+    mean, misfit, log_det = np.zeros(count), np.zeros(count), np.zeros(count)
+    spread, product, adjacent, distant = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    for m in range(count):
+        spread[m], product[m], adjacent[m] = variance[m], 1.0, math.exp(-1.0 / length[m])
+    for i in range(flux.size):
+        lag = cadence[i] - cadence[i - 1] if i else 1
+        decay = adjacent
+        if lag != 1:
+            decay = distant
+            for m in range(count):
+                decay[m] = math.exp(-lag / length[m])
+        value = flux[i]
+        for m in range(count):
+            predicted = variance[m] + decay[m] * decay[m] * (spread[m] - variance[m])
+            surprise = value - decay[m] * mean[m]
+            weight = 1.0 / (predicted + 1.0)
+            misfit[m] += surprise * surprise * weight
+            product[m] *= predicted + 1.0
+            mean[m] = value - weight * surprise
+            spread[m] = predicted * weight
+        if i % 16 == 15 or i == flux.size - 1:  # one logarithm serves 16 points without overflow
+            for m in range(count):
+                log_det[m] += math.log(product[m])
+                product[m] = 1.0
+    return misfit, log_det
+
+
+@kernel
+def _maximise_likelihood(cadence: Ints, flux: Floats) -> tuple[float, float, float]:
+    """A shrinking 4 × 4 grid in ln λ and ln(a²/λσ²), which the data constrain separately. σ is profiled out."""
+    log_rate, log_length, rate_step, length_step = 0.0, 5.5, 4.0, 2.4
+    variance, length = np.empty(16), np.empty(16)
+    best, found = np.inf, (1.0, 1.0, 1.0)
+    for _ in range(5):
+        for m in range(16):
+            length[m] = math.exp(log_length + (m // 4 - 1.5) * length_step)
+            variance[m] = length[m] * math.exp(log_rate + (m % 4 - 1.5) * rate_step)
+        misfit, log_det = likelihood_terms(cadence, flux, variance, length)
+        for m in range(16):
+            noise = max(misfit[m] / flux.size, 1e-24)
+            cost = flux.size * math.log(noise) + log_det[m]
+            if cost < best:
+                best, found = cost, (math.sqrt(variance[m] * noise), length[m], math.sqrt(noise))
+                log_rate, log_length = math.log(variance[m] / length[m]), math.log(length[m])
+        rate_step, length_step = 0.4 * rate_step, 0.4 * length_step
+    return found
+
+
+def fit_hyperparameters(cadence: Ints, flux: Floats) -> Hyperparameters:
+    """Maximum-likelihood (a, λ, σ) of zero-mean `flux`, from its first points after the thermal settling."""
+    start = max(0, min(flux.size // 8, flux.size - TRAINING_POINTS))
+    subset = slice(start, start + TRAINING_POINTS)
+    return Hyperparameters(*_maximise_likelihood(cadence[subset], flux[subset]))
+
+
+@kernel
+def breakpoint_ratio(cadence: Ints, flux: Floats, amplitude: float, length: float, noise: float) -> Floats:
+    """ln L₁/L₀ for a break just before each point: ln p(y[:i]) + ln p(y[i:]) − ln p(y). All are (N,).
+
+    With the process at i distributed as N(m, P) given y[:i], and as N(m', P') given y[i:],
+    L₀/L₁ = ∫ N(x; m, P) N(x; m', P') / N(x; 0, a²) dx.
+    """
+    size, prior, white = flux.size, amplitude**2, noise**2
+    decay, ahead_mean, ahead_spread, ratio = np.empty(size), np.empty(size), np.empty(size), np.zeros(size)
+    adjacent = math.exp(-1.0 / length)
+    mean, spread = 0.0, prior
+    for i in range(size):
+        lag = cadence[i] - cadence[i - 1] if i else 1
+        decay[i] = adjacent if lag == 1 else math.exp(-lag / length)
+        mean, spread = decay[i] * mean, prior + decay[i] ** 2 * (spread - prior)
+        ahead_mean[i], ahead_spread[i] = mean, spread
+        gain = spread / (spread + white)
+        mean, spread = mean + gain * (flux[i] - mean), gain * white
+    mean, spread = 0.0, prior
+    for i in range(size - 1, 0, -1):
+        gain = spread / (spread + white)
+        mean, spread = mean + gain * (flux[i] - mean), gain * white
+        other_mean, other_spread = ahead_mean[i], ahead_spread[i]
+        joint = spread + other_spread - spread * other_spread / prior
+        clash = (mean - other_mean) ** 2 - (other_mean**2 * spread + mean**2 * other_spread) / prior
+        ratio[i] = 0.5 * (clash / joint + math.log(joint / prior))
+        mean, spread = decay[i] * mean, prior + decay[i] ** 2 * (spread - prior)
+    return ratio
+
+
+def scan(cadence: Ints, flux: Floats) -> Floats:
+    """The log likelihood ratio of a breakpoint before each point, under the star's own kernel."""
+    centred = flux - flux.mean()
+    return breakpoint_ratio(cadence, centred, *fit_hyperparameters(cadence, centred))
+
+
+def outliers(ratio: Floats) -> Ints:
+    """Points where the ratio stands THRESHOLD standard deviations above its running median."""
+    limit = THRESHOLD * ratio[1:].std()
+    # The running median is only needed at the few points that could pass.
+    peaks = np.flatnonzero(ratio[1:] > ratio[1:].mean() + 0.5 * limit) + 1
+    half = BASELINE_CADENCES // 2
+    around = np.clip(peaks[:, None] + np.arange(-half, half + 1), 1, ratio.size - 1)
+    return peaks[ratio[peaks] - np.partition(ratio[around], half)[:, half] > limit]

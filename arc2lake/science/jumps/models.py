@@ -1,0 +1,174 @@
+"""The five models of a discontinuity, fitted in closed form in a window of first differences.
+
+Every function takes `matrix` (W, W) and `score` (W,): Q and Q d of `noise`, cut to the window.
+A model's gain is the χ² that it removes.
+"""
+
+import math
+
+import numpy as np
+
+from arc2lake.science.arrays import Flags, Floats, add_scaled, dot
+from arc2lake.science.compiled import kernel
+from arc2lake.science.jumps.noise import Precision, add_column
+
+HALF_WINDOW = 48
+THERMAL_CADENCES = 100
+RAMPS = (1, 2, 3, 4, 6, 9)
+FLARE_DECAYS = (0.7, 1.5, 3.0, 6.0, 12.0)
+RECOVERY_TIMES = (4.0, 8.0, 16.0, 32.0)
+TINY = 1e-9
+
+
+@kernel
+def marginalise(matrix: Floats, score: Floats, first: int, stop: int, is_outlier: bool) -> float:
+    """Free one amplitude, in place, and return the gain.
+
+    It is that of a rise spread evenly over [first, stop), which the next cadence undoes if `is_outlier`.
+    """
+    column = np.zeros(score.size)
+    pull = norm = 0.0
+    for i in range(first, stop + is_outlier):
+        add_scaled(column, 1.0 if i < stop else -1.0, matrix[i])
+    for i in range(first, stop + is_outlier):
+        sign = 1.0 if i < stop else -1.0
+        pull, norm = pull + sign * score[i], norm + sign * column[i]
+    if norm < TINY:
+        return 0.0
+    add_scaled(score, -pull / norm, column)
+    for i in range(score.size):
+        if column[i] != 0.0:
+            add_scaled(matrix[i], -column[i] / norm, column)
+    return pull * pull / norm
+
+
+@kernel
+def cut_window(
+    score: Floats, usable: Flags, precision: Precision, start: int, stop: int, low: int, high: int
+) -> tuple[Floats, Floats]:
+    """Q and Q d over [low, high) of the segment [start, stop), with the holes marginalised."""
+    matrix, local = np.zeros((high - low, high - low)), score[low:high].copy()
+    for column in range(low, high):
+        add_column(matrix[column - low], low, 1.0, precision, column, start, stop)
+    for hole in range(low, high - 1):
+        if not usable[hole]:
+            marginalise(matrix, local, hole - low, hole - low + 1, True)
+    if low - start < THERMAL_CADENCES:  # a thermal recovery is steeper than the rest of the curve leads us to expect
+        marginalise(matrix, local, 0, high - low, False)
+    return matrix, local
+
+
+@kernel
+def step_significance(matrix: Floats, score: Floats) -> Floats:
+    """The signed signal-to-noise ratio of a step at each cadence."""
+    ratio = np.zeros(score.size)
+    for i in range(score.size):
+        if matrix[i, i] > TINY:
+            ratio[i] = score[i] / math.sqrt(matrix[i, i])
+    return ratio
+
+
+@kernel
+def best_outlier(matrix: Floats, score: Floats, low: int, high: int) -> tuple[float, int]:
+    """The gain and cadence of the best single outlier in [low, high)."""
+    best, where = 0.0, 0
+    for i in range(max(0, low), min(high, score.size - 1)):
+        norm = matrix[i, i] - 2.0 * matrix[i, i + 1] + matrix[i + 1, i + 1]
+        if norm > TINY and (score[i] - score[i + 1]) ** 2 > best * norm:
+            best, where = (score[i] - score[i + 1]) ** 2 / norm, i
+    return best, where
+
+
+@kernel
+def _block_sum(sums: Floats, row: int, column: int, size: int) -> float:
+    return sums[row + size, column + size] - sums[row, column + size] - sums[row + size, column] + sums[row, column]
+
+
+@kernel
+def best_transit(matrix: Floats, score: Floats, at: int) -> tuple[float, float, int, int, int]:
+    """Gain, depth, start of ingress, start of egress and ramp length of the best dip with an edge at `at`.
+
+    Trapezoids run from boxes to V shapes. In differences each is two flat blocks, so that cumulative
+    sums give its fit in constant time.
+    """
+    size = score.size
+    sums, pulls = np.zeros((size + 1, size + 1)), np.zeros(size + 1)
+    for i in range(size):
+        pulls[i + 1] = pulls[i] + score[i]
+        running = 0.0
+        for j in range(size):
+            running += matrix[i, j]
+            sums[i + 1, j + 1] = sums[i, j + 1] + running
+    best = (0.0, 0.0, 0, 0, 1)
+    own = np.empty(size)
+    for ramp in RAMPS:
+        for edge in range(size - ramp + 1):
+            own[edge] = _block_sum(sums, edge, edge, ramp)
+        for edge in range(max(0, at - ramp), min(at + 2, size - ramp + 1)):
+            for other in range(size - ramp + 1):
+                ingress, egress = min(edge, other), max(edge, other)
+                pull = pulls[egress + ramp] - pulls[egress] - pulls[ingress + ramp] + pulls[ingress]
+                if pull <= 0 or egress - ingress < max(ramp, 2):
+                    continue
+                norm = own[edge] + own[other] - 2.0 * _block_sum(sums, edge, other, ramp)
+                if norm > TINY and pull * pull > best[0] * norm:
+                    best = (pull * pull / norm, ramp * pull / norm, ingress, egress, ramp)
+    return best
+
+
+@kernel
+def decay_shape(size: int, time: float) -> Floats:
+    """The first differences of exp(−t/time), for t = 1, 2, …, until they stop mattering."""
+    shape = np.empty(max(0, min(size, int(6 * time) + 1)))
+    factor = math.exp(-1.0 / time)
+    value = factor - 1.0
+    for i in range(shape.size):
+        shape[i] = value
+        value *= factor
+    return shape
+
+
+@kernel
+def _norm(matrix: Floats, shape: Floats, start: int) -> float:
+    total = 0.0
+    for i in range(shape.size):
+        total += shape[i] * dot(shape, matrix[start + i, start:])
+    return total
+
+
+@kernel
+def best_flare(matrix: Floats, score: Floats, at: int) -> tuple[float, float, int, int, float]:
+    """Gain, height, start, peak and decay time of the best flare that rises over one or two cadences near `at`."""
+    best = (0.0, 0.0, 0, 0, 1.0)
+    for time in FLARE_DECAYS:
+        for peak in range(max(0, at - 3), min(at + 2, score.size - 1)):
+            tail = decay_shape(score.size - peak - 1, time)
+            tail_pull, tail_norm = dot(tail, score[peak + 1 :]), _norm(matrix, tail, peak + 1)
+            for start in range(max(0, peak - 1), peak + 1):
+                pull = tail_pull + 0.5 * (score[start] + score[peak])
+                norm = tail_norm + 0.25 * (matrix[start, start] + 2.0 * matrix[start, peak] + matrix[peak, peak])
+                norm += dot(tail, matrix[start, peak + 1 :]) + dot(tail, matrix[peak, peak + 1 :])
+                if pull > 0 and norm > TINY and pull * pull > best[0] * norm:
+                    best = (pull * pull / norm, pull / norm, start, peak, time)
+    return best
+
+
+@kernel
+def best_recovery(matrix: Floats, score: Floats, at: int) -> tuple[float, float, float, float]:
+    """Gain, height, recovered flux and time of the best drop at `at` that then recovers, at most fully."""
+    best = (0.0, 0.0, 0.0, 1.0)
+    step_pull, step_norm = score[at], matrix[at, at]
+    for time in RECOVERY_TIMES:
+        tail = decay_shape(score.size - at - 1, time)
+        pull, norm, cross = dot(tail, score[at + 1 :]), _norm(matrix, tail, at + 1), dot(tail, matrix[at, at + 1 :])
+        determinant = step_norm * norm - cross * cross
+        if determinant < TINY * TINY:
+            continue
+        height = (norm * step_pull - cross * pull) / determinant
+        fading = (step_norm * pull - cross * step_pull) / determinant
+        if fading < height:
+            height = fading = (step_pull + pull) / (step_norm + 2.0 * cross + norm)
+        gain = height * step_pull + fading * pull
+        if height < 0 and fading < 0 and gain > best[0]:
+            best = (gain, height, -fading, time)
+    return best

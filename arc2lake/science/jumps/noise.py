@@ -1,0 +1,274 @@
+"""A star's noise as an autoregression on its first differences, d[i] = flux[i] − flux[i−1].
+
+A step in flux is a single spike in d. With Q the precision matrix of d, and the score u = Q d, any
+template g has amplitude gᵀu / gᵀQg, and lowers χ² by (gᵀu)² / gᵀQg.
+
+Long gaps cut the light curve into independent segments. Cadences missing inside a segment are
+holes: they take the values that the model finds most likely, and so carry no evidence.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.science.arrays import Flags, Floats, Ints, add_scaled, dot, robust_scale
+from arc2lake.science.compiled import kernel
+
+MAX_ORDER = 40
+LONGEST_HOLE = 24
+SHORTEST_SEGMENT = MAX_ORDER + 2
+FIT_ROUNDS = 3
+PEAK_SIGNIFICANCE = 4.4
+
+
+class Precision(NamedTuple):
+    """Q of a stationary autoregression: a Toeplitz band, less a corner at each end of a segment."""
+
+    band: Floats  # (2 order + 1,), centred
+    corner: Floats  # (order, order)
+
+
+@kernel
+def differences(flux: Floats, usable: Flags) -> tuple[Floats, Ints]:
+    """d, interpolated over holes and 0 outside segments, and the (start, stop) of each segment of d."""
+    size = flux.size
+    steps, segments = np.zeros(size), np.empty((size // SHORTEST_SEGMENT + 1, 2), np.int64)
+    count, first, last = 0, -1, -1
+    for i in range(size + 1):
+        if i < size and not usable[i]:
+            continue
+        if last >= 0 and i < size and i - last <= LONGEST_HOLE + 1:
+            for j in range(last + 1, i + 1):
+                steps[j] = (flux[i] - flux[last]) / (i - last)
+        else:
+            if last - first >= SHORTEST_SEGMENT:
+                segments[count, 0], segments[count, 1] = first + 1, last + 1
+                count += 1
+            else:
+                for j in range(first + 1, last + 1):
+                    steps[j] = 0.0
+            first = i
+        last = i
+    return steps, segments[:count]
+
+
+@kernel
+def lag_products(steps: Floats, clean: Flags, order: int) -> tuple[Floats, int]:
+    """C[i, j] = Σ d[t−i] d[t−j] over every t whose d[t−order : t+1] is all clean, and the number of such t."""
+    products, edges = np.zeros((order + 1, order + 1)), np.zeros((order, order))
+    newest, oldest = np.empty(order), np.empty(order)
+    rows = run = 0
+    for stop in range(steps.size + 1):
+        if stop < steps.size and clean[stop]:
+            run += 1
+            continue
+        if run > order:
+            start = stop - run + order
+            rows += stop - start
+            for lag in range(order + 1):
+                products[0, lag] += dot(steps[start:stop], steps[start - lag :])
+            for i in range(order):
+                oldest[i], newest[i] = steps[start - 1 - i], steps[stop - 1 - i]
+            for i in range(order):
+                for j in range(order):
+                    edges[i, j] += oldest[i] * oldest[j] - newest[i] * newest[j]
+        run = 0
+    for i in range(order):  # shifting both lags changes the sum only at the ends of each run
+        products[i + 1, 0] = products[0, i + 1]
+        for j in range(order):
+            products[i + 1, j + 1] = products[i, j] + edges[i, j]
+    return products, rows
+
+
+@kernel
+def whitening_filter(products: Floats) -> Floats:
+    """Burg's recursion on lag products: the filter (1, φ₁ … φₚ), which is always stable."""
+    size = products.shape[0]
+    forward, backward, spare = np.zeros(size), np.zeros(size), np.zeros(size)
+    forward[0] = 1.0
+    for order in range(1, size):
+        for i in range(order + 1):
+            backward[i] = forward[order - i]
+        cross = power = 0.0
+        for i in range(order + 1):
+            along = dot(forward[: order + 1], products[i])
+            cross += backward[i] * along
+            power += forward[i] * along + backward[i] * dot(backward[: order + 1], products[i])
+        reflection = -2.0 * cross / (power * (1.0 + 1e-9) + 1e-300)
+        for i in range(order + 1):
+            spare[i] = forward[i] + reflection * backward[i]
+        forward, spare = spare, forward
+    return forward
+
+
+@kernel
+def precision_of(taps: Floats) -> Precision:
+    """The Gohberg–Semencul form of Q for a filter whose innovations have unit variance."""
+    order = taps.size - 1
+    band, corner = np.empty(2 * order + 1), np.empty((order, order))
+    for lag in range(order + 1):
+        band[order - lag] = band[order + lag] = dot(taps[lag:], taps)
+    for i in range(order - 1, -1, -1):
+        for j in range(order):
+            further = corner[i + 1, j + 1] if max(i, j) + 1 < order else 0.0
+            corner[i, j] = taps[i + 1] * taps[j + 1] + further
+    return Precision(band, corner)
+
+
+@kernel
+def add_column(out: Floats, first: int, scale: float, precision: Precision, column: int, start: int, stop: int) -> None:
+    """out += scale · Q[first : first + len(out), column], within the segment [start, stop)."""
+    order = precision.corner.shape[0]
+    low, high = max(first, start, column - order), min(first + out.size, stop, column + order + 1)
+    if low >= high:
+        return
+    add_scaled(out[low - first : high - first], scale, precision.band[low - column + order :])
+    if column - start < order:
+        for i in range(low, min(high, start + order)):
+            out[i - first] -= scale * precision.corner[column - start, i - start]
+    if stop - 1 - column < order:
+        for i in range(max(low, stop - order), high):
+            out[i - first] -= scale * precision.corner[stop - 1 - column, stop - 1 - i]
+
+
+@kernel
+def score_of(steps: Floats, segments: Ints, precision: Precision) -> Floats:
+    """u = Q d, (N,)."""
+    order = precision.corner.shape[0]
+    score = np.zeros(steps.size)
+    for s in range(segments.shape[0]):
+        start, stop = segments[s, 0], segments[s, 1]
+        inner = score[start + order : max(start + order, stop - order)]
+        add_scaled(inner, precision.band[order], steps[start + order :])
+        for lag in range(1, order + 1):
+            weight, earlier, later = (
+                precision.band[order + lag],
+                steps[start + order - lag :],
+                steps[start + order + lag :],
+            )
+            for i in range(inner.size):
+                inner[i] += weight * (earlier[i] + later[i])
+        for first, last in ((start, start + order), (max(start + order, stop - order), stop)):
+            for column in range(max(start, first - order), min(stop, last + order)):
+                add_column(score[first:last], first, steps[column], precision, column, start, stop)
+    return score
+
+
+@kernel
+def fill_holes(
+    steps: Floats, score: Floats, usable: Flags, precision: Precision, start: int, stop: int, low: int, high: int
+) -> None:
+    """Move the holes among cadences [low, high) of one segment to their most likely flux, updating d and u.
+
+    Moving flux[h] adds to d[h] and takes from d[h+1]. Holes interact only within the filter's reach,
+    so the normal equations are banded, and are solved as L D Lᵀ.
+    """
+    reach = precision.corner.shape[0] + 1
+    holes, count = np.empty(max(0, high - low), np.int64), 0
+    for i in range(max(low, start), min(high, stop - 1)):
+        if not usable[i]:
+            holes[count] = i
+            count += 1
+    system, shift, response = np.zeros((count, reach + 1)), np.empty(count), np.empty(reach + 2)
+    for a in range(count):
+        hole = holes[a]
+        for i in range(response.size):
+            response[i] = 0.0
+        add_column(response, hole, 1.0, precision, hole, start, stop)
+        add_column(response, hole, -1.0, precision, hole + 1, start, stop)
+        for b in range(a, count):
+            if holes[b] - hole > reach:
+                break
+            system[a, b - a] = response[holes[b] - hole] - response[holes[b] - hole + 1]
+        system[a, 0] *= 1.0 + 1e-10
+        shift[a] = score[hole + 1] - score[hole]
+    for a in range(count):
+        for k in range(1, min(reach + 1, count - a)):
+            if system[a, k] != 0.0:
+                factor = system[a, k] / system[a, 0]
+                add_scaled(system[a + k, : reach + 1 - k], -factor, system[a, k:])
+                shift[a + k] -= factor * shift[a]
+    for a in range(count - 1, -1, -1):
+        shift[a] = (shift[a] - dot(system[a, 1 : min(reach + 1, count - a)], shift[a + 1 :])) / system[a, 0]
+        for column, change in ((holes[a], shift[a]), (holes[a] + 1, -shift[a])):
+            steps[column] += change
+            add_column(score, 0, change, precision, column, start, stop)
+
+
+@kernel
+def add_steps(
+    steps: Floats, score: Floats, precision: Precision, change: Floats, first: int, start: int, stop: int
+) -> None:
+    """d[first:] += change within the segment [start, stop), keeping u = Q d."""
+    for i in range(change.size):
+        steps[first + i] += change[i]
+        add_column(score, 0, change[i], precision, first + i, start, stop)
+
+
+@kernel
+def _without_peaks(searched: Flags, peaks: Ints, order: int) -> Flags:
+    """`searched`, less the cadences of `peaks` (strongest first).
+
+    It stops when they have cost half of the fit's rows: features as common as that are the star's
+    ordinary behaviour, which the model should learn.
+    """
+    clean, lost, budget = searched.copy(), np.zeros(searched.size, np.bool_), 0.0
+    for i in range(searched.size):
+        budget += 0.5 * searched[i]
+    for peak in peaks:
+        if budget < 0:
+            break
+        clean[peak] = False
+        for i in range(peak, min(peak + order + 1, lost.size)):
+            budget -= not lost[i]
+            lost[i] = True
+    return clean
+
+
+class Whitened(NamedTuple):
+    """A light curve under its noise model, in units of `unit`: the flux of one innovation."""
+
+    steps: Floats  # d
+    score: Floats  # u
+    precision: Precision
+    segments: Ints
+    searched: Flags  # inside a segment
+    spread: float  # of u, in noise alone
+    unit: float
+
+    def segment_of(self, at: int) -> tuple[int, int]:
+        return next((start, stop) for start, stop in self.segments.tolist() if at < stop)
+
+
+def whiten(flux: Floats, usable: Flags) -> Whitened | None:
+    """Fit the autoregression, each round without the discontinuities that the last one showed.
+
+    None if the curve is too short or has no noise.
+    """
+    steps, segments = differences(flux, usable)
+    bounds = segments.tolist()
+    searched = np.zeros(flux.size, bool)
+    for start, stop in bounds:
+        searched[start:stop] = True
+    evidence = searched & usable
+    order = min(MAX_ORDER, int(0.65 * math.sqrt(np.count_nonzero(evidence))))  # short quarters cannot afford more
+    clean, spread = searched, 0.0
+    for round_number in range(FIT_ROUNDS):
+        products, rows = lag_products(steps, clean, order)
+        if rows <= 4 * order:
+            break
+        precision = precision_of(whitening_filter(products))
+        score = score_of(steps, segments, precision)
+        for start, stop in bounds:
+            fill_holes(steps, score, usable, precision, start, stop, start, stop)
+        spread = robust_scale(score[evidence])
+        strength = np.abs(score)
+        peaks = np.flatnonzero(strength > PEAK_SIGNIFICANCE * spread)
+        fitted, clean = clean, _without_peaks(searched, peaks[np.argsort(-strength[peaks], kind="stable")], order)
+        if round_number and not (fitted & ~clean).any():
+            break
+    if not spread > 0:
+        return None
+    unit = spread / math.sqrt(precision.band[order])
+    return Whitened(steps / unit, score / unit, precision, segments, searched, spread / unit, unit)

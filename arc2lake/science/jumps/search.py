@@ -1,0 +1,119 @@
+"""Find the discontinuities of one light curve: scan, classify, and review."""
+
+import numpy as np
+
+from arc2lake.science.arrays import Flags, Floats, robust_scale
+from arc2lake.science.compiled import kernel
+from arc2lake.science.jumps import gp, noise
+from arc2lake.science.jumps.classify import classify
+from arc2lake.codes import Kind, Verdict
+from arc2lake.science.jumps.events import Event
+from arc2lake.science.jumps.models import HALF_WINDOW, cut_window
+from arc2lake.science.jumps.noise import Whitened
+from arc2lake.science.jumps.vetoes import Review, hole_around
+
+CLIP_SIGMA = 4.0
+MOST_CANDIDATES = 60
+# A peak of the breakpoint scan is a candidate on this much less evidence from the matched filter.
+BREAKPOINT_FAVOUR = 1.5
+
+
+def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags) -> list[Event]:
+    """The discontinuities of `flux`, in time order and in its units. All arguments are (N,).
+
+    Only `usable` cadences are fitted. No step is corrected at a `shared` cadence, or beside a `protected` one.
+    """
+    kept = without_spikes(flux, usable)
+    before = noise.whiten(flux, kept)
+    if before is None:
+        return []
+    cadence, ratio = scan(flux, kept)
+    eligible = before.searched.astype(float)
+    eligible[cadence[gp.outliers(ratio)]] *= BREAKPOINT_FAVOUR
+
+    after, remaining = before._replace(steps=before.steps.copy(), score=before.score.copy()), kept.copy()
+    events: list[Event] = []
+    while len(events) < MOST_CANDIDATES:
+        at, strength = _next_candidate(after.score, eligible)
+        if strength < noise.PEAK_SIGNIFICANCE * after.spread:
+            break
+        start, stop = after.segment_of(at)
+        low, high = max(start, at - HALF_WINDOW), min(stop, at + HALF_WINDOW + 1)
+        event = classify(*cut_window(after.score, remaining, after.precision, start, stop, low, high), at - low, low)
+        events.append(event)
+        eligible[max(0, min(at, event.at) - 2) : max(at, event.at) + 3] = 0
+        if event.kind in (Kind.TRANSIT, Kind.FLARE):
+            eligible[max(0, event.shape.start - 2) : event.shape.stop + 3] = 0
+        if event.significance > 4.0 and event.verdict != Verdict.POOR_FIT:
+            _take_out(event, after, remaining)
+
+    review = Review(events, before, after, kept, shared, protected)
+    judged = [
+        event._replace(verdict=review.verdict(event), shapes=[shape.scaled(before.unit) for shape in event.shapes])
+        for event in events
+    ]
+    return sorted((_placed(event, flux, kept) for event in judged), key=lambda event: event.at)
+
+
+def scan(flux: Floats, usable: Flags) -> tuple[np.ndarray, Floats]:
+    """The usable cadences, and the breakpoint ratio at each."""
+    cadence = np.flatnonzero(usable)
+    return cadence, gp.scan(cadence, flux[cadence])
+
+
+def without_spikes(flux: Floats, usable: Flags) -> Flags:
+    """`usable`, less single points far from a three-point running median."""
+    changes = np.diff(flux[usable])
+    return _clip(flux, usable, CLIP_SIGMA * robust_scale(changes)) if changes.size else usable
+
+
+@kernel
+def _clip(flux: Floats, usable: Flags, limit: float) -> Flags:
+    kept = usable.copy()
+    for i in range(1, flux.size - 1):
+        rise, fall = flux[i] - flux[i - 1], flux[i] - flux[i + 1]
+        # The neighbours must agree, or this is the peak of a flare or the bottom of an eclipse.
+        if min(abs(rise), abs(fall)) > max(limit, 2.0 * abs(rise - fall)) and usable[i - 1] and usable[i + 1]:
+            kept[i] = False
+    return kept
+
+
+@kernel
+def _next_candidate(score: Floats, eligible: Floats) -> tuple[int, float]:
+    where, best = 0, 0.0
+    for i in range(score.size):
+        if abs(score[i]) * eligible[i] > best:
+            where, best = i, abs(score[i]) * eligible[i]
+    return where, best
+
+
+def _take_out(event: Event, curve: Whitened, usable: Flags) -> None:
+    """Subtract a dropout, or mask anything else, so that it neither hides its neighbours nor passes for one."""
+    start, stop = curve.segment_of(event.at)
+    shape = event.shape
+    if event.kind >= Kind.DROPOUT:
+        model = shape.flux(min(stop, shape.peak + 1 + int(6 * shape.time)))
+        change = -np.diff(model[shape.start - 1 :])
+        noise.add_steps(curve.steps, curve.score, curve.precision, change, shape.start, start, stop)
+        usable[shape.start : shape.peak] = False
+    elif event.kind == Kind.FALSE_ALARM:
+        usable[shape.start] = False
+    else:
+        usable[max(start, shape.start - 1) : min(stop - 1, shape.stop + 1)] = False
+    low, high = event.at - 2 * HALF_WINDOW, event.at + 2 * HALF_WINDOW
+    noise.fill_holes(curve.steps, curve.score, usable, curve.precision, start, stop, low, high)
+
+
+def _placed(event: Event, flux: Floats, usable: Flags) -> Event:
+    """The fit cannot tell where in a hole a step fell. The flux that it left out, if there is any, can."""
+    if not event.corrected or event.shape.start != event.shape.peak:
+        return event
+    first, last = hole_around(usable, event.shape.peak)
+    if first == last:
+        return event
+    seen = first - 1 + np.flatnonzero(np.isfinite(flux[first - 1 : last + 1]))
+    at = int(seen[1 + np.argmax(event.shape.height * np.diff(flux[seen]))])
+    shapes = event.shapes[: Kind.DROPOUT] + [
+        shape._replace(start=at, peak=at) for shape in event.shapes[Kind.DROPOUT :]
+    ]
+    return event._replace(at=at, shapes=shapes)

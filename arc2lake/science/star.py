@@ -1,0 +1,60 @@
+"""What the method takes: one star's light curve, and what its channel shares."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake import mission
+from arc2lake.science.arrays import Flags, Floats, Ints
+from arc2lake.science.ensemble import Prior
+from arc2lake.settings import CadenceRange, Ephemeris, Settings
+
+FEWEST_POINTS = 50
+
+
+class Star(NamedTuple):
+    """Arrays are (N,), on consecutive cadences from `first_cadence`."""
+
+    target: int
+    first_cadence: int
+    time: Floats
+    flux: Floats
+    flux_err: Floats
+    pdc_flux: Floats
+    quality: Ints
+    crowdsap: float = 1.0
+    flfrcsap: float = 1.0
+    traits: tuple[float, float, float] = (np.nan, np.nan, np.nan)  # kepmag, ra, dec
+
+
+class Channel(NamedTuple):
+    vectors: Floats  # (M, N), NaN where they do not reach
+    shared_steps: Flags  # (N,)
+    prior: Prior | None = None
+
+
+class Masks:
+    """The cadences that the settings keep out of each star's fits."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._quality_bits = int(settings.quality_mask)
+        self._by_target: dict[int, list[Ephemeris | CadenceRange]] = defaultdict(list)
+        masks: Iterable[Ephemeris | CadenceRange] = (*settings.ephemerides, *settings.exclude)
+        for mask in masks:
+            self._by_target[mask.target].append(mask)
+
+    def protected(self, star: Star) -> Flags:
+        """Cadences whose exposure touches a known signal or an excluded range."""
+        protected = np.zeros(star.flux.size, bool)
+        for mask in self._by_target.get(0, []) + self._by_target.get(star.target, []):
+            if isinstance(mask, Ephemeris):
+                phase = (star.time - mask.epoch + mask.period / 2) % mask.period - mask.period / 2
+                protected |= np.abs(phase) <= (mask.duration + mission.CADENCE_DAYS) / 2
+            else:
+                protected[max(0, mask.first - star.first_cadence) : max(0, mask.last + 1 - star.first_cadence)] = True
+        return protected
+
+    def usable(self, star: Star, protected: Flags) -> Flags:
+        return np.isfinite(star.flux) & ~protected & (star.quality & self._quality_bits == 0)

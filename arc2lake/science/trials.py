@@ -1,0 +1,110 @@
+"""One injection trial: add a signal to a star, correct it again, and see what comes back."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from arc2lake import mission
+from arc2lake.codes import STAGES
+from arc2lake.errors import Arc2LakeError
+from arc2lake.science import metrics, signals
+from arc2lake.science.arrays import Floats
+from arc2lake.science.correction import Correction, Method, flux_unit, in_double_precision, level_and_scatter
+from arc2lake.science.star import Channel, Star
+
+Signal = Callable[[Floats, np.random.Generator], Floats]
+Measures = dict[str, float]
+LARGEST_STEP = 10.0
+STEP_WINDOW = (5, 30)  # the cadences on each side from which a correction's height is read
+
+
+class Trial:
+    """A star that the method can correct. Its methods run one test each."""
+
+    def __init__(self, method: Method, star: Star, channel: Channel | None) -> None:
+        self._method, self._channel, self._star = method, channel, in_double_precision(star)
+        self._plain = method.correct(star, channel)
+        self._seen = np.flatnonzero(np.isfinite(self._star.flux))
+        level, self._scatter = level_and_scatter(self._seen, self._star.flux[self._seen])
+        self._unit = flux_unit(level, self._scatter)
+        timed = np.flatnonzero(np.isfinite(star.time))
+        if timed.size < 2:
+            raise Arc2LakeError(f"KIC {star.target} has no times to inject a signal at")
+        # Interpolating the departure from an even clock gives times in the gaps, and beyond the ends too.
+        clock = np.arange(star.time.size) * mission.CADENCE_DAYS
+        self._time = clock + np.interp(clock, clock[timed], star.time[timed] - clock[timed])
+
+    def _inject(self, signal: Floats) -> tuple[Correction, Floats, Measures]:
+        """The correction with the signal in, the signal recovered on the observed cadences, and the common measures."""
+        star, seen = self._star, self._seen
+        result = self._method.correct(star._replace(flux=star.flux + signal * self._unit), self._channel)
+        recovered = (result.flux - self._plain.flux) * star.flfrcsap / self._unit
+        sent, back = signal[seen] - signal[seen].mean(), recovered[seen] - recovered[seen].mean()
+        adjacent, ranges = np.diff(seen) == 1, dict(zip(STAGES, self._plain.range, strict=True))
+        with np.errstate(all="ignore"):
+            return (
+                result,
+                back,
+                {
+                    "n_cbv": result.n_cbv,
+                    "pearson": (sent * back).mean() / (sent.std() * back.std()),
+                    "added_noise": metrics.PPM
+                    * np.sqrt(np.maximum(0, np.diff(back)[adjacent].var() - np.diff(sent)[adjacent].var())),
+                    "recovered_share": (sent * back).mean() / sent.var(),
+                    "rms_error": metrics.PPM * (back - sent).std(),
+                    "range_pdc_over_arc2": ranges["pdc"] / ranges["arc2"],
+                },
+            )
+
+    def _removed(self, result: Correction, signal: Floats) -> Floats:
+        """What jump correction took out because of the signal."""
+        return signal - (result.jump_flux - self._plain.jump_flux) / self._unit
+
+    def custom(self, make: Signal, rng: np.random.Generator) -> Measures:
+        try:
+            signal = np.asarray(make(self._time.copy(), rng), float)
+        except Exception as error:
+            raise Arc2LakeError(f"the signal function raised {error!r}") from error
+        if signal.shape != self._time.shape or not np.isfinite(signal[self._seen]).all():
+            raise Arc2LakeError(
+                f"the signal function must return one finite value for each of the {self._time.size} times"
+            )
+        return self._inject(signal)[2]
+
+    def sinusoids(self, rng: np.random.Generator) -> Measures:
+        signal = signals.draw_sinusoids(self._time, rng)
+        _, back, measures = self._inject(signal)
+        frequency, amplitude = signals.best_sinusoids(self._time[self._seen], np.array([signal[self._seen], back]))
+        measures |= {"frequency": frequency[0], "recovered_frequency": frequency[1]}
+        return measures | {"amplitude": metrics.PPM * amplitude[0], "recovered_amplitude": metrics.PPM * amplitude[1]}
+
+    def transits(self, rng: np.random.Generator) -> Measures:
+        time = self._time[self._seen]
+        transit = signals.Transit.draw(time, rng)
+        signal = transit.flux(self._time)
+        result, back, measures = self._inject(signal)
+        for prefix, one in (("", transit), ("recovered_", transit.fit(time, back))):
+            measures |= {
+                prefix + name: value for name, value in one._replace(depth=metrics.PPM * one.depth)._asdict().items()
+            }
+        removed, reach = self._removed(result, signal)[self._seen], transit.duration / 2 + 4 * mission.CADENCE_DAYS
+        windows = [np.abs(time - centre) < reach for centre in transit.centres(time)]
+        observed = [window for window in windows if window.sum() * mission.CADENCE_DAYS > reach]
+        damaged = sum(np.ptp(removed[window]) > 0.3 * transit.depth for window in observed)
+        return measures | {"n_transits": len(observed), "n_damaged": damaged}
+
+    def steps(self, rng: np.random.Generator) -> Measures:
+        near, far = STEP_WINDOW
+        cover = np.convolve(np.isfinite(self._star.flux), np.ones(2 * far + 1), "same")
+        at = int(rng.choice(np.flatnonzero(cover >= min(2 * far - 2, cover.max()))))
+        height = rng.uniform(-LARGEST_STEP, LARGEST_STEP)
+        signal = height * self._scatter / self._unit * (np.arange(self._time.size) >= at)
+        result, _, measures = self._inject(signal)
+        removed = self._removed(result, signal)
+        found = np.nanmedian(removed[at + near : at + far]) - np.nanmedian(removed[max(0, at - far) : at - near])
+        return measures | {
+            "step_cadence": self._star.first_cadence + at,
+            "height": height,
+            "detected": any(abs(event.at - at) <= 3 for event in result.events),
+            "corrected": abs(found / signal[-1] - 1) < 0.35,
+        }

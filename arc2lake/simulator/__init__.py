@@ -1,0 +1,1 @@
+"""Simulated Kepler quarters, with known truth."""

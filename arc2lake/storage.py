@@ -1,0 +1,193 @@
+"""Files on any fsspec file system, with retries for the faults that pass."""
+
+import errno
+import os
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, TypeVar
+
+import fsspec
+import tenacity
+
+from arc2lake.errors import Arc2LakeError, StorageError, UsageError, redact
+
+T = TypeVar("T")
+R = TypeVar("R")
+PathLike = str | os.PathLike[str]
+Options = Mapping[str, Any]
+
+CONCURRENT_REQUESTS = 24
+# These are answers about the file itself. Anything else is a fault of the storage or the network.
+ABOUT_THE_FILE = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError)
+_LASTING_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EINVAL, errno.ENAMETOOLONG, errno.ELOOP)
+_LASTING_NAMES = ("NoCredentialsError", "PartialCredentialsError", "ProfileNotFound", "ParamValidationError")
+
+
+def _may_pass(error: BaseException) -> bool:
+    if not isinstance(error, Exception) or isinstance(error, (*ABOUT_THE_FILE, Arc2LakeError, TypeError, ValueError)):
+        return False
+    return getattr(error, "errno", None) not in _LASTING_ERRNOS and type(error).__name__ not in _LASTING_NAMES
+
+
+def _translated(action: Callable[[], T]) -> T:
+    """Give HTTP's errors the types of the others. fsspec reports even a refused connection as a missing file."""
+    try:
+        return action()
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, FileNotFoundError) and error.__cause__ else error
+        if not type(cause).__module__.startswith("aiohttp") and not isinstance(cause, TimeoutError):
+            raise
+        status = getattr(cause, "status", None)
+        if status in (404, 410):
+            raise FileNotFoundError(errno.ENOENT, "No such file") from None
+        if status in (401, 403):
+            raise PermissionError(errno.EACCES, f"Access denied (HTTP {status})") from None
+        if status == 416:
+            raise OSError(errno.EINVAL, "The requested range is not satisfiable") from None
+        raise ConnectionError(f"HTTP {status}" if status else str(cause) or "timed out") from None
+
+
+def retrying(url: str, action: Callable[[], T]) -> T:
+    """The result of `action`, tried again for $ARC2LAKE_RETRY_SECONDS (60) while it fails in a way that may pass."""
+    try:
+        try:
+            return _translated(action)
+        except Exception as error:
+            if not _may_pass(error):
+                raise
+        patience = tenacity.stop_after_delay(float(os.environ.get("ARC2LAKE_RETRY_SECONDS", 60)))
+        wait, retry = tenacity.wait_random_exponential(0.2, 5), tenacity.retry_if_exception(_may_pass)
+        return tenacity.Retrying(stop=patience, wait=wait, retry=retry, reraise=True)(_translated, action)
+    except (*ABOUT_THE_FILE, Arc2LakeError):
+        raise
+    except Exception as error:
+        raise StorageError(f"{url}: {cause_of(error)}") from None
+
+
+def cause_of(error: BaseException) -> str:
+    if isinstance(error, FileNotFoundError):
+        return "no such file"
+    return redact(getattr(error, "strerror", None) or str(error) or type(error).__name__)
+
+
+@dataclass(frozen=True)
+class Location:
+    """A path or URL with its storage options, which may hold secrets and so are never shown."""
+
+    url: str
+    options: Options = field(default_factory=dict, repr=False, compare=False)
+
+    @classmethod
+    def of(cls, path: PathLike, options: Options | None = None) -> "Location":
+        """Local paths are made absolute, since workers have their own working directories."""
+        url = os.fspath(path).removeprefix("file://")
+        return cls(url.rstrip("/") if "://" in url else os.path.abspath(os.path.expanduser(url)), dict(options or {}))
+
+    def __repr__(self) -> str:
+        return redact(self.url)
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(f"{self.url}/{name}", self.options)
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def is_http(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    @property
+    def fsspec_options(self) -> dict[str, Any]:
+        if self.is_local or self.is_http:  # options are meant for the object stores among the sources
+            return {key: value for key, value in self.options.items() if key == "headers" and self.is_http}
+        return {**self.options, "use_listings_cache": False}  # the cache hides other workers' writes
+
+    def filesystem(self) -> tuple[Any, str]:
+        try:
+            filesystem, path = fsspec.core.url_to_fs(self.url, **self.fsspec_options)
+        except (ImportError, ValueError) as error:
+            raise UsageError(f"{self}: {error}") from None
+        return filesystem, path
+
+    def call(self, method: str, *args: Any, **kwargs: Any) -> Any:
+        filesystem, path = self.filesystem()
+        return retrying(self.url, lambda: getattr(filesystem, method)(path, *args, **kwargs))
+
+    def read(self, start: int = 0, stop: int | None = None) -> bytes:
+        """Bytes [start, stop), or fewer at the end of the file."""
+        if self.is_local:
+            return retrying(self.url, lambda: _read_local(self.url, start, stop))
+        try:
+            data: bytes = self.call("cat_file", start=start, end=stop)
+        except StorageError as error:
+            if start == 0 and "range" in str(error).lower():  # no range of an empty file can be satisfied
+                return b""
+            raise
+        return data
+
+    def write(self, data: bytes, scratch: "Location") -> None:
+        """Replace the file in one step. A local one is first written in `scratch`."""
+        try:
+            if self.is_local:
+                retrying(self.url, lambda: _write_local(self.url, data, scratch.url))
+            else:
+                self.call("pipe_file", data)
+        except ABOUT_THE_FILE as error:
+            cause = "no such bucket or folder" if isinstance(error, FileNotFoundError) else cause_of(error)
+            raise StorageError(f"cannot write {self}: {cause}") from None
+
+    def names(self) -> list[str]:
+        """What the folder holds. Nothing, if it does not exist."""
+        try:
+            found = retrying(self.url, lambda: os.listdir(self.url)) if self.is_local else self.call("ls", detail=False)
+        except FileNotFoundError:
+            return []
+        own = None if self.is_local else self.filesystem()[1].rstrip("/")
+        return sorted({name.rstrip("/").rsplit("/", 1)[-1] for name in found if name != f"{own}/"})
+
+    def remove(self, recursive: bool = False) -> None:
+        try:
+            self.call("rm", recursive=True) if recursive else self.call("rm_file")
+        except FileNotFoundError:
+            return
+
+
+def _read_local(path: str, start: int, stop: int | None) -> bytes:
+    with open(path, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        file.seek(start)
+        return file.read(max(0, min(size, stop or size) - start))
+
+
+def _write_local(path: str, data: bytes, scratch: str) -> None:
+    for folder in (scratch, os.path.dirname(path)):
+        os.makedirs(folder, exist_ok=True)
+    partial = os.path.join(scratch, uuid.uuid4().hex)
+    try:
+        with open(partial, "wb") as file:
+            file.write(data)
+        os.replace(partial, path)
+    finally:
+        if os.path.exists(partial):
+            os.remove(partial)
+
+
+def concurrently(function: Callable[[T], R], items: Iterable[T], *, remote: bool = True) -> Iterator[R]:
+    """`map`, in order, with a bounded number of remote requests in flight."""
+    if not remote:
+        yield from map(function, items)
+        return
+    waiting = iter(items)
+    with ThreadPoolExecutor(CONCURRENT_REQUESTS) as pool:
+        running = [pool.submit(function, item) for item in islice(waiting, 2 * CONCURRENT_REQUESTS)]
+        try:
+            while running:
+                result = running.pop(0).result()
+                running.extend(pool.submit(function, item) for item in islice(waiting, 1))
+                yield result
+        finally:
+            pool.shutdown(cancel_futures=True)
