@@ -39,7 +39,8 @@ def _create(objects: dict[str, Any], variable: Variable, shape: tuple[int, ...],
         shape=shape,
         dtype=variable.dtype,
         fill_value=variable.fill,
-        compressors=[BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()],
+        # On light curves this is both smaller and four times faster than zstd after a byte shuffle.
+        compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle"), Crc32cCodec()],
         dimension_names=variable.dims,
         attributes=variable.attributes,
         # A chunk of fill values must replace what was there, and NaNs must keep their bits.

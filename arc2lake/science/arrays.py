@@ -11,39 +11,39 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
-MAD_TO_SIGMA = 1.48
+
+@kernel
+def total(values: Floats) -> float:
+    running = 0.0
+    for i in range(values.size):
+        running += values[i]
+    return running
 
 
-def median_in_place(values: Floats) -> Floats:
-    """Medians along the last axis, leaving `values` partitioned about the middle. No NaNs.
-
-    Partitioning about a single index takes NumPy's vectorised path, which `np.median` does not.
-    """
-    half, odd = divmod(values.shape[-1], 2)
-    values.partition(half)
-    upper = values[..., half].copy()
-    return upper if odd else 0.5 * (upper + values[..., :half].max(axis=-1))
-
-
-def robust_scale(values: Floats) -> float:
-    """The standard deviation of zero-centred values, from their median size."""
-    return MAD_TO_SIGMA * float(median_in_place(np.abs(values)))
+@kernel
+def next_gap(cadence: Ints, first: int) -> int:
+    """The end of the run of consecutive numbers that starts at cadence[first]."""
+    low, high = first, cadence.size
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if cadence[middle] - cadence[first] == middle - first else (low, middle)
+    return high
 
 
 @kernel
 def dot(left: Floats, right: Floats) -> float:
     """Σ left·right over `left`'s length. Unlike BLAS, it sums in an order that threads do not change."""
-    total = 0.0
+    running = 0.0
     for i in range(left.size):
-        total += left[i] * right[i]
-    return total
+        running += left[i] * right[i]
+    return running
 
 
 @kernel
-def add_scaled(total: Floats, scale: float, values: Floats) -> None:
-    """total += scale · values, over `total`'s length."""
-    for i in range(total.size):
-        total[i] += scale * values[i]
+def add_scaled(out: Floats, scale: float, values: Floats) -> None:
+    """out += scale · values, over `out`'s length."""
+    for i in range(out.size):
+        out[i] += scale * values[i]
 
 
 @kernel

@@ -8,7 +8,8 @@ import numpy as np
 from arc2lake import mission
 from arc2lake.codes import STAGES, PriorUsed, Status
 from arc2lake.science import detrend, ensemble, jumps, metrics, scores
-from arc2lake.science.arrays import Flags, Floats, Ints, median_in_place, widen
+from arc2lake.science.arrays import Flags, Floats, Ints, total, widen
+from arc2lake.science.ranks import median
 from arc2lake.science.star import FEWEST_POINTS, Channel, Masks, Star
 from arc2lake.settings import Settings
 
@@ -92,7 +93,7 @@ class Method:
         finite = np.isfinite(star.flux)
         if not self.settings.detrend:
             result.weights[:] = result.weights_err[:] = 0.0
-            level = float(median_in_place(result.jump_flux[fitted]))
+            level = median(result.jump_flux[fitted])
             _finish(star, result, result.jump_flux, np.where(finite, star.flux_err, np.nan), level)
             return Status.OK
         if channel is None or len(channel.vectors) < (self.settings.n_cbv or 1):
@@ -116,7 +117,7 @@ class Method:
             raise FloatingPointError("the fit is not finite")
 
         curves = detrend.residuals(vectors, flux, fits.weights)
-        (levels, ranges), scatters = metrics.level_and_range(curves), metrics.scatter(fitted, curves)
+        levels, ranges, scatters = metrics.level_range_scatter(fitted, curves)
         count = self.settings.n_cbv
         if count is None:  # a learned prior already holds back the vectors that a star does not need
             count = detrend.plateau(ranges, self.settings.vectors) if channel.prior is None else len(vectors)
@@ -131,8 +132,8 @@ class Method:
         result.weights[:] = result.weights_err[:] = result.weights_by_k[:most] = 0.0
         result.weights[:most], result.weights_err[:count] = chosen, np.sqrt(np.diag(covariance))
         result.weights_by_k[:most, :most] = fits.weights
-        result.range_by_k[:most] = metrics.in_ppm(ranges, star.crowdsap * level)
-        result.sigma_by_k[:most] = metrics.in_ppm(scatters, star.crowdsap * level)
+        result.range_by_k[:most] = ranges * metrics.ppm_per_flux(star.crowdsap * level)
+        result.sigma_by_k[:most] = scatters * metrics.ppm_per_flux(star.crowdsap * level)
         fallback = PriorUsed.PAPER_AS_FALLBACK if self.settings.prior == "ensemble" else PriorUsed.PAPER
         result.prior = fallback if channel.prior is None else PriorUsed.ENSEMBLE
 
@@ -159,7 +160,7 @@ def in_double_precision(star: Star) -> Star:
 
 
 def level_and_scatter(cadence: Ints, flux: Floats) -> tuple[float, float]:
-    return float(median_in_place(flux.copy())), float(metrics.scatter(cadence, flux[None])[0])
+    return median(flux), metrics.scatter(cadence, flux)
 
 
 def flux_unit(level: float, scatter: float) -> float:
@@ -176,38 +177,41 @@ def _finish(star: Star, result: Correction, flux: Floats, errors: Floats, level:
 def measure(star: Star, result: Correction) -> None:
     """Fill in σ, R and CDPP of every stage that exists, and the scores of the last."""
     sap, pdc, jump, final = range(len(STAGES))
-    seen = np.flatnonzero(np.isfinite(star.pdc_flux))
-    _measure_stages(result, seen, star.time, {pdc: star.pdc_flux[seen].astype(float)}, 1.0)
-
-    seen = np.flatnonzero(np.isfinite(star.flux))
-    curves = {sap: star.flux[seen]}
+    if (seen := np.flatnonzero(np.isfinite(star.pdc_flux))).size:
+        _Meter(seen, star.time, result).measure(pdc, star.pdc_flux[seen].astype(float))
+    if not (seen := np.flatnonzero(np.isfinite(star.flux))).size:
+        return
+    meter = _Meter(seen, star.time, result)
+    meter.measure(sap, star.flux[seen], star.crowdsap)
     if result.n_jumps:
-        curves[jump] = result.jump_flux[seen]
+        meter.measure(jump, result.jump_flux[seen], star.crowdsap)
+    elif np.isfinite(result.jump_flux[seen[0]]):
+        result.sigma[jump], result.range[jump], result.cdpp[jump] = (
+            result.sigma[sap],
+            result.range[sap],
+            result.cdpp[sap],
+        )
     if result.status == Status.OK:
-        curves[final] = result.flux[seen]
-    levels = _measure_stages(result, seen, star.time, curves, star.crowdsap)
-    if not result.n_jumps and seen.size and np.isfinite(result.jump_flux[seen[0]]):
-        for metric in (result.sigma, result.range, result.cdpp):
-            metric[jump] = metric[sap]
-    if result.status == Status.OK:
+        flux = result.flux[seen]
+        to_ppm = meter.measure(final, flux)
         result.sigma_rose = bool(result.sigma[final] > detrend.SCATTER_TOLERANCE * result.sigma[sap])
-        result.sketch = scores.sketch(seen, curves[final], star.flux.size)
-        limit = 5 * result.sigma[sap] / metrics.PPM * abs(levels[-1])
-        added = metrics.added_variance(seen, result.jump_flux[seen] / star.flfrcsap, curves[final], limit)
-        result.added_noise = float(metrics.in_ppm(np.sqrt(np.maximum(added, 0.0)), levels[-1]))
+        result.sketch = scores.sketch(seen, flux, star.flux.size)
+        added = metrics.added_variance(result.jump_flux / star.flfrcsap, result.flux, 5 * result.sigma[jump] / to_ppm)
+        result.added_noise = 0.0 if added < 0 else math.sqrt(added) * to_ppm
 
 
-def _measure_stages(
-    result: Correction, cadence: Ints, time: Floats, curves: dict[int, Floats], crowdsap: float
-) -> Floats:
-    """Measure curves that share their cadences, and return their medians."""
-    if cadence.size < 2:
-        return np.full(len(curves), np.nan)
-    stages, stack = list(curves), np.array(list(curves.values()))
-    levels, ranges = metrics.level_and_range(stack)
-    # Correcting the SAP and jump stages for crowding would only lower their level, so do just that.
-    neighbours = levels * [(1 - crowdsap) * (STAGES[stage] in ("sap", "jump")) for stage in stages]
-    result.range[stages] = metrics.in_ppm(ranges, levels - neighbours)
-    result.sigma[stages] = metrics.in_ppm(metrics.scatter(cadence, stack), levels - neighbours)
-    result.cdpp[stages] = metrics.in_ppm(metrics.cdpp(cadence, time[cadence], stack), stack.mean(axis=1) - neighbours)
-    return levels
+class _Meter:
+    """Measures curves that share their cadences."""
+
+    def __init__(self, cadence: Ints, time: Floats, result: Correction) -> None:
+        self._cadence, self._time, self._result = cadence, time[cadence], result
+        self._weights = metrics.smoothing_weights(cadence)
+
+    def measure(self, stage: int, flux: Floats, crowdsap: float = 1.0) -> float:
+        """Returns the stage's ppm per unit of flux. Correcting for crowding only lowers the level that metrics divide by."""
+        level, span = metrics.level_and_range(flux)
+        to_ppm, result = metrics.ppm_per_flux(crowdsap * level), self._result
+        result.range[stage], result.sigma[stage] = span * to_ppm, metrics.scatter(self._cadence, flux) * to_ppm
+        mean = total(flux) / flux.size - (1 - crowdsap) * level
+        result.cdpp[stage] = metrics.cdpp(self._cadence, self._time, flux, self._weights) * metrics.ppm_per_flux(mean)
+        return to_ppm

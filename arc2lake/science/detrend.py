@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.science import variational
-from arc2lake.science.arrays import MAD_TO_SIGMA, Floats, Ints, add_scaled, dot, median_in_place
+from arc2lake.science.arrays import Floats, Ints, add_scaled, dot, next_gap, total
 from arc2lake.science.compiled import kernel
+from arc2lake.science.ranks import median, robust_scale
 
 SCATTER_TOLERANCE = 1.1
 
@@ -23,13 +24,13 @@ def columns(vectors: Floats, cadence: Ints) -> Floats:
     """vectors[:, cadence], laid out for the loops below."""
     packed = np.empty((vectors.shape[0], cadence.size))
     first = 0
-    for stop in range(1, cadence.size + 1):
-        if stop == cadence.size or cadence[stop] - cadence[stop - 1] != 1:
-            for k in range(vectors.shape[0]):
-                source, out = vectors[k, cadence[first] :], packed[k, first:stop]
-                for i in range(out.size):
-                    out[i] = source[i]
-            first = stop
+    while first < cadence.size:
+        stop = next_gap(cadence, first)
+        for k in range(vectors.shape[0]):
+            source, out = vectors[k, cadence[first] :], packed[k, first:stop]
+            for i in range(out.size):
+                out[i] = source[i]
+        first = stop
     return packed
 
 
@@ -37,11 +38,12 @@ def columns(vectors: Floats, cadence: Ints) -> Floats:
 def products(vectors: Floats, flux: Floats) -> tuple[Floats, Floats, Floats, float]:
     """XᵀX, the sums of X, Xᵀy and the standard deviation of y, where y is `flux` (n,) less its mean."""
     count = vectors.shape[0]
-    ones, centred = np.ones(flux.size), flux.copy()
-    add_scaled(centred, -dot(flux, ones) / flux.size, ones)
+    mean, centred = total(flux) / flux.size, np.empty(flux.size)
+    for i in range(flux.size):
+        centred[i] = flux[i] - mean
     gram, sums, pull = np.empty((count, count)), np.empty(count), np.empty(count)
     for i in range(count):
-        sums[i], pull[i] = dot(vectors[i], ones), dot(vectors[i], centred)
+        sums[i], pull[i] = total(vectors[i]), dot(vectors[i], centred)
         for j in range(i + 1):
             gram[i, j] = gram[j, i] = dot(vectors[i], vectors[j])
     return gram, sums, pull, np.sqrt(dot(centred, centred) / flux.size)
@@ -97,9 +99,9 @@ def residuals(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
 def model_variance(vectors: Floats, covariance: Floats) -> Floats:
     """xᵀ C x at each cadence (n,). The vectors are taken about their means, since the model's level is restored."""
     count, size = covariance.shape[0], vectors.shape[1]
-    ones, variance, mixed, means = np.ones(size), np.zeros(size), np.empty(size), np.empty(count)
+    variance, mixed, means = np.zeros(size), np.empty(size), np.empty(count)
     for k in range(count):
-        means[k] = dot(vectors[k], ones) / size
+        means[k] = total(vectors[k]) / size
     for k in range(count):
         offset = 2.0 * dot(means[:k], covariance[k]) + covariance[k, k] * means[k]
         vector = vectors[k]
@@ -116,8 +118,8 @@ def plateau(ranges: Floats, most: int) -> int:
     """The smallest K at which R(K) has stopped falling, of K = 1 … most. R stays level beyond the last vector."""
     if ranges.size < most:
         ranges = np.pad(ranges, (0, most - ranges.size), "edge")
-    centre = median_in_place(ranges.copy())
-    spread = MAD_TO_SIGMA * median_in_place(np.abs(ranges - centre))
+    centre = median(ranges)
+    spread = robust_scale(ranges - centre)
     return 1 + int(np.argmax(ranges < centre + 3 * spread if spread > 0 else ranges == centre))
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.arrays import Floats, Ints, add_scaled, dot
+from arc2lake.science.arrays import Floats, Ints, add_scaled, dot, total
 from arc2lake.science.compiled import kernel
 from arc2lake.science.variational import invert
 
@@ -70,10 +70,9 @@ def _bin_means(curves: Floats, edges: Ints, index: Ints) -> Floats:
     means = np.empty((curves.shape[0], index.size))
     for m in range(curves.shape[0]):
         for b in range(index.size):
-            values, total = curves[m, edges[index[b]] : edges[index[b] + 1]], 0.0
-            for i in range(values.size):
-                total += values[i]
-            means[m, b] = total / values.size
+            means[m, b] = total(curves[m, edges[index[b]] : edges[index[b] + 1]]) / (
+                edges[index[b] + 1] - edges[index[b]]
+            )
     return means
 
 
@@ -104,12 +103,12 @@ def noise_precision(index: Ints, noise: float, power: Floats, waves: Floats) -> 
         for j in range(size):
             precision[i, j] = by_lag[abs(index[i] - index[j])]
     invert(precision)
-    ones, level = np.ones(size), np.empty(size)
+    level = np.empty(size)
     for i in range(size):
-        level[i] = dot(ones, precision[i])
-    total = dot(ones, level)
+        level[i] = total(precision[i])
+    weight = total(level)
     for i in range(size):
-        add_scaled(precision[i], -level[i] / total, level)
+        add_scaled(precision[i], -level[i] / weight, level)
     return precision
 
 
@@ -148,7 +147,7 @@ def _infer(
     count, size = star.vectors.shape
     power = np.full(waves.shape[0], 2.0 * variance / waves.shape[0])
     information, covariance = np.empty((count, count)), np.empty((count, count))
-    pull, total, weights, surprise = np.empty(count), np.empty(count), np.empty(count), np.empty(size)
+    pull, joint, weights, surprise = np.empty(count), np.empty(count), np.empty(count), np.empty(size)
     trust = 1.0  # falls for a star that the channel describes badly: the Student-t tail
     for done in range(SPECTRUM_ROUNDS + 1):
         precision = noise_precision(star.index, star.noise + 1e-6 * variance, power, waves)
@@ -159,12 +158,12 @@ def _infer(
                 information[i, j] = dot(star.vectors[j], whitened[i])
         for _ in range(3):
             for i in range(count):
-                total[i] = pull[i] + trust * dot(mean, prior_precision[i])
+                joint[i] = pull[i] + trust * dot(mean, prior_precision[i])
                 for j in range(count):
                     covariance[i, j] = information[i, j] + trust * prior_precision[i, j]
             invert(covariance)
             for i in range(count):
-                weights[i] = dot(total, covariance[i])
+                weights[i] = dot(joint, covariance[i])
             distance = 0.0
             for i in range(count):
                 for j in range(count):

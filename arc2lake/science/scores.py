@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from arc2lake.science.arrays import Floats, Ints
+from arc2lake.science.arrays import Floats, Ints, total
 from arc2lake.science.compiled import kernel
 
 SKETCH_BINS = 96
@@ -13,18 +13,17 @@ MOST_COMPARED = 500
 def sketch(cadence: Ints, flux: Floats, cadences: int) -> Floats:
     """A curve in SKETCH_BINS numbers, such that the dot product of two is their correlation on longer time scales."""
     width = -(-cadences // SKETCH_BINS)
-    mean = squares = 0.0
-    for i in range(flux.size):
-        mean += flux[i] / flux.size
+    mean, squares = total(flux) / flux.size, 0.0
     for i in range(flux.size):
         squares += (flux[i] - mean) ** 2
-    sums, i = np.zeros(SKETCH_BINS), 0
+    sums, first = np.zeros(SKETCH_BINS), 0
     for b in range(SKETCH_BINS):
-        first, total = i, 0.0
-        while i < flux.size and cadence[i] < (b + 1) * width:
-            total, i = total + flux[i] - mean, i + 1
-        if i > first and squares > 0:
-            sums[b] = total / np.sqrt((i - first) * squares)
+        stop = min(first + width, flux.size)
+        while stop > first and cadence[stop - 1] >= (b + 1) * width:
+            stop -= 1
+        if stop > first and squares > 0:
+            sums[b] = (total(flux[first:stop]) - (stop - first) * mean) / np.sqrt((stop - first) * squares)
+        first = stop
     return sums
 
 

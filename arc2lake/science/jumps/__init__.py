@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from arc2lake.science.arrays import Flags, Floats, widen
 from arc2lake.codes import Kind
+from arc2lake.science.arrays import Flags, Floats, widen
 from arc2lake.science.jumps.events import Event
 from arc2lake.science.jumps.search import find_events
 

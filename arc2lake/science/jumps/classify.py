@@ -2,14 +2,13 @@
 
 import math
 
-import numpy as np
-
-from arc2lake.science.arrays import Floats, add_scaled, robust_scale
+from arc2lake.codes import Kind, Verdict
+from arc2lake.science.arrays import Floats, add_scaled
 from arc2lake.science.compiled import kernel
 from arc2lake.science.jumps import models
-from arc2lake.codes import Kind, Verdict
 from arc2lake.science.jumps.events import Event, Shape
 from arc2lake.science.jumps.models import best_outlier, decay_shape, marginalise, step_significance
+from arc2lake.science.ranks import robust_scale
 
 PARAMETER_COST = math.log(2 * models.HALF_WINDOW + 1)
 # A transit is charged no more than a step, so that doubtful cases go to the star.
@@ -23,10 +22,10 @@ LOCAL_CADENCES = 24
 LOCAL_ALLOWANCE = 1.25
 
 
-def classify(matrix: Floats, score: Floats, at: int, offset: int) -> Event:
+def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -> Event:
     """Classify the candidate at index `at` of a window that starts at cadence `offset`.
 
-    `matrix` and `score` come from `models.cut_window`, and are used up.
+    `matrix` and `score` come from `models.cut_window`, and are used up. `unit` is the flux of one of their units.
     """
     at, leftover, partial_gain, partial_at, first_part = _isolate_step(matrix, score, at)
     inflation = max(1.0, robust_scale(leftover[max(0, at - LOCAL_CADENCES) : at + LOCAL_CADENCES]) / LOCAL_ALLOWANCE)
@@ -47,12 +46,12 @@ def classify(matrix: Floats, score: Floats, at: int, offset: int) -> Event:
 
     def dropout(height: float, fading: float = 0.0, time: float = 1.0) -> Shape:
         lead = min(1.0, max(0.0, first_part / height)) if height else 0.0
-        return Shape(height, offset + start, offset + peak, fading, time, lead=lead)
+        return Shape(height * unit, offset + start, offset + peak, fading * unit, time, lead=lead)
 
     shapes = [
         Shape(0.0, offset + outlier_at, offset + outlier_at),
-        Shape(-depth, offset + ingress, offset + ingress + ramp - 1, egress=offset + egress),
-        Shape(flare_height, offset + flare_start, offset + flare_peak, flare_height, flare_time),
+        Shape(-depth * unit, offset + ingress, offset + ingress + ramp - 1, egress=offset + egress),
+        Shape(flare_height * unit, offset + flare_start, offset + flare_peak, flare_height * unit, flare_time),
         dropout(height),
         dropout(drop, -recovered, recovery_time),
     ]
@@ -70,7 +69,7 @@ def classify(matrix: Floats, score: Floats, at: int, offset: int) -> Event:
     verdict, misfit = Verdict.NOT_A_DROPOUT, 0.0
     if kind >= Kind.DROPOUT:
         shape = shapes[kind]
-        misfit = _misfit(matrix, score, peak, shape.height, shape.fading, shape.time) / inflation
+        misfit = _misfit(matrix, score, peak, shape.height / unit, shape.fading / unit, shape.time) / inflation
         if significance < LEAST_SIGNIFICANCE:
             verdict = Verdict.TOO_WEAK
         else:  # no template is exact, so a strong step may leave a share of itself behind

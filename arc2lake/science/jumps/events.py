@@ -37,9 +37,6 @@ class Shape(NamedTuple):
             model[self.peak :] += self.fading * np.expm1(-np.arange(size - self.peak) / self.time)
         return model
 
-    def scaled(self, unit: float) -> "Shape":
-        return Shape(self.height * unit, self.start, self.peak, self.fading * unit, self.time, self.egress, self.lead)
-
     @property
     def stop(self) -> int:
         """The cadence by which a transit or flare is over."""

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.arrays import Floats, Ints
+from arc2lake.science.arrays import Floats, Ints, total
 from arc2lake.science.compiled import kernel
+from arc2lake.science.ranks import median
 
 TRAINING_POINTS = 512
 THRESHOLD = 10.0
@@ -63,7 +64,7 @@ def _maximise_likelihood(cadence: Ints, flux: Floats) -> tuple[float, float, flo
     log_rate, log_length, rate_step, length_step = 0.0, 5.5, 4.0, 2.4
     variance, length = np.empty(16), np.empty(16)
     best, found = np.inf, (1.0, 1.0, 1.0)
-    for _ in range(5):
+    for _ in range(4):
         for m in range(16):
             length[m] = math.exp(log_length + (m // 4 - 1.5) * length_step)
             variance[m] = length[m] * math.exp(log_rate + (m % 4 - 1.5) * rate_step)
@@ -93,25 +94,37 @@ def breakpoint_ratio(cadence: Ints, flux: Floats, amplitude: float, length: floa
     L₀/L₁ = ∫ N(x; m, P) N(x; m', P') / N(x; 0, a²) dx.
     """
     size, prior, white = flux.size, amplitude**2, noise**2
-    decay, ahead_mean, ahead_spread, ratio = np.empty(size), np.empty(size), np.empty(size), np.zeros(size)
-    adjacent = math.exp(-1.0 / length)
-    mean, spread = 0.0, prior
-    for i in range(size):
-        lag = cadence[i] - cadence[i - 1] if i else 1
+    decay, adjacent = np.zeros(size + 1), math.exp(-1.0 / length)
+    for i in range(1, size):
+        lag = cadence[i] - cadence[i - 1]
         decay[i] = adjacent if lag == 1 else math.exp(-lag / length)
-        mean, spread = decay[i] * mean, prior + decay[i] ** 2 * (spread - prior)
-        ahead_mean[i], ahead_spread[i] = mean, spread
-        gain = spread / (spread + white)
-        mean, spread = mean + gain * (flux[i] - mean), gain * white
-    mean, spread = 0.0, prior
-    for i in range(size - 1, 0, -1):
-        gain = spread / (spread + white)
-        mean, spread = mean + gain * (flux[i] - mean), gain * white
-        other_mean, other_spread = ahead_mean[i], ahead_spread[i]
-        joint = spread + other_spread - spread * other_spread / prior
-        clash = (mean - other_mean) ** 2 - (other_mean**2 * spread + mean**2 * other_spread) / prior
-        ratio[i] = 0.5 * (clash / joint + math.log(joint / prior))
-        mean, spread = decay[i] * mean, prior + decay[i] ** 2 * (spread - prior)
+    means, spreads, back_means, back_spreads = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    mean = back_mean = 0.0
+    spread = back_spread = prior
+    for i in range(size):  # both passes in one loop: each runs while the other waits for its division
+        j = size - 1 - i
+        means[i], spreads[i] = mean, spread
+        gain, back_gain = spread / (spread + white), back_spread / (back_spread + white)
+        back_means[j], back_spreads[j] = back_mean + back_gain * (flux[j] - back_mean), back_gain * white
+        mean, spread = (
+            decay[i + 1] * (mean + gain * (flux[i] - mean)),
+            prior + decay[i + 1] ** 2 * (gain * white - prior),
+        )
+        back_mean, back_spread = decay[j] * back_means[j], prior + decay[j] ** 2 * (back_spreads[j] - prior)
+    ratio, joint = np.empty(size), np.empty(size)
+    for i in range(size):
+        joint[i] = spreads[i] + back_spreads[i] - spreads[i] * back_spreads[i] / prior
+        clash = (means[i] - back_means[i]) ** 2 - (
+            means[i] ** 2 * back_spreads[i] + back_means[i] ** 2 * spreads[i]
+        ) / prior
+        ratio[i] = 0.5 * clash / joint[i]
+    known, logarithm = prior, 0.0
+    for i in range(size):
+        change = (joint[i] - known) / known
+        if abs(change) > 1e-4:  # away from gaps the filters settle, and a series does for the logarithm
+            known, logarithm, change = joint[i], math.log(joint[i] / prior), 0.0
+        ratio[i] += 0.5 * (logarithm + change * (1.0 - 0.5 * change))
+    ratio[0] = 0.0
     return ratio
 
 
@@ -121,11 +134,17 @@ def scan(cadence: Ints, flux: Floats) -> Floats:
     return breakpoint_ratio(cadence, centred, *fit_hyperparameters(cadence, centred))
 
 
+@kernel
 def outliers(ratio: Floats) -> Ints:
     """Points where the ratio stands THRESHOLD standard deviations above its running median."""
-    limit = THRESHOLD * ratio[1:].std()
-    # The running median is only needed at the few points that could pass.
-    peaks = np.flatnonzero(ratio[1:] > ratio[1:].mean() + 0.5 * limit) + 1
-    half = BASELINE_CADENCES // 2
-    around = np.clip(peaks[:, None] + np.arange(-half, half + 1), 1, ratio.size - 1)
-    return peaks[ratio[peaks] - np.partition(ratio[around], half)[:, half] > limit]
+    mean, squares, half = total(ratio) / ratio.size, 0.0, BASELINE_CADENCES // 2
+    for i in range(ratio.size):
+        squares += (ratio[i] - mean) ** 2
+    limit = THRESHOLD * math.sqrt(squares / ratio.size)
+    found, count = np.empty(ratio.size, np.int64), 0
+    for i in range(1, ratio.size):
+        # The running median is only needed at the few points that could pass.
+        if ratio[i] > mean + 0.5 * limit and ratio[i] - median(ratio[max(1, i - half) : i + half]) > limit:
+            found[count] = i
+            count += 1
+    return found[:count]

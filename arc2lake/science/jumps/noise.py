@@ -12,14 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.arrays import Flags, Floats, Ints, add_scaled, dot, robust_scale
+from arc2lake.science.arrays import Flags, Floats, Ints, add_scaled, dot
 from arc2lake.science.compiled import kernel
+from arc2lake.science.ranks import robust_scale
 
 MAX_ORDER = 40
 LONGEST_HOLE = 24
 SHORTEST_SEGMENT = MAX_ORDER + 2
 FIT_ROUNDS = 3
 PEAK_SIGNIFICANCE = 4.4
+# A weaker peak that the fit went through changes it too little to be worth another round.
+REFIT_SIGNIFICANCE = 7.0
 
 
 class Precision(NamedTuple):
@@ -54,6 +57,27 @@ def differences(flux: Floats, usable: Flags) -> tuple[Floats, Ints]:
 
 
 @kernel
+def _add_correlations(out: Floats, steps: Floats, start: int, stop: int) -> None:
+    """out[lag] += Σ d[t] d[t − lag] over [start, stop). Four lags to a pass halve the loads."""
+    now, lag = steps[start:stop], 0
+    while lag + 4 <= out.size:
+        a, b, c, d = steps[start - lag :], steps[start - lag - 1 :], steps[start - lag - 2 :], steps[start - lag - 3 :]
+        sum_a = sum_b = sum_c = sum_d = 0.0
+        for i in range(now.size):
+            sum_a, sum_b, sum_c, sum_d = (
+                sum_a + now[i] * a[i],
+                sum_b + now[i] * b[i],
+                sum_c + now[i] * c[i],
+                sum_d + now[i] * d[i],
+            )
+        for part in (sum_a, sum_b, sum_c, sum_d):
+            out[lag] += part
+            lag += 1
+    for rest in range(lag, out.size):
+        out[rest] += dot(now, steps[start - rest :])
+
+
+@kernel
 def lag_products(steps: Floats, clean: Flags, order: int) -> tuple[Floats, int]:
     """C[i, j] = Σ d[t−i] d[t−j] over every t whose d[t−order : t+1] is all clean, and the number of such t."""
     products, edges = np.zeros((order + 1, order + 1)), np.zeros((order, order))
@@ -66,8 +90,7 @@ def lag_products(steps: Floats, clean: Flags, order: int) -> tuple[Floats, int]:
         if run > order:
             start = stop - run + order
             rows += stop - start
-            for lag in range(order + 1):
-                products[0, lag] += dot(steps[start:stop], steps[start - lag :])
+            _add_correlations(products[0], steps, start, stop)
             for i in range(order):
                 oldest[i], newest[i] = steps[start - 1 - i], steps[stop - 1 - i]
             for i in range(order):
@@ -136,22 +159,26 @@ def add_column(out: Floats, first: int, scale: float, precision: Precision, colu
 def score_of(steps: Floats, segments: Ints, precision: Precision) -> Floats:
     """u = Q d, (N,)."""
     order = precision.corner.shape[0]
-    score = np.zeros(steps.size)
+    score, band = np.zeros(steps.size), np.zeros(2 * order + 8)
+    add_scaled(band[: 2 * order + 1], 1.0, precision.band)
     for s in range(segments.shape[0]):
         start, stop = segments[s, 0], segments[s, 1]
-        inner = score[start + order : max(start + order, stop - order)]
-        add_scaled(inner, precision.band[order], steps[start + order :])
-        for lag in range(1, order + 1):
-            weight, earlier, later = (
-                precision.band[order + lag],
-                steps[start + order - lag :],
-                steps[start + order + lag :],
-            )
-            for i in range(inner.size):
-                inner[i] += weight * (earlier[i] + later[i])
-        for first, last in ((start, start + order), (max(start + order, stop - order), stop)):
-            for column in range(max(start, first - order), min(stop, last + order)):
-                add_column(score[first:last], first, steps[column], precision, column, start, stop)
+        out, padded = score[start:stop], np.zeros(stop - start + band.size)
+        add_scaled(padded[order : order + out.size], 1.0, steps[start:])
+        for lag in range(0, 2 * order + 1, 8):  # eight taps to a pass
+            d, (b0, b1, b2, b3, b4, b5, b6, b7) = padded[lag:], band[lag : lag + 8]
+            for i in range(out.size):
+                near = b0 * d[i] + b1 * d[i + 1] + b2 * d[i + 2] + b3 * d[i + 3]
+                out[i] += near + b4 * d[i + 4] + b5 * d[i + 5] + b6 * d[i + 6] + b7 * d[i + 7]
+        for i in range(order):
+            head = tail = 0.0
+            for j in range(order):
+                head, tail = (
+                    head + precision.corner[i, j] * steps[start + j],
+                    tail + precision.corner[i, j] * steps[stop - 1 - j],
+                )
+            score[start + i] -= head
+            score[stop - 1 - i] -= tail
     return score
 
 
@@ -265,9 +292,9 @@ def whiten(flux: Floats, usable: Flags) -> Whitened | None:
         spread = robust_scale(score[evidence])
         strength = np.abs(score)
         peaks = np.flatnonzero(strength > PEAK_SIGNIFICANCE * spread)
-        fitted, clean = clean, _without_peaks(searched, peaks[np.argsort(-strength[peaks], kind="stable")], order)
-        if round_number and not (fitted & ~clean).any():
+        if round_number and not clean[peaks[strength[peaks] > REFIT_SIGNIFICANCE * spread]].any():
             break
+        clean = _without_peaks(searched, peaks[np.argsort(-strength[peaks], kind="stable")], order)
     if not spread > 0:
         return None
     unit = spread / math.sqrt(precision.band[order])

@@ -2,18 +2,21 @@
 
 import numpy as np
 
-from arc2lake.science.arrays import Flags, Floats, robust_scale
+from arc2lake.codes import Kind, Verdict
+from arc2lake.science.arrays import Flags, Floats, Ints
 from arc2lake.science.compiled import kernel
 from arc2lake.science.jumps import gp, noise
-from arc2lake.science.jumps.classify import classify
-from arc2lake.codes import Kind, Verdict
+from arc2lake.science.jumps.classify import NEAR_CADENCES, classify
+from arc2lake.science.jumps.eclipses import find_eclipses
 from arc2lake.science.jumps.events import Event
 from arc2lake.science.jumps.models import HALF_WINDOW, cut_window
 from arc2lake.science.jumps.noise import Whitened
 from arc2lake.science.jumps.vetoes import Review, hole_around
+from arc2lake.science.ranks import robust_scale
 
 CLIP_SIGMA = 4.0
 MOST_CANDIDATES = 60
+FEWEST_ECLIPSES = 3
 # A peak of the breakpoint scan is a candidate on this much less evidence from the matched filter.
 BREAKPOINT_FAVOUR = 1.5
 
@@ -23,7 +26,21 @@ def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags) ->
 
     Only `usable` cadences are fitted. No step is corrected at a `shared` cadence, or beside a `protected` one.
     """
-    kept = without_spikes(flux, usable)
+    scatter = robust_scale(np.diff(flux[usable]))
+    kept = _clip(flux, usable, CLIP_SIGMA * scatter)
+    events = _search(flux, kept, shared, protected)
+    eclipsed, count = find_eclipses(flux, kept, scatter)
+    if count >= FEWEST_ECLIPSES:
+        known = [event.at for event in events if event.corrected]
+        for found in _search(flux, kept & ~eclipsed, shared, protected | eclipsed):
+            # Filling so many holes makes the noise look smaller than it is, so only plain steps are taken.
+            is_plain = found.corrected and abs(found.shape.height) > 2 * scatter
+            if is_plain and all(abs(found.at - at) > NEAR_CADENCES for at in known):
+                events = [event for event in events if abs(event.at - found.at) > 2] + [found]
+    return sorted(events, key=lambda event: event.at)
+
+
+def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags) -> list[Event]:
     before = noise.whiten(flux, kept)
     if before is None:
         return []
@@ -39,7 +56,9 @@ def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags) ->
             break
         start, stop = after.segment_of(at)
         low, high = max(start, at - HALF_WINDOW), min(stop, at + HALF_WINDOW + 1)
-        event = classify(*cut_window(after.score, remaining, after.precision, start, stop, low, high), at - low, low)
+        event = classify(
+            *cut_window(after.score, remaining, after.precision, start, stop, low, high), at - low, low, after.unit
+        )
         events.append(event)
         eligible[max(0, min(at, event.at) - 2) : max(at, event.at) + 3] = 0
         if event.kind in (Kind.TRANSIT, Kind.FLARE):
@@ -48,27 +67,19 @@ def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags) ->
             _take_out(event, after, remaining)
 
     review = Review(events, before, after, kept, shared, protected)
-    judged = [
-        event._replace(verdict=review.verdict(event), shapes=[shape.scaled(before.unit) for shape in event.shapes])
-        for event in events
-    ]
-    return sorted((_placed(event, flux, kept) for event in judged), key=lambda event: event.at)
+    judged = (event._replace(verdict=review.verdict(event)) if event.corrected else event for event in events)
+    return [_placed(event, flux, kept) for event in judged]
 
 
-def scan(flux: Floats, usable: Flags) -> tuple[np.ndarray, Floats]:
+def scan(flux: Floats, usable: Flags) -> tuple[Ints, Floats]:
     """The usable cadences, and the breakpoint ratio at each."""
     cadence = np.flatnonzero(usable)
     return cadence, gp.scan(cadence, flux[cadence])
 
 
-def without_spikes(flux: Floats, usable: Flags) -> Flags:
-    """`usable`, less single points far from a three-point running median."""
-    changes = np.diff(flux[usable])
-    return _clip(flux, usable, CLIP_SIGMA * robust_scale(changes)) if changes.size else usable
-
-
 @kernel
 def _clip(flux: Floats, usable: Flags, limit: float) -> Flags:
+    """`usable`, less single points over `limit` from a three-point running median."""
     kept = usable.copy()
     for i in range(1, flux.size - 1):
         rise, fall = flux[i] - flux[i - 1], flux[i] - flux[i + 1]
@@ -93,7 +104,7 @@ def _take_out(event: Event, curve: Whitened, usable: Flags) -> None:
     shape = event.shape
     if event.kind >= Kind.DROPOUT:
         model = shape.flux(min(stop, shape.peak + 1 + int(6 * shape.time)))
-        change = -np.diff(model[shape.start - 1 :])
+        change = np.diff(model[shape.start - 1 :]) / -curve.unit
         noise.add_steps(curve.steps, curve.score, curve.precision, change, shape.start, start, stop)
         usable[shape.start : shape.peak] = False
     elif event.kind == Kind.FALSE_ALARM:

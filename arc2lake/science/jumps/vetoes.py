@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from arc2lake.science.arrays import Flags, Floats, robust_scale
+from arc2lake.codes import Kind, Verdict
+from arc2lake.science.arrays import Flags, Floats
 from arc2lake.science.compiled import kernel
 from arc2lake.science.jumps.classify import LEAST_SIGNIFICANCE
-from arc2lake.codes import Kind, Verdict
 from arc2lake.science.jumps.events import Event
 from arc2lake.science.jumps.models import HALF_WINDOW
 from arc2lake.science.jumps.noise import Whitened
+from arc2lake.science.ranks import order_statistics, robust_scale
 
 EDGE_CADENCES = 5
 LONGEST_BRIDGED_HOLE = 8
@@ -69,9 +70,11 @@ class Review:
     def _is_usual_at_this_phase(self, event: Event) -> bool:
         """The noise model errs most at eclipses and pulsation peaks: see how it does at similar places."""
         distance = _context_distance(self.before.steps, event.at)
-        distance[~(self.before.searched & self.usable)] = np.inf
         distance[max(0, event.at - HALF_WINDOW) : event.at + HALF_WINDOW] = np.inf
-        analogues = np.flatnonzero(distance <= np.partition(distance, ANALOGUES - 1)[ANALOGUES - 1])
+        elsewhere = np.flatnonzero(self.before.searched & self.usable & (distance < np.inf))
+        if elsewhere.size < ANALOGUES:
+            return False
+        analogues = elsewhere[distance[elsewhere] <= order_statistics(distance[elsewhere], np.array([ANALOGUES - 1]))]
         usual = robust_scale(self.before.score[analogues])
         return bool(usual > 1.5 * self.before.spread and abs(self.before.score[event.at]) < 3.5 * usual)
 
