@@ -2,9 +2,11 @@
 
 import errno
 import os
+import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, TypeVar
@@ -163,13 +165,23 @@ def _read_local(path: str, start: int, stop: int | None) -> bytes:
         return file.read(max(0, min(size, stop or size) - start))
 
 
+def save(path: PathLike, data: bytes) -> None:
+    """Write one of the user's own files, in one step. A link is followed, and a file keeps its permissions."""
+    location = Location.of(path)
+    if location.is_local:
+        location = Location(os.path.realpath(location.url))
+    location.write(data, Location(os.path.dirname(location.url)))
+
+
 def _write_local(path: str, data: bytes, scratch: str) -> None:
     for folder in (scratch, os.path.dirname(path)):
         os.makedirs(folder, exist_ok=True)
-    partial = os.path.join(scratch, uuid.uuid4().hex)
+    partial = os.path.join(scratch, f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:
             file.write(data)
+        with suppress(FileNotFoundError):
+            shutil.copymode(path, partial)
         os.replace(partial, path)
     finally:
         if os.path.exists(partial):

@@ -117,6 +117,24 @@ def _light_curve(primary: Header, unit: Unit) -> LightCurve:
     )
 
 
+def has_column(file: bytes, name: str) -> bool:
+    try:
+        return any(name in unit.columns() for unit in fits.units(file))
+    except BadFile:
+        return False
+
+
+def extra_column(file: bytes, quarter: int, name: str) -> np.ndarray | None:
+    """One more column of a sound light curve, over the quarter's whole range. None if the file lacks it."""
+    table = list(fits.units(file))[1].table("CADENCENO", "SAP_FLUX", name)
+    if name not in table:
+        return None
+    rows, places = placement(quarter, table["CADENCENO"], table["SAP_FLUX"])
+    values = np.full(len(mission.QUARTERS[quarter].cadences), np.nan, "float32")
+    values[places] = table[name][rows]
+    return values
+
+
 def _cbv_file(primary: Header, units: Iterator[Unit]) -> CbvFile:
     channels, quarter = {}, None
     for unit in units:

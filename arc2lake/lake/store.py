@@ -251,9 +251,13 @@ class Group:
         )
         if not chunked:
             return dataset
-        for name, variable in dataset.data_vars.items():
-            dataset[name] = variable.chunk(variable.encoding.get("shards") or variable.encoding["chunks"])
-        return dataset
+        chunks = {name: one.encoding.get("shards") or one.encoding["chunks"] for name, one in dataset.data_vars.items()}
+        return dataset.assign(
+            {
+                name: dataset[name].variable.chunk(dict(zip(dataset[name].dims, sizes, strict=True)))
+                for name, sizes in chunks.items()
+            }
+        )
 
     def read(self, name: str, rows: Any = slice(None)) -> np.ndarray:
         """Rows of one array, fetching only their chunks."""

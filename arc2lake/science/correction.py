@@ -94,7 +94,8 @@ class Method:
         if not self.settings.detrend:
             result.weights[:] = result.weights_err[:] = 0.0
             level = median(result.jump_flux[fitted])
-            _finish(star, result, result.jump_flux, np.where(finite, star.flux_err, np.nan), level)
+            result.flux = _uncrowded(star, result.jump_flux, level)
+            result.flux_err = np.where(finite, star.flux_err / star.flfrcsap, np.nan)
             return Status.OK
         if channel is None or len(channel.vectors) < (self.settings.n_cbv or 1):
             return Status.NO_CBVS
@@ -140,9 +141,19 @@ class Method:
         seen = np.flatnonzero(finite)
         corrected = detrend.residuals(channel.vectors, result.jump_flux, chosen[None])[0] + (level - levels[count - 1])
         used = vectors if seen.size == fitted.size else detrend.columns(channel.vectors, seen)
-        errors = np.full(star.flux.size, np.nan)
-        errors[seen] = np.sqrt(star.flux_err[seen] ** 2 + detrend.model_variance(used, covariance))
-        _finish(star, result, corrected, errors, level)
+        result.flux = _uncrowded(star, corrected, level)
+        result.flux_err[seen] = (
+            np.sqrt(star.flux_err[seen] ** 2 + detrend.model_variance(used, covariance)) / star.flfrcsap
+        )
+
+
+def flux_for_each_k(method: Method, star: Star, channel: Channel, jump_flux: Floats, weights_by_k: Floats) -> Floats:
+    """The corrected flux (K, N) that each of a star's fits would give."""
+    star, count = in_double_precision(star), len(channel.vectors)
+    fitted, flux = method.fitted_cadences(star)[0], jump_flux.astype(float)
+    curves = detrend.residuals(channel.vectors, flux, weights_by_k[:count, :count].astype(float))
+    level = median(flux[fitted])
+    return np.array([_uncrowded(star, curve + level - median(curve[fitted]), level) for curve in curves])
 
 
 def in_double_precision(star: Star) -> Star:
@@ -168,10 +179,9 @@ def flux_unit(level: float, scatter: float) -> float:
     return max(abs(level), scatter)
 
 
-def _finish(star: Star, result: Correction, flux: Floats, errors: Floats, level: float) -> None:
-    """Put the flux on PDCSAP's scale: without the light of neighbours, and with what the aperture missed."""
-    result.flux = (flux - (1 - star.crowdsap) * level) / star.flfrcsap
-    result.flux_err = errors / star.flfrcsap
+def _uncrowded(star: Star, flux: Floats, level: float) -> Floats:
+    """The flux on PDCSAP's scale: without the light of neighbours, and with what the aperture missed."""
+    return (flux - (1 - star.crowdsap) * level) / star.flfrcsap
 
 
 def measure(star: Star, result: Correction) -> None:

@@ -26,8 +26,7 @@ def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags) ->
 
     Only `usable` cadences are fitted. No step is corrected at a `shared` cadence, or beside a `protected` one.
     """
-    scatter = robust_scale(np.diff(flux[usable]))
-    kept = _clip(flux, usable, CLIP_SIGMA * scatter)
+    kept, scatter = without_spikes(flux, usable)
     events = _search(flux, kept, shared, protected)
     eclipsed, count = find_eclipses(flux, kept, scatter)
     if count >= FEWEST_ECLIPSES:
@@ -77,9 +76,14 @@ def scan(flux: Floats, usable: Flags) -> tuple[Ints, Floats]:
     return cadence, gp.scan(cadence, flux[cadence])
 
 
+def without_spikes(flux: Floats, usable: Flags) -> tuple[Flags, float]:
+    """`usable`, less single points far from a three-point running median; and the scatter that says what is far."""
+    scatter = robust_scale(np.diff(flux[usable]))
+    return _clip(flux, usable, CLIP_SIGMA * scatter), scatter
+
+
 @kernel
 def _clip(flux: Floats, usable: Flags, limit: float) -> Flags:
-    """`usable`, less single points over `limit` from a three-point running median."""
     kept = usable.copy()
     for i in range(1, flux.size - 1):
         rise, fall = flux[i] - flux[i - 1], flux[i] - flux[i + 1]

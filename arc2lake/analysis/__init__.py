@@ -1,0 +1,1 @@
+"""From lake to result: plain xarray objects, figures, the report, and export."""

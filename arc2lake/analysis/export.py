@@ -1,0 +1,149 @@
+"""`arc2lake export`: corrected light curves as FITS, and the metrics as a table."""
+
+import io
+import json
+import os
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from arc2lake import codes, mission
+from arc2lake.analysis.datasets import METRICS, SCORES, star_table, with_raw
+from arc2lake.analysis.stars import unknown_stars, warn_if_uncorrected
+from arc2lake.archive import writing
+from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.lake import results, runs, schema
+from arc2lake.lake.store import Group, Lake
+from arc2lake.settings import DEFAULT_NAME, Selection
+from arc2lake.storage import Location, Options, PathLike, save
+
+TABLE_FORMATS = (".csv", ".ecsv", ".parquet")
+STARS_AT_ONCE = 64
+_COLUMNS = {
+    "TIME": "time",
+    "CADENCENO": "cadence",
+    "FLUX": "flux",
+    "FLUX_ERR": "flux_err",
+    "JUMP_FLUX": "jump_flux",
+    "SAP_FLUX": "sap_flux",
+    "SAP_FLUX_ERR": "sap_flux_err",
+    "PDCSAP_FLUX": "pdcsap_flux",
+    "SAP_QUALITY": "quality",
+}
+_PRIMARY = {
+    "KEPLERID": "target",
+    "CHANNEL": "channel",
+    "MODULE": "module",
+    "OUTPUT": "output",
+    "DATA_REL": "data_release",
+}
+_PRIMARY |= {"KEPMAG": "kepmag", "RA_OBJ": "ra", "DEC_OBJ": "dec", "TEFF": "teff", "LOGG": "logg"}
+
+
+def export(
+    lake: PathLike,
+    *,
+    out: PathLike | None = None,
+    metrics: PathLike | None = None,
+    name: str = DEFAULT_NAME,
+    select: Selection | None = None,
+    storage_options: Options | None = None,
+) -> list[str]:
+    """Write the selected stars' results as files, and return their paths.
+
+    Args:
+        out: A folder for FITS light curves, one for each star and quarter. Their FLUX column is the corrected flux.
+        metrics: A .csv, .ecsv or .parquet file, with one row for each star and quarter.
+    """
+    if out is None and metrics is None:
+        raise UsageError("there is nothing to export: give --out for light curves, or --metrics for a table")
+    suffix = os.path.splitext(metrics or ".csv")[1].lower() if metrics else None
+    if suffix is not None and suffix not in TABLE_FORMATS:
+        raise UsageError(f"{metrics}: the metrics file must end in one of {listing(TABLE_FORMATS)}")
+    chosen = _choose(Lake.open(lake, storage_options), name, select or Selection())
+    written = []
+    for run, positions in chosen if out is not None else ():
+        quarter = with_raw(run, chunked=False).drop_vars(results.EVENTS)
+        for start in range(0, len(positions), STARS_AT_ONCE):
+            block = quarter.isel(target=positions[start : start + STARS_AT_ONCE]).load()
+            for star in (block.isel(target=index) for index in range(block.sizes["target"])):
+                warn_if_uncorrected(star)
+                file = f"kplr{int(star['target']):09d}-{mission.QUARTERS[run.quarter].stamp}_{name}.fits"
+                written.append((Location.of(out or ".") / file).url)
+                save(written[-1], _as_fits(star, name))
+    if metrics is not None:
+        table = pd.concat([flat_metrics(run).iloc[positions] for run, positions in chosen], ignore_index=True)
+        save(metrics, _as_table(table, suffix))
+        written.append(Location.of(metrics).url)
+    return written
+
+
+def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, list[int]]]:
+    chosen, held = [], {}
+    for run in runs.finished(lake, name, selection.quarters):
+        held[run.quarter] = run.read("target")
+        stars = enumerate(zip(run.read("channel").tolist(), held[run.quarter].tolist(), strict=True))
+        chosen.append((run, [position for position, star in stars if selection.has_star(run.quarter, *star)]))
+    if unknown := set(selection.targets or ()).difference(*(targets.tolist() for targets in held.values())):
+        raise unknown_stars(lake, sorted(unknown), held)
+    if not any(positions for _, positions in chosen):
+        raise Arc2LakeError(f"no star of {lake.root} is selected")
+    return chosen
+
+
+def _as_fits(star: xr.Dataset, name: str) -> bytes:
+    def card(variable: str) -> tuple[Any, str]:
+        return star[variable].item(), star[variable].attrs["long_name"][:46]
+
+    primary = {keyword: card(variable) for keyword, variable in _PRIMARY.items()}
+    primary |= {"OBJECT": (f"KIC {int(star['target'])}", ""), "QUARTER": (star.attrs["quarter"], "")}
+    table = {
+        "CROWDSAP": card("crowdsap"),
+        "FLFRCSAP": card("flfrcsap"),
+        "CBV_NB": card("n_cbv"),
+        "NJUMPS": card("n_jumps"),
+    }
+    table |= {
+        "ARC2STAT": (codes.Status(int(star["status"])).name.lower(), "how the correction ended"),
+        "ARC2RUN": (name, "name of the run"),
+        "ARC2SET": (json.dumps(star.attrs["settings"]), ""),
+        "CBV_WTS": (star["weights"].values[: int(star["n_cbv"])].tolist(), ""),
+    }
+    table |= writing.metric_cards(*(star[metric].values for metric in METRICS))
+    return writing.light_curve(primary, table, {column: star[variable].values for column, variable in _COLUMNS.items()})
+
+
+def flat_metrics(run: Group) -> pd.DataFrame:
+    """One row for each star, with codes as words."""
+    stars = star_table(run, chunked=False).load()
+    columns = {
+        "quarter": run.quarter,
+        **{name: stars[name].values for name in ("target", "channel", "kepmag", *SCORES)},
+    }
+    for name in SCORES:
+        if flags := schema.RESULT[name].flags:
+            columns[name] = pd.Categorical.from_codes(stars[name].values, codes.names(flags))
+    columns |= {
+        f"{metric}_{stage}": stars[metric].sel(stage=stage).values for metric in METRICS for stage in codes.STAGES
+    }
+    return pd.DataFrame(columns)
+
+
+def _as_table(frame: pd.DataFrame, suffix: str | None) -> bytes:
+    frame = frame.astype({"status": str, "prior": str})
+    if suffix == ".parquet":
+        return bytes(frame.to_parquet(index=False))
+    if suffix == ".csv":
+        return str(frame.to_csv(index=False)).encode()
+    from astropy import units
+    from astropy.table import Table
+
+    table, text = Table.from_pandas(frame), io.StringIO()
+    for column in table.itercols():
+        if variable := schema.RESULT.get(column.name) or schema.RESULT.get(column.name.split("_")[0]):
+            column.description = variable.long_name
+            # astropy's own "ppm" is not read back without enabling the CDS units.
+            column.unit = {"ppm": units.Unit(1e-6), "mag": units.mag}.get(variable.units)
+    table.write(text, format="ascii.ecsv")
+    return text.getvalue().encode()

@@ -1,0 +1,166 @@
+"""`arc2lake report`: one self-contained page on how a run went."""
+
+import base64
+import math
+from collections.abc import Collection
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from arc2lake import __version__, codes
+from arc2lake.analysis import run_figures, star_figures, style
+from arc2lake.analysis.datasets import METRICS, flat_events, stored_injections, with_raw
+from arc2lake.analysis.export import flat_metrics
+from arc2lake.lake import injections, inputs, runs
+from arc2lake.lake.store import Group, Lake
+from arc2lake.settings import DEFAULT_NAME
+from arc2lake.storage import Options, PathLike, save
+
+STARS_FOR_EACH_REASON = 2
+MOST_LISTED = 100
+
+
+def report(
+    lake: PathLike,
+    out: PathLike | None = None,
+    *,
+    name: str = DEFAULT_NAME,
+    quarters: Collection[int] | None = None,
+    storage_options: Options | None = None,
+) -> dict[str, Any]:
+    """Return a run's summary numbers as plain values and, given `out`, write them with figures as an HTML page."""
+    opened = Lake.open(lake, storage_options)
+    groups = runs.finished(opened, name, quarters)
+    everything = pd.concat(map(flat_metrics, groups), ignore_index=True)
+    stars = everything[everything["status"] == "ok"]
+    events = pd.concat(map(_events, groups), ignore_index=True)
+    trials = {test: injections.open_together(found).load() for test, found in stored_injections(groups).items()}
+    failed = everything[~everything["status"].isin(["ok", "not_selected"])]
+    numbers = {
+        "lake": str(opened.root),
+        "run": name,
+        "arc2lake_version": __version__,
+        "quarters": [group.quarter for group in groups],
+        "settings": {f"q{group.quarter:02d}": group.attributes()["settings"] for group in groups},
+        "light_curves": len(everything),
+        "statuses": _counts(everything["status"]),
+        "priors": _counts(stars["prior"]),
+        **_comparison(stars),
+        "events": _counts(events["kind"]),
+        "dropout_verdicts": _counts(events["verdict"][events["verdict"] != "not_a_dropout"]),
+        "dropouts_removed": int(stars["n_jumps"].sum()),
+        "share_with_dropouts": (stars["n_jumps"] > 0).mean(),
+        "worth_a_look": _worth_a_look(stars),
+        "failed": failed[["quarter", "target", "status"]].head(MOST_LISTED).to_dict("records"),
+        "injections": [row._asdict() for test, table in trials.items() for row in injections.statistics(test, table)],
+        **inputs.set_aside(opened),
+    }
+    numbers = _without_nan(numbers)
+    if out is not None:
+        save(out, _page(numbers, groups, stars, events, trials).encode(errors="backslashreplace"))
+    return numbers
+
+
+def _events(run: Group) -> pd.DataFrame:
+    table = flat_events(run.open(chunked=False))[["kind", "verdict", "corrected", "significance", "cadence"]]
+    return table.to_dataframe().astype({"kind": "category", "verdict": "category"})
+
+
+def _counts(values: pd.Series) -> dict[str, int]:
+    return {str(value): int(count) for value, count in values.value_counts().sort_index().items() if count}
+
+
+def _comparison(stars: pd.DataFrame) -> dict[str, Any]:
+    def ratio(metric: str, upper: str, lower: str) -> pd.Series:
+        return (stars[f"{metric}_{upper}"] / stars[f"{metric}_{lower}"]).dropna()
+
+    return {
+        "median_ppm": {
+            metric: {stage: stars[f"{metric}_{stage}"].dropna().median() for stage in codes.STAGES}
+            for metric in METRICS
+        },
+        "median_range_pdc_over_arc2": ratio("range", "pdc", "arc2").median(),
+        "share_cdpp_rose": {stage: (ratio("cdpp", stage, "sap") > 1.1).mean() for stage in ("arc2", "pdc")},
+        "share_sigma_rose": stars["sigma_rose"].mean(),
+        "n_cbv": _counts(stars["n_cbv"]),
+        "median_residual_correlation": stars["residual_correlation"].dropna().median(),
+        "median_added_noise_ppm": stars["added_noise"].dropna().median(),
+    }
+
+
+def _worth_a_look(stars: pd.DataFrame) -> list[dict[str, Any]]:
+    """The worst stars by each of several measures, where they are bad enough to matter."""
+    reasons = (
+        (stars["sigma_arc2"] / stars["sigma_sap"] - 1, 0.03, "σ rose by {:.0%}"),
+        (stars["cdpp_arc2"] / stars["cdpp_sap"] - 1, 0.03, "CDPP rose by {:.0%}"),
+        (stars["n_jumps"], 0, "dropouts removed: {}"),
+        (stars["residual_correlation"], 0.1, "its mean |correlation| with the channel is {:.2f}"),
+        (stars["range_arc2"] / stars["range_pdc"], 1, "R is {:.2f} times PDC's"),
+        (stars["range_pdc"] / stars["range_arc2"], 1.2, "PDC's R is {:.2f} times ours"),
+    )
+    found: dict[Any, list[str]] = {}
+    for values, least, wording in reasons:
+        for index, value in values[values > least].nlargest(STARS_FOR_EACH_REASON).items():
+            found.setdefault(index, []).append(wording.format(value))
+    return [
+        {"quarter": int(stars.at[index, "quarter"]), "target": int(stars.at[index, "target"]), "reasons": why}
+        for index, why in found.items()
+    ]
+
+
+def _without_nan(value: Any) -> Any:
+    """JSON has neither NaN nor NumPy's scalars."""
+    if isinstance(value, dict):
+        return {key: _without_nan(one) for key, one in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_nan, value))
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@style.styled
+def _star_figure(row: xr.Dataset) -> Figure:
+    figure = style.new_figure(3.6)
+    star_figures.draw_overview(figure, [row], compact=True)
+    return figure
+
+
+def _image(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(style.to_bytes(figure, "png", 130)).decode()
+
+
+def _page(
+    numbers: dict[str, Any],
+    groups: list[Group],
+    stars: pd.DataFrame,
+    events: pd.DataFrame,
+    trials: dict[str, xr.Dataset],
+) -> str:
+    needed = {star["quarter"] for star in numbers["worth_a_look"]}
+    quarters = {run.quarter: with_raw(run, chunked=False) for run in groups if run.quarter in needed}
+    drawn = {
+        draw.__name__: draw(stars)
+        for draw in (run_figures.comparison, run_figures.scores, run_figures.focal_plane)
+        if len(stars)
+    }
+    if len(events):
+        drawn["jumps"] = run_figures.jumps(events)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["number"] = lambda value, form=",": "–" if value is None else format(value, form)
+    environment.filters["words"] = lambda code: code.replace("_", " ")
+    return environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8")).render(
+        numbers,
+        images={name: _image(figure) for name, figure in drawn.items()},
+        star_images=[
+            _image(_star_figure(quarters[star["quarter"]].sel(target=star["target"])))
+            for star in numbers["worth_a_look"]
+        ],
+        injection_images={test: _image(run_figures.injection(test, table)) for test, table in trials.items()},
+        most_listed=MOST_LISTED,
+    )

@@ -1,0 +1,210 @@
+"""Figures of a whole run. `stars` has a row for each corrected light curve, and `events` one for each discontinuity."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import PatchCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
+
+from arc2lake import codes, mission
+from arc2lake.analysis import style
+from arc2lake.analysis.style import BLACK, BLUE, GREEN, GREY, KINDS, ORANGE, RED, dots
+
+SYMBOLS = {"sigma": "σ", "range": "R", "cdpp": "CDPP"}
+PAIRS = (("pdc", "sap"), ("arc2", "sap"), ("pdc", "arc2"))
+MOST_POINTS = 20_000
+
+
+def _against_magnitude(axes: Axes, magnitude: pd.Series, values: pd.Series) -> None:
+    """An even sample of the stars, and the running median of all of them."""
+    known = np.isfinite(magnitude) & np.isfinite(values)
+    x, y = magnitude[known].to_numpy(), values[known].to_numpy()
+    if not x.size:
+        axes.text(0.5, 0.5, "no values", transform=axes.transAxes, ha="center", color=GREY)
+        return
+    every = 1 + x.size // MOST_POINTS
+    dots(
+        axes,
+        x[::every],
+        y[::every],
+        BLUE,
+        size=float(np.clip(60 / x.size**0.4, 1.5, 7)),
+        alpha=0.8 if x.size < 3000 else 0.25,
+    )
+    if x.size >= 50:
+        bins = np.array_split(np.argsort(x), min(25, x.size // 25))
+        axes.plot([np.median(x[one]) for one in bins], [np.median(y[one]) for one in bins], color=ORANGE, lw=1.8)
+
+
+@style.styled
+def comparison(stars: pd.DataFrame) -> Figure:
+    """The paper's figure 2."""
+    figure = style.new_figure(6.5)
+    panels = figure.subplots(3, 3, sharex=True)
+    for row, (upper, lower) in zip(panels, PAIRS, strict=True):
+        for axes, (metric, symbol) in zip(row, SYMBOLS.items(), strict=True):
+            ratio = stars[f"{metric}_{upper}"] / stars[f"{metric}_{lower}"]
+            ratio = ratio.where((ratio > 0) & np.isfinite(ratio))
+            axes.axhline(1, color=BLACK, lw=0.6)
+            _against_magnitude(axes, stars["kepmag"], ratio)
+            axes.set_ylabel(f"{symbol}: {upper.upper()} / {lower.upper()}")
+            if ratio.notna().any():  # a few wild stars would flatten the rest
+                low, high = min(ratio.quantile(0.002), 0.98), max(ratio.quantile(0.998), 1.02)
+                if high / low > 12:
+                    axes.set_yscale("log")
+                    axes.yaxis.set_major_formatter("{x:g}")
+                    axes.yaxis.set_minor_formatter(NullFormatter())
+                axes.set_ylim(low / (high / low) ** 0.06, high * (high / low) ** 0.06)
+    for axes in panels[-1]:
+        axes.set_xlabel("Kepler magnitude")
+    return figure
+
+
+@style.styled
+def scores(stars: pd.DataFrame) -> Figure:
+    """The histogram of K, the systematics left in, and the noise put in."""
+    figure = style.new_figure(2.8)
+    counts, left, put = figure.subplots(1, 3)
+    used = np.bincount(stars["n_cbv"], minlength=9)
+    counts.bar(np.arange(used.size), used, color=BLUE)
+    counts.set(xlabel="Number of basis vectors, K", ylabel="Light curves", xlim=(0.4 - bool(used[0]), used.size - 0.4))
+    counts.set_xticks(np.arange(not used[0], used.size, 1 + used.size // 12))
+    counts.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    _against_magnitude(left, stars["kepmag"], stars["residual_correlation"])
+    _against_magnitude(put, stars["kepmag"], stars["added_noise"])
+    left.set(xlabel="Kepler magnitude", ylabel="Mean |correlation| with channel")
+    put.set(xlabel="Kepler magnitude", ylabel="Noise put in (ppm)")
+    if (top := 1.1 * stars["added_noise"].quantile(0.998)) > 0:
+        put.set_ylim(-0.04 * top, top)
+    return figure
+
+
+def _cell(channel: int) -> tuple[float, float]:
+    """Modules fill a 5 × 5 grid by number, without its corners. Outputs are placed schematically."""
+    module, output = mission.modout_of(channel)
+    return 2.2 * ((module - 1) % 5) + (output - 1) % 2, 2.2 * ((module - 1) // 5) + (output - 1) // 2
+
+
+@style.styled
+def focal_plane(stars: pd.DataFrame) -> Figure:
+    figure = style.new_figure(3.7)
+    measures = {
+        "Median CDPP: ARC2 / SAP": (stars["cdpp_arc2"] / stars["cdpp_sap"]).groupby(stars["channel"]).median(),
+        "Median R: PDC / ARC2": (stars["range_pdc"] / stars["range_arc2"]).groupby(stars["channel"]).median(),
+        "Dropouts per light curve": stars.groupby("channel")["n_jumps"].mean(),
+    }
+    for axes, (label, by_channel) in zip(figure.subplots(1, 3), measures.items(), strict=True):
+        values = np.ma.masked_invalid(by_channel.reindex(mission.CHANNELS).to_numpy(float))
+        cells = PatchCollection(
+            [Rectangle(_cell(channel), 1, 1) for channel in mission.CHANNELS], edgecolor="white", lw=0.5
+        )
+        cells.set_array(values)
+        cells.set_cmap(colormaps["cividis"].with_extremes(bad="#ececec"))
+        low, high = (values.min(), values.max()) if values.count() else (0.0, 1.0)
+        cells.set_clim(low, max(high, low + 0.01))
+        axes.add_collection(cells)
+        for channel, value in zip(mission.CHANNELS, values.filled(np.inf), strict=True):
+            x, y = _cell(channel)
+            is_dark = cells.norm(value) < 0.55
+            axes.text(
+                x + 0.5,
+                y + 0.55,
+                str(channel),
+                ha="center",
+                va="center",
+                fontsize=6,
+                color="white" if is_dark else BLACK,
+            )
+        axes.set(xlim=(0, 10.8), ylim=(10.8, 0), aspect="equal")
+        axes.axis("off")
+        figure.colorbar(
+            cells,
+            ax=axes,
+            location="bottom",
+            label=label,
+            shrink=0.9,
+            ticks=MaxNLocator(4),
+            format=ScalarFormatter(useOffset=False),
+        )
+    return figure
+
+
+@style.styled
+def jumps(events: pd.DataFrame) -> Figure:
+    figure = style.new_figure(2.8)
+    classes, sizes, places = figure.subplots(1, 3)
+    labels = [KINDS[kind][0].replace(" with ", " with\n") for kind in codes.Kind]
+    totals = events["kind"].value_counts().reindex(codes.names(codes.Kind), fill_value=0)
+    removed = events[events["corrected"]]
+    corrected = removed["kind"].value_counts().reindex(totals.index, fill_value=0)
+    classes.barh(labels, corrected, color=RED, label="removed")
+    classes.barh(labels, totals - corrected, left=corrected, color=GREY, label="left")
+    classes.set_xlabel("Events")
+    classes.invert_yaxis()
+    classes.xaxis.set_major_locator(MaxNLocator(3, integer=True))
+    style.legend_above(classes)
+    top = max(100.0, removed["significance"].max() if len(removed) else 0)
+    sizes.hist(removed["significance"], np.geomspace(4, top, 25), color=RED)
+    sizes.set(xscale="log", xlabel="Signal-to-noise ratio", ylabel="Dropouts removed")
+    places.hist(removed["cadence"], 60, color=RED)
+    places.set(xlabel="Cadence number", ylabel="Dropouts removed")
+    places.xaxis.set_major_locator(MaxNLocator(3, integer=True))
+    for axes in (sizes, places):
+        axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return figure
+
+
+@style.styled
+def injection(test: str, trials: xr.Dataset) -> Figure:
+    figure = style.new_figure(2.8)
+    if test == "steps":
+        axes, edges, height, below = figure.subplots(), np.arange(11), np.abs(trials["height"].values), np.zeros(10)
+        corrected, detected = trials["corrected"].values, trials["detected"].values
+        for label, chosen, colour in (
+            ("corrected", corrected, BLUE),
+            ("detected but left", detected & ~corrected, ORANGE),
+            ("missed", ~detected & ~corrected, GREY),
+        ):
+            share = np.histogram(height[chosen], edges)[0] / np.maximum(1, np.histogram(height, edges)[0])
+            axes.bar(edges[:-1] + 0.5, share, 0.9, below, color=colour, label=label)
+            below = below + share
+        axes.set(xlabel="Height of the step (σ)", ylabel="Share of trials", xticks=edges)
+        style.legend_above(axes)
+    elif test == "transits":
+        axes = figure.subplots()
+        for name, colour, dashes in (
+            ("epoch", BLACK, ":"),
+            ("period", GREEN, "-."),
+            ("depth", BLUE, "-"),
+            ("duration", ORANGE, "--"),
+        ):
+            errors = np.abs(trials[f"recovered_{name}"] / trials[name] - 1).dropna("trial").values
+            axes.step(
+                np.sort(errors).clip(1e-12),
+                np.arange(1, errors.size + 1) / max(1, errors.size),
+                color=colour,
+                ls=dashes,
+                label=name,
+            )
+        axes.set(xscale="log", xlabel="Relative error of the fitted value", ylabel="Share of trials below")
+        style.legend_above(axes)
+    else:
+        panels = figure.subplots(1, 3 if test == "sinusoids" else 2)
+        panels[0].hist(trials["pearson"].dropna("trial").clip(0), np.linspace(0, 1, 21), color=BLUE)
+        panels[0].set(xlabel="Pearson P, recovered against injected", ylabel="Trials")
+        if test != "sinusoids":
+            panels[1].hist(trials["recovered_share"].dropna("trial"), 20, color=BLUE)
+            panels[1].set(xlabel="Share of the signal recovered", ylabel="Trials")
+            return figure
+        for axes, label in zip(panels[1:], ("frequency (1/day)", "amplitude (ppm)"), strict=True):
+            sent, back = trials[label.split()[0]].values, trials[f"recovered_{label.split()[0]}"].values
+            axes.plot([sent.min(), sent.max()], [sent.min(), sent.max()], color=BLACK, lw=0.6)
+            dots(axes, sent, back, BLUE, size=5, alpha=0.7)
+            axes.set(xscale="log", yscale="log", xlabel=f"Injected {label}", ylabel=f"Recovered {label}")
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_minor_formatter(NullFormatter())
+    return figure

@@ -1,0 +1,274 @@
+"""`arc2lake plot`: one star's correction, its fits for each K, and its breakpoint scan."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from arc2lake.analysis import style
+from arc2lake.analysis.stars import locate, stitch
+from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, TIME_LABEL, dots
+from arc2lake.codes import Kind, Status
+from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.lake import runs, stars
+from arc2lake.lake.store import Group, Lake
+from arc2lake.science.correction import Method, flux_for_each_k, in_double_precision
+from arc2lake.science.jumps import Event, gp, search
+from arc2lake.science.jumps.models import HALF_WINDOW
+from arc2lake.science.star import Channel, Star
+from arc2lake.settings import DEFAULT_NAME
+from arc2lake.storage import Options, PathLike
+
+MOST_EVENTS_SHOWN = 5
+PPT = 1e3
+
+
+@style.styled
+def plot(
+    lake: PathLike,
+    target: int,
+    *,
+    quarter: int | None = None,
+    fits: bool = False,
+    scan: bool = False,
+    out: PathLike | None = None,
+    name: str = DEFAULT_NAME,
+    storage_options: Options | None = None,
+) -> Figure:
+    """Draw a star's SAP flux with its events, the correction, and the result beside PDC.
+
+    Args:
+        quarter: By default, all of the star's quarters, stitched. `fits` and `scan` need a single one.
+        fits: Add the fit for each K.
+        scan: Add the breakpoint scan, and the competing models of the strongest events.
+        out: A file to save the figure as.
+    """
+    found = locate(Lake.open(lake, storage_options), name, target, None if quarter is None else [quarter])
+    if (fits or scan) and len(found) > 1:
+        raise Arc2LakeError(
+            f"KIC {target} is in several quarters, so name one: {listing((run.quarter for run, _ in found), 18)}"
+        )
+    heights = {"overview": 5.5}
+    if fits or scan:
+        run, row = found[0]
+        method, star, channel = _as_corrected(run, row)
+        events = method.find_events(star, channel)
+        shown = sorted(events, key=lambda event: (not event.corrected, -event.significance))[:MOST_EVENTS_SHOWN]
+        if fits and channel is None:
+            raise Arc2LakeError(f"the run {name!r} fitted no CBVs to KIC {target}")
+        heights |= ({"fits": 6.0} if fits else {}) | ({"scan": 2.0 + 1.45 * len(shown)} if scan else {})
+    figure = style.new_figure(sum(heights.values()))
+    parts = dict(
+        zip(
+            heights,
+            figure.subfigures(len(heights), squeeze=False, height_ratios=list(heights.values())).flat,
+            strict=True,
+        )
+    )
+    draw_overview(parts["overview"], [row for _, row in found])
+    if fits and channel:
+        _draw_fits(
+            parts["fits"],
+            row,
+            star,
+            flux_for_each_k(method, star, channel, row["jump_flux"].values, row["weights_by_k"].values),
+        )
+    if scan:
+        _draw_scan(parts["scan"], method, star, events, sorted(shown, key=lambda event: event.at))
+    if out is not None:
+        style.write(figure, out)
+    return figure
+
+
+def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | None]:
+    """The star just as the run saw it."""
+    record, number = runs.load(run), int(row["channel"])
+    assert record is not None
+    if (status := Status(int(row["status"]))) != Status.OK:
+        raise Arc2LakeError(f"KIC {int(row['target'])} was not corrected in Q{run.quarter}: {status.name.lower()}")
+    arrays = (row[name].values for name in ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality"))
+    traits = tuple(float(row[name]) for name in ("kepmag", "ra", "dec"))
+    star = Star._make(
+        [int(row["target"]), int(row["cadence"][0]), *arrays, float(row["crowdsap"]), float(row["flfrcsap"]), traits]
+    )
+    channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
+    return Method(record.settings), in_double_precision(star), channel
+
+
+def _ppt(flux: np.ndarray, level: float | None = None) -> np.ndarray:
+    centre = np.nanmedian(flux) if np.isfinite(flux).any() else np.nan
+    return np.asarray(PPT * (flux - centre) / abs(level or centre))
+
+
+def draw_overview(part: Any, rows: list[xr.Dataset], *, compact: bool = False) -> None:
+    curves = stitch(rows, normalize=True).load()
+    time, (sap, jump, ours, pdc) = (
+        curves["time"].values,
+        (PPT * (curves[name].values - 1) for name in ("sap_flux", "jump_flux", "flux", "pdcsap_flux")),
+    )
+    panels = part.subplots(2 if compact else 3, sharex=True)
+    top, bottom = panels[0], panels[-1]
+    dots(top, time, sap, GREY, "SAP")
+    marks = [mark for row in rows for mark in _events_of(row)]
+    for (kind, corrected), cadences in _grouped(marks).items():
+        label, colour, marker = KINDS[kind]
+        times = np.interp(cadences, curves["cadence"].values[np.isfinite(time)], time[np.isfinite(time)])
+        _mark(
+            top,
+            times,
+            f"{label}, {'removed' if corrected else 'left'}" if kind >= Kind.DROPOUT else label,
+            colour,
+            marker,
+            corrected,
+        )
+    top.margins(y=0.15)
+
+    if not compact:
+        # Relative to the star's own light, so that SAP less the correction is the result.
+        crowding = np.concatenate(
+            [np.full(row.sizes["cadence"], share if (share := float(row["crowdsap"])) > 0 else 1) for row in rows]
+        )
+        dots(panels[1], time, sap / crowding - pdc, ORANGE, "PDC")
+        dots(panels[1], time, sap / crowding - ours, BLUE, "ARC2")
+        if any(corrected for _, corrected, _ in marks):
+            panels[1].plot(time, (sap - jump) / crowding, color=style.RED, lw=1, label="dropouts alone")
+        panels[1].set_ylabel("Correction (ppt)")
+    offset = _spacing([ours, pdc])
+    dots(bottom, time, ours, BLUE, "ARC2")
+    dots(bottom, time, pdc - offset, ORANGE, f"PDC, lowered by {offset:g} ppt")
+    top.set_ylabel("SAP flux (ppt)")
+    bottom.set(ylabel="Corrected flux (ppt)", xlabel=TIME_LABEL)
+    for panel in panels:
+        style.legend_above(panel)
+    part.suptitle(_title(rows), x=0.01, ha="left", fontweight="bold")
+
+
+def _title(rows: list[xr.Dataset]) -> str:
+    row, quarters = rows[0], [row.attrs["quarter"] for row in rows]
+    facts = [f"KIC {int(row['target'])}", f"Kp = {float(row['kepmag']):.1f}"]
+    if len(rows) > 1:
+        return ", ".join([*facts, f"{len(rows)} quarters from Q{quarters[0]} to Q{quarters[-1]}"])
+    status = Status(int(row["status"]))
+    outcome = f"K = {int(row['n_cbv'])}" if status == Status.OK else f"not corrected: {status.name.lower()}"
+    return ", ".join([*facts, f"Q{quarters[0]}", f"channel {int(row['channel'])}", outcome])
+
+
+def _events_of(row: xr.Dataset) -> list[tuple[Kind, bool, int]]:
+    own = row[["event_class", "event_corrected", "event_cadence"]].isel(
+        event=np.flatnonzero(row["event_target"].values == int(row["target"]))
+    )
+    columns = zip(*(own[name].values.tolist() for name in own.data_vars), strict=True) if own.sizes["event"] else ()
+    return [(Kind(kind), corrected, cadence) for kind, corrected, cadence in columns if kind != Kind.FALSE_ALARM]
+
+
+def _grouped(marks: list[tuple[Kind, bool, Any]]) -> dict[tuple[Kind, bool], list[Any]]:
+    return {key: [mark[2] for mark in marks if mark[:2] == key] for key in sorted({mark[:2] for mark in marks})}
+
+
+def _mark(axes: Axes, times: Any, label: str, colour: str, marker: str, filled: bool) -> None:
+    """Symbols along the top of a panel, clear of the data."""
+    looks = {"color": colour, "mfc": colour if filled else "none", "ms": 5, "label": label}
+    axes.plot(times, np.full(len(times), 0.96), marker, transform=axes.get_xaxis_transform(), **looks)  # type: ignore[arg-type]
+
+
+def _spacing(curves: Any) -> float:
+    """A round offset that keeps stacked curves apart."""
+    spans = [np.ptp(np.nanquantile(curve, [0.002, 0.998])) for curve in curves if np.isfinite(curve).any()]
+    return float(f"{1.15 * max(spans, default=1.0):.2g}")
+
+
+def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray) -> None:
+    panels = part.subplot_mosaic("mmcc;mmcc;mmcc;rrss")
+    counts, chosen = np.arange(1, len(curves) + 1), int(row["n_cbv"])
+    results = [_ppt(curve) for curve in curves]
+    models = [_ppt(row["jump_flux"].values) / star.crowdsap - result for result in results]
+    for panel, stack, label in ((panels["m"], models, "Fitted trend"), (panels["c"], results, "Corrected flux")):
+        step = _spacing(stack) * (0.5 if stack is models else 1)
+        for count, curve, colour in zip(
+            counts, stack, colormaps["viridis"](np.linspace(0, 0.85, len(stack))), strict=True
+        ):
+            dots(panel, star.time, curve - (count - 1) * step, colour, size=1)
+            height = np.nanmedian(curve[np.isfinite(curve)][-100:]) - (count - 1) * step
+            weight = "bold" if count == chosen else "normal"
+            panel.text(
+                1,
+                height,
+                f"K = {count}",
+                transform=panel.get_yaxis_transform(),
+                va="center",
+                fontsize=8,
+                fontweight=weight,
+            )
+        panel.set(xlabel=TIME_LABEL, ylabel=f"{label} (ppt), in steps of {step:g}")
+    for panel, name, label in ((panels["r"], "range", "R (ppm)"), (panels["s"], "sigma", "σ (ppm)")):
+        values = row[f"{name}_by_k"].values[: len(curves)]
+        panel.plot(counts, values, "o-", color=GREY, ms=3, lw=1)
+        panel.plot(chosen, values[chosen - 1], "o", color=BLUE, ms=7, label="chosen")
+        panel.set(xlabel="Number of basis vectors, K", ylabel=label, xticks=counts)
+        panel.margins(y=0.15)
+    panels["s"].axhline(
+        1.1 * float(row["sigma"].sel(stage="jump")), color=style.RED, ls="--", lw=1, label="10% above the input"
+    )
+    style.legend_above(panels["s"])
+    part.suptitle("The fit for each K", x=0.01, ha="left", fontweight="bold")
+
+
+def _draw_scan(part: Any, method: Method, star: Star, events: list[Event], shown: list[Event]) -> None:
+    grid = part.add_gridspec(1 + len(shown), len(Kind), height_ratios=[1.3] + [1] * len(shown))
+    top = part.add_subplot(grid[0, :])
+    usable = search.without_spikes(star.flux, method.masks.usable(star, method.masks.protected(star)))[0]
+    cadence, ratio = search.scan(star.flux, usable)
+    top.plot(star.time[cadence], ratio, color=GREY, lw=0.6)
+    top.axhline(
+        np.median(ratio) + gp.THRESHOLD * ratio.std(),
+        color=style.BLACK,
+        ls="--",
+        lw=0.8,
+        label=f"{gp.THRESHOLD:g} s.d.",
+    )
+    for (kind, _), places in _grouped([(event.kind, False, event.at) for event in events]).items():
+        _mark(top, np.interp(places, cadence, star.time[cadence]), *KINDS[kind], filled=False)
+    top.set(xlabel=TIME_LABEL, ylabel="ln(L₁ / L₀)")
+    top.margins(y=0.2)
+    style.legend_above(top)
+    for number, event in enumerate(shown, start=1):
+        _draw_models([part.add_subplot(grid[number, kind]) for kind in Kind], star, event, is_last=number == len(shown))
+    part.suptitle(
+        f"Breakpoint scan, and the models of {len(shown)} of {len(events)} events", x=0.01, ha="left", fontweight="bold"
+    )
+
+
+def _draw_models(panels: list[Axes], star: Star, event: Event, is_last: bool) -> None:
+    """Each model over a cubic, which stands in here for the noise model's baseline."""
+    index = np.arange(max(0, event.at - HALF_WINDOW), min(star.flux.size, event.at + HALF_WINDOW + 1))
+    index = index[np.isfinite(star.flux[index])]
+    level = abs(np.nanmedian(star.flux))
+    x, flux = index - event.at, _ppt(star.flux[index], level)
+    for kind, panel in zip(Kind, panels, strict=True):
+        label, colour, _ = KINDS[kind]
+        dots(panel, x, flux, GREY, size=4)
+        if np.isfinite(event.delta_bic[kind]):
+            model = PPT * event.shapes[kind].flux(star.flux.size)[index] / level
+            panel.plot(
+                x,
+                model + np.polynomial.Polynomial.fit(x, flux - model, 3)(x),
+                color=colour,
+                lw=2 if kind == event.kind else 1,
+            )
+        score = f"ΔBIC = {event.delta_bic[kind]:.0f}" if np.isfinite(event.delta_bic[kind]) else "ruled out"
+        if kind == event.kind:
+            score = (
+                "chosen"
+                if kind < Kind.DROPOUT
+                else "removed"
+                if event.corrected
+                else f"left: {event.verdict.name.lower().replace('_', ' ')}"
+            )
+        panel.set_title(f"{label}\n{score}", fontsize=8, fontweight="bold" if kind == event.kind else "normal")
+        panel.set_ylim(flux.min() - 0.1 * np.ptp(flux), flux.max() + 0.1 * np.ptp(flux))
+        panel.tick_params(labelleft=kind == 0, labelbottom=is_last)
+        panel.set_xlabel("Cadences from event" * is_last)
+    panels[0].set_ylabel(f"Cadence {star.first_cadence + event.at}\nFlux (ppt)")

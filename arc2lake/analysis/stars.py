@@ -1,0 +1,138 @@
+"""One star across quarters."""
+
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from arc2lake.analysis.datasets import with_raw
+from arc2lake.codes import Status
+from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.lake import runs
+from arc2lake.lake.store import Group, Lake
+from arc2lake.settings import DEFAULT_NAME
+from arc2lake.storage import Options, PathLike
+
+# Each curve, and the one by whose median it is normalised.
+_CURVES = {
+    "flux": "flux",
+    "flux_err": "flux",
+    "jump_flux": "jump_flux",
+    "sap_flux": "sap_flux",
+    "sap_flux_err": "sap_flux",
+    "pdcsap_flux": "pdcsap_flux",
+}
+
+
+def locate(lake: Lake, name: str, target: int, quarters: Collection[int] | None) -> list[tuple[Group, xr.Dataset]]:
+    """The star's row, not yet read, in each quarter of the run that has it."""
+    opened = [(run, with_raw(run, chunked=False)) for run in runs.finished(lake, name, quarters)]
+    if found := [(run, quarter.sel(target=target)) for run, quarter in opened if target in quarter.indexes["target"]]:
+        return found
+    raise unknown_stars(lake, [target], {run.quarter: quarter["target"].values for run, quarter in opened})
+
+
+def unknown_stars(lake: Lake, wanted: list[int], held: dict[int, np.ndarray]) -> Arc2LakeError:
+    targets = np.unique(np.concatenate(list(held.values())))
+    nearest = np.sort(targets[np.argsort(np.abs(targets - float(wanted[0])))[:6]])
+    return Arc2LakeError(
+        f"{lake.root} has no KIC {listing(wanted)} in quarter {listing(held, 18)}. "
+        f"It has {targets.size:,} stars there; the nearest numbers are {listing(nearest)}."
+    )
+
+
+def warn_if_uncorrected(star: xr.Dataset) -> None:
+    if (status := Status(int(star["status"]))) != Status.OK:
+        warnings.warn(
+            f"KIC {int(star['target'])} has no corrected flux in Q{star.attrs['quarter']}: {status.name.lower()}",
+            stacklevel=3,
+        )
+
+
+def open_star(
+    lake: PathLike,
+    target: int,
+    *,
+    name: str = DEFAULT_NAME,
+    quarters: Collection[int] | None = None,
+    normalize: bool = True,
+    storage_options: Options | None = None,
+) -> xr.Dataset:
+    """One star's light curves along `cadence`, over all its quarters. Only its own chunks are ever read.
+
+    Args:
+        normalize: Stitch the quarters, by dividing each curve by its median in each. If not, fluxes are electrons a second.
+    """
+    return stitch([star for _, star in locate(Lake.open(lake, storage_options), name, target, quarters)], normalize)
+
+
+def stitch(quarters: list[xr.Dataset], normalize: bool) -> xr.Dataset:
+    parts = []
+    for star in quarters:
+        warn_if_uncorrected(star)
+        part = star[[*_CURVES, "time", "quality"]].reset_coords(drop=True).drop_encoding().chunk(cadence=-1)
+        if normalize:
+            part = part.assign(
+                {name: _normalized(part[name], part[scale], name == scale) for name, scale in _CURVES.items()}
+            )
+        parts.append(part.assign_coords(quarter=("cadence", np.full(part.sizes["cadence"], star.attrs["quarter"]))))
+    stitched = xr.concat(parts, "cadence").set_coords("time").drop_attrs(deep=False)
+    return stitched.assign_attrs(target=int(quarters[0]["target"]), kepmag=float(quarters[0]["kepmag"]))
+
+
+def _normalized(curve: xr.DataArray, scale: xr.DataArray, is_flux: bool) -> xr.DataArray:
+    """A negative median must not turn transits into flares."""
+
+    def divide(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        finite = reference[np.isfinite(reference)].astype(float)
+        level = (np.median(finite) if finite.size else 0.0) or np.nan
+        return np.asarray((values.astype(float) - level * is_flux) / abs(level) + is_flux)
+
+    relative: xr.DataArray = xr.apply_ufunc(
+        divide, curve, scale, dask="parallelized", output_dtypes=[float], keep_attrs=False
+    )
+    return relative.assign_attrs(units="1", long_name=f"{curve.attrs['long_name']}, over the quarter's median")
+
+
+def to_lightkurve(
+    lake: PathLike,
+    target: int,
+    *,
+    name: str = DEFAULT_NAME,
+    quarters: Collection[int] | None = None,
+    normalize: bool = True,
+    storage_options: Options | None = None,
+) -> Any:
+    """`open_star` as a `lightkurve.KeplerLightCurve` whose flux is ours. Needs the `lightkurve` extra."""
+    try:
+        import lightkurve
+    except ImportError:
+        raise Arc2LakeError("this needs lightkurve: pip install lightkurve") from None
+    from astropy import units
+    from astropy.time import Time
+
+    star = open_star(
+        lake, target, name=name, quarters=quarters, normalize=normalize, storage_options=storage_options
+    ).load()
+    star = star.isel(cadence=np.isfinite(star["time"].values))
+    unit = units.dimensionless_unscaled if normalize else units.electron / units.s
+    curve = lightkurve.KeplerLightCurve(
+        time=Time(star["time"].values, format="bkjd", scale="tdb"),
+        flux=star["flux"].values * unit,
+        flux_err=star["flux_err"].values * unit,
+        meta={
+            "TARGETID": target,
+            "KEPLERID": target,
+            "LABEL": f"KIC {target}",
+            "MISSION": "Kepler",
+            "NORMALIZED": normalize,
+        },
+    )
+    for column in ("sap_flux", "sap_flux_err", "jump_flux", "pdcsap_flux"):
+        curve[column] = star[column].values * unit
+    curve["cadenceno"], curve["quality"], curve["quarter"] = (
+        star[column].values for column in ("cadence", "quality", "quarter")
+    )
+    return curve

@@ -1,0 +1,99 @@
+"""One look for every figure. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+
+import io
+import os
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from arc2lake.codes import Kind
+from arc2lake.errors import UsageError
+from arc2lake.storage import PathLike, save
+
+P = ParamSpec("P")
+GREY, BLACK, BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#8c8c8c",
+    "#000000",
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#d55e00",
+    "#cc79a7",
+    "#56b4e9",
+)
+KINDS = {
+    Kind.FALSE_ALARM: ("false alarm", BLACK, "x"),
+    Kind.TRANSIT: ("transit", GREEN, "v"),
+    Kind.FLARE: ("flare", PURPLE, "^"),
+    Kind.DROPOUT: ("dropout", RED, "s"),
+    Kind.DROPOUT_RECOVERY: ("dropout with recovery", BLUE, "D"),
+}
+TIME_LABEL = "Time (BJD − 2454833, days)"
+WIDTH = 9.0
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "axes.formatter.useoffset": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook, without pyplot's global state."""
+
+    def _repr_png_(self) -> bytes:
+        return to_bytes(self, "png", 100)
+
+
+def new_figure(height: float) -> Figure:
+    return _NotebookFigure(figsize=(WIDTH, height), layout="constrained")
+
+
+def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    @wraps(draw)
+    def in_style(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        with matplotlib.rc_context(_STYLE):
+            return draw(*args, **kwargs)
+
+    return in_style
+
+
+def dots(axes: Axes, x: Any, y: Any, colour: str, label: str | None = None, size: float = 1.5, **more: Any) -> None:
+    """Thousands of points, as an image inside vector formats."""
+    axes.plot(np.asarray(x), np.asarray(y), ".", ms=size, mew=0, color=colour, label=label, rasterized=True, **more)
+
+
+def legend_above(axes: Axes) -> None:
+    if handles := axes.get_legend_handles_labels()[0]:
+        legend = axes.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=len(handles),
+            borderaxespad=0,
+            handletextpad=0.3,
+            columnspacing=1,
+        )
+        for line in legend.get_lines():
+            line.set_markersize(9 if line.get_marker() == "." else 5)
+
+
+def to_bytes(figure: Figure, kind: str, dpi: int) -> bytes:
+    buffer = io.BytesIO()
+    with matplotlib.rc_context(_STYLE):
+        figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()
+
+
+def write(figure: Figure, path: PathLike) -> None:
+    kind = os.path.splitext(path)[1][1:].lower()
+    if kind not in figure.canvas.get_supported_filetypes():
+        raise UsageError(f"{path}: a figure's name must end in .png, .pdf, .svg or another image format")
+    save(path, to_bytes(figure, kind, 200))
