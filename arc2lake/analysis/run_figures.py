@@ -105,7 +105,7 @@ def focal_plane(stars: pd.DataFrame) -> Figure:
         cells.set_array(values)
         cells.set_cmap(colormaps["cividis"].with_extremes(bad="#ececec"))
         low, high = (values.min(), values.max()) if values.count() else (0.0, 1.0)
-        cells.set_clim(low, max(high, low + 0.01))
+        cells.set_clim((max(0.0, low - 0.05), high + 0.05) if high - low < 0.01 else (low, high))
         axes.add_collection(cells)
         for channel, value in zip(mission.CHANNELS, values.filled(np.inf), strict=True):
             x, y = _cell(channel)
@@ -147,11 +147,13 @@ def jumps(events: pd.DataFrame) -> Figure:
     classes.invert_yaxis()
     classes.xaxis.set_major_locator(MaxNLocator(3, integer=True))
     style.legend_above(classes)
-    top = max(100.0, removed["significance"].max() if len(removed) else 0)
-    sizes.hist(removed["significance"], np.geomspace(4, top, 25), color=RED)
-    sizes.set(xscale="log", xlabel="Signal-to-noise ratio", ylabel="Dropouts removed")
-    places.hist(removed["cadence"], 60, color=RED)
-    places.set(xlabel="Cadence number", ylabel="Dropouts removed")
+    dropouts = events[events["kind"].str.startswith("dropout")]
+    strongest = max(100.0, dropouts["significance"].max() if len(dropouts) else 0)
+    for axes, column, bins in ((sizes, "significance", np.geomspace(3, strongest, 25)), (places, "cadence", 50)):
+        axes.hist([dropouts[column][dropouts["corrected"] == was] for was in (True, False)], bins, color=[RED, GREY], stacked=True)
+        axes.set(ylabel="Dropouts", ylim=(0, max(1, axes.get_ylim()[1])))
+    sizes.set(xscale="log", xlabel="Signal-to-noise ratio")
+    places.set_xlabel("Cadence number")
     places.xaxis.set_major_locator(MaxNLocator(3, integer=True))
     for axes in (sizes, places):
         axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))

@@ -114,17 +114,10 @@ def draw_overview(part: Any, rows: list[xr.Dataset], *, compact: bool = False) -
     dots(top, time, sap, GREY, "SAP")
     marks = [mark for row in rows for mark in _events_of(row)]
     for (kind, corrected), cadences in _grouped(marks).items():
-        label, colour, marker = KINDS[kind]
+        label = KINDS[kind][0] + (", removed" if corrected else ", left") * (kind >= Kind.DROPOUT)
         times = np.interp(cadences, curves["cadence"].values[np.isfinite(time)], time[np.isfinite(time)])
-        _mark(
-            top,
-            times,
-            f"{label}, {'removed' if corrected else 'left'}" if kind >= Kind.DROPOUT else label,
-            colour,
-            marker,
-            corrected,
-        )
-    top.margins(y=0.15)
+        _mark(top, times, kind, label, corrected)
+    top.margins(y=0.25)
 
     if not compact:
         # Relative to the star's own light, so that SAP less the correction is the result.
@@ -168,10 +161,12 @@ def _grouped(marks: list[tuple[Kind, bool, Any]]) -> dict[tuple[Kind, bool], lis
     return {key: [mark[2] for mark in marks if mark[:2] == key] for key in sorted({mark[:2] for mark in marks})}
 
 
-def _mark(axes: Axes, times: Any, label: str, colour: str, marker: str, filled: bool) -> None:
-    """Symbols along the top of a panel, clear of the data."""
-    looks = {"color": colour, "mfc": colour if filled else "none", "ms": 5, "label": label}
-    axes.plot(times, np.full(len(times), 0.96), marker, transform=axes.get_xaxis_transform(), **looks)  # type: ignore[arg-type]
+def _mark(axes: Axes, times: Any, kind: Kind, label: str, filled: bool) -> None:
+    """Symbols along the top of a panel, clear of the data. Dropouts have a row of their own."""
+    _, colour, marker = KINDS[kind]
+    heights = np.full(len(times), 0.96 if kind >= Kind.DROPOUT else 0.89)
+    face, place = colour if filled else "none", axes.get_xaxis_transform()
+    axes.plot(times, heights, marker, transform=place, color=colour, mfc=face, ms=5, label=label)
 
 
 def _spacing(curves: Any) -> float:
@@ -221,7 +216,9 @@ def _draw_scan(part: Any, method: Method, star: Star, events: list[Event], shown
     top = part.add_subplot(grid[0, :])
     usable = search.without_spikes(star.flux, method.masks.usable(star, method.masks.protected(star)))[0]
     cadence, ratio = search.scan(star.flux, usable)
-    top.plot(star.time[cadence], ratio, color=GREY, lw=0.6)
+    on_grid = np.full(star.flux.size, np.nan)
+    on_grid[cadence] = ratio
+    top.plot(star.time, on_grid, color=GREY, lw=0.6)
     top.axhline(
         np.median(ratio) + gp.THRESHOLD * ratio.std(),
         color=style.BLACK,
@@ -230,9 +227,9 @@ def _draw_scan(part: Any, method: Method, star: Star, events: list[Event], shown
         label=f"{gp.THRESHOLD:g} s.d.",
     )
     for (kind, _), places in _grouped([(event.kind, False, event.at) for event in events]).items():
-        _mark(top, np.interp(places, cadence, star.time[cadence]), *KINDS[kind], filled=False)
+        _mark(top, np.interp(places, cadence, star.time[cadence]), kind, KINDS[kind][0], filled=False)
     top.set(xlabel=TIME_LABEL, ylabel="ln(L₁ / L₀)")
-    top.margins(y=0.2)
+    top.margins(y=0.3)
     style.legend_above(top)
     for number, event in enumerate(shown, start=1):
         _draw_models([part.add_subplot(grid[number, kind]) for kind in Kind], star, event, is_last=number == len(shown))

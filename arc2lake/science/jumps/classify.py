@@ -2,17 +2,21 @@
 
 import math
 
+import numpy as np
+
 from arc2lake.codes import Kind, Verdict
 from arc2lake.science.arrays import Floats, add_scaled
 from arc2lake.science.compiled import kernel
 from arc2lake.science.jumps import models
 from arc2lake.science.jumps.events import Event, Shape
-from arc2lake.science.jumps.models import best_outlier, decay_shape, marginalise, step_significance
+from arc2lake.science.jumps.models import best_outlier, decay_shape, marginalise, step_significance, sudden
 from arc2lake.science.ranks import robust_scale
 
 PARAMETER_COST = math.log(2 * models.HALF_WINDOW + 1)
 # A transit is charged no more than a step, so that doubtful cases go to the star.
 OUTLIER_PARAMETERS, TRANSIT_PARAMETERS, FLARE_PARAMETERS, STEP_PARAMETERS, RECOVERY_PARAMETERS = 2, 2, 3, 2, 4
+# A candidate is the best of some fifty windows, which gives every model a head start over none.
+SEARCH_PARAMETERS = 1.5
 # Gaussian noise reaches this in about one of 200 quarter-long light curves.
 LEAST_SIGNIFICANCE = 4.9
 NEIGHBOUR_SIGNIFICANCE = 4.5
@@ -27,6 +31,30 @@ def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -
 
     `matrix` and `score` come from `models.cut_window`, and are used up. `unit` is the flux of one of their units.
     """
+    event = _compare(matrix.copy(), score.copy(), at, offset, unit)
+    # A true transit explains about twice what one of its edges does.
+    if event.kind == Kind.TRANSIT and event.delta_bic[Kind.DROPOUT] < 0.3 * event.significance**2:
+        return _dropout_beside_dip(matrix, score, event, offset, unit) or event
+    return event
+
+
+def _dropout_beside_dip(matrix: Floats, score: Floats, transit: Event, offset: int, unit: float) -> Event | None:
+    """A dip does not hide a larger step: the dropout that is left, if any, when both are fitted together."""
+    at = transit.at - offset
+    rest_matrix, rest_score = matrix.copy(), score.copy()
+    step_gain = marginalise(rest_matrix, rest_score, sudden(False), at)
+    edges = (at, (transit.shape.egress or 0) - offset)
+    gain, depth, ingress, egress, ramp = max(models.best_transit(rest_matrix, rest_score, edge) for edge in edges)
+    if step_gain + gain - models.best_transit(matrix, score, at)[0] < LEAST_SIGNIFICANCE**2 or not gain:
+        return None
+    dip = np.zeros(egress - ingress + ramp)
+    dip[:ramp], dip[-ramp:] = -1.0, 1.0
+    marginalise(matrix, score, dip, ingress)
+    event = _compare(matrix, score, at, offset, unit)
+    return event if event.corrected and abs(event.shape.height) > depth * unit else None
+
+
+def _compare(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -> Event:
     at, leftover, partial_gain, partial_at, first_part = _isolate_step(matrix, score, at)
     inflation = max(1.0, robust_scale(leftover[max(0, at - LOCAL_CADENCES) : at + LOCAL_CADENCES]) / LOCAL_ALLOWANCE)
     cost = PARAMETER_COST * inflation**2
@@ -39,7 +67,7 @@ def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -
     start, peak, bonus = at, at, 0.0
     if partial_gain > OUTLIER_PARAMETERS * cost:
         start, peak = partial_at, partial_at + 1
-        bonus = marginalise(matrix, score, start, peak, True) - OUTLIER_PARAMETERS * cost
+        bonus = marginalise(matrix, score, sudden(True), start) - OUTLIER_PARAMETERS * cost
     height = float(score[peak] / max(matrix[peak, peak], models.TINY))
     step_gain = height * float(score[peak])
     recovery_gain, drop, recovered, recovery_time = models.best_recovery(matrix, score, peak)
@@ -56,7 +84,7 @@ def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -
         dropout(drop, -recovered, recovery_time),
     ]
     bic = [
-        min(0.0, OUTLIER_PARAMETERS * cost - outlier_gain),
+        min(-SEARCH_PARAMETERS * cost, OUTLIER_PARAMETERS * cost - outlier_gain),
         TRANSIT_PARAMETERS * cost - transit_gain if transit_gain else math.inf,
         FLARE_PARAMETERS * cost - flare_gain if flare_gain else math.inf,
         STEP_PARAMETERS * cost - step_gain - bonus,
@@ -96,7 +124,7 @@ def _isolate_step(matrix: Floats, score: Floats, at: int) -> tuple[int, Floats, 
     at = _strongest(step_significance(matrix, score), at - 2, at + 3)
     sign = score[at]
     rest_matrix, rest_score = matrix.copy(), score.copy()
-    marginalise(rest_matrix, rest_score, at, at + 1, False)
+    marginalise(rest_matrix, rest_score, sudden(False), at)
     leftover = step_significance(rest_matrix, rest_score)
     for _ in range(3):
         where = _strongest(leftover, 0, score.size)
@@ -105,8 +133,8 @@ def _isolate_step(matrix: Floats, score: Floats, at: int) -> tuple[int, Floats, 
         where, gain = (outlier_at, gain) if is_outlier else (where, leftover[where] ** 2)
         if gain < NEIGHBOUR_SIGNIFICANCE**2 or abs(where - at) < 3 or not (is_outlier or sign * leftover[where] > 0):
             break
-        marginalise(matrix, score, where, where + 1, is_outlier)
-        marginalise(rest_matrix, rest_score, where, where + 1, is_outlier)
+        marginalise(matrix, score, sudden(is_outlier), where)
+        marginalise(rest_matrix, rest_score, sudden(is_outlier), where)
         leftover = step_significance(rest_matrix, rest_score)
     gain, i = best_outlier(rest_matrix, rest_score, at - 1, at + 1)
     determinant = matrix[i, i] * matrix[i + 1, i + 1] - matrix[i, i + 1] ** 2

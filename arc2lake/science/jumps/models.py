@@ -21,18 +21,20 @@ TINY = 1e-9
 
 
 @kernel
-def marginalise(matrix: Floats, score: Floats, first: int, stop: int, is_outlier: bool) -> float:
-    """Free one amplitude, in place, and return the gain.
+def sudden(is_outlier: bool) -> Floats:
+    """The template of a step, or of one cadence's flux."""
+    template = np.ones(1 + is_outlier)
+    template[1:] = -1.0
+    return template
 
-    It is that of a rise spread evenly over [first, stop), which the next cadence undoes if `is_outlier`.
-    """
+
+@kernel
+def marginalise(matrix: Floats, score: Floats, template: Floats, start: int) -> float:
+    """Free the amplitude of a template that begins at `start`, in place, and return the gain."""
     column = np.zeros(score.size)
-    pull = norm = 0.0
-    for i in range(first, stop + is_outlier):
-        add_scaled(column, 1.0 if i < stop else -1.0, matrix[i])
-    for i in range(first, stop + is_outlier):
-        sign = 1.0 if i < stop else -1.0
-        pull, norm = pull + sign * score[i], norm + sign * column[i]
+    for i in range(template.size):
+        add_scaled(column, template[i], matrix[start + i])
+    pull, norm = dot(template, score[start:]), dot(template, column[start:])
     if norm < TINY:
         return 0.0
     add_scaled(score, -pull / norm, column)
@@ -52,9 +54,9 @@ def cut_window(
         add_column(matrix[column - low], low, 1.0, precision, column, start, stop)
     for hole in range(low, high - 1):
         if not usable[hole]:
-            marginalise(matrix, local, hole - low, hole - low + 1, True)
+            marginalise(matrix, local, sudden(True), hole - low)
     if low - start < THERMAL_CADENCES:  # a thermal recovery is steeper than the rest of the curve leads us to expect
-        marginalise(matrix, local, 0, high - low, False)
+        marginalise(matrix, local, np.ones(high - low), 0)
     return matrix, local
 
 
