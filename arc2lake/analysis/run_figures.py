@@ -150,7 +150,12 @@ def jumps(events: pd.DataFrame) -> Figure:
     dropouts = events[events["kind"].str.startswith("dropout")]
     strongest = max(100.0, dropouts["significance"].max() if len(dropouts) else 0)
     for axes, column, bins in ((sizes, "significance", np.geomspace(3, strongest, 25)), (places, "cadence", 50)):
-        axes.hist([dropouts[column][dropouts["corrected"] == was] for was in (True, False)], bins, color=[RED, GREY], stacked=True)
+        axes.hist(
+            [dropouts[column][dropouts["corrected"] == was] for was in (True, False)],
+            bins,
+            color=[RED, GREY],
+            stacked=True,
+        )
         axes.set(ylabel="Dropouts", ylim=(0, max(1, axes.get_ylim()[1])))
     sizes.set(xscale="log", xlabel="Signal-to-noise ratio")
     places.set_xlabel("Cadence number")

@@ -214,7 +214,7 @@ def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray) -> No
 def _draw_scan(part: Any, method: Method, star: Star, events: list[Event], shown: list[Event]) -> None:
     grid = part.add_gridspec(1 + len(shown), len(Kind), height_ratios=[1.3] + [1] * len(shown))
     top = part.add_subplot(grid[0, :])
-    usable = search.without_spikes(star.flux, method.masks.usable(star, method.masks.protected(star)))[0]
+    usable = search.without_spikes(star.flux, method.masks.apply(star)[0])[0]
     cadence, ratio = search.scan(star.flux, usable)
     on_grid = np.full(star.flux.size, np.nan)
     on_grid[cadence] = ratio

@@ -6,7 +6,8 @@ It is strict: what it does not understand, it refuses.
 import math
 import re
 from collections.abc import Iterator
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ MOST_ROWS = 100_000
 _END = b"END".ljust(CARD)
 _CARDS = np.dtype([("keyword", "S8"), ("rest", "S72")])
 _PRINTABLE = bytes(range(32, 127))
-_KEYWORDS = re.compile(rb"[A-Z0-9_ -]*")
+_KEYWORD_CHARACTERS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_- "
 _VALUE = re.compile(
     rb"= +(?:'((?:[^']|'')*)'|([+-]?\d+)|([+-]?(?:\d+\.?\d*|\.\d+)(?:[EDed][+-]?\d+)?)|([TF])|) *(?:/.*)?"
 )
@@ -36,18 +37,24 @@ class BadFile(Exception):
 
 class Header:
     def __init__(self, text: bytes) -> None:
-        cards = np.frombuffer(text, _CARDS)
-        keywords = cards["keyword"].tobytes()
-        if text.translate(None, _PRINTABLE) or not _KEYWORDS.fullmatch(keywords):
+        cards = np.frombuffer(text, _CARDS)["keyword"].tobytes()
+        if text.translate(None, _PRINTABLE) or cards.translate(None, _KEYWORD_CHARACTERS):
             raise BadFile("a header holds characters that FITS does not allow")
-        self._cards: dict[bytes, bytes] = dict(cards[::-1].tolist())  # the first of two cards counts
+        self._text, self._keywords = text, cards
+
+    def _card(self, keyword: str) -> bytes | None:
+        """What follows the keyword. The first of two cards counts."""
+        at = self._keywords.find(name := keyword.ljust(8).encode())
+        while at > 0 and at % 8:
+            at = self._keywords.find(name, at + 1)
+        return None if at < 0 else self._text[10 * at + 8 : 10 * at + CARD]
 
     def __contains__(self, keyword: str) -> bool:
-        return keyword.ljust(8).encode() in self._cards
+        return self._card(keyword) is not None
 
     def get(self, keyword: str) -> Value:
         """None for a keyword that is missing or blank."""
-        card = self._cards.get(keyword.ljust(8).encode())
+        card = self._card(keyword)
         return None if card is None else _parse(keyword, card)
 
     def text(self, keyword: str) -> str:
@@ -73,7 +80,8 @@ class Header:
         return int(value)
 
     def column_cards(self, count: int) -> tuple[bytes | None, ...]:
-        return tuple(map(self._cards.get, _column_keywords(count)))
+        rows = _column_rows(self._keywords, count)
+        return tuple([None if row < 0 else self._text[CARD * row + 8 : CARD * (row + 1)] for row in rows])
 
 
 @lru_cache(maxsize=4096)
@@ -89,11 +97,12 @@ def _parse(keyword: str, card: bytes) -> Value:
     return logical == b"T" if logical else None
 
 
-@lru_cache(maxsize=16)
-def _column_keywords(count: int) -> list[bytes]:
-    return [
-        f"{stem}{n}".ljust(8).encode() for n in range(1, count + 1) for stem in ("TTYPE", "TFORM", "TSCAL", "TZERO")
-    ]
+@lru_cache(maxsize=64)
+def _column_rows(keywords: bytes, count: int) -> list[int]:
+    """Which card describes each property of each column, or −1."""
+    rows = {keyword: row for row, keyword in reversed(list(enumerate(np.frombuffer(keywords, "S8").tolist())))}
+    stems = ("TTYPE", "TFORM", "TSCAL", "TZERO")
+    return [rows.get(f"{stem}{n}".ljust(8).encode(), -1) for n in range(1, count + 1) for stem in stems]
 
 
 class Column(NamedTuple):
@@ -122,7 +131,8 @@ def _columns(cards: tuple[bytes | None, ...], row_bytes: int) -> dict[str, Colum
     return columns
 
 
-class Unit(NamedTuple):
+@dataclass
+class Unit:
     """A header, and the place of its data in the file."""
 
     header: Header
@@ -130,6 +140,7 @@ class Unit(NamedTuple):
     start: int
     stop: int
 
+    @cached_property
     def columns(self) -> dict[str, Column]:
         """Empty unless the unit is a binary table."""
         if self.header.text("XTENSION") != "BINTABLE":
@@ -141,7 +152,7 @@ class Unit(NamedTuple):
 
     def table(self, *names: str) -> dict[str, np.ndarray]:
         """Those of the named columns that exist, as views of the file."""
-        columns, rows, stride = self.columns(), self.header.integer("NAXIS2"), self.header.integer("NAXIS1")
+        columns, rows, stride = self.columns, self.header.integer("NAXIS2"), self.header.integer("NAXIS1")
         if rows > MOST_ROWS:
             raise BadFile(f"a table has {rows:,} rows, beyond the limit of {MOST_ROWS:,}")
         self.check_whole()

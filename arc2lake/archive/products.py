@@ -64,7 +64,7 @@ def other_product(start_of_file: bytes) -> Skipped | None:
 
 def _other_product(primary: Unit, first: Unit | None) -> Skipped | None:
     header = primary.header
-    telescope, columns = header.text("TELESCOP").upper(), first.columns() if first else {}
+    telescope, columns = header.text("TELESCOP").upper(), first.columns if first else {}
     if telescope == "TESS":
         return Skipped("TESS")
     if header.text("MISSION").upper() == "K2" or header.text("CAMPAIGN") or header.text("OBJECT").startswith("EPIC"):
@@ -89,7 +89,7 @@ def read(file: bytes) -> LightCurve | CbvFile | Skipped:
     if skipped := _other_product(primary, first):
         return skipped
     assert first is not None
-    if "SAP_FLUX" not in first.columns():
+    if "SAP_FLUX" not in first.columns:
         return _cbv_file(primary.header, chain([first], units))
     light_curve = _light_curve(primary.header, first)
     for _ in units:  # a download that stopped after the table is still not to be trusted
@@ -119,7 +119,7 @@ def _light_curve(primary: Header, unit: Unit) -> LightCurve:
 
 def has_column(file: bytes, name: str) -> bool:
     try:
-        return any(name in unit.columns() for unit in fits.units(file))
+        return any(name in unit.columns for unit in fits.units(file))
     except BadFile:
         return False
 
@@ -138,7 +138,7 @@ def extra_column(file: bytes, quarter: int, name: str) -> np.ndarray | None:
 def _cbv_file(primary: Header, units: Iterator[Unit]) -> CbvFile:
     channels, quarter = {}, None
     for unit in units:
-        table = unit.table("CADENCENO", *_VECTORS) if unit.columns() else {}
+        table = unit.table("CADENCENO", *_VECTORS) if unit.columns else {}
         if not table.get("VECTOR_1", np.empty(0)).size:  # a dead channel has no rows
             continue
         names = _VECTORS[: len(table) - 1]

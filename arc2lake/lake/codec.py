@@ -1,7 +1,8 @@
 """Arrays to Zarr objects and back.
 
 Zarr works in memory here and the lake stores the bytes, so that each object is written in one
-step, retried on its own, and checksummed.
+step, retried on its own, and checksummed. Whole shards are laid out by hand, in Zarr's sharding
+format, because Zarr's general machinery takes 2.7 times as long over them.
 """
 
 import io
@@ -13,24 +14,31 @@ from typing import Any
 import google_crc32c
 import numpy as np
 import zarr
+from numcodecs import Blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.core.buffer import cpu
 from zarr.storage import MemoryStore
 
 from arc2lake.lake.schema import CHUNK_STARS, CUBE, Variable
 
 Arrays = dict[str, np.ndarray]
 TABLE_CHUNK_ROWS = 16384
+# On light curves this is both smaller and four times faster than zstd after a byte shuffle.
+_BLOSC = Blosc("lz4", 5, Blosc.BITSHUFFLE)
+_ABSENT = 2**64 - 1
 
 
 def checksum(data: bytes) -> int:
     return int(google_crc32c.value(data))
 
 
+def chunk_stars(shard_size: int) -> int:
+    return math.gcd(CHUNK_STARS, shard_size)
+
+
 def _create(objects: dict[str, Any], variable: Variable, shape: tuple[int, ...], shard_size: int) -> zarr.Array[Any]:
     layout: dict[str, Any]
     if variable.dims == CUBE:
-        layout = {"chunks": (math.gcd(CHUNK_STARS, shard_size), shape[1]), "shards": (shard_size, shape[1])}
+        layout = {"chunks": (chunk_stars(shard_size), shape[1]), "shards": (shard_size, shape[1])}
     else:
         rows = 1 if variable.dims[0] == "channel" and len(shape) > 1 else TABLE_CHUNK_ROWS
         layout = {"chunks": (max(1, min(shape[0], rows)), *(max(1, size) for size in shape[1:]))}
@@ -39,8 +47,7 @@ def _create(objects: dict[str, Any], variable: Variable, shape: tuple[int, ...],
         shape=shape,
         dtype=variable.dtype,
         fill_value=variable.fill,
-        # On light curves this is both smaller and four times faster than zstd after a byte shuffle.
-        compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle"), Crc32cCodec()],
+        compressors=[BloscCodec(cname=_BLOSC.cname, clevel=_BLOSC.clevel, shuffle="bitshuffle"), Crc32cCodec()],
         dimension_names=variable.dims,
         attributes=variable.attributes,
         # A chunk of fill values must replace what was there, and NaNs must keep their bits.
@@ -58,15 +65,41 @@ def encode(variable: Variable, shape: tuple[int, ...], values: Any, shard_size: 
     return {key: buffer.to_bytes() for key, buffer in objects.items()}
 
 
+def _with_checksum(data: bytes) -> bytes:
+    return data + checksum(data).to_bytes(4, "little")
+
+
+def _checked(data: bytes) -> bytes:
+    if len(data) <= 4 or checksum(content := data[:-4]) != int.from_bytes(data[-4:], "little"):
+        raise ValueError("checksum mismatch")
+    return content
+
+
 def encode_shard(variable: Variable, values: np.ndarray, shard_size: int) -> bytes:
-    return encode(variable, values.shape, values, shard_size)["c/0/0"]
+    """Chunks, and then an index of their offsets and lengths, in which a chunk never written is all ones."""
+    rows = chunk_stars(shard_size)
+    index, chunks, offset = np.full((shard_size // rows, 2), _ABSENT, "<u8"), [], 0
+    for number, start in enumerate(range(0, len(values), rows)):
+        chunk = np.ascontiguousarray(values[start : start + rows], variable.dtype)
+        if len(chunk) < rows:
+            chunk = np.pad(chunk, ((0, rows - len(chunk)), (0, 0)), constant_values=variable.fill)
+        chunks.append(_with_checksum(_BLOSC.encode(chunk)))
+        index[number] = offset, len(chunks[-1])
+        offset += len(chunks[-1])
+    return b"".join([*chunks, _with_checksum(index.tobytes())])
 
 
 def decode_shard(variable: Variable, data: bytes, shape: tuple[int, int], shard_size: int) -> np.ndarray:
-    objects: dict[str, Any] = {}
-    array = _create(objects, variable, shape, shard_size)
-    objects["c/0/0"] = cpu.Buffer.from_bytes(data)
-    return np.asarray(array[...])
+    """The shard's first rows. Raises ValueError if any of them is damaged or absent."""
+    rows = chunk_stars(shard_size)
+    index = np.frombuffer(_checked(data[-16 * (shard_size // rows) - 4 :]), "<u8").reshape(-1, 2).tolist()
+    chunks = np.empty((math.ceil(shape[0] / rows), rows, shape[1]), variable.dtype)
+    for chunk, (offset, length) in zip(chunks, index, strict=False):
+        compressed = _checked(data[offset : offset + length])
+        if int.from_bytes(compressed[4:8], "little") != chunk.nbytes:  # Blosc's header gives the decoded size
+            raise ValueError("a chunk has another shape")
+        _BLOSC.decode(compressed, out=chunk)
+    return chunks.reshape(-1, shape[1])[: shape[0]]
 
 
 def pack(arrays: Mapping[str, Any]) -> bytes:

@@ -92,7 +92,7 @@ class Shard:
                 raise damaged(self.group, self.key(name), "it is missing")
             try:
                 arrays[name] = codec.decode_shard(variable, data, shape, self.size)
-            except (ValueError, RuntimeError, IndexError):
+            except ValueError:
                 raise damaged(self.group, self.key(name), "it fails its checksum") from None
         return arrays
 

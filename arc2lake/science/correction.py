@@ -1,7 +1,9 @@
 """The whole method for one star: jumps, the CBV fits, the choice of K, crowding, and the metrics."""
 
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,9 +15,12 @@ from arc2lake.science.ranks import median
 from arc2lake.science.star import FEWEST_POINTS, Channel, Masks, Star
 from arc2lake.settings import Settings
 
+T = TypeVar("T")
 # Raise this when the same input would give other numbers, so that no run mixes two methods.
 METHOD_VERSION = 1
 POINTING_CHANGES = mission.ATTITUDE_TWEAK | mission.SAFE_MODE | mission.EARTH_POINT
+MOST_REMEMBERED = 32
+SAP, PDC, JUMP, FINAL = range(len(STAGES))
 
 
 @dataclass
@@ -27,12 +32,12 @@ class Correction:
     flux_err: Floats
     weights: Floats
     weights_err: Floats
-    weights_by_k: Floats
     sigma_by_k: Floats
     range_by_k: Floats
     sigma: Floats
     range: Floats
     cdpp: Floats
+    weights_by_k: Floats
     sketch: Floats
     status: Status = Status.OK
     prior: PriorUsed = PriorUsed.NONE
@@ -44,16 +49,17 @@ class Correction:
 
     @classmethod
     def blank(cls, cadences: int, vectors: int) -> "Correction":
-        shapes = [cadences] * 3 + [vectors] * 2 + [(vectors, vectors)] + [vectors] * 2 + [len(STAGES)] * 3
-        return cls(*(np.full(shape, np.nan) for shape in [*shapes, scores.SKETCH_BINS]))  # type: ignore[arg-type]
+        shapes = (3, cadences), (4, vectors), (3, len(STAGES)), (1, vectors, vectors), (1, scores.SKETCH_BINS)
+        return cls(*(row for shape in shapes for row in np.full(shape, np.nan)))
 
 
 class Method:
-    """ARC2 under one set of settings."""
+    """ARC2 under one set of settings. Give it a block of stars in turn: it reuses the work that their gaps share."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.masks = Masks(settings)
+        self._remembered: dict[Hashable, Any] = {}
 
     def correct(self, star: Star, channel: Channel | None) -> Correction:
         """Correct one star. A star that cannot be corrected gets a status, never an exception."""
@@ -64,24 +70,42 @@ class Method:
                 result.status = self._correct(star, channel, result)
             except (ArithmeticError, np.linalg.LinAlgError):
                 result.status = Status.NUMERICAL_FAILURE
-            measure(star, result)
+            self._measure(star, result)
         return result
 
     def find_events(self, star: Star, channel: Channel | None) -> list[jumps.Event]:
         if not self.settings.jumps:
             return []
-        protected = self.masks.protected(star)
         shared = widen(star.quality & POINTING_CHANGES != 0, 1, 2)
         if channel is not None:
             shared |= channel.shared_steps
-        return jumps.find_events(star.flux, self.masks.usable(star, protected), shared, protected)
+        usable, protected = self.masks.apply(star)
+        return jumps.find_events(star.flux, usable, shared, protected)
 
     def fitted_cadences(self, star: Star) -> tuple[Ints, Status]:
         """The cadences that the fits use, and whether they are enough."""
-        fitted = np.flatnonzero(self.masks.usable(star, self.masks.protected(star)))
+        fitted = self.masks.apply(star)[0].nonzero()[0]
         if fitted.size < FEWEST_POINTS:
             return fitted, Status.TOO_FEW_POINTS if np.isfinite(star.flux).any() else Status.ALL_NAN
-        return fitted, Status.OK if np.ptp(star.flux[fitted]) > 0 else Status.CONSTANT
+        first = star.flux[fitted[0]]
+        return fitted, Status.OK if star.flux[fitted[1]] != first or (
+            star.flux[fitted] != first
+        ).any() else Status.CONSTANT
+
+    def _remember(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._remembered:
+            if len(self._remembered) == MOST_REMEMBERED:
+                del self._remembered[next(iter(self._remembered))]
+            self._remembered[key] = make()
+        found: T = self._remembered[key]
+        return found
+
+    def _design(self, channel: Channel, chosen: Flags) -> detrend.Design:
+        # The vectors are kept with the design, so that their id cannot pass to another array.
+        key = id(channel.vectors), np.packbits(chosen).tobytes()
+        return self._remember(key, lambda: (detrend.Design.of(channel.vectors, chosen.nonzero()[0]), channel.vectors))[
+            0
+        ]
 
     def _correct(self, star: Star, channel: Channel | None, result: Correction) -> Status:
         fitted, status = self.fitted_cadences(star)
@@ -93,58 +117,105 @@ class Method:
         finite = np.isfinite(star.flux)
         if not self.settings.detrend:
             result.weights[:] = result.weights_err[:] = 0.0
-            level = median(result.jump_flux[fitted])
-            result.flux = _uncrowded(star, result.jump_flux, level)
+            result.flux = _uncrowded(star, result.jump_flux, median(result.jump_flux[fitted]))
             result.flux_err = np.where(finite, star.flux_err / star.flfrcsap, np.nan)
             return Status.OK
         if channel is None or len(channel.vectors) < (self.settings.n_cbv or 1):
             return Status.NO_CBVS
-        if (finite & np.isnan(channel.vectors[0])).any():
+        if np.isnan((observed := self._design(channel, finite)).sums[0]):
             return Status.CBVS_DO_NOT_COVER
-        self._detrend(star, channel, finite, fitted, result)
+
+        design = (
+            observed if fitted.size == observed.vectors.shape[1] else self._design(channel, self.masks.apply(star)[0])
+        )
+        level, shift, covariance = self._fit(star, channel.prior, design, fitted, result)
+        corrected = detrend.residuals(channel.vectors, result.jump_flux, result.weights[None])[0]
+        result.flux = _uncrowded(star, corrected + shift, level)
+        variance = star.flux_err[finite] ** 2 + detrend.model_variance(observed.vectors, covariance)
+        result.flux_err[finite] = np.sqrt(variance) / star.flfrcsap
         return Status.OK
 
-    def _detrend(self, star: Star, channel: Channel, finite: Flags, fitted: Ints, result: Correction) -> None:
-        vectors, flux = detrend.columns(channel.vectors, fitted), result.jump_flux[fitted]
+    def _fit(
+        self, star: Star, prior: ensemble.Prior | None, design: detrend.Design, fitted: Ints, result: Correction
+    ) -> tuple[float, float, Floats]:
+        """Fit every K and choose one. Returns the median flux, the shift that restores it, and the weights' covariance."""
+        flux, most = result.jump_flux[fitted], len(design.vectors)
         level, scatter = level_and_scatter(fitted, flux)
-        if channel.prior is None:
-            fits = detrend.fit_alone(vectors, flux)
+        if prior is None:
+            fits = detrend.fit_alone(design, flux)
         else:
             unit = flux_unit(level, scatter)
-            binned = ensemble.bin_star(fitted, vectors, flux, unit, scatter)
-            weights, covariance = ensemble.posterior(binned, np.array(star.traits), channel.prior)
-            fits = detrend.nest(vectors, flux, weights * unit, covariance * unit**2)
-        if not np.isfinite(fits.covariances).all() or not np.isfinite(fits.weights).all():
+            binned = ensemble.bin_star(fitted, design.vectors, flux, unit, scatter)
+            weights, covariance = ensemble.posterior(binned, np.array(star.traits), prior)
+            fits = detrend.nest(design, weights * unit, covariance * unit**2)
+        if not math.isfinite(fits.covariances.sum() + fits.weights.sum()):
             raise FloatingPointError("the fit is not finite")
 
-        curves = detrend.residuals(vectors, flux, fits.weights)
-        levels, ranges, scatters = metrics.level_range_scatter(fitted, curves)
+        levels, ranges, scatters = metrics.level_range_scatter(
+            fitted, detrend.residuals(design.vectors, flux, fits.weights)
+        )
         count = self.settings.n_cbv
         if count is None:  # a learned prior already holds back the vectors that a star does not need
-            count = detrend.plateau(ranges, self.settings.vectors) if channel.prior is None else len(vectors)
+            count = detrend.plateau(ranges, self.settings.vectors) if prior is None else most
             count = detrend.without_added_noise(count, scatters, scatter)
 
-        most, chosen, covariance = (
-            len(vectors),
-            fits.weights[count - 1],
+        covariance, to_ppm = (
             fits.covariances[count - 1, :count, :count].copy(),
+            metrics.ppm_per_flux(star.crowdsap * level),
         )
         result.n_cbv = count
         result.weights[:] = result.weights_err[:] = result.weights_by_k[:most] = 0.0
-        result.weights[:most], result.weights_err[:count] = chosen, np.sqrt(np.diag(covariance))
+        result.weights[:most], result.weights_err[:count] = fits.weights[count - 1], np.sqrt(covariance.diagonal())
         result.weights_by_k[:most, :most] = fits.weights
-        result.range_by_k[:most] = ranges * metrics.ppm_per_flux(star.crowdsap * level)
-        result.sigma_by_k[:most] = scatters * metrics.ppm_per_flux(star.crowdsap * level)
-        fallback = PriorUsed.PAPER_AS_FALLBACK if self.settings.prior == "ensemble" else PriorUsed.PAPER
-        result.prior = fallback if channel.prior is None else PriorUsed.ENSEMBLE
+        result.range_by_k[:most], result.sigma_by_k[:most] = ranges * to_ppm, scatters * to_ppm
+        alone = PriorUsed.PAPER_AS_FALLBACK if self.settings.prior == "ensemble" else PriorUsed.PAPER
+        result.prior = alone if prior is None else PriorUsed.ENSEMBLE
+        return level, level - levels[count - 1], covariance
 
-        seen = np.flatnonzero(finite)
-        corrected = detrend.residuals(channel.vectors, result.jump_flux, chosen[None])[0] + (level - levels[count - 1])
-        used = vectors if seen.size == fitted.size else detrend.columns(channel.vectors, seen)
-        result.flux = _uncrowded(star, corrected, level)
-        result.flux_err[seen] = (
-            np.sqrt(star.flux_err[seen] ** 2 + detrend.model_variance(used, covariance)) / star.flfrcsap
+    def _measure(self, star: Star, result: Correction) -> None:
+        """Fill in σ, R and CDPP of every stage that exists, and the scores of the last."""
+        if meter := self._meter(star.pdc_flux):
+            meter.measure(result, PDC, star.time, star.pdc_flux.astype(float))
+        if not (meter := self._meter(star.flux)):
+            return
+        meter.measure(result, SAP, star.time, star.flux, star.crowdsap)
+        if result.n_jumps:
+            meter.measure(result, JUMP, star.time, result.jump_flux, star.crowdsap)
+        elif np.isfinite(result.jump_flux[meter.cadence[0]]):
+            for metric in (result.sigma, result.range, result.cdpp):
+                metric[JUMP] = metric[SAP]
+        if result.status == Status.OK:
+            to_ppm = meter.measure(result, FINAL, star.time, result.flux)
+            result.sigma_rose = bool(result.sigma[FINAL] > detrend.SCATTER_TOLERANCE * result.sigma[SAP])
+            result.sketch = scores.sketch(meter.cadence, result.flux[meter.cadence], star.flux.size)
+            added = metrics.added_variance(
+                result.jump_flux / star.flfrcsap, result.flux, 5 * result.sigma[JUMP] / to_ppm
+            )
+            result.added_noise = 0.0 if added < 0 else math.sqrt(added) * to_ppm
+
+    def _meter(self, flux: Floats) -> "_Meter | None":
+        finite = np.isfinite(flux)
+        return self._remember(
+            np.packbits(finite).tobytes(), lambda: _Meter(finite.nonzero()[0]) if finite.any() else None
         )
+
+
+class _Meter:
+    """Measures curves that are finite on the same cadences."""
+
+    def __init__(self, cadence: Ints) -> None:
+        self.cadence, self._weights = cadence, metrics.smoothing_weights(cadence)
+
+    def measure(self, result: Correction, stage: int, time: Floats, curve: Floats, crowdsap: float = 1.0) -> float:
+        """Returns the stage's ppm per unit of flux. Correcting for crowding only lowers the level that metrics divide by."""
+        flux = curve[self.cadence]
+        level, span = metrics.level_and_range(flux)
+        to_ppm, mean = metrics.ppm_per_flux(crowdsap * level), total(flux) / flux.size - (1 - crowdsap) * level
+        result.range[stage], result.sigma[stage] = span * to_ppm, metrics.scatter(self.cadence, flux) * to_ppm
+        result.cdpp[stage] = metrics.cdpp(self.cadence, time[self.cadence], flux, self._weights) * metrics.ppm_per_flux(
+            mean
+        )
+        return to_ppm
 
 
 def flux_for_each_k(method: Method, star: Star, channel: Channel, jump_flux: Floats, weights_by_k: Floats) -> Floats:
@@ -158,16 +229,11 @@ def flux_for_each_k(method: Method, star: Star, channel: Channel, jump_flux: Flo
 
 def in_double_precision(star: Star) -> Star:
     """`star` as the kernels take it: float64, with NaN for infinite flux, and 1 for a missing crowding keyword."""
-    flux = star.flux.astype(float)
+    with np.errstate(invalid="ignore"):  # some files hold signalling NaNs
+        flux, errors, time = star.flux.astype(float), star.flux_err.astype(float), np.asarray(star.time, float)
     flux[np.isinf(flux)] = np.nan
     crowdsap, flfrcsap = (value if value > 0 else 1.0 for value in (star.crowdsap, star.flfrcsap))
-    return star._replace(
-        flux=flux,
-        flux_err=star.flux_err.astype(float),
-        time=np.asarray(star.time, float),
-        crowdsap=crowdsap,
-        flfrcsap=flfrcsap,
-    )
+    return star._replace(flux=flux, flux_err=errors, time=time, crowdsap=crowdsap, flfrcsap=flfrcsap)
 
 
 def level_and_scatter(cadence: Ints, flux: Floats) -> tuple[float, float]:
@@ -182,46 +248,3 @@ def flux_unit(level: float, scatter: float) -> float:
 def _uncrowded(star: Star, flux: Floats, level: float) -> Floats:
     """The flux on PDCSAP's scale: without the light of neighbours, and with what the aperture missed."""
     return (flux - (1 - star.crowdsap) * level) / star.flfrcsap
-
-
-def measure(star: Star, result: Correction) -> None:
-    """Fill in σ, R and CDPP of every stage that exists, and the scores of the last."""
-    sap, pdc, jump, final = range(len(STAGES))
-    if (seen := np.flatnonzero(np.isfinite(star.pdc_flux))).size:
-        _Meter(seen, star.time, result).measure(pdc, star.pdc_flux[seen].astype(float))
-    if not (seen := np.flatnonzero(np.isfinite(star.flux))).size:
-        return
-    meter = _Meter(seen, star.time, result)
-    meter.measure(sap, star.flux[seen], star.crowdsap)
-    if result.n_jumps:
-        meter.measure(jump, result.jump_flux[seen], star.crowdsap)
-    elif np.isfinite(result.jump_flux[seen[0]]):
-        result.sigma[jump], result.range[jump], result.cdpp[jump] = (
-            result.sigma[sap],
-            result.range[sap],
-            result.cdpp[sap],
-        )
-    if result.status == Status.OK:
-        flux = result.flux[seen]
-        to_ppm = meter.measure(final, flux)
-        result.sigma_rose = bool(result.sigma[final] > detrend.SCATTER_TOLERANCE * result.sigma[sap])
-        result.sketch = scores.sketch(seen, flux, star.flux.size)
-        added = metrics.added_variance(result.jump_flux / star.flfrcsap, result.flux, 5 * result.sigma[jump] / to_ppm)
-        result.added_noise = 0.0 if added < 0 else math.sqrt(added) * to_ppm
-
-
-class _Meter:
-    """Measures curves that share their cadences."""
-
-    def __init__(self, cadence: Ints, time: Floats, result: Correction) -> None:
-        self._cadence, self._time, self._result = cadence, time[cadence], result
-        self._weights = metrics.smoothing_weights(cadence)
-
-    def measure(self, stage: int, flux: Floats, crowdsap: float = 1.0) -> float:
-        """Returns the stage's ppm per unit of flux. Correcting for crowding only lowers the level that metrics divide by."""
-        level, span = metrics.level_and_range(flux)
-        to_ppm, result = metrics.ppm_per_flux(crowdsap * level), self._result
-        result.range[stage], result.sigma[stage] = span * to_ppm, metrics.scatter(self._cadence, flux) * to_ppm
-        mean = total(flux) / flux.size - (1 - crowdsap) * level
-        result.cdpp[stage] = metrics.cdpp(self._cadence, self._time, flux, self._weights) * metrics.ppm_per_flux(mean)
-        return to_ppm

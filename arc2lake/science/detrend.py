@@ -35,30 +35,50 @@ def columns(vectors: Floats, cadence: Ints) -> Floats:
 
 
 @kernel
-def products(vectors: Floats, flux: Floats) -> tuple[Floats, Floats, Floats, float]:
-    """XᵀX, the sums of X, Xᵀy and the standard deviation of y, where y is `flux` (n,) less its mean."""
+def _products(vectors: Floats) -> tuple[Floats, Floats]:
     count = vectors.shape[0]
-    mean, centred = total(flux) / flux.size, np.empty(flux.size)
-    for i in range(flux.size):
-        centred[i] = flux[i] - mean
-    gram, sums, pull = np.empty((count, count)), np.empty(count), np.empty(count)
+    gram, sums = np.empty((count, count)), np.empty(count)
     for i in range(count):
-        sums[i], pull[i] = total(vectors[i]), dot(vectors[i], centred)
+        sums[i] = total(vectors[i])
         for j in range(i + 1):
             gram[i, j] = gram[j, i] = dot(vectors[i], vectors[j])
-    return gram, sums, pull, np.sqrt(dot(centred, centred) / flux.size)
+    return gram, sums
 
 
-def fit_alone(vectors: Floats, flux: Floats) -> Fits:
-    """The paper's fits of `vectors` (M, n) to `flux` (n,)."""
-    gram, sums, pull, deviation = products(vectors, flux)
-    return Fits(*variational.fit_nested(gram, sums, pull, flux.size, deviation))
+class Design(NamedTuple):
+    """A channel's vectors on one set of cadences. Stars with the same gaps share it."""
+
+    vectors: Floats  # (M, n)
+    gram: Floats  # (M, M)
+    sums: Floats  # (M,)
+
+    @classmethod
+    def of(cls, vectors: Floats, cadence: Ints) -> "Design":
+        packed = columns(vectors, cadence)
+        return cls(packed, *_products(packed))
 
 
-def nest(vectors: Floats, flux: Floats, weights: Floats, covariance: Floats) -> Fits:
+@kernel
+def _pull(vectors: Floats, flux: Floats) -> tuple[Floats, float]:
+    """Xᵀy and the standard deviation of y, where y is `flux` less its mean."""
+    mean, centred, pull = total(flux) / flux.size, np.empty(flux.size), np.empty(vectors.shape[0])
+    for i in range(flux.size):
+        centred[i] = flux[i] - mean
+    for k in range(pull.size):
+        pull[k] = dot(vectors[k], centred)
+    return pull, np.sqrt(dot(centred, centred) / flux.size)
+
+
+def fit_alone(design: Design, flux: Floats) -> Fits:
+    """The paper's fits to `flux` (n,)."""
+    pull, deviation = _pull(design.vectors, flux)
+    return Fits(*variational.fit_nested(design.gram, design.sums, pull, flux.size, deviation))
+
+
+def nest(design: Design, weights: Floats, covariance: Floats) -> Fits:
     """From one fit of all M vectors, the nearest model that uses only the first K, for each K."""
-    gram, sums, _, _ = products(vectors, flux)
-    return Fits(*_project(gram - np.outer(sums, sums) / flux.size, weights, covariance))
+    centred_gram = design.gram - np.outer(design.sums, design.sums) / design.vectors.shape[1]
+    return Fits(*_project(centred_gram, weights, covariance))
 
 
 @kernel
@@ -87,11 +107,19 @@ def residuals(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
     curves = np.empty((weights.shape[0], flux.size))
     for row in range(weights.shape[0]):
         curve = curves[row]
-        for i in range(flux.size):
-            curve[i] = flux[i]
-        for k in range(vectors.shape[0]):
-            if weights[row, k] != 0.0:
-                add_scaled(curve, -weights[row, k], vectors[k])
+        last = vectors.shape[0] - 1
+        while last and weights[row, last] == 0.0:
+            last -= 1
+        for k in range(0, last + 1, 4):  # four vectors to a pass; beyond the last, it stands in with no weight
+            a, b, c, d = vectors[k], vectors[min(k + 1, last)], vectors[min(k + 2, last)], vectors[min(k + 3, last)]
+            wa, wb = weights[row, k], weights[row, k + 1] if k + 1 <= last else 0.0
+            wc, wd = weights[row, k + 2] if k + 2 <= last else 0.0, weights[row, k + 3] if k + 3 <= last else 0.0
+            if k:
+                for i in range(curve.size):
+                    curve[i] -= wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
+            else:
+                for i in range(curve.size):
+                    curve[i] = flux[i] - (wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i])
     return curves
 
 

@@ -45,7 +45,15 @@ class Masks:
         for mask in masks:
             self._by_target[mask.target].append(mask)
 
-    def protected(self, star: Star) -> Flags:
+    def apply(self, star: Star) -> tuple[Flags, Flags]:
+        """The cadences that the fits may use, and those that the user protects."""
+        protected = self._protected(star)
+        usable = np.isfinite(star.flux) & ~protected
+        if self._quality_bits:
+            usable &= star.quality & self._quality_bits == 0
+        return usable, protected
+
+    def _protected(self, star: Star) -> Flags:
         """Cadences whose exposure touches a known signal or an excluded range."""
         protected = np.zeros(star.flux.size, bool)
         for mask in self._by_target.get(0, []) + self._by_target.get(star.target, []):
@@ -55,6 +63,3 @@ class Masks:
             else:
                 protected[max(0, mask.first - star.first_cadence) : max(0, mask.last + 1 - star.first_cadence)] = True
         return protected
-
-    def usable(self, star: Star, protected: Flags) -> Flags:
-        return np.isfinite(star.flux) & ~protected & (star.quality & self._quality_bits == 0)

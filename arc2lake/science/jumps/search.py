@@ -18,7 +18,7 @@ CLIP_SIGMA = 4.0
 MOST_CANDIDATES = 60
 FEWEST_ECLIPSES = 3
 # A peak of the breakpoint scan is a candidate on this much less evidence from the matched filter.
-BREAKPOINT_FAVOUR = 1.5
+BREAKPOINT_FAVOUR = 1.25
 
 
 def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags) -> list[Event]:
