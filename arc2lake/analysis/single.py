@@ -91,7 +91,7 @@ def correct_light_curve(
             data[places] if variable.dims == schema.CUBE else data,
             variable.attributes,
         )
-    events = results.event_table([(target, event) for event in result.events], star.first_cadence)
+    events = results.event_table(results.event_rows(star, result.events))
     variables |= {name: (variable.dims, events[name], variable.attributes) for name, variable in results.EVENTS.items()}
     return xr.Dataset(variables, {"cadence": numbers, "time": ("cadence", times), **results.axes(settings.vectors)})
 

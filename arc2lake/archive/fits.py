@@ -40,14 +40,12 @@ class Header:
         cards = np.frombuffer(text, _CARDS)["keyword"].tobytes()
         if text.translate(None, _PRINTABLE) or cards.translate(None, _KEYWORD_CHARACTERS):
             raise BadFile("a header holds characters that FITS does not allow")
-        self._text, self._keywords = text, cards
+        self._text, self._keywords, self._offsets = text, cards, _offsets(cards)
 
     def _card(self, keyword: str) -> bytes | None:
-        """What follows the keyword. The first of two cards counts."""
-        at = self._keywords.find(name := keyword.ljust(8).encode())
-        while at > 0 and at % 8:
-            at = self._keywords.find(name, at + 1)
-        return None if at < 0 else self._text[10 * at + 8 : 10 * at + CARD]
+        """What follows the keyword."""
+        at = self._offsets.get(keyword)
+        return None if at is None else self._text[at + 8 : at + CARD]
 
     def __contains__(self, keyword: str) -> bool:
         return self._card(keyword) is not None
@@ -72,6 +70,8 @@ class Header:
             raise BadFile(f"{keyword} is {value!r}, not a number") from None
 
     def integer(self, keyword: str, default: int | None = None) -> int:
+        if type(value := self.get(keyword)) is int and 0 <= value < 2**53:
+            return value
         value = self.number(keyword)
         if math.isnan(value) and default is not None:
             return default
@@ -80,8 +80,8 @@ class Header:
         return int(value)
 
     def column_cards(self, count: int) -> tuple[bytes | None, ...]:
-        rows = _column_rows(self._keywords, count)
-        return tuple([None if row < 0 else self._text[CARD * row + 8 : CARD * (row + 1)] for row in rows])
+        offsets = _column_offsets(self._keywords, count)
+        return tuple([None if at is None else self._text[at + 8 : at + CARD] for at in offsets])
 
 
 @lru_cache(maxsize=4096)
@@ -98,11 +98,15 @@ def _parse(keyword: str, card: bytes) -> Value:
 
 
 @lru_cache(maxsize=64)
-def _column_rows(keywords: bytes, count: int) -> list[int]:
-    """Which card describes each property of each column, or −1."""
-    rows = {keyword: row for row, keyword in reversed(list(enumerate(np.frombuffer(keywords, "S8").tolist())))}
+def _offsets(keywords: bytes) -> dict[str, int]:
+    """Where each card starts, worked out once for all the files that have the same cards. The first of two counts."""
+    return {keywords[at : at + 8].decode().rstrip(): 10 * at for at in reversed(range(0, len(keywords), 8))}
+
+
+@lru_cache(maxsize=64)
+def _column_offsets(keywords: bytes, count: int) -> list[int | None]:
     stems = ("TTYPE", "TFORM", "TSCAL", "TZERO")
-    return [rows.get(f"{stem}{n}".ljust(8).encode(), -1) for n in range(1, count + 1) for stem in stems]
+    return [_offsets(keywords).get(f"{stem}{n}") for n in range(1, count + 1) for stem in stems]
 
 
 class Column(NamedTuple):

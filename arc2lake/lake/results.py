@@ -10,6 +10,7 @@ from arc2lake.lake import schema
 from arc2lake.lake.codec import Arrays
 from arc2lake.science.jumps import Event
 from arc2lake.science.scores import SKETCH_BINS
+from arc2lake.science.star import Star
 
 EVENTS = {name: variable for name, variable in schema.RESULT.items() if variable.dims[0] == "event"}
 # What the correction of one star gives. The others come from the catalog, or need the whole channel.
@@ -32,20 +33,21 @@ def blank(stars: int, vectors: int, cadences: int) -> Arrays:
     return arrays | {"sketch": np.full((stars, SKETCH_BINS), np.nan, "float32")}
 
 
-def event_table(events: Sequence[tuple[int, Event]], first_cadence: int) -> Arrays:
-    """The table of (target, event) pairs."""
-    columns = {
-        "event_target": [target for target, _ in events],
-        "event_cadence": [first_cadence + event.at for _, event in events],
-        "event_class": [event.kind for _, event in events],
-        "event_amplitude": [event.shape.height for _, event in events],
-        "event_significance": [event.significance for _, event in events],
-        "event_delta_bic": np.reshape([event.delta_bic for _, event in events], (-1, len(codes.Kind))),
-        "event_corrected": [event.corrected for _, event in events],
-        "event_verdict": [event.verdict for _, event in events],
-    }
+def event_rows(star: Star, events: Sequence[Event]) -> list[tuple[float, ...]]:
+    """A star's events as rows of plain numbers, which the garbage collector need not track."""
+    return [
+        (star.target, star.first_cadence + event.at, int(event.kind), event.shape.height, event.significance)
+        + (event.corrected, int(event.verdict), *event.delta_bic)
+        for event in events
+    ]
+
+
+def event_table(rows: Sequence[tuple[float, ...]]) -> Arrays:
+    scalars = [name for name, variable in EVENTS.items() if len(variable.dims) == 1]
+    matrix = np.reshape(np.array(rows, float), (-1, len(scalars) + len(codes.Kind)))
+    columns = dict(zip(scalars, matrix.T, strict=False)) | {"event_delta_bic": matrix[:, len(scalars) :]}
     with np.errstate(over="ignore"):
-        return {name: np.array(columns[name], variable.dtype) for name, variable in EVENTS.items()}
+        return {name: columns[name].astype(variable.dtype) for name, variable in EVENTS.items()}
 
 
 def join(tables: Sequence[Arrays]) -> Arrays:

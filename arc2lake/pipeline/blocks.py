@@ -47,8 +47,8 @@ def correct_block(task: Block) -> int:
             correction = method.correct(block[index], channels.get(task.rows[index].channel))
             for name, values in arrays.items():
                 values[index] = getattr(correction, name)
-            events += [(block[index].target, event) for event in correction.events]
-    table = results.join([*kept_events, results.event_table(events, span.first)])
+            events += results.event_rows(block[index], correction.events)
+    table = results.join([*kept_events, results.event_table(events)])
     task.lease.check()
     shard.withdraw(task.earlier_receipts)
     shard.write(schema.RESULT, {**arrays, **table, "keys": np.array(task.keys, "S16")})

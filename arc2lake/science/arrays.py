@@ -31,6 +31,18 @@ def next_gap(cadence: Ints, first: int) -> int:
 
 
 @kernel
+def take(values: Floats, cadence: Ints) -> Floats:
+    """values[cadence] as float64, copied a run at a time."""
+    taken, first = np.empty(cadence.size), 0
+    while first < cadence.size:
+        source, out = values[cadence[first] :], taken[first : next_gap(cadence, first)]
+        for i in range(out.size):
+            out[i] = source[i]
+        first += out.size
+    return taken
+
+
+@kernel
 def dot(left: Floats, right: Floats) -> float:
     """Σ left·right over `left`'s length. Unlike BLAS, it sums in an order that threads do not change."""
     running = 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from arc2lake import mission
 from arc2lake.codes import STAGES, PriorUsed, Status
 from arc2lake.science import detrend, ensemble, jumps, metrics, scores
-from arc2lake.science.arrays import Flags, Floats, Ints, total, widen
+from arc2lake.science.arrays import Flags, Floats, Ints, take, total, widen
 from arc2lake.science.ranks import median
 from arc2lake.science.star import FEWEST_POINTS, Channel, Masks, Star
 from arc2lake.settings import Settings
@@ -114,15 +114,14 @@ class Method:
         result.events = self.find_events(star, channel)
         result.n_jumps = sum(event.corrected for event in result.events)
         result.jump_flux = jumps.remove_dropouts(star.flux, result.events)
-        finite = np.isfinite(star.flux)
         if not self.settings.detrend:
             result.weights[:] = result.weights_err[:] = 0.0
             result.flux = _uncrowded(star, result.jump_flux, median(result.jump_flux[fitted]))
-            result.flux_err = np.where(finite, star.flux_err / star.flfrcsap, np.nan)
+            result.flux_err = star.flux_err / star.flfrcsap
             return Status.OK
         if channel is None or len(channel.vectors) < (self.settings.n_cbv or 1):
             return Status.NO_CBVS
-        if np.isnan((observed := self._design(channel, finite)).sums[0]):
+        if np.isnan((observed := self._design(channel, np.isfinite(star.flux))).sums[0]):
             return Status.CBVS_DO_NOT_COVER
 
         design = (
@@ -131,15 +130,15 @@ class Method:
         level, shift, covariance = self._fit(star, channel.prior, design, fitted, result)
         corrected = detrend.residuals(channel.vectors, result.jump_flux, result.weights[None])[0]
         result.flux = _uncrowded(star, corrected + shift, level)
-        variance = star.flux_err[finite] ** 2 + detrend.model_variance(observed.vectors, covariance)
-        result.flux_err[finite] = np.sqrt(variance) / star.flfrcsap
+        errors = detrend.with_model_error(star.flux_err, channel.vectors, design.sums / fitted.size, covariance)
+        result.flux_err = errors / star.flfrcsap
         return Status.OK
 
     def _fit(
         self, star: Star, prior: ensemble.Prior | None, design: detrend.Design, fitted: Ints, result: Correction
     ) -> tuple[float, float, Floats]:
         """Fit every K and choose one. Returns the median flux, the shift that restores it, and the weights' covariance."""
-        flux, most = result.jump_flux[fitted], len(design.vectors)
+        flux, most = take(result.jump_flux, fitted), len(design.vectors)
         level, scatter = level_and_scatter(fitted, flux)
         if prior is None:
             fits = detrend.fit_alone(design, flux)
@@ -187,7 +186,7 @@ class Method:
         if result.status == Status.OK:
             to_ppm = meter.measure(result, FINAL, star.time, result.flux)
             result.sigma_rose = bool(result.sigma[FINAL] > detrend.SCATTER_TOLERANCE * result.sigma[SAP])
-            result.sketch = scores.sketch(meter.cadence, result.flux[meter.cadence], star.flux.size)
+            result.sketch = scores.sketch(meter.cadence, take(result.flux, meter.cadence), star.flux.size)
             added = metrics.added_variance(
                 result.jump_flux / star.flfrcsap, result.flux, 5 * result.sigma[JUMP] / to_ppm
             )
@@ -208,13 +207,13 @@ class _Meter:
 
     def measure(self, result: Correction, stage: int, time: Floats, curve: Floats, crowdsap: float = 1.0) -> float:
         """Returns the stage's ppm per unit of flux. Correcting for crowding only lowers the level that metrics divide by."""
-        flux = curve[self.cadence]
+        flux = take(curve, self.cadence)
         level, span = metrics.level_and_range(flux)
         to_ppm, mean = metrics.ppm_per_flux(crowdsap * level), total(flux) / flux.size - (1 - crowdsap) * level
         result.range[stage], result.sigma[stage] = span * to_ppm, metrics.scatter(self.cadence, flux) * to_ppm
-        result.cdpp[stage] = metrics.cdpp(self.cadence, time[self.cadence], flux, self._weights) * metrics.ppm_per_flux(
-            mean
-        )
+        result.cdpp[stage] = metrics.cdpp(
+            self.cadence, take(time, self.cadence), flux, self._weights
+        ) * metrics.ppm_per_flux(mean)
         return to_ppm
 
 
@@ -228,10 +227,11 @@ def flux_for_each_k(method: Method, star: Star, channel: Channel, jump_flux: Flo
 
 
 def in_double_precision(star: Star) -> Star:
-    """`star` as the kernels take it: float64, with NaN for infinite flux, and 1 for a missing crowding keyword."""
+    """`star` as the kernels take it: float64, with NaN flux and error where the flux is not finite, and 1 for a missing crowding keyword."""
     with np.errstate(invalid="ignore"):  # some files hold signalling NaNs
         flux, errors, time = star.flux.astype(float), star.flux_err.astype(float), np.asarray(star.time, float)
-    flux[np.isinf(flux)] = np.nan
+    missing = ~np.isfinite(flux)
+    flux[missing] = errors[missing] = np.nan
     crowdsap, flfrcsap = (value if value > 0 else 1.0 for value in (star.crowdsap, star.flfrcsap))
     return star._replace(flux=flux, flux_err=errors, time=time, crowdsap=crowdsap, flfrcsap=flfrcsap)
 

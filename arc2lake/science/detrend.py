@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.science import variational
-from arc2lake.science.arrays import Floats, Ints, add_scaled, dot, next_gap, total
+from arc2lake.science.arrays import Floats, Ints, add_scaled, dot, take, total
 from arc2lake.science.compiled import kernel
 from arc2lake.science.ranks import median, robust_scale
 
@@ -19,19 +19,9 @@ class Fits(NamedTuple):
     covariances: Floats  # (M, M, M)
 
 
-@kernel
 def columns(vectors: Floats, cadence: Ints) -> Floats:
-    """vectors[:, cadence], laid out for the loops below."""
-    packed = np.empty((vectors.shape[0], cadence.size))
-    first = 0
-    while first < cadence.size:
-        stop = next_gap(cadence, first)
-        for k in range(vectors.shape[0]):
-            source, out = vectors[k, cadence[first] :], packed[k, first:stop]
-            for i in range(out.size):
-                out[i] = source[i]
-        first = stop
-    return packed
+    """vectors[:, cadence], with each vector's values side by side in memory."""
+    return np.array([take(vector, cadence) for vector in vectors])
 
 
 @kernel
@@ -124,21 +114,22 @@ def residuals(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
 
 
 @kernel
-def model_variance(vectors: Floats, covariance: Floats) -> Floats:
-    """xᵀ C x at each cadence (n,). The vectors are taken about their means, since the model's level is restored."""
-    count, size = covariance.shape[0], vectors.shape[1]
-    variance, mixed, means = np.zeros(size), np.empty(size), np.empty(count)
-    for k in range(count):
-        means[k] = total(vectors[k]) / size
-    for k in range(count):
-        offset = 2.0 * dot(means[:k], covariance[k]) + covariance[k, k] * means[k]
-        vector = vectors[k]
-        for i in range(size):
-            mixed[i] = covariance[k, k] * vector[i] - offset
+def with_model_error(errors: Floats, vectors: Floats, means: Floats, covariance: Floats) -> Floats:
+    """√(errors² + xᵀ C x) at each cadence (N,), with x the vectors less their `means`, since the level is restored."""
+    variance, mixed = np.empty(errors.size), np.empty(errors.size)
+    for i in range(errors.size):
+        variance[i] = errors[i] ** 2
+    for k in range(covariance.shape[0]):
+        vector, own = vectors[k], covariance[k, k]
+        mean, offset = means[k], 2.0 * dot(means[:k], covariance[k]) + own * means[k]
+        for i in range(errors.size):
+            mixed[i] = own * vector[i] - offset
         for j in range(k):
             add_scaled(mixed, 2.0 * covariance[k, j], vectors[j])
-        for i in range(size):
-            variance[i] += (vector[i] - means[k]) * mixed[i]
+        for i in range(errors.size):
+            variance[i] += (vector[i] - mean) * mixed[i]
+    for i in range(errors.size):
+        variance[i] = np.sqrt(variance[i])
     return variance
 
 

@@ -1,6 +1,7 @@
 """Choose among the five models of one candidate, by BIC."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,15 +27,15 @@ LOCAL_CADENCES = 24
 LOCAL_ALLOWANCE = 1.25
 
 
-def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -> Event:
+def classify(window: Callable[[], tuple[Floats, Floats]], at: int, offset: int, unit: float) -> Event:
     """Classify the candidate at index `at` of a window that starts at cadence `offset`.
 
-    `matrix` and `score` come from `models.cut_window`, and are used up. `unit` is the flux of one of their units.
+    `window` gives a fresh result of `models.cut_window`, and `unit` is the flux of one of its units.
     """
-    event = _compare(matrix.copy(), score.copy(), at, offset, unit)
+    event = _compare(*window(), at, offset, unit)
     # A true transit explains about twice what one of its edges does.
     if event.kind == Kind.TRANSIT and event.delta_bic[Kind.DROPOUT] < 0.3 * event.significance**2:
-        return _dropout_beside_dip(matrix, score, event, offset, unit) or event
+        return _dropout_beside_dip(*window(), event, offset, unit) or event
     return event
 
 

@@ -130,7 +130,7 @@ def breakpoint_ratio(cadence: Ints, flux: Floats, amplitude: float, length: floa
 
 def scan(cadence: Ints, flux: Floats) -> Floats:
     """The log likelihood ratio of a breakpoint before each point, under the star's own kernel."""
-    centred = flux - flux.mean()
+    centred = flux - total(flux) / flux.size
     return breakpoint_ratio(cadence, centred, *fit_hyperparameters(cadence, centred))
 
 

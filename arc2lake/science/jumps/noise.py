@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.arrays import Flags, Floats, Ints, add_scaled, dot
+from arc2lake.science.arrays import Flags, Floats, Ints, add_scaled, dot, take
 from arc2lake.science.compiled import kernel
 from arc2lake.science.ranks import robust_scale
 
@@ -21,8 +21,10 @@ LONGEST_HOLE = 24
 SHORTEST_SEGMENT = MAX_ORDER + 2
 FIT_ROUNDS = 3
 PEAK_SIGNIFICANCE = 4.4
-# A weaker peak that the fit went through changes it too little to be worth another round.
+# Another round is worth its time if the fit went through a peak this strong, or through holes so badly
+# filled that they held this share of its variance.
 REFIT_SIGNIFICANCE = 7.0
+REFIT_SHARE = 0.05
 
 
 class Precision(NamedTuple):
@@ -185,11 +187,11 @@ def score_of(steps: Floats, segments: Ints, precision: Precision) -> Floats:
 @kernel
 def fill_holes(
     steps: Floats, score: Floats, usable: Flags, precision: Precision, start: int, stop: int, low: int, high: int
-) -> None:
+) -> float:
     """Move the holes among cadences [low, high) of one segment to their most likely flux, updating d and u.
 
     Moving flux[h] adds to d[h] and takes from d[h+1]. Holes interact only within the filter's reach,
-    so the normal equations are banded, and are solved as L D Lᵀ.
+    so the normal equations are banded, and are solved as L D Lᵀ. Returns the fall in dᵀQd.
     """
     reach = precision.corner.shape[0] + 1
     holes, count = np.empty(max(0, high - low), np.int64), 0
@@ -210,7 +212,9 @@ def fill_holes(
             system[a, b - a] = response[holes[b] - hole] - response[holes[b] - hole + 1]
         system[a, 0] *= 1.0 + 1e-10
         shift[a] = score[hole + 1] - score[hole]
+    gain = 0.0
     for a in range(count):
+        gain += shift[a] ** 2 / system[a, 0]
         for k in range(1, min(reach + 1, count - a)):
             if system[a, k] != 0.0:
                 factor = system[a, k] / system[a, 0]
@@ -221,6 +225,7 @@ def fill_holes(
         for column, change in ((holes[a], shift[a]), (holes[a] + 1, -shift[a])):
             steps[column] += change
             add_column(score, 0, change, precision, column, start, stop)
+    return gain
 
 
 @kernel
@@ -278,24 +283,28 @@ def whiten(flux: Floats, usable: Flags) -> Whitened | None:
     searched = np.zeros(flux.size, bool)
     for start, stop in bounds:
         searched[start:stop] = True
-    evidence = searched & usable
-    order = min(MAX_ORDER, int(0.65 * math.sqrt(np.count_nonzero(evidence))))  # short quarters cannot afford more
-    clean, spread = searched, 0.0
-    for round_number in range(FIT_ROUNDS):
+    evidence = (searched & usable).nonzero()[0]
+    order = min(MAX_ORDER, int(0.65 * math.sqrt(evidence.size)))  # short quarters cannot afford more
+    clean, unit = searched, 0.0
+    for _ in range(FIT_ROUNDS):
         products, rows = lag_products(steps, clean, order)
         if rows <= 4 * order:
             break
         precision = precision_of(whitening_filter(products))
         score = score_of(steps, segments, precision)
-        for start, stop in bounds:
-            fill_holes(steps, score, usable, precision, start, stop, start, stop)
-        spread = robust_scale(score[evidence])
-        strength = np.abs(score)
-        peaks = np.flatnonzero(strength > PEAK_SIGNIFICANCE * spread)
-        if round_number and not clean[peaks[strength[peaks] > REFIT_SIGNIFICANCE * spread]].any():
+        refilled = sum(fill_holes(steps, score, usable, precision, start, stop, start, stop) for start, stop in bounds)
+        spread = robust_scale(take(score, evidence))
+        unit = spread / math.sqrt(precision.band[order])
+        peaks = (np.abs(score) > PEAK_SIGNIFICANCE * spread).nonzero()[0]
+        strength = np.abs(score[peaks])
+        if (
+            refilled < REFIT_SHARE * rows * unit**2
+            and not (clean[peaks] & (strength > REFIT_SIGNIFICANCE * spread)).any()
+        ):
             break
-        clean = _without_peaks(searched, peaks[np.argsort(-strength[peaks], kind="stable")], order)
-    if not spread > 0:
+        clean = _without_peaks(searched, peaks[np.argsort(-strength, kind="stable")], order)
+    if not unit > 0:
         return None
-    unit = spread / math.sqrt(precision.band[order])
-    return Whitened(steps / unit, score / unit, precision, segments, searched, spread / unit, unit)
+    steps *= 1 / unit
+    score *= 1 / unit
+    return Whitened(steps, score, precision, segments, searched, spread / unit, unit)

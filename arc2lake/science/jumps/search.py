@@ -1,9 +1,11 @@
 """Find the discontinuities of one light curve: scan, classify, and review."""
 
+from functools import partial
+
 import numpy as np
 
 from arc2lake.codes import Kind, Verdict
-from arc2lake.science.arrays import Flags, Floats, Ints
+from arc2lake.science.arrays import Flags, Floats, Ints, take
 from arc2lake.science.compiled import kernel
 from arc2lake.science.jumps import gp, noise
 from arc2lake.science.jumps.classify import NEAR_CADENCES, classify
@@ -55,9 +57,8 @@ def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags) -> list[
             break
         start, stop = after.segment_of(at)
         low, high = max(start, at - HALF_WINDOW), min(stop, at + HALF_WINDOW + 1)
-        event = classify(
-            *cut_window(after.score, remaining, after.precision, start, stop, low, high), at - low, low, after.unit
-        )
+        window = partial(cut_window, after.score, remaining, after.precision, start, stop, low, high)
+        event = classify(window, at - low, low, after.unit)
         events.append(event)
         eligible[max(0, min(at, event.at) - 2) : max(at, event.at) + 3] = 0
         if event.kind in (Kind.TRANSIT, Kind.FLARE):
@@ -72,13 +73,14 @@ def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags) -> list[
 
 def scan(flux: Floats, usable: Flags) -> tuple[Ints, Floats]:
     """The usable cadences, and the breakpoint ratio at each."""
-    cadence = np.flatnonzero(usable)
-    return cadence, gp.scan(cadence, flux[cadence])
+    cadence = usable.nonzero()[0]
+    return cadence, gp.scan(cadence, take(flux, cadence))
 
 
 def without_spikes(flux: Floats, usable: Flags) -> tuple[Flags, float]:
     """`usable`, less single points far from a three-point running median; and the scatter that says what is far."""
-    scatter = robust_scale(np.diff(flux[usable]))
+    values = take(flux, usable.nonzero()[0])
+    scatter = robust_scale(values[1:] - values[:-1])
     return _clip(flux, usable, CLIP_SIGMA * scatter), scatter
 
 
