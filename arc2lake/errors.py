@@ -4,14 +4,20 @@ import re
 from collections.abc import Iterable
 
 _CREDENTIALS_IN_URL = re.compile(r"(?<=://)[^/@\s]+@")
-_QUERY_OF_URL = re.compile(r"(https?://[^\s?'\"]+)\?[^\s'\"]+")
+_QUERY_OF_URL = re.compile(r"(https?://[^\s?'\"]+)\?([^\s'\"]+)")
+_SECRET_PARAMETER = re.compile(r"x-amz-|x-goog-|sig|token|key|cred|secret|pass|auth|expires|policy", re.IGNORECASE)
 
 
 def redact(text: str) -> str:
-    """`text` without the passwords and signed queries that URLs can carry."""
+    """`text` without the passwords and signatures that URLs can carry."""
     if "://" not in text:
         return text
-    return _QUERY_OF_URL.sub(r"\1", _CREDENTIALS_IN_URL.sub("", text))
+
+    def without_secrets(url: re.Match[str]) -> str:  # the other parameters may be all that tells two files apart
+        kept = [pair for pair in url[2].split("&") if not _SECRET_PARAMETER.search(pair.split("=")[0])]
+        return f"{url[1]}?{'&'.join(kept)}" if kept else url[1]
+
+    return _QUERY_OF_URL.sub(without_secrets, _CREDENTIALS_IN_URL.sub("", text))
 
 
 class Arc2LakeError(Exception):

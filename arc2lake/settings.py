@@ -53,7 +53,7 @@ class Ephemeris:
             raise UsageError(f"period {self.period} and duration {self.duration} must both be positive")
         if self.duration >= self.period / 2:
             raise UsageError(
-                f"a duration of {self.duration} days covers half of the {self.period}-day period or more; is it in hours?"
+                f"a duration of {self.duration} days is half the {self.period}-day period or more; is it in hours?"
             )
 
 

@@ -22,6 +22,7 @@ PathLike = str | os.PathLike[str]
 Options = Mapping[str, Any]
 
 CONCURRENT_REQUESTS = 24
+STREAM_BLOCK_BYTES = 32 * 2**20
 # These are answers about the file itself. Anything else is a fault of the storage or the network.
 ABOUT_THE_FILE = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError)
 _LASTING_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EINVAL, errno.ENAMETOOLONG, errno.ELOOP)
@@ -47,8 +48,6 @@ def _translated(action: Callable[[], T]) -> T:
             raise FileNotFoundError(errno.ENOENT, "No such file") from None
         if status in (401, 403):
             raise PermissionError(errno.EACCES, f"Access denied (HTTP {status})") from None
-        if status == 416:
-            raise OSError(errno.EINVAL, "The requested range is not satisfiable") from None
         raise ConnectionError(f"HTTP {status}" if status else str(cause) or "timed out") from None
 
 
@@ -104,8 +103,14 @@ class Location:
 
     @property
     def fsspec_options(self) -> dict[str, Any]:
-        if self.is_local or self.is_http:  # options are meant for the object stores among the sources
-            return {key: value for key, value in self.options.items() if key == "headers" and self.is_http}
+        if self.is_local:
+            return {}
+        if self.is_http:  # the options are meant for the object stores among the sources
+            from aiohttp import ClientTimeout
+
+            headers = {"headers": self.options["headers"]} if "headers" in self.options else {}
+            timeout = ClientTimeout(total=None, sock_connect=30, sock_read=120)  # a tarball can take hours
+            return {"client_kwargs": {"timeout": timeout, "trust_env": True}, **headers}
         return {**self.options, "use_listings_cache": False}  # the cache hides other workers' writes
 
     def filesystem(self) -> tuple[Any, str]:
@@ -123,6 +128,8 @@ class Location:
         """Bytes [start, stop), or fewer at the end of the file."""
         if self.is_local:
             return retrying(self.url, lambda: _read_local(self.url, start, stop))
+        if self.is_http and stop is not None:
+            return retrying(self.url, lambda: self._read_http(start, stop))
         try:
             data: bytes = self.call("cat_file", start=start, end=stop)
         except StorageError as error:
@@ -130,6 +137,23 @@ class Location:
                 return b""
             raise
         return data
+
+    def _read_http(self, start: int, stop: int) -> bytes:
+        with self.open_at(start) as stream:
+            return b"".join(_blocks(stream, stop - start))
+
+    def open_at(self, position: int) -> Any:
+        """A file for reading on from `position`, in large blocks. The caller does the retrying."""
+        filesystem, path = self.filesystem()
+        if not self.is_http:
+            file = filesystem.open(path, "rb", block_size=STREAM_BLOCK_BYTES, cache_type="readahead")
+            file.seek(position)
+            return file
+        # Not every server honours ranges, so this is a plain stream. Giving a size spares a request for it.
+        stream = filesystem.open(path, "rb", block_size=0, size=1)
+        for _ in _blocks(stream, position):
+            pass
+        return stream
 
     def write(self, data: bytes, scratch: "Location") -> None:
         """Replace the file in one step. A local one is first written in `scratch`."""
@@ -156,6 +180,12 @@ class Location:
             self.call("rm", recursive=True) if recursive else self.call("rm_file")
         except FileNotFoundError:
             return
+
+
+def _blocks(stream: Any, size: int) -> Iterator[bytes]:
+    while size > 0 and (block := stream.read(min(size, STREAM_BLOCK_BYTES))):
+        size -= len(block)
+        yield block
 
 
 def _read_local(path: str, start: int, stop: int | None) -> bytes:

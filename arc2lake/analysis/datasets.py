@@ -91,7 +91,7 @@ def open_events(
     quarters: Collection[int] | None = None,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
-    """Every discontinuity found, along `event`, with its `kind` and `verdict` as words. `.to_dataframe()` gives a flat table."""
+    """Every discontinuity found, along `event`, with its `kind` and `verdict` as words. Try `.to_dataframe()`."""
     tables = []
     for group in runs.finished(Lake.open(lake, storage_options), name, quarters):
         table = flat_events(group.open())

@@ -109,7 +109,7 @@ def focal_plane(stars: pd.DataFrame) -> Figure:
         axes.add_collection(cells)
         for channel, value in zip(mission.CHANNELS, values.filled(np.inf), strict=True):
             x, y = _cell(channel)
-            is_dark = cells.norm(value) < 0.55
+            is_dark = value < np.mean(cells.get_clim()) + 1e-9
             axes.text(
                 x + 0.5,
                 y + 0.55,
@@ -189,7 +189,7 @@ def injection(test: str, trials: xr.Dataset) -> Figure:
             ("depth", BLUE, "-"),
             ("duration", ORANGE, "--"),
         ):
-            errors = np.abs(trials[f"recovered_{name}"] / trials[name] - 1).dropna("trial").values
+            errors = abs(trials[f"recovered_{name}"] / trials[name] - 1).dropna("trial").values
             axes.step(
                 np.sort(errors).clip(1e-12),
                 np.arange(1, errors.size + 1) / max(1, errors.size),

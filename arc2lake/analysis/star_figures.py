@@ -242,7 +242,7 @@ def _draw_models(panels: list[Axes], star: Star, event: Event, is_last: bool) ->
     """Each model over a cubic, which stands in here for the noise model's baseline."""
     index = np.arange(max(0, event.at - HALF_WINDOW), min(star.flux.size, event.at + HALF_WINDOW + 1))
     index = index[np.isfinite(star.flux[index])]
-    level = abs(np.nanmedian(star.flux))
+    level = float(abs(np.nanmedian(star.flux)))
     x, flux = index - event.at, _ppt(star.flux[index], level)
     for kind, panel in zip(Kind, panels, strict=True):
         label, colour, _ = KINDS[kind]

@@ -63,7 +63,7 @@ def open_star(
     """One star's light curves along `cadence`, over all its quarters. Only its own chunks are ever read.
 
     Args:
-        normalize: Stitch the quarters, by dividing each curve by its median in each. If not, fluxes are electrons a second.
+        normalize: Stitch the quarters, by dividing each curve by its median in each. Otherwise, keep e-/s.
     """
     return stitch([star for _, star in locate(Lake.open(lake, storage_options), name, target, quarters)], normalize)
 

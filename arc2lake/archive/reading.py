@@ -17,7 +17,6 @@ from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concur
 # A light curve has 0.5 MB, so one request fetches it whole. A CBV file has up to 32 MB.
 FIRST_READ_BYTES = 2 * 2**20
 MOST_FILE_BYTES = 128 * 2**20
-STREAM_BLOCK_BYTES = 32 * 2**20
 _GZIP_MAGIC = b"\x1f\x8b"
 _PRODUCT_NAME = re.compile(r"(?!\._).*(_llc|_lcbv)[^/]*\.fits(\.gz)?|.*\.(tar|tgz|tar\.gz)", re.IGNORECASE)
 
@@ -149,38 +148,24 @@ class _Resuming(io.BufferedIOBase):
 
     def read(self, size: int | None = -1) -> bytes:
         assert size is not None and size >= 0
-        data = self._start[self._position : self._position + size]
-        self._position += len(data)
-        while len(data) < size and len(self._start) >= FIRST_READ_BYTES:
-            wanted = size - len(data)
-            if not (more := retrying(self._location.url, lambda: self._read_on(wanted))):  # noqa: B023
+        pieces = [self._start[self._position : self._position + size]]
+        stop, self._position = self._position + size, self._position + len(pieces[0])
+        while self._position < stop and len(self._start) == FIRST_READ_BYTES:
+            pieces.append(retrying(self._location.url, lambda: self._read_on(stop - self._position)))
+            if not pieces[-1]:
                 break
-            data += more
-            self._position += len(more)
-        return data
+            self._position += len(pieces[-1])
+        return b"".join(pieces)
 
     def _read_on(self, size: int) -> bytes:
         try:
             if self._file is None:
-                self._open()
-            data: bytes = self._file.read(min(size, STREAM_BLOCK_BYTES))
+                self._file = self._location.open_at(self._position)
+            data: bytes = self._file.read(size)
             return data
         except Exception:
             self._file = None
             raise
-
-    def _open(self) -> None:
-        filesystem, path = self._location.filesystem()
-        if not self._location.is_http:
-            self._file = filesystem.open(path, "rb", block_size=STREAM_BLOCK_BYTES, cache_type="readahead")
-            self._file.seek(self._position)
-            return
-        self._file = filesystem.open(path, "rb", block_size=0)  # not every server honours ranges
-        skipped = 0
-        while skipped < self._position and (
-            block := self._file.read(min(self._position - skipped, STREAM_BLOCK_BYTES))
-        ):
-            skipped += len(block)
 
     def close(self) -> None:
         if self._file is not None:

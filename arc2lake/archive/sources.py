@@ -32,7 +32,7 @@ class Source(NamedTuple):
 
 def discover(paths: Iterable[PathLike], options: Options) -> list[Source]:
     """Every file that `paths` name, once each and in order of URL."""
-    found = {}
+    found: dict[str, Source] = {}
     for path in paths:
         location = Location.of(path, options)
         try:

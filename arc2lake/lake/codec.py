@@ -60,7 +60,7 @@ def encode(variable: Variable, shape: tuple[int, ...], values: Any, shard_size: 
     """The objects of one array, by key. Without `values`, just its metadata."""
     objects: dict[str, Any] = {}
     array = _create(objects, variable, shape, shard_size)
-    if values is not None and math.prod(shape):
+    if values is not None and all(shape):
         array[...] = np.asarray(values, array.dtype)
     return {key: buffer.to_bytes() for key, buffer in objects.items()}
 

@@ -69,7 +69,7 @@ def latest(
 
 
 def set_aside(lake: Lake) -> dict[str, dict[str, Any]]:
-    """The files that are not in the lake: causes of rejection and of duplicates by file, and counts of skipped kinds."""
+    """The files left out: why each was rejected or passed over as a duplicate, and counts of the kinds skipped."""
     found = [
         one
         for group in latest(lake, None, (Outcome.REJECTED, Outcome.DUPLICATE, Outcome.SKIPPED)).values()

@@ -1,8 +1,7 @@
 """One writer to a group at a time, on storage that has no locks.
 
 A writer puts down a lease of its own, and goes on only if it then sees no live rival. A lease is live
-while its process runs (on this host) or its counter moves (on another), so clocks need not agree and a
-killed run blocks nobody for long.
+while its counter moves, so clocks need not agree. One whose process has died on this host is dropped at once.
 """
 
 import os
@@ -22,7 +21,7 @@ from arc2lake.errors import Arc2LakeError
 from arc2lake.lake.codec import to_json
 from arc2lake.lake.store import LEDGER, RAW, Group, Lake
 
-HEARTBEAT_SECONDS = 3.0
+HEARTBEAT_SECONDS = 2.0
 SILENCE_SECONDS = 20.0
 
 
@@ -46,18 +45,19 @@ def _process_space() -> str:
         return socket.gethostname()
 
 
+def _has_died_here(holder: dict[str, Any]) -> bool:
+    try:
+        return holder["space"] == _process_space() and psutil.Process(holder["pid"]).status() == psutil.STATUS_ZOMBIE
+    except psutil.Error as error:
+        return isinstance(error, psutil.NoSuchProcess)
+
+
 def _is_live(lake: Lake, key: str, holder: dict[str, Any]) -> bool:
-    if holder["space"] == _process_space():
-        try:
-            process = psutil.Process(holder["pid"])
-            return bool(abs(process.create_time() - holder["started"]) < 5 and process.status() != psutil.STATUS_ZOMBIE)
-        except psutil.NoSuchProcess:
-            return False
-        except psutil.AccessDenied:
-            pass
+    if _has_died_here(holder):
+        return False
     deadline = time.monotonic() + SILENCE_SECONDS
     while time.monotonic() < deadline:
-        time.sleep(HEARTBEAT_SECONDS / 3)
+        time.sleep(HEARTBEAT_SECONDS / 8)
         if (now := lake.read_json(key)) != holder:
             return now is not None
     return False
@@ -75,23 +75,7 @@ def _rival(group: Group, folder: str, own: str) -> dict[str, Any] | None:
 
 
 @contextmanager
-def writing(group: Group) -> Iterator[Lease]:
-    lake, folder = group.lake, f"{LEDGER}/leases/q{group.quarter:02d}"
-    lease = Lease(lake, f"{folder}/{uuid.uuid4().hex}.json")
-    holder = {"group": group.name, "host": socket.gethostname(), "pid": os.getpid(), "space": _process_space()}
-    holder["started"] = psutil.Process().create_time()
-    for _ in range(3):  # two that start together both step back, and then one comes first
-        lake.write(lease.key, to_json(holder))
-        if not (rival := _rival(group, folder, lease.key)):
-            break
-        (lake.root / lease.key).remove()
-        time.sleep(random.uniform(0.05, 0.5))
-    else:
-        raise Arc2LakeError(
-            f"another writer (process {rival['pid']} on {rival['host']}) is working on "
-            f"q{group.quarter:02d}/{rival['group']} of {lake.root}. Wait for it to end, or stop it."
-        )
-
+def _held(lease: Lease, holder: dict[str, Any]) -> Iterator[None]:
     ended = threading.Event()
 
     def beat() -> None:
@@ -100,14 +84,30 @@ def writing(group: Group) -> Iterator[Lease]:
             count += 1
             with suppress(Arc2LakeError):  # the run's own writes will report a storage fault
                 lease.check()
-                lake.write(lease.key, to_json({**holder, "beat": count}))
+                lease.lake.write(lease.key, to_json({**holder, "beat": count}))
 
+    lease.lake.write(lease.key, to_json(holder))
     heart = threading.Thread(target=beat, daemon=True)
     heart.start()
     try:
-        yield lease
+        yield
     finally:
         ended.set()
         heart.join()
         with suppress(Arc2LakeError):
-            (lake.root / lease.key).remove()
+            (lease.lake.root / lease.key).remove()
+
+
+@contextmanager
+def writing(group: Group) -> Iterator[Lease]:
+    folder = f"{LEDGER}/leases/q{group.quarter:02d}"
+    holder = {"group": group.name, "host": socket.gethostname(), "pid": os.getpid(), "space": _process_space()}
+    for pause in (0, random.uniform(0, 1)):  # two that start together both step back, and then one comes first
+        time.sleep(pause)
+        lease = Lease(group.lake, f"{folder}/{uuid.uuid4().hex}.json")
+        with _held(lease, holder):
+            if not (rival := _rival(group, folder, lease.key)):
+                yield lease
+                return
+        refusal = f"another writer (process {rival['pid']} on {rival['host']}) is working on {rival['group']}"
+    raise Arc2LakeError(f"{refusal} in Q{group.quarter} of {group.lake.root}. Wait for it to end, or stop it.")

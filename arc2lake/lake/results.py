@@ -35,11 +35,11 @@ def blank(stars: int, vectors: int, cadences: int) -> Arrays:
 
 def event_rows(star: Star, events: Sequence[Event]) -> list[tuple[float, ...]]:
     """A star's events as rows of plain numbers, which the garbage collector need not track."""
-    return [
-        (star.target, star.first_cadence + event.at, int(event.kind), event.shape.height, event.significance)
-        + (event.corrected, int(event.verdict), *event.delta_bic)
-        for event in events
-    ]
+    rows: list[tuple[float, ...]] = []
+    for event in events:
+        measures = event.shape.height, event.significance, event.corrected, int(event.verdict), *event.delta_bic
+        rows.append((star.target, star.first_cadence + event.at, int(event.kind), *measures))
+    return rows
 
 
 def event_table(rows: Sequence[tuple[float, ...]]) -> Arrays:

@@ -81,10 +81,10 @@ def mark_outdated(lake: Lake, quarter: int, channels: set[int], *, vectors_only:
         if vectors_only and (not settings["detrend"] or settings["derive_cbvs"]):
             continue
         changes: dict[str, Any] = {"complete": False}
-        if not vectors_only and (settings["prior"] == "ensemble" or settings["derive_cbvs"]):
-            if stale := channels & set(attributes["channels"]):
-                changes["outdated_channels"] = sorted(stale.union(attributes.get("outdated_channels", [])))
-                notes.append(f"{group} depended on the old ensemble in channel {listing(sorted(stale), 84)}.")
+        learned = not vectors_only and (settings["prior"] == "ensemble" or settings["derive_cbvs"])
+        if learned and (stale := channels & set(attributes["channels"])):
+            changes["outdated_channels"] = sorted(stale.union(attributes.get("outdated_channels", [])))
+            notes.append(f"{group} depended on the old ensemble in channel {listing(sorted(stale), 84)}.")
         group.update(**changes)
         notes.append(f"{group} is out of date until it is corrected again.")
     return notes
@@ -93,22 +93,18 @@ def mark_outdated(lake: Lake, quarter: int, channels: set[int], *, vectors_only:
 def finished(
     lake: Lake, name: str, quarters: Collection[int] | None = None, *, allow_unfinished: bool = False
 ) -> list[Group]:
-    """A run's groups in some quarters, or in all that have it. Whatever is missing, the error says what the lake has."""
+    """A run's groups in some quarters, or in all that have it. An error says what the lake does have."""
     held = {quarter: names(lake, quarter) for quarter in lake.quarters()}
     having = [quarter for quarter, found in held.items() if name in found]
-    if unknown := sorted(set(quarters or ()) - set(held)):
-        raise Arc2LakeError(f"{lake.root} has no quarter {listing(unknown, 18)}. Its quarters: {listing(held, 18)}.")
     if not having:
-        raise Arc2LakeError(
-            f"{lake.root} has no run {name!r}. Its runs: {listing(sorted({run for found in held.values() for run in found}), 20)}."
-        )
+        known = sorted({run for found in held.values() for run in found})
+        raise Arc2LakeError(f"{lake.root} has no run {name!r}. Its runs: {listing(known, 20)}.")
     if lacking := sorted(set(quarters or ()) - set(having)):
-        raise Arc2LakeError(
-            f"the run {name!r} of {lake.root} has no quarter {listing(lacking, 18)}. Its quarters: {listing(having, 18)}."
-        )
+        missing = f"the run {name!r} of {lake.root} has no quarter {listing(lacking, 18)}"
+        raise Arc2LakeError(f"{missing}. Its quarters: {listing(having, 18)}.")
     groups = [lake.group(quarter, name) for quarter in having if quarters is None or quarter in quarters]
     if not allow_unfinished and (unfinished := [group for group in groups if not group.attributes().get("complete")]):
         raise Arc2LakeError(
-            f"{listing(unfinished, 18)} of {lake.root} is unfinished or out of date. Run its command again to finish it."
+            f"{listing(unfinished, 18)} of {lake.root} is unfinished or out of date. Run its command again."
         )
     return groups

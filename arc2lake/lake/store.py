@@ -55,7 +55,8 @@ def _group_document(attributes: Mapping[str, Any], members: Mapping[str, Documen
 def check_run_name(name: str) -> None:
     if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,63}", name, re.ASCII) or not is_run(name) or name == METADATA:
         raise UsageError(
-            f"{name!r} cannot name a run: use letters, digits, '_', '-' and '.', and not 'raw', 'cbv', '.cbv' or '.inject'"
+            f"{name!r} cannot name a run: use letters, digits, '_', '-' and '.', "
+            "and not 'raw', 'cbv', '.cbv' or '.inject'"
         )
 
 
@@ -192,14 +193,14 @@ class Group:
     def publish(
         self, table: Table, values: Mapping[str, Any], attributes: Mapping[str, Any], shard_size: int = 1
     ) -> None:
-        """Write every array but the cubes' shards, then the group itself. An array missing from `values` is all fill."""
+        """Write every array but the cubes' shards, then the group itself. An array not in `values` is all fill."""
         if self.attributes().get("complete"):
             self.update(complete=False)
         sizes = {
             dim: size for name, one in values.items() for dim, size in zip(table[name].dims, np.shape(one), strict=True)
         }
         coordinates = [name for name, variable in table.items() if variable.is_coordinate]
-        members, checksums = {}, {}
+        members, checksums = {}, dict[str, int]()
         waiting = {
             f"q{self.quarter:02d}/{METADATA}": self._quarter_metadata(),
             self.ledger(METADATA): codec.to_json(_LEDGER_METADATA),

@@ -24,6 +24,8 @@ log = logging.getLogger("arc2lake")
 
 # By default Dask has glibc hand freed memory straight back, and each of a star's arrays then faults it in again.
 WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
+# Ctrl-C reaches every process of the terminal. The command alone should answer it, by closing the cluster.
+_IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 _LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,
     **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in WORKER_ENVIRONMENT.items()},
@@ -81,7 +83,7 @@ class Cluster:
         if not tasks:
             return
         client = self._ready(len(tasks))
-        waiting, running = iter(range(len(tasks))), {}
+        waiting, running = iter(range(len(tasks))), dict[Any, int]()
         finished = distributed.as_completed(loop=client.loop)
 
         def submit() -> None:
@@ -127,6 +129,7 @@ class Cluster:
                     dashboard_address=None,
                     scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                     memory_limit=0,
+                    preload=[_IGNORE_INTERRUPTS],
                     silence_logs=logging.CRITICAL,
                 )
             )

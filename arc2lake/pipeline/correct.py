@@ -1,6 +1,7 @@
 """`arc2lake correct`: from raw cubes to results."""
 
 import time
+import warnings
 from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -106,6 +107,9 @@ def _check(group: Group, job: Job) -> bool:
         raise Arc2LakeError(
             f"{group} of {group.lake.root} was not made by arc2lake, and is left as it is. Choose another --name."
         )
+    protected = {one.target for one in job.settings.ephemerides}
+    if protected and protected.isdisjoint([0, *(row.target for row in chosen)]):
+        warnings.warn(f"Q{group.quarter}: none of the ephemerides is for a star that is being corrected", stacklevel=2)
     channels.check_possible(group, job.settings, rows, chosen)
     return True
 
@@ -240,7 +244,8 @@ def _tell(group: Group, summary: Summary) -> None:
     tally = group.attributes()
     statuses = dict(tally["statuses"])
     statuses.pop("not_selected", None)
-    line = f"{group}: {statuses.pop('ok', 0):,} corrected, dropouts removed: {tally['dropouts']:,}, σ up by over 10%: {tally['sigma_rose']:,}"
+    line = f"{group}: {statuses.pop('ok', 0):,} corrected, dropouts removed: {tally['dropouts']:,}"
+    line += f", σ up by over 10%: {tally['sigma_rose']:,}"
     if cdpp := ", ".join(
         f"{stage.upper()} {value:.0f}" for stage, value in tally["median_cdpp"].items() if stage != "jump"
     ):
@@ -249,5 +254,6 @@ def _tell(group: Group, summary: Summary) -> None:
     summary.failed.update(statuses)
     if tally["prior_fallbacks"]:
         summary.notes.append(
-            f"{group}: {tally['prior_fallbacks']:,} stars got the paper's fit, in channels with under {ensemble.FEWEST_STARS} sound stars."
+            f"{group}: {tally['prior_fallbacks']:,} stars got the paper's fit, "
+            f"in channels with under {ensemble.FEWEST_STARS} sound stars."
         )

@@ -5,13 +5,14 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cache
 
 from distributed import Client
 
 from arc2lake.archive import mast
 from arc2lake.archive.sources import Source, discover
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import inputs, schema
+from arc2lake.lake import catalog, inputs, schema
 from arc2lake.lake.inputs import Input, Outcome
 from arc2lake.lake.store import CBV, RAW, Lake
 from arc2lake.pipeline import raw, staging
@@ -21,7 +22,7 @@ from arc2lake.settings import Selection
 from arc2lake.storage import Location, Options, PathLike
 
 Paths = PathLike | Iterable[PathLike]
-_GROUP_OF: dict[str, str] = {Outcome.STAR: RAW, Outcome.DUPLICATE: RAW, Outcome.CBV: CBV}
+_USABLE = (Outcome.STAR, Outcome.DUPLICATE, Outcome.CBV)
 
 
 @dataclass(frozen=True)
@@ -142,19 +143,32 @@ def _find(request: Request, cluster: Cluster) -> tuple[list[Source], list[Source
 
 def _settled(lake: Lake, sources: list[Source], logged: dict[str, list[Input]], selection: Selection) -> set[str]:
     """The sources that need no reading: unchanged, and with what they gave still in the lake."""
-    groups = {(quarter, name) for quarter in lake.quarters() for name in lake.groups(quarter)}
+
+    @cache
+    def held(quarter: int) -> tuple[set[tuple[str, str]], set[int], bool]:
+        cubes = lake.group(quarter, RAW)
+        listed = catalog.load(cubes) if cubes.attributes().get("complete") else None
+        rows = listed.rows if listed else []
+        return {(row.source, row.member) for row in rows}, {row.target for row in rows}, CBV in lake.groups(quarter)
+
+    def is_in_lake(one: Input) -> bool:
+        files, targets, has_cbvs = held(one.quarter)
+        return {Outcome.STAR: one[:2] in files, Outcome.DUPLICATE: one.target in targets}.get(
+            Outcome(one.outcome), has_cbvs
+        )
+
     return {
         source.name
         for source in sources
         if (found := logged.get(source.name))
         and staging.is_settled(found, source.stamp, selection)
-        and all((one.quarter, _GROUP_OF[one.outcome]) in groups for one in found if one.outcome in _GROUP_OF)
+        and all(is_in_lake(one) for one in found if one.outcome in _USABLE)
     }
 
 
 def _account(found: list[Input], asked: set[str], selection: Selection, summary: Summary) -> set[int]:
     """Count what was not ingested, and insist that something of the sources `asked` for was."""
-    usable = [one for one in found if one.outcome in _GROUP_OF and staging.is_selected(one, selection)]
+    usable = [one for one in found if one.outcome in _USABLE and staging.is_selected(one, selection)]
     seen = {(one.quarter, one.target) for one in found if one.outcome != Outcome.NOT_OBSERVED}
     seen |= {mast.identify(one.source) for one in found if one.outcome == Outcome.REJECTED}
     summary.not_observed = len(

@@ -37,8 +37,10 @@ def commit(
         _add_vectors(lake.group(quarter, CBV), [offer for offer in offers if offer.vectors], summary)
         old = catalog.load(raw) or Catalog([], shard_size)
         rows, losers = _merge(old.rows, [offer.row for offer in offers if offer.row], summary)
-        if rows and (rows != old.rows or not raw.attributes().get("complete")):
+        if any(row.parcel for row in rows) or (rows and not raw.attributes().get("complete")):
             _write(raw, old._replace(rows=rows), lease, cluster, summary)
+        elif rows != old.rows:  # the same files, in another place
+            catalog.save(raw, old._replace(rows=rows))
     return [
         offer.input._replace(outcome=Outcome.DUPLICATE, detail=losers[offer.input.file])
         if offer.input.file in losers
@@ -50,7 +52,7 @@ def commit(
 def _merge(old: list[Row], offered: list[Row], summary: Summary) -> tuple[list[Row], dict[str, str]]:
     """The new rows, and why each losing file lost. Rows never move: new stars follow the old, in order of KIC."""
     rows, position = list(old), {row.target: index for index, row in enumerate(old)}
-    rivals, losers = defaultdict(list), {}
+    rivals, losers = defaultdict(list), dict[str, str]()
     for row in offered:
         rivals[row.target].append(row)
     for target in sorted(rivals):
@@ -63,8 +65,7 @@ def _merge(old: list[Row], offered: list[Row], summary: Summary) -> tuple[list[R
             rows.append(best)
             summary.added += 1
         elif held.key == best.key:
-            if held.parcel:  # an interrupted run planned this row
-                rows[position[target]] = best
+            rows[position[target]] = best if held.parcel else best._replace(parcel=None)  # planned, or also written
             summary.added += bool(held.parcel)
             summary.unchanged += not held.parcel
         elif (best.data_release, _file(best) == _file(held)) > (held.data_release, False):
@@ -137,7 +138,7 @@ def assemble(task: Assembly) -> None:
 
 
 def _add_vectors(group: Group, offers: list[Offer], summary: Summary) -> None:
-    """For each channel, vectors that span the quarter beat ones that do not; then the higher release wins; then the newer."""
+    """For each channel, vectors that span the quarter win; then the higher release; then the newer file."""
     if not offers and not vectors.is_interrupted(group):
         return
     held, changed = vectors.load(group), set()

@@ -31,7 +31,7 @@ def run(
     source_options: Options | None = None,
     shard_size: int = schema.SHARD_STARS,
 ) -> Summary:
-    """Ingest `sources`, and correct the quarters that they belong to. The arguments are those of `ingest` and `correct`."""
+    """Ingest `sources`, and correct their quarters. The arguments are those of `ingest` and `correct`."""
     job = Job(name, settings or Settings(), select or Selection(), overwrite)
     fetch_cbvs = job.settings.detrend and not job.settings.derive_cbvs
     request = Request(sources, cbv, job.selection, source_options or {}, shard_size, fetch_cbvs)

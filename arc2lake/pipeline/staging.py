@@ -6,7 +6,6 @@ planned before the reading. Parking the arrays spares a second download, or a se
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -138,10 +137,11 @@ def row_of(curve: LightCurve, source: str, member: str, parcel: Parcel | None = 
 def earlier_batches(lake: Lake, selection: Selection, sources: Iterable[Source]) -> Iterator[Batch]:
     """The batches that an interrupted run of the same sources left."""
     stamps, wanted = {source.name: source.stamp for source in sources}, selection_key(selection)
-    keys = [f"{FOLDER}/{name}" for name in (lake.root / FOLDER).names() if name.endswith(".json")]
+    present = {f"{FOLDER}/{name}" for name in (lake.root / FOLDER).names()}
+    keys = sorted(key for key in present if key.endswith(".json"))
     for stored in filter(None, concurrently(lake.read_json, keys, remote=not lake.root.is_local)):
         key, selected, parcels, rows = stored
-        if selected == wanted and all(one[0] in stamps for one, _, _ in rows):
+        if selected == wanted and present.issuperset(parcels) and all(one[0] in stamps for one, _, _ in rows):
             offers = [
                 Offer(Input(*one), row and Row.from_json(row), vectors and Parcel(*vectors))
                 for one, row, vectors in rows
@@ -176,18 +176,21 @@ def discard(lake: Lake, batches: list[Batch]) -> None:
 def fetch(lake: Lake, parcels: Iterable[Parcel]) -> dict[Parcel, bytes]:
     """The parked bytes, with one request for each run of neighbours."""
     runs: list[list[Parcel]] = []
-    for _, group in groupby(sorted(parcels), key=lambda parcel: parcel.key):
-        runs.append([next(group)])
-        for parcel in group:
-            if parcel.start - runs[-1][-1].stop > 2**18:
-                runs.append([])
-            runs[-1].append(parcel)
-    spans = concurrently(
-        lambda run: lake.read(run[0].key, run[0].start, run[-1].stop), runs, remote=not lake.root.is_local
-    )
+    for parcel in sorted(parcels):
+        if not runs or parcel.key != runs[-1][-1].key or parcel.start - runs[-1][-1].stop > 2**18:
+            runs.append([])
+        runs[-1].append(parcel)
+
+    def read(run: list[Parcel]) -> bytes:
+        if (data := lake.read(run[0].key, run[0].start, run[-1].stop)) is None:
+            raise Arc2LakeError(
+                f"{lake.root / run[0].key} is gone, perhaps to another writer. Ingest the same sources again."
+            )
+        return data
+
     return {
-        parcel: (data or b"")[parcel.start - run[0].start : parcel.stop - run[0].start]
-        for run, data in zip(runs, spans, strict=True)
+        parcel: data[parcel.start - run[0].start : parcel.stop - run[0].start]
+        for run, data in zip(runs, concurrently(read, runs, remote=not lake.root.is_local), strict=True)
         for parcel in run
     }
 
@@ -199,7 +202,7 @@ def arrays_of(row: Row, quarter: int, parked: bytes) -> np.ndarray:
         content = b""
     if not content or codec.checksum(content) != row.checksum:
         raise Arc2LakeError(
-            f"the lake's parked copy of {inputs.file_name(row.source, row.member)} is missing or damaged. "
+            f"the lake's parked copy of {inputs.file_name(row.source, row.member)} is damaged. "
             f"Delete the lake's {FOLDER} folder, and ingest the same sources again."
         )
     return np.frombuffer(content, record_type(quarter))

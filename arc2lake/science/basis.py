@@ -11,6 +11,7 @@ LARGEST_SHARE = 0.5  # of a vector's power, from one star
 LEAST_SIGNAL_TO_NOISE = 10 ** (5 / 10)  # 5 dB
 MOST_DROPPED = 20
 SMOOTHING_CADENCES = 24
+FREQUENCY_BANDS = 16
 
 
 def derive(curves: Floats, most: int) -> tuple[Floats, Ints]:
@@ -39,8 +40,29 @@ def derive(curves: Floats, most: int) -> tuple[Floats, Ints]:
         if shared == above_noise or kept.size <= max(FEWEST_KEPT, rows.size - MOST_DROPPED):
             break
         kept = np.delete(kept, np.abs(loadings[shared]).argmax())
-    signs = np.sign(loadings[:shared].sum(axis=1, keepdims=True) + 1e-12)
-    return signs * vectors[:shared] / np.linalg.norm(vectors[:shared], axis=1, keepdims=True), rows[kept]
+    if not shared:
+        return vectors[:0], rows[:0]
+    signed = loadings[:shared] * np.where(loadings[:shared].sum(axis=1, keepdims=True) < 0, -1, 1)
+    orthonormal, triangle = np.linalg.qr(_denoised(signed, scaled[kept]).T)
+    return (orthonormal * np.sign(triangle.diagonal())).T, rows[kept]
+
+
+def _denoised(loadings: Floats, curves: Floats) -> Floats:
+    """The vectors `loadings @ curves`, through a Wiener filter.
+
+    A vector holds a little of the noise of each star that made it. Left in, that would be taken out of
+    those stars, which then look quieter than they are, and put into all the others.
+    """
+    from scipy.fft import dct, idct
+
+    spectra = dct(curves, norm="ortho")
+    common = loadings @ spectra
+    own_power = (spectra - loadings.T @ common) ** 2 / (1 - (loadings**2).sum(axis=0).clip(max=0.9))[:, None]
+    edges = np.unique(np.r_[0, np.geomspace(8, spectra.shape[1], FREQUENCY_BANDS)[:-1]].astype(int))
+    noise, power = (np.add.reduceat(values, edges, axis=1) for values in (loadings**2 @ own_power, common**2))
+    widths = np.diff(edges, append=spectra.shape[1])
+    gains = [np.interp(np.arange(widths.sum()), edges + widths / 2, gain) for gain in (1 - noise / power).clip(0)]
+    return np.asarray(idct(common * gains, norm="ortho"))
 
 
 def _filled(curve: Floats) -> Floats:
@@ -55,7 +77,7 @@ def _own_signal(curves: Floats) -> Floats:
     unit = rest / np.linalg.norm(rest, axis=1, keepdims=True)
     signs = np.sign(np.linalg.eigh(unit @ unit.T)[1][:, -1:])
     common = np.median(signs * unit, axis=0)
-    return rest - np.outer(rest @ common / (common @ common), common) * (1 - 1e-3)
+    return rest - np.outer(rest @ common / (common @ common), common) * 0.999  # never exactly nothing
 
 
 def _leading(holds: np.ndarray) -> int:

@@ -137,7 +137,7 @@ class Method:
     def _fit(
         self, star: Star, prior: ensemble.Prior | None, design: detrend.Design, fitted: Ints, result: Correction
     ) -> tuple[float, float, Floats]:
-        """Fit every K and choose one. Returns the median flux, the shift that restores it, and the weights' covariance."""
+        """Fit every K and choose one. Returns the median flux, the shift that restores it, and the covariance."""
         flux, most = take(result.jump_flux, fitted), len(design.vectors)
         level, scatter = level_and_scatter(fitted, flux)
         if prior is None:
@@ -206,7 +206,7 @@ class _Meter:
         self.cadence, self._weights = cadence, metrics.smoothing_weights(cadence)
 
     def measure(self, result: Correction, stage: int, time: Floats, curve: Floats, crowdsap: float = 1.0) -> float:
-        """Returns the stage's ppm per unit of flux. Correcting for crowding only lowers the level that metrics divide by."""
+        """Returns the stage's ppm per unit of flux. Crowding only changes the level that metrics divide by."""
         flux = take(curve, self.cadence)
         level, span = metrics.level_and_range(flux)
         to_ppm, mean = metrics.ppm_per_flux(crowdsap * level), total(flux) / flux.size - (1 - crowdsap) * level
@@ -227,7 +227,7 @@ def flux_for_each_k(method: Method, star: Star, channel: Channel, jump_flux: Flo
 
 
 def in_double_precision(star: Star) -> Star:
-    """`star` as the kernels take it: float64, with NaN flux and error where the flux is not finite, and 1 for a missing crowding keyword."""
+    """`star` as the kernels take it: float64, NaN wherever flux is not finite, and 1 for missing crowding keywords."""
     with np.errstate(invalid="ignore"):  # some files hold signalling NaNs
         flux, errors, time = star.flux.astype(float), star.flux_err.astype(float), np.asarray(star.time, float)
     missing = ~np.isfinite(flux)

@@ -29,7 +29,7 @@ STARS_PER_TERM = 12
 class Binned(NamedTuple):
     """One star in B bins, relative to its flux level."""
 
-    index: Ints  # (B,)
+    bins: Ints  # (B,): which of the BINS have data
     flux: Floats  # (B,)
     vectors: Floats  # (M, B)
     noise: float  # variance of a bin, from the point-to-point scatter
@@ -150,7 +150,7 @@ def _infer(
     pull, joint, weights, surprise = np.empty(count), np.empty(count), np.empty(count), np.empty(size)
     trust = 1.0  # falls for a star that the channel describes badly: the Student-t tail
     for done in range(SPECTRUM_ROUNDS + 1):
-        precision = noise_precision(star.index, star.noise + 1e-6 * variance, power, waves)
+        precision = noise_precision(star.bins, star.noise + 1e-6 * variance, power, waves)
         whitened = _times(star.vectors, precision)
         for i in range(count):
             pull[i] = dot(star.flux, whitened[i])
@@ -178,7 +178,7 @@ def _infer(
                 for i in range(count):
                     surprise[b] -= weights[i] * whitened[i, b]
                     add_scaled(precision[b], -whitened[i, b], absorbed[i])
-            _update_spectrum(power, star.index, precision, surprise, waves)
+            _update_spectrum(power, star.bins, precision, surprise, waves)
     return weights, covariance, information, pull
 
 

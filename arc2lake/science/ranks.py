@@ -52,7 +52,8 @@ def order_statistics(values: Floats, ranks: Ints) -> Floats:
         below[bucket[i] + 1] += 1
     for b in range(_BUCKETS):
         below[b + 1] += below[b]
-    found, members, gathered = np.empty(ranks.size), np.empty(0), -1
+    members: Floats = np.empty(0)
+    found, gathered = np.empty(ranks.size), -1
     for r in range(ranks.size):
         wanted = 0
         while below[wanted + 1] <= ranks[r]:

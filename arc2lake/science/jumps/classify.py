@@ -14,8 +14,8 @@ from arc2lake.science.jumps.models import best_outlier, decay_shape, marginalise
 from arc2lake.science.ranks import robust_scale
 
 PARAMETER_COST = math.log(2 * models.HALF_WINDOW + 1)
-# A transit is charged no more than a step, so that doubtful cases go to the star.
-OUTLIER_PARAMETERS, TRANSIT_PARAMETERS, FLARE_PARAMETERS, STEP_PARAMETERS, RECOVERY_PARAMETERS = 2, 2, 3, 2, 4
+# A transit or flare is charged no more than a step, so that doubtful cases go to the star.
+OUTLIER_PARAMETERS, TRANSIT_PARAMETERS, FLARE_PARAMETERS, STEP_PARAMETERS, RECOVERY_PARAMETERS = 2, 2, 2, 2, 4
 # A candidate is the best of some fifty windows, which gives every model a head start over none.
 SEARCH_PARAMETERS = 1.5
 # Gaussian noise reaches this in about one of 200 quarter-long light curves.
@@ -57,12 +57,23 @@ def _dropout_beside_dip(matrix: Floats, score: Floats, transit: Event, offset: i
 
 def _compare(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -> Event:
     at, leftover, partial_gain, partial_at, first_part = _isolate_step(matrix, score, at)
-    inflation = max(1.0, robust_scale(leftover[max(0, at - LOCAL_CADENCES) : at + LOCAL_CADENCES]) / LOCAL_ALLOWANCE)
-    cost = PARAMETER_COST * inflation**2
-
     outlier_gain, outlier_at = best_outlier(matrix, score, at - 2, at + 2)
     transit_gain, depth, ingress, egress, ramp = models.best_transit(matrix, score, at)
-    flare_gain, flare_height, flare_start, flare_peak, flare_time = models.best_flare(matrix, score, at)
+    # A fall may be the decay of a flare that rose some time before it.
+    earliest = max(0, at - LOCAL_CADENCES) if score[at] < 0 else at
+    rise = earliest + int(score[earliest : at + 1].argmax())
+    flare_gain, flare_height, flare_start, flare_peak, flare_time = models.best_flare(matrix, score, rise)
+
+    # What a step leaves behind is noise only if a flare or a recovery would leave it too.
+    inflation = _inflation(leftover, at)
+    if inflation > 1:
+        _, drop, recovered, time = models.best_recovery(matrix, score, at)
+        for rival in (
+            (at, at, drop, -recovered, time),
+            (flare_start, flare_peak, flare_height, flare_height, flare_time),
+        ):
+            inflation = min(inflation, _inflation(_leftover(matrix, score, *rival), at))
+    cost = PARAMETER_COST * inflation**2
 
     # A cosmic ray strikes inside a cadence, whose flux is then anything: a dropout may pay to leave it free.
     start, peak, bonus = at, at, 0.0
@@ -95,15 +106,22 @@ def _compare(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -
     kind = Kind(bic.index(lowest))
     significance = math.sqrt((outlier_gain, transit_gain, flare_gain, step_gain, recovery_gain)[kind]) / inflation
 
-    verdict, misfit = Verdict.NOT_A_DROPOUT, 0.0
+    verdict = Verdict.NOT_A_DROPOUT
     if kind >= Kind.DROPOUT:
         shape = shapes[kind]
-        misfit = _misfit(matrix, score, peak, shape.height / unit, shape.fading / unit, shape.time) / inflation
+        leftover = _leftover(matrix, score, peak, peak, shape.height / unit, shape.fading / unit, shape.time)
+        misfit = abs(leftover[_strongest(leftover, peak - NEAR_CADENCES, peak + NEAR_CADENCES + 1)]) / inflation
         if significance < LEAST_SIGNIFICANCE:
             verdict = Verdict.TOO_WEAK
         else:  # no template is exact, so a strong step may leave a share of itself behind
             verdict = Verdict.POOR_FIT if misfit > max(4.0, 0.15 * significance) else Verdict.CORRECTED
+    at = flare_start if kind == Kind.FLARE else at
     return Event(offset + at, kind, verdict, significance, shapes, [(value - lowest) / inflation**2 for value in bic])
+
+
+def _inflation(leftover: Floats, at: int) -> float:
+    """How much noisier the curve is here than its model says."""
+    return max(1.0, robust_scale(leftover[max(0, at - LOCAL_CADENCES) : at + LOCAL_CADENCES]) / LOCAL_ALLOWANCE)
 
 
 @kernel
@@ -144,11 +162,11 @@ def _isolate_step(matrix: Floats, score: Floats, at: int) -> tuple[int, Floats, 
 
 
 @kernel
-def _misfit(matrix: Floats, score: Floats, at: int, height: float, fading: float, time: float) -> float:
-    """The significance of the strongest step that a dropout leaves near itself."""
+def _leftover(matrix: Floats, score: Floats, start: int, at: int, height: float, fading: float, time: float) -> Floats:
+    """The significance of a step at each cadence, once a dropout or flare has been taken out."""
     residual, tail = score.copy(), decay_shape(score.size - at - 1, time)
-    add_scaled(residual, -height, matrix[at])
+    add_scaled(residual, -0.5 * height, matrix[start])
+    add_scaled(residual, -0.5 * height, matrix[at])
     for i in range(tail.size):
         add_scaled(residual, -fading * tail[i], matrix[at + 1 + i])
-    leftover = step_significance(matrix, residual)
-    return abs(leftover[_strongest(leftover, at - NEAR_CADENCES, at + NEAR_CADENCES + 1)])
+    return step_significance(matrix, residual)

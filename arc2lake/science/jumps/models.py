@@ -15,8 +15,8 @@ from arc2lake.science.jumps.noise import Precision, add_column
 HALF_WINDOW = 48
 THERMAL_CADENCES = 100
 RAMPS = (1, 2, 3, 4, 6, 9)
-FLARE_DECAYS = (0.7, 1.5, 3.0, 6.0, 12.0)
-RECOVERY_TIMES = (4.0, 8.0, 16.0, 32.0)
+FLARE_DECAYS = (0.7, 1.3, 2.2, 3.5, 5.5, 9.0, 15.0)
+RECOVERY_TIMES = (4.0, 7.0, 11.0, 16.0, 24.0, 40.0)
 TINY = 1e-9
 
 

@@ -55,10 +55,7 @@ def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags) -> list[
         at, strength = _next_candidate(after.score, eligible)
         if strength < noise.PEAK_SIGNIFICANCE * after.spread:
             break
-        start, stop = after.segment_of(at)
-        low, high = max(start, at - HALF_WINDOW), min(stop, at + HALF_WINDOW + 1)
-        window = partial(cut_window, after.score, remaining, after.precision, start, stop, low, high)
-        event = classify(window, at - low, low, after.unit)
+        event = _classify_at(at, after, remaining)
         events.append(event)
         eligible[max(0, min(at, event.at) - 2) : max(at, event.at) + 3] = 0
         if event.kind in (Kind.TRANSIT, Kind.FLARE):
@@ -66,9 +63,41 @@ def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags) -> list[
         if event.significance > 4.0 and event.verdict != Verdict.POOR_FIT:
             _take_out(event, after, remaining)
 
+    for number, event in enumerate(events):  # a dropout is measured again without the weaker events beside it
+        if event.corrected and any(abs(later.at - event.at) < 2 * HALF_WINDOW for later in events[number + 1 :]):
+            events[number] = _refitted(event, after, remaining)
+
     review = Review(events, before, after, kept, shared, protected)
     judged = (event._replace(verdict=review.verdict(event)) if event.corrected else event for event in events)
     return [_placed(event, flux, kept) for event in judged]
+
+
+def _classify_at(at: int, curve: Whitened, usable: Flags) -> Event:
+    start, stop = curve.segment_of(at)
+    low, high = max(start, at - HALF_WINDOW), min(stop, at + HALF_WINDOW + 1)
+    window = partial(cut_window, curve.score, usable, curve.precision, start, stop, low, high)
+    return classify(window, at - low, low, curve.unit)
+
+
+def _refitted(event: Event, curve: Whitened, usable: Flags) -> Event:
+    restored = curve._replace(steps=curve.steps.copy(), score=curve.score.copy())
+    _add_model(event, restored, 1.0)
+    again = _classify_at(event.at, restored, usable)
+    if not again.corrected or abs(again.at - event.at) > 1:
+        return event
+    # The first cadence of a partial step has since been masked, so only the first fit saw it.
+    timing = event.shape.start, event.shape.peak, event.shape.lead
+    dropouts = [
+        shape._replace(start=timing[0], peak=timing[1], lead=timing[2]) for shape in again.shapes[Kind.DROPOUT :]
+    ]
+    return again._replace(at=event.at, shapes=again.shapes[: Kind.DROPOUT] + dropouts)
+
+
+def _add_model(event: Event, curve: Whitened, sign: float) -> None:
+    (start, stop), shape = curve.segment_of(event.at), event.shape
+    model = shape.flux(min(stop, shape.peak + 1 + int(6 * shape.time)))
+    change = np.diff(model[shape.start - 1 :]) * (sign / curve.unit)
+    noise.add_steps(curve.steps, curve.score, curve.precision, change, shape.start, start, stop)
 
 
 def scan(flux: Floats, usable: Flags) -> tuple[Ints, Floats]:
@@ -105,13 +134,12 @@ def _next_candidate(score: Floats, eligible: Floats) -> tuple[int, float]:
 
 
 def _take_out(event: Event, curve: Whitened, usable: Flags) -> None:
-    """Subtract a dropout, or mask anything else, so that it neither hides its neighbours nor passes for one."""
+    """Subtract or mask an event, so that it neither hides its neighbours nor passes for one."""
     start, stop = curve.segment_of(event.at)
     shape = event.shape
+    if event.kind >= Kind.FLARE:
+        _add_model(event, curve, -1.0)
     if event.kind >= Kind.DROPOUT:
-        model = shape.flux(min(stop, shape.peak + 1 + int(6 * shape.time)))
-        change = np.diff(model[shape.start - 1 :]) / -curve.unit
-        noise.add_steps(curve.steps, curve.score, curve.precision, change, shape.start, start, stop)
         usable[shape.start : shape.peak] = False
     elif event.kind == Kind.FALSE_ALARM:
         usable[shape.start] = False

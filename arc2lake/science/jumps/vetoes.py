@@ -43,6 +43,8 @@ class Review:
         if last - first > LONGEST_BRIDGED_HOLE or self._beside_gap(event):
             return Verdict.BESIDE_GAP
         others = [other for other in self.events if other is not event]
+        if any(_overshadows(other, event) for other in others):
+            return Verdict.POOR_FIT
         if self._is_eclipse_edge(event, others):
             return Verdict.PAIRED
         if _recurs(event, others) or self._is_usual_at_this_phase(event):
@@ -102,8 +104,18 @@ def _is_step_like(event: Event) -> bool:
     return event.significance > 4.0 and deficit < max(6.0, 0.15 * event.significance**2)
 
 
+def _overshadows(other: Event, event: Event) -> bool:
+    """What the model of a far larger event leaves behind can look like a small step."""
+    is_near = other.shape.start - HALF_WINDOW < event.at < max(other.shape.stop, other.at) + HALF_WINDOW
+    return (
+        is_near
+        and abs(other.shape.height) > 6 * abs(event.shape.height)
+        and other.significance > 3 * event.significance
+    )
+
+
 def _recurs(event: Event, others: list[Event]) -> bool:
-    """Dropouts are rare and of any size. Many steps of one height, or a near miss among like transits, are the star's."""
+    """Dropouts are rare and of any size. Many steps of one height, or a near miss among transits, are the star's."""
     firm = [other for other in others if other.significance > LEAST_SIGNIFICANCE]
     if sum(_is_step_like(other) and _alike(_step(other), _step(event), 0.75) for other in firm) >= 3:
         return True

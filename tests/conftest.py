@@ -1,0 +1,116 @@
+"""Shared fixtures: a real Dask cluster, a simulated quarter, a lake made from it, and a real S3 server."""
+
+import os
+import shutil
+
+import pytest
+from click.testing import CliRunner
+from distributed import Client, LocalCluster
+
+import arc2lake
+from arc2lake.cli.main import main
+from tests.helpers import KEPLER, QUARTER
+from tests.servers import S3Server
+
+# Set before any worker starts. No test may reach the user's AWS account, or ask a metadata address for one.
+for name in [name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")]:
+    del os.environ[name]
+os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_ENDPOINT_URL="http://127.0.0.1:9",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    ARC2LAKE_MAST_URL="http://127.0.0.1:9/lightcurves",
+    ARC2LAKE_MAST_CBV_URL="http://127.0.0.1:9/cbv",
+)
+
+
+@pytest.fixture(scope="session")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def on(client):
+    """The arguments that put a call on the shared cluster."""
+    return {"client": client, "progress": False}
+
+
+@pytest.fixture(scope="session")
+def cli(client):
+    """Run the command in this process, on the shared cluster."""
+
+    def invoke(*words):
+        words = [str(word) for word in words]
+        if words[0] in ("run", "ingest", "correct", "verify", "inject", "demo"):
+            words += ["--scheduler", client.scheduler.address]
+        return CliRunner().invoke(main, words, catch_exceptions=False)
+
+    return invoke
+
+
+@pytest.fixture(scope="session")
+def simulated(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("simulated")
+    return folder, arc2lake.simulate(folder, stars=50, quarter=QUARTER, channels=(5, 41), seed=1, dropouts=0.3)
+
+
+@pytest.fixture(scope="session")
+def sky(simulated):
+    """A folder of 50 light curves and their CBV file. Not to be changed."""
+    return simulated[0]
+
+
+@pytest.fixture(scope="session")
+def truth(simulated):
+    return simulated[1]
+
+
+@pytest.fixture(scope="session")
+def files(sky):
+    return sorted(sky.glob("*_llc.fits"))
+
+
+@pytest.fixture(scope="session")
+def cbv(sky):
+    return next(sky.glob("*_lcbv.fits"))
+
+
+@pytest.fixture(scope="session")
+def lake(sky, on, tmp_path_factory):
+    """The simulated quarter, corrected. Not to be changed."""
+    path = tmp_path_factory.mktemp("reference") / "lake.zarr"
+    assert arc2lake.run(sky, path, shard_size=16, **on).ok
+    return path
+
+
+@pytest.fixture
+def own_lake(lake, tmp_path):
+    return shutil.copytree(lake, tmp_path / "own.zarr")
+
+
+@pytest.fixture
+def new(tmp_path):
+    """Where a new lake can go."""
+    return tmp_path / "new.zarr"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "in").mkdir()
+    return tmp_path / "in"
+
+
+@pytest.fixture(scope="session")
+def kepler():
+    if not KEPLER.is_dir():
+        pytest.skip("the real Kepler data are not in ../shared/kepler or $ARC2LAKE_KEPLER_DATA")
+    return KEPLER
+
+
+@pytest.fixture(scope="session")
+def s3(tmp_path_factory):
+    with S3Server(tmp_path_factory.mktemp("s3")) as server:
+        yield server

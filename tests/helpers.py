@@ -1,0 +1,78 @@
+"""Small tools that several test modules share."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from astropy.io import fits
+
+from arc2lake import mission
+from arc2lake.science.star import Star
+from arc2lake.simulator.sky import Shares, make_detector, make_sun
+
+ROOT = Path(__file__).parent.parent
+KEPLER = Path(os.environ.get("ARC2LAKE_KEPLER_DATA", ROOT.parent / "shared" / "kepler"))
+QUARTER = 1  # a short one, with a gap-free run of 1,639 cadences
+COMMAND = [sys.executable, "-m", "arc2lake"]
+
+
+def group(lake, name="arc2", quarter=QUARTER, **options):
+    return xr.open_zarr(str(lake), group=f"q{quarter:02d}/{name}", chunks=None, **options).load()
+
+
+def assert_same_lake(one, other, names=("raw", "cbv", "arc2"), **options):
+    """Every array, bit for bit. `options` are for opening `one`."""
+    for name in names:
+        ours, theirs = group(one, name, **options), group(other, name)
+        if "target" in ours.dims:
+            ours, theirs = ours.sortby("target"), theirs.sortby("target")
+        assert ours.attrs["complete"] and set(ours.variables) == set(theirs.variables)
+        for key, variable in ours.variables.items():
+            if variable.dtype.kind in "fiub":
+                assert variable.values.tobytes() == theirs[key].values.tobytes(), f"{name}/{key}"
+
+
+def edited(source, destination, change):
+    """Copy a FITS file, letting `change` alter its units."""
+    with fits.open(source, memmap=False) as units:
+        change(units)
+        units.writeto(destination, overwrite=True)
+    return destination
+
+
+def objects(lake, pattern="q*/*/*/c/*/0"):
+    """When each shard of a local lake was last written."""
+    cubes = ("sap_flux", "flux")
+    return {path: path.stat().st_mtime_ns for path in Path(lake).glob(pattern) if path.parts[-4] in cubes}
+
+
+def command(*words, **options):
+    return subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, timeout=240, **options)
+
+
+def start(*words, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen([*COMMAND, *map(str, words)], text=True, start_new_session=True, **pipes, **options)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.005)
+
+
+def suns(count, seed, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0, quarter=9):
+    """A simulated channel as arrays: its detector, and each star as the truth and as the method takes it."""
+    rng = np.random.default_rng(seed)
+    detector, pairs = make_detector(quarter, rng), []
+    for target in range(1, count + 1):
+        sun = make_sun(detector, Shares(rotation, transits, flares, dropouts), rng)
+        arrays = detector.time, sun.sap_flux, np.full(detector.time.size, sun.error), sun.ideal_flux, detector.quality
+        first, traits = mission.QUARTERS[quarter].first, (sun.kepmag, *sun.position)
+        pairs.append((sun, Star(target, first, *arrays, sun.crowdsap, sun.flfrcsap, traits)))
+    return detector, pairs
