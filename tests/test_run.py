@@ -50,7 +50,9 @@ def test_raw_cubes_are_the_files_bit_for_bit(lake, files, cbv):
 def test_our_shards_are_the_ones_that_zarr_reads_and_writes(tmp_path, stars, shard_size):
     variable = schema.RAW["sap_flux"]
     values = np.random.default_rng(0).integers(2**32, size=(stars, 100), dtype="u4").view("f4")  # NaNs of every kind
-    theirs = codec.encode(variable, values.shape, values, shard_size)
+    stored = {}
+    codec.create(stored, variable, values.shape, shard_size)[:] = values
+    theirs = {key: buffer.to_bytes() for key, buffer in stored.items()}
     assert codec.decode_shard(variable, theirs["c/0/0"], values.shape, shard_size).tobytes() == values.tobytes()
     (tmp_path / "c/0").mkdir(parents=True)
     (tmp_path / "zarr.json").write_bytes(theirs["zarr.json"])
@@ -216,9 +218,21 @@ def test_masks_reach_the_workers(own_lake, lake, truth, tmp_path, cli):
 
 @pytest.mark.parametrize(
     "flags",
-    ["--channels 85", "--quarters x", "--modouts 5,1", "--max-cbvs 0", "--name raw", "--name ../x", "--quality-mask soft",
-     "--no-detrend --n-cbv 2", "--exclude-cadences 9-3", "--workers 2", "--lake-option anon", "--shard-size 0"],
-)  # fmt: skip
+    [
+        "--channels 85",
+        "--quarters x",
+        "--modouts 5,1",
+        "--max-cbvs 0",
+        "--name raw",
+        "--name ../x",
+        "--quality-mask soft",
+        "--no-detrend --n-cbv 2",
+        "--exclude-cadences 9-3",
+        "--workers 2",
+        "--lake-option anon",
+        "--shard-size 0",
+    ],
+)
 def test_wrong_usage_exits_2_and_makes_no_lake(sky, new, cli, flags):
     done = cli("run", sky, "--lake", new, *flags.split())
     assert done.exit_code == 2 and "Error:" in done.stderr and not new.exists()

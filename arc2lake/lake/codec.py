@@ -1,14 +1,15 @@
 """Arrays to Zarr objects and back.
 
-Zarr works in memory here and the lake stores the bytes, so that each object is written in one
-step, retried on its own, and checksummed. Whole shards are laid out by hand, in Zarr's sharding
-format, because Zarr's general machinery takes 2.7 times as long over them.
+The lake stores the bytes itself, so that each object is written in one step, retried on its own, and
+checksummed. Zarr makes the metadata. Chunks of numbers and shards are laid out here, because Zarr's
+general machinery takes 2.7 times as long over them.
 """
 
 import io
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
 import google_crc32c
@@ -35,13 +36,14 @@ def chunk_stars(shard_size: int) -> int:
     return math.gcd(CHUNK_STARS, shard_size)
 
 
-def _create(objects: dict[str, Any], variable: Variable, shape: tuple[int, ...], shard_size: int) -> zarr.Array[Any]:
-    layout: dict[str, Any]
+def _chunk_rows(variable: Variable, shape: tuple[int, ...], shard_size: int) -> int:
     if variable.dims == CUBE:
-        layout = {"chunks": (chunk_stars(shard_size), shape[1]), "shards": (shard_size, shape[1])}
-    else:
-        rows = 1 if variable.dims[0] == "channel" and len(shape) > 1 else TABLE_CHUNK_ROWS
-        layout = {"chunks": (max(1, min(shape[0], rows)), *(max(1, size) for size in shape[1:]))}
+        return chunk_stars(shard_size)
+    return 1 if variable.dims[0] == "channel" and len(shape) > 1 else max(1, min(shape[0], TABLE_CHUNK_ROWS))
+
+
+def create(objects: dict[str, Any], variable: Variable, shape: tuple[int, ...], shard_size: int) -> zarr.Array[Any]:
+    """An empty array, whose objects Zarr keeps in `objects`."""
     return zarr.create_array(
         MemoryStore(objects),
         shape=shape,
@@ -50,19 +52,37 @@ def _create(objects: dict[str, Any], variable: Variable, shape: tuple[int, ...],
         compressors=[BloscCodec(cname=_BLOSC.cname, clevel=_BLOSC.clevel, shuffle="bitshuffle"), Crc32cCodec()],
         dimension_names=variable.dims,
         attributes=variable.attributes,
-        # A chunk of fill values must replace what was there, and NaNs must keep their bits.
-        config={"write_empty_chunks": True},
-        **layout,
+        chunks=(_chunk_rows(variable, shape, shard_size), *(max(1, size) for size in shape[1:])),
+        shards=(shard_size, shape[1]) if variable.dims == CUBE else None,
     )
 
 
-def encode(variable: Variable, shape: tuple[int, ...], values: Any, shard_size: int) -> dict[str, bytes]:
-    """The objects of one array, by key. Without `values`, just its metadata."""
+@lru_cache(maxsize=256)
+def _made_by_zarr(
+    variable: Variable, shape: tuple[int, ...], shard_size: int, words: tuple[str, ...]
+) -> dict[str, bytes]:
     objects: dict[str, Any] = {}
-    array = _create(objects, variable, shape, shard_size)
-    if values is not None and all(shape):
-        array[...] = np.asarray(values, array.dtype)
+    array = create(objects, variable, shape, shard_size)
+    if words:
+        array[:] = np.array(words, array.dtype)
     return {key: buffer.to_bytes() for key, buffer in objects.items()}
+
+
+def encode(variable: Variable, shape: tuple[int, ...], values: Any, shard_size: int) -> dict[str, bytes]:
+    """The objects of an array that is not sharded, by key. Without `values`, just the metadata of any array."""
+    if values is None or variable.dtype == "str":
+        return _made_by_zarr(variable, shape, shard_size, () if values is None else tuple(values))
+    chunks = _chunks(variable, np.asarray(values), _chunk_rows(variable, shape, shard_size))
+    named = {f"c/{number}{'/0' * (len(shape) - 1)}": chunk for number, chunk in enumerate(chunks)}
+    return _made_by_zarr(variable, shape, shard_size, ()) | named
+
+
+def _chunks(variable: Variable, values: np.ndarray, rows: int) -> Iterator[bytes]:
+    for start in range(0, len(values), rows):
+        chunk = np.ascontiguousarray(values[start : start + rows], variable.dtype)
+        if len(chunk) < rows:
+            chunk = np.concatenate([chunk, np.full((rows - len(chunk), *chunk.shape[1:]), variable.fill, chunk.dtype)])
+        yield _with_checksum(_BLOSC.encode(chunk))
 
 
 def _with_checksum(data: bytes) -> bytes:
@@ -78,14 +98,9 @@ def _checked(data: bytes) -> bytes:
 def encode_shard(variable: Variable, values: np.ndarray, shard_size: int) -> bytes:
     """Chunks, and then an index of their offsets and lengths, in which a chunk never written is all ones."""
     rows = chunk_stars(shard_size)
-    index, chunks, offset = np.full((shard_size // rows, 2), _ABSENT, "<u8"), [], 0
-    for number, start in enumerate(range(0, len(values), rows)):
-        chunk = np.ascontiguousarray(values[start : start + rows], variable.dtype)
-        if len(chunk) < rows:
-            chunk = np.pad(chunk, ((0, rows - len(chunk)), (0, 0)), constant_values=variable.fill)
-        chunks.append(_with_checksum(_BLOSC.encode(chunk)))
-        index[number] = offset, len(chunks[-1])
-        offset += len(chunks[-1])
+    chunks, index = list(_chunks(variable, values, rows)), np.full((shard_size // rows, 2), _ABSENT, "<u8")
+    lengths = np.array([len(chunk) for chunk in chunks])
+    index[: len(chunks)] = np.column_stack([lengths.cumsum() - lengths, lengths])
     return b"".join([*chunks, _with_checksum(index.tobytes())])
 
 

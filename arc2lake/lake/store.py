@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,6 +53,19 @@ def _group_document(attributes: Mapping[str, Any], members: Mapping[str, Documen
     }
 
 
+def _entry(path: str, document: Document) -> bytes:
+    return codec.to_json({path: document})[1:-1]
+
+
+@lru_cache(maxsize=256)
+def _entries(path: str, metadata: bytes) -> bytes:
+    """What a group with this zarr.json adds to the root's."""
+    document = json.loads(metadata)
+    arrays = (document.get("consolidated_metadata") or {}).get("metadata", {})
+    own = _group_document(document["attributes"], {}) if document["node_type"] == "group" else document
+    return b",".join([_entry(path, own), *(_entry(f"{path}/{name}", array) for name, array in arrays.items())])
+
+
 def check_run_name(name: str) -> None:
     if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,63}", name, re.ASCII) or not is_run(name) or name == METADATA:
         raise UsageError(
@@ -94,7 +108,7 @@ class Lake:
         if not create:
             raise Arc2LakeError(f"there is no lake at {self.root}")
         if not found:
-            self.write(METADATA, codec.to_json(self._root_document()))
+            self.write(METADATA, self._root_metadata())
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes | None:
         """An object's bytes, or None if there is no such object."""
@@ -134,30 +148,34 @@ class Lake:
     def group(self, quarter: int, name: str) -> "Group":
         return Group(self, quarter, name)
 
+    def _group_names(self, quarter: int) -> list[str]:
+        return [name for name in (self.root / f"q{quarter:02d}").names() if name != METADATA and name[0] != "."]
+
     def groups(self, quarter: int) -> dict[str, Document]:
         """The metadata of each of a quarter's groups."""
-        names = [name for name in (self.root / f"q{quarter:02d}").names() if name != METADATA and name[0] != "."]
+        names = self._group_names(quarter)
         found = concurrently(lambda name: self.group(quarter, name).document(), names, remote=not self.root.is_local)
         return {name: document for name, document in zip(names, found, strict=True) if document}
 
-    def _root_document(self) -> Document:
-        members = {}
-        for quarter in self.quarters():
-            members[f"q{quarter:02d}"] = _group_document({"quarter": quarter}, {})
-            for name, document in self.groups(quarter).items():
-                path = f"q{quarter:02d}/{name}"
-                members[path] = _group_document(document["attributes"], {})
-                arrays = (document.get("consolidated_metadata") or {}).get("metadata", {})
-                members |= {f"{path}/{array}": metadata for array, metadata in arrays.items()}
+    def _root_metadata(self) -> bytes:
+        """The root's zarr.json, pieced together as text: a mission's has two megabytes, and changes often."""
+        paths = [f"q{quarter:02d}/{name}" for quarter in self.quarters() for name in self._group_names(quarter)]
+        found = concurrently(lambda path: self.read(f"{path}/{METADATA}"), paths, remote=not self.root.is_local)
+        members = [_entry(f"q{quarter:02d}", _group_document({"quarter": quarter}, {})) for quarter in self.quarters()]
+        for path, data in zip(paths, found, strict=True):
+            try:
+                members += [_entries(path, data)] if data else []
+            except (ValueError, KeyError):
+                raise Arc2LakeError(f"{self.root / path / METADATA} is damaged") from None
         attributes = {"arc2lake_layout": LAYOUT_VERSION, "method": "ARC2 (Aigrain et al. 2017, arXiv:1706.03064)"}
-        return _group_document(attributes, members)
+        return codec.to_json(_group_document(attributes, {})).removesuffix(b"}}}") + b",".join(members) + b"}}}"
 
     def is_stale(self) -> bool:
-        return codec.to_json(self._root_document()) != self.read(METADATA)
+        return self._root_metadata() != self.read(METADATA)
 
     def consolidate(self) -> None:
         """Bring the root's metadata up to date. Looking again after each write makes this safe beside other writers."""
-        while (wanted := codec.to_json(self._root_document())) != self.read(METADATA):
+        while (wanted := self._root_metadata()) != self.read(METADATA):
             self.write_all({METADATA: wanted, f"{LEDGER}/{METADATA}": codec.to_json(_LEDGER_METADATA)})
 
 

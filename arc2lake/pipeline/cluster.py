@@ -26,7 +26,7 @@ log = logging.getLogger("arc2lake")
 WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
 # Ctrl-C reaches every process of the terminal. The command alone should answer it, by closing the cluster.
 _IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
-_LOCAL_CONFIG = {
+LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,
     **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in WORKER_ENVIRONMENT.items()},
 }
@@ -120,7 +120,7 @@ class Cluster:
     def _ready(self, tasks: int) -> Client:
         wanted = min(self._most_workers, tasks)
         if self._client is None:
-            self._owned.enter_context(dask.config.set(_LOCAL_CONFIG))
+            self._owned.enter_context(dask.config.set(LOCAL_CONFIG))
             self._local = self._owned.enter_context(
                 distributed.LocalCluster(
                     n_workers=wanted,

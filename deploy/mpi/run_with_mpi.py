@@ -1,0 +1,27 @@
+"""Run an arc2lake command under MPI: rank 0 is the scheduler, rank 1 the command, and the rest are workers.
+
+    mpirun -n 34 python run_with_mpi.py run SOURCE... --lake LAKE
+
+Set ARC2LAKE_INTERFACE to the network interface that the nodes share, such as ib0.
+"""
+
+import os
+import subprocess
+import sys
+
+from dask_mpi import initialize
+from distributed import Client
+from mpi4py import MPI
+
+
+def main() -> int:
+    if MPI.COMM_WORLD.size < 3:
+        sys.exit("This needs at least 3 ranks: a scheduler, the command, and a worker.")
+    initialize(interface=os.environ.get("ARC2LAKE_INTERFACE"), dashboard=False, dashboard_address="127.0.0.1:0")
+    with Client() as client:  # only rank 1 gets here
+        command = [sys.executable, "-m", "arc2lake", *sys.argv[1:], "--scheduler", client.scheduler.address]
+        return subprocess.run(command).returncode
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,28 @@
+"""The variable tables of docs/lake.md, from the schema. `python -m tests.layout_tables` rewrites them."""
+
+import re
+
+from arc2lake.lake import schema
+from tests.helpers import ROOT
+
+PAGE = ROOT / "docs/lake.md"
+TABLES = {"raw": schema.RAW, "cbv": schema.CBV, "result": schema.RESULT, "trial": schema.TRIAL, **schema.TRIALS}
+
+
+def markdown(table):
+    lines = ["| Variable | Dimensions | Type | Units | Meaning |", "|---|---|---|---|---|"]
+    for name, one in table.items():
+        codes = ", ".join(f"{int(code)} `{code.name.lower()}`" for code in one.flags or ())
+        meaning = f"{one.long_name}: {codes}" if codes else one.long_name
+        lines.append(f"| `{name}` | {', '.join(one.dims)} | {one.dtype} | {one.units.replace('1', '')} | {meaning} |")
+    return "\n".join(lines)
+
+
+def up_to_date(page):
+    return re.sub(
+        r"<!-- (\w+) -->\n(\|.*\n)*", lambda found: f"<!-- {found[1]} -->\n{markdown(TABLES[found[1]])}\n", page
+    )
+
+
+if __name__ == "__main__":
+    PAGE.write_text(up_to_date(PAGE.read_text()))
