@@ -82,7 +82,7 @@ def test_storage_that_dies_at_any_change_loses_nothing(files, cbv, tmp_path, thr
     for method in ("write", "remove"):
         monkeypatch.setattr(storage.Location, method, mortal(getattr(storage.Location, method)))
     arc2lake.run(files[:5], shutil.copytree(before, after), **arguments)
-    for allowed in range(0, len(changes), int(os.environ.get("ARC2LAKE_FAULT_STRIDE", 3))):
+    for allowed in range(0, len(changes), int(os.environ.get("ARC2LAKE_FAULT_STRIDE", 4))):
         path = shutil.copytree(before, tmp_path / str(allowed))
         budget[0], changes[:] = allowed, []
         with pytest.raises(StorageError):

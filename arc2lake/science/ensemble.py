@@ -14,13 +14,14 @@ import numpy as np
 
 from arc2lake.science.arrays import Floats, Ints, add_scaled, dot, total
 from arc2lake.science.compiled import kernel
+from arc2lake.science.ranks import median
 from arc2lake.science.variational import invert
 
 FEWEST_STARS = 10
 BINS = 80
 # A signal that makes fewer cycles than this in a quarter cannot be told from a trend.
 FEWEST_CYCLES = 1.75
-SPECTRUM_ROUNDS = 3
+SPECTRUM_ROUNDS = 2
 PRIOR_ROUNDS = 10
 DEGREES_OF_FREEDOM = 6.0
 STARS_PER_TERM = 12
@@ -49,7 +50,7 @@ class Prior(NamedTuple):
 
 def _terms(traits: Floats, centre: Floats, width: Floats) -> Floats:
     """A quadratic in the traits, lowest order first. A trait that is missing counts as typical."""
-    standard = np.clip((traits - centre) / width, -3, 3)
+    standard = np.minimum(3, np.maximum(-3, (traits - centre) / width))
     m, x, y = np.where(np.isnan(standard), 0.0, standard).T
     return np.array([1 + 0 * m, m, x, y, m * m - 1, x * x - 1, y * y - 1, x * y, m * x, m * y]).T
 
@@ -59,7 +60,7 @@ def bin_star(cadence: Ints, vectors: Floats, flux: Floats, level: float, scatter
     width = max(1, math.ceil((cadence[-1] - cadence[0] + 1) / BINS))
     edges = np.searchsorted(cadence, cadence[0] + width * np.arange(BINS + 1))
     counts = np.diff(edges)
-    index = np.flatnonzero(2 * counts >= np.median(counts[counts > 0]))
+    index = np.flatnonzero(2 * counts >= median(counts[counts > 0].astype(float)))
     binned = _bin_means(flux.reshape(1, -1), edges, index)[0] / level
     noise = 0.5 * (scatter / level) ** 2 / counts[index].mean()
     return Binned(index, binned - binned.mean(), _bin_means(vectors, edges, index), noise)

@@ -19,18 +19,19 @@ MOST_ROUNDS = 500
 @kernel
 def invert(matrix: Floats) -> float:
     """Invert a small positive-definite matrix in place, and return the log determinant that it had."""
-    log_det = 0.0
-    for k in range(matrix.shape[0]):
-        pivot = matrix[k, k]
+    size, log_det = matrix.shape[0], 0.0
+    pivot_row = np.empty(size)  # a copy, which the compiler knows not to overlap the other rows
+    for k in range(size):
+        pivot, matrix[k, k] = matrix[k, k], 1.0
         log_det += math.log(pivot)
-        matrix[k, k] = 1.0
-        for j in range(matrix.shape[0]):
-            matrix[k, j] /= pivot
-        for i in range(matrix.shape[0]):
+        for j in range(size):
+            pivot_row[j] = matrix[k, j] = matrix[k, j] / pivot
+        for i in range(size):
             if i != k:
-                factor, matrix[i, k] = matrix[i, k], 0.0
-                for j in range(matrix.shape[0]):
-                    matrix[i, j] -= factor * matrix[k, j]
+                factor = matrix[i, k]
+                for j in range(size):
+                    matrix[i, j] -= factor * pivot_row[j]
+                matrix[i, k] = -factor * pivot_row[k]
     return log_det
 
 

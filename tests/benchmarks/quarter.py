@@ -73,9 +73,8 @@ def measure(stars):
         print(f"{stars:,} stars: {took:.0f} s, {len(sizes):,} objects, {sum(sizes) / 1e9:.2f} GB")
         print(f"  peak memory: worker {max(client.run(peak_mb).values())} MB, client with scheduler {peak_mb()} MB")
         print(f"  the same command again: {seconds(lambda: arc2lake.run(source, lake, **options)):.0f} s")
-        print(
-            f"  one star, stitched: {min(seconds(lambda: arc2lake.open_star(lake, 20_000_500).load()) for _ in range(2)):.2f} s"
-        )
+        lookup = min(seconds(lambda: arc2lake.open_star(lake, 20_000_500).load()) for _ in range(2))
+        print(f"  one star, stitched: {lookup:.2f} s")
         ensemble = {
             "name": "ensemble",
             "settings": arc2lake.Settings(prior="ensemble"),

@@ -51,9 +51,7 @@ def main(scratch):
         source = server.upload(sorted(folder.iterdir())[:REMOTE_STARS])
         rounds = [[ingest_seconds(server, source, delay, two) for delay in (0, LATENCY)] for _ in range(2)]
     (near, gets), (far, _) = map(min, zip(*rounds, strict=True))
-    print(
-        f"S3 ingest {REMOTE_STARS / near:.0f} stars/s, with 30 ms a request {REMOTE_STARS / far:.0f}: {near / far:.2f} of the speed"
-    )
+    print(f"S3 ingest {REMOTE_STARS / near:.0f} stars/s; with 30 ms a request, {near / far:.2f} of that")
     print(f"GETs a file, those to the lake included: {gets / REMOTE_STARS:.2f}")
 
 

@@ -25,7 +25,7 @@ from arc2lake.science import correction, detrend, jumps, metrics
 from arc2lake.science.jumps import gp, noise, search
 from tests.benchmarks.inputs import originals, write_copies
 
-STARS, REPEATS = 2048, 5
+STARS, REPEATS = 2048, 4
 STAGES = {
     "read": [(staging, "read_batch")],
     "ingest write": [(raw, "assemble")],
@@ -42,7 +42,7 @@ STAGES = {
 
 @contextlib.contextmanager
 def timing(spent):
-    """Run the pipeline's tasks in this process, and charge each stage its own time. Ingest stages include their parts."""
+    """Run the pipeline's tasks in this process, and charge each stage its own time."""
     active = ["the rest"]
 
     def timed(stage, function):
@@ -142,15 +142,13 @@ def main(scratch):
         print(f"{stage:<16}{best['field'][stage]:8.2f}{best['variable'][stage]:10.2f}")
     print(f"{'all':<16}{total['field']:8.2f}{total['variable']:10.2f}")
     print(f"{'Dask overhead':<16}{total['on Dask'] - total['field']:8.2f}")
-    print(
-        f"I/O floor {total['floor']:.2f} ms: the pipeline on Dask costs {total['on Dask'] / total['floor']:.1f} times that"
-    )
-    print(
-        f"lightkurve {total['lightkurve']:.0f} ms: {total['lightkurve'] / total['on Dask']:.0f} times the pipeline on Dask"
-    )
-    print(
-        f"variable over field: {total['variable'] / total['field']:.2f}; ensemble over default: {total['ensemble'] / total['field']:.2f}"
-    )
+    ours = total["on Dask"]
+    own_io = sum(best["field"][stage] for stage in ("read", "ingest write", "cube read", "result write"))
+    print(f"on Dask {ours:.2f} ms: {ours / total['floor']:.1f} times the I/O floor of {total['floor']:.2f} ms")
+    print(f"  and {ours / own_io:.1f} times its own I/O stages, {own_io:.2f} ms")
+    print(f"lightkurve {total['lightkurve']:.0f} ms: {total['lightkurve'] / ours:.0f} times the pipeline on Dask")
+    print(f"variable over field: {total['variable'] / total['field']:.2f}")
+    print(f"ensemble over default: {total['ensemble'] / total['field']:.2f}")
 
 
 if __name__ == "__main__":
