@@ -89,11 +89,7 @@ def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | 
     assert record is not None
     if (status := Status(int(row["status"]))) != Status.OK:
         raise Arc2LakeError(f"KIC {int(row['target'])} was not corrected in Q{run.quarter}: {status.name.lower()}")
-    arrays = (row[name].values for name in ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality"))
-    traits = tuple(float(row[name]) for name in ("kepmag", "ra", "dec"))
-    star = Star._make(
-        [int(row["target"]), int(row["cadence"][0]), *arrays, float(row["crowdsap"]), float(row["flfrcsap"]), traits]
-    )
+    star = Star.of(run.quarter, row, row)
     channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
     return Method(record.settings), in_double_precision(star), channel
 

@@ -72,6 +72,10 @@ def discard(group: Group) -> None:
     group.remove(records_first=(shards.RECEIPTS, "channels"))
 
 
+def out_of_date(group: Group) -> str:
+    return f"{group} is out of date until it is corrected again."
+
+
 def mark_outdated(lake: Lake, quarter: int, channels: set[int], *, vectors_only: bool = False) -> list[str]:
     """Mark the runs that new stars, or new ingested vectors, leave behind. Returns what to tell the user."""
     notes = []
@@ -86,7 +90,7 @@ def mark_outdated(lake: Lake, quarter: int, channels: set[int], *, vectors_only:
             changes["outdated_channels"] = sorted(stale.union(attributes.get("outdated_channels", [])))
             notes.append(f"{group} depended on the old ensemble in channel {listing(sorted(stale), 84)}.")
         group.update(**changes)
-        notes.append(f"{group} is out of date until it is corrected again.")
+        notes.append(out_of_date(group))
     return notes
 
 

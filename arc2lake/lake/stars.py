@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from arc2lake import mission
 from arc2lake.lake import codec, schema, shards
 from arc2lake.lake.catalog import Row
 from arc2lake.lake.store import Group
@@ -18,17 +17,7 @@ CHANNELS = "channels"
 def as_stars(quarter: int, rows: Sequence[Row], cubes: Mapping[str, np.ndarray]) -> Iterator[Star]:
     """`cubes` has one row for each of `rows`."""
     for index, row in enumerate(rows):
-        arrays = (cubes[name][index] for name in ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality"))
-        yield Star._make(
-            [
-                row.target,
-                mission.QUARTERS[quarter].first,
-                *arrays,
-                row.crowdsap,
-                row.flfrcsap,
-                (row.kepmag, row.ra, row.dec),
-            ]
-        )
+        yield Star.of(quarter, row, {name: cube[index] for name, cube in cubes.items()})
 
 
 def read_stars(raw: Group, rows: Mapping[int, Row]) -> list[Star]:

@@ -92,8 +92,14 @@ def plan(run: Group, settings: Settings, rows: list[Row], numbers: set[int], lea
 def prepare_all(run: Group, tasks: list[Preparation], cluster: Cluster) -> None:
     done = set((run.lake.root / run.ledger(stars.CHANNELS)).names())
     waiting = [task for task in tasks if task.name not in done]
-    for _ in cluster.map(f"Q{run.quarter} channels", prepare, waiting, [1] * len(waiting), "channels"):
+    for _ in cluster.map(f"Q{run.quarter} channels", prepare, waiting, [1] * len(waiting), "channels", compiles=True):
         pass
+
+
+def discard_others(run: Group, tasks: list[Preparation]) -> None:
+    folder = run.lake.root / run.ledger(stars.CHANNELS)
+    for name in set(folder.names()) - {task.name for task in tasks}:
+        (folder / name).remove()
 
 
 def prepare(task: Preparation) -> None:

@@ -68,6 +68,7 @@ class Cluster:
         self._client, self._most_workers, self._progress = client, workers or CPU_COUNT, progress
         self._local: Any = None
         self._checked = False
+        self._compiled: set[object] = set()
         self._owned = ExitStack()
 
     def __enter__(self) -> Self:
@@ -77,7 +78,14 @@ class Cluster:
         self._owned.close()
 
     def map(
-        self, label: str, function: Callable[[T], R], tasks: Sequence[T], sizes: Sequence[int], unit: str
+        self,
+        label: str,
+        function: Callable[[T], R],
+        tasks: Sequence[T],
+        sizes: Sequence[int],
+        unit: str,
+        *,
+        compiles: bool = False,
     ) -> Iterator[tuple[T, R]]:
         """Each task with its result, as they finish. `sizes` count the tasks' work for the progress bar."""
         if not tasks:
@@ -88,7 +96,10 @@ class Cluster:
 
         def submit() -> None:
             # Keeping just ahead of the workers bounds the scheduler's memory, whatever the number of tasks.
-            for index in islice(waiting, max(0, 4 * sum(client.nthreads().values()) + 4 - len(running))):
+            threads = sum(client.nthreads().values())
+            # On a large cluster one task goes first, so that the others find its kernels in numba's cache.
+            ahead = 1 if compiles and threads > 2 and function not in self._compiled else 4 * threads + 4
+            for index in islice(waiting, max(0, ahead - len(running))):
                 call = _Call(function, tasks[index], arc2lake.__version__)
                 future = client.submit(call, key=f"{function.__name__.strip('_')}-{uuid.uuid4().hex}")
                 running[future] = index
@@ -111,6 +122,7 @@ class Cluster:
                     yield tasks[index], _result(future)
                     future.release()
                     bar.update(sizes[index])
+                self._compiled.add(function)
                 submit()
         finally:
             bar.close()

@@ -1,45 +1,26 @@
 """`arc2lake correct`: from raw cubes to results."""
 
 import time
-import warnings
-from collections import Counter
 from contextlib import ExitStack
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from distributed import Client
 
 from arc2lake import mission
-from arc2lake.codes import STAGES, PriorUsed, Status
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import catalog, results, runs, schema, shards, stars
-from arc2lake.lake.catalog import Catalog
+from arc2lake.lake import results, runs, schema, shards
 from arc2lake.lake.codec import Arrays
-from arc2lake.lake.lease import Lease, writing
-from arc2lake.lake.shards import Shard
-from arc2lake.lake.store import RAW, Group, Lake, check_run_name
-from arc2lake.pipeline import channels
-from arc2lake.pipeline.blocks import NOT_SELECTED, Block, correct_block
+from arc2lake.lake.lease import writing
+from arc2lake.lake.store import RAW, Group, Lake
+from arc2lake.pipeline import channels, gathering
+from arc2lake.pipeline.blocks import correct_block
 from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.planning import Job, Plan
 from arc2lake.pipeline.summary import Summary
-from arc2lake.science import ensemble, scores
-from arc2lake.science.correction import METHOD_VERSION
+from arc2lake.science import ensemble
 from arc2lake.settings import DEFAULT_NAME, Selection, Settings
-from arc2lake.storage import Options, PathLike, concurrently
-
-
-@dataclass(frozen=True)
-class Job:
-    """What to correct."""
-
-    name: str
-    settings: Settings
-    selection: Selection
-    overwrite: bool
-
-    def __post_init__(self) -> None:
-        check_run_name(self.name)
+from arc2lake.storage import Options, PathLike
 
 
 def correct(
@@ -83,161 +64,55 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, quarters: set[int], summa
     with ExitStack() as leases:
         # Every quarter is checked before any is touched, so that a mistake costs no time and no results.
         held = [(group, leases.enter_context(writing(group))) for group in groups]
-        if not (work := [(group, lease) for group, lease in held if _check(group, job)]):
+        if not (work := [(group, lease) for group, lease in held if job.check(group)]):
             raise Arc2LakeError(
                 f"no star of {lake.root} is selected. It has light curves in quarter {listing(present, 18)}."
             )
         for group, lease in work:
             if job.overwrite:
                 runs.discard(group)
-            _correct_quarter(group, job, lease, cluster, summary)
+            plan = Plan.make(group, job, lease)
+            computed = 0 if plan.is_done() else _carry_out(plan, cluster, summary)
+            summary.corrected += computed
+            summary.reused += len(plan.chosen) - computed
+            _tell(group, summary)
     lake.consolidate()
     lake.sweep(before=started)
 
 
-def _check(group: Group, job: Job) -> bool:
-    """Whether the quarter has stars to correct. Raises if it cannot be done."""
-    rows = catalog.load_complete(group.lake, group.quarter).rows
-    chosen = [row for row in rows if job.selection.has_star(group.quarter, row.channel, row.target)]
-    if not chosen:
-        return False
-    if (earlier := runs.load(group)) and not job.overwrite:
-        runs.refuse_changes(group, earlier, job.settings, METHOD_VERSION)
-    if not earlier and group.document() and "settings" not in group.attributes():
-        raise Arc2LakeError(
-            f"{group} of {group.lake.root} was not made by arc2lake, and is left as it is. Choose another --name."
-        )
-    protected = {one.target for one in job.settings.ephemerides}
-    if protected and protected.isdisjoint([0, *(row.target for row in chosen)]):
-        warnings.warn(f"Q{group.quarter}: none of the ephemerides is for a star that is being corrected", stacklevel=2)
-    channels.check_possible(group, job.settings, rows, chosen)
-    return True
+def _carry_out(plan: Plan, cluster: Cluster, summary: Summary) -> int:
+    """Returns how many stars were computed."""
+    group, settings = plan.group, plan.run.settings
+    group.update(complete=False)
+    runs.save(group, plan.run)
+    shards.save_plan(group, plan.shards)
+    _publish(plan, {}, {"complete": False})
+
+    channels.prepare_all(group, plan.preparations, cluster)
+    if settings.derive_cbvs:
+        summary.notes += channels.publish_derived(group, plan.preparations)
+    blocks = plan.blocks()
+    sizes, label = [block.shard.stars for block in blocks], f"Q{group.quarter} correct"
+    computed = sum(count for _, count in cluster.map(label, correct_block, blocks, sizes, "stars", compiles=True))
+
+    values = gathering.gather(plan, cluster)
+    plan.lease.check()
+    _publish(plan, values, gathering.tally(values) | {"complete": True})
+    channels.discard_others(group, plan.preparations)
+
+    summary.notes = [note for note in summary.notes if note != runs.out_of_date(group)]
+    if plan.changed_channels:
+        cause, numbers = "ensemble" if settings.uses_ensemble else "CBVs", listing(plan.changed_channels, 84)
+        summary.notes.append(f"{group}: the {cause} changed, so every star of channel {numbers} was corrected again.")
+    return computed
 
 
-def _correct_quarter(group: Group, job: Job, lease: Lease, cluster: Cluster, summary: Summary) -> None:
-    listed, earlier, settings = catalog.load_complete(group.lake, group.quarter), runs.load(group), job.settings
-    targets = {row.target for row in listed.rows if job.selection.has_star(group.quarter, row.channel, row.target)}
-    targets.update(earlier.targets if earlier else ())
-    chosen = [row for row in listed.rows if row.target in targets]
-    preparations = channels.plan(group, settings, listed.rows, {row.channel for row in chosen}, lease)
-    shared = {task.number: task.fingerprint for task in preparations}
-    method = shards.fingerprint(METHOD_VERSION, runs.described(settings), listed.shard_size)
-    keys = [
-        shards.fingerprint(method, row.key, shared.get(row.channel)) if row.target in targets else NOT_SELECTED
-        for row in listed.rows
-    ]
-    plan = shards.plan(group, keys, listed.shard_size)
-    waiting = shards.unfinished(group, plan)
-    attributes = {
-        "settings": runs.described(settings),
-        "inputs": f"{len(listed.rows):,} light curves of q{group.quarter:02d}/{RAW}",
-        "fingerprint": shards.fingerprint([shard.fingerprint for shard in plan]),
-        "channels": sorted({row.channel for row in chosen}),
-    }
-
-    computed, stored = 0, group.attributes()
-    if waiting or not stored.get("complete") or stored["fingerprint"] != attributes["fingerprint"]:
-        summary.notes = [note for note in summary.notes if not note.startswith(f"{group} is out of date")]
-        if earlier and (
-            changed := sorted(number for number, old in earlier.channels.items() if shared.get(number, old) != old)
-        ):
-            cause = "ensemble" if settings.uses_ensemble else "CBVs"
-            summary.notes.append(
-                f"{group}: the {cause} changed, so every star of channel {listing(changed, 84)} was corrected again."
-            )
-        group.update(complete=False)
-        runs.save(group, runs.Run(settings, METHOD_VERSION, sorted(targets), shared))
-        shards.save_plan(group, plan)
-        _publish(group, listed, settings, {}, attributes | {"complete": False})
-        channels.prepare_all(group, preparations, cluster)
-        if settings.derive_cbvs:
-            summary.notes += channels.publish_derived(group, preparations)
-        blocks = [_block(shard, receipts, listed, keys, settings, shared, lease) for shard, receipts in waiting]
-        sizes = [block.shard.stars for block in blocks]
-        computed = sum(
-            count for _, count in cluster.map(f"Q{group.quarter} correct", correct_block, blocks, sizes, "stars")
-        )
-        values = _gather(group, plan, listed, settings, cluster)
-        lease.check()
-        _publish(group, listed, settings, values, attributes | _tally(values) | {"complete": True})
-        for name in set((group.lake.root / group.ledger(stars.CHANNELS)).names()) - {
-            task.name for task in preparations
-        }:
-            (group.lake.root / group.ledger(f"{stars.CHANNELS}/{name}")).remove()
-    summary.corrected += computed
-    summary.reused += len(chosen) - computed
-    _tell(group, summary)
-
-
-def _block(
-    shard: Shard,
-    receipts: list[str],
-    listed: Catalog,
-    keys: list[str],
-    settings: Settings,
-    shared: dict[int, str],
-    lease: Lease,
-) -> Block:
-    rows = listed.rows[shard.rows]
-    needed = {row.channel: shared[row.channel] for row in rows if row.channel in shared}
-    return Block(
-        shard, rows, keys[shard.rows], settings.for_targets({row.target for row in rows}), needed, receipts, lease
-    )
-
-
-def _publish(group: Group, listed: Catalog, settings: Settings, values: Arrays, attributes: dict[str, Any]) -> None:
-    labels = {name: np.array([getattr(row, name) for row in listed.rows]) for name in ("target", "channel", "kepmag")}
-    labels["cadence"] = np.array(mission.QUARTERS[group.quarter].cadences)
-    group.publish(schema.RESULT, labels | results.axes(settings.vectors) | values, attributes, listed.shard_size)
-
-
-def _gather(group: Group, plan: list[Shard], listed: Catalog, settings: Settings, cluster: Cluster) -> Arrays:
-    """The small results of every shard, from their receipts, and the scores that need a whole channel."""
-    values = {name: array for name, array in results.blank(len(listed.rows), settings.vectors, 0).items() if array.size}
-    events = []
-    for shard, receipt in zip(plan, concurrently(Shard.receipt, plan, remote=not group.location.is_local), strict=True):
-        if receipt is None:
-            raise Arc2LakeError(f"shard {shard.index} of {group} is not finished. Run the command again.")
-        for name, array in values.items():
-            array[shard.rows] = receipt[name]
-        events.append({name: receipt[name] for name in results.EVENTS})
-
-    sketches, correlation = values.pop("sketch"), np.full(len(listed.rows), np.nan)
-    by_target = np.argsort([row.target for row in listed.rows])
-    corrected = by_target[values["status"][by_target] == Status.OK]
-    channel = np.array([row.channel for row in listed.rows])[corrected]
-    tasks = [
-        (members, sketches[members])
-        for number in np.unique(channel)
-        if (members := corrected[channel == number]).size > 1
-    ]
-    for (members, _), scored in cluster.map(
-        f"Q{group.quarter} scores", score_channel, tasks, [1] * len(tasks), "channels"
-    ):
-        correlation[members] = scored
-    return values | results.join(events) | {"residual_correlation": correlation}
-
-
-def score_channel(task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    return scores.shared_correlation(task[1])
-
-
-def _tally(values: Arrays) -> dict[str, Any]:
-    """What the closing summary and `status` say, kept so that neither has to read the arrays."""
-    counts = Counter(Status(code).name.lower() for code in values["status"].tolist())
-    cdpp = values["cdpp"][values["status"] == Status.OK]
-    medians = {
-        stage: float(np.median(known))
-        for stage, column in zip(STAGES, cdpp.T, strict=True)
-        if (known := column[np.isfinite(column)]).size
-    }
-    return {
-        "statuses": dict(sorted(counts.items())),
-        "dropouts": int(values["n_jumps"].sum()),
-        "sigma_rose": int(values["sigma_rose"].sum()),
-        "prior_fallbacks": int((values["prior"] == PriorUsed.PAPER_AS_FALLBACK).sum()),
-        "median_cdpp": medians,
-    }
+def _publish(plan: Plan, values: Arrays, attributes: dict[str, Any]) -> None:
+    rows = plan.listed.rows
+    labels = {name: np.array([getattr(row, name) for row in rows]) for name in ("target", "channel", "kepmag")}
+    labels["cadence"] = np.array(mission.QUARTERS[plan.group.quarter].cadences)
+    labels |= results.axes(plan.run.settings.vectors)
+    plan.group.publish(schema.RESULT, labels | values, plan.attributes | attributes, plan.listed.shard_size)
 
 
 def _tell(group: Group, summary: Summary) -> None:

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-import numpy as np
-
 from arc2lake import mission
 from arc2lake.archive import products, writing
 from arc2lake.archive.products import CbvFile, LightCurve, Skipped
@@ -126,17 +124,7 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
 
 
 def _star(curve: LightCurve) -> Star:
-    arrays = (np.array(curve.arrays[name]) for name in ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality"))
-    return Star._make(
-        [
-            curve.target,
-            mission.QUARTERS[curve.quarter].first,
-            *arrays,
-            curve.crowdsap,
-            curve.flfrcsap,
-            (curve.kepmag, curve.ra, curve.dec),
-        ]
-    )
+    return Star.of(curve.quarter, curve, {name: curve.arrays[name].copy() for name in products.COLUMNS})
 
 
 def _checked(result: Correction) -> Correction:

@@ -8,8 +8,9 @@ from arc2lake.errors import Arc2LakeError
 from arc2lake.lake import schema
 from arc2lake.lake.store import RAW, Lake
 from arc2lake.pipeline.cluster import Cluster
-from arc2lake.pipeline.correct import Job, correct_on
+from arc2lake.pipeline.correct import correct_on
 from arc2lake.pipeline.ingest import Paths, Request, ingest_on
+from arc2lake.pipeline.planning import Job
 from arc2lake.pipeline.summary import Summary
 from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike

@@ -131,7 +131,8 @@ def _offer(file: Input, product: Product, selection: Selection, packer: _Packer)
 
 
 def row_of(curve: LightCurve, source: str, member: str, parcel: Parcel | None = None) -> Row:
-    return Row._make([*curve[1:-1], codec.checksum(curve.arrays.tobytes()), source, member, parcel])
+    header = {name: getattr(curve, name) for name in Row._fields if name in LightCurve._fields}
+    return Row(**header, checksum=codec.checksum(curve.arrays.tobytes()), source=source, member=member, parcel=parcel)
 
 
 def earlier_batches(lake: Lake, selection: Selection, sources: Iterable[Source]) -> Iterator[Batch]:

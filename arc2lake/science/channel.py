@@ -35,7 +35,7 @@ def _sound(method: Method, stars: Sequence[Star]) -> Iterator[tuple[Star, Ints, 
 
 
 def learn_prior(method: Method, stars: Sequence[Star], vectors: Floats) -> ensemble.Prior | None:
-    """The prior of a channel, or None if it has too few sound stars.
+    """The prior of a channel, or None if its sound stars are too few to give one.
 
     Jumps are left in: a star that has one looks variable, and so has little say.
     """
@@ -45,7 +45,13 @@ def learn_prior(method: Method, stars: Sequence[Star], vectors: Floats) -> ensem
         if np.isfinite(used[0]).all():
             binned.append(ensemble.bin_star(fitted, used, star.flux[fitted], flux_unit(level, scatter), scatter))
             traits.append(star.traits)
-    return ensemble.learn(binned, np.array(traits)) if len(binned) >= ensemble.FEWEST_STARS else None
+    if len(binned) < ensemble.FEWEST_STARS:
+        return None
+    try:
+        prior = ensemble.learn(binned, np.array(traits))
+    except np.linalg.LinAlgError:
+        return None
+    return prior if np.isfinite(prior.covariance).all() else None
 
 
 def derive_vectors(method: Method, stars: Sequence[Star]) -> tuple[Floats, list[int]]:

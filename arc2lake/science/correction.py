@@ -68,7 +68,7 @@ class Method:
         with np.errstate(all="ignore"):
             try:
                 result.status = self._correct(star, channel, result)
-            except (ArithmeticError, np.linalg.LinAlgError):
+            except (ArithmeticError, ValueError):  # math's and LAPACK's refusals are ValueErrors
                 result.status = Status.NUMERICAL_FAILURE
             self._measure(star, result)
         return result

@@ -1,8 +1,8 @@
 """What the method takes: one star's light curve, and what its channel shares."""
 
 from collections import defaultdict
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,14 @@ class Star(NamedTuple):
     crowdsap: float = 1.0
     flfrcsap: float = 1.0
     traits: tuple[float, float, float] = (np.nan, np.nan, np.nan)  # kepmag, ra, dec
+
+    @classmethod
+    def of(cls, quarter: int, header: Any, arrays: Mapping[Any, Any]) -> "Star":
+        """From anything with the header's values as attributes, and arrays under the lake's names."""
+        curves = (np.asarray(arrays[name]) for name in ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality"))
+        crowding, traits = (header.crowdsap, header.flfrcsap), (header.kepmag, header.ra, header.dec)
+        first = mission.QUARTERS[quarter].first
+        return cls._make([int(header.target), first, *curves, *map(float, crowding), tuple(map(float, traits))])
 
 
 class Channel(NamedTuple):

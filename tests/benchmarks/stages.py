@@ -59,7 +59,9 @@ def timing(spent):
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(
-            mock.patch.object(cluster.Cluster, "map", lambda _, __, do, tasks, *___: ((one, do(one)) for one in tasks))
+            mock.patch.object(
+                cluster.Cluster, "map", lambda _, __, do, tasks, *___, **____: ((one, do(one)) for one in tasks)
+            )
         )
         for stage, places in STAGES.items():
             for owner, name in places:
