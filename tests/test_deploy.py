@@ -3,6 +3,7 @@
 import contextlib
 import importlib.metadata
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -110,10 +111,9 @@ def test_slurm(sky, lake, new, tmp_path):
     pytest.importorskip("dask_jobqueue")
     if os.geteuid() or not program("slurmctld"):
         pytest.skip("a one-node Slurm needs root, and Debian's slurm-wlm")
+    recipe = shutil.copytree(DEPLOY / "slurm", tmp_path / "recipe")  # Slurm leaves the workers' logs beside it
     words = ["sbatch", "--wait", f"--output={tmp_path}/job.log", "arc2lake.sbatch", "--cores", "2", "--interface", "lo"]
     with one_node_slurm(tmp_path) as environment:
-        done = subprocess.run(
-            [*words, "--", "run", sky, "--lake", new], cwd=DEPLOY / "slurm", env=environment, timeout=240
-        )
+        done = subprocess.run([*words, "--", "run", sky, "--lake", new], cwd=recipe, env=environment, timeout=240)
     assert done.returncode == 0, (tmp_path / "job.log").read_text()
     assert_same_lake(new, lake)
