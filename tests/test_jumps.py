@@ -92,6 +92,25 @@ def test_eclipses_of_any_length_are_kept(quiet, length, depth):
     assert not removed(quiet - depth * ((INDEX >= 1000) & (1000 + length > INDEX)))[0].any()
 
 
+@pytest.mark.parametrize(("length", "depth"), [(52, 10), (60, 100), (80, 500), (60, 5000)])
+def test_eclipses_that_end_just_beyond_the_window_are_kept(length, depth):
+    eclipse = depth * ((INDEX >= 1000) & (1000 + length > INDEX))
+    curves = 1e4 + np.random.default_rng(3).normal(size=(40, N)) + 20 * np.sin(INDEX / 400) - eclipse
+    assert not any(removed(curve)[0].any() for curve in curves)
+
+
+def test_rounding_decides_nothing():
+    rng = np.random.default_rng(4)
+    for _, star in suns(60, 5, rotation=0.5, dropouts=0.5, flares=0.5, transits=0.5)[1]:
+        flux = np.where(rng.random(star.flux.size) < 0.1, np.nan, star.flux.astype(float))
+        for at in rng.integers(flux.size - 30) + np.array([0, rng.integers(3, 30)]):
+            flux[at:] -= rng.uniform(5, 30) * np.nanmedian(np.abs(np.diff(flux)))
+        jittered = flux * (1 + 1e-14 * rng.normal(size=flux.size))
+        one, other = (METHOD.correct(star._replace(flux=curve), None) for curve in (flux, jittered))
+        assert [event[:3] for event in one.events] == [event[:3] for event in other.events]
+        np.testing.assert_allclose(one.jump_flux, other.jump_flux, rtol=1e-8)
+
+
 def test_a_dropout_between_deep_eclipses(quiet):
     eclipses = -600 * (1 - np.abs((INDEX % 97.3 - 20) / 5)).clip(0)
     step = -10.0 * (INDEX >= 1525)

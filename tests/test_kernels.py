@@ -41,6 +41,7 @@ def test_order_statistics_equal_sorting(rng):
 def test_take_and_widen(rng):
     cadence, values, flags = gappy(rng, 500), rng.normal(size=500), rng.random(500) < 0.02
     assert_array_equal(arrays.take(values, cadence), values[cadence])
+    assert_array_equal(arrays.take_where(values, flags), values[flags])
     assert_array_equal(arrays.widen(flags, 1, 3), [flags[max(0, i - 3) : i + 2].any() for i in range(500)])
 
 
@@ -142,6 +143,17 @@ def gain_of(matrix, steps, *shapes):
     pull = templates @ matrix @ steps
     heights = np.linalg.solve(templates @ matrix @ templates.T, pull)
     return pull @ heights, heights
+
+
+@pytest.mark.parametrize("size", [14, 400])
+@pytest.mark.parametrize(
+    "shape", [Shape(-3, 9, 9), Shape(-3, 9, 10, lead=0.2), Shape(5, 9, 10, 5, 3.5), Shape(-4, 9, 9, -1, 40.0)]
+)
+def test_rise_and_decay_are_the_differences_of_a_shape(shape, size):
+    steps = models.rise_and_decay(size - 9, shape.lead, shape.peak - 9, shape.height, shape.fading, shape.time)
+    expected = np.diff(shape.flux(size))[8:]
+    assert_allclose(steps, expected[: steps.size])
+    assert abs(expected[steps.size :].sum()) <= 0.003 * abs(shape.fading)
 
 
 def test_best_transit_equals_a_search_of_every_trapezoid(window):

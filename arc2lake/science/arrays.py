@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arc2lake.science.compiled import kernel
+from arc2lake.science.compiled import inlined, kernel
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
@@ -21,28 +21,25 @@ def total(values: Floats) -> float:
 
 
 @kernel
-def next_gap(cadence: Ints, first: int) -> int:
-    """The end of the run of consecutive numbers that starts at cadence[first]."""
-    low, high = first, cadence.size
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if cadence[middle] - cadence[first] == middle - first else (low, middle)
-    return high
-
-
-@kernel
 def take(values: Floats, cadence: Ints) -> Floats:
-    """values[cadence] as float64, copied a run at a time."""
-    taken, first = np.empty(cadence.size), 0
-    while first < cadence.size:
-        source, out = values[cadence[first] :], taken[first : next_gap(cadence, first)]
-        for i in range(out.size):
-            out[i] = source[i]
-        first += out.size
+    """values[cadence] as float64."""
+    taken = np.empty(cadence.size)
+    for i in range(cadence.size):
+        taken[i] = values[np.uint64(cadence[i])]  # unsigned, which spares the test for a negative index
     return taken
 
 
 @kernel
+def take_where(values: Floats, chosen: Flags) -> Floats:
+    """values[chosen] as float64."""
+    taken, count = np.empty(values.size), np.uint64(0)
+    for i in range(values.size):
+        taken[count] = values[i]
+        count += np.uint64(chosen[i])
+    return taken[:count]
+
+
+@inlined
 def dot(left: Floats, right: Floats) -> float:
     """Σ left·right over `left`'s length. Unlike BLAS, it sums in an order that threads do not change."""
     running = 0.0
@@ -51,7 +48,7 @@ def dot(left: Floats, right: Floats) -> float:
     return running
 
 
-@kernel
+@inlined
 def add_scaled(out: Floats, scale: float, values: Floats) -> None:
     """out += scale · values, over `out`'s length."""
     for i in range(out.size):
@@ -62,11 +59,8 @@ def add_scaled(out: Floats, scale: float, values: Floats) -> None:
 def widen(flags: Flags, before: int, after: int) -> Flags:
     """`flags`, with `before` and `after` more cadences set around each set one."""
     wide = np.zeros(flags.size, np.bool_)
-    reached = 0
-    for i in range(flags.size):
-        if flags[i]:
-            stop = min(flags.size, i + after + 1)
-            for j in range(max(reached, i - before), stop):
-                wide[j] = True
-            reached = stop
+    for shift in range(-min(before, flags.size), min(after, flags.size) + 1):
+        source, out = flags[max(0, -shift) :], wide[max(0, shift) :]
+        for i in range(flags.size - abs(shift)):
+            out[i] |= source[i]
     return wide

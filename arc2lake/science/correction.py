@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from arc2lake import mission
 from arc2lake.codes import STAGES, PriorUsed, Status
 from arc2lake.science import detrend, ensemble, jumps, metrics, scores
 from arc2lake.science.arrays import Flags, Floats, Ints, take, total, widen
+from arc2lake.science.compiled import kernel
 from arc2lake.science.ranks import median
 from arc2lake.science.star import FEWEST_POINTS, Channel, Masks, Star
 from arc2lake.settings import Settings
@@ -21,6 +23,12 @@ METHOD_VERSION = 1
 POINTING_CHANGES = mission.ATTITUDE_TWEAK | mission.SAFE_MODE | mission.EARTH_POINT
 MOST_REMEMBERED = 32
 SAP, PDC, JUMP, FINAL = range(len(STAGES))
+
+
+@lru_cache(maxsize=32)
+def _no_curve(cadences: int) -> Floats:
+    """Read-only, since all stars share it."""
+    return np.broadcast_to(np.nan, cadences)
 
 
 @dataclass
@@ -49,8 +57,9 @@ class Correction:
 
     @classmethod
     def blank(cls, cadences: int, vectors: int) -> "Correction":
-        shapes = (3, cadences), (4, vectors), (3, len(STAGES)), (1, vectors, vectors), (1, scores.SKETCH_BINS)
-        return cls(*(row for shape in shapes for row in np.full(shape, np.nan)))
+        shapes = (4, vectors), (3, len(STAGES)), (1, vectors, vectors), (1, scores.SKETCH_BINS)
+        curve = _no_curve(cadences)
+        return cls(curve, curve, curve, *(row for shape in shapes for row in np.full(shape, np.nan)))
 
 
 class Method:
@@ -88,9 +97,8 @@ class Method:
         if fitted.size < FEWEST_POINTS:
             return fitted, Status.TOO_FEW_POINTS if np.isfinite(star.flux).any() else Status.ALL_NAN
         first = star.flux[fitted[0]]
-        return fitted, Status.OK if star.flux[fitted[1]] != first or (
-            star.flux[fitted] != first
-        ).any() else Status.CONSTANT
+        varies = star.flux[fitted[1]] != first or (star.flux[fitted] != first).any()
+        return fitted, Status.OK if varies else Status.CONSTANT
 
     def _remember(self, key: Hashable, make: Callable[[], T]) -> T:
         if key not in self._remembered:
@@ -100,12 +108,11 @@ class Method:
         found: T = self._remembered[key]
         return found
 
-    def _design(self, channel: Channel, chosen: Flags) -> detrend.Design:
+    def _design(self, vectors: Floats, chosen: Flags) -> detrend.Design:
         # The vectors are kept with the design, so that their id cannot pass to another array.
-        key = id(channel.vectors), np.packbits(chosen).tobytes()
-        return self._remember(key, lambda: (detrend.Design.of(channel.vectors, chosen.nonzero()[0]), channel.vectors))[
-            0
-        ]
+        key = id(vectors), np.packbits(chosen).tobytes()
+        design, _ = self._remember(key, lambda: (detrend.Design.of(vectors, chosen.nonzero()[0]), vectors))
+        return design
 
     def _correct(self, star: Star, channel: Channel | None, result: Correction) -> Status:
         fitted, status = self.fitted_cadences(star)
@@ -121,12 +128,12 @@ class Method:
             return Status.OK
         if channel is None or len(channel.vectors) < (self.settings.n_cbv or 1):
             return Status.NO_CBVS
-        if np.isnan((observed := self._design(channel, np.isfinite(star.flux))).sums[0]):
+        design = self._design(channel.vectors, np.isfinite(star.flux))
+        if math.isnan(design.sums[0]):
             return Status.CBVS_DO_NOT_COVER
+        if fitted.size < design.vectors.shape[1]:
+            design = self._design(channel.vectors, self.masks.apply(star)[0])
 
-        design = (
-            observed if fitted.size == observed.vectors.shape[1] else self._design(channel, self.masks.apply(star)[0])
-        )
         level, shift, covariance = self._fit(star, channel.prior, design, fitted, result)
         corrected = detrend.residuals(channel.vectors, result.jump_flux, result.weights[None])[0]
         result.flux = _uncrowded(star, corrected + shift, level)
@@ -158,10 +165,8 @@ class Method:
             count = detrend.plateau(ranges, self.settings.vectors) if prior is None else most
             count = detrend.without_added_noise(count, scatters, scatter)
 
-        covariance, to_ppm = (
-            fits.covariances[count - 1, :count, :count].copy(),
-            metrics.ppm_per_flux(star.crowdsap * level),
-        )
+        covariance = fits.covariances[count - 1, :count, :count].copy()
+        to_ppm = metrics.ppm_per_flux(star.crowdsap * level)
         result.n_cbv = count
         result.weights[:] = result.weights_err[:] = result.weights_by_k[:most] = 0.0
         result.weights[:most], result.weights_err[:count] = fits.weights[count - 1], np.sqrt(covariance.diagonal())
@@ -174,7 +179,7 @@ class Method:
     def _measure(self, star: Star, result: Correction) -> None:
         """Fill in σ, R and CDPP of every stage that exists, and the scores of the last."""
         if meter := self._meter(star.pdc_flux):
-            meter.measure(result, PDC, star.time, star.pdc_flux.astype(float))
+            meter.measure(result, PDC, star.time, star.pdc_flux)
         if not (meter := self._meter(star.flux)):
             return
         meter.measure(result, SAP, star.time, star.flux, star.crowdsap)
@@ -211,9 +216,8 @@ class _Meter:
         level, span = metrics.level_and_range(flux)
         to_ppm, mean = metrics.ppm_per_flux(crowdsap * level), total(flux) / flux.size - (1 - crowdsap) * level
         result.range[stage], result.sigma[stage] = span * to_ppm, metrics.scatter(self.cadence, flux) * to_ppm
-        result.cdpp[stage] = metrics.cdpp(
-            self.cadence, take(time, self.cadence), flux, self._weights
-        ) * metrics.ppm_per_flux(mean)
+        cdpp = metrics.cdpp(self.cadence, take(time, self.cadence), flux, self._weights)
+        result.cdpp[stage] = cdpp * metrics.ppm_per_flux(mean)
         return to_ppm
 
 
@@ -230,10 +234,16 @@ def in_double_precision(star: Star) -> Star:
     """`star` as the kernels take it: float64, NaN wherever flux is not finite, and 1 for missing crowding keywords."""
     with np.errstate(invalid="ignore"):  # some files hold signalling NaNs
         flux, errors, time = star.flux.astype(float), star.flux_err.astype(float), np.asarray(star.time, float)
-    missing = ~np.isfinite(flux)
-    flux[missing] = errors[missing] = np.nan
+    _blank_missing(flux, errors)
     crowdsap, flfrcsap = (value if value > 0 else 1.0 for value in (star.crowdsap, star.flfrcsap))
     return star._replace(flux=flux, flux_err=errors, time=time, crowdsap=crowdsap, flfrcsap=flfrcsap)
+
+
+@kernel
+def _blank_missing(flux: Floats, errors: Floats) -> None:
+    for i in range(flux.size):
+        is_finite = abs(flux[i]) < np.inf
+        flux[i], errors[i] = flux[i] if is_finite else np.nan, errors[i] if is_finite else np.nan
 
 
 def level_and_scatter(cadence: Ints, flux: Floats) -> tuple[float, float]:

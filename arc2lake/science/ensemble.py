@@ -71,9 +71,8 @@ def _bin_means(curves: Floats, edges: Ints, index: Ints) -> Floats:
     means = np.empty((curves.shape[0], index.size))
     for m in range(curves.shape[0]):
         for b in range(index.size):
-            means[m, b] = total(curves[m, edges[index[b]] : edges[index[b] + 1]]) / (
-                edges[index[b] + 1] - edges[index[b]]
-            )
+            first, stop = edges[index[b]], edges[index[b] + 1]
+            means[m, b] = total(curves[m, first:stop]) / (stop - first)
     return means
 
 

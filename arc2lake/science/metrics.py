@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from arc2lake.science.arrays import Floats, Ints, add_scaled, next_gap, total
+from arc2lake.science.arrays import Floats, Ints, add_scaled, total
 from arc2lake.science.compiled import kernel
-from arc2lake.science.ranks import MAD_TO_SIGMA, median, order_statistics
+from arc2lake.science.ranks import MAD_TO_SIGMA, median, median_of_largest, order_statistics
 
 PPM = 1e6
 SMOOTHING_CADENCES = 48
@@ -24,13 +24,12 @@ def level_and_range(flux: Floats) -> tuple[float, float]:
 @kernel
 def scatter(cadence: Ints, flux: Floats) -> float:
     """1.48 × the median |first difference| over adjacent cadences."""
-    changes, first, count = np.empty(flux.size), 0, 0
-    while first < flux.size:
-        run, out = flux[first : next_gap(cadence, first)], changes[count:]
-        for i in range(run.size - 1):
-            out[i] = abs(run[i + 1] - run[i])
-        first, count = first + run.size, count + run.size - 1
-    return MAD_TO_SIGMA * median(changes[:count])
+    next_cadence, next_flux = cadence[1:], flux[1:]
+    changes, gaps = np.empty(next_flux.size), 0
+    for i in range(changes.size):
+        is_gap = next_cadence[i] - cadence[i] != 1
+        changes[i], gaps = 0.0 if is_gap else abs(next_flux[i] - flux[i]), gaps + is_gap
+    return MAD_TO_SIGMA * median_of_largest(changes, changes.size - gaps)
 
 
 @kernel
@@ -83,23 +82,23 @@ def smoothing_residuals(cadence: Ints, flux: Floats, weights: Floats) -> Floats:
     """Each point less its quadratic. Σ xᵏ y in each window is a difference of cumulative sums."""
     reach, size, mean = SMOOTHING_CADENCES, weights.shape[1], total(flux) / flux.size
     width, origin = 2 * reach + 1, size // 2
-    grid = np.zeros(size + 2 * reach)
+    grid, first = np.zeros(size + 2 * reach), cadence[0]
     for i in range(flux.size):
-        grid[cadence[i] - cadence[0] + reach] = flux[i] - mean
+        grid[np.uint64(cadence[i] - first + reach)] = flux[i] - mean
     p0, p1, p2 = np.empty(grid.size + 1), np.empty(grid.size + 1), np.empty(grid.size + 1)
     p0[0] = p1[0] = p2[0] = t0 = t1 = t2 = 0.0
+    x = float(-reach - origin)
     for i in range(grid.size):
-        x = float(i - reach - origin)
-        t0, t1, t2 = t0 + grid[i], t1 + x * grid[i], t2 + x * x * grid[i]
+        t0, t1, t2, x = t0 + grid[i], t1 + x * grid[i], t2 + x * x * grid[i], x + 1.0
         p0[i + 1], p1[i + 1], p2[i + 1] = t0, t1, t2
     q0, q1, q2, centred = p0[width:], p1[width:], p2[width:], grid[reach:]
     for i in range(size):
-        x, t0, t1, t2 = float(i - origin), q0[i] - p0[i], q1[i] - p1[i], q2[i] - p2[i]
-        centred[i] -= weights[0, i] * t0 + weights[1, i] * (t1 - x * t0) + weights[2, i] * (t2 - x * (2 * t1 - x * t0))
+        x, t0, t1, t2 = float(np.int32(i - origin)), q0[i] - p0[i], q1[i] - p1[i], q2[i] - p2[i]
+        fit = weights[0, i] * t0 + weights[1, i] * (t1 - x * t0) + weights[2, i] * (t2 - x * (2 * t1 - x * t0))
+        centred[i] = 0.0 if np.isnan(fit) else centred[i] - fit
     residuals = np.empty(flux.size)
     for i in range(flux.size):
-        value = centred[cadence[i] - cadence[0]]
-        residuals[i] = 0.0 if np.isnan(value) else value
+        residuals[i] = centred[np.uint64(cadence[i] - first)]
     return residuals
 
 
@@ -110,11 +109,10 @@ def _clipped(time: Floats, residuals: Floats) -> tuple[Floats, Floats]:
     for i in range(residuals.size):
         squares += (residuals[i] - centre) ** 2
     limit = CLIP_SIGMA * np.sqrt(squares / residuals.size)
-    times, kept, count = np.empty(time.size), np.empty(time.size), 0
+    times, kept, count = np.empty(time.size), np.empty(time.size), np.uint64(0)
     for i in range(residuals.size):
-        if abs(residuals[i] - centre) < limit and abs(time[i]) < np.inf:
-            times[count], kept[count] = time[i], residuals[i]
-            count += 1
+        times[count], kept[count] = time[i], residuals[i]
+        count += np.uint64((abs(residuals[i] - centre) < limit) & (abs(time[i]) < np.inf))
     return times[:count], kept[:count]
 
 
@@ -128,8 +126,8 @@ def _spread_of_block_means(time: Floats, residuals: Floats) -> float:
     means = squares = 0.0
     while start < time.size:
         stop, block = start + 1, residuals[start]
-        while stop < time.size and time[stop] - time[start] < width:
-            stop, block = stop + 1, block + residuals[stop]
+        while stop < time.size and time[np.uint64(stop)] - time[start] < width:
+            stop, block = stop + 1, block + residuals[np.uint64(stop)]
         if stop - start >= FEWEST_IN_BLOCK:
             mean = block / (stop - start)
             blocks, means, squares = blocks + 1, means + mean, squares + mean * mean

@@ -79,12 +79,18 @@ def _members(values: Floats, bucket: Ints, wanted: int, count: int) -> Floats:
 
 
 @kernel
-def median(values: Floats) -> float:
-    """NaN if there are no values."""
-    if not values.size:
+def median_of_largest(values: Floats, count: int) -> float:
+    """NaN if `count` is 0."""
+    if not count:
         return np.nan
-    middle = order_statistics(values, np.array(((values.size - 1) // 2, values.size // 2)))
+    left_out = values.size - count
+    middle = order_statistics(values, np.array((left_out + (count - 1) // 2, left_out + count // 2)))
     return 0.5 * (middle[0] + middle[1])
+
+
+@kernel
+def median(values: Floats) -> float:
+    return median_of_largest(values, values.size)
 
 
 @kernel

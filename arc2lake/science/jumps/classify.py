@@ -10,7 +10,7 @@ from arc2lake.science.arrays import Floats, add_scaled
 from arc2lake.science.compiled import kernel
 from arc2lake.science.jumps import models
 from arc2lake.science.jumps.events import Event, Shape
-from arc2lake.science.jumps.models import best_outlier, decay_shape, marginalise, step_significance, sudden
+from arc2lake.science.jumps.models import CLEARLY, best_outlier, decay_shape, marginalise, step_significance, sudden
 from arc2lake.science.ranks import robust_scale
 
 PARAMETER_COST = math.log(2 * models.HALF_WINDOW + 1)
@@ -48,6 +48,8 @@ def _dropout_beside_dip(matrix: Floats, score: Floats, transit: Event, offset: i
     gain, depth, ingress, egress, ramp = max(models.best_transit(rest_matrix, rest_score, edge) for edge in edges)
     if step_gain + gain - models.best_transit(matrix, score, at)[0] < LEAST_SIGNIFICANCE**2 or not gain:
         return None
+    if ingress < NEAR_CADENCES or egress + ramp > score.size - NEAR_CADENCES:  # its edge may lie beyond the window
+        return None
     dip = np.zeros(egress - ingress + ramp)
     dip[:ramp], dip[-ramp:] = -1.0, 1.0
     marginalise(matrix, score, dip, ingress)
@@ -56,16 +58,13 @@ def _dropout_beside_dip(matrix: Floats, score: Floats, transit: Event, offset: i
 
 
 def _compare(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -> Event:
-    at, leftover, partial_gain, partial_at, first_part = _isolate_step(matrix, score, at)
+    at, inflation, partial_gain, partial_at, first_part = _isolate_step(matrix, score, at)
     outlier_gain, outlier_at = best_outlier(matrix, score, at - 2, at + 2)
     transit_gain, depth, ingress, egress, ramp = models.best_transit(matrix, score, at)
-    # A fall may be the decay of a flare that rose some time before it.
-    earliest = max(0, at - LOCAL_CADENCES) if score[at] < 0 else at
-    rise = earliest + int(score[earliest : at + 1].argmax())
-    flare_gain, flare_height, flare_start, flare_peak, flare_time = models.best_flare(matrix, score, rise)
+    flare = models.best_flare(matrix, score, _likely_rise(score, at))
+    flare_gain, flare_height, flare_start, flare_peak, flare_time = flare
 
     # What a step leaves behind is noise only if a flare or a recovery would leave it too.
-    inflation = _inflation(leftover, at)
     if inflation > 1:
         _, drop, recovered, time = models.best_recovery(matrix, score, at)
         for rival in (
@@ -80,8 +79,8 @@ def _compare(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -
     if partial_gain > OUTLIER_PARAMETERS * cost:
         start, peak = partial_at, partial_at + 1
         bonus = marginalise(matrix, score, sudden(True), start) - OUTLIER_PARAMETERS * cost
-    height = float(score[peak] / max(matrix[peak, peak], models.TINY))
-    step_gain = height * float(score[peak])
+    height = score.item(peak) / max(matrix.item(peak, peak), models.TINY)
+    step_gain = height * score.item(peak)
     recovery_gain, drop, recovered, recovery_time = models.best_recovery(matrix, score, peak)
 
     def dropout(height: float, fading: float = 0.0, time: float = 1.0) -> Shape:
@@ -103,7 +102,7 @@ def _compare(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -
         RECOVERY_PARAMETERS * cost - recovery_gain - bonus if recovery_gain else math.inf,
     ]
     lowest = min(bic)
-    kind = Kind(bic.index(lowest))
+    kind = Kind([value - lowest <= (CLEARLY - 1) * abs(lowest) for value in bic].index(True))
     significance = math.sqrt((outlier_gain, transit_gain, flare_gain, step_gain, recovery_gain)[kind]) / inflation
 
     verdict = Verdict.NOT_A_DROPOUT
@@ -115,10 +114,22 @@ def _compare(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -
             verdict = Verdict.TOO_WEAK
         else:  # no template is exact, so a strong step may leave a share of itself behind
             verdict = Verdict.POOR_FIT if misfit > max(4.0, 0.15 * significance) else Verdict.CORRECTED
+    excess = [max(0.0, value - bic[kind]) / inflation**2 for value in bic]
     at = flare_start if kind == Kind.FLARE else at
-    return Event(offset + at, kind, verdict, significance, shapes, [(value - lowest) / inflation**2 for value in bic])
+    return Event(offset + at, kind, verdict, significance, shapes, excess)
 
 
+@kernel
+def _likely_rise(score: Floats, at: int) -> int:
+    """Where a flare would have risen. A fall at `at` may be the decay of one that rose some time before."""
+    where = max(0, at - LOCAL_CADENCES) if score[at] < 0 else at
+    for i in range(where, at + 1):
+        if score[i] - score[where] > (CLEARLY - 1) * abs(score[where]):
+            where = i
+    return where
+
+
+@kernel
 def _inflation(leftover: Floats, at: int) -> float:
     """How much noisier the curve is here than its model says."""
     return max(1.0, robust_scale(leftover[max(0, at - LOCAL_CADENCES) : at + LOCAL_CADENCES]) / LOCAL_ALLOWANCE)
@@ -128,17 +139,17 @@ def _inflation(leftover: Floats, at: int) -> float:
 def _strongest(values: Floats, low: int, high: int) -> int:
     where = max(0, low)
     for i in range(where, min(high, values.size)):
-        if abs(values[i]) > abs(values[where]):
+        if abs(values[i]) > CLEARLY * abs(values[where]):
             where = i
     return where
 
 
 @kernel
-def _isolate_step(matrix: Floats, score: Floats, at: int) -> tuple[int, Floats, float, int, float]:
+def _isolate_step(matrix: Floats, score: Floats, at: int) -> tuple[int, float, float, int, float]:
     """Settle the step's cadence, and marginalise outliers and steps of its sign elsewhere in the window.
 
     Steps of the other sign stay: they may be the other edge of a transit. Returns the cadence; the
-    significance of the steps left after this one; and the gain, cadence and rise of a partial first cadence.
+    `_inflation` of what the step leaves; and the gain, cadence and rise of a partial first cadence.
     """
     at = _strongest(step_significance(matrix, score), at - 2, at + 3)
     sign = score[at]
@@ -148,7 +159,7 @@ def _isolate_step(matrix: Floats, score: Floats, at: int) -> tuple[int, Floats, 
     for _ in range(3):
         where = _strongest(leftover, 0, score.size)
         gain, outlier_at = best_outlier(rest_matrix, rest_score, 0, score.size)
-        is_outlier = gain > leftover[where] ** 2
+        is_outlier = gain > CLEARLY * leftover[where] ** 2
         where, gain = (outlier_at, gain) if is_outlier else (where, leftover[where] ** 2)
         if gain < NEIGHBOUR_SIGNIFICANCE**2 or abs(where - at) < 3 or not (is_outlier or sign * leftover[where] > 0):
             break
@@ -158,7 +169,7 @@ def _isolate_step(matrix: Floats, score: Floats, at: int) -> tuple[int, Floats, 
     gain, i = best_outlier(rest_matrix, rest_score, at - 1, at + 1)
     determinant = matrix[i, i] * matrix[i + 1, i + 1] - matrix[i, i + 1] ** 2
     rise = (matrix[i + 1, i + 1] * score[i] - matrix[i, i + 1] * score[i + 1]) / max(determinant, models.TINY)
-    return at, leftover, gain, i, rise
+    return at, _inflation(leftover, at), gain, i, rise
 
 
 @kernel

@@ -21,12 +21,12 @@ def find_eclipses(flux: Floats, usable: Flags, scatter: float) -> tuple[Flags, i
     Steep means for two cadences running, which a step is not.
     """
     inside, count = np.zeros(flux.size, np.bool_), 0
-    change = np.zeros(flux.size + 1)
+    change, scale = np.zeros(flux.size + 1), 1.0 / scatter
     for i in range(1, flux.size):
         if usable[i] and usable[i - 1]:
-            change[i] = (flux[i] - flux[i - 1]) / scatter
+            change[i] = (flux[i] - flux[i - 1]) * scale
         elif usable[i] and i > 1 and usable[i - 2]:
-            change[i - 1] = change[i] = (flux[i] - flux[i - 2]) / (2 * scatter)
+            change[i - 1] = change[i] = (flux[i] - flux[i - 2]) * 0.5 * scale
     first = last_fall = -1
     for i in range(1, flux.size - 1):
         if max(change[i], change[i + 1]) < -STEEP_SIGMA:

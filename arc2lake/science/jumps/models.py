@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from arc2lake.science.arrays import Flags, Floats, add_scaled, dot
-from arc2lake.science.compiled import kernel
+from arc2lake.science.compiled import inlined, kernel
 from arc2lake.science.jumps.noise import Precision, add_column
 
 HALF_WINDOW = 48
@@ -18,6 +18,9 @@ RAMPS = (1, 2, 3, 4, 6, 9)
 FLARE_DECAYS = (0.7, 1.3, 2.2, 3.5, 5.5, 9.0, 15.0)
 RECOVERY_TIMES = (4.0, 7.0, 11.0, 16.0, 24.0, 40.0)
 TINY = 1e-9
+# Beside holes, different templates can fit exactly as well. The first is kept unless another is better by
+# this factor, so that rounding, which differs between processors, does not choose.
+CLEARLY = 1 + 1e-6
 
 
 @kernel
@@ -76,12 +79,12 @@ def best_outlier(matrix: Floats, score: Floats, low: int, high: int) -> tuple[fl
     best, where = 0.0, 0
     for i in range(max(0, low), min(high, score.size - 1)):
         norm = matrix[i, i] - 2.0 * matrix[i, i + 1] + matrix[i + 1, i + 1]
-        if norm > TINY and (score[i] - score[i + 1]) ** 2 > best * norm:
+        if norm > TINY and (score[i] - score[i + 1]) ** 2 > CLEARLY * best * norm:
             best, where = (score[i] - score[i + 1]) ** 2 / norm, i
     return best, where
 
 
-@kernel
+@inlined
 def _block_sum(sums: Floats, row: int, column: int, size: int) -> float:
     return sums[row + size, column + size] - sums[row, column + size] - sums[row + size, column] + sums[row, column]
 
@@ -94,13 +97,15 @@ def best_transit(matrix: Floats, score: Floats, at: int) -> tuple[float, float, 
     sums give its fit in constant time.
     """
     size = score.size
-    sums, pulls = np.zeros((size + 1, size + 1)), np.zeros(size + 1)
+    sums, pulls = np.zeros((size + 2, size + 1)), np.zeros(size + 1)
+    for i in range(0, size, 2):  # two rows at once: each runs while the other waits for its addition
+        upper = lower = 0.0
+        below = min(i + 1, size - 1)
+        for j in range(size):
+            upper, lower = upper + matrix[i, j], lower + matrix[below, j]
+            sums[i + 1, j + 1], sums[i + 2, j + 1] = sums[i, j + 1] + upper, sums[i, j + 1] + upper + lower
     for i in range(size):
         pulls[i + 1] = pulls[i] + score[i]
-        running = 0.0
-        for j in range(size):
-            running += matrix[i, j]
-            sums[i + 1, j + 1] = sums[i, j + 1] + running
     best = (0.0, 0.0, 0, 0, 1)
     own = np.empty(size)
     for ramp in RAMPS:
@@ -110,10 +115,11 @@ def best_transit(matrix: Floats, score: Floats, at: int) -> tuple[float, float, 
             for other in range(size - ramp + 1):
                 ingress, egress = min(edge, other), max(edge, other)
                 pull = pulls[egress + ramp] - pulls[egress] - pulls[ingress + ramp] + pulls[ingress]
-                if pull <= 0 or egress - ingress < max(ramp, 2):
+                # With its other edge marginalised, a dip would be a step by another name.
+                if pull <= 0 or egress - ingress < max(ramp, 2) or own[other] < TINY:
                     continue
                 norm = own[edge] + own[other] - 2.0 * _block_sum(sums, edge, other, ramp)
-                if norm > TINY and pull * pull > best[0] * norm:
+                if norm > TINY and pull * pull > CLEARLY * best[0] * norm:
                     best = (pull * pull / norm, ramp * pull / norm, ingress, egress, ramp)
     return best
 
@@ -128,6 +134,17 @@ def decay_shape(size: int, time: float) -> Floats:
         shape[i] = value
         value *= factor
     return shape
+
+
+@kernel
+def rise_and_decay(size: int, lead: float, rise: int, height: float, fading: float, time: float) -> Floats:
+    """The first differences of a flare or dropout, from its start until they stop mattering. See `events.Shape`."""
+    tail = decay_shape(min(size - rise - 1, int(6 * time)) if fading else 0, time)
+    steps = np.zeros(rise + 1 + tail.size)
+    steps[0] = lead * height
+    steps[rise] += height - steps[0]
+    add_scaled(steps[rise + 1 :], fading, tail)
+    return steps
 
 
 @kernel
@@ -150,7 +167,7 @@ def best_flare(matrix: Floats, score: Floats, at: int) -> tuple[float, float, in
                 pull = tail_pull + 0.5 * (score[start] + score[peak])
                 norm = tail_norm + 0.25 * (matrix[start, start] + 2.0 * matrix[start, peak] + matrix[peak, peak])
                 norm += dot(tail, matrix[start, peak + 1 :]) + dot(tail, matrix[peak, peak + 1 :])
-                if pull > 0 and norm > TINY and pull * pull > best[0] * norm:
+                if pull > 0 and norm > TINY and pull * pull > CLEARLY * best[0] * norm:
                     best = (pull * pull / norm, pull / norm, start, peak, time)
     return best
 
@@ -171,6 +188,6 @@ def best_recovery(matrix: Floats, score: Floats, at: int) -> tuple[float, float,
         if fading < height:
             height = fading = (step_pull + pull) / (step_norm + 2.0 * cross + norm)
         gain = height * step_pull + fading * pull
-        if height < 0 and fading < 0 and gain > best[0]:
+        if height < 0 and fading < 0 and gain > CLEARLY * best[0]:
             best = (gain, height, -fading, time)
     return best

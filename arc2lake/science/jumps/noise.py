@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.arrays import Flags, Floats, Ints, add_scaled, dot, take
-from arc2lake.science.compiled import kernel
+from arc2lake.science.arrays import Flags, Floats, Ints, add_scaled, dot, take_where
+from arc2lake.science.compiled import inlined, kernel
 from arc2lake.science.ranks import robust_scale
 
 MAX_ORDER = 40
@@ -44,8 +44,10 @@ def differences(flux: Floats, usable: Flags) -> tuple[Floats, Ints]:
         if i < size and not usable[i]:
             continue
         if last >= 0 and i < size and i - last <= LONGEST_HOLE + 1:
-            for j in range(last + 1, i + 1):
-                steps[j] = (flux[i] - flux[last]) / (i - last)
+            steps[i] = flux[i] - flux[last]
+            if i - last > 1:
+                for j in range(last + 1, i + 1):
+                    steps[j] = (flux[i] - flux[last]) / (i - last)
         else:
             if last - first >= SHORTEST_SEGMENT:
                 segments[count, 0], segments[count, 1] = first + 1, last + 1
@@ -141,7 +143,7 @@ def precision_of(taps: Floats) -> Precision:
     return Precision(band, corner)
 
 
-@kernel
+@inlined
 def add_column(out: Floats, first: int, scale: float, precision: Precision, column: int, start: int, stop: int) -> None:
     """out += scale · Q[first : first + len(out), column], within the segment [start, stop)."""
     order = precision.corner.shape[0]
@@ -229,6 +231,23 @@ def fill_holes(
 
 
 @kernel
+def _fill_every_hole(steps: Floats, score: Floats, usable: Flags, precision: Precision, segments: Ints) -> float:
+    gain = 0.0
+    for s in range(segments.shape[0]):
+        start, stop = segments[s, 0], segments[s, 1]
+        gain += fill_holes(steps, score, usable, precision, start, stop, start, stop)
+    return gain
+
+
+@kernel
+def _has_peak(score: Floats, among: Flags, limit: float) -> bool:
+    found = False
+    for i in range(score.size):
+        found |= among[i] & (abs(score[i]) > limit)
+    return found
+
+
+@kernel
 def add_steps(
     steps: Floats, score: Floats, precision: Precision, change: Floats, first: int, start: int, stop: int
 ) -> None:
@@ -264,13 +283,13 @@ class Whitened(NamedTuple):
     steps: Floats  # d
     score: Floats  # u
     precision: Precision
-    segments: Ints
+    segments: list[list[int]]  # the start and stop of each
     searched: Flags  # inside a segment
     spread: float  # of u, in noise alone
     unit: float
 
     def segment_of(self, at: int) -> tuple[int, int]:
-        return next((start, stop) for start, stop in self.segments.tolist() if at < stop)
+        return next((start, stop) for start, stop in self.segments if at < stop)
 
 
 def whiten(flux: Floats, usable: Flags) -> Whitened | None:
@@ -283,8 +302,8 @@ def whiten(flux: Floats, usable: Flags) -> Whitened | None:
     searched = np.zeros(flux.size, bool)
     for start, stop in bounds:
         searched[start:stop] = True
-    evidence = (searched & usable).nonzero()[0]
-    order = min(MAX_ORDER, int(0.65 * math.sqrt(evidence.size)))  # short quarters cannot afford more
+    evidence = searched & usable
+    order = min(MAX_ORDER, int(0.65 * math.sqrt(np.count_nonzero(evidence))))  # short quarters cannot afford more
     clean, unit = searched, 0.0
     for _ in range(FIT_ROUNDS):
         products, rows = lag_products(steps, clean, order)
@@ -292,19 +311,16 @@ def whiten(flux: Floats, usable: Flags) -> Whitened | None:
             break
         precision = precision_of(whitening_filter(products))
         score = score_of(steps, segments, precision)
-        refilled = sum(fill_holes(steps, score, usable, precision, start, stop, start, stop) for start, stop in bounds)
-        spread = robust_scale(take(score, evidence))
+        refilled = _fill_every_hole(steps, score, usable, precision, segments)
+        spread = robust_scale(take_where(score, evidence))
         unit = spread / math.sqrt(precision.band[order])
-        peaks = (np.abs(score) > PEAK_SIGNIFICANCE * spread).nonzero()[0]
-        strength = np.abs(score[peaks])
-        if (
-            refilled < REFIT_SHARE * rows * unit**2
-            and not (clean[peaks] & (strength > REFIT_SIGNIFICANCE * spread)).any()
-        ):
+        if refilled < REFIT_SHARE * rows * unit**2 and not _has_peak(score, clean, REFIT_SIGNIFICANCE * spread):
             break
-        clean = _without_peaks(searched, peaks[np.argsort(-strength, kind="stable")], order)
+        strength = np.abs(score)
+        peaks = (strength > PEAK_SIGNIFICANCE * spread).nonzero()[0]
+        clean = _without_peaks(searched, peaks[(-strength[peaks]).argsort(kind="stable")], order)
     if not unit > 0:
         return None
     steps *= 1 / unit
     score *= 1 / unit
-    return Whitened(steps, score, precision, segments, searched, spread / unit, unit)
+    return Whitened(steps, score, precision, bounds, searched, spread / unit, unit)

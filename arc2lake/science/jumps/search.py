@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 
 from arc2lake.codes import Kind, Verdict
-from arc2lake.science.arrays import Flags, Floats, Ints, take
+from arc2lake.science.arrays import Flags, Floats, Ints, take, take_where
 from arc2lake.science.compiled import kernel
 from arc2lake.science.jumps import gp, noise
 from arc2lake.science.jumps.classify import NEAR_CADENCES, classify
 from arc2lake.science.jumps.eclipses import find_eclipses
 from arc2lake.science.jumps.events import Event
-from arc2lake.science.jumps.models import HALF_WINDOW, cut_window
+from arc2lake.science.jumps.models import CLEARLY, HALF_WINDOW, cut_window, rise_and_decay
 from arc2lake.science.jumps.noise import Whitened
 from arc2lake.science.jumps.vetoes import Review, hole_around
 from arc2lake.science.ranks import robust_scale
@@ -67,9 +67,10 @@ def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags) -> list[
         if event.corrected and any(abs(later.at - event.at) < 2 * HALF_WINDOW for later in events[number + 1 :]):
             events[number] = _refitted(event, after, remaining)
 
+    if not any(event.corrected for event in events):
+        return events
     review = Review(events, before, after, kept, shared, protected)
-    judged = (event._replace(verdict=review.verdict(event)) if event.corrected else event for event in events)
-    return [_placed(event, flux, kept) for event in judged]
+    return [_placed(event._replace(verdict=review.verdict(event)), flux, kept) for event in events]
 
 
 def _classify_at(at: int, curve: Whitened, usable: Flags) -> Event:
@@ -95,8 +96,10 @@ def _refitted(event: Event, curve: Whitened, usable: Flags) -> Event:
 
 def _add_model(event: Event, curve: Whitened, sign: float) -> None:
     (start, stop), shape = curve.segment_of(event.at), event.shape
-    model = shape.flux(min(stop, shape.peak + 1 + int(6 * shape.time)))
-    change = np.diff(model[shape.start - 1 :]) * (sign / curve.unit)
+    scale, rise = sign / curve.unit, shape.peak - shape.start
+    change = rise_and_decay(
+        stop - shape.start, shape.lead, rise, scale * shape.height, scale * shape.fading, shape.time
+    )
     noise.add_steps(curve.steps, curve.score, curve.precision, change, shape.start, start, stop)
 
 
@@ -108,7 +111,7 @@ def scan(flux: Floats, usable: Flags) -> tuple[Ints, Floats]:
 
 def without_spikes(flux: Floats, usable: Flags) -> tuple[Flags, float]:
     """`usable`, less single points far from a three-point running median; and the scatter that says what is far."""
-    values = take(flux, usable.nonzero()[0])
+    values = take_where(flux, usable)
     scatter = robust_scale(values[1:] - values[:-1])
     return _clip(flux, usable, CLIP_SIGMA * scatter), scatter
 
@@ -119,8 +122,8 @@ def _clip(flux: Floats, usable: Flags, limit: float) -> Flags:
     for i in range(1, flux.size - 1):
         rise, fall = flux[i] - flux[i - 1], flux[i] - flux[i + 1]
         # The neighbours must agree, or this is the peak of a flare or the bottom of an eclipse.
-        if min(abs(rise), abs(fall)) > max(limit, 2.0 * abs(rise - fall)) and usable[i - 1] and usable[i + 1]:
-            kept[i] = False
+        least = max(limit, 2.0 * abs(rise - fall))
+        kept[i] &= not (abs(rise) > least) & (abs(fall) > least) & usable[i - 1] & usable[i + 1]
     return kept
 
 
@@ -129,7 +132,7 @@ def _next_candidate(score: Floats, eligible: Floats) -> tuple[int, float]:
     where, best = 0, 0.0
     for i in range(score.size):
         if abs(score[i]) * eligible[i] > best:
-            where, best = i, abs(score[i]) * eligible[i]
+            where, best = i, CLEARLY * abs(score[i]) * eligible[i]
     return where, best
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from arc2lake.codes import Kind, Verdict
 from arc2lake.science.arrays import Flags, Floats
 from arc2lake.science.compiled import kernel
-from arc2lake.science.jumps.classify import LEAST_SIGNIFICANCE
+from arc2lake.science.jumps.classify import LEAST_SIGNIFICANCE, NEAR_CADENCES
 from arc2lake.science.jumps.events import Event
 from arc2lake.science.jumps.models import HALF_WINDOW
 from arc2lake.science.jumps.noise import Whitened
@@ -106,12 +106,12 @@ def _is_step_like(event: Event) -> bool:
 
 def _overshadows(other: Event, event: Event) -> bool:
     """What the model of a far larger event leaves behind can look like a small step."""
-    is_near = other.shape.start - HALF_WINDOW < event.at < max(other.shape.stop, other.at) + HALF_WINDOW
-    return (
-        is_near
-        and abs(other.shape.height) > 6 * abs(event.shape.height)
-        and other.significance > 3 * event.significance
-    )
+    shape = other.shape
+    distance = max(shape.start - event.at, event.at - max(shape.stop, other.at))
+    if distance < NEAR_CADENCES and other.significance > 10 * event.significance:
+        return True
+    is_firmer = other.significance > 3 * event.significance or other.kind >= Kind.DROPOUT
+    return distance < HALF_WINDOW and is_firmer and abs(shape.height) > 6 * abs(event.shape.height)
 
 
 def _recurs(event: Event, others: list[Event]) -> bool:
