@@ -42,18 +42,13 @@ class Header:
             raise BadFile("a header holds characters that FITS does not allow")
         self._text, self._keywords, self._offsets = text, cards, _offsets(cards)
 
-    def _card(self, keyword: str) -> bytes | None:
-        """What follows the keyword."""
-        at = self._offsets.get(keyword)
-        return None if at is None else self._text[at + 8 : at + CARD]
-
     def __contains__(self, keyword: str) -> bool:
-        return self._card(keyword) is not None
+        return keyword in self._offsets
 
     def get(self, keyword: str) -> Value:
         """None for a keyword that is missing or blank."""
-        card = self._card(keyword)
-        return None if card is None else _parse(keyword, card)
+        at = self._offsets.get(keyword)
+        return None if at is None else _parse(keyword, self._text[at + 8 : at + CARD])
 
     def text(self, keyword: str) -> str:
         value = self.get(keyword)
@@ -65,9 +60,10 @@ class Header:
         if value is None or (isinstance(value, str) and not value.strip()):
             return math.nan
         try:
-            return float(value)
+            number = float(value)
         except ValueError:
             raise BadFile(f"{keyword} is {value!r}, not a number") from None
+        return math.nan if math.isnan(number) else number  # one kind of NaN, since rows are digested bit for bit
 
     def integer(self, keyword: str, default: int | None = None) -> int:
         if type(value := self.get(keyword)) is int and 0 <= value < 2**53:

@@ -160,7 +160,7 @@ def _cbv_file(primary: Header, units: Iterator[Unit]) -> CbvFile:
 def placement(quarter: int, cadence: np.ndarray, data: np.ndarray) -> tuple[slice | np.ndarray, slice | np.ndarray]:
     """Which rows to take, and where in the quarter each goes. Rows without data may be padding, with any number."""
     span = mission.QUARTERS[quarter]
-    if cadence.size == len(span.cadences) and np.array_equal(cadence, _numbers(quarter)):
+    if cadence.dtype == ">i4" and cadence.tobytes() == _as_in_files(quarter):
         return slice(None), slice(None)
     inside = (cadence >= span.first) & (cadence <= span.last) & (cadence == np.round(cadence))
     has_data = np.isfinite(data) & (inside | (data != 0))
@@ -176,8 +176,9 @@ def placement(quarter: int, cadence: np.ndarray, data: np.ndarray) -> tuple[slic
 
 
 @cache
-def _numbers(quarter: int) -> np.ndarray:
-    return np.array(mission.QUARTERS[quarter].cadences)
+def _as_in_files(quarter: int) -> bytes:
+    """The CADENCENO column of a whole file."""
+    return np.array(mission.QUARTERS[quarter].cadences, ">i4").tobytes()
 
 
 def _quarter(header: Header, cadence: np.ndarray) -> int:

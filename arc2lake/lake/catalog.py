@@ -1,15 +1,17 @@
 """Which star is in each row of a quarter's raw cubes, and where it came from."""
 
-import gzip
-import json
-import zlib
+import hashlib
+import struct
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any, NamedTuple
 
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import codec, shards
+from arc2lake.lake import records, shards
 from arc2lake.lake.store import RAW, Group, Lake
 
-CATALOG = "catalog.json.gz"
+CATALOG = "catalog.jsonl.gz"
+_CONTENT = struct.Struct("<3q7dq")  # the fields of a row, up to its source
 
 
 class Parcel(NamedTuple):
@@ -38,12 +40,12 @@ class Row(NamedTuple):
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> "Row":
-        return cls._make([*fields[:-1], fields[-1] and Parcel(*fields[-1])])
+        return cls._make([*fields[:-1], Parcel(*fields[-1])] if fields[-1] else fields)
 
     @property
     def key(self) -> str:
         """A digest of the content, wherever it came from."""
-        return shards.fingerprint(self[: self._fields.index("source")])
+        return hashlib.blake2b(_CONTENT.pack(*self[:-3]), digest_size=8).hexdigest()
 
 
 class Catalog(NamedTuple):
@@ -54,27 +56,17 @@ class Catalog(NamedTuple):
         return shards.plan(raw, [row.key for row in self.rows], self.shard_size)
 
 
-def write_compressed(lake: Lake, key: str, value: Any) -> None:
-    lake.write(key, gzip.compress(codec.to_json(value), 1, mtime=0))
-
-
-def read_compressed(lake: Lake, key: str) -> Any:
-    data = lake.read(key)
-    try:
-        return None if data is None else json.loads(gzip.decompress(data))
-    except (OSError, EOFError, ValueError, zlib.error):
-        raise Arc2LakeError(f"{lake.root / key} is damaged: it cannot be unpacked") from None
-
-
-def save(raw: Group, catalog: Catalog) -> None:
-    write_compressed(raw.lake, raw.ledger(CATALOG), catalog._asdict())
+def save(raw: Group, rows: Iterable[Row], shard_size: int) -> None:
+    records.write(raw.lake, raw.ledger(CATALOG), chain([{"shard_size": shard_size}], rows))
 
 
 def load(raw: Group) -> Catalog | None:
-    stored = read_compressed(raw.lake, raw.ledger(CATALOG))
-    if stored is None and raw.document():
+    stored = records.read(raw.lake, raw.ledger(CATALOG))
+    if heading := next(stored, None):
+        return Catalog([Row.from_json(row) for row in stored], heading["shard_size"])
+    if raw.document():
         raise shards.damaged(raw, raw.ledger(CATALOG), "it is missing")
-    return None if stored is None else Catalog([Row.from_json(row) for row in stored["rows"]], stored["shard_size"])
+    return None
 
 
 def load_complete(lake: Lake, quarter: int) -> Catalog:

@@ -6,7 +6,7 @@ from collections.abc import Container, Iterable
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-from arc2lake.lake.catalog import read_compressed, write_compressed
+from arc2lake.lake import records
 from arc2lake.lake.store import LEDGER, Lake
 
 FOLDER = f"{LEDGER}/inputs"
@@ -49,9 +49,9 @@ def by_source(inputs: Iterable[Input]) -> dict[str, list[Input]]:
 
 
 def append(lake: Lake, inputs: list[Input]) -> None:
-    """Each run adds a page of its own, so that runs side by side lose nothing."""
+    """Each run adds a list of its own, so that runs side by side lose nothing."""
     number = len((lake.root / FOLDER).names())
-    write_compressed(lake, f"{FOLDER}/{number:06d}-{uuid.uuid4().hex[:8]}.json.gz", inputs)
+    records.write(lake, f"{FOLDER}/{number:06d}-{uuid.uuid4().hex[:8]}.jsonl.gz", inputs)
 
 
 def latest(
@@ -60,8 +60,8 @@ def latest(
     """What the last reading of each source found."""
     known: dict[str, list[Input]] = {}
     for name in (lake.root / FOLDER).names():
-        page = (Input(*row) for row in read_compressed(lake, f"{FOLDER}/{name}") or [])
-        for source, found in by_source(one for one in page if sources is None or one.source in sources).items():
+        listed = (Input(*row) for row in records.read(lake, f"{FOLDER}/{name}"))
+        for source, found in by_source(one for one in listed if sources is None or one.source in sources).items():
             known.pop(source, None)
             if wanted := [one for one in found if outcomes is None or one.outcome in outcomes]:
                 known[source] = wanted

@@ -5,11 +5,11 @@ from dataclasses import astuple, fields
 from typing import Any, NamedTuple
 
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import catalog, shards
+from arc2lake.lake import records, shards
 from arc2lake.lake.store import Group, Lake, is_run
 from arc2lake.settings import CadenceRange, Ephemeris, Settings
 
-RECORD = "run.json.gz"
+RECORD = "run.jsonl.gz"
 _TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
 
 
@@ -36,11 +36,11 @@ def described(settings: Settings) -> dict[str, Any]:
 
 def save(group: Group, run: Run) -> None:
     stored = run._asdict() | {"settings": _plain(run.settings), "channels": list(run.channels.items())}
-    catalog.write_compressed(group.lake, group.ledger(RECORD), stored)
+    records.write(group.lake, group.ledger(RECORD), [stored])
 
 
 def load(group: Group) -> Run | None:
-    if not (stored := catalog.read_compressed(group.lake, group.ledger(RECORD))):
+    if not (stored := next(records.read(group.lake, group.ledger(RECORD)), None)):
         return None
     tables = {name: [kind(*row) for row in stored["settings"][name]] for name, kind in _TABLES.items()}
     return Run(

@@ -40,7 +40,7 @@ def commit(
         if any(row.parcel for row in rows) or (rows and not raw.attributes().get("complete")):
             _write(raw, old._replace(rows=rows), lease, cluster, summary)
         elif rows != old.rows:  # the same files, in another place
-            catalog.save(raw, old._replace(rows=rows))
+            catalog.save(raw, rows, old.shard_size)
     return [
         offer.input._replace(outcome=Outcome.DUPLICATE, detail=losers[offer.input.file])
         if offer.input.file in losers
@@ -94,7 +94,7 @@ def _write(raw: Group, planned: Catalog, lease: Lease, cluster: Cluster, summary
     """The plan is saved before any shard changes, so whichever ingest comes next can finish it."""
     summary.notes += runs.mark_outdated(raw.lake, raw.quarter, {row.channel for row in planned.rows if row.parcel})
     raw.update(complete=False)
-    catalog.save(raw, planned)
+    catalog.save(raw, planned.rows, planned.shard_size)
     plan = planned.shards(raw)
     shards.save_plan(raw, plan)
     _publish(raw, planned)
@@ -104,14 +104,15 @@ def _write(raw: Group, planned: Catalog, lease: Lease, cluster: Cluster, summary
     for _ in cluster.map(f"Q{raw.quarter} write", assemble, tasks, [task.shard.stars for task in tasks], "stars"):
         pass
     lease.check()
-    catalog.save(raw, planned._replace(rows=[row._replace(parcel=None) for row in planned.rows]))
+    catalog.save(raw, (row._replace(parcel=None) for row in planned.rows), planned.shard_size)
     raw.update(complete=True)
 
 
 def _publish(raw: Group, planned: Catalog) -> None:
-    columns = dict(zip(Row._fields, zip(*planned.rows, strict=True), strict=True))
-    values: dict[str, object] = {name: np.array(column) for name, column in columns.items() if name in schema.RAW}
-    values["module"], values["output"] = np.array([mission.modout_of(channel) for channel in columns["channel"]]).T
+    names = [name for name in Row._fields if name in schema.RAW]
+    values = {name: np.array([getattr(row, name) for row in planned.rows]) for name in names}
+    modouts = np.array([mission.modout_of(channel) for channel in mission.CHANNELS])
+    values["module"], values["output"] = modouts[values["channel"] - 1].T
     values["cadence"] = np.array(mission.QUARTERS[raw.quarter].cadences)
     places = sorted({row.source if row.member else row.source.rsplit("/", 1)[0] for row in planned.rows})
     attributes = {"complete": False, "stars": len(planned.rows), "inputs": listing(places, 12)}

@@ -89,14 +89,9 @@ def _verify_group(group: Group, cluster: Cluster) -> list[str]:
 
 
 def _fault(lake: Lake, key: str, checksum: int) -> str | None:
-    data = lake.read(key)
-    return (
-        f"{key} is missing"
-        if data is None
-        else f"{key} fails its checksum"
-        if codec.checksum(data) != checksum
-        else None
-    )
+    if (data := lake.read(key)) is None:
+        return f"{key} is missing"
+    return None if codec.checksum(data) == checksum else f"{key} fails its checksum"
 
 
 def verify_shard(task: tuple[Shard, list[Row]]) -> list[str]:
@@ -109,9 +104,8 @@ def verify_shard(task: tuple[Shard, list[Row]]) -> list[str]:
     if receipt is None:
         return [f"shard {shard.index} of {shard.group} is not finished"]
     pairs = zip(schema.cubes(table), receipt["checksums"].tolist(), strict=True)
-    if (
-        faults := [fault for name, checksum in pairs if (fault := _fault(shard.group.lake, shard.key(name), checksum))]
-    ) or not rows:
+    faults = [fault for name, checksum in pairs if (fault := _fault(shard.group.lake, shard.key(name), checksum))]
+    if faults or not rows:
         return faults
     cubes = shard.read(table)
     return [
