@@ -92,23 +92,53 @@ def _least_squares(star: Binned) -> tuple[Floats, float]:
 
 
 @kernel
+def _toeplitz_inverse(by_lag: Floats) -> Floats:
+    """The inverse of a stationary covariance, in O(B²): Durbin's recursion, and then Trench's."""
+    size = by_lag.size
+    taps, innovation = np.zeros(size), by_lag[0]
+    taps[0] = 1.0
+    for order in range(1, size):
+        reflection = 0.0
+        for i in range(order):
+            reflection -= taps[i] * by_lag[order - i]
+        reflection /= innovation
+        for i in range(order // 2 + 1):
+            near, far = taps[i], taps[order - i]
+            taps[i], taps[order - i] = near + reflection * far, far + reflection * near
+        innovation *= 1.0 - reflection**2
+    inverse, backward = np.zeros((size, size)), taps[:0:-1].copy()
+    add_scaled(inverse[0], 1.0 / innovation, taps)
+    for i in range(1, size):
+        add_scaled(inverse[i], taps[i] / innovation, taps)
+        add_scaled(inverse[i, 1:], -backward[i - 1] / innovation, backward)
+        add_scaled(inverse[i, 1:], 1.0, inverse[i - 1])
+    return inverse
+
+
+@kernel
+def _free(precision: Floats, column: Floats, weight: float) -> None:
+    """Marginalise a template t, given `column` = P t and `weight` = tᵀP t."""
+    for i in range(column.size):
+        add_scaled(precision[i], -column[i] / weight, column)
+
+
+@kernel
 def noise_precision(index: Ints, noise: float, power: Floats, waves: Floats) -> Floats:
     """The inverse covariance (B, B) of white noise plus a signal with spectrum `power`, with its level left free."""
-    size = index.size
-    by_lag, precision = np.zeros(BINS), np.empty((size, size))
+    by_lag = np.zeros(index[-1] + 1)
     by_lag[0] = noise
     for f in range(power.size):
         add_scaled(by_lag, power[f], waves[f])
+    whole, size = _toeplitz_inverse(by_lag), index.size
+    for i in range(size):
+        for empty in range(index[i - 1] + 1 if i else 0, index[i]):
+            _free(whole, whole[empty].copy(), whole[empty, empty])
+    precision, level = np.empty((size, size)), np.empty(size)
     for i in range(size):
         for j in range(size):
-            precision[i, j] = by_lag[abs(index[i] - index[j])]
-    invert(precision)
-    level = np.empty(size)
-    for i in range(size):
+            precision[i, j] = whole[index[i], np.uint64(index[j])]
         level[i] = total(precision[i])
-    weight = total(level)
-    for i in range(size):
-        add_scaled(precision[i], -level[i] / weight, level)
+    _free(precision, level, total(level))
     return precision
 
 
@@ -167,9 +197,8 @@ def _infer(
             distance = 0.0
             for i in range(count):
                 for j in range(count):
-                    distance += prior_precision[i, j] * (
-                        (weights[i] - mean[i]) * (weights[j] - mean[j]) + covariance[i, j]
-                    )
+                    second_moment = (weights[i] - mean[i]) * (weights[j] - mean[j]) + covariance[i, j]
+                    distance += prior_precision[i, j] * second_moment
             trust = min(1.0, (DEGREES_OF_FREEDOM + count) / (DEGREES_OF_FREEDOM + distance))
         if done < SPECTRUM_ROUNDS:
             absorbed = _times(covariance, whitened)
