@@ -1,7 +1,7 @@
 """After the shards: gather each star's small results, and add the scores that need a whole channel."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,36 +16,42 @@ from arc2lake.science import scores
 from arc2lake.storage import concurrently
 
 
+class Scoring(NamedTuple):
+    """The stars of one channel."""
+
+    rows: np.ndarray
+    corrected: np.ndarray
+    sketches: np.ndarray
+
+
 def gather(plan: Plan, cluster: Cluster) -> Arrays:
     """Every array of the run but the cubes."""
     blank = results.blank(len(plan.listed.rows), plan.run.settings.vectors, cadences=0)
     values, events = {name: array for name, array in blank.items() if array.size}, []
+    # Sketches are kept by channel, so that tasks take slices, and by KIC, so that the order of rows does not matter.
+    target, channel = (np.array([getattr(row, name) for row in plan.listed.rows]) for name in ("target", "channel"))
+    order = np.lexsort((target, channel))
+    sketches, place = values.pop("sketch"), order.argsort()
     receipts = concurrently(Shard.receipt, plan.shards, remote=not plan.group.location.is_local)
     for shard, receipt in zip(plan.shards, receipts, strict=True):
         if receipt is None:
             raise Arc2LakeError(f"shard {shard.index} of {plan.group} is not finished. Run the command again.")
         for name, array in values.items():
             array[shard.rows] = receipt[name]
+        sketches[place[shard.rows]] = receipt["sketch"]
         events.append({name: receipt[name] for name in results.EVENTS})
-    values["residual_correlation"] = _correlations(plan, values["status"], values.pop("sketch"), cluster)
+    corrected = values["status"] == Status.OK
+    starts = np.flatnonzero(np.diff(channel[order])) + 1
+    members = zip(np.split(order, starts), np.split(sketches, starts), strict=True)
+    tasks = [Scoring(rows, corrected[rows], theirs) for rows, theirs in members if corrected[rows].sum() > 1]
+    values["residual_correlation"], label = np.full(order.size, np.nan), f"Q{plan.group.quarter} scores"
+    for task, scored in cluster.map(label, score_channel, tasks, [1] * len(tasks), "channels"):
+        values["residual_correlation"][task.rows[task.corrected]] = scored
     return values | results.join(events)
 
 
-def _correlations(plan: Plan, status: np.ndarray, sketches: np.ndarray, cluster: Cluster) -> np.ndarray:
-    """Stars are compared in order of KIC, so that the order of the rows does not matter."""
-    by_target = np.argsort([row.target for row in plan.listed.rows])
-    corrected = by_target[status[by_target] == Status.OK]
-    channel = np.array([row.channel for row in plan.listed.rows])[corrected]
-    groups = (corrected[channel == number] for number in np.unique(channel))
-    tasks = [(members, sketches[members]) for members in groups if members.size > 1]
-    correlation, label = np.full(status.size, np.nan), f"Q{plan.group.quarter} scores"
-    for (members, _), scored in cluster.map(label, score_channel, tasks, [1] * len(tasks), "channels"):
-        correlation[members] = scored
-    return correlation
-
-
-def score_channel(task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    return scores.shared_correlation(task[1])
+def score_channel(task: Scoring) -> np.ndarray:
+    return scores.shared_correlation(task.sketches[task.corrected])
 
 
 def tally(values: Arrays) -> dict[str, Any]:

@@ -60,11 +60,9 @@ def peak_mb():
     return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 // 10**6
 
 
-def measure(stars):
+def measure(stars, files, cbv):
     with tempfile.TemporaryDirectory() as temporary, dask.config.set(LOCAL_CONFIG), cluster(2) as client:
-        scratch = Path(temporary)
-        files, cbv = originals("field", scratch)
-        options = {"cbv": for_every_channel(cbv, scratch / "all_lcbv.fits"), "client": client, "progress": False}
+        scratch, options = Path(temporary), {"cbv": cbv, "client": client, "progress": False}
         register(files)
         client.run(register, files)
         lake, source = scratch / "lake", f"generated://{stars}"
@@ -91,7 +89,10 @@ def measure(stars):
 
 
 if __name__ == "__main__":
-    for size in map(int, sys.argv[1:] or (16_000, 160_000)):
-        process = multiprocessing.get_context("spawn").Process(target=measure, args=(size,))
-        process.start()
-        process.join()
+    with tempfile.TemporaryDirectory() as folder:
+        files, cbv = originals("field", Path(folder))
+        cbv = for_every_channel(cbv, Path(folder) / "all_lcbv.fits")
+        for size in map(int, sys.argv[1:] or (16_000, 160_000)):  # each in a new process, whose peak is its own
+            process = multiprocessing.get_context("spawn").Process(target=measure, args=(size, files, cbv))
+            process.start()
+            process.join()
