@@ -228,3 +228,33 @@ def test_verify_finds_damage(own_lake, cli, key, is_deleted):
     redone = cli("correct", own_lake, "--overwrite")  # lost input must not pass for a star without data
     assert redone.exit_code == (0 if key.startswith("arc2") else 1)
     assert cli("verify", own_lake).exit_code == redone.exit_code
+
+
+@pytest.mark.parametrize("share_left", [0, 0.5])
+@pytest.mark.parametrize(
+    ("record", "to_delete"),
+    [
+        ("q01/raw/_ledger/catalog*", "q01/raw"),
+        ("q01/cbv/_ledger/channels.json", "q01/cbv"),
+        ("q01/arc2/_ledger/run*", "nothing"),
+        ("q01/arc2/_ledger/channels/*", "nothing"),
+        ("_ledger/inputs/*", "_ledger/inputs/*"),
+    ],
+)
+def test_a_truncated_record_is_named_and_the_advice_mends_it(own_lake, lake, sky, cli, record, to_delete, share_left):
+    path = next(own_lake.glob(record))
+    os.truncate(path, int(share_left * path.stat().st_size))
+    done = cli("verify", own_lake)
+    assert done.exit_code == 1 and f"{path.name} is damaged" in done.stdout
+    for damaged in list(own_lake.glob(to_delete)):
+        shutil.rmtree(damaged) if damaged.is_dir() else damaged.unlink()
+    assert cli("run", sky, "--lake", own_lake, "--overwrite").exit_code == 0
+    assert cli("verify", own_lake).exit_code == 0
+    assert_same_lake(own_lake, lake)
+
+
+def test_a_lost_record_of_settings_is_named(own_lake, cli):
+    (own_lake / "q01/arc2/_ledger/run.jsonl.gz").unlink()
+    for word in ("verify", "inject"):
+        done = cli(word, own_lake)
+        assert done.exit_code == 1 and "run.jsonl.gz is damaged: it is missing" in done.output

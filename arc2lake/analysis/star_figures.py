@@ -85,8 +85,7 @@ def plot(
 
 def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | None]:
     """The star just as the run saw it."""
-    record, number = runs.load(run), int(row["channel"])
-    assert record is not None
+    record, number = runs.load_existing(run), int(row["channel"])
     if (status := Status(int(row["status"]))) != Status.OK:
         raise Arc2LakeError(f"KIC {int(row['target'])} was not corrected in Q{run.quarter}: {status.name.lower()}")
     star = Star.of(run.quarter, row, row)

@@ -48,9 +48,13 @@ def by_source(inputs: Iterable[Input]) -> dict[str, list[Input]]:
     return dict(grouped)
 
 
+def _lists(lake: Lake) -> list[str]:
+    return [name for name in (lake.root / FOLDER).names() if name[:6].isdecimal()]
+
+
 def append(lake: Lake, inputs: list[Input]) -> None:
     """Each run adds a list of its own, so that runs side by side lose nothing."""
-    number = len((lake.root / FOLDER).names())
+    number = 1 + max((int(name[:6]) for name in _lists(lake)), default=-1)
     records.write(lake, f"{FOLDER}/{number:06d}-{uuid.uuid4().hex[:8]}.jsonl.gz", inputs)
 
 
@@ -59,7 +63,7 @@ def latest(
 ) -> dict[str, list[Input]]:
     """What the last reading of each source found."""
     known: dict[str, list[Input]] = {}
-    for name in (lake.root / FOLDER).names():
+    for name in _lists(lake):
         listed = (Input(*row) for row in records.read(lake, f"{FOLDER}/{name}"))
         for source, found in by_source(one for one in listed if sources is None or one.source in sources).items():
             known.pop(source, None)

@@ -48,6 +48,12 @@ def load(group: Group) -> Run | None:
     )
 
 
+def load_existing(group: Group) -> Run:
+    if not (run := load(group)):
+        raise shards.damaged(group, group.ledger(RECORD), "it is missing")
+    return run
+
+
 def refuse_changes(group: Group, earlier: Run, settings: Settings, method_version: int) -> None:
     before = described(earlier.settings) | {"the method's version": earlier.method_version}
     now = described(settings) | {"the method's version": method_version}

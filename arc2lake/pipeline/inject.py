@@ -85,8 +85,8 @@ def _inject_quarter(
     narrowed = any(value is not None for field, value in vars(selection).items() if field != "quarters")
     group = injections.group_for(run, kind, trials, seed, f"-{staging.selection_key(selection)[:6]}" * narrowed)
     with writing(group) as lease:
-        record, rows, status = runs.load(run), catalog.load_complete(run.lake, run.quarter).rows, run.read("status")
-        assert record is not None
+        record, status = runs.load_existing(run), run.read("status")
+        rows = catalog.load_complete(run.lake, run.quarter).rows
         runs.refuse_changes(run, record, record.settings, METHOD_VERSION)
         corrected = [(position, rows[position]) for position in np.flatnonzero(status == Status.OK).tolist()]
         eligible = [host for host in corrected if selection.has_star(run.quarter, host[1].channel, host[1].target)]

@@ -36,9 +36,9 @@ class Job:
         rows = catalog.load_complete(group.lake, group.quarter).rows
         if not (chosen := self.selected(group.quarter, rows)):
             return False
-        if (earlier := runs.load(group)) and not self.overwrite:
+        if not self.overwrite and (earlier := runs.load(group)):
             runs.refuse_changes(group, earlier, self.settings, METHOD_VERSION)
-        if not earlier and group.document() and "settings" not in group.attributes():
+        if group.document() and "settings" not in group.attributes() and not runs.load(group):
             raise Arc2LakeError(f"{group.location} was not made by arc2lake, and is left as it is. Use another --name.")
         protected = {one.target for one in self.settings.ephemerides}
         if protected and protected.isdisjoint([0, *(row.target for row in chosen)]):

@@ -10,18 +10,19 @@ from arc2lake.archive.products import LightCurve
 from arc2lake.archive.reading import Rejected, read_sources
 from arc2lake.archive.sources import Source
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import catalog, codec, schema, shards
+from arc2lake.lake import catalog, codec, inputs, runs, schema, shards, stars, vectors
 from arc2lake.lake.catalog import Row
 from arc2lake.lake.inputs import file_name
 from arc2lake.lake.shards import Shard
-from arc2lake.lake.store import RAW, Group, Lake
+from arc2lake.lake.store import RAW, Group, Lake, is_run
 from arc2lake.pipeline import staging
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.storage import Options, PathLike, concurrently
 
 ADVICE = (
     "For an unfinished group, run its command again. For damaged results, use `arc2lake correct --overwrite`. "
-    "For a damaged raw or cbv group, delete its folder and ingest again."
+    "For a damaged raw or cbv group, delete its folder and ingest again. "
+    f"A damaged list in {inputs.FOLDER} can be deleted: the next ingest then reads its files again."
 )
 
 
@@ -64,6 +65,10 @@ def verify(
                         faults += _compare_sources(group, cluster, source_options or {})
                 except Arc2LakeError as error:
                     faults.append(str(error))
+    try:
+        inputs.latest(opened, sources=())
+    except Arc2LakeError as error:
+        faults.append(str(error))
     if opened.is_stale():
         faults.append("the root's consolidated metadata does not match the groups")
     return sorted(faults)
@@ -85,7 +90,19 @@ def _verify_group(group: Group, cluster: Cluster) -> list[str]:
     tasks = [(shard, listed.rows[shard.rows] if listed else []) for shard in plan]
     for _, found in cluster.map(f"{group} verify", verify_shard, tasks, [shard.stars for shard in plan], "stars"):
         faults += found
-    return faults
+    return faults + _verify_records(group)
+
+
+def _verify_records(group: Group) -> list[str]:
+    """Read what the ledger keeps of a group's vectors and settings, which later commands need."""
+    try:
+        if not is_run(group.name):
+            vectors.describe(group)
+        elif group.attributes().get("complete"):
+            stars.read_channels(group, runs.load_existing(group).channels)
+    except Arc2LakeError as error:
+        return [str(error)]
+    return []
 
 
 def _fault(lake: Lake, key: str, checksum: int) -> str | None:
