@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self, TypeVar
 
+import cloudpickle
 import dask
 import distributed
 from dask.system import CPU_COUNT
@@ -38,21 +39,26 @@ LOCAL_CONFIG = {
 
 
 @dataclass(frozen=True)
-class _Call(Generic[T, R]):
-    """One task. Dask neither looks inside it nor logs what it holds, which may include credentials."""
+class _Call:
+    """One task. Dask neither looks inside it nor logs what it holds, which may include credentials.
 
-    function: Callable[[T], R]
-    argument: T
+    The work stays pickled: a scheduler keeps its last thousand messages to each worker, and as objects
+    they would take several times the memory.
+    """
+
+    name: str
+    work: bytes
     version: str
 
     def __repr__(self) -> str:
-        return self.function.__name__
+        return self.name
 
-    def __call__(self) -> R | Arc2LakeError:
+    def __call__(self) -> Any:
         if self.version != arc2lake.__version__:  # a worker that joined after the check
             return Arc2LakeError(f"a worker has arc2lake {arc2lake.__version__}, but this run uses {self.version}")
+        function, argument = cloudpickle.loads(self.work)
         try:
-            return self.function(self.argument)
+            return function(argument)
         except Arc2LakeError as error:  # returned, so that the worker logs no traceback
             return error
 
@@ -105,8 +111,8 @@ class Cluster:
             # On a large cluster one task goes first, so that the others find its kernels in numba's cache.
             ahead = 1 if compiles and threads > 2 and function not in self._compiled else 4 * threads + 4
             for index in islice(waiting, max(0, ahead - len(running))):
-                call = _Call(function, tasks[index], arc2lake.__version__)
-                future = client.submit(call, key=f"{function.__name__.strip('_')}-{uuid.uuid4().hex}")
+                call = _Call(function.__name__, cloudpickle.dumps((function, tasks[index])), arc2lake.__version__)
+                future = client.submit(call, key=f"{call.name.strip('_')}-{uuid.uuid4().hex}")
                 running[future] = index
                 finished.add(future)
 
