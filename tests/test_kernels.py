@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import arc2lake
 from arc2lake.science import arrays, detrend, ensemble, metrics, ranks, scores, variational
-from arc2lake.science.jumps import gp, models, noise
+from arc2lake.science.jumps import gp, models, noise, search
 from arc2lake.science.jumps.events import Shape
 from tests import oracles
 
@@ -75,6 +75,13 @@ def test_gp_hyperparameters_are_near_the_maximum(rng):
         return -oracles.gp_log_likelihood(cadence, flux, *np.exp(logs))
 
     assert cost(np.log(found)) < minimize(cost, np.log(found), options={"maxiter": 15}).fun + 1
+
+
+def test_the_next_candidate_is_the_strongest_eligible_one(rng):
+    score, eligible = rng.normal(size=1000), rng.choice([0, 1, 1.25], 1000)
+    strength = np.abs(score) * eligible
+    assert search._next_candidate(score, eligible, 2.0) == (strength.argmax(), pytest.approx(strength.max(), rel=1e-5))
+    assert search._next_candidate(score, eligible, strength.max())[1] == 0
 
 
 def test_scan_outliers_stand_over_the_running_median(rng):

@@ -126,7 +126,7 @@ def _offer(file: Input, product: Product, selection: Selection, packer: _Packer)
             file = file._replace(outcome=Outcome.STAR, quarter=quarter, channel=channel, target=target)
             if not selection.has_star(quarter, channel, target):
                 return Offer(file._replace(outcome=Outcome.UNSELECTED))
-            parcel = packer.add(_BLOSC.encode(np.frombuffer(product.arrays, "u4")))
+            parcel = packer.add(_BLOSC.encode(np.frombuffer(product.arrays, "u8")))  # eights suit the times
             return Offer(file, row_of(product, file.source, file.member, parcel))
 
 

@@ -32,7 +32,8 @@ def shared_correlation(sketches: Floats) -> Floats:
     if len(sketches) < 2:
         return np.full(len(sketches), np.nan)
     others = np.arange(0, len(sketches), -(-len(sketches) // MOST_COMPARED))
-    exact = sketches.astype(float)
-    correlation = np.abs(exact @ exact[others].T)
-    correlation[others, np.arange(others.size)] = 0
-    return correlation.sum(axis=1) / (others.size - np.isin(np.arange(len(sketches)), others))
+    compared, sums = sketches[others].astype(float), np.empty(len(sketches))
+    for start in range(0, len(sketches), 256):  # blocks that stay in the cache
+        sums[start : start + 256] = np.abs(sketches[start : start + 256] @ compared.T).sum(axis=1)
+    sums[others] -= (compared**2).sum(axis=1)
+    return sums / (others.size - np.isin(np.arange(len(sketches)), others))

@@ -11,7 +11,6 @@ import numpy as np
 
 from arc2lake.science.arrays import Floats, Ints, total
 from arc2lake.science.compiled import kernel
-from arc2lake.science.ranks import median
 
 TRAINING_POINTS = 512
 THRESHOLD = 10.0
@@ -98,6 +97,9 @@ def breakpoint_ratio(cadence: Ints, flux: Floats, amplitude: float, length: floa
     for i in range(1, size):
         lag = cadence[i] - cadence[i - 1]
         decay[i] = adjacent if lag == 1 else math.exp(-lag / length)
+    renewed = np.empty(size + 1)
+    for i in range(size + 1):
+        renewed[i] = prior * (1.0 - decay[i] ** 2)
     means, spreads, back_means, back_spreads = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     mean = back_mean = 0.0
     spread = back_spread = prior
@@ -106,11 +108,9 @@ def breakpoint_ratio(cadence: Ints, flux: Floats, amplitude: float, length: floa
         means[i], spreads[i] = mean, spread
         gain, back_gain = spread / (spread + white), back_spread / (back_spread + white)
         back_means[j], back_spreads[j] = back_mean + back_gain * (flux[j] - back_mean), back_gain * white
-        mean, spread = (
-            decay[i + 1] * (mean + gain * (flux[i] - mean)),
-            prior + decay[i + 1] ** 2 * (gain * white - prior),
-        )
-        back_mean, back_spread = decay[j] * back_means[j], prior + decay[j] ** 2 * (back_spreads[j] - prior)
+        kept, back_kept = decay[i + 1] ** 2, decay[j] ** 2
+        mean, back_mean = decay[i + 1] * (mean + gain * (flux[i] - mean)), decay[j] * back_means[j]
+        spread, back_spread = renewed[i + 1] + kept * white * gain, renewed[j] + back_kept * white * back_gain
     ratio, joint = np.empty(size), np.empty(size)
     for i in range(size):
         joint[i] = spreads[i] + back_spreads[i] - spreads[i] * back_spreads[i] / prior
@@ -118,12 +118,12 @@ def breakpoint_ratio(cadence: Ints, flux: Floats, amplitude: float, length: floa
             means[i] ** 2 * back_spreads[i] + back_means[i] ** 2 * spreads[i]
         ) / prior
         ratio[i] = 0.5 * clash / joint[i]
-    known, logarithm = prior, 0.0
+    known, inverse, logarithm = prior, 1.0 / prior, 0.0
     for i in range(size):
-        change = (joint[i] - known) / known
-        if abs(change) > 1e-4:  # away from gaps the filters settle, and a series does for the logarithm
-            known, logarithm, change = joint[i], math.log(joint[i] / prior), 0.0
-        ratio[i] += 0.5 * (logarithm + change * (1.0 - 0.5 * change))
+        change = (joint[i] - known) * inverse
+        if abs(change) > 1e-2:  # away from gaps the filters settle, and a series does for the logarithm
+            known, inverse, logarithm, change = joint[i], 1.0 / joint[i], math.log(joint[i] / prior), 0.0
+        ratio[i] += 0.5 * (logarithm + change * (1.0 - change * (1 / 2 - change * (1 / 3 - change / 4))))
     ratio[0] = 0.0
     return ratio
 
@@ -143,8 +143,11 @@ def outliers(ratio: Floats) -> Ints:
     limit = THRESHOLD * math.sqrt(squares / ratio.size)
     found, count = np.empty(ratio.size, np.int64), 0
     for i in range(1, ratio.size):
-        # The running median is only needed at the few points that could pass.
-        if ratio[i] > mean + 0.5 * limit and ratio[i] - median(ratio[max(1, i - half) : i + half]) > limit:
+        if ratio[i] > mean + 0.5 * limit:
+            # To be above the median is to be above most of the values, and counting is quicker than ranking.
+            around, below = ratio[max(1, i - half) : i + half], 0
+            for j in range(around.size):
+                below += ratio[i] - around[j] > limit
             found[count] = i
-            count += 1
+            count += 2 * below > around.size
     return found[:count]

@@ -52,8 +52,8 @@ def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags) -> list[
     after, remaining = before._replace(steps=before.steps.copy(), score=before.score.copy()), kept.copy()
     events: list[Event] = []
     while len(events) < MOST_CANDIDATES:
-        at, strength = _next_candidate(after.score, eligible)
-        if strength < noise.PEAK_SIGNIFICANCE * after.spread:
+        at, strength = _next_candidate(after.score, eligible, noise.PEAK_SIGNIFICANCE * after.spread)
+        if not strength:
             break
         event = _classify_at(at, after, remaining)
         events.append(event)
@@ -128,11 +128,16 @@ def _clip(flux: Floats, usable: Flags, limit: float) -> Flags:
 
 
 @kernel
-def _next_candidate(score: Floats, eligible: Floats) -> tuple[int, float]:
+def _next_candidate(score: Floats, eligible: Floats, least: float) -> tuple[int, float]:
+    """The strongest eligible cadence, and its strength; or a strength of 0, if none reaches `least`."""
     where, best = 0, 0.0
-    for i in range(score.size):
-        if abs(score[i]) * eligible[i] > best:
-            where, best = i, CLEARLY * abs(score[i]) * eligible[i]
+    for start in range(0, score.size, 64):
+        block, weights, hits = score[start : start + 64], eligible[start : start + 64], False
+        for i in range(block.size):  # vector instructions pass over most blocks at once
+            hits |= abs(block[i]) * weights[i] > max(best, least)
+        for i in range(block.size * hits):
+            if abs(block[i]) * weights[i] > max(best, least):
+                where, best = start + i, CLEARLY * abs(block[i]) * weights[i]
     return where, best
 
 
