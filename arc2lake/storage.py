@@ -125,7 +125,7 @@ class Location:
         return retrying(self.url, lambda: getattr(filesystem, method)(path, *args, **kwargs))
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
-        """Bytes [start, stop), or fewer at the end of the file."""
+        """Bytes [start, stop), or fewer at the end of the file. A negative `start` counts from the end."""
         if self.is_local:
             return retrying(self.url, lambda: _read_local(self.url, start, stop))
         if self.is_http and stop is not None:
@@ -191,7 +191,7 @@ def _blocks(stream: Any, size: int) -> Iterator[bytes]:
 def _read_local(path: str, start: int, stop: int | None) -> bytes:
     with open(path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
-        file.seek(start)
+        start = file.seek(max(0, size + start) if start < 0 else start)
         return file.read(max(0, min(size, stop or size) - start))
 
 

@@ -258,3 +258,12 @@ def test_a_lost_record_of_settings_is_named(own_lake, cli):
     for word in ("verify", "inject"):
         done = cli(word, own_lake)
         assert done.exit_code == 1 and "run.jsonl.gz is damaged: it is missing" in done.output
+
+
+@pytest.mark.parametrize("keep", [None, slice(0), slice(-1), slice(1, None)])
+def test_no_prior_is_learned_from_a_damaged_cube(own_lake, on, keep):
+    path = own_lake / "q01/raw/sap_flux/c/1/0"
+    path.unlink() if keep is None else path.write_bytes(path.read_bytes()[keep])
+    with pytest.raises(Arc2LakeError, match="sap_flux/c/1/0 is damaged"):
+        arc2lake.correct(own_lake, name="other", settings=Settings(prior="ensemble"), **on)
+    assert len(list(own_lake.glob("q01/other/_ledger/channels/*"))) < 2

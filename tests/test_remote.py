@@ -7,11 +7,14 @@ import subprocess
 import sys
 import threading
 
+import numpy as np
 import pytest
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, Settings, mission
 from arc2lake.errors import redact
+from arc2lake.lake import schema, shards
+from arc2lake.lake.store import Lake
 from tests.helpers import ROOT, assert_same_lake, command, edited, group, wait_until
 from tests.servers import HOST, SECRET, free_ports, proxy, web_server
 from tests.test_inputs import tarball
@@ -183,3 +186,13 @@ def test_a_worker_with_another_version_or_none_is_an_error_at_once(sky, tmp_path
     with separate_cluster(tmp_path, [{**os.environ, "PYTHONPATH": str(tmp_path)}]) as address:
         done = command("run", sky, "--lake", new, "--scheduler", address, cwd=ROOT)
     assert done.returncode == 1 and message in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("shard_size", [3, 32])
+def test_scattered_rows_are_what_zarr_reads_on_disk_and_on_s3(s3, sky, new, on, shard_size):
+    positions = np.random.default_rng(shard_size).permutation(50)[:12]
+    for place, options in ((new, {}), (s3.place(), s3.options)):
+        arc2lake.ingest(sky, place, shard_size=shard_size, storage_options=options, **on)
+        raw = Lake.open(place, options).group(1, "raw")
+        for name, rows in shards.read_rows(raw, schema.RAW, shard_size, positions).items():
+            np.testing.assert_array_equal(rows, raw.read(name)[positions], strict=True)

@@ -104,16 +104,30 @@ def encode_shard(variable: Variable, values: np.ndarray, shard_size: int) -> byt
     return b"".join([*chunks, _with_checksum(index.tobytes())])
 
 
+def index_bytes(shard_size: int) -> int:
+    return 16 * (shard_size // chunk_stars(shard_size)) + 4
+
+
+def chunk_places(data: bytes, shard_size: int) -> list[tuple[int, int]]:
+    """The start and stop of each chunk, from a shard or its last `index_bytes`. Raises ValueError for damage."""
+    index = np.frombuffer(_checked(data[-index_bytes(shard_size) :]), "<u8").reshape(-1, 2).tolist()
+    return [(offset, offset + length) for offset, length in index if offset != _ABSENT]
+
+
+def decode_chunk(data: bytes, out: np.ndarray) -> None:
+    """Raises ValueError for damage."""
+    compressed = _checked(data)
+    if int.from_bytes(compressed[4:8], "little") != out.nbytes:  # Blosc's header gives the decoded size
+        raise ValueError("a chunk has another shape")
+    _BLOSC.decode(compressed, out=out)
+
+
 def decode_shard(variable: Variable, data: bytes, shape: tuple[int, int], shard_size: int) -> np.ndarray:
     """The shard's first rows. Raises ValueError if any of them is damaged or absent."""
     rows = chunk_stars(shard_size)
-    index = np.frombuffer(_checked(data[-16 * (shard_size // rows) - 4 :]), "<u8").reshape(-1, 2).tolist()
     chunks = np.empty((math.ceil(shape[0] / rows), rows, shape[1]), variable.dtype)
-    for chunk, (offset, length) in zip(chunks, index, strict=False):
-        compressed = _checked(data[offset : offset + length])
-        if int.from_bytes(compressed[4:8], "little") != chunk.nbytes:  # Blosc's header gives the decoded size
-            raise ValueError("a chunk has another shape")
-        _BLOSC.decode(compressed, out=chunk)
+    for chunk, (start, stop) in zip(chunks, chunk_places(data, shard_size)[: len(chunks)], strict=True):
+        decode_chunk(data[start:stop], chunk)
     return chunks.reshape(-1, shape[1])[: shape[0]]
 
 

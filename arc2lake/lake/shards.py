@@ -9,6 +9,7 @@ import zipfile
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,29 @@ class Shard:
         kept = {name: values for name, values in arrays.items() if name not in variables}
         kept["checksums"] = np.array([codec.checksum(data) for data in objects.values()])
         self.group.lake.write(self.group.ledger(f"{RECEIPTS}/{self.receipt_name}"), codec.pack(kept))
+
+
+def read_rows(group: Group, table: Table, size: int, positions: np.ndarray) -> Arrays:
+    """Scattered rows of every cube, fetching only their chunks. Zarr's own indexing takes several times as long."""
+    lake, stars, cadences = group.lake, codec.chunk_stars(size), len(mission.QUARTERS[group.quarter].cadences)
+    arrays = {name: np.empty((positions.size, cadences), one.dtype) for name, one in cubes(table).items()}
+
+    def fill(part: tuple[str, int]) -> None:
+        name, index = part
+        key, chunk = Shard(group, index, size, size, "").key(name), np.empty((stars, cadences), arrays[name].dtype)
+        if (tail := lake.read(key, -codec.index_bytes(size))) is None:
+            raise damaged(group, key, "it is missing")
+        try:
+            places = codec.chunk_places(tail, size)
+            for number in np.unique(positions[positions // size == index] // stars).tolist():
+                codec.decode_chunk(lake.read(key, *places[number % (size // stars)]) or b"", chunk)
+                inside = positions // stars == number
+                arrays[name][inside] = chunk[positions[inside] % stars]
+        except (ValueError, IndexError):
+            raise damaged(group, key, "it fails its checksum") from None
+
+    list(concurrently(fill, product(arrays, np.unique(positions // size).tolist()), remote=not lake.root.is_local))
+    return arrays
 
 
 def plan(group: Group, keys: list[str], size: int) -> list[Shard]:

@@ -20,12 +20,10 @@ def as_stars(quarter: int, rows: Sequence[Row], cubes: Mapping[str, np.ndarray])
         yield Star.of(quarter, row, {name: cube[index] for name, cube in cubes.items()})
 
 
-def read_stars(raw: Group, rows: Mapping[int, Row]) -> list[Star]:
+def read_stars(raw: Group, rows: Mapping[int, Row], shard_size: int) -> list[Star]:
     """The stars at some positions of the raw cubes."""
-    names, positions = list(schema.cubes(schema.RAW)), np.array(list(rows))
-    arrays = concurrently(lambda name: raw.read(name, positions), names, remote=not raw.location.is_local)
-    cubes = dict(zip(names, arrays, strict=True))
-    for index, row in enumerate(rows.values()):  # a lost chunk would read as NaN
+    cubes = shards.read_rows(raw, schema.RAW, shard_size, np.array(list(rows)))
+    for index, row in enumerate(rows.values()):  # a sound shard may still be from another ingest
         if codec.checksum(b"".join(cube[index].tobytes() for cube in cubes.values())) != row.checksum:
             raise shards.damaged(raw, str(raw), f"KIC {row.target} is not as it was ingested")
     return list(as_stars(raw.quarter, list(rows.values()), cubes))

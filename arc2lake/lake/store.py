@@ -279,7 +279,7 @@ class Group:
         )
 
     def read(self, name: str, rows: Any = slice(None)) -> np.ndarray:
-        """Rows of one array, fetching only their chunks."""
+        """One array, or some of its rows."""
         store = self.store()
         return retrying(
             f"{self.location}/{name}",

@@ -9,7 +9,7 @@ import numpy as np
 from arc2lake import mission
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import shards, stars, vectors
-from arc2lake.lake.catalog import Row
+from arc2lake.lake.catalog import Catalog, Row
 from arc2lake.lake.lease import Lease
 from arc2lake.lake.store import CBV, RAW, Group
 from arc2lake.pipeline.cluster import Cluster
@@ -29,6 +29,7 @@ class Preparation:
     number: int
     ingested: vectors.Described | None
     sample: dict[int, Row]  # by position in the raw cubes
+    shard_size: int
     lease: Lease
 
     @property
@@ -72,12 +73,12 @@ def check_possible(run: Group, settings: Settings, rows: list[Row], chosen: list
             )
 
 
-def plan(run: Group, settings: Settings, rows: list[Row], numbers: set[int], lease: Lease) -> list[Preparation]:
+def plan(run: Group, settings: Settings, listed: Catalog, numbers: set[int], lease: Lease) -> list[Preparation]:
     if not settings.detrend:
         return []
     held = {} if settings.derive_cbvs else vectors.describe(run.lake.group(run.quarter, CBV))
     members = defaultdict(list)
-    for position, row in enumerate(rows if settings.uses_ensemble else []):
+    for position, row in enumerate(listed.rows if settings.uses_ensemble else []):
         members[row.channel].append((position, row))
     tasks = []
     for number in sorted(numbers):
@@ -85,7 +86,7 @@ def plan(run: Group, settings: Settings, rows: list[Row], numbers: set[int], lea
         drawn = sorted(members[number], key=lambda member: shards.fingerprint(member[1].target))[:MOST_LEARNED_FROM]
         sample = dict(sorted(drawn, key=lambda member: member[1].target))
         narrowed = settings.for_targets({row.target for row in sample.values()})
-        tasks.append(Preparation(run, narrowed, number, held.get(number), sample, lease))
+        tasks.append(Preparation(run, narrowed, number, held.get(number), sample, listed.shard_size, lease))
     return tasks
 
 
@@ -106,7 +107,7 @@ def prepare(task: Preparation) -> None:
     lake, quarter, method = task.run.lake, task.run.quarter, Method(task.settings)
     channel, made_from = None, list[int]()
     if task.ingested or task.settings.derive_cbvs:
-        sample = stars.read_stars(lake.group(quarter, RAW), task.sample) if task.sample else []
+        sample = stars.read_stars(lake.group(quarter, RAW), task.sample, task.shard_size) if task.sample else []
         if task.ingested:
             values = vectors.read(lake.group(quarter, CBV), task.ingested)
         else:

@@ -34,6 +34,7 @@ class Trials:
     test: str | Signal
     seed: int
     hosts: list[tuple[int, int, Row]]  # the trial's number, and its star's position and row
+    shard_size: int
 
 
 def inject(
@@ -86,7 +87,7 @@ def _inject_quarter(
     group = injections.group_for(run, kind, trials, seed, f"-{staging.selection_key(selection)[:6]}" * narrowed)
     with writing(group) as lease:
         record, status = runs.load_existing(run), run.read("status")
-        rows = catalog.load_complete(run.lake, run.quarter).rows
+        rows, shard_size = catalog.load_complete(run.lake, run.quarter)
         runs.refuse_changes(run, record, record.settings, METHOD_VERSION)
         corrected = [(position, rows[position]) for position in np.flatnonzero(status == Status.OK).tolist()]
         eligible = [host for host in corrected if selection.has_star(run.quarter, host[1].channel, host[1].target)]
@@ -105,11 +106,8 @@ def _inject_quarter(
         tasks = []
         for batch in (hosts[start : start + TRIALS_PER_TASK] for start in range(0, trials, TRIALS_PER_TASK)):
             channels = {row.channel: record.channels[row.channel] for _, _, row in batch if record.channels}
-            tasks.append(
-                Trials(
-                    run, record.settings.for_targets({row.target for _, _, row in batch}), channels, test, seed, batch
-                )
-            )
+            settings = record.settings.for_targets({row.target for _, _, row in batch})
+            tasks.append(Trials(run, settings, channels, test, seed, batch, shard_size))
         measured: dict[int, Measures] = {}
         for _, batch_measures in cluster.map(
             f"Q{run.quarter} {kind}", run_trials, tasks, [len(task.hosts) for task in tasks], "trials"
@@ -126,7 +124,8 @@ def _inject_quarter(
 def run_trials(task: Trials) -> dict[int, Measures]:
     rows = {position: row for _, position, row in task.hosts}
     channels, method = stars.read_channels(task.run, task.channels), Method(task.settings)
-    read = zip(rows.items(), stars.read_stars(task.run.lake.group(task.run.quarter, RAW), rows), strict=True)
+    raw = task.run.lake.group(task.run.quarter, RAW)
+    read = zip(rows.items(), stars.read_stars(raw, rows, task.shard_size), strict=True)
     hosts = {position: Trial(method, star, channels.get(row.channel)) for (position, row), star in read}
     measured = {}
     for number, position, row in task.hosts:

@@ -66,7 +66,7 @@ class Plan:
         targets = {row.target for row in job.selected(group.quarter, listed.rows)}
         targets.update(earlier.targets if earlier else ())
         chosen = [row for row in listed.rows if row.target in targets]
-        preparations = channels.plan(group, job.settings, listed.rows, {row.channel for row in chosen}, lease)
+        preparations = channels.plan(group, job.settings, listed, {row.channel for row in chosen}, lease)
         shared = {task.number: task.fingerprint for task in preparations}
         method = shards.fingerprint(METHOD_VERSION, runs.described(job.settings), listed.shard_size)
         keys = [

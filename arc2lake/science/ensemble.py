@@ -83,12 +83,24 @@ def _waves() -> Floats:
     return np.cos(2 * np.pi * cycles[:, None] * np.arange(BINS) / BINS)
 
 
+@kernel
 def _least_squares(star: Binned) -> tuple[Floats, float]:
     """The unshrunk weights, and the variance that they leave in a bin."""
-    centred = star.vectors - star.vectors.mean(axis=1, keepdims=True)
-    gram = centred @ centred.T
-    weights = np.linalg.solve(gram + 1e-10 * np.trace(gram) * np.eye(len(gram)), centred @ star.flux)
-    return weights, max(star.noise, float(np.mean((star.flux - weights @ centred) ** 2)))
+    count, size = star.vectors.shape
+    centred, gram, pull, trace = star.vectors.copy(), np.empty((count, count)), np.empty(count), 0.0
+    for i in range(count):
+        add_scaled(centred[i], -total(centred[i]) / size, np.ones(size))
+        for j in range(i + 1):
+            gram[i, j] = gram[j, i] = dot(centred[i], centred[j])
+        pull[i], trace = dot(centred[i], star.flux), trace + gram[i, i]
+    for i in range(count):
+        gram[i, i] += 1e-10 * trace
+    invert(gram)
+    weights, left = np.empty(count), star.flux.copy()
+    for i in range(count):
+        weights[i] = dot(gram[i], pull)
+        add_scaled(left, -weights[i], centred[i])
+    return weights, max(star.noise, dot(left, left) / size)
 
 
 @kernel
