@@ -14,15 +14,17 @@ test: $(VENV)/installed-test
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
-# uv installs the same packages as pip, several times sooner.
+# uv installs the same packages as pip, several times sooner. pip stands in where only it knows the site's index.
+install = $(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python -e $(1) || $(BIN)/pip install -q -e $(1)
+
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q uv
 
 $(VENV)/installed: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python -e .
+	$(call install,.)
 	touch $@
 
 $(VENV)/installed-test: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python -e ".[test]"
+	$(call install,".[test]")
 	touch $@
