@@ -40,14 +40,21 @@ def gather(plan: Plan, cluster: Cluster) -> Arrays:
             array[shard.rows] = receipt[name]
         sketches[place[shard.rows]] = receipt["sketch"]
         events.append({name: receipt[name] for name in results.EVENTS})
-    corrected = values["status"] == Status.OK
-    starts = np.flatnonzero(np.diff(channel[order])) + 1
+    values["residual_correlation"] = _correlations(plan, values["status"], order, channel[order], sketches, cluster)
+    return values | results.join(events)
+
+
+def _correlations(
+    plan: Plan, status: np.ndarray, order: np.ndarray, channel: np.ndarray, sketches: np.ndarray, cluster: Cluster
+) -> np.ndarray:
+    """A score for each row. `channel` and `sketches` are those of the rows in `order`."""
+    corrected, starts = status == Status.OK, np.flatnonzero(np.diff(channel)) + 1
     members = zip(np.split(order, starts), np.split(sketches, starts), strict=True)
     tasks = [Scoring(rows, corrected[rows], theirs) for rows, theirs in members if corrected[rows].sum() > 1]
-    values["residual_correlation"], label = np.full(order.size, np.nan), f"Q{plan.group.quarter} scores"
+    correlation, label = np.full(status.size, np.nan), f"Q{plan.group.quarter} scores"
     for task, scored in cluster.map(label, score_channel, tasks, [1] * len(tasks), "channels"):
-        values["residual_correlation"][task.rows[task.corrected]] = scored
-    return values | results.join(events)
+        correlation[task.rows[task.corrected]] = scored
+    return correlation
 
 
 def score_channel(task: Scoring) -> np.ndarray:

@@ -55,6 +55,14 @@ def add_scaled(out: Floats, scale: float, values: Floats) -> None:
         out[i] += scale * values[i]
 
 
+@inlined
+def subtract_outer(matrix: Floats, column: Floats, weight: float) -> None:
+    """matrix −= column columnᵀ / weight. With column = P t and weight = tᵀP t, this marginalises t out of P."""
+    for i in range(column.size):
+        if column[i] != 0.0:
+            add_scaled(matrix[i], -column[i] / weight, column)
+
+
 @kernel
 def widen(flags: Flags, before: int, after: int) -> Flags:
     """`flags`, with `before` and `after` more cadences set around each set one."""

@@ -25,7 +25,7 @@ def columns(vectors: Floats, cadence: Ints) -> Floats:
 
 
 @kernel
-def _products(vectors: Floats) -> tuple[Floats, Floats]:
+def gram_and_sums(vectors: Floats) -> tuple[Floats, Floats]:
     count = vectors.shape[0]
     gram, sums = np.empty((count, count)), np.empty(count)
     for i in range(count):
@@ -45,7 +45,7 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, vectors: Floats, cadence: Ints) -> "Design":
         packed = columns(vectors, cadence)
-        return cls(packed, *_products(packed))
+        return cls(packed, *gram_and_sums(packed))
 
 
 @kernel

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.arrays import Floats, Ints, add_scaled, dot, total
+from arc2lake.science.arrays import Floats, Ints, add_scaled, dot, subtract_outer, total
 from arc2lake.science.compiled import kernel
+from arc2lake.science.detrend import gram_and_sums
 from arc2lake.science.ranks import median
 from arc2lake.science.variational import invert
 
@@ -87,14 +88,14 @@ def _waves() -> Floats:
 def _least_squares(star: Binned) -> tuple[Floats, float]:
     """The unshrunk weights, and the variance that they leave in a bin."""
     count, size = star.vectors.shape
-    centred, gram, pull, trace = star.vectors.copy(), np.empty((count, count)), np.empty(count), 0.0
+    centred, pull = star.vectors.copy(), np.empty(count)
     for i in range(count):
         add_scaled(centred[i], -total(centred[i]) / size, np.ones(size))
-        for j in range(i + 1):
-            gram[i, j] = gram[j, i] = dot(centred[i], centred[j])
-        pull[i], trace = dot(centred[i], star.flux), trace + gram[i, i]
+        pull[i] = dot(centred[i], star.flux)
+    gram = gram_and_sums(centred)[0]
+    ridge = 1e-10 * np.trace(gram)
     for i in range(count):
-        gram[i, i] += 1e-10 * trace
+        gram[i, i] += ridge
     invert(gram)
     weights, left = np.empty(count), star.flux.copy()
     for i in range(count):
@@ -128,13 +129,6 @@ def _toeplitz_inverse(by_lag: Floats) -> Floats:
 
 
 @kernel
-def _free(precision: Floats, column: Floats, weight: float) -> None:
-    """Marginalise a template t, given `column` = P t and `weight` = tᵀP t."""
-    for i in range(column.size):
-        add_scaled(precision[i], -column[i] / weight, column)
-
-
-@kernel
 def noise_precision(index: Ints, noise: float, power: Floats, waves: Floats) -> Floats:
     """The inverse covariance (B, B) of white noise plus a signal with spectrum `power`, with its level left free."""
     by_lag = np.zeros(index[-1] + 1)
@@ -144,13 +138,13 @@ def noise_precision(index: Ints, noise: float, power: Floats, waves: Floats) -> 
     whole, size = _toeplitz_inverse(by_lag), index.size
     for i in range(size):
         for empty in range(index[i - 1] + 1 if i else 0, index[i]):
-            _free(whole, whole[empty].copy(), whole[empty, empty])
+            subtract_outer(whole, whole[empty].copy(), whole[empty, empty])
     precision, level = np.empty((size, size)), np.empty(size)
     for i in range(size):
         for j in range(size):
             precision[i, j] = whole[index[i], np.uint64(index[j])]
         level[i] = total(precision[i])
-    _free(precision, level, total(level))
+    subtract_outer(precision, level, total(level))
     return precision
 
 

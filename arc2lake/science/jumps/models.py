@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from arc2lake.science.arrays import Flags, Floats, add_scaled, dot
+from arc2lake.science.arrays import Flags, Floats, add_scaled, dot, subtract_outer
 from arc2lake.science.compiled import inlined, kernel
 from arc2lake.science.jumps.noise import Precision, add_column
 
@@ -41,9 +41,7 @@ def marginalise(matrix: Floats, score: Floats, template: Floats, start: int) -> 
     if norm < TINY:
         return 0.0
     add_scaled(score, -pull / norm, column)
-    for i in range(score.size):
-        if column[i] != 0.0:
-            add_scaled(matrix[i], -column[i] / norm, column)
+    subtract_outer(matrix, column, norm)
     return pull * pull / norm
 
 
