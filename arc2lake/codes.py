@@ -48,6 +48,7 @@ class Verdict(IntEnum):
     PAIRED = 6
     RECURS = 7
     MASKED = 8
+    GRADUAL = 9
 
 
 def names(codes: type[IntEnum]) -> list[str]:

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 CADENCE_DAYS = 0.02043359821692
+CADENCES_PER_HOUR = 1 / (24 * CADENCE_DAYS)
 BKJD_ZERO = 2454833.0
 MODULES = tuple(module for module in range(2, 25) if module not in (5, 21))
 CHANNELS = range(1, 85)
 MOST_VECTORS = 16
 
-ATTITUDE_TWEAK, SAFE_MODE, EARTH_POINT, DESATURATION = 1, 2, 8, 32
+ATTITUDE_TWEAK, SAFE_MODE, EARTH_POINT, DESATURATION, MANUAL_EXCLUDE = 1, 2, 8, 32, 256
 # lightkurve's names for sets of SAP_QUALITY bits.
 QUALITY_MASKS = {"none": 0, "default": 1130799, "hard": 1664431, "hardest": 2096639}
 

@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import arc2lake
 from arc2lake.cli.main import main
-from tests.helpers import KEPLER, QUARTER
+from tests.helpers import KEPLER, QUARTER, ROOT
 from tests.servers import S3Server
 
 # Set before any worker starts. No test may reach the user's AWS account, or ask a metadata address for one.
@@ -89,6 +89,13 @@ def lake(sky, on, tmp_path_factory):
 @pytest.fixture
 def own_lake(lake, tmp_path):
     return shutil.copytree(lake, tmp_path / "own.zarr")
+
+
+@pytest.fixture
+def released(tmp_path):
+    """A lake that release 7f7bec2 wrote, by `released/make.py`. Its sources are beside it, in `sky`."""
+    shutil.unpack_archive(ROOT / "tests/released/7f7bec2.tar.xz", tmp_path / "released", filter="data")
+    return tmp_path / "released/lake.zarr"
 
 
 @pytest.fixture

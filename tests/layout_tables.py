@@ -6,7 +6,8 @@ from arc2lake.lake import schema
 from tests.helpers import ROOT
 
 PAGE = ROOT / "docs/lake.md"
-TABLES = {"raw": schema.RAW, "cbv": schema.CBV, "result": schema.RESULT, "trial": schema.TRIAL, **schema.TRIALS}
+TABLES = {"raw": schema.RAW, "cbv": schema.CBV, "result": schema.RESULT, "trial": schema.TRIAL}
+TABLES |= {name: schema.TRIALS[name] for name in ("sinusoids", "transits", "steps", "dropouts", "flares")}
 
 
 def markdown(table):

@@ -33,6 +33,27 @@ def test_the_prior_halves_the_error_of_rotating_stars_and_spares_quiet_ones():
     assert quiet[1] <= quiet[0]
 
 
+def test_stars_that_the_fit_harms_disagree_with_pdc():
+    detector, pairs = suns(300, 3, rotation=0.5)
+    channel = channel_from(detector.vectors, 8)
+    disagreement = np.array([METHOD.correct(star, channel).pdc_disagreement for _, star in pairs])
+    errors = np.array([error(sun, star, channel) for sun, star in pairs])
+    is_harmed = errors > [sun.systematics.std() for sun, _ in pairs]
+    assert np.median(errors[disagreement.argsort()[-20:]]) > 3 * np.median(errors)
+    assert is_harmed.any() and disagreement[is_harmed].min() > np.quantile(disagreement, 0.8)
+
+
+def test_the_report_points_to_the_prior_where_it_helps(folder, new, on, tmp_path):
+    arc2lake.simulate(folder, stars=40, quarter=1, seed=2, rotation=0.4)
+    arc2lake.run(folder, new, **on)
+    arc2lake.correct(new, name="prior", settings=Settings(prior="ensemble"), **on)
+    pointed = [star["target"] for star in arc2lake.report(new, tmp_path / "r.html")["in_doubt"] if star["try_ensemble"]]
+    before, after = (group(new, name)["pdc_disagreement"].sel(target=pointed) for name in ("arc2", "prior"))
+    assert len(pointed) >= 3 and after.median() < 0.5 * before.median()
+    assert "try <code>--prior ensemble" in (tmp_path / "r.html").read_text()
+    assert not any(star["try_ensemble"] for star in arc2lake.report(new, name="prior")["in_doubt"])
+
+
 def test_a_quiet_star_unlike_its_channel_is_still_corrected():
     detector, pairs = suns(100, 1)
     alone = channel_from(detector.vectors, 8)

@@ -70,3 +70,23 @@ def test_ones_own_signal_goes_through_the_named_runs_settings(own_lake, on):
         arc2lake.inject(own_lake, lambda time, rng: time[:5], trials=1, **on)
     with pytest.raises(Arc2LakeError, match="It has: ramp"):
         arc2lake.open_injections(own_lake, "steps")
+
+
+def test_realistic_signals(own_lake, cli, on):
+    lone = ("flares", "eclipses", "long_transits", "comets")
+    done = cli("inject", own_lake, "--trials", 50, "--signal=dropouts", *(f"--signal={name}" for name in lone))
+    assert done.exit_code == 0 and done.stdout.count("moved by over a tenth") == 4
+    assert arc2lake.open_injections(own_lake, "dropouts")["lasting_error"].compute().median() < 0.1
+    for name in lone:
+        assert (arc2lake.open_injections(own_lake, name)["moved"] > 0.1).sum() <= 2
+    assert arc2lake.open_injections(own_lake, "eclipses")["duration"].min() > 0.7
+    arc2lake.correct(own_lake, name="bare", settings=Settings(jumps=False), **on)
+    kept = arc2lake.inject(own_lake, "dropouts", trials=10, name="bare", **on)
+    np.testing.assert_allclose(kept["lasting_error"], kept["lasting_share"], atol=0.02)
+
+
+def test_a_functions_label_may_be_the_name_of_a_newer_signal(own_lake, on):
+    own = arc2lake.inject(own_lake, lambda time, rng: 1e-3 * np.sin(time), label="flares", trials=3, **on)
+    assert "moved" not in own and arc2lake.report(own_lake)["injections"][0]["name"] == "Pearson P > 0.9"
+    with pytest.raises(Arc2LakeError, match="another signal called 'flares'"):
+        arc2lake.inject(own_lake, "flares", trials=3, **on)

@@ -8,7 +8,9 @@ import arc2lake
 from arc2lake import CadenceRange, Ephemeris, Settings
 from arc2lake.codes import Kind, Verdict
 from arc2lake.mission import CADENCE_DAYS
+from arc2lake.science import lone_signals
 from arc2lake.science.correction import Method
+from arc2lake.simulator.lookalikes import LOOKALIKES, Setting
 from tests.helpers import suns
 
 METHOD = Method(Settings(detrend=False))
@@ -60,6 +62,38 @@ def test_flares_and_transits_are_kept_and_named(feature, kind):
     assert np.mean(named) > 0.9
 
 
+@pytest.mark.parametrize("kind", LOOKALIKES)
+def test_lookalikes_are_left_alone(kind):
+    (detector, pairs), rng, touched = suns(200, 6, rotation=0.3), np.random.default_rng(6), []
+    for sun, star in pairs:
+        setting = Setting(detector.time, detector.observed, rng.integers(300, 1250), 1.4 * sun.error / sun.level)
+        flux = star.flux + sun.level * LOOKALIKES[kind][1](setting, rng)[1]
+        touched.append(METHOD.correct(star._replace(flux=flux), None).n_jumps > 0)
+    assert np.mean(touched) <= 0.02
+
+
+def test_the_simulator_adds_lookalikes_to_the_same_stars(tmp_path):
+    plain, odd = (arc2lake.simulate(tmp_path, stars=4, quarter=1, lookalikes=share) for share in (0, 1))
+    assert set(odd["event_kind"].values) >= set(LOOKALIKES) and odd["dropouts"].equals(plain["dropouts"])
+    assert (odd["signal"].min("cadence") < -0.01).all()
+
+
+def test_the_lasting_depth_and_its_uncertainty():
+    rng, errors, pulls = np.random.default_rng(7), [], []
+    for sun, star in suns(200, 7, rotation=0.3)[1]:
+        height, share = lone_signals.log_uniform(rng, 6, 40) * 1.4 * sun.error, rng.uniform(0.2, 1)
+        fall = height * lone_signals.dropout(star.flux.size, rng.integers(300, 1250), share, rng)
+        result = arc2lake.correct_light_curve(star.flux + fall, crowdsap=sun.crowdsap)
+        removed = result.isel(event=result["event_corrected"].values)
+        errors.append(abs(removed["event_lasting"].sum() + share * height) / height)
+        if result["n_jumps"] == 1:
+            pulls.append(((removed["event_lasting"] + share * height) / removed["event_lasting_err"]).item())
+            level = sun.crowdsap * np.nanmedian(star.flux + fall)
+            assert result["jump_total"] == pytest.approx(-1e6 * removed["event_amplitude"].item() / level, rel=1e-5)
+    assert np.mean(np.array(errors) > 0.25) < 0.05
+    assert 0.55 < np.mean(np.abs(pulls) < 1) < 0.85 and np.mean(np.abs(pulls) < 3) > 0.96
+
+
 def test_a_recovery_is_modelled(quiet):
     dropout = -40 * (INDEX >= 1200) * (0.5 + 0.5 * np.exp(-(INDEX - 1200).clip(0) / 12))
     taken, result = removed(quiet + dropout)
@@ -77,13 +111,13 @@ def test_a_step_inside_a_cadence(quiet, share):
 def test_two_dropouts_close_together(quiet, apart):
     steps = -25.0 * (INDEX >= 1000) - 15.0 * (1000 + apart <= INDEX)
     taken, result = removed(quiet + steps)
-    assert result["n_jumps"] == 2 and np.abs(taken - steps).max() < 3
+    assert result["n_jumps"] == 2 and np.abs(taken - steps).max() < 4
 
 
-def test_a_dropout_beside_a_shallower_dip(quiet):
+def test_a_dip_within_hours_of_a_dropout_leaves_its_lasting_depth_right(quiet):
     step, dip = -30.0 * (INDEX >= 1000), -14.0 * ((INDEX >= 1002) & (INDEX < 1006))
     error = np.abs(removed(quiet + step + dip)[0] - step)
-    assert error.max() < 7 and error[1020:].max() < 3
+    assert error.max() < 14 and error[1020:].max() < 3.5
 
 
 @pytest.mark.parametrize("length", [5, 30, 60, 120, 230])

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import arc2lake
 from arc2lake.science import arrays, detrend, ensemble, metrics, ranks, scores, variational
-from arc2lake.science.jumps import gp, models, noise, search
+from arc2lake.science.jumps import dropout, gp, lookalikes, models, noise, search
 from arc2lake.science.jumps.events import Shape
 from tests import oracles
 
@@ -299,3 +299,37 @@ def test_unshrunk_weights_are_least_squares_with_a_free_level(rng):
     direct, squares, *_ = np.linalg.lstsq(np.vstack([vectors, np.ones(70)]).T, flux)
     assert_allclose(weights, direct[:8], atol=1e-7)
     assert variance == pytest.approx(squares[0] / 70)
+
+
+def test_product_is_the_matrix_product(rng):
+    left, right = rng.normal(size=(5, 9)) * (rng.random((5, 9)) < 0.5), rng.normal(size=(9, 7))
+    assert_allclose(arrays.product(left, right), left @ right, atol=1e-12)
+
+
+@pytest.mark.parametrize(("width", "is_struck"), [(1, False), (1, True), (4, False)])
+def test_the_dropout_grid_equals_direct_fits(rng, width, is_struck):
+    size, first, times, shares = 60, 20, np.array([2.0, 9.0]), np.array([0.0, 0.4, 1.0])
+    matrix = oracles.autoregressive_precision([1, 0.5, 0.2], size)
+    steps = rng.normal(size=size) - 9 * (np.arange(size) == first)
+    grid = dropout.fit_grid(matrix, matrix @ steps, first, width, is_struck, times, shares, -1.0)
+    since = np.arange(-1, size) - first + 1
+    for (row, time), (column, share) in itertools.product(enumerate(times), enumerate(shares)):
+        fall = (since / width).clip(0, 1) + share * np.expm1(-(since - width).clip(0, int(6 * time) + 1) / time)
+        design = np.diff([fall, since == 0] if is_struck else [fall])
+        height = np.linalg.solve(design @ matrix @ design.T, design @ matrix @ steps)[0]
+        variance = np.linalg.inv(design @ matrix @ design.T)[0, 0]
+        assert grid.heights[row, column] == pytest.approx(height)
+        assert grid.gains[row, column] == pytest.approx(min(height, 0) ** 2 / variance)
+
+
+def test_context_distance_equals_a_direct_comparison(rng):
+    steps, at, lags = rng.normal(size=80), 30, np.array([-4, -3, -2, 1, 2, 3, 4])
+    expected = [((steps[i + lags] - steps[at + lags]) ** 2).sum() if 4 <= i < 76 else np.inf for i in range(80)]
+    assert_allclose(lookalikes.context_distance(steps, at, 4), expected)
+
+
+def test_disagreement_equals_its_definition(rng):
+    curves = np.where(rng.random((2, 300)) < 0.1, np.nan, rng.normal([[100], [80]], size=(2, 300)))
+    ours, theirs = (curve / curve.mean() for curve in curves[:, np.isfinite(curves).all(axis=0)])
+    assert scores.disagreement(*curves) == pytest.approx((ours - theirs).std())
+    assert np.isnan(scores.disagreement(curves[0], np.full(300, np.nan)))

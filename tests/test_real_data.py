@@ -46,7 +46,7 @@ def test_the_transits_of_kic_9579641_are_found_and_left(real):
     assert not events["event_corrected"][own].any() and (events["event_class"][own] == Kind.TRANSIT).sum() >= 12
 
 
-@pytest.mark.parametrize(("target", "cadence"), [(7974841, 39443), (2859567, 41304)])
+@pytest.mark.parametrize(("target", "cadence"), [(7974841, 42765), (2859567, 41304)])
 def test_dropouts_that_the_mission_flagged_are_corrected(real, target, cadence):
     events = arc2lake.open_events(real, name="jumps", quarters=[10]).to_dataframe()
     assert len(events.query("target == @target and corrected and 0 < cadence - @cadence <= 2 and amplitude < 0")) == 1

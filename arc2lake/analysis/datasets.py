@@ -15,6 +15,7 @@ from arc2lake.storage import Options, PathLike
 
 METRICS = ("sigma", "range", "cdpp")
 SCORES = ("status", "prior", "n_cbv", "n_jumps", "sigma_rose", "added_noise", "residual_correlation")
+SCORES_SINCE_METHOD_2 = ("jump_total", "pdc_disagreement")
 
 
 def open_quarter(
@@ -81,7 +82,8 @@ def open_metrics(
 
 
 def star_table(run: Group, *, chunked: bool = True) -> xr.Dataset:
-    return run.open(chunked=chunked)[[*METRICS, *SCORES]]
+    result = run.open(chunked=chunked)
+    return result[[*METRICS, *SCORES, *(name for name in SCORES_SINCE_METHOD_2 if name in result)]]
 
 
 def open_events(
@@ -102,6 +104,8 @@ def open_events(
 def flat_events(result: xr.Dataset) -> xr.Dataset:
     columns = {}
     for name, variable in results.EVENTS.items():
+        if name not in result:  # the run is older than the variable
+            continue
         values, short = result[name].variable, name.removeprefix("event_").replace("class", "kind")
         if variable.flags:
             words = np.array(codes.names(variable.flags))
@@ -121,7 +125,7 @@ def flat_events(result: xr.Dataset) -> xr.Dataset:
 def open_injections(
     lake: PathLike, signal: str, *, name: str = DEFAULT_NAME, storage_options: Options | None = None
 ) -> xr.Dataset:
-    """All of a run's stored trials of one signal: "sinusoids", "transits", "steps", or the label of a function."""
+    """All of a run's stored trials of one signal, by its name or by the label of its function."""
     stored = stored_injections(runs.finished(Lake.open(lake, storage_options), name))
     if signal not in stored:
         raise Arc2LakeError(f"the run {name!r} has no trials of {signal!r}. It has: {listing(stored)}.")

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from arc2lake import codes, mission
-from arc2lake.analysis.datasets import METRICS, SCORES, star_table, with_raw
+from arc2lake.analysis.datasets import METRICS, SCORES, SCORES_SINCE_METHOD_2, star_table, with_raw
 from arc2lake.analysis.stars import unknown_stars, warn_if_uncorrected
 from arc2lake.archive import writing
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import results, runs, schema
+from arc2lake.lake import runs, schema
 from arc2lake.lake.store import Group, Lake
 from arc2lake.settings import DEFAULT_NAME, Selection
 from arc2lake.storage import Location, Options, PathLike, save
@@ -64,7 +64,7 @@ def export(
     chosen = _choose(Lake.open(lake, storage_options), name, select or Selection())
     written = []
     for run, positions in chosen if out is not None else ():
-        quarter = with_raw(run, chunked=False).drop_vars(results.EVENTS)
+        quarter = with_raw(run, chunked=False).drop_dims("event")
         for start in range(0, len(positions), STARS_AT_ONCE):
             block = quarter.isel(target=positions[start : start + STARS_AT_ONCE]).load()
             for star in (block.isel(target=index) for index in range(block.sizes["target"])):
@@ -127,7 +127,7 @@ def flat_metrics(run: Group) -> pd.DataFrame:
     columns |= {
         f"{metric}_{stage}": stars[metric].sel(stage=stage).values for metric in METRICS for stage in codes.STAGES
     }
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | {name: stars[name].values for name in SCORES_SINCE_METHOD_2 if name in stars})
 
 
 def _as_table(frame: pd.DataFrame, suffix: str | None) -> bytes:

@@ -17,11 +17,14 @@ from arc2lake.analysis.datasets import METRICS, flat_events, stored_injections, 
 from arc2lake.analysis.export import flat_metrics
 from arc2lake.lake import injections, inputs, runs
 from arc2lake.lake.store import Group, Lake
+from arc2lake.science import ensemble
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike, save
 
 STARS_FOR_EACH_REASON = 2
 MOST_LISTED = 100
+MOST_IN_DOUBT = 20
+VARIABLE_RANGE = 4.0  # R over σ; white noise gives 2.3
 
 
 def report(
@@ -38,12 +41,14 @@ def report(
     everything = pd.concat(map(flat_metrics, groups), ignore_index=True)
     stars = everything[everything["status"] == "ok"]
     events = pd.concat(map(_events, groups), ignore_index=True)
-    trials = {test: injections.open_together(found).load() for test, found in stored_injections(groups).items()}
+    method = runs.method_of(groups[0].attributes())
+    trials = _trials(groups, method)
     failed = everything[~everything["status"].isin(["ok", "not_selected"])]
     numbers = {
         "lake": str(opened.root),
         "run": name,
         "arc2lake_version": __version__,
+        "method_version": method,
         "quarters": [group.quarter for group in groups],
         "settings": {f"q{group.quarter:02d}": group.attributes()["settings"] for group in groups},
         "light_curves": len(everything),
@@ -54,6 +59,7 @@ def report(
         "dropout_verdicts": _counts(events["verdict"][events["verdict"] != "not_a_dropout"]),
         "dropouts_removed": int(stars["n_jumps"].sum()),
         "share_with_dropouts": (stars["n_jumps"] > 0).mean(),
+        "in_doubt": _in_doubt(stars),
         "worth_a_look": _worth_a_look(stars),
         "failed": failed[["quarter", "target", "status"]].head(MOST_LISTED).to_dict("records"),
         "injections": [row._asdict() for test, table in trials.items() for row in injections.statistics(test, table)],
@@ -63,6 +69,15 @@ def report(
     if out is not None:
         save(out, _page(numbers, groups, stars, events, trials).encode(errors="backslashreplace"))
     return numbers
+
+
+def _trials(groups: list[Group], method: int) -> dict[str, xr.Dataset]:
+    """By signal. Those that measured another method than the run's are kept apart, and say so."""
+    trials = {}
+    for test, found in stored_injections(groups).items():
+        for version, table in injections.open_together(found).load().groupby("method_version"):
+            trials[test if version == method else f"{test} (method {version})"] = table
+    return trials
 
 
 def _events(run: Group) -> pd.DataFrame:
@@ -92,12 +107,27 @@ def _comparison(stars: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def _in_doubt(stars: pd.DataFrame) -> list[dict[str, Any]]:
+    """The stars that disagree most with PDC, and by more than their own scatter."""
+    if "pdc_disagreement" not in stars:
+        return []
+    # The paper's fit takes a star's slow changes for trends, and a prior needs neighbours.
+    varies = stars[["range_arc2", "range_pdc"]].max(axis=1) > VARIABLE_RANGE * stars["sigma_arc2"]
+    neighbours = stars.groupby(["quarter", "channel"])["target"].transform("size")
+    stars = stars.assign(try_ensemble=varies & (stars["prior"] == "paper") & (neighbours >= ensemble.FEWEST_STARS))
+    worst = stars[stars["pdc_disagreement"] > stars["sigma_arc2"]].nlargest(MOST_IN_DOUBT, "pdc_disagreement")
+    return list(worst[["quarter", "target", "pdc_disagreement", "jump_total", "try_ensemble"]].to_dict("records"))
+
+
 def _worth_a_look(stars: pd.DataFrame) -> list[dict[str, Any]]:
     """The worst stars by each of several measures, where they are bad enough to matter."""
+    unscored = pd.Series(dtype=float)
     reasons = (
         (stars["sigma_arc2"] / stars["sigma_sap"] - 1, 0.03, "σ rose by {:.0%}"),
         (stars["cdpp_arc2"] / stars["cdpp_sap"] - 1, 0.03, "CDPP rose by {:.0%}"),
-        (stars["n_jumps"], 0, "dropouts removed: {}"),
+        (stars.get("jump_total", unscored), 0, "jump correction moved {:,.0f} ppm"),
+        (stars.get("pdc_disagreement", unscored) / stars["sigma_arc2"], 1, "it disagrees with PDC by {:.1f} σ"),
+        (stars["n_jumps"], 1, "dropouts removed: {}"),
         (stars["residual_correlation"], 0.1, "its mean |correlation| with the channel is {:.2f}"),
         (stars["range_arc2"] / stars["range_pdc"], 1, "R is {:.2f} times PDC's"),
         (stars["range_pdc"] / stars["range_arc2"], 1.2, "PDC's R is {:.2f} times ours"),
@@ -161,6 +191,6 @@ def _page(
             _image(_star_figure(quarters[star["quarter"]].sel(target=star["target"])))
             for star in numbers["worth_a_look"]
         ],
-        injection_images={test: _image(run_figures.injection(test, table)) for test, table in trials.items()},
+        injection_images={test: _image(run_figures.injection(table)) for test, table in trials.items()},
         most_listed=MOST_LISTED,
     )

@@ -166,9 +166,9 @@ def jumps(events: pd.DataFrame) -> Figure:
 
 
 @style.styled
-def injection(test: str, trials: xr.Dataset) -> Figure:
+def injection(trials: xr.Dataset) -> Figure:
     figure = style.new_figure(2.8)
-    if test == "steps":
+    if "detected" in trials:
         axes, edges, height, below = figure.subplots(), np.arange(11), np.abs(trials["height"].values), np.zeros(10)
         corrected, detected = trials["corrected"].values, trials["detected"].values
         for label, chosen, colour in (
@@ -181,7 +181,16 @@ def injection(test: str, trials: xr.Dataset) -> Figure:
             below = below + share
         axes.set(xlabel="Height of the step (σ)", ylabel="Share of trials", xticks=edges)
         style.legend_above(axes)
-    elif test == "transits":
+    elif "lasting_error" in trials or "moved" in trials:
+        axes, is_dropout = figure.subplots(), "lasting_error" in trials
+        x, y = (-trials["height"], trials["lasting_error"]) if is_dropout else (trials["size"], trials["moved"])
+        dots(axes, x.values, y.values, BLUE, size=5, alpha=0.7)
+        axes.set(
+            xscale="log",
+            xlabel="Height of the fall (σ)" if is_dropout else "Size of the signal (ppm)",
+            ylabel="Lasting error, over the height" if is_dropout else "Moved, over the size",
+        )
+    elif "n_transits" in trials:
         axes = figure.subplots()
         for name, colour, dashes in (
             ("epoch", BLACK, ":"),
@@ -200,10 +209,10 @@ def injection(test: str, trials: xr.Dataset) -> Figure:
         axes.set(xscale="log", xlabel="Relative error of the fitted value", ylabel="Share of trials below")
         style.legend_above(axes)
     else:
-        panels = figure.subplots(1, 3 if test == "sinusoids" else 2)
+        panels = figure.subplots(1, 3 if "frequency" in trials else 2)
         panels[0].hist(trials["pearson"].dropna("trial").clip(0), np.linspace(0, 1, 21), color=BLUE)
         panels[0].set(xlabel="Pearson P, recovered against injected", ylabel="Trials")
-        if test != "sinusoids":
+        if "frequency" not in trials:
             panels[1].hist(trials["recovered_share"].dropna("trial"), 20, color=BLUE)
             panels[1].set(xlabel="Share of the signal recovered", ylabel="Trials")
             return figure

@@ -15,7 +15,7 @@ from arc2lake.codes import Kind, Status
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import runs, stars
 from arc2lake.lake.store import Group, Lake
-from arc2lake.science.correction import Method, flux_for_each_k, in_double_precision
+from arc2lake.science.correction import METHOD_VERSION, Method, flux_for_each_k, in_double_precision
 from arc2lake.science.jumps import Event, gp, search
 from arc2lake.science.jumps.models import HALF_WINDOW
 from arc2lake.science.star import Channel, Star
@@ -78,6 +78,9 @@ def plot(
         )
     if scan:
         _draw_scan(parts["scan"], method, star, events, sorted(shown, key=lambda event: event.at))
+        if (made := runs.method_of(row.attrs)) != METHOD_VERSION:
+            caveat = f"This scan is by method {METHOD_VERSION}; the run was made by method {made}"
+            parts["scan"].supxlabel(caveat, color=style.RED)
     if out is not None:
         style.write(figure, out)
     return figure

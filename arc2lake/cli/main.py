@@ -120,8 +120,8 @@ def verify(**flags: Any) -> None:
     "--signal",
     "signals",
     multiple=True,
-    type=click.Choice(["sinusoids", "transits", "steps"]),
-    help="[default: all three]",
+    type=click.Choice(["sinusoids", "transits", "steps", "dropouts", "flares", "eclipses", "long_transits", "comets"]),
+    help="[default: the first three, which are the paper's]",
 )
 @click.option("--trials", default=500, show_default=True, help="For each signal and quarter.")
 @click.option("--seed", default=0, show_default=True, help="Decides the stars and the signals.")
@@ -137,7 +137,7 @@ def inject(signals: tuple[str, ...], **flags: Any) -> None:
     with options.compute(flags) as compute:
         for signal in signals or PAPER_TESTS:
             rows += statistics(signal, arc2lake.inject(signal=signal, **arguments, **compute, **flags))
-    click.echo("\n".join(f"{row.test:<11}{row.name:<50}{row.ours:<18}{row.paper}".rstrip() for row in rows))
+    click.echo("\n".join(f"{row.test:<15}{row.name:<50}{row.ours:<18}{row.paper}".rstrip() for row in rows))
 
 
 @main.command()

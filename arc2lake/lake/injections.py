@@ -6,12 +6,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from arc2lake.lake import schema
+from arc2lake.lake.runs import method_of
 from arc2lake.lake.store import Group
 
 if TYPE_CHECKING:
     import xarray as xr
 
 PAPER_TESTS = ("sinusoids", "transits", "steps")
+TESTS = tuple(schema.TRIALS)
+DAMAGED = 0.1  # of a lone signal's size
 
 
 class Statistic(NamedTuple):
@@ -39,15 +43,14 @@ def stored(run: Group) -> dict[str, list[Group]]:
 
 
 def open_together(groups: list[Group]) -> "xr.Dataset":
-    """The trials of several groups as one table, each with its quarter and seed."""
+    """The trials of several groups as one table, each with its quarter, its seed and the method that it measured."""
     import xarray as xr
 
     tables = []
     for table in (group.open() for group in groups):
+        origin = {name: table.attrs[name] for name in ("quarter", "seed")} | {"method_version": method_of(table.attrs)}
         tables.append(
-            table.assign(
-                {name: ("trial", np.full(table.sizes["trial"], table.attrs[name])) for name in ("quarter", "seed")}
-            )
+            table.assign({name: ("trial", np.full(table.sizes["trial"], one)) for name, one in origin.items()})
         )
     joined = xr.concat(tables, "trial", combine_attrs="drop_conflicts")
     return joined.assign_coords(trial=np.arange(joined.sizes["trial"])).assign_attrs(trials=joined.sizes["trial"])
@@ -65,8 +68,11 @@ def _median(values: np.ndarray, form: str) -> str:
 def statistics(test: str, trials: Mapping[Any, Any]) -> list[Statistic]:
     """The paper's figures are those of its sections 4.1 and 4.2."""
     columns = {name: np.asarray(trials[name]) for name in trials}
-    rows = list({"transits": _of_transits, "steps": _of_steps}.get(test, _of_any_signal)(columns))
-    if test != "steps":  # doing nothing would preserve every signal
+    # A function's trials may have any label, so the columns say what was measured.
+    by_column = {"n_transits": _of_transits, "detected": _of_steps, "lasting_error": _of_dropouts, "moved": _of_lone}
+    describe = next((describe for name, describe in by_column.items() if name in columns), _of_any_signal)
+    rows = list(describe(columns))
+    if describe in (_of_transits, _of_any_signal):  # doing nothing would preserve every signal
         rows.append(("median R of PDC / R of ARC2", _median(columns["range_pdc_over_arc2"], "{:.2f}"), "0.94"))
     return [Statistic(test, *row) for row in rows]
 
@@ -119,3 +125,13 @@ def _of_steps(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]
     missed = ~trials["corrected"][height >= 3]
     yield "steps over 3 σ not detected", _share(missed & ~trials["detected"][height >= 3]), ""
     yield "steps over 3 σ detected but left", _share(missed & trials["detected"][height >= 3]), ""
+
+
+def _of_dropouts(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
+    yield "lasting error over a quarter of the height", _share(trials["lasting_error"] > 0.25), ""
+    yield "median lasting error, over the height", _median(trials["lasting_error"], "{:.3f}"), ""
+
+
+def _of_lone(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
+    yield "moved by over a tenth of their size", _share(trials["moved"] > DAMAGED), ""
+    yield "the most that one moved, over its size", f"{trials['moved'].max():.2f}", ""

@@ -1,5 +1,6 @@
 """A run's results as the arrays of the schema."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,8 +38,10 @@ def event_rows(star: Star, events: Sequence[Event]) -> list[tuple[float, ...]]:
     """A star's events as rows of plain numbers, which the garbage collector need not track."""
     rows: list[tuple[float, ...]] = []
     for event in events:
-        measures = event.shape.height, event.significance, event.corrected, int(event.verdict), *event.delta_bic
-        rows.append((star.target, star.first_cadence + event.at, int(event.kind), *measures))
+        lasting = math.nan if math.isnan(event.lasting_err) else event.shape.lasting
+        measures = event.shape.height, lasting, event.lasting_err, event.significance
+        outcome = event.corrected, int(event.verdict), *event.delta_bic
+        rows.append((star.target, star.first_cadence + event.at, int(event.kind), *measures, *outcome))
     return rows
 
 

@@ -1,6 +1,6 @@
 """A named run in one quarter: its settings, its stars, and whether it is up to date."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import astuple, fields
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from arc2lake.lake.store import Group, Lake, is_run
 from arc2lake.settings import CadenceRange, Ephemeris, Settings
 
 RECORD = "run.jsonl.gz"
+_WORK = (shards.RECEIPTS, "channels")
 _TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
 
 
@@ -54,9 +55,13 @@ def load_existing(group: Group) -> Run:
     return run
 
 
-def refuse_changes(group: Group, earlier: Run, settings: Settings, method_version: int) -> None:
-    before = described(earlier.settings) | {"the method's version": earlier.method_version}
-    now = described(settings) | {"the method's version": method_version}
+def method_of(attributes: Mapping[Any, Any]) -> int:
+    """The version of the method that made a group. The first left no attribute."""
+    return int(attributes.get("method_version", 1))
+
+
+def refuse_changes(group: Group, earlier: Run, settings: Settings) -> None:
+    before, now = described(earlier.settings), described(settings)
     if changes := [f"{name} was {before[name]} and is now {now[name]}" for name in now if now[name] != before[name]]:
         raise Arc2LakeError(
             f"{group} of {group.lake.root} was made with other settings: {'; '.join(changes)}. "
@@ -75,7 +80,14 @@ def discard(group: Group) -> None:
     for name in (group.lake.root / f"q{group.quarter:02d}").names():
         if name.startswith((f"{group.name}.cbv", f"{group.name}.inject")) and not is_run(name):
             group.lake.group(group.quarter, name).remove()
-    group.remove(records_first=(shards.RECEIPTS, "channels"))
+    group.remove(records_first=_WORK)
+
+
+def forget_work(group: Group) -> None:
+    """Keep the run's settings and selection, but have every star and channel computed again."""
+    group.update(complete=False)
+    for name in _WORK:
+        (group.lake.root / group.ledger(name)).remove(recursive=True)
 
 
 def out_of_date(group: Group) -> str:
@@ -116,5 +128,9 @@ def finished(
     if not allow_unfinished and (unfinished := [group for group in groups if not group.attributes().get("complete")]):
         raise Arc2LakeError(
             f"{listing(unfinished, 18)} of {lake.root} is unfinished or out of date. Run its command again."
+        )
+    if not allow_unfinished and len({method_of(group.attributes()) for group in groups}) > 1:
+        raise Arc2LakeError(
+            f"the run {name!r} of {lake.root} is only partly computed with a newer method. Run its command again."
         )
     return groups

@@ -114,10 +114,14 @@ RESULT: Table = {
     "sigma_rose": Variable(STAR, "bool", "1", "the correction raised the scatter by over 10%"),
     "added_noise": Variable(STAR, "float32", "ppm", "point-to-point noise that detrending put in"),
     "residual_correlation": Variable(STAR, "float32", "1", "mean absolute correlation with the channel's other stars"),
+    "jump_total": Variable(STAR, "float32", "ppm", "sum of the heights of the removed dropouts"),
+    "pdc_disagreement": Variable(STAR, "float32", "ppm", "standard deviation of our flux less PDCSAP"),
     "event_target": Variable(_EVENT, "int64", "1", "star with the discontinuity"),
     "event_cadence": Variable(_EVENT, "int32", "1", "first cadence after the discontinuity"),
     "event_class": Variable(_EVENT, "uint8", "1", "model with the lowest BIC", codes.Kind),
     "event_amplitude": Variable(_EVENT, "float32", FLUX, "height of that model; negative for a fall"),
+    "event_lasting": Variable(_EVENT, "float32", FLUX, "height of a dropout once it has recovered"),
+    "event_lasting_err": Variable(_EVENT, "float32", FLUX, "uncertainty of the lasting height"),
     "event_significance": Variable(_EVENT, "float32", "1", "signal-to-noise ratio of that model"),
     "event_delta_bic": Variable(("event", "model"), "float32", "1", "BIC above the lowest; infinite if ruled out"),
     "event_corrected": Variable(_EVENT, "bool", "1", "the discontinuity was removed"),
@@ -139,6 +143,12 @@ TRIAL: Table = {
     "recovered_share": _trial("1", "slope of the recovered signal against the injected one"),
     "rms_error": _trial("ppm", "standard deviation of recovered less injected"),
     "range_pdc_over_arc2": _trial("1", "range of PDC over ours, in the star without the signal"),
+}
+_LONE_SIGNAL: Table = {
+    "epoch": _trial("d", "time of the signal's extreme, BJD - 2454833"),
+    "duration": _trial("d", "time for which the signal exceeds a tenth of its size"),
+    "size": _trial("ppm", "height or depth of the signal"),
+    "moved": _trial("1", "by how much jump correction moved across the signal, over its size"),
 }
 TRIALS: dict[str, Table] = {
     "sinusoids": {
@@ -167,4 +177,11 @@ TRIALS: dict[str, Table] = {
         "detected": _trial("1", "an event was found at the step", "bool"),
         "corrected": _trial("1", "the step was removed to within 35% of its height", "bool"),
     },
+    "dropouts": {
+        "step_cadence": _trial("1", "cadence in which the cosmic ray struck", "int32"),
+        "height": _trial("1", "height of the fall over the point-to-point scatter"),
+        "lasting_share": _trial("1", "share of the fall that never recovers"),
+        "lasting_error": _trial("1", "error left 3 to 6 days later, over the height"),
+    },
+    **dict.fromkeys(("flares", "eclipses", "long_transits", "comets"), _LONE_SIGNAL),
 }

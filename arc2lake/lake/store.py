@@ -208,6 +208,9 @@ class Group:
     def attributes(self) -> dict[str, Any]:
         return dict((self.document() or {}).get("attributes", {}))
 
+    def variables(self) -> set[str]:
+        return set((self.document() or {}).get("consolidated_metadata", {}).get("metadata", ()))
+
     def publish(
         self, table: Table, values: Mapping[str, Any], attributes: Mapping[str, Any], shard_size: int = 1
     ) -> None:

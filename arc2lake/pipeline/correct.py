@@ -11,7 +11,7 @@ from arc2lake import mission
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import results, runs, schema, shards
 from arc2lake.lake.codec import Arrays
-from arc2lake.lake.lease import writing
+from arc2lake.lake.lease import Lease, writing
 from arc2lake.lake.store import RAW, Group, Lake
 from arc2lake.pipeline import channels, gathering
 from arc2lake.pipeline.blocks import correct_block
@@ -19,6 +19,7 @@ from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.planning import Job, Plan
 from arc2lake.pipeline.summary import Summary
 from arc2lake.science import ensemble
+from arc2lake.science.correction import METHOD_VERSION
 from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike
 
@@ -68,16 +69,60 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, quarters: set[int], summa
             raise Arc2LakeError(
                 f"no star of {lake.root} is selected. It has light curves in quarter {listing(present, 18)}."
             )
-        for group, lease in work:
-            if job.overwrite:
+        older = _made_by_older_methods(lake, job, [group for group, _ in work])
+        if older and _can_stand(work, job, older):
+            for group, lease in work:
+                summary.reused += len(Plan.make(group, job, lease, older[group.quarter].method_version).chosen)
+                _tell(group, summary)
+            summary.notes.append(
+                f"The run {job.name!r} is kept as an earlier method made it. A newer method exists "
+                f"(version {METHOD_VERSION}): to use it, give another --name, or --overwrite."
+            )
+            return
+        jobs = [(group, job, lease) for group, lease in work]
+        for quarter in sorted(older.keys() - {group.quarter for group, _ in work}):
+            group, record = lake.group(quarter, job.name), older[quarter]
+            own = Job(job.name, record.settings, Selection(targets=record.targets), overwrite=False)
+            lease = next((lease for one, lease in held if one == group), None) or leases.enter_context(writing(group))
+            jobs.append((group, own, lease))
+        for group, own, lease in jobs:
+            if own.overwrite:
                 runs.discard(group)
-            plan = Plan.make(group, job, lease)
+            elif group.quarter in older:
+                runs.forget_work(group)
+                summary.notes.append(
+                    f"{group} was computed again whole, with method {METHOD_VERSION}: the run had work to do, "
+                    "and must not mix two methods."
+                )
+            plan = Plan.make(group, own, lease)
             computed = 0 if plan.is_done() else _carry_out(plan, cluster, summary)
             summary.corrected += computed
             summary.reused += len(plan.chosen) - computed
             _tell(group, summary)
     lake.consolidate()
     lake.sweep(before=started)
+
+
+def _made_by_older_methods(lake: Lake, job: Job, asked: list[Group]) -> dict[int, runs.Run]:
+    """The quarters of the run that an older method made, but for those that are about to be overwritten."""
+    records = {}
+    for group in (lake.group(quarter, job.name) for quarter in lake.quarters()):
+        if group in asked:
+            records[group.quarter] = None if job.overwrite else runs.load(group)
+        elif "settings" in (attributes := group.attributes()) and runs.method_of(attributes) < METHOD_VERSION:
+            records[group.quarter] = runs.load(group)
+    return {quarter: run for quarter, run in records.items() if run and run.method_version < METHOD_VERSION}
+
+
+def _can_stand(work: list[tuple[Group, Lease]], job: Job, older: dict[int, runs.Run]) -> bool:
+    """Whether a run of an older method is all of that method, and has nothing to do."""
+    lake = work[0][0].lake
+    if job.overwrite or any(job.name in runs.names(lake, quarter) for quarter in lake.quarters() - older.keys()):
+        return False
+    return all(
+        group.quarter in older and Plan.make(group, job, lease, older[group.quarter].method_version).is_done()
+        for group, lease in work
+    )
 
 
 def _carry_out(plan: Plan, cluster: Cluster, summary: Summary) -> int:
@@ -112,7 +157,8 @@ def _publish(plan: Plan, values: Arrays, attributes: dict[str, Any]) -> None:
     labels = {name: np.array([getattr(row, name) for row in rows]) for name in ("target", "channel", "kepmag")}
     labels["cadence"] = np.array(mission.QUARTERS[plan.group.quarter].cadences)
     labels |= results.axes(plan.run.settings.vectors)
-    plan.group.publish(schema.RESULT, labels | values, plan.attributes | attributes, plan.listed.shard_size)
+    attributes = plan.attributes | attributes | {"method_version": plan.run.method_version}
+    plan.group.publish(schema.RESULT, labels | values, attributes, plan.listed.shard_size)
 
 
 def _tell(group: Group, summary: Summary) -> None:

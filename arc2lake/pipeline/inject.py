@@ -1,6 +1,7 @@
 """`arc2lake inject`: what a run's correction does to known signals."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -56,16 +57,17 @@ def inject(
     The rows are also stored beside the run. With several quarters, each gets `trials` trials.
 
     Args:
-        signal: "sinusoids", "transits" or "steps", the paper's tests; or a function of the times (BKJD)
-            and a NumPy random generator, which returns the signal as a fraction of the star's flux.
+        signal: "sinusoids", "transits" or "steps", the paper's tests; "dropouts", "flares", "eclipses",
+            "long_transits" or "comets"; or a function of the times (BKJD) and a NumPy random generator,
+            which returns the signal as a fraction of the star's flux.
         trials: How many. Stars are drawn without replacement until all have been used.
         seed: Decides the stars and the signals.
         label: What to store a function's trials as. They replace earlier ones of that label, number and seed.
         name: The run whose settings, vectors and priors are used.
         lake, select, client, workers, progress, storage_options: As for `correct`.
     """
-    if not callable(signal) and signal not in injections.PAPER_TESTS:
-        raise UsageError(f"the signal must be a function or one of {listing(injections.PAPER_TESTS)}, not {signal!r}")
+    if not callable(signal) and signal not in injections.TESTS:
+        raise UsageError(f"the signal must be a function or one of {listing(injections.TESTS)}, not {signal!r}")
     if not re.fullmatch(r"\w{1,40}", label, re.ASCII) or label in injections.PAPER_TESTS:
         raise UsageError(f"the label {label!r} must be letters, digits and '_', and not one of the paper's tests")
     if trials < 1 or seed < 0:
@@ -76,7 +78,13 @@ def inject(
         stored = [_inject_quarter(run, signal, trials, seed, label, selection, cluster) for run in groups]
     if not any(stored):
         raise Arc2LakeError(f"no corrected star of the run {name!r} is selected")
-    return injections.open_together([group for group in stored if group]).load()
+    measured = injections.open_together([group for group in stored if group]).load()
+    if (made := runs.method_of(groups[0].attributes())) != METHOD_VERSION:
+        methods = listing(np.unique(measured["method_version"]))
+        warnings.warn(
+            f"the run {name!r} was made by method {made}; these trials measure method {methods}", stacklevel=2
+        )
+    return measured
 
 
 def _inject_quarter(
@@ -88,7 +96,8 @@ def _inject_quarter(
     with writing(group) as lease:
         record, status = runs.load_existing(run), run.read("status")
         rows, shard_size = catalog.load_complete(run.lake, run.quarter)
-        runs.refuse_changes(run, record, record.settings, METHOD_VERSION)
+        table = schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {})
+        _refuse_mixture(run, kind, table)
         corrected = [(position, rows[position]) for position in np.flatnonzero(status == Status.OK).tolist()]
         eligible = [host for host in corrected if selection.has_star(run.quarter, host[1].channel, host[1].target)]
         if not eligible:
@@ -113,12 +122,17 @@ def _inject_quarter(
             f"Q{run.quarter} {kind}", run_trials, tasks, [len(task.hosts) for task in tasks], "trials"
         ):
             measured |= batch_measures
-        table = schema.TRIAL | schema.TRIALS.get(kind, {})
+        columns = {name: np.array([measured[number][name] for number in range(trials)]) for name in table}
         lease.check()
-        group.publish(
-            table, {name: np.array([measured[number][name] for number in range(trials)]) for name in table}, attributes
-        )
+        group.publish(table, columns, attributes | {"method_version": METHOD_VERSION})
     return group
+
+
+def _refuse_mixture(run: Group, kind: str, table: schema.Table) -> None:
+    """A function's label may be the name of one of our signals, but their trials must not be counted together."""
+    for other in injections.stored(run).get(kind, []):
+        if other.variables() != set(table):
+            raise Arc2LakeError(f"{other} holds trials of another signal called {kind!r}. Delete that folder first.")
 
 
 def run_trials(task: Trials) -> dict[int, Measures]:
@@ -129,7 +143,6 @@ def run_trials(task: Trials) -> dict[int, Measures]:
     hosts = {position: Trial(method, star, channels.get(row.channel)) for (position, row), star in read}
     measured = {}
     for number, position, row in task.hosts:
-        rng, host = np.random.default_rng([task.seed, task.run.quarter, number]), hosts[position]
-        measures = getattr(host, task.test)(rng) if isinstance(task.test, str) else host.custom(task.test, rng)
+        measures = hosts[position].run(task.test, np.random.default_rng([task.seed, task.run.quarter, number]))
         measured[number] = {"trial": number, "target": row.target, "kepmag": row.kepmag, **measures}
     return measured

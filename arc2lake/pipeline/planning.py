@@ -37,7 +37,9 @@ class Job:
         if not (chosen := self.selected(group.quarter, rows)):
             return False
         if not self.overwrite and (earlier := runs.load(group)):
-            runs.refuse_changes(group, earlier, self.settings, METHOD_VERSION)
+            runs.refuse_changes(group, earlier, self.settings)
+            if earlier.method_version > METHOD_VERSION:
+                raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
         if group.document() and "settings" not in group.attributes() and not runs.load(group):
             raise Arc2LakeError(f"{group.location} was not made by arc2lake, and is left as it is. Use another --name.")
         protected = {one.target for one in self.settings.ephemerides}
@@ -61,21 +63,21 @@ class Plan:
     changed_channels: list[int]  # whose vectors or prior differ from the earlier call's
 
     @classmethod
-    def make(cls, group: Group, job: Job, lease: Lease) -> "Plan":
+    def make(cls, group: Group, job: Job, lease: Lease, method_version: int = METHOD_VERSION) -> "Plan":
         listed, earlier = catalog.load_complete(group.lake, group.quarter), runs.load(group)
         targets = {row.target for row in job.selected(group.quarter, listed.rows)}
         targets.update(earlier.targets if earlier else ())
         chosen = [row for row in listed.rows if row.target in targets]
         preparations = channels.plan(group, job.settings, listed, {row.channel for row in chosen}, lease)
         shared = {task.number: task.fingerprint for task in preparations}
-        method = shards.fingerprint(METHOD_VERSION, runs.described(job.settings), listed.shard_size)
+        method = shards.fingerprint(method_version, runs.described(job.settings), listed.shard_size)
         keys = [
             shards.fingerprint(method, row.key, shared.get(row.channel)) if row.target in targets else NOT_SELECTED
             for row in listed.rows
         ]
         before = earlier.channels if earlier else {}
         changed = [number for number, now in shared.items() if before.get(number, now) != now]
-        run = runs.Run(job.settings, METHOD_VERSION, sorted(targets), shared)
+        run = runs.Run(job.settings, method_version, sorted(targets), shared)
         return cls(group, lease, listed, run, preparations, keys, shards.plan(group, keys, listed.shard_size), changed)
 
     @property

@@ -8,7 +8,17 @@ from arc2lake.lake.store import LEDGER, Lake
 from arc2lake.pipeline.summary import counted, named
 from arc2lake.storage import Options, PathLike
 
-_SHOWN = ("complete", "arc2lake_version", "settings", "statuses", "outdated_channels", "origin", "test", "trials")
+_SHOWN = (
+    "complete",
+    "arc2lake_version",
+    "method_version",
+    "settings",
+    "statuses",
+    "outdated_channels",
+    "origin",
+    "test",
+    "trials",
+)
 
 
 def status(lake: PathLike, *, storage_options: Options | None = None) -> dict[str, Any]:

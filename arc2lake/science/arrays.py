@@ -55,6 +55,17 @@ def add_scaled(out: Floats, scale: float, values: Floats) -> None:
         out[i] += scale * values[i]
 
 
+@kernel
+def product(left: Floats, right: Floats) -> Floats:
+    """left @ right, in an order that threads do not change. Zeros in `left` cost nothing."""
+    out = np.zeros((left.shape[0], right.shape[1]))
+    for i in range(left.shape[0]):
+        for k in range(left.shape[1]):
+            if left[i, k] != 0.0:
+                add_scaled(out[i], left[i, k], right[k])
+    return out
+
+
 @inlined
 def subtract_outer(matrix: Floats, column: Floats, weight: float) -> None:
     """matrix −= column columnᵀ / weight. With column = P t and weight = tᵀP t, this marginalises t out of P."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from arc2lake import mission
 from arc2lake.codes import Status
 from arc2lake.science import basis, detrend, ensemble, jumps
 from arc2lake.science.arrays import Floats, Ints
@@ -20,7 +21,7 @@ def channel_from(vectors: Floats, most: int, prior: ensemble.Prior | None = None
         return None
     vectors = vectors[:count]
     vectors[:, np.isnan(vectors).any(axis=0)] = np.nan
-    return Channel(vectors, jumps.steps_in_vectors(vectors), prior)
+    return Channel(vectors, jumps.steps_in_vectors(vectors, mission.CADENCES_PER_HOUR), prior)
 
 
 def _sound(method: Method, stars: Sequence[Star]) -> Iterator[tuple[Star, Ints, float, float]]:

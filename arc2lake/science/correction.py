@@ -19,8 +19,9 @@ from arc2lake.settings import Settings
 
 T = TypeVar("T")
 # Raise this when the same input would give other numbers, so that no run mixes two methods.
-METHOD_VERSION = 1
-POINTING_CHANGES = mission.ATTITUDE_TWEAK | mission.SAFE_MODE | mission.EARTH_POINT
+METHOD_VERSION = 2
+# Changes of pointing, and solar storms, which the mission excluded by hand.
+UPSETS = mission.ATTITUDE_TWEAK | mission.SAFE_MODE | mission.EARTH_POINT | mission.MANUAL_EXCLUDE
 MOST_REMEMBERED = 32
 SAP, PDC, JUMP, FINAL = range(len(STAGES))
 
@@ -53,6 +54,8 @@ class Correction:
     n_jumps: int = 0
     sigma_rose: bool = False
     added_noise: float = math.nan
+    jump_total: float = math.nan
+    pdc_disagreement: float = math.nan
     events: list[jumps.Event] = field(default_factory=list)
 
     @classmethod
@@ -85,11 +88,11 @@ class Method:
     def find_events(self, star: Star, channel: Channel | None) -> list[jumps.Event]:
         if not self.settings.jumps:
             return []
-        shared = widen(star.quality & POINTING_CHANGES != 0, 1, 2)
+        shared = widen(star.quality & UPSETS != 0, 1, 2)
         if channel is not None:
             shared |= channel.shared_steps
         usable, protected = self.masks.apply(star)
-        return jumps.find_events(star.flux, usable, shared, protected)
+        return jumps.find_events(star.flux, usable, shared, protected, mission.CADENCES_PER_HOUR)
 
     def fitted_cadences(self, star: Star) -> tuple[Ints, Status]:
         """The cadences that the fits use, and whether they are enough."""
@@ -182,7 +185,9 @@ class Method:
             meter.measure(result, PDC, star.time, star.pdc_flux)
         if not (meter := self._meter(star.flux)):
             return
-        meter.measure(result, SAP, star.time, star.flux, star.crowdsap)
+        to_ppm = meter.measure(result, SAP, star.time, star.flux, star.crowdsap)
+        if np.isfinite(result.jump_flux[meter.cadence[0]]):
+            result.jump_total = to_ppm * sum(abs(event.shape.height) for event in result.events if event.corrected)
         if result.n_jumps:
             meter.measure(result, JUMP, star.time, result.jump_flux, star.crowdsap)
         elif np.isfinite(result.jump_flux[meter.cadence[0]]):
@@ -192,6 +197,7 @@ class Method:
             to_ppm = meter.measure(result, FINAL, star.time, result.flux)
             result.sigma_rose = bool(result.sigma[FINAL] > detrend.SCATTER_TOLERANCE * result.sigma[SAP])
             result.sketch = scores.sketch(meter.cadence, take(result.flux, meter.cadence), star.flux.size)
+            result.pdc_disagreement = metrics.PPM * scores.disagreement(result.flux, np.asarray(star.pdc_flux, float))
             added = metrics.added_variance(
                 result.jump_flux / star.flfrcsap, result.flux, 5 * result.sigma[JUMP] / to_ppm
             )

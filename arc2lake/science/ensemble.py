@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.arrays import Floats, Ints, add_scaled, dot, subtract_outer, total
+from arc2lake.science.arrays import Floats, Ints, add_scaled, dot, product, subtract_outer, total
 from arc2lake.science.compiled import kernel
 from arc2lake.science.detrend import gram_and_sums
 from arc2lake.science.ranks import median
@@ -149,15 +149,6 @@ def noise_precision(index: Ints, noise: float, power: Floats, waves: Floats) -> 
 
 
 @kernel
-def _times(left: Floats, right: Floats) -> Floats:
-    product = np.zeros((left.shape[0], right.shape[1]))
-    for i in range(left.shape[0]):
-        for k in range(left.shape[1]):
-            add_scaled(product[i], left[i, k], right[k])
-    return product
-
-
-@kernel
 def _update_spectrum(power: Floats, index: Ints, precision: Floats, surprise: Floats, waves: Floats) -> None:
     """MacKay's fixed point: scale each power by what the data show over what was expected, with its neighbours'."""
     seen, expected = np.zeros(BINS), np.zeros(BINS)
@@ -187,7 +178,7 @@ def _infer(
     trust = 1.0  # falls for a star that the channel describes badly: the Student-t tail
     for done in range(SPECTRUM_ROUNDS + 1):
         precision = noise_precision(star.bins, star.noise + 1e-6 * variance, power, waves)
-        whitened = _times(star.vectors, precision)
+        whitened = product(star.vectors, precision)
         for i in range(count):
             pull[i] = dot(star.flux, whitened[i])
             for j in range(count):
@@ -207,7 +198,7 @@ def _infer(
                     distance += prior_precision[i, j] * second_moment
             trust = min(1.0, (DEGREES_OF_FREEDOM + count) / (DEGREES_OF_FREEDOM + distance))
         if done < SPECTRUM_ROUNDS:
-            absorbed = _times(covariance, whitened)
+            absorbed = product(covariance, whitened)
             for b in range(size):
                 surprise[b] = dot(star.flux, precision[b])
                 for i in range(count):

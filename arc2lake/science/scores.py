@@ -1,4 +1,4 @@
-"""How much of a channel's systematics is left in each of its corrected stars."""
+"""Reasons to doubt a corrected star: systematics that it still shares, and disagreement with the mission's flux."""
 
 import numpy as np
 
@@ -37,3 +37,18 @@ def shared_correlation(sketches: Floats) -> Floats:
         sums[start : start + 256] = np.abs(sketches[start : start + 256] @ compared.T).sum(axis=1)
     sums[others] -= (compared**2).sum(axis=1)
     return sums / (others.size - np.isin(np.arange(len(sketches)), others))
+
+
+@kernel
+def disagreement(ours: Floats, theirs: Floats) -> float:
+    """The standard deviation of the difference of two fluxes, each over its mean, where both are finite."""
+    count, our_sum, their_sum, squares = 0, 0.0, 0.0, 0.0
+    for i in range(ours.size):
+        if abs(ours[i] + theirs[i]) < np.inf:
+            count, our_sum, their_sum = count + 1, our_sum + ours[i], their_sum + theirs[i]
+    if count < 2:
+        return np.nan
+    for i in range(ours.size):
+        if abs(ours[i] + theirs[i]) < np.inf:
+            squares += (ours[i] / our_sum - theirs[i] / their_sum) ** 2
+    return np.sqrt(squares * count)

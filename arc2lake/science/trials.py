@@ -7,7 +7,7 @@ import numpy as np
 from arc2lake import mission
 from arc2lake.codes import STAGES
 from arc2lake.errors import Arc2LakeError
-from arc2lake.science import metrics, signals
+from arc2lake.science import lone_signals, metrics, signals
 from arc2lake.science.arrays import Floats
 from arc2lake.science.correction import Correction, Method, flux_unit, in_double_precision, level_and_scatter
 from arc2lake.science.star import Channel, Star
@@ -16,10 +16,11 @@ Signal = Callable[[Floats, np.random.Generator], Floats]
 Measures = dict[str, float]
 LARGEST_STEP = 10.0
 STEP_WINDOW = (5, 30)  # the cadences on each side from which a correction's height is read
+LASTING_DAYS = (3, 6)
 
 
 class Trial:
-    """A star that the method can correct. Its methods run one test each."""
+    """A star that the method can correct."""
 
     def __init__(self, method: Method, star: Star, channel: Channel | None) -> None:
         self._method, self._channel, self._star = method, channel, in_double_precision(star)
@@ -60,7 +61,23 @@ class Trial:
         """What jump correction took out because of the signal."""
         return signal - (result.jump_flux - self._plain.jump_flux) / self._unit
 
-    def custom(self, make: Signal, rng: np.random.Generator) -> Measures:
+    def run(self, test: str | Signal, rng: np.random.Generator) -> Measures:
+        if not isinstance(test, str):
+            return self._custom(test, rng)
+        if test in lone_signals.SHAPES:
+            return self._lone(lone_signals.SHAPES[test], rng)
+        tests = {"sinusoids": self._sinusoids, "transits": self._transits, "steps": self._steps}
+        return tests.get(test, self._dropouts)(rng)
+
+    def _clear_cadence(self, rng: np.random.Generator, days_after: float = 0) -> int:
+        """One that has hardly a gap near it and, if the curve is long enough, is `days_after` from the end."""
+        far = STEP_WINDOW[1]
+        cover = np.convolve(np.isfinite(self._star.flux), np.ones(2 * far + 1), "same")
+        clear = np.flatnonzero(cover >= min(2 * far - 2, cover.max()))
+        early = clear[self._time[clear] + days_after <= self._time[self._seen[-1]]]
+        return int(rng.choice(early if early.size else clear))
+
+    def _custom(self, make: Signal, rng: np.random.Generator) -> Measures:
         try:
             signal = np.asarray(make(self._time.copy(), rng), float)
         except Exception as error:
@@ -71,14 +88,14 @@ class Trial:
             )
         return self._inject(signal)[2]
 
-    def sinusoids(self, rng: np.random.Generator) -> Measures:
+    def _sinusoids(self, rng: np.random.Generator) -> Measures:
         signal = signals.draw_sinusoids(self._time, rng)
         _, back, measures = self._inject(signal)
         frequency, amplitude = signals.best_sinusoids(self._time[self._seen], np.array([signal[self._seen], back]))
         measures |= {"frequency": frequency[0], "recovered_frequency": frequency[1]}
         return measures | {"amplitude": metrics.PPM * amplitude[0], "recovered_amplitude": metrics.PPM * amplitude[1]}
 
-    def transits(self, rng: np.random.Generator) -> Measures:
+    def _transits(self, rng: np.random.Generator) -> Measures:
         time = self._time[self._seen]
         transit = signals.Transit.draw(time, rng)
         signal = transit.flux(self._time)
@@ -93,10 +110,9 @@ class Trial:
         damaged = sum(np.ptp(removed[window]) > 0.3 * transit.depth for window in observed)
         return measures | {"n_transits": len(observed), "n_damaged": damaged}
 
-    def steps(self, rng: np.random.Generator) -> Measures:
+    def _steps(self, rng: np.random.Generator) -> Measures:
         near, far = STEP_WINDOW
-        cover = np.convolve(np.isfinite(self._star.flux), np.ones(2 * far + 1), "same")
-        at = int(rng.choice(np.flatnonzero(cover >= min(2 * far - 2, cover.max()))))
+        at = self._clear_cadence(rng)
         height = rng.uniform(-LARGEST_STEP, LARGEST_STEP)
         signal = height * self._scatter / self._unit * (np.arange(self._time.size) >= at)
         result, _, measures = self._inject(signal)
@@ -107,4 +123,35 @@ class Trial:
             "height": height,
             "detected": any(abs(event.at - at) <= 3 for event in result.events),
             "corrected": abs(found / signal[-1] - 1) < 0.35,
+        }
+
+    def _dropouts(self, rng: np.random.Generator) -> Measures:
+        at, height = self._clear_cadence(rng, LASTING_DAYS[1]), lone_signals.log_uniform(rng, 4, 40)
+        depth, lasting_share = height * self._scatter / self._unit, rng.uniform(0.2, 1)
+        signal = depth * lone_signals.dropout(self._time.size, at, lasting_share, rng)
+        result, _, measures = self._inject(signal)
+        left = (signal - self._removed(result, signal))[self._seen]
+        days = self._time[self._seen] - self._time[at]
+        first, last = np.searchsorted(days, LASTING_DAYS).clip(max=days.size - 1)
+        before = left[days < 0][-STEP_WINDOW[1] : -1]
+        error = np.median(left[first : last + 1]) - (np.median(before) if before.size else 0.0)
+        return measures | {
+            "step_cadence": self._star.first_cadence + at,
+            "height": -height,
+            "lasting_share": lasting_share,
+            "lasting_error": abs(error) / depth,
+        }
+
+    def _lone(self, shape: lone_signals.Shape, rng: np.random.Generator) -> Measures:
+        epoch = self._time[self._clear_cadence(rng)] + rng.uniform(-0.5, 0.5) * mission.CADENCE_DAYS
+        signal = shape(self._time - epoch, self._scatter / self._unit, rng)
+        result, _, measures = self._inject(signal)
+        size = np.abs(signal).max()
+        during = self._time[np.abs(signal) >= 0.1 * size]
+        near = self._removed(result, signal)[(self._time > during[0] - 1) & (self._time < during[-1] + 1)]
+        return measures | {
+            "epoch": epoch,
+            "duration": during.size * mission.CADENCE_DAYS,
+            "size": metrics.PPM * size,
+            "moved": (np.nanmax(near) - np.nanmin(near)) / size,
         }

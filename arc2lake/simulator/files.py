@@ -35,6 +35,7 @@ def simulate(
     transits: float = 0.15,
     flares: float = 0.1,
     dropouts: float = 0.2,
+    lookalikes: float = 0.0,
 ) -> xr.Dataset:
     """Write light curves and a CBV file in MAST's format into a local folder, and return the truth.
 
@@ -45,17 +46,19 @@ def simulate(
         stars: How many, dealt evenly to `channels`.
         seed: The same seed gives the same stars, whatever their number.
         rotation, transits, flares, dropouts: The chance that a star has each.
+        lookalikes: The chance that it has each thing that can pass for a dropout: a steep thermal recovery,
+            a burst of noise, pointing spikes, a long eclipse, and a flare on an eclipsing binary.
 
     Returns:
         `signal`, `systematics` and `dropouts` (target, cadence) as fractions of `level`; `rotation_period`;
-        and a table of every transit, flare and dropout along `event`.
+        and a table of every transit, flare, dropout and look-alike along `event`.
     """
     Selection(quarters=[quarter], channels=channels)
     if stars < 1 or not channels:
         raise UsageError("a simulation needs at least one star and one channel")
     Path(folder).mkdir(parents=True, exist_ok=True)
     shares, cadences = (
-        Shares(rotation, transits, flares, dropouts),
+        Shares(rotation, transits, flares, dropouts, lookalikes),
         np.array(mission.QUARTERS[quarter].cadences, "int32"),
     )
     detectors = {

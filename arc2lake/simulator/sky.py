@@ -8,6 +8,7 @@ import numpy as np
 from arc2lake import mission
 from arc2lake.science.arrays import Flags, Floats, Ints
 from arc2lake.science.signals import Transit
+from arc2lake.simulator.lookalikes import LOOKALIKES, Setting
 
 EXPOSURE_SECONDS = 1625.35
 FLUX_AT_MAGNITUDE_12 = 2.1e5  # electrons a second
@@ -25,10 +26,11 @@ class Shares(NamedTuple):
     transits: float
     flares: float
     dropouts: float
+    lookalikes: float = 0.0  # each of them
 
 
 class Feature(NamedTuple):
-    kind: str  # "transit", "flare" or "dropout"
+    kind: str  # "transit", "flare", "dropout", or a key of `LOOKALIKES`
     at: int
     amplitude: float  # relative
 
@@ -145,6 +147,13 @@ def make_sun(detector: Detector, shares: Shares, rng: np.random.Generator) -> Su
         features.append(Feature("dropout", at, height))
     noise = np.where(detector.observed, error * rng.standard_normal(time.size), np.nan)
     systematics = (TREND_SIZES * amplitudes) @ detector.trends
+    parts = {"signal": signal, "systematics": systematics, "noise": noise / level}
+    for kind, (part, make) in LOOKALIKES.items():
+        if shares.lookalikes and rng.random() < shares.lookalikes:
+            at, change = make(Setting(time, detector.observed, int(rng.choice(clear)), scatter), rng)
+            parts[part] += change
+            features.append(Feature(kind, at, change[np.abs(change).argmax()]))
+            noise = parts["noise"] * level
     return Sun(
         kepmag, position, crowdsap, flfrcsap, level, noise, error, signal, systematics, dropouts, period, features
     )

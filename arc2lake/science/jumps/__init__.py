@@ -21,10 +21,10 @@ def remove_dropouts(flux: Floats, events: list[Event]) -> Floats:
     return flux
 
 
-def steps_in_vectors(vectors: Floats) -> Flags:
+def steps_in_vectors(vectors: Floats, per_hour: float) -> Flags:
     """The cadences (N,) at which a channel's basis vectors (K, N) step: there, so do all its stars."""
     steps, nowhere = np.zeros((2, vectors.shape[1]), bool)
     for vector in vectors:
-        for event in find_events(vector, np.isfinite(vector), nowhere, nowhere):
+        for event in find_events(vector, np.isfinite(vector), nowhere, nowhere, per_hour):
             steps[event.at] |= event.kind >= Kind.DROPOUT and event.significance > SHARED_SIGNIFICANCE
     return widen(steps, 1, 1)

@@ -1,9 +1,6 @@
 """Choose among the five models of one candidate, by BIC."""
 
 import math
-from collections.abc import Callable
-
-import numpy as np
 
 from arc2lake.codes import Kind, Verdict
 from arc2lake.science.arrays import Floats, add_scaled
@@ -14,50 +11,21 @@ from arc2lake.science.jumps.models import CLEARLY, best_outlier, decay_shape, ma
 from arc2lake.science.ranks import robust_scale
 
 PARAMETER_COST = math.log(2 * models.HALF_WINDOW + 1)
-# A transit or flare is charged no more than a step, so that doubtful cases go to the star.
-OUTLIER_PARAMETERS, TRANSIT_PARAMETERS, FLARE_PARAMETERS, STEP_PARAMETERS, RECOVERY_PARAMETERS = 2, 2, 2, 2, 4
+OUTLIER_PARAMETERS, TRANSIT_PARAMETERS, FLARE_PARAMETERS, STEP_PARAMETERS, RECOVERY_PARAMETERS = 2, 3, 2, 2, 3
+STRIKE_PARAMETERS = 1
 # A candidate is the best of some fifty windows, which gives every model a head start over none.
 SEARCH_PARAMETERS = 1.5
-# Gaussian noise reaches this in about one of 200 quarter-long light curves.
-LEAST_SIGNIFICANCE = 4.9
 NEIGHBOUR_SIGNIFICANCE = 4.5
-NEAR_CADENCES = 6
 LOCAL_CADENCES = 24
 # The noise measured in so few cadences must exceed the star's by this much before it is believed.
 LOCAL_ALLOWANCE = 1.25
 
 
-def classify(window: Callable[[], tuple[Floats, Floats]], at: int, offset: int, unit: float) -> Event:
-    """Classify the candidate at index `at` of a window that starts at cadence `offset`.
+def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -> Event:
+    """Classify the candidate at index `at` of a window that starts at cadence `offset`. It is not yet judged.
 
-    `window` gives a fresh result of `models.cut_window`, and `unit` is the flux of one of its units.
+    `matrix` and `score` come from `models.cut_window`, and are changed. `unit` is the flux of one of their units.
     """
-    event = _compare(*window(), at, offset, unit)
-    # A true transit explains about twice what one of its edges does.
-    if event.kind == Kind.TRANSIT and event.delta_bic[Kind.DROPOUT] < 0.3 * event.significance**2:
-        return _dropout_beside_dip(*window(), event, offset, unit) or event
-    return event
-
-
-def _dropout_beside_dip(matrix: Floats, score: Floats, transit: Event, offset: int, unit: float) -> Event | None:
-    """A dip does not hide a larger step: the dropout that is left, if any, when both are fitted together."""
-    at = transit.at - offset
-    rest_matrix, rest_score = matrix.copy(), score.copy()
-    step_gain = marginalise(rest_matrix, rest_score, sudden(False), at)
-    edges = (at, (transit.shape.egress or 0) - offset)
-    gain, depth, ingress, egress, ramp = max(models.best_transit(rest_matrix, rest_score, edge) for edge in edges)
-    if step_gain + gain - models.best_transit(matrix, score, at)[0] < LEAST_SIGNIFICANCE**2 or not gain:
-        return None
-    if ingress < NEAR_CADENCES or egress + ramp > score.size - NEAR_CADENCES:  # its edge may lie beyond the window
-        return None
-    dip = np.zeros(egress - ingress + ramp)
-    dip[:ramp], dip[-ramp:] = -1.0, 1.0
-    marginalise(matrix, score, dip, ingress)
-    event = _compare(matrix, score, at, offset, unit)
-    return event if event.corrected and abs(event.shape.height) > depth * unit else None
-
-
-def _compare(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -> Event:
     at, inflation, partial_gain, partial_at, first_part = _isolate_step(matrix, score, at)
     outlier_gain, outlier_at = best_outlier(matrix, score, at - 2, at + 2)
     transit_gain, depth, ingress, egress, ramp = models.best_transit(matrix, score, at)
@@ -76,9 +44,9 @@ def _compare(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -
 
     # A cosmic ray strikes inside a cadence, whose flux is then anything: a dropout may pay to leave it free.
     start, peak, bonus = at, at, 0.0
-    if partial_gain > OUTLIER_PARAMETERS * cost:
+    if partial_gain > STRIKE_PARAMETERS * cost:
         start, peak = partial_at, partial_at + 1
-        bonus = marginalise(matrix, score, sudden(True), start) - OUTLIER_PARAMETERS * cost
+        bonus = marginalise(matrix, score, sudden(True), start) - STRIKE_PARAMETERS * cost
     height = score.item(peak) / max(matrix.item(peak, peak), models.TINY)
     step_gain = height * score.item(peak)
     recovery_gain, drop, recovered, recovery_time = models.best_recovery(matrix, score, peak)
@@ -105,18 +73,9 @@ def _compare(matrix: Floats, score: Floats, at: int, offset: int, unit: float) -
     kind = Kind([value - lowest <= (CLEARLY - 1) * abs(lowest) for value in bic].index(True))
     significance = math.sqrt((outlier_gain, transit_gain, flare_gain, step_gain, recovery_gain)[kind]) / inflation
 
-    verdict = Verdict.NOT_A_DROPOUT
-    if kind >= Kind.DROPOUT:
-        shape = shapes[kind]
-        leftover = _leftover(matrix, score, peak, peak, shape.height / unit, shape.fading / unit, shape.time)
-        misfit = abs(leftover[_strongest(leftover, peak - NEAR_CADENCES, peak + NEAR_CADENCES + 1)]) / inflation
-        if significance < LEAST_SIGNIFICANCE:
-            verdict = Verdict.TOO_WEAK
-        else:  # no template is exact, so a strong step may leave a share of itself behind
-            verdict = Verdict.POOR_FIT if misfit > max(4.0, 0.15 * significance) else Verdict.CORRECTED
     excess = [max(0.0, value - bic[kind]) / inflation**2 for value in bic]
     at = flare_start if kind == Kind.FLARE else at
-    return Event(offset + at, kind, verdict, significance, shapes, excess)
+    return Event(offset + at, kind, Verdict.NOT_A_DROPOUT, significance, shapes, excess)
 
 
 @kernel

@@ -1,5 +1,6 @@
 """What is known of one discontinuity, and the flux that each model gives it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,11 @@ class Shape(NamedTuple):
         return model
 
     @property
+    def lasting(self) -> float:
+        """What is left of a dropout's height once it has recovered."""
+        return self.height - self.fading
+
+    @property
     def stop(self) -> int:
         """The cadence by which a transit or flare is over."""
         if self.egress is not None:
@@ -54,6 +60,7 @@ class Event(NamedTuple):
     significance: float
     shapes: list[Shape]
     delta_bic: list[float]
+    lasting_err: float = math.nan  # of a dropout's `shape.lasting`
 
     @property
     def shape(self) -> Shape:

@@ -13,7 +13,7 @@ from arc2lake.science.compiled import inlined, kernel
 from arc2lake.science.jumps.noise import Precision, add_column
 
 HALF_WINDOW = 48
-THERMAL_CADENCES = 100
+SETTLING_CADENCES = 100
 RAMPS = (1, 2, 3, 4, 6, 9)
 FLARE_DECAYS = (0.7, 1.3, 2.2, 3.5, 5.5, 9.0, 15.0)
 RECOVERY_TIMES = (4.0, 7.0, 11.0, 16.0, 24.0, 40.0)
@@ -56,7 +56,7 @@ def cut_window(
     for hole in range(low, high - 1):
         if not usable[hole]:
             marginalise(matrix, local, sudden(True), hole - low)
-    if low - start < THERMAL_CADENCES:  # a thermal recovery is steeper than the rest of the curve leads us to expect
+    if low - start < SETTLING_CADENCES:  # a thermal recovery is steeper than the rest of the curve leads us to expect
         marginalise(matrix, local, np.ones(high - low), 0)
     return matrix, local
 

@@ -1,39 +1,38 @@
 """Find the discontinuities of one light curve: scan, classify, and review."""
 
-from functools import partial
-
 import numpy as np
 
-from arc2lake.codes import Kind, Verdict
+from arc2lake.codes import Kind
 from arc2lake.science.arrays import Flags, Floats, Ints, take, take_where
 from arc2lake.science.compiled import kernel
 from arc2lake.science.jumps import gp, noise
-from arc2lake.science.jumps.classify import NEAR_CADENCES, classify
+from arc2lake.science.jumps.classify import classify
 from arc2lake.science.jumps.eclipses import find_eclipses
 from arc2lake.science.jumps.events import Event
 from arc2lake.science.jumps.models import CLEARLY, HALF_WINDOW, cut_window, rise_and_decay
 from arc2lake.science.jumps.noise import Whitened
-from arc2lake.science.jumps.vetoes import Review, hole_around
+from arc2lake.science.jumps.review import Review, hole_around
 from arc2lake.science.ranks import robust_scale
 
 CLIP_SIGMA = 4.0
 MOST_CANDIDATES = 60
 FEWEST_ECLIPSES = 3
+NEAR_CADENCES = 6
 # A peak of the breakpoint scan is a candidate on this much less evidence from the matched filter.
 BREAKPOINT_FAVOUR = 1.25
 
 
-def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags) -> list[Event]:
-    """The discontinuities of `flux`, in time order and in its units. All arguments are (N,).
+def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags, per_hour: float) -> list[Event]:
+    """The discontinuities of `flux`, in time order and in its units. Arrays are (N,), with `per_hour` cadences an hour.
 
     Only `usable` cadences are fitted. No step is corrected at a `shared` cadence, or beside a `protected` one.
     """
     kept, scatter = without_spikes(flux, usable)
-    events = _search(flux, kept, shared, protected)
+    events = _search(flux, kept, shared, protected, per_hour)
     eclipsed, count = find_eclipses(flux, kept, scatter)
     if count >= FEWEST_ECLIPSES:
         known = [event.at for event in events if event.corrected]
-        for found in _search(flux, kept & ~eclipsed, shared, protected | eclipsed):
+        for found in _search(flux, kept & ~eclipsed, shared, protected | eclipsed, per_hour):
             # Filling so many holes makes the noise look smaller than it is, so only plain steps are taken.
             is_plain = found.corrected and abs(found.shape.height) > 2 * scatter
             if is_plain and all(abs(found.at - at) > NEAR_CADENCES for at in known):
@@ -41,62 +40,42 @@ def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags) ->
     return sorted(events, key=lambda event: event.at)
 
 
-def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags) -> list[Event]:
-    before = noise.whiten(flux, kept)
-    if before is None:
+def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags, per_hour: float) -> list[Event]:
+    curve = noise.whiten(flux, kept)
+    if curve is None:
         return []
     cadence, ratio = scan(flux, kept)
-    eligible = before.searched.astype(float)
+    eligible = curve.searched.astype(float)
     eligible[cadence[gp.outliers(ratio)]] *= BREAKPOINT_FAVOUR
 
-    after, remaining = before._replace(steps=before.steps.copy(), score=before.score.copy()), kept.copy()
+    rest, remaining = curve._replace(steps=curve.steps.copy(), score=curve.score.copy()), kept.copy()
     events: list[Event] = []
     while len(events) < MOST_CANDIDATES:
-        at, strength = _next_candidate(after.score, eligible, noise.PEAK_SIGNIFICANCE * after.spread)
+        at, strength = _next_candidate(rest.score, eligible, noise.PEAK_SIGNIFICANCE * rest.spread)
         if not strength:
             break
-        event = _classify_at(at, after, remaining)
+        event = _classify_at(at, rest, remaining)
         events.append(event)
         eligible[max(0, min(at, event.at) - 2) : max(at, event.at) + 3] = 0
         if event.kind in (Kind.TRANSIT, Kind.FLARE):
             eligible[max(0, event.shape.start - 2) : event.shape.stop + 3] = 0
-        if event.significance > 4.0 and event.verdict != Verdict.POOR_FIT:
-            _take_out(event, after, remaining)
+        if event.significance > 4.0:
+            _take_out(event, rest, remaining)
 
-    for number, event in enumerate(events):  # a dropout is measured again without the weaker events beside it
-        if event.corrected and any(abs(later.at - event.at) < 2 * HALF_WINDOW for later in events[number + 1 :]):
-            events[number] = _refitted(event, after, remaining)
-
-    if not any(event.corrected for event in events):
-        return events
-    review = Review(events, before, after, kept, shared, protected)
-    return [_placed(event._replace(verdict=review.verdict(event)), flux, kept) for event in events]
+    review = Review(flux, curve, events, kept, shared, protected, per_hour)
+    return [_placed(review.judged(event), flux, kept) for event in events]
 
 
 def _classify_at(at: int, curve: Whitened, usable: Flags) -> Event:
     start, stop = curve.segment_of(at)
     low, high = max(start, at - HALF_WINDOW), min(stop, at + HALF_WINDOW + 1)
-    window = partial(cut_window, curve.score, usable, curve.precision, start, stop, low, high)
-    return classify(window, at - low, low, curve.unit)
+    matrix, score = cut_window(curve.score, usable, curve.precision, start, stop, low, high)
+    return classify(matrix, score, at - low, low, curve.unit)
 
 
-def _refitted(event: Event, curve: Whitened, usable: Flags) -> Event:
-    restored = curve._replace(steps=curve.steps.copy(), score=curve.score.copy())
-    _add_model(event, restored, 1.0)
-    again = _classify_at(event.at, restored, usable)
-    if not again.corrected or abs(again.at - event.at) > 1:
-        return event
-    # The first cadence of a partial step has since been masked, so only the first fit saw it.
-    timing = event.shape.start, event.shape.peak, event.shape.lead
-    dropouts = [
-        shape._replace(start=timing[0], peak=timing[1], lead=timing[2]) for shape in again.shapes[Kind.DROPOUT :]
-    ]
-    return again._replace(at=event.at, shapes=again.shapes[: Kind.DROPOUT] + dropouts)
-
-
-def _add_model(event: Event, curve: Whitened, sign: float) -> None:
+def _subtract(event: Event, curve: Whitened) -> None:
     (start, stop), shape = curve.segment_of(event.at), event.shape
-    scale, rise = sign / curve.unit, shape.peak - shape.start
+    scale, rise = -1 / curve.unit, shape.peak - shape.start
     change = rise_and_decay(
         stop - shape.start, shape.lead, rise, scale * shape.height, scale * shape.fading, shape.time
     )
@@ -123,7 +102,9 @@ def _clip(flux: Floats, usable: Flags, limit: float) -> Flags:
         rise, fall = flux[i] - flux[i - 1], flux[i] - flux[i + 1]
         # The neighbours must agree, or this is the peak of a flare or the bottom of an eclipse.
         least = max(limit, 2.0 * abs(rise - fall))
-        kept[i] &= not (abs(rise) > least) & (abs(fall) > least) & usable[i - 1] & usable[i + 1]
+        is_spike = (abs(rise) > least) & (abs(fall) > least) & usable[i - 1] & usable[i + 1]
+        is_strike = (rise > 0) & (fall - rise > 0.5 * limit)  # a cosmic ray that left the flux lower is evidence
+        kept[i] &= is_strike | (not is_spike)
     return kept
 
 
@@ -146,7 +127,7 @@ def _take_out(event: Event, curve: Whitened, usable: Flags) -> None:
     start, stop = curve.segment_of(event.at)
     shape = event.shape
     if event.kind >= Kind.FLARE:
-        _add_model(event, curve, -1.0)
+        _subtract(event, curve)
     if event.kind >= Kind.DROPOUT:
         usable[shape.start : shape.peak] = False
     elif event.kind == Kind.FALSE_ALARM:

@@ -1,0 +1,42 @@
+"""Write a small lake of simulated stars with whichever arc2lake is installed, and pack it with its sources.
+
+    python tests/released/make.py FOLDER ARCHIVE.tar.xz
+
+The sources are served on loopback, so that the lake records no path.
+"""
+
+import functools
+import http.server
+import sys
+import tarfile
+import threading
+from pathlib import Path
+
+import arc2lake
+from arc2lake import Selection, Settings
+
+
+def anonymous(member):
+    member.uid, member.gid, member.uname, member.gname, member.mtime = 0, 0, "", "", 0
+    return member
+
+
+def main(folder, archive):
+    sky, lake, on = folder / "sky", folder / "lake.zarr", {"workers": 1, "progress": False}
+    arc2lake.simulate(sky, stars=22, quarter=0, seed=5, dropouts=0.4, rotation=0.1)
+    arc2lake.simulate(sky, stars=2, quarter=1, seed=5)
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=sky)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        urls = [f"http://127.0.0.1:{server.server_port}/{path.name}" for path in sorted(sky.iterdir())]
+        arc2lake.run(urls, lake, shard_size=8, **on)
+    few = Selection(quarters=[0], targets=[900000001, 900000002])
+    arc2lake.correct(lake, name="own", settings=Settings(derive_cbvs=True, prior="ensemble"), select=few, **on)
+    arc2lake.inject(lake, "steps", trials=5, select=Selection(quarters=[0]), **on)
+    with tarfile.open(archive, "w:xz") as packed:
+        for path in (sky, lake):
+            packed.add(path, path.name, filter=anonymous)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2])

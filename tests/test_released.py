@@ -1,0 +1,74 @@
+"""A lake of the first release, which was made by the first method."""
+
+import shutil
+
+import pytest
+import xarray as xr
+
+import arc2lake
+from arc2lake import Arc2LakeError, Selection, Settings
+from tests.helpers import group
+
+STAR = 900000001
+
+
+def arrays(lake):
+    return {path: path.read_bytes() for path in lake.glob("q*/*/*/c/**/*") if path.is_file()}
+
+
+def test_it_opens_plots_reports_exports_and_verifies(released, on, tmp_path):
+    assert arc2lake.verify(released, **on) == []
+    assert "jump_total" not in arc2lake.open_quarter(released, 0).load()
+    assert arc2lake.open_metrics(released)["cdpp"].count() == 24 * 4
+    assert arc2lake.open_events(released)["corrected"].sum() > 3
+    assert arc2lake.open_star(released, STAR)["flux"].count() > 2000
+    assert len(arc2lake.export(released, out=tmp_path / "fits", metrics=tmp_path / "m.ecsv")) == 25
+    numbers = arc2lake.report(released, tmp_path / "report.html")
+    assert numbers["method_version"] == 1 and numbers["injections"][0]["test"] == "steps"
+    figure = arc2lake.plot(released, STAR, quarter=0, fits=True, scan=True)
+    assert "made by method 1" in figure.subfigs[-1].get_supxlabel()
+
+
+def test_the_same_command_changes_no_array_and_names_the_newer_method(released, cli):
+    before, done = arrays(released), cli("run", released.parent / "sky", "--lake", released)
+    assert done.exit_code == 0 and arrays(released) == before and "24 already done" in done.stdout
+    assert ["--overwrite" in line for line in done.stdout.splitlines() if "newer method" in line] == [True]
+
+
+def test_with_work_to_do_it_is_computed_again_in_every_quarter(released, on, new, folder):
+    arc2lake.simulate(folder, stars=3, quarter=1, seed=5)
+    summary = arc2lake.run(sorted(folder.glob("*_llc.fits"))[-1], released, **on)
+    assert (summary.corrected, summary.reused) == (25, 0) and str(summary).count("must not mix two methods") == 2
+    arc2lake.run([released.parent / "sky", folder], new, **on)
+    for quarter in (0, 1):
+        xr.testing.assert_equal(group(released, quarter=quarter), group(new, quarter=quarter))
+    assert arc2lake.verify(released, **on) == []
+
+
+def test_a_wider_selection_learns_the_channel_again_too(released, on, new):
+    arguments = {"name": "own", "settings": Settings(derive_cbvs=True, prior="ensemble"), **on}
+    arc2lake.correct(released, select=Selection(quarters=[0], targets=[STAR + 2]), **arguments)
+    arc2lake.ingest(released.parent / "sky", new, **on)
+    arc2lake.correct(new, select=Selection(quarters=[0], targets=range(STAR, STAR + 3)), **arguments)
+    for name in ("own", "own.cbv"):
+        xr.testing.assert_equal(group(released, name, 0), group(new, name, 0))
+
+
+def test_a_change_of_method_that_stopped_between_quarters_is_refused_and_then_finished(released, on, tmp_path):
+    shutil.copytree(released / "q01/arc2", tmp_path / "kept")
+    arc2lake.correct(released, overwrite=True, **on)
+    shutil.rmtree(released / "q01/arc2")
+    shutil.copytree(tmp_path / "kept", released / "q01/arc2")
+    with pytest.raises(Arc2LakeError, match="only partly computed with a newer method"):
+        arc2lake.open_star(released, STAR)
+    assert arc2lake.correct(released, **on).corrected == 2
+    assert arc2lake.open_metrics(released)["jump_total"].count() == 24
+
+
+def test_inject_says_which_method_it_measured(released, on):
+    arguments = {"trials": 5, "select": Selection(quarters=[0]), **on}
+    with pytest.warns(UserWarning, match="made by method 1; these trials measure method 1"):
+        arc2lake.inject(released, "steps", **arguments)
+    with pytest.warns(UserWarning, match="made by method 1; these trials measure method 2"):
+        arc2lake.inject(released, "steps", seed=1, **arguments)
+    assert {row["test"] for row in arc2lake.report(released)["injections"]} == {"steps", "steps (method 2)"}
