@@ -3,18 +3,20 @@
 import re
 from collections.abc import Iterable
 
-_CREDENTIALS_IN_URL = re.compile(r"(?<=://)[^/@\s]+@")
-_QUERY_OF_URL = re.compile(r"(https?://[^\s?'\"]+)\?([^\s'\"]+)")
-_SECRET_PARAMETER = re.compile(r"x-amz-|x-goog-|sig|token|key|cred|secret|pass|auth|expires|policy", re.IGNORECASE)
+# A password may hold "@" or "/" unescaped, so everything up to the last "@" goes.
+_CREDENTIALS_IN_URL = re.compile(r"(?<=://)(?:[^/\s:\[]+:(?!\d*(?:/|\s|$))\S*@|[^/\s]*@)")
+_QUERY_OF_URL = re.compile(r"(https?://[^\s?#'\"]+)(?:\?([^\s#'\"]*))?(?:#[^\s'\"]*)?")
+# Parameters that name a file, if their value is plain. Any other may be a secret.
+_SAFE_PARAMETER = re.compile(r"(uri|file|filename|path|versionid)=([\w.:/+-]|%2F|%3A)*", re.IGNORECASE)
 
 
 def redact(text: str) -> str:
-    """`text` without the passwords and signatures that URLs can carry."""
+    """`text` with only those parts of its URLs that are known to hold no secret."""
     if "://" not in text:
         return text
 
-    def without_secrets(url: re.Match[str]) -> str:  # the other parameters may be all that tells two files apart
-        kept = [pair for pair in url[2].split("&") if not _SECRET_PARAMETER.search(pair.split("=")[0])]
+    def without_secrets(url: re.Match[str]) -> str:
+        kept = list(filter(_SAFE_PARAMETER.fullmatch, (url[2] or "").split("&")))
         return f"{url[1]}?{'&'.join(kept)}" if kept else url[1]
 
     return _QUERY_OF_URL.sub(without_secrets, _CREDENTIALS_IN_URL.sub("", text))
@@ -33,6 +35,17 @@ class UsageError(Arc2LakeError, ValueError):
 
 class StorageError(Arc2LakeError):
     """Storage failed even after retries. It says nothing about the file that was asked for."""
+
+
+class DamageError(Arc2LakeError):
+    """An object of a lake is not as it was written."""
+
+    def __init__(self, lake: object, key: str, cause: str) -> None:
+        super().__init__(f"{lake}/{key} is damaged: {cause}. Run `arc2lake verify --repair`.")
+        self.lake, self.key, self.cause = str(lake), key, cause
+
+    def __reduce__(self) -> tuple[type, tuple[str, str, str]]:
+        return type(self), (self.lake, self.key, self.cause)
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:

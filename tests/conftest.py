@@ -121,3 +121,18 @@ def kepler():
 def s3(tmp_path_factory):
     with S3Server(tmp_path_factory.mktemp("s3")) as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def threads():
+    """A cluster in this process, so that its tasks see a patched storage layer."""
+    with Client(
+        processes=False,
+        protocol="tcp",
+        n_workers=1,
+        threads_per_worker=1,
+        dashboard_address="127.0.0.1:0",
+        host="127.0.0.1",
+        set_as_default=False,
+    ) as client:
+        yield {"client": client, "progress": False}

@@ -1,6 +1,7 @@
 """Small tools that several test modules share."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -56,6 +57,8 @@ def command(*words, **options):
 
 def start(*words, **options):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    # A background job inherits Ctrl-C as ignored.
+    options.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     return subprocess.Popen([*COMMAND, *map(str, words)], text=True, start_new_session=True, **pipes, **options)
 
 

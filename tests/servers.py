@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import http.server
+import io
 import os
 import re
 import shutil
@@ -107,8 +108,11 @@ def _serving(server):
 
 
 @contextlib.contextmanager
-def web_server(folder, fault=lambda path: None):
-    """Serve a folder, without ranges. `fault` may give a status to answer with, or "cut" to hang up part-way."""
+def web_server(folder, fault=lambda path: None, starts=None):
+    """Serve a folder. `fault` may give a status to answer with, or "cut" to hang up part-way.
+
+    Ranges are honoured only if there is a list of `starts` to note them in.
+    """
     requests = []
 
     class Handler(http.server.SimpleHTTPRequestHandler):
@@ -117,6 +121,16 @@ def web_server(folder, fault=lambda path: None):
             self.trouble = fault(self.path)
             with contextlib.suppress(ConnectionError):
                 self.send_error(self.trouble) if isinstance(self.trouble, int) else super().do_GET()
+
+        def send_head(self):
+            if starts is None:
+                return super().send_head()
+            starts.append(int(self.headers.get("Range", "bytes=0-")[6:-1]))
+            content = Path(self.translate_path(self.path)).read_bytes()[starts[-1] :]
+            self.send_response(206 if starts[-1] else 200)
+            self.send_header("Content-Length", str(len(content)))
+            self.end_headers()
+            return io.BytesIO(content)
 
         def copyfile(self, source, sink):
             content = source.read()

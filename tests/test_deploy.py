@@ -46,6 +46,7 @@ def test_the_manifest_fits_the_operators_schema():
     manifest = yaml.safe_load((DEPLOY / "kubernetes/daskjob.yaml").read_text())
     jsonschema.Draft4Validator(closed(schema["properties"]["spec"])).validate(manifest["spec"])
     assert manifest["spec"]["job"]["spec"]["containers"][0]["image"] == f"arc2lake:{arc2lake.__version__}"
+    assert manifest["spec"]["job"]["spec"]["restartPolicy"] == "Never"
 
 
 @pytest.mark.schedulers
@@ -114,6 +115,11 @@ def test_slurm(sky, lake, new, tmp_path):
     recipe = shutil.copytree(DEPLOY / "slurm", tmp_path / "recipe")  # Slurm leaves the workers' logs beside it
     words = ["sbatch", "--wait", f"--output={tmp_path}/job.log", "arc2lake.sbatch", "--cores", "2", "--interface", "lo"]
     with one_node_slurm(tmp_path) as environment:
-        done = subprocess.run([*words, "--", "run", sky, "--lake", new], cwd=recipe, env=environment, timeout=240)
-    assert done.returncode == 0, (tmp_path / "job.log").read_text()
+        job = subprocess.Popen(
+            [*words, "--", "run", sky, "--lake", new, "--shard-size", "2"], cwd=recipe, env=environment
+        )
+        wait_until(lambda: any(new.glob("q01/raw/_ledger/receipts/*")))
+        subprocess.run(["scancel", "--name=dask-worker"], env=environment, check=True)  # every worker is lost
+        assert job.wait(240) == 0, (tmp_path / "job.log").read_text()
+    assert "tls://" in "".join(log.read_text() for log in recipe.glob("slurm-*.out"))
     assert_same_lake(new, lake)

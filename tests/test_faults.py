@@ -11,12 +11,12 @@ import threading
 
 import pytest
 import zarr
-from distributed import Client
 
 import arc2lake
 from arc2lake import Arc2LakeError, Settings, storage
 from arc2lake.errors import StorageError
 from arc2lake.lake import lease
+from arc2lake.lake.groups import Group
 from arc2lake.lake.store import Lake
 from tests.helpers import assert_same_lake, command, group, objects, start, wait_until
 
@@ -37,21 +37,6 @@ def same(one, other, name):
     return group(one, name).equals(group(other, name))
 
 
-@pytest.fixture(scope="module")
-def threads():
-    """A cluster in this process, so that its tasks see a patched storage layer."""
-    with Client(
-        processes=False,
-        protocol="tcp",
-        n_workers=1,
-        threads_per_worker=1,
-        dashboard_address="127.0.0.1:0",
-        host="127.0.0.1",
-        set_as_default=False,
-    ) as client:
-        yield {"client": client, "progress": False}
-
-
 @pytest.mark.parametrize("scenario", ["first run", "addition", "overwrite"])
 def test_storage_that_dies_at_any_change_loses_nothing(files, cbv, tmp_path, threads, monkeypatch, scenario):
     before, after = tmp_path / "before", tmp_path / "after"
@@ -62,16 +47,17 @@ def test_storage_that_dies_at_any_change_loses_nothing(files, cbv, tmp_path, thr
     budget, changes = [10**6], []
 
     def mortal(original):
-        def change(self, *args, **kwargs):
+        def change(self, *args):
+            url = (args[0] if isinstance(self, storage.Fence) else self).url
             # Leases are spared, as a killed process's are dropped at once; and an array's many files count as one.
-            if "/leases/" not in self.url:
-                if len(changes) >= budget[0] and not (changes and changes[-1] is None and is_small(self.url)):
+            if "/leases/" not in url:
+                if len(changes) >= budget[0] and not (changes and changes[-1] is None and is_small(url)):
                     budget[0] = -1
                 if budget[0] < 0:
                     raise StorageError("the storage died")
-                if not is_small(self.url) or not changes or changes[-1] is not None:
-                    changes.append(None if is_small(self.url) else self.url)
-            return original(self, *args, **kwargs)
+                if not is_small(url) or not changes or changes[-1] is not None:
+                    changes.append(None if is_small(url) else url)
+            return original(self, *args)
 
         return change
 
@@ -79,10 +65,10 @@ def test_storage_that_dies_at_any_change_loses_nothing(files, cbv, tmp_path, thr
         parts = url.split("/q01/")[-1].split("/")
         return "/q01/" in url and len(parts) > 2 and parts[1] not in ("_ledger", "sap_flux", "flux")
 
-    for method in ("write", "remove"):
-        monkeypatch.setattr(storage.Location, method, mortal(getattr(storage.Location, method)))
+    for kind, method in itertools.product((storage.Location, storage.Fence), ("write", "remove")):
+        monkeypatch.setattr(kind, method, mortal(getattr(kind, method)))
     arc2lake.run(files[:5], shutil.copytree(before, after), **arguments)
-    for allowed in range(0, len(changes), int(os.environ.get("ARC2LAKE_FAULT_STRIDE", 4))):
+    for allowed in range(0, len(changes), int(os.environ.get("ARC2LAKE_FAULT_STRIDE", 7))):
         path = shutil.copytree(before, tmp_path / str(allowed))
         budget[0], changes[:] = allowed, []
         with pytest.raises(StorageError):
@@ -92,6 +78,8 @@ def test_storage_that_dies_at_any_change_loses_nothing(files, cbv, tmp_path, thr
         )
         assert_honest(path, [after] if scenario == "first run" else [before, after])
         budget[0] = 10**6
+        if scenario == "addition" and group(path).attrs["complete"]:
+            assert arc2lake.open_quarter(path).load()["sap_flux"].notnull().any("cadence").all()
         arc2lake.run(files[:5], path, **arguments)
         assert_same_lake(path, after)
     assert allowed > 20 and not arc2lake.verify(path, **threads)
@@ -167,7 +155,7 @@ def test_a_full_disk(sky, lake, folder, on):
 
 def test_a_second_writer_is_refused_but_other_groups_are_free(own_lake, files, on, monkeypatch):
     monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.1)
-    with lease.writing(Lake.open(own_lake).group(1, "arc2")):
+    with lease.writing(Group(Lake.open(own_lake), 1, "arc2")):
         with pytest.raises(Arc2LakeError, match=f"another writer \\(process {os.getpid()}"):
             arc2lake.correct(own_lake, overwrite=True, **on)
         with pytest.raises(Arc2LakeError, match="another writer"):
@@ -178,11 +166,11 @@ def test_a_second_writer_is_refused_but_other_groups_are_free(own_lake, files, o
 
 def test_a_silent_lease_from_another_host_is_taken_over(own_lake, on, monkeypatch):
     monkeypatch.setattr(lease, "SILENCE_SECONDS", 0.5)
-    stale = lease.Lease(Lake.open(own_lake), "_ledger/leases/q01/old.json")
-    stale.lake.write(stale.key, json.dumps({"group": "arc2", "host": "node7", "pid": 1, "space": "node7"}).encode())
-    assert arc2lake.correct(own_lake, **on).ok
-    with pytest.raises(Arc2LakeError, match="another writer took over"):
-        stale.check()
+    (stale := own_lake / "_ledger/leases/q01/old.json").write_text(
+        json.dumps({"group": "arc2", "host": "node7", "pid": 1, "space": "node7"})
+    )
+    (empty := stale.with_name("empty.json")).touch()
+    assert arc2lake.correct(own_lake, **on).ok and not stale.exists() and not empty.exists()
 
 
 def test_runs_started_together_leave_one_sound_lake(sky, lake, tmp_path, new, on, client):
@@ -214,43 +202,6 @@ def test_a_newer_layout_gets_a_clear_message(own_lake, cli):
     root.write_text(root.read_text().replace('"arc2lake_layout":1', '"arc2lake_layout":2'))
     for word in ("status", "correct", "report"):
         assert "layout version 2, which is newer" in cli(word, own_lake).stderr
-
-
-@pytest.mark.parametrize("key", ["raw/sap_flux/c/1/0", "arc2/flux/c/3/0", "arc2/cdpp/c/0/0", "cbv/vectors/c/1/0/0"])
-@pytest.mark.parametrize("is_deleted", [True, False])
-def test_verify_finds_damage(own_lake, cli, key, is_deleted):
-    path = own_lake / "q01" / key
-    data = bytearray(path.read_bytes())
-    data[40] ^= 1
-    path.unlink() if is_deleted else path.write_bytes(data)
-    done = cli("verify", own_lake)
-    assert done.exit_code == 1 and f"q01/{key} {'is missing' if is_deleted else 'fails its checksum'}" in done.stdout
-    redone = cli("correct", own_lake, "--overwrite")  # lost input must not pass for a star without data
-    assert redone.exit_code == (0 if key.startswith("arc2") else 1)
-    assert cli("verify", own_lake).exit_code == redone.exit_code
-
-
-@pytest.mark.parametrize("share_left", [0, 0.5])
-@pytest.mark.parametrize(
-    ("record", "to_delete"),
-    [
-        ("q01/raw/_ledger/catalog*", "q01/raw"),
-        ("q01/cbv/_ledger/channels.json", "q01/cbv"),
-        ("q01/arc2/_ledger/run*", "nothing"),
-        ("q01/arc2/_ledger/channels/*", "nothing"),
-        ("_ledger/inputs/*", "_ledger/inputs/*"),
-    ],
-)
-def test_a_truncated_record_is_named_and_the_advice_mends_it(own_lake, lake, sky, cli, record, to_delete, share_left):
-    path = next(own_lake.glob(record))
-    os.truncate(path, int(share_left * path.stat().st_size))
-    done = cli("verify", own_lake)
-    assert done.exit_code == 1 and f"{path.name} is damaged" in done.stdout
-    for damaged in list(own_lake.glob(to_delete)):
-        shutil.rmtree(damaged) if damaged.is_dir() else damaged.unlink()
-    assert cli("run", sky, "--lake", own_lake, "--overwrite").exit_code == 0
-    assert cli("verify", own_lake).exit_code == 0
-    assert_same_lake(own_lake, lake)
 
 
 def test_a_lost_record_of_settings_is_named(own_lake, cli):

@@ -272,3 +272,19 @@ def test_nothing_of_a_corrupt_tarball_is_used(files, folder, new, on, place):
     (folder / "q.tgz").write_bytes(data)
     with pytest.raises(Arc2LakeError, match="the tarball is damaged"):
         arc2lake.ingest(folder, new, **on)
+
+
+def test_a_link_to_itself_is_one_rejected_file(files, folder, new, on):
+    shutil.copy(files[0], folder)
+    (folder / "loop.fits").symlink_to("loop.fits")
+    summary = arc2lake.ingest(folder, new, **on)
+    assert summary.added == 1 and "symbolic links" in summary.rejected[str(folder / "loop.fits")]
+
+
+def test_tar_members_of_one_name_and_a_name_without_end(files, folder, new, on):
+    with tarfile.open(folder / "twins.tar", "w", format=tarfile.GNU_FORMAT) as archive:
+        for path in files[:2]:
+            archive.add(path, "star.fits")
+        archive.add(files[2], "x" * 100_000)
+    summary = arc2lake.ingest(folder, new, **on)
+    assert summary.added == 2 and "a name or header beyond the limit" in str(summary.rejected)

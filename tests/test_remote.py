@@ -12,9 +12,13 @@ import pytest
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, Settings, mission
+from arc2lake.archive.sources import Source, distinct
 from arc2lake.errors import redact
 from arc2lake.lake import schema, shards
+from arc2lake.lake.arrays import read_array
+from arc2lake.lake.groups import Group
 from arc2lake.lake.store import Lake
+from arc2lake.storage import Location
 from tests.helpers import ROOT, assert_same_lake, command, edited, group, wait_until
 from tests.servers import HOST, SECRET, free_ports, proxy, web_server
 from tests.test_inputs import tarball
@@ -193,6 +197,75 @@ def test_scattered_rows_are_what_zarr_reads_on_disk_and_on_s3(s3, sky, new, on, 
     positions = np.random.default_rng(shard_size).permutation(50)[:12]
     for place, options in ((new, {}), (s3.place(), s3.options)):
         arc2lake.ingest(sky, place, shard_size=shard_size, storage_options=options, **on)
-        raw = Lake.open(place, options).group(1, "raw")
+        raw = Group(Lake.open(place, options), 1, "raw").checked()
         for name, rows in shards.read_rows(raw, schema.RAW, shard_size, positions).items():
-            np.testing.assert_array_equal(rows, raw.read(name)[positions], strict=True)
+            np.testing.assert_array_equal(rows, read_array(raw, name)[positions], strict=True)
+
+
+def test_urls_keep_only_what_is_known_to_be_safe():
+    for url in ("https://me:p@ss@host/a.fits", "https://me:p/ss@host/a.fits", "https://host/a.fits?jwt=x&pwd=y#z"):
+        assert redact(url) == "https://host/a.fits"
+    assert redact("http://host:80/a@b.fits") == "http://host:80/a@b.fits"
+
+
+def test_urls_that_differ_only_in_what_is_hidden_are_different_files(files, folder, new, on):
+    def serve(path):
+        shutil.copy(files[int(path[-1])], folder / "get.fits")
+
+    with web_server(folder, serve) as (url, _):
+        for number in (0, 1):
+            assert arc2lake.ingest(f"{url}/get.fits?id={number}", new, **on).added == 1
+    assert len({source.name for source in distinct([Source(f"{url}/get?id={number}") for number in (0, 1)])}) == 2
+
+
+@pytest.mark.parametrize("pattern", ["", "/*/*.fits", "/**/*.fits"])
+def test_a_folder_that_fails_to_list_is_tried_again_and_then_an_error(files, folder, new, on, monkeypatch, pattern):
+    for name, path in zip("ab", files, strict=False):
+        (folder / name).mkdir()
+        shutil.copy(path, folder / name)
+    answers = [503]
+    with web_server(folder, lambda path: answers.pop() if path == "/b/" and answers else None) as (url, _):
+        assert arc2lake.ingest(url + pattern, new, **on).added == 2
+        monkeypatch.setenv("ARC2LAKE_RETRY_SECONDS", "0.1")
+        for status in (503, 404):
+            answers[:] = [status] * 100
+            with pytest.raises(Arc2LakeError, match=f"{url}/b"):
+                arc2lake.ingest(url + pattern, new, **on)
+
+
+def test_bad_credentials_stop_the_run_and_blame_no_file(s3, files, sky, tmp_path, new, on):
+    (tmp_path / "list.txt").write_text(f"{s3.upload(files[:1])}/{files[0].name}\n{files[1]}")
+    for wrong in ({"secret": "wrong"}, {"key": "unknown"}):
+        with pytest.raises(Arc2LakeError, match="credentials are wrong or expired"):
+            arc2lake.ingest(tmp_path / "list.txt", new, source_options=s3.options | wrong, **on)
+    with web_server(sky, lambda path: 403) as (url, _), pytest.raises(Arc2LakeError, match="credentials are wrong"):
+        arc2lake.ingest([f"{url}/{files[0].name}?token=old", files[1]], new, **on)
+    assert not arc2lake.status(new)["rejected"]
+
+
+def test_only_an_empty_file_reads_as_empty(s3, monkeypatch):
+    s3.fs.pipe(f"{(place := s3.place())}/empty", b"")
+    assert Location(f"{place}/empty", s3.options).read(0, 100) == b""
+    monkeypatch.setenv("ARC2LAKE_RETRY_SECONDS", "0")
+    with pytest.raises(Arc2LakeError, match="Cannot connect"):
+        Location(f"http://{HOST}:{free_ports(1)[0]}/orange.fits").read()
+
+
+def test_a_broken_download_goes_on_where_it_stopped(files, folder, new, on):
+    (folder / "q.tar").write_bytes(content := tarball(files, "w"))
+    faults, starts = [None, "cut"], []
+    with web_server(folder, lambda path: faults.pop(0) if faults else None, starts) as (url, _):
+        assert arc2lake.ingest(f"{url}/q.tar", new, **on).added == 50
+    assert len(starts) == 3 and 0 == starts[0] < starts[1] <= starts[2] < len(content)
+
+
+@pytest.mark.parametrize("scheme", ["ftp", "sftp", "zip"])
+def test_schemes_that_do_not_work_are_named(new, cli, scheme):
+    done = cli("ingest", f"{scheme}://{HOST}/a.fits", "--lake", new)
+    assert done.exit_code == 2 and f"{scheme}:// is not supported" in done.stderr
+
+
+def test_mast_with_private_vectors(mirror, s3, cbv, new):
+    words = ["run", "mast", "--quarters", 1, "--targets", 900000001, "--cbv", s3.upload([cbv]), "--lake", new]
+    done = command(*words, env=s3.environment())
+    assert done.returncode == 0, done.stderr

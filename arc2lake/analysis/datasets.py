@@ -9,7 +9,9 @@ import xarray as xr
 from arc2lake import codes
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import injections, results, runs, schema
-from arc2lake.lake.store import RAW, Group, Lake
+from arc2lake.lake.arrays import open_dataset, open_raw
+from arc2lake.lake.groups import Group
+from arc2lake.lake.store import Lake
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 
@@ -44,7 +46,7 @@ def open_quarter(
 
 
 def with_raw(run: Group, *, chunked: bool = True) -> xr.Dataset:
-    raw, result = run.lake.group(run.quarter, RAW).open(chunked=chunked), run.open(chunked=chunked)
+    raw, result = open_raw(run, chunked=chunked), open_dataset(run, chunked=chunked)
     result = result.drop_vars(["channel", "kepmag"])
     if not raw.indexes["target"].equals(result.indexes["target"]):  # stars were ingested after the run
         fills = {name: schema.RESULT[str(name)].fill for name in result.data_vars if name in schema.RESULT}
@@ -82,7 +84,7 @@ def open_metrics(
 
 
 def star_table(run: Group, *, chunked: bool = True) -> xr.Dataset:
-    result = run.open(chunked=chunked)
+    result = open_dataset(run, chunked=chunked)
     return result[[*METRICS, *SCORES, *(name for name in SCORES_SINCE_METHOD_2 if name in result)]]
 
 
@@ -96,7 +98,7 @@ def open_events(
     """Every discontinuity found, along `event`, with its `kind` and `verdict` as words. Try `.to_dataframe()`."""
     tables = []
     for group in runs.finished(Lake.open(lake, storage_options), name, quarters):
-        table = flat_events(group.open())
+        table = flat_events(open_dataset(group))
         tables.append(table.assign(quarter=("event", np.full(table.sizes["event"], group.quarter))))
     return xr.concat(tables, "event")
 

@@ -14,7 +14,9 @@ from arc2lake.analysis.stars import unknown_stars, warn_if_uncorrected
 from arc2lake.archive import writing
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import runs, schema
-from arc2lake.lake.store import Group, Lake
+from arc2lake.lake.arrays import read_array
+from arc2lake.lake.groups import Group
+from arc2lake.lake.store import Lake
 from arc2lake.settings import DEFAULT_NAME, Selection
 from arc2lake.storage import Location, Options, PathLike, save
 
@@ -82,8 +84,8 @@ def export(
 def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, list[int]]]:
     chosen, held = [], {}
     for run in runs.finished(lake, name, selection.quarters):
-        held[run.quarter] = run.read("target")
-        stars = enumerate(zip(run.read("channel").tolist(), held[run.quarter].tolist(), strict=True))
+        held[run.quarter] = read_array(run, "target")
+        stars = enumerate(zip(read_array(run, "channel").tolist(), held[run.quarter].tolist(), strict=True))
         chosen.append((run, [position for position, star in stars if selection.has_star(run.quarter, *star)]))
     if unknown := set(selection.targets or ()).difference(*(targets.tolist() for targets in held.values())):
         raise unknown_stars(lake, sorted(unknown), held)

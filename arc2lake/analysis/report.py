@@ -16,7 +16,9 @@ from arc2lake.analysis import run_figures, star_figures, style
 from arc2lake.analysis.datasets import METRICS, flat_events, stored_injections, with_raw
 from arc2lake.analysis.export import flat_metrics
 from arc2lake.lake import injections, inputs, runs
-from arc2lake.lake.store import Group, Lake
+from arc2lake.lake.arrays import open_dataset
+from arc2lake.lake.groups import Group
+from arc2lake.lake.store import Lake
 from arc2lake.science import ensemble
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike, save
@@ -81,7 +83,7 @@ def _trials(groups: list[Group], method: int) -> dict[str, xr.Dataset]:
 
 
 def _events(run: Group) -> pd.DataFrame:
-    table = flat_events(run.open(chunked=False))[["kind", "verdict", "corrected", "significance", "cadence"]]
+    table = flat_events(open_dataset(run, chunked=False))[["kind", "verdict", "corrected", "significance", "cadence"]]
     return table.to_dataframe().astype({"kind": "category", "verdict": "category"})
 
 

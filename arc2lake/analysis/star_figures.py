@@ -14,7 +14,8 @@ from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, TIME_LABEL, dots
 from arc2lake.codes import Kind, Status
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import runs, stars
-from arc2lake.lake.store import Group, Lake
+from arc2lake.lake.groups import Group
+from arc2lake.lake.store import Lake
 from arc2lake.science.correction import METHOD_VERSION, Method, flux_for_each_k, in_double_precision
 from arc2lake.science.jumps import Event, gp, search
 from arc2lake.science.jumps.models import HALF_WINDOW

@@ -11,7 +11,8 @@ from arc2lake.analysis.datasets import with_raw
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import runs
-from arc2lake.lake.store import Group, Lake
+from arc2lake.lake.groups import Group
+from arc2lake.lake.store import Lake
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 
 from arc2lake import mission
-from arc2lake.archive.sources import Source, discover
+from arc2lake.archive.sources import Source, anonymous, discover
 from arc2lake.errors import Arc2LakeError
 from arc2lake.storage import Location, Options
 
@@ -17,17 +17,13 @@ _QUARTER_OF_STAMP = {quarter.stamp: number for number, quarter in mission.QUARTE
 
 
 def light_curves_root(options: Options) -> Location:
-    return Location.of(os.environ.get("ARC2LAKE_MAST_URL", "s3://stpubdata/kepler/public/lightcurves"), options)
-
-
-def anonymous(options: Options) -> Options:
-    """The bucket is public, so requests go unsigned unless the options say who is asking."""
-    return options if {"anon", "key", "profile"} & set(options) else {**options, "anon": True}
+    url = os.environ.get("ARC2LAKE_MAST_URL", "s3://stpubdata/kepler/public/lightcurves")
+    return Location.of(url, anonymous(options))
 
 
 def cbv_files(quarters: Collection[int]) -> list[Source]:
     root = Location.of(os.environ.get("ARC2LAKE_MAST_CBV_URL", "https://archive.stsci.edu/missions/kepler/cbv"))
-    return [Source((root / mission.cbv_name(quarter)).url) for quarter in sorted(quarters)]
+    return [Source((root / mission.cbv_name(quarter)).url, is_public=True) for quarter in sorted(quarters)]
 
 
 def light_curves(root: Location, quarters: Collection[int], targets: Collection[int]) -> Iterator[Source]:
@@ -36,7 +32,7 @@ def light_curves(root: Location, quarters: Collection[int], targets: Collection[
     for target in sorted(targets):
         folder = root / f"{target:09d}"[:4] / f"{target:09d}"
         for stamp in stamps:
-            yield Source((folder / mission.light_curve_name(target, stamp)).url, may_be_absent=True)
+            yield Source((folder / mission.light_curve_name(target, stamp)).url, may_be_absent=True, is_public=True)
 
 
 def prefixes(root: Location) -> list[Location]:
@@ -48,7 +44,8 @@ def prefixes(root: Location) -> list[Location]:
 
 def list_prefix(task: tuple[Location, Collection[int]]) -> list[Source]:
     prefix, quarters = task
-    return [source for source in discover([prefix.url], prefix.options) if identify(source.url)[0] in quarters]
+    found = discover([prefix.url], prefix.options)
+    return [source._replace(is_public=True) for source in found if identify(source.url)[0] in quarters]
 
 
 def identify(url: str) -> tuple[int, int]:

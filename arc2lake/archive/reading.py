@@ -5,6 +5,7 @@ import io
 import re
 import tarfile
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import IO, Any, NamedTuple
 
@@ -17,6 +18,9 @@ from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concur
 # A light curve has 0.5 MB, so one request fetches it whole. A CBV file has up to 32 MB.
 FIRST_READ_BYTES = 2 * 2**20
 MOST_FILE_BYTES = 128 * 2**20
+MOST_HEADER_BYTES = 2**16
+_TOO_LONG = f"a name or header beyond the limit of {MOST_HEADER_BYTES // 1024} kB"
+_LONG_HEADERS = (tarfile.GNUTYPE_LONGNAME, tarfile.GNUTYPE_LONGLINK, tarfile.XHDTYPE, tarfile.XGLTYPE, b"X")
 _GZIP_MAGIC = b"\x1f\x8b"
 _PRODUCT_NAME = re.compile(r"(?!\._).*(_llc|_lcbv)[^/]*\.fits(\.gz)?|.*\.(tar|tgz|tar\.gz)", re.IGNORECASE)
 
@@ -38,7 +42,7 @@ def read_sources(sources: Sequence[Source], options: Options) -> Iterator[tuple[
 
     def first_bytes(source: Source) -> bytes | OSError:
         try:
-            return Location(source.url, options).read(0, FIRST_READ_BYTES)
+            return source.location(options).read(0, FIRST_READ_BYTES)
         except ABOUT_THE_FILE as error:
             return error
 
@@ -48,7 +52,7 @@ def read_sources(sources: Sequence[Source], options: Options) -> Iterator[tuple[
             absent = source.may_be_absent and isinstance(start, FileNotFoundError)
             yield source, "", Absent() if absent else Rejected(cause_of(start))
             continue
-        with _Resuming(Location(source.url, options), start) as stream:
+        with _Resuming(source.location(options), start) as stream:
             try:
                 if _is_tarball(start):
                     yield from ((source, *found) for found in _members(stream, start.startswith(_GZIP_MAGIC)))
@@ -110,17 +114,27 @@ def _product(name: str, stream: Any, size: int) -> Product:
         return Rejected(str(error))
 
 
+class _Member(tarfile.TarInfo):
+    def _proc_member(self, archive: tarfile.TarFile) -> tarfile.TarInfo:  # tarfile's hook for subclasses
+        if self.type in _LONG_HEADERS and self.size > MOST_HEADER_BYTES:  # tarfile would read it whole
+            raise tarfile.ReadError(_TOO_LONG)
+        member: tarfile.TarInfo = super()._proc_member(archive)  # type: ignore[misc]
+        return member
+
+
 def _members(stream: Any, is_gzipped: bool) -> Iterator[tuple[str, Product]]:
     """One pass through a tarball. Its end is checked too, since only there does gzip vouch for the content."""
-    count = 0
+    count, names = 0, Counter[str]()
     try:
         with tarfile.open(
-            fileobj=gzip.GzipFile(fileobj=stream) if is_gzipped else stream, mode="r|", bufsize=2**18
+            fileobj=gzip.GzipFile(fileobj=stream) if is_gzipped else stream, mode="r|", bufsize=2**18, tarinfo=_Member
         ) as archive:
             for member in archive:
                 if member.isfile():
                     count += 1
-                    yield member.name, _product(member.name, archive.extractfile(member), member.size)
+                    names[member.name] += 1
+                    name = f"{member.name} ({names[member.name]})" if names[member.name] > 1 else member.name
+                    yield name, _product(member.name, archive.extractfile(member), member.size)
             padding = 0
             while block := archive.fileobj.read(2**20):
                 padding += len(block)
@@ -133,7 +147,10 @@ def _members(stream: Any, is_gzipped: bool) -> Iterator[tuple[str, Product]]:
             yield "", Skipped(STRAY)
     except (gzip.BadGzipFile, zlib.error) as error:
         yield "", Rejected(f"the tarball is damaged, so none of it is used ({error})", spoils_members=True)
-    except (EOFError, tarfile.TarError) as error:
+    except (EOFError, RecursionError, tarfile.TarError) as error:
+        if isinstance(error, RecursionError) or str(error) == _TOO_LONG:
+            yield "", Rejected(f"the tarball has {_TOO_LONG}, after {count:,} files")
+            return
         # tarfile turns a decompression error into one of its own.
         spoiled = "zlib" in str(error)
         yield "", Rejected(f"the tarball is {'damaged' if spoiled else 'truncated'} after {count:,} files", spoiled)

@@ -2,7 +2,10 @@
 
 import os
 import re
+import uuid
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from fnmatch import fnmatchcase
 from glob import glob, has_magic
 from typing import Any, NamedTuple
 
@@ -13,21 +16,32 @@ from arc2lake.storage import ABOUT_THE_FILE, Location, Options, PathLike, cause_
 MOST_LIST_BYTES = 512 * 2**20
 _TARBALL = re.compile(r"\.(tar|tgz|tar\.gz)$", re.IGNORECASE)
 _NOT_A_LIST = re.compile(r"\.(fits?|gz|tar|tgz)$", re.IGNORECASE)
+_SIGNATURE = re.compile(r"[^=]*(x-amz-|x-goog-|sig|token|key|cred|auth|expires|policy|jwt|pwd|pass)", re.IGNORECASE)
 
 
 class Source(NamedTuple):
     url: str
     stamp: str = ""  # changes when the file does; empty where only a request would tell
     may_be_absent: bool = False
+    is_public: bool = False
+    namesake: int = 0  # tells apart URLs that differ only in what may not be shown
 
     @property
     def name(self) -> str:
         """The URL as it may be shown and stored."""
-        return redact(self.url)
+        return f"{redact(self.url)} ({self.namesake + 1})" if self.namesake else redact(self.url)
 
     @property
     def is_named_as_tarball(self) -> bool:
-        return bool(_TARBALL.search(self.name))
+        return bool(_TARBALL.search(redact(self.url)))
+
+    def location(self, options: Options) -> Location:
+        return Location(self.url, anonymous(options) if self.is_public else options)
+
+
+def anonymous(options: Options) -> Options:
+    """Requests to a public bucket go unsigned, unless the options say who is asking."""
+    return options if {"anon", "key", "profile"} & set(options) else {**options, "anon": True}
 
 
 def discover(paths: Iterable[PathLike], options: Options) -> list[Source]:
@@ -42,6 +56,23 @@ def discover(paths: Iterable[PathLike], options: Options) -> list[Source]:
     return sorted(found.values())
 
 
+def distinct(sources: Iterable[Source]) -> list[Source]:
+    """Each once, under a name of its own. One whose name may not identify it gets a new stamp, and is read again."""
+    seen, named = Counter[str](), []
+    for source in sorted({source.url: source for source in sources}.values()):
+        count = seen[source.name]
+        seen[source.name] += 1
+        if source.name != source.url and (count or _has_unknown_parameter(source)):
+            source = source._replace(stamp=f"0 {uuid.uuid4().hex}", namesake=count)
+        named.append(source)
+    return named
+
+
+def _has_unknown_parameter(source: Source) -> bool:
+    dropped = [pair for pair in source.url.partition("?")[2].split("&") if pair not in source.name]
+    return bool(dropped) and not (_NOT_A_LIST.search(source.name) and all(map(_SIGNATURE.match, dropped)))
+
+
 def _expand(location: Location) -> Iterator[Source]:
     url = location.url
     if location.is_local:
@@ -54,30 +85,67 @@ def _expand(location: Location) -> Iterator[Source]:
         for match in matches:
             os.lstat(match)
             yield from _walk(match, set())
-    elif has_magic(url.split("?")[0] if location.is_http else url):
-        if not (matched := location.call("glob", detail=True)):
+    elif has_magic(_path_of(location)) and (location.is_http or not location.call("exists")):
+        if not (matched := list(_matching(location))):
             raise Arc2LakeError(f"no file matches {location}")
-        for name, details in matched.items():
-            yield from remote_files(Location(_url(location, name), location.options), details)
+        yield from matched
     elif location.is_http and _NOT_A_LIST.search(redact(url)):
         yield Source(url)
     else:
         details = location.call("info")
         if location.is_http and details.get("mimetype") == "text/html":
             details = {"type": "directory"}
-        yield from (details["type"] == "file" and _listed(location)) or remote_files(location, details)
+        yield from (details["type"] == "file" and _listed(location)) or _remote_files(location, details)
 
 
-def remote_files(location: Location, details: dict[str, Any]) -> Iterator[Source]:
+def _path_of(location: Location) -> str:
+    """The URL without its host, whose password may hold anything, and without a query."""
+    path = location.url.split("://", 1)[1].partition("/")[2]
+    return path.split("?")[0] if location.is_http else path
+
+
+def _entries(folder: Location) -> Iterator[tuple[Location, dict[str, Any]]]:
+    """One listing. fsspec's `find` and `glob` would pass over a folder whose listing fails."""
+    base = folder.url.rstrip("/") + "/"
+    try:
+        listed = Location(base, folder.options).call("ls", detail=True)
+    except ABOUT_THE_FILE as error:
+        raise Arc2LakeError(f"cannot list {folder}: {cause_of(error)}") from None
+    for details in listed:
+        url = _url(folder, details["name"]).rstrip("/")
+        name = url.removeprefix(base).removeprefix("./")
+        # An index page also links to its parent, and to itself in other orders.
+        if url.startswith(base) and name and not (folder.is_http and re.search(r"[?#:]|^\.\.?(/|$)", name)):
+            yield folder / name, details
+
+
+def _matching(pattern: Location) -> Iterator[Source]:
+    def below(place: Location, details: dict[str, Any], parts: list[str]) -> Iterator[Source]:
+        if not parts or parts == ["**"]:
+            yield from _remote_files(place, details)
+        elif details["type"] == "directory":
+            if parts[0] == "**":
+                yield from below(place, details, parts[1:])
+            for entry, its_details in _entries(place):
+                if fnmatchcase(entry.url.rsplit("/", 1)[1], parts[0]):
+                    yield from below(entry, its_details, parts if parts[0] == "**" else parts[1:])
+
+    parts = _path_of(pattern).split("/")
+    fixed = next(index for index, part in enumerate(parts) if has_magic(part))
+    root = "/".join(pattern.url.split("/")[: 3 + fixed])
+    return below(Location(root, pattern.options), {"type": "directory"}, parts[fixed:])
+
+
+def _remote_files(location: Location, details: dict[str, Any]) -> Iterator[Source]:
     if details["type"] == "file":
         yield Source(location.url, _stamp(details))
-        return
-    root = Location(location.url.rstrip("/") + "/" * location.is_http, location.options)
-    for name, one in root.call("find", detail=True).items():
-        if not name.endswith("/") and not (
-            location.is_http and "?" in name
-        ):  # folder markers, and an index's sort links
-            yield Source(_url(location, name), _stamp(one))
+    elif location.url.startswith("s3://"):  # one flat listing, which fails as a whole
+        for name, one in location.call("find", detail=True).items():
+            if not name.endswith("/"):  # a folder's marker
+                yield Source(_url(location, name), _stamp(one))
+    else:
+        for entry in _entries(location):
+            yield from _remote_files(*entry)
 
 
 def _url(parent: Location, name: str) -> str:
@@ -115,7 +183,7 @@ def _walk(path: str, seen: set[str]) -> Iterator[Source]:
         return
     if not {"zarr.json", "_ledger"} <= {entry.name for entry in entries}:
         for entry in entries:
-            yield from [_local(entry.path)] if entry.is_file() else _walk(entry.path, seen)
+            yield from [_local(entry.path)] if entry.is_file(follow_symlinks=False) else _walk(entry.path, seen)
 
 
 def _listed(location: Location) -> list[Source]:

@@ -103,15 +103,17 @@ def status(lake: str, as_json: bool, **flags: Any) -> None:
 
 @main.command()
 @click.option("--sources", is_flag=True, help="Also compare the raw cubes with their source files.")
+@click.option("--repair", is_flag=True, help="Rebuild what can be rebuilt, and list what needs the sources.")
 @options.together(options.computing, lake_argument, options.source_options)
 def verify(**flags: Any) -> None:
-    """Check every shard of a lake."""
-    from arc2lake.pipeline.verify import ADVICE
+    """Check every object of a lake."""
+    from arc2lake.pipeline.verify import ADVICE, ADVICE_AFTER_REPAIR
 
     storage = options.storage(flags)
     with options.compute(flags) as compute:
         faults = arc2lake.verify(**storage, **compute, **flags)
-    click.echo("\n".join([*faults, ADVICE]) if faults else "The lake is complete and sound.")
+    advice = ADVICE_AFTER_REPAIR if flags["repair"] else ADVICE
+    click.echo("\n".join([*faults, advice]) if faults else "The lake is complete and sound.")
     sys.exit(1 if faults else 0)
 
 

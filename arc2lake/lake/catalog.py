@@ -6,11 +6,15 @@ from collections.abc import Iterable
 from itertools import chain
 from typing import Any, NamedTuple
 
-from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import records, shards
-from arc2lake.lake.store import RAW, Group, Lake
+import numpy as np
 
-CATALOG = "catalog.jsonl.gz"
+from arc2lake import mission
+from arc2lake.errors import Arc2LakeError
+from arc2lake.lake import codec, records, schema, shards
+from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.store import LEDGER
+
+CATALOG = f"{LEDGER}/catalog.jsonl.gz"
 _CONTENT = struct.Struct("<3q7dq")  # the fields of a row, up to its source
 
 
@@ -55,22 +59,47 @@ class Catalog(NamedTuple):
     def shards(self, raw: Group) -> list[shards.Shard]:
         return shards.plan(raw, [row.key for row in self.rows], self.shard_size)
 
+    def arrays(self, quarter: int) -> codec.Arrays:
+        """The raw group's arrays, but for the cubes."""
+        values = {
+            name: np.array([getattr(row, name) for row in self.rows]) for name in Row._fields if name in schema.RAW
+        }
+        modouts = np.array([mission.modout_of(channel) for channel in mission.CHANNELS])
+        values["module"], values["output"] = modouts[values["channel"] - 1].T
+        return values | {"cadence": np.array(mission.QUARTERS[quarter].cadences)}
+
+
+def row_checksum(cubes: codec.Arrays, index: int) -> int:
+    return codec.checksum(b"".join(cube[index].tobytes() for cube in cubes.values()))
+
+
+def check_rows(raw: Group, rows: Iterable[tuple[int, Row]], cubes: codec.Arrays, shard_size: int) -> None:
+    """A sound shard may still be another's. `rows` are those of `cubes`, each with its position in the quarter."""
+    for index, (position, row) in enumerate(rows):
+        if not row.parcel and row_checksum(cubes, index) != row.checksum:
+            raise raw.damaged(f"*/c/{position // shard_size}/0", f"KIC {row.target} is not as it was ingested")
+
 
 def save(raw: Group, rows: Iterable[Row], shard_size: int) -> None:
-    records.write(raw.lake, raw.ledger(CATALOG), chain([{"shard_size": shard_size}], rows))
+    raw.write(CATALOG, records.encode_list(chain([{"shard_size": shard_size}], rows)))
 
 
 def load(raw: Group) -> Catalog | None:
-    stored = records.read(raw.lake, raw.ledger(CATALOG))
+    return read(raw.checked())
+
+
+def read(raw: Group) -> Catalog | None:
+    stored = records.read_list(raw, CATALOG)
     if heading := next(stored, None):
         return Catalog([Row.from_json(row) for row in stored], heading["shard_size"])
     if raw.document():
-        raise shards.damaged(raw, raw.ledger(CATALOG), "it is missing")
+        raise raw.damaged(CATALOG, "it is missing")
     return None
 
 
-def load_complete(lake: Lake, quarter: int) -> Catalog:
-    raw = lake.group(quarter, RAW)
-    if not raw.attributes().get("complete") or not (catalog := load(raw)):
-        raise Arc2LakeError(f"the ingest of {raw} of {lake.root} is unfinished: run it again")
+def load_complete(beside: Group) -> Catalog:
+    """That of a group's quarter."""
+    raw = beside.sibling(RAW)
+    if not (catalog := load(raw)) or not raw.attributes().get("complete"):
+        raise Arc2LakeError(f"the ingest of {raw} of {raw.lake.root} is unfinished: run it again")
     return catalog

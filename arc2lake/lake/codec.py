@@ -5,10 +5,9 @@ checksummed. Zarr makes the metadata. Chunks of numbers and shards are laid out 
 general machinery takes 2.7 times as long over them.
 """
 
-import io
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -89,7 +88,7 @@ def _with_checksum(data: bytes) -> bytes:
     return data + checksum(data).to_bytes(4, "little")
 
 
-def _checked(data: bytes) -> bytes:
+def checked(data: bytes) -> bytes:
     if len(data) <= 4 or checksum(content := data[:-4]) != int.from_bytes(data[-4:], "little"):
         raise ValueError("checksum mismatch")
     return content
@@ -110,13 +109,13 @@ def index_bytes(shard_size: int) -> int:
 
 def chunk_places(data: bytes, shard_size: int) -> list[tuple[int, int]]:
     """The start and stop of each chunk, from a shard or its last `index_bytes`. Raises ValueError for damage."""
-    index = np.frombuffer(_checked(data[-index_bytes(shard_size) :]), "<u8").reshape(-1, 2).tolist()
+    index = np.frombuffer(checked(data[-index_bytes(shard_size) :]), "<u8").reshape(-1, 2).tolist()
     return [(offset, offset + length) for offset, length in index if offset != _ABSENT]
 
 
 def decode_chunk(data: bytes, out: np.ndarray) -> None:
     """Raises ValueError for damage."""
-    compressed = _checked(data)
+    compressed = checked(data)
     if int.from_bytes(compressed[4:8], "little") != out.nbytes:  # Blosc's header gives the decoded size
         raise ValueError("a chunk has another shape")
     _BLOSC.decode(compressed, out=out)
@@ -129,17 +128,6 @@ def decode_shard(variable: Variable, data: bytes, shape: tuple[int, int], shard_
     for chunk, (start, stop) in zip(chunks, chunk_places(data, shard_size)[: len(chunks)], strict=True):
         decode_chunk(data[start:stop], chunk)
     return chunks.reshape(-1, shape[1])[: shape[0]]
-
-
-def pack(arrays: Mapping[str, Any]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    return buffer.getvalue()
-
-
-def unpack(data: bytes) -> Arrays:
-    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-        return dict(arrays)
 
 
 def to_json(value: Any) -> bytes:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from arc2lake.lake import schema
-from arc2lake.lake.runs import method_of
-from arc2lake.lake.store import Group
+from arc2lake.lake.arrays import open_dataset
+from arc2lake.lake.groups import Group
+from arc2lake.lake.runs import injections_of, method_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,19 +27,15 @@ class Statistic(NamedTuple):
 
 
 def group_for(run: Group, test: str, trials: int, seed: int, selection: str) -> Group:
-    return run.companion(f"inject.{test}-n{trials}-s{seed}{selection}")
+    return run.sibling(f"{run.name}.inject.{test}-n{trials}-s{seed}{selection}")
 
 
 def stored(run: Group) -> dict[str, list[Group]]:
     """The run's complete injections, by test. Those made before the run's stars or vectors changed are left out."""
     current, found = run.attributes().get("fingerprint"), defaultdict(list)
-    for name, document in run.lake.groups(run.quarter).items():
-        attributes = document["attributes"]
-        if attributes.get("complete") and (attributes.get("run"), attributes.get("run_fingerprint")) == (
-            run.name,
-            current,
-        ):
-            found[attributes["test"]].append(run.lake.group(run.quarter, name))
+    for group in map(Group.checked, injections_of(run)):
+        if group.manifest and group.attributes()["run_fingerprint"] == current:
+            found[group.attributes()["test"]].append(group)
     return dict(found)
 
 
@@ -47,7 +44,7 @@ def open_together(groups: list[Group]) -> "xr.Dataset":
     import xarray as xr
 
     tables = []
-    for table in (group.open() for group in groups):
+    for table in (open_dataset(group) for group in groups):
         origin = {name: table.attrs[name] for name in ("quarter", "seed")} | {"method_version": method_of(table.attrs)}
         tables.append(
             table.assign({name: ("trial", np.full(table.sizes["trial"], one)) for name, one in origin.items()})

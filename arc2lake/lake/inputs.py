@@ -1,12 +1,11 @@
 """The log of what became of every file that the lake was offered."""
 
-import uuid
 from collections import Counter, defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-from arc2lake.lake import records
+from arc2lake.lake import manifest, records
 from arc2lake.lake.store import LEDGER, Lake
 
 FOLDER = f"{LEDGER}/inputs"
@@ -27,7 +26,7 @@ class Input(NamedTuple):
     member: str  # of a tarball
     stamp: str  # the source's size and version when it was read
     outcome: str
-    detail: str = ""  # the kind skipped, or the cause of rejection
+    detail: str = ""  # the kind skipped, the cause of rejection, or the vectors of a CBV file
     quarter: int = -1
     channel: int = 0
     target: int = 0
@@ -48,14 +47,23 @@ def by_source(inputs: Iterable[Input]) -> dict[str, list[Input]]:
     return dict(grouped)
 
 
-def _lists(lake: Lake) -> list[str]:
+def lists(lake: Lake) -> list[str]:
     return [name for name in (lake.root / FOLDER).names() if name[:6].isdecimal()]
 
 
 def append(lake: Lake, inputs: list[Input]) -> None:
     """Each run adds a list of its own, so that runs side by side lose nothing."""
-    number = 1 + max((int(name[:6]) for name in _lists(lake)), default=-1)
-    records.write(lake, f"{FOLDER}/{number:06d}-{uuid.uuid4().hex[:8]}.jsonl.gz", inputs)
+    number = 1 + max((int(name[:6]) for name in lists(lake)), default=-1)
+    data = records.encode_list(inputs)
+    lake.write(f"{FOLDER}/{number:06d}-{manifest.digest(data)}.jsonl.gz", data)
+
+
+def read_list(lake: Lake, name: str) -> Iterator[Input]:
+    data, digest = lake.read(f"{FOLDER}/{name}") or b"", name[7:].split(".")[0]
+    is_named_at_random = len(digest) == 8  # as the first release did
+    if not (records.is_whole_list(data) if is_named_at_random else manifest.digest(data) == digest):
+        raise lake.damaged(f"{FOLDER}/{name}", "it fails its checksum")
+    return (Input(*row) for row in records.decode_list(data))
 
 
 def latest(
@@ -63,8 +71,7 @@ def latest(
 ) -> dict[str, list[Input]]:
     """What the last reading of each source found."""
     known: dict[str, list[Input]] = {}
-    for name in _lists(lake):
-        listed = (Input(*row) for row in records.read(lake, f"{FOLDER}/{name}"))
+    for listed in (read_list(lake, name) for name in lists(lake)):
         for source, found in by_source(one for one in listed if sources is None or one.source in sources).items():
             known.pop(source, None)
             if wanted := [one for one in found if outcomes is None or one.outcome in outcomes]:

@@ -1,40 +1,76 @@
-"""Long lists in the ledger, as gzipped JSON. Each line holds a page of items, so the text is never whole in memory."""
+"""The ledger's two formats.
+
+Lists are gzipped JSON, with a page of items to a line, so that the text is never whole in memory. Arrays are npz.
+"""
 
 import gzip
 import io
 import json
+import os
+import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
-from arc2lake.errors import Arc2LakeError
+import numpy as np
+
 from arc2lake.lake import codec
-from arc2lake.lake.store import Lake
+from arc2lake.lake.groups import Group
 
 PAGE_ITEMS = 2048
 
 
-def write(lake: Lake, key: str, items: Iterable[Any]) -> None:
+def encode_list(items: Iterable[Any]) -> bytes:
     buffer, waiting = io.BytesIO(), iter(items)
     with gzip.GzipFile(fileobj=buffer, mode="wb", compresslevel=1, mtime=0) as file:
         while page := list(islice(waiting, PAGE_ITEMS)):
             file.write(codec.to_json(page) + b"\n")
-    lake.write(key, buffer.getvalue())
+    return buffer.getvalue()
 
 
-def read(lake: Lake, key: str) -> Iterator[Any]:
-    """Nothing, if there is no such object."""
-    if (data := lake.read(key)) is None:
-        return
+def is_whole_list(data: bytes) -> bool:
     try:
-        if not data:
-            raise EOFError
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
             while file.read(2**20):  # only at its end does gzip vouch for the content
                 pass
-            file.seek(0)
-            for line in file:
-                yield from json.loads(line)
-    except (OSError, EOFError, ValueError, zlib.error):
-        raise Arc2LakeError(f"{lake.root / key} is damaged: it cannot be unpacked") from None
+    except (OSError, EOFError, zlib.error):
+        return False
+    return bool(data)
+
+
+def decode_list(data: bytes) -> Iterator[Any]:
+    with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+        for line in file:
+            yield from json.loads(line)
+
+
+def read_list(group: Group, key: str) -> Iterator[Any]:
+    """Nothing, if there is no such object."""
+    if (data := group.read(key)) is not None and not is_whole_list(data):
+        raise group.damaged(key, "it cannot be unpacked")
+    return decode_list(data or b"")
+
+
+def encode_arrays(key: str, arrays: Mapping[str, Any]) -> bytes:
+    """A record's name is a digest of what went into it. It is kept inside too, so that no other can pass for it."""
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays, name=os.path.basename(key))
+    return buffer.getvalue()
+
+
+def decode_arrays(group: Group, key: str, data: bytes | None) -> codec.Arrays:
+    if data is None:
+        raise group.damaged(key, "it is missing")
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as packed:
+            arrays = dict(packed)
+    except (zipfile.BadZipFile, ValueError, EOFError, OSError, NotImplementedError, RuntimeError):
+        raise group.damaged(key, "it cannot be unpacked") from None
+    if arrays.pop("name", os.path.basename(key)) != os.path.basename(key):  # the first release kept no name
+        raise group.damaged(key, "it belongs elsewhere")
+    return arrays
+
+
+def read_arrays(group: Group, key: str) -> codec.Arrays:
+    return decode_arrays(group, key, group.read(key))

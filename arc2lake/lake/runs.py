@@ -1,17 +1,20 @@
 """A named run in one quarter: its settings, its stars, and whether it is up to date."""
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import astuple, fields
 from typing import Any, NamedTuple
 
-from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import records, shards
-from arc2lake.lake.store import Group, Lake, is_run
+from arc2lake.lake.groups import CBV, RAW, Group, groups_of
+from arc2lake.lake.store import LEDGER, METADATA, Lake
+from arc2lake.lake.vectors import VectorSet
 from arc2lake.settings import CadenceRange, Ephemeris, Settings
 
-RECORD = "run.jsonl.gz"
-_WORK = (shards.RECEIPTS, "channels")
+RECORD = f"{LEDGER}/run.jsonl.gz"
 _TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
+_COMPANION = re.compile(r"\.(cbv|inject)\b")
 
 
 class Run(NamedTuple):
@@ -19,6 +22,19 @@ class Run(NamedTuple):
     method_version: int
     targets: list[int]  # all that were ever selected
     channels: dict[int, str]  # the fingerprint of what each channel's stars share
+    vectors: dict[int, VectorSet]  # the ingested ones that it uses; the first release did not record them
+
+
+def is_run(name: str) -> bool:
+    return name.lower() not in (RAW, CBV) and not _COMPANION.search(name)
+
+
+def check_name(name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,63}", name, re.ASCII) or not is_run(name) or name == METADATA:
+        raise UsageError(
+            f"{name!r} cannot name a run: use letters, digits, '_', '-' and '.', "
+            "and not 'raw', 'cbv', '.cbv' or '.inject'"
+        )
 
 
 def _plain(settings: Settings) -> dict[str, Any]:
@@ -36,22 +52,22 @@ def described(settings: Settings) -> dict[str, Any]:
 
 
 def save(group: Group, run: Run) -> None:
-    stored = run._asdict() | {"settings": _plain(run.settings), "channels": list(run.channels.items())}
-    records.write(group.lake, group.ledger(RECORD), [stored])
+    by_channel = {"channels": list(run.channels.items()), "vectors": list(run.vectors.items())}
+    group.write(RECORD, records.encode_list([run._asdict() | {"settings": _plain(run.settings)} | by_channel]))
 
 
 def load(group: Group) -> Run | None:
-    if not (stored := next(records.read(group.lake, group.ledger(RECORD)), None)):
+    if not (stored := next(records.read_list(group, RECORD), None)):
         return None
     tables = {name: [kind(*row) for row in stored["settings"][name]] for name, kind in _TABLES.items()}
-    return Run(
-        Settings(**stored["settings"] | tables), stored["method_version"], stored["targets"], dict(stored["channels"])
-    )
+    vectors = {number: VectorSet(*one) for number, one in stored.get("vectors", [])}
+    settings = Settings(**stored["settings"] | tables)
+    return Run(settings, stored["method_version"], stored["targets"], dict(stored["channels"]), vectors)
 
 
 def load_existing(group: Group) -> Run:
     if not (run := load(group)):
-        raise shards.damaged(group, group.ledger(RECORD), "it is missing")
+        raise group.damaged(RECORD, "it is missing")
     return run
 
 
@@ -60,8 +76,8 @@ def method_of(attributes: Mapping[Any, Any]) -> int:
     return int(attributes.get("method_version", 1))
 
 
-def refuse_changes(group: Group, earlier: Run, settings: Settings) -> None:
-    before, now = described(earlier.settings), described(settings)
+def refuse_changes(group: Group, before: Mapping[str, Any], settings: Settings) -> None:
+    now = described(settings)
     if changes := [f"{name} was {before[name]} and is now {now[name]}" for name in now if now[name] != before[name]]:
         raise Arc2LakeError(
             f"{group} of {group.lake.root} was made with other settings: {'; '.join(changes)}. "
@@ -69,45 +85,54 @@ def refuse_changes(group: Group, earlier: Run, settings: Settings) -> None:
         )
 
 
-def names(lake: Lake, quarter: int) -> list[str]:
-    return [
-        name for name, document in lake.groups(quarter).items() if is_run(name) and "settings" in document["attributes"]
-    ]
+def runs_of(lake: Lake, quarter: int) -> list[Group]:
+    return [group for group in groups_of(lake, quarter) if is_run(group.name)]
 
 
-def discard(group: Group) -> None:
+def derived_vectors(run: Group) -> Group:
+    return run.sibling(f"{run.name}.cbv")
+
+
+def injections_of(run: Group) -> list[Group]:
+    return [group for group in groups_of(run.lake, run.quarter) if group.name.startswith(f"{run.name}.inject.")]
+
+
+def discard(run: Group) -> None:
     """Delete a run, with the vectors and injections that came from it."""
-    for name in (group.lake.root / f"q{group.quarter:02d}").names():
-        if name.startswith((f"{group.name}.cbv", f"{group.name}.inject")) and not is_run(name):
-            group.lake.group(group.quarter, name).remove()
-    group.remove(records_first=_WORK)
-
-
-def forget_work(group: Group) -> None:
-    """Keep the run's settings and selection, but have every star and channel computed again."""
-    group.update(complete=False)
-    for name in _WORK:
-        (group.lake.root / group.ledger(name)).remove(recursive=True)
+    for group in (*injections_of(run), derived_vectors(run), run):
+        group.delete()
 
 
 def out_of_date(group: Group) -> str:
     return f"{group} is out of date until it is corrected again."
 
 
-def mark_outdated(lake: Lake, quarter: int, channels: set[int], *, vectors_only: bool = False) -> list[str]:
+def outdate_companions(run: Group, fingerprint: str = "") -> None:
+    """Withdraw what came from the run, unless it came from the run with this fingerprint."""
+    if fingerprint != run.attributes().get("fingerprint") and derived_vectors(run).exists():
+        derived_vectors(run).withdraw(outdated=True)
+    for group in injections_of(run):
+        if group.attributes().get("run_fingerprint") != fingerprint:
+            group.withdraw(outdated=True)
+
+
+def mark_outdated(raw: Group, channels: set[int], *, vectors_only: bool = False) -> list[str]:
     """Mark the runs that new stars, or new ingested vectors, leave behind. Returns what to tell the user."""
     notes = []
-    for group in (lake.group(quarter, name) for name in names(lake, quarter)):
-        attributes = group.attributes()
-        settings = attributes["settings"]
-        if vectors_only and (not settings["detrend"] or settings["derive_cbvs"]):
+    for group in runs_of(raw.lake, raw.quarter):
+        attributes, changes = group.attributes(), {}
+        if not (settings := attributes.get("settings")):
             continue
-        changes: dict[str, Any] = {"complete": False}
-        learned = not vectors_only and (settings["prior"] == "ensemble" or settings["derive_cbvs"])
-        if learned and (stale := channels & set(attributes["channels"])):
+        stale = channels & set(attributes["channels"])
+        if vectors_only:
+            if not stale or not settings["detrend"] or settings["derive_cbvs"]:
+                continue
+            changes["outdated_vectors"] = sorted(stale.union(attributes.get("outdated_vectors", [])))
+        elif stale and (settings["prior"] == "ensemble" or settings["derive_cbvs"]):
             changes["outdated_channels"] = sorted(stale.union(attributes.get("outdated_channels", [])))
             notes.append(f"{group} depended on the old ensemble in channel {listing(sorted(stale), 84)}.")
-        group.update(**changes)
+        outdate_companions(group)
+        group.withdraw(**changes)
         notes.append(out_of_date(group))
     return notes
 
@@ -115,17 +140,18 @@ def mark_outdated(lake: Lake, quarter: int, channels: set[int], *, vectors_only:
 def finished(
     lake: Lake, name: str, quarters: Collection[int] | None = None, *, allow_unfinished: bool = False
 ) -> list[Group]:
-    """A run's groups in some quarters, or in all that have it. An error says what the lake does have."""
-    held = {quarter: names(lake, quarter) for quarter in lake.quarters()}
-    having = [quarter for quarter, found in held.items() if name in found]
+    """A run's groups in some quarters, or in all that have it, for checked reading. An error says what there is."""
+    begun = [Group(lake, quarter, name) for quarter in lake.quarters() if is_run(name)]
+    having = [group.quarter for group, exists in zip(begun, lake.each(Group.exists, begun), strict=True) if exists]
     if not having:
-        known = sorted({run for found in held.values() for run in found})
+        known = sorted({run.name for quarter in lake.quarters() for run in runs_of(lake, quarter)})
         raise Arc2LakeError(f"{lake.root} has no run {name!r}. Its runs: {listing(known, 20)}.")
     if lacking := sorted(set(quarters or ()) - set(having)):
         missing = f"the run {name!r} of {lake.root} has no quarter {listing(lacking, 18)}"
         raise Arc2LakeError(f"{missing}. Its quarters: {listing(having, 18)}.")
-    groups = [lake.group(quarter, name) for quarter in having if quarters is None or quarter in quarters]
-    if not allow_unfinished and (unfinished := [group for group in groups if not group.attributes().get("complete")]):
+    wanted = [Group(lake, quarter, name) for quarter in having if quarters is None or quarter in quarters]
+    groups = list(lake.each(Group.checked, wanted))
+    if unfinished := [group for group in groups if not (group.document() if allow_unfinished else group.manifest)]:
         raise Arc2LakeError(
             f"{listing(unfinished, 18)} of {lake.root} is unfinished or out of date. Run its command again."
         )

@@ -5,7 +5,6 @@ name holds a fingerprint of everything that went into the shard, so one listing 
 """
 
 import hashlib
-import zipfile
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -15,14 +14,13 @@ from typing import Any
 import numpy as np
 
 from arc2lake import mission
-from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import codec
+from arc2lake.lake import codec, manifest, records
 from arc2lake.lake.codec import Arrays
+from arc2lake.lake.groups import RECEIPTS, Group
 from arc2lake.lake.schema import Table, cubes
-from arc2lake.lake.store import Group
-from arc2lake.storage import concurrently
+from arc2lake.lake.store import LEDGER
 
-RECEIPTS = "receipts"
+PLAN = f"{LEDGER}/plan.json"
 
 
 def fingerprint(*parts: object) -> str:
@@ -30,25 +28,10 @@ def fingerprint(*parts: object) -> str:
     return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
 
 
-def damaged(group: Group, key: str, cause: str) -> Arc2LakeError:
-    return Arc2LakeError(
-        f"{group.lake.root / key} is damaged: {cause}. `arc2lake verify` lists the damage and what to do."
-    )
-
-
-def read_record(group: Group, name: str) -> Arrays | None:
-    """Arrays from the group's ledger."""
-    data = group.lake.read(group.ledger(name))
-    try:
-        return None if data is None else codec.unpack(data)
-    except (zipfile.BadZipFile, ValueError, EOFError, OSError):
-        raise damaged(group, group.ledger(name), "it cannot be unpacked") from None
-
-
 def receipts(group: Group) -> dict[int, list[str]]:
     """The names of the receipts that each shard has."""
     found = defaultdict(list)
-    for name in (group.lake.root / group.ledger(RECEIPTS)).names():
+    for name in (group.location / RECEIPTS).names():
         if name[:6].isdecimal():
             found[int(name[:6])].append(name)
     return dict(found)
@@ -73,60 +56,70 @@ class Shard:
         return f"{self.index:06d}-{self.fingerprint}.npz"
 
     def key(self, cube: str) -> str:
-        return f"{self.group}/{cube}/c/{self.index}/0"
+        return f"{cube}/c/{self.index}/0"
 
-    def receipt(self, name: str | None = None) -> Arrays | None:
-        return read_record(self.group, f"{RECEIPTS}/{name or self.receipt_name}")
+    def receipt(self, name: str | None = None) -> Arrays:
+        return records.read_arrays(self.group, f"{RECEIPTS}/{name or self.receipt_name}")
 
-    def withdraw(self, names: Iterable[str]) -> None:
-        """Remove earlier receipts, which must go before the cubes that they vouch for change."""
-        for name in names:
-            (self.group.lake.root / self.group.ledger(f"{RECEIPTS}/{name}")).remove()
+    def digests(self, table: Table, receipt: Arrays) -> dict[str, str]:
+        """What the receipt says of the shard's objects."""
+        is_old = "digests" not in receipt
+        digests = map(manifest.old_digest, receipt["checksums"].tolist()) if is_old else receipt["digests"].tolist()
+        return dict(zip(map(self.key, cubes(table)), digests, strict=True))
 
-    def read(self, table: Table) -> Arrays:
-        lake, variables = self.group.lake, cubes(table)
-        shape = (self.stars, len(mission.QUARTERS[self.group.quarter].cadences))
-        fetched = concurrently(lake.read, map(self.key, variables), remote=not lake.root.is_local)
-        arrays = {}
+    def read(self, table: Table, digests: Mapping[str, str] | None = None) -> Arrays:
+        variables, shape = cubes(table), (self.stars, len(mission.QUARTERS[self.group.quarter].cadences))
+        fetched, arrays = self.group.lake.each(self.group.read, map(self.key, variables)), {}
         for (name, variable), data in zip(variables.items(), fetched, strict=True):
             if data is None:  # Zarr would read it as fill values
-                raise damaged(self.group, self.key(name), "it is missing")
+                raise self.group.damaged(self.key(name), "it is missing")
             try:
+                if digests and not manifest.matches(data, digests[self.key(name)], self.size):
+                    raise ValueError
                 arrays[name] = codec.decode_shard(variable, data, shape, self.size)
             except ValueError:
-                raise damaged(self.group, self.key(name), "it fails its checksum") from None
+                raise self.group.damaged(self.key(name), "it fails its checksum") from None
         return arrays
 
-    def write(self, table: Table, arrays: Mapping[str, Any]) -> None:
+    def write(self, table: Table, arrays: Mapping[str, Any], earlier_receipts: Iterable[str]) -> None:
         """Write the cubes among `arrays`, and then the receipt, which keeps the rest."""
-        variables = cubes(table)
+        # Receipts of other contents must go before the cubes that they vouch for change.
+        self.group.remove([f"{RECEIPTS}/{name}" for name in earlier_receipts if name != self.receipt_name])
+        variables, key = cubes(table), f"{RECEIPTS}/{self.receipt_name}"
         objects = {self.key(name): codec.encode_shard(one, arrays[name], self.size) for name, one in variables.items()}
-        self.group.lake.write_all(objects)
+        self.group.lake.write_all({f"{self.group}/{key}": data for key, data in objects.items()})
         kept = {name: values for name, values in arrays.items() if name not in variables}
-        kept["checksums"] = np.array([codec.checksum(data) for data in objects.values()])
-        self.group.lake.write(self.group.ledger(f"{RECEIPTS}/{self.receipt_name}"), codec.pack(kept))
+        kept["digests"] = np.array([manifest.shard_digest(data, self.size) for data in objects.values()])
+        self.group.write(key, records.encode_arrays(key, kept))
+
+    def vouched(self, table: Table) -> tuple[Arrays, dict[str, str]]:
+        """The receipt; and its digest, with those of the shard's objects, for the group's manifest."""
+        key = f"{RECEIPTS}/{self.receipt_name}"
+        data = self.group.read(key)
+        receipt = records.decode_arrays(self.group, key, data)
+        return receipt, {key: manifest.digest(data or b""), **self.digests(table, receipt)}
 
 
 def read_rows(group: Group, table: Table, size: int, positions: np.ndarray) -> Arrays:
     """Scattered rows of every cube, fetching only their chunks. Zarr's own indexing takes several times as long."""
-    lake, stars, cadences = group.lake, codec.chunk_stars(size), len(mission.QUARTERS[group.quarter].cadences)
+    stars, cadences = codec.chunk_stars(size), len(mission.QUARTERS[group.quarter].cadences)
     arrays = {name: np.empty((positions.size, cadences), one.dtype) for name, one in cubes(table).items()}
 
     def fill(part: tuple[str, int]) -> None:
         name, index = part
         key, chunk = Shard(group, index, size, size, "").key(name), np.empty((stars, cadences), arrays[name].dtype)
-        if (tail := lake.read(key, -codec.index_bytes(size))) is None:
-            raise damaged(group, key, "it is missing")
+        if (tail := group.read(key, -codec.index_bytes(size))) is None:
+            raise group.damaged(key, "it is missing")
         try:
             places = codec.chunk_places(tail, size)
             for number in np.unique(positions[positions // size == index] // stars).tolist():
-                codec.decode_chunk(lake.read(key, *places[number % (size // stars)]) or b"", chunk)
+                codec.decode_chunk(group.read(key, *places[number % (size // stars)]) or b"", chunk)
                 inside = positions // stars == number
                 arrays[name][inside] = chunk[positions[inside] % stars]
         except (ValueError, IndexError):
-            raise damaged(group, key, "it fails its checksum") from None
+            raise group.damaged(key, "it fails its checksum") from None
 
-    list(concurrently(fill, product(arrays, np.unique(positions // size).tolist()), remote=not lake.root.is_local))
+    list(group.lake.each(fill, product(arrays, np.unique(positions // size).tolist())))
     return arrays
 
 
@@ -139,13 +132,12 @@ def plan(group: Group, keys: list[str], size: int) -> list[Shard]:
 def save_plan(group: Group, shards: list[Shard]) -> None:
     """Keep the plan, against which `status` and `verify` check the receipts."""
     rows = [[shard.size, shard.stars, shard.fingerprint] for shard in shards]
-    group.lake.write(group.ledger("plan.json"), codec.to_json(rows))
+    group.write(PLAN, codec.to_json(rows))
+    (group.location / RECEIPTS).make_folder()  # if a worker made it, NFS could hide it from us for a minute
 
 
 def saved_plan(group: Group) -> list[Shard]:
-    return [
-        Shard(group, index, *row) for index, row in enumerate(group.lake.read_json(group.ledger("plan.json")) or [])
-    ]
+    return [Shard(group, index, *row) for index, row in enumerate(group.read_json(PLAN) or [])]
 
 
 def unfinished(group: Group, shards: list[Shard]) -> list[tuple[Shard, list[str]]]:

@@ -1,69 +1,32 @@
-"""A quarter's basis vectors, ingested or derived."""
+"""Basis vectors. Each set that was ever ingested is kept under its digest, for the runs that were given it.
 
+A quarter's `cbv` group shows the sets that a new run takes if it is given none.
+"""
+
+import io
+import json
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from arc2lake import mission
-from arc2lake.lake import codec, schema, shards
-from arc2lake.lake.store import Group
+from arc2lake.lake import codec, records, schema, shards
+from arc2lake.lake.arrays import read_array
+from arc2lake.lake.groups import CBV, Group
+from arc2lake.lake.store import LEDGER, Lake
 
-PENDING = "pending.npz"
-
-
-class Vectors(NamedTuple):
-    """One channel's vectors (M, N), with NaN on the cadences that they do not reach."""
-
-    values: np.ndarray
-    data_release: int
-    origin: str
-    n_stars: int = 0
-
-    @property
-    def digest(self) -> str:
-        return shards.fingerprint(codec.checksum(self.values.astype("float32").tobytes()), self.values.shape)
+KEPT = f"{LEDGER}/vectors"
+DESCRIPTION = f"{LEDGER}/channels.json"
+_OLD_PENDING = f"{LEDGER}/pending.npz"  # where the first release kept a copy while it wrote the group
 
 
-def publish(group: Group, channels: Mapping[int, Vectors], origin: str) -> None:
-    """Replace the group's vectors. A whole copy waits in the ledger meanwhile, so that a kill loses none."""
-    numbers, cadences = sorted(channels), mission.QUARTERS[group.quarter].cadences
-    chosen = [channels[number] for number in numbers]
-    stack = np.full((len(chosen), max(len(one.values) for one in chosen), len(cadences)), np.nan, "float32")
-    for slot, one in zip(stack, chosen, strict=True):
-        slot[: len(one.values)] = one.values
-    values = {
-        "channel": numbers,
-        "vectors": stack,
-        "data_release": [one.data_release for one in chosen],
-        "n_stars": [one.n_stars for one in chosen],
-    }
-    origins = [one.origin for one in chosen]
-    group.lake.write(group.ledger(PENDING), codec.pack({**values, "origins": origins}))
-    described = [
-        [number, one.digest, one.data_release, one.origin] for number, one in zip(numbers, chosen, strict=True)
-    ]
-    group.lake.write(group.ledger("channels.json"), codec.to_json(described))
-    axes = {"vector": np.arange(1, stack.shape[1] + 1), "cadence": np.array(cadences)}
-    group.publish(schema.CBV, values | axes, {"complete": True, "origin": origin, "inputs": sorted(set(origins))})
-    (group.lake.root / group.ledger(PENDING)).remove()
+class VectorSet(NamedTuple):
+    """Says which vectors one channel has."""
 
-
-def is_interrupted(group: Group) -> bool:
-    return PENDING in (group.lake.root / group.ledger("")).names()
-
-
-class Described(NamedTuple):
-    position: int
     digest: str
     data_release: int
     origin: str
-
-
-def describe(group: Group) -> dict[int, Described]:
-    """What the group holds for each channel, without reading the vectors."""
-    rows = group.lake.read_json(group.ledger("channels.json")) or []
-    return {row[0]: Described(position, *row[1:]) for position, row in enumerate(rows)}
 
 
 def trimmed(values: np.ndarray) -> np.ndarray:
@@ -71,21 +34,109 @@ def trimmed(values: np.ndarray) -> np.ndarray:
     return values[: 1 + int(np.flatnonzero(np.isfinite(values).any(axis=1)).max(initial=-1))]
 
 
-def read(group: Group, described: Described) -> np.ndarray:
-    values = trimmed(group.read("vectors", described.position))
-    if Vectors(values, 0, "").digest != described.digest:
-        raise shards.damaged(group, f"{group}/vectors", "it is not what was ingested")
-    return values
+def digest_of(values: np.ndarray) -> str:
+    """`values` are (M, N), with NaN on the cadences that they do not reach."""
+    return shards.fingerprint(codec.checksum(values.astype("float32").tobytes()), values.shape)
 
 
-def load(group: Group) -> dict[int, Vectors]:
-    if stored := shards.read_record(group, PENDING):
-        columns = zip(
-            stored["channel"].tolist(),
-            stored["vectors"],
-            stored["data_release"].tolist(),
-            stored["origins"].tolist(),
-            strict=True,
-        )
-        return {number: Vectors(trimmed(values), release, origin) for number, values, release, origin in columns}
-    return {number: Vectors(read(group, one), one.data_release, one.origin) for number, one in describe(group).items()}
+def kept_key(digest: str) -> str:
+    return f"{KEPT}/{digest}.npy"
+
+
+def _encoded(values: np.ndarray) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, np.ascontiguousarray(values, "<f4"))
+    return buffer.getvalue()
+
+
+def keep(lake: Lake, values: np.ndarray) -> str:
+    """Returns their digest. This needs no lease, as a name never gets other content."""
+    lake.write(kept_key(digest := digest_of(values)), _encoded(values))
+    return digest
+
+
+def rank(values: np.ndarray, data_release: int) -> tuple[bool, int]:
+    """Of two sets for one channel, that which spans the quarter is better, and then that of the later release."""
+    return bool(np.isfinite(values[0]).mean() > 0.9), data_release
+
+
+def keep_file(lake: Lake, data_release: int, channels: Mapping[int, np.ndarray]) -> str:
+    """Keep a CBV file's vectors, and return what the log of inputs should say of them."""
+    digests = lake.each(lambda values: keep(lake, trimmed(values)), channels.values())
+    ranks = (rank(values, data_release) for values in channels.values())
+    return json.dumps(list(zip(channels, digests, ranks, strict=True)))
+
+
+def in_file(logged: str, origin: str) -> dict[int, tuple[tuple[bool, int], VectorSet]]:
+    """The sets that `keep_file` kept, each with its rank."""
+    rows = json.loads(logged or "[]")
+    return {number: ((spans, release), VectorSet(digest, release, origin)) for number, digest, (spans, release) in rows}
+
+
+def read_kept(lake: Lake, quarter: int, digest: str) -> np.ndarray | None:
+    """None if they are missing or damaged."""
+    data, cadences = lake.read(kept_key(digest)) or b"", len(mission.QUARTERS[quarter].cadences)
+    count = len(data) // (4 * cadences)  # the header is shorter than a vector
+    values = np.frombuffer(data[len(data) - 4 * cadences * count :], "<f4").reshape(count, cadences)
+    return values if digest_of(values) == digest and _encoded(values) == data else None
+
+
+def read(beside: Group, channel: int, digest: str) -> np.ndarray:
+    """The kept copy or, failing that, the one in the quarter's group: the first release kept no other."""
+    if (values := read_kept(beside.lake, beside.quarter, digest)) is not None:
+        return values
+    group = beside.sibling(CBV)
+    if (data := group.read(_OLD_PENDING)) is not None:
+        pending = records.decode_arrays(group, _OLD_PENDING, data)
+        shown = [trimmed(one) for one in pending["vectors"][pending["channel"] == channel]]
+    else:
+        rows = [
+            row
+            for row, (number, one) in enumerate(describe(group).items())
+            if (number, one.digest) == (channel, digest)
+        ]
+        shown = [trimmed(read_array(group.checked(), "vectors", row)) for row in rows]
+    if shown and digest_of(shown[0]) == digest:
+        return shown[0]
+    raise beside.lake.damaged(kept_key(digest), "it is missing or fails its checksum")
+
+
+def describe(group: Group) -> dict[int, VectorSet]:
+    """What the group shows for each channel, without reading the vectors."""
+    return read_description(group.checked())
+
+
+def read_description(group: Group) -> dict[int, VectorSet]:
+    rows = group.read_json(DESCRIPTION)
+    if rows is None and group.document():
+        raise group.damaged(DESCRIPTION, "it is missing")
+    return {row[0]: VectorSet(*row[1:]) for row in rows or []}
+
+
+def publish(
+    group: Group,
+    sets: Mapping[int, VectorSet],
+    values: Mapping[int, np.ndarray],
+    n_stars: Mapping[int, int] | None = None,
+) -> None:
+    """Replace the group's vectors. Derived ones come with the number of stars that made them."""
+    numbers, cadences = sorted(sets), mission.QUARTERS[group.quarter].cadences
+    stack = np.full((len(numbers), max(map(len, values.values())), len(cadences)), np.nan, "float32")
+    for slot, number in zip(stack, numbers, strict=True):
+        slot[: len(values[number])] = values[number]
+    arrays = {
+        "channel": numbers,
+        "vector": np.arange(1, stack.shape[1] + 1),
+        "cadence": np.array(cadences),
+        "vectors": stack,
+        "data_release": [sets[number].data_release for number in numbers],
+        "n_stars": [n_stars[number] if n_stars else 0 for number in numbers],
+    }
+    group.refuse_if_foreign()
+    group.withdraw()
+    group.write(DESCRIPTION, codec.to_json([[number, *sets[number]] for number in numbers]))
+    group.remove([_OLD_PENDING])
+    origins = sorted({one.origin for one in sets.values()})
+    group.publish(
+        schema.CBV, arrays, {"complete": True, "origin": "derived" if n_stars else "ingested", "inputs": origins}
+    )

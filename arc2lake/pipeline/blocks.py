@@ -1,18 +1,18 @@
 """Correct the stars of one shard."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from arc2lake import mission
 from arc2lake.codes import Status
+from arc2lake.errors import DamageError
 from arc2lake.lake import results, schema, stars
 from arc2lake.lake.catalog import Row
 from arc2lake.lake.codec import Arrays
-from arc2lake.lake.lease import Lease
+from arc2lake.lake.groups import RAW
 from arc2lake.lake.shards import Shard
-from arc2lake.lake.store import RAW
 from arc2lake.science.correction import Method
 from arc2lake.settings import Settings
 
@@ -27,7 +27,6 @@ class Block:
     settings: Settings
     channels: dict[int, str]
     earlier_receipts: list[str]
-    lease: Lease
 
 
 def correct_block(task: Block) -> int:
@@ -40,8 +39,7 @@ def correct_block(task: Block) -> int:
     wanted = [index for index, key in enumerate(task.keys) if key != NOT_SELECTED and index not in reused]
     events = []
     if wanted:
-        raw = Shard(group.lake.group(group.quarter, RAW), shard.index, shard.size, shard.stars, "")
-        block = list(stars.as_stars(group.quarter, task.rows, raw.read(schema.RAW)))
+        block = stars.read_shard(replace(shard, group=group.sibling(RAW)), task.rows)
         channels, method = stars.read_channels(group, task.channels), Method(task.settings)
         for index in wanted:
             correction = method.correct(block[index], channels.get(task.rows[index].channel))
@@ -49,18 +47,23 @@ def correct_block(task: Block) -> int:
                 values[index] = getattr(correction, name)
             events += results.event_rows(block[index], correction.events)
     table = results.join([*kept_events, results.event_table(events)])
-    task.lease.check()
-    shard.withdraw(task.earlier_receipts)
-    shard.write(schema.RESULT, {**arrays, **table, "keys": np.array(task.keys, "S16")})
+    shard.write(schema.RESULT, {**arrays, **table, "keys": np.array(task.keys, "S16")}, task.earlier_receipts)
     return len(wanted)
 
 
 def _reuse(task: Block, arrays: Arrays) -> tuple[set[int], Sequence[Arrays]]:
     """Copy in the stars that the shard's earlier contents already got right, and return them with their events."""
     shard = task.shard
-    earlier = shard.receipt(task.earlier_receipts[0]) if len(task.earlier_receipts) == 1 else None
-    if earlier is None:
+    if len(task.earlier_receipts) != 1:
         return set(), []
+    try:
+        return _copy_from(shard.receipt(task.earlier_receipts[0]), task, arrays)
+    except DamageError:  # or this task ran before, and got part of the way
+        return set(), []
+
+
+def _copy_from(earlier: Arrays, task: Block, arrays: Arrays) -> tuple[set[int], Sequence[Arrays]]:
+    shard = task.shard
     same = [
         index
         for index, (old, new) in enumerate(zip(earlier["keys"], task.keys, strict=False))
@@ -68,7 +71,7 @@ def _reuse(task: Block, arrays: Arrays) -> tuple[set[int], Sequence[Arrays]]:
     ]
     if not same:
         return set(), []
-    earlier |= Shard(shard.group, shard.index, shard.size, same[-1] + 1, "").read(schema.RESULT)
+    earlier |= replace(shard, stars=same[-1] + 1).read(schema.RESULT, shard.digests(schema.RESULT, earlier))
     for name, values in arrays.items():
         values[same] = earlier[name][same]
     theirs = np.isin(earlier["event_target"], [task.rows[index].target for index in same])

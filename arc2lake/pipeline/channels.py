@@ -8,10 +8,10 @@ import numpy as np
 
 from arc2lake import mission
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import shards, stars, vectors
+from arc2lake.lake import runs, shards, stars, vectors
 from arc2lake.lake.catalog import Catalog, Row
-from arc2lake.lake.lease import Lease
-from arc2lake.lake.store import CBV, RAW, Group
+from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.vectors import VectorSet
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.science import basis
 from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
@@ -27,21 +27,24 @@ class Preparation:
     run: Group
     settings: Settings
     number: int
-    ingested: vectors.Described | None
+    ingested: VectorSet | None
     sample: dict[int, Row]  # by position in the raw cubes
     shard_size: int
-    lease: Lease
+    method: str  # a digest of the method and its settings; empty for the first method, which left them out
 
     @property
     def fingerprint(self) -> str:
-        return shards.fingerprint(self.ingested and self.ingested.digest, [row.key for row in self.sample.values()])
+        inputs = self.ingested and self.ingested.digest, [row.key for row in self.sample.values()]
+        return shards.fingerprint(*inputs, self.method) if self.method else shards.fingerprint(*inputs)
 
     @property
-    def name(self) -> str:
-        return stars.channel_name(self.number, self.fingerprint)
+    def key(self) -> str:
+        return stars.channel_key(self.number, self.fingerprint)
 
 
-def check_possible(run: Group, settings: Settings, rows: list[Row], chosen: list[Row]) -> None:
+def check_possible(
+    run: Group, settings: Settings, held: dict[int, VectorSet], rows: list[Row], chosen: list[Row]
+) -> None:
     """Refuse a quarter that cannot be detrended at all, and warn of vectors from another release."""
     if not settings.detrend:
         return
@@ -54,10 +57,6 @@ def check_possible(run: Group, settings: Settings, rows: list[Row], chosen: list
                 f"has at most {most}. Ingest more stars, or give --cbv a CBV file."
             )
         return
-    group = run.lake.group(run.quarter, CBV)
-    held = vectors.describe(group)
-    if vectors.is_interrupted(group):
-        raise Arc2LakeError(f"the ingest of {group} was interrupted: run it again")
     if not held:
         release = max(row.data_release for row in chosen) or mission.FINAL_RELEASE
         raise Arc2LakeError(
@@ -73,10 +72,11 @@ def check_possible(run: Group, settings: Settings, rows: list[Row], chosen: list
             )
 
 
-def plan(run: Group, settings: Settings, listed: Catalog, numbers: set[int], lease: Lease) -> list[Preparation]:
+def plan(
+    run: Group, settings: Settings, held: dict[int, VectorSet], listed: Catalog, numbers: set[int], method: str
+) -> list[Preparation]:
     if not settings.detrend:
         return []
-    held = {} if settings.derive_cbvs else vectors.describe(run.lake.group(run.quarter, CBV))
     members = defaultdict(list)
     for position, row in enumerate(listed.rows if settings.uses_ensemble else []):
         members[row.channel].append((position, row))
@@ -86,48 +86,55 @@ def plan(run: Group, settings: Settings, listed: Catalog, numbers: set[int], lea
         drawn = sorted(members[number], key=lambda member: shards.fingerprint(member[1].target))[:MOST_LEARNED_FROM]
         sample = dict(sorted(drawn, key=lambda member: member[1].target))
         narrowed = settings.for_targets({row.target for row in sample.values()})
-        tasks.append(Preparation(run, narrowed, number, held.get(number), sample, listed.shard_size, lease))
+        tasks.append(Preparation(run, narrowed, number, held.get(number), sample, listed.shard_size, method))
     return tasks
 
 
 def prepare_all(run: Group, tasks: list[Preparation], cluster: Cluster) -> None:
-    done = set((run.lake.root / run.ledger(stars.CHANNELS)).names())
-    waiting = [task for task in tasks if task.name not in done]
+    (run.location / stars.CHANNELS).make_folder()
+    done = _prepared(run)
+    waiting = [task for task in tasks if task.key not in done]
     for _ in cluster.map(f"Q{run.quarter} channels", prepare, waiting, [1] * len(waiting), "channels", compiles=True):
         pass
 
 
 def discard_others(run: Group, tasks: list[Preparation]) -> None:
-    folder = run.lake.root / run.ledger(stars.CHANNELS)
-    for name in set(folder.names()) - {task.name for task in tasks}:
-        (folder / name).remove()
+    run.remove(sorted(_prepared(run) - {task.key for task in tasks}))
+
+
+def _prepared(run: Group) -> set[str]:
+    return {f"{stars.CHANNELS}/{name}" for name in (run.location / stars.CHANNELS).names()}
 
 
 def prepare(task: Preparation) -> None:
-    lake, quarter, method = task.run.lake, task.run.quarter, Method(task.settings)
+    method = Method(task.settings)
     channel, made_from = None, list[int]()
     if task.ingested or task.settings.derive_cbvs:
-        sample = stars.read_stars(lake.group(quarter, RAW), task.sample, task.shard_size) if task.sample else []
+        sample = stars.read_stars(task.run.sibling(RAW), task.sample, task.shard_size) if task.sample else []
         if task.ingested:
-            values = vectors.read(lake.group(quarter, CBV), task.ingested)
+            values = vectors.read(task.run, task.number, task.ingested.digest)
         else:
             values, made_from = derive_vectors(method, sample)
         channel = channel_from(values.astype("float32"), task.settings.vectors)
         if channel and task.settings.prior == "ensemble":
             channel = channel._replace(prior=learn_prior(method, sample, channel.vectors))
-    task.lease.check()
-    stars.write_channel(task.run, task.name, channel, made_from)
+    stars.write_channel(task.run, task.key, channel, made_from)
 
 
-def publish_derived(run: Group, tasks: list[Preparation]) -> list[str]:
+def publish_derived(run: Group, fingerprints: dict[int, str]) -> list[str]:
     """Store a run's derived vectors beside the ingested ones. Returns what to tell the user."""
-    derived = {}
-    for task in tasks:
-        channel, made_from = stars.read_channel(run, task.name)
+    sets, values, n_stars = {}, {}, {}
+    for number, fingerprint in fingerprints.items():
+        channel, made_from = stars.read_channel(run, stars.channel_key(number, fingerprint))
         if channel:
-            derived[task.number] = vectors.Vectors(channel.vectors, 0, f"q{run.quarter:02d}/{RAW}", len(made_from))
-    if derived:
-        vectors.publish(run.companion("cbv"), derived, "derived")
-    lacking = [task.number for task in tasks if task.number not in derived]
+            sets[number] = VectorSet(vectors.digest_of(channel.vectors), 0, f"q{run.quarter:02d}/{RAW}")
+            values[number], n_stars[number] = channel.vectors, len(made_from)
+    if sets:
+        vectors.publish(runs.derived_vectors(run), sets, values, n_stars)
+    else:
+        runs.derived_vectors(run).delete()
+    lacking = sorted(fingerprints.keys() - sets.keys())
     reason = f"it has under {basis.FEWEST_STARS} sound stars, or they share no trend above their noise"
-    return [f"Q{run.quarter}: no CBVs could be derived for channel {listing(lacking, 84)}: {reason}."] * bool(lacking)
+    return (
+        [f"Q{run.quarter}: no CBVs could be derived for channel {listing(lacking, 84)}: {reason}."] if lacking else []
+    )

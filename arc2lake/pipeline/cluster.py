@@ -1,16 +1,19 @@
 """Map tasks over the caller's Dask cluster, or over a local one that is no larger than the work."""
 
 import logging
+import math
+import os
 import sys
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import islice
+from queue import Empty, Queue
 from typing import Any, Self, TypeVar
 
 import cloudpickle
-import dask
 import distributed
 from dask.system import CPU_COUNT
 from distributed import Client
@@ -18,24 +21,14 @@ from tqdm import tqdm
 
 import arc2lake
 from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.pipeline import local_cluster
+from arc2lake.storage import patience
 
 T = TypeVar("T")
 R = TypeVar("R")
 log = logging.getLogger("arc2lake")
-
-# By default Dask has glibc hand freed memory straight back, and each of a star's arrays then faults it in again.
-WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
-# Ctrl-C reaches every process of the terminal. The command alone should answer it, by closing the cluster.
-_IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
-LOCAL_CONFIG = {
-    # These feed a dashboard that the local cluster does not have.
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.system-monitor.interval": "5s",
-    "distributed.admin.system-monitor.disk": False,
-    "distributed.admin.system-monitor.gil.enabled": False,
-    **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in WORKER_ENVIRONMENT.items()},
-}
+REMINDER_SECONDS = 60.0
+_WENT_AWAY = "the cluster went away. Run the command again to resume."
 
 
 @dataclass(frozen=True)
@@ -67,6 +60,7 @@ class Cluster:
     """With no `client`, Dask's current one is used if there is one, and a local cluster if not."""
 
     def __init__(self, client: Client | None, workers: int | None, progress: bool) -> None:
+        local_cluster.stop_if_script_is_being_imported()
         if client is not None and workers is not None:
             raise UsageError("give a cluster or a number of local workers, not both")
         if workers is not None and workers < 1:
@@ -103,7 +97,7 @@ class Cluster:
             return
         client = self._ready(len(tasks))
         waiting, running = iter(range(len(tasks))), dict[Any, int]()
-        finished = distributed.as_completed(loop=client.loop)
+        finished: Queue[Any] = Queue()
 
         def submit() -> None:
             # Keeping just ahead of the workers bounds the scheduler's memory, whatever the number of tasks.
@@ -114,7 +108,7 @@ class Cluster:
                 call = _Call(function.__name__, cloudpickle.dumps((function, tasks[index])), arc2lake.__version__)
                 future = client.submit(call, key=f"{call.name.strip('_')}-{uuid.uuid4().hex}")
                 running[future] = index
-                finished.add(future)
+                future.add_done_callback(finished.put)
 
         interval = 0.2 if sys.stderr.isatty() else 30  # a batch job's log should stay short
         bar = tqdm(
@@ -127,8 +121,8 @@ class Cluster:
         )
         try:
             submit()
-            for batch in finished.batches():
-                for future in batch:
+            while running:
+                for future in [_next_finished(client, finished), *(finished.get() for _ in range(finished.qsize()))]:
                     index = running.pop(future)
                     yield tasks[index], _result(future)
                     future.release()
@@ -143,26 +137,33 @@ class Cluster:
     def _ready(self, tasks: int) -> Client:
         wanted = min(self._most_workers, tasks)
         if self._client is None:
-            self._owned.enter_context(dask.config.set(LOCAL_CONFIG))
-            self._local = self._owned.enter_context(
-                distributed.LocalCluster(
-                    n_workers=wanted,
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                    memory_limit=0,
-                    preload=[_IGNORE_INTERRUPTS],
-                    silence_logs=logging.CRITICAL,
-                )
-            )
-            self._client = self._owned.enter_context(Client(self._local, set_as_default=False))
+            self._local, self._client = local_cluster.start(wanted, self._owned)
         elif self._local is None and not self._checked:
             _check_versions(self._client)
             self._checked = True
         elif self._local is not None and wanted > len(self._local.worker_spec):
             self._local.scale(wanted)
         return self._client
+
+
+def _next_finished(client: Client, finished: "Queue[Any]") -> Any:
+    """A batch system may hold workers back for hours, so this gives up only if none can come."""
+    reminded = -math.inf
+    while True:
+        with suppress(Empty):
+            return finished.get(timeout=2)
+        if client.status == "closed":
+            raise Arc2LakeError(_WENT_AWAY)
+        if client.status != "running" or client.nthreads():
+            continue
+        cluster = client.cluster
+        if isinstance(cluster, distributed.LocalCluster) and not cluster.worker_spec and not cluster._adaptive:
+            raise Arc2LakeError("the cluster has no workers, and has asked for none: scale it, or let it adapt")
+        if time.monotonic() > reminded + REMINDER_SECONDS:
+            log.warning(
+                "Waiting for a worker to join %s", client.scheduler.address if client.scheduler else "the cluster"
+            )
+            reminded = time.monotonic()
 
 
 def _result(future: Any) -> Any:
@@ -175,7 +176,7 @@ def _result(future: Any) -> Any:
     except ModuleNotFoundError as error:
         raise Arc2LakeError(f"a worker lacks {error.name}: install the same arc2lake on every worker") from None
     except distributed.CancelledError:
-        raise Arc2LakeError("the cluster went away. Run the command again to resume.") from None
+        raise Arc2LakeError(_WENT_AWAY) from None
     if isinstance(result, Arc2LakeError):
         raise result
     return result
@@ -188,9 +189,11 @@ def _check_versions(client: Client) -> None:
         except (ImportError, AttributeError):
             return "no arc2lake"
 
-    if not client.nthreads():
-        log.info("Waiting for a worker to join %s", client.scheduler.address if client.scheduler else "the cluster")
-        client.wait_for_workers(1)
+    if not client.nthreads():  # an adaptive cluster starts its first worker only when a task is waiting
+        finished: Queue[Any] = Queue()
+        (probe := client.submit(installed, pure=False)).add_done_callback(finished.put)
+        _next_finished(client, finished)
+        probe.release()
     found = {f"worker {address}": version for address, version in client.run(installed, on_error="ignore").items()}
     found["the scheduler"] = client.run_on_scheduler(installed)
     if wrong := [f"{who} has {version}" for who, version in found.items() if version != installed()]:
@@ -198,6 +201,15 @@ def _check_versions(client: Client) -> None:
 
 
 def connect(address: str | None, scheduler_file: str | None) -> Client:
+    if scheduler_file and not os.path.exists(scheduler_file):  # Dask would wait for ever
+        log.warning("Waiting up to %g seconds for the scheduler file %s", patience(), scheduler_file)
+        deadline, folder = time.monotonic() + patience(), os.path.dirname(os.path.abspath(scheduler_file))
+        while not os.path.exists(scheduler_file):
+            if time.monotonic() > deadline or not os.path.isdir(folder):
+                raise Arc2LakeError(
+                    f"there is no scheduler file {scheduler_file}. Check its name, and that the scheduler runs."
+                )
+            time.sleep(0.2)
     try:
         return Client(address, scheduler_file=scheduler_file, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -1,6 +1,6 @@
 """`arc2lake correct`: from raw cubes to results."""
 
-import time
+from collections.abc import Collection
 from contextlib import ExitStack
 from typing import Any
 
@@ -9,13 +9,15 @@ from distributed import Client
 
 from arc2lake import mission
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import results, runs, schema, shards
+from arc2lake.lake import results, runs, schema, shards, vectors
 from arc2lake.lake.codec import Arrays
-from arc2lake.lake.lease import Lease, writing
-from arc2lake.lake.store import RAW, Group, Lake
+from arc2lake.lake.groups import CBV, RAW, Group
+from arc2lake.lake.lease import writing
+from arc2lake.lake.store import Lake
 from arc2lake.pipeline import channels, gathering
 from arc2lake.pipeline.blocks import correct_block
 from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.ingest import finish_interrupted
 from arc2lake.pipeline.planning import Job, Plan
 from arc2lake.pipeline.summary import Summary
 from arc2lake.science import ensemble
@@ -55,114 +57,115 @@ def correct(
 
 
 def correct_on(cluster: Cluster, job: Job, lake: Lake, quarters: set[int], summary: Summary) -> None:
-    started = time.time()
-    present = [quarter for quarter in lake.quarters() if RAW in lake.groups(quarter)]
-    groups = [
-        lake.group(quarter, job.name)
-        for quarter in present
-        if quarter in quarters and job.selection.has_quarter(quarter)
-    ]
+    left_over = lake.half_written()
+    present = [quarter for quarter in lake.quarters() if Group(lake, quarter, RAW).exists()]
+    wanted = [quarter for quarter in present if quarter in quarters and job.selection.has_quarter(quarter)]
+    for raw in (Group(lake, quarter, RAW) for quarter in wanted):
+        if not raw.checked().manifest:
+            finish_interrupted(raw, cluster, summary)
     with ExitStack() as leases:
         # Every quarter is checked before any is touched, so that a mistake costs no time and no results.
-        held = [(group, leases.enter_context(writing(group))) for group in groups]
-        if not (work := [(group, lease) for group, lease in held if job.check(group)]):
+        held = {quarter: leases.enter_context(writing(Group(lake, quarter, job.name))) for quarter in wanted}
+        if not (work := {quarter: job for quarter, group in held.items() if job.check(group)}):
             raise Arc2LakeError(
                 f"no star of {lake.root} is selected. It has light curves in quarter {listing(present, 18)}."
             )
-        older = _made_by_older_methods(lake, job, [group for group, _ in work])
-        if older and _can_stand(work, job, older):
-            for group, lease in work:
-                summary.reused += len(Plan.make(group, job, lease, older[group.quarter].method_version).chosen)
-                _tell(group, summary)
+        older = _made_by_older_methods(lake, job, work)
+        if older and (plans := _standing(job, [held[quarter] for quarter in work], older)):
+            for plan in plans:
+                _tell(plan, 0, summary)
             summary.notes.append(
                 f"The run {job.name!r} is kept as an earlier method made it. A newer method exists "
                 f"(version {METHOD_VERSION}): to use it, give another --name, or --overwrite."
             )
             return
-        jobs = [(group, job, lease) for group, lease in work]
-        for quarter in sorted(older.keys() - {group.quarter for group, _ in work}):
-            group, record = lake.group(quarter, job.name), older[quarter]
-            own = Job(job.name, record.settings, Selection(targets=record.targets), overwrite=False)
-            lease = next((lease for one, lease in held if one == group), None) or leases.enter_context(writing(group))
-            jobs.append((group, own, lease))
-        for group, own, lease in jobs:
-            if own.overwrite:
-                runs.discard(group)
-            elif group.quarter in older:
-                runs.forget_work(group)
+        for quarter in sorted(older.keys() - work.keys()):
+            work[quarter] = Job(job.name, older[quarter].settings, Selection(targets=older[quarter].targets), False)
+            held[quarter] = held.get(quarter) or leases.enter_context(writing(Group(lake, quarter, job.name)))
+        for quarter in (quarter for quarter, own in work.items() if own.overwrite):
+            runs.discard(held[quarter])  # all before any is made again, so that no reader finds old beside new
+        for quarter, own in work.items():
+            plan = Plan.make(held[quarter], own)
+            _tell(plan, 0 if plan.is_done() else _carry_out(plan, cluster, summary), summary)
+            if quarter in older:
                 summary.notes.append(
-                    f"{group} was computed again whole, with method {METHOD_VERSION}: the run had work to do, "
+                    f"{plan.group} was computed again whole, with method {METHOD_VERSION}: the run had work to do, "
                     "and must not mix two methods."
                 )
-            plan = Plan.make(group, own, lease)
-            computed = 0 if plan.is_done() else _carry_out(plan, cluster, summary)
-            summary.corrected += computed
-            summary.reused += len(plan.chosen) - computed
-            _tell(group, summary)
     lake.consolidate()
-    lake.sweep(before=started)
+    lake.remove(left_over)
 
 
-def _made_by_older_methods(lake: Lake, job: Job, asked: list[Group]) -> dict[int, runs.Run]:
+def _made_by_older_methods(lake: Lake, job: Job, asked: Collection[int]) -> dict[int, runs.Run]:
     """The quarters of the run that an older method made, but for those that are about to be overwritten."""
     records = {}
-    for group in (lake.group(quarter, job.name) for quarter in lake.quarters()):
-        if group in asked:
+    for group in (Group(lake, quarter, job.name) for quarter in lake.quarters()):
+        if group.quarter in asked:
             records[group.quarter] = None if job.overwrite else runs.load(group)
         elif "settings" in (attributes := group.attributes()) and runs.method_of(attributes) < METHOD_VERSION:
             records[group.quarter] = runs.load(group)
     return {quarter: run for quarter, run in records.items() if run and run.method_version < METHOD_VERSION}
 
 
-def _can_stand(work: list[tuple[Group, Lease]], job: Job, older: dict[int, runs.Run]) -> bool:
-    """Whether a run of an older method is all of that method, and has nothing to do."""
-    lake = work[0][0].lake
-    if job.overwrite or any(job.name in runs.names(lake, quarter) for quarter in lake.quarters() - older.keys()):
-        return False
-    return all(
-        group.quarter in older and Plan.make(group, job, lease, older[group.quarter].method_version).is_done()
-        for group, lease in work
-    )
+def _standing(job: Job, groups: list[Group], older: dict[int, runs.Run]) -> list[Plan]:
+    """The plans of a run that is all of an older method, if they hold nothing to do."""
+    lake = groups[0].lake
+    others = [Group(lake, quarter, job.name) for quarter in lake.quarters() if quarter not in older]
+    if any(group in groups or group.exists() for group in others):
+        return []
+    plans = [Plan.make(group, job, older[group.quarter].method_version) for group in groups]
+    return plans if all(plan.is_done() for plan in plans) else []
 
 
 def _carry_out(plan: Plan, cluster: Cluster, summary: Summary) -> int:
-    """Returns how many stars were computed."""
-    group, settings = plan.group, plan.run.settings
-    group.update(complete=False)
+    group = plan.group
+    runs.outdate_companions(group, plan.attributes["fingerprint"])
+    group.withdraw()
     runs.save(group, plan.run)
     shards.save_plan(group, plan.shards)
     _publish(plan, {}, {"complete": False})
-
-    channels.prepare_all(group, plan.preparations, cluster)
-    if settings.derive_cbvs:
-        summary.notes += channels.publish_derived(group, plan.preparations)
-    blocks = plan.blocks()
-    sizes, label = [block.shard.stars for block in blocks], f"Q{group.quarter} correct"
-    computed = sum(count for _, count in cluster.map(label, correct_block, blocks, sizes, "stars", compiles=True))
-
-    values = gathering.gather(plan, cluster)
-    plan.lease.check()
-    _publish(plan, values, gathering.tally(values) | {"complete": True})
-    channels.discard_others(group, plan.preparations)
-
+    computed = compute(plan, cluster, summary)
     summary.notes = [note for note in summary.notes if note != runs.out_of_date(group)]
     if plan.changed_channels:
-        cause, numbers = "ensemble" if settings.uses_ensemble else "CBVs", listing(plan.changed_channels, 84)
+        cause, numbers = "ensemble" if plan.run.settings.uses_ensemble else "CBVs", listing(plan.changed_channels, 84)
         summary.notes.append(f"{group}: the {cause} changed, so every star of channel {numbers} was corrected again.")
     return computed
 
 
-def _publish(plan: Plan, values: Arrays, attributes: dict[str, Any]) -> None:
+def compute(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collection[int] = ()) -> int:
+    """Write the shards that are missing or `damaged`, and publish the run. Returns how many stars were computed."""
+    group = plan.group
+    channels.prepare_all(group, plan.preparations, cluster)
+    if plan.run.settings.derive_cbvs:
+        summary.notes += channels.publish_derived(group, plan.run.channels)
+    blocks = plan.blocks(damaged)
+    sizes, label = [block.shard.stars for block in blocks], f"Q{group.quarter} correct"
+    computed = sum(count for _, count in cluster.map(label, correct_block, blocks, sizes, "stars", compiles=True))
+    values, vouched = gathering.gather(plan, cluster)
+    channels.discard_others(group, plan.preparations)
+    _publish(plan, values, gathering.tally(values) | {"complete": True}, vouched)
+    return computed
+
+
+def _publish(plan: Plan, values: Arrays, attributes: dict[str, Any], vouched: dict[str, str] | None = None) -> None:
     rows = plan.listed.rows
     labels = {name: np.array([getattr(row, name) for row in rows]) for name in ("target", "channel", "kepmag")}
     labels["cadence"] = np.array(mission.QUARTERS[plan.group.quarter].cadences)
     labels |= results.axes(plan.run.settings.vectors)
-    attributes = plan.attributes | attributes | {"method_version": plan.run.method_version}
-    plan.group.publish(schema.RESULT, labels | values, attributes, plan.listed.shard_size)
+    origins = sorted({one.origin for one in plan.run.vectors.values()})
+    attributes = plan.attributes | attributes | {"method_version": plan.run.method_version, "cbv_files": origins}
+    plan.group.publish(schema.RESULT, labels | values, attributes, plan.listed.shard_size, vouched)
 
 
-def _tell(group: Group, summary: Summary) -> None:
-    tally = group.attributes()
+def _tell(plan: Plan, computed: int, summary: Summary) -> None:
+    group, tally = plan.group, plan.group.attributes()
+    summary.corrected += computed
+    summary.reused += len(plan.chosen) - computed
+    shown = vectors.describe(group.sibling(CBV)) if plan.run.vectors else {}
+    if own := {one.origin for number, one in plan.run.vectors.items() if shown.get(number, one).digest != one.digest}:
+        summary.notes.append(
+            f"{group} uses the CBVs of {listing(sorted(own))}, where the quarter's cbv group has others."
+        )
     statuses = dict(tally["statuses"])
     statuses.pop("not_selected", None)
     line = f"{group}: {statuses.pop('ok', 0):,} corrected, dropouts removed: {tally['dropouts']:,}"

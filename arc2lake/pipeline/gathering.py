@@ -6,14 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arc2lake.codes import STAGES, PriorUsed, Status
-from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import results
+from arc2lake.lake import results, schema
 from arc2lake.lake.codec import Arrays
-from arc2lake.lake.shards import Shard
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.planning import Plan
 from arc2lake.science import scores
-from arc2lake.storage import concurrently
 
 
 class Scoring(NamedTuple):
@@ -24,24 +21,23 @@ class Scoring(NamedTuple):
     sketches: np.ndarray
 
 
-def gather(plan: Plan, cluster: Cluster) -> Arrays:
-    """Every array of the run but the cubes."""
+def gather(plan: Plan, cluster: Cluster) -> tuple[Arrays, dict[str, str]]:
+    """Every array of the run but the cubes, and the digests of its shards."""
     blank = results.blank(len(plan.listed.rows), plan.run.settings.vectors, cadences=0)
     values, events = {name: array for name, array in blank.items() if array.size}, []
     # Sketches are kept by channel, so that tasks take slices, and by KIC, so that the order of rows does not matter.
     target, channel = (np.array([getattr(row, name) for row in plan.listed.rows]) for name in ("target", "channel"))
     order = np.lexsort((target, channel))
     sketches, place = values.pop("sketch"), order.argsort()
-    receipts = concurrently(Shard.receipt, plan.shards, remote=not plan.group.location.is_local)
-    for shard, receipt in zip(plan.shards, receipts, strict=True):
-        if receipt is None:
-            raise Arc2LakeError(f"shard {shard.index} of {plan.group} is not finished. Run the command again.")
+    receipts, vouched = plan.group.lake.each(lambda shard: shard.vouched(schema.RESULT), plan.shards), dict[str, str]()
+    for shard, (receipt, digests) in zip(plan.shards, receipts, strict=True):
+        vouched |= digests
         for name, array in values.items():
             array[shard.rows] = receipt[name]
         sketches[place[shard.rows]] = receipt["sketch"]
         events.append({name: receipt[name] for name in results.EVENTS})
     values["residual_correlation"] = _correlations(plan, values["status"], order, channel[order], sketches, cluster)
-    return values | results.join(events)
+    return values | results.join(events), vouched
 
 
 def _correlations(

@@ -1,21 +1,23 @@
 """`arc2lake ingest`: from files to raw cubes."""
 
 import os
-import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
+from typing import NamedTuple
 
 from distributed import Client
 
 from arc2lake.archive import mast
-from arc2lake.archive.sources import Source, discover
+from arc2lake.archive.sources import Source, discover, distinct
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import catalog, inputs, schema
+from arc2lake.lake import catalog, inputs, schema, vectors
+from arc2lake.lake.groups import CBV, RAW, Group
 from arc2lake.lake.inputs import Input, Outcome
-from arc2lake.lake.store import CBV, RAW, Lake
-from arc2lake.pipeline import raw, staging
+from arc2lake.lake.lease import writing
+from arc2lake.lake.store import Lake
+from arc2lake.pipeline import cbvs, raw, staging
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.summary import Summary, counted, named
 from arc2lake.settings import Selection
@@ -35,10 +37,18 @@ class Request:
     options: Options = field(repr=False)
     shard_size: int
     fetch_cbvs: bool = True
+    is_for_one_run: bool = False  # its vectors then leave other runs as they are
 
     def __post_init__(self) -> None:
         if not 1 <= self.shard_size <= 4096:
             raise UsageError(f"a shard holds 1 to 4096 stars, not {self.shard_size}")
+
+
+class Ingested(NamedTuple):
+    lake: Lake
+    summary: Summary
+    quarters: set[int]  # that the sources are about
+    vectors: dict[int, cbvs.Sets]  # that were given, by quarter
 
 
 def ingest(
@@ -70,92 +80,140 @@ def ingest(
     """
     request = Request(sources, cbv, select or Selection(), source_options or {}, shard_size)
     with Cluster(client, workers, progress) as cluster:
-        return ingest_on(cluster, request, lake, storage_options)[1]
+        return ingest_on(cluster, request, lake, storage_options).summary
 
 
-def ingest_on(
-    cluster: Cluster, request: Request, path: PathLike, storage_options: Options | None
-) -> tuple[Lake, Summary, set[int]]:
-    """Returns the lake, the summary, and the quarters that the sources are about."""
-    started, selection = time.time(), request.selection
-    asked, cbv_files, options = _find(request, cluster)
+def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_options: Options | None) -> Ingested:
+    selection, (asked, cbv_files) = request.selection, _find(request, cluster)
     if not asked:
         raise Arc2LakeError(f"found no files in {listing(Location.of(path) for path in _as_list(request.sources))}")
-    sources = sorted({source.name: source for source in cbv_files + asked}.values())
+    sources = distinct(cbv_files + asked)
+    name_of = {source.url: source.name for source in sources}
     lake = Lake.open(path, storage_options, create=True)
-    summary = Summary(str(lake.root))
+    summary, left_over = Summary(str(lake.root)), lake.half_written()
 
-    logged = inputs.latest(lake, {source.name for source in sources})
+    logged = inputs.latest(lake, set(name_of.values()))
     settled = _settled(lake, sources, logged, selection)
-    batches = list(staging.earlier_batches(lake, selection, sources))
-    staged = {offer.input.source for batch in batches for offer in batch.offers}
-    unread = [source for source in sources if source.name not in settled and source.name not in staged]
-    tasks = [staging.Reading(lake, batch, selection, options) for batch in staging.batches_of(unread)]
-    sizes = [len(task.sources) for task in tasks]
-    batches += [batch for _, batch in cluster.map("read", staging.read_batch, tasks, sizes, "files")]
+    earlier = [one for source in settled for one in logged[source]]
+    batches = _read(lake, sources, settled, request, cluster)
+    offers = {
+        offer.input.file: offer for batch in batches for offer in batch.offers if offer.input.source not in settled
+    }
+    found = [offer.input for offer in offers.values() if not offer.row]
+    given = _take_vectors(lake, found, earlier, {name_of[source.url] for source in cbv_files}, request, summary)
 
-    by_quarter, found = defaultdict(list), []
-    for offer in {offer.input[:2]: offer for batch in batches for offer in batch.offers}.values():
-        if offer.input.source in settled:
-            continue
-        if offer.row or offer.vectors:
+    by_quarter = defaultdict(list)
+    for offer in offers.values():
+        if offer.row:
             by_quarter[offer.input.quarter].append(offer)
-        else:
-            found.append(offer.input)
     for quarter in sorted(by_quarter):
-        found += raw.commit(lake, quarter, by_quarter.pop(quarter), request.shard_size, cluster, summary)
+        found += raw.commit(Group(lake, quarter, RAW), by_quarter.pop(quarter), request.shard_size, cluster, summary)
     if news := [
         one for source, group in inputs.by_source(sorted(found)).items() if group != logged.get(source) for one in group
     ]:
         inputs.append(lake, news)
     staging.discard(lake, batches)
     lake.consolidate()
-    lake.sweep(before=started)
+    lake.remove(left_over)
 
-    earlier = [one for source in settled for one in logged[source]]
     summary.unchanged += sum(one.outcome == Outcome.STAR and staging.is_selected(one, selection) for one in earlier)
-    return lake, summary, _account(found + earlier, {source.name for source in asked}, selection, summary)
+    quarters = _account(found + earlier, {name_of[source.url] for source in asked}, selection, summary)
+    return Ingested(lake, summary, quarters, given)
+
+
+def _read(
+    lake: Lake, sources: list[Source], settled: set[str], request: Request, cluster: Cluster
+) -> list[staging.Batch]:
+    batches = list(staging.earlier_batches(lake, request.selection, sources))
+    done = settled | {offer.input.source for batch in batches for offer in batch.offers}
+    unread = [source for source in sources if source.name not in done]
+    tasks = [staging.Reading(lake, batch, request.selection, request.options) for batch in staging.batches_of(unread)]
+    for folder in (staging.FOLDER, vectors.KEPT):
+        (lake.root / folder).make_folder()  # if a worker made it, NFS could hide it from us for a minute
+    sizes = [len(task.sources) for task in tasks]
+    return batches + [batch for _, batch in cluster.map("read", staging.read_batch, tasks, sizes, "files")]
+
+
+def _take_vectors(
+    lake: Lake, fresh: list[Input], earlier: list[Input], named: set[str], request: Request, summary: Summary
+) -> dict[int, cbvs.Sets]:
+    files = [
+        one for one in fresh + earlier if one.outcome == Outcome.CBV and request.selection.has_quarter(one.quarter)
+    ]
+    fresh_quarters, given = {one.quarter for one in fresh if one.outcome == Outcome.CBV}, {}
+    for quarter in sorted({one.quarter for one in files}):
+        group, theirs = Group(lake, quarter, CBV), [one for one in files if one.quarter == quarter]
+        given[quarter], is_fresh = cbvs.choose(theirs, named, summary), quarter in fresh_quarters
+        if not (is_fresh or any(one.source in named for one in theirs)) and group.attributes().get("complete"):
+            continue
+        shown, changed = cbvs.show(group, given[quarter], is_fresh=is_fresh)
+        if changed:
+            summary.notes.append(f"Q{quarter} has CBVs for {len(shown)} of 84 channels.")
+        if not request.is_for_one_run:
+            summary.notes += cbvs.outdate_runs(group, changed) if is_fresh else []
+            passed_over = Counter(one.origin for at, one in given[quarter].items() if one.digest != shown[at].digest)
+            for origin, count in passed_over.items():
+                summary.duplicates[origin] = f"the lake has fuller or later CBVs for {count} of its channels"
+    return given
+
+
+def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None:
+    """Finish an ingest that was stopped after it had read its sources, which need no longer exist."""
+    with writing(cubes) as cubes:
+        if cubes.attributes().get("complete") or not (planned := catalog.load(cubes)):
+            return
+        raw.write(cubes, planned.rows, planned, cluster, summary)
+    summary.notes.append(f"The interrupted ingest of {cubes} was finished first.")
+    lake, keys = Lake(cubes.lake.root), {row.key for row in planned.rows}
+    batches = list(staging.stored_batches(lake))
+    taken = [offer for batch in batches for offer in batch.offers if offer.row and offer.row.key in keys]
+    inputs.append(lake, [offer.input._replace(stamp="unknown") for offer in taken])  # its tarball may hold more
+    staging.discard(
+        lake, [batch for batch in batches if all(not one.row or one.row.key in keys for one in batch.offers)]
+    )
 
 
 def _as_list(paths: Paths | None) -> list[str]:
     return [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths or [])]
 
 
-def _find(request: Request, cluster: Cluster) -> tuple[list[Source], list[Source], Options]:
-    """The files of the sources, those of `cbv`, and the options to read them with."""
+def _find(request: Request, cluster: Cluster) -> tuple[list[Source], list[Source]]:
+    """The files of the sources, and those of `cbv`."""
     paths, quarters, targets = _as_list(request.sources), request.selection.quarters, request.selection.targets
-    options = mast.anonymous(request.options) if mast.KEYWORD in paths else request.options
-    sources = discover([path for path in paths if path != mast.KEYWORD], options)
-    cbv_files = discover(_as_list(request.cbv), options)
+    sources = discover([path for path in paths if path != mast.KEYWORD], request.options)
+    cbv_files = discover(_as_list(request.cbv), request.options)
     if mast.KEYWORD not in paths:
-        return sources, cbv_files, options
+        return sources, cbv_files
     if not quarters:
         raise UsageError("the source 'mast' needs --quarters")
-    root = mast.light_curves_root(options)
+    root = mast.light_curves_root(request.options)
     if targets is not None:
         sources += mast.light_curves(root, quarters, targets)
     else:
         tasks = [(prefix, quarters) for prefix in mast.prefixes(root)]
         for _, listed in cluster.map("list", mast.list_prefix, tasks, [1] * len(tasks), "folders"):
             sources += listed
-    return sources, cbv_files or mast.cbv_files(quarters) * request.fetch_cbvs, options
+    return sources, mast.cbv_files(quarters) if request.fetch_cbvs and not cbv_files else cbv_files
 
 
 def _settled(lake: Lake, sources: list[Source], logged: dict[str, list[Input]], selection: Selection) -> set[str]:
     """The sources that need no reading: unchanged, and with what they gave still in the lake."""
 
+    kept = {f"{vectors.KEPT}/{name}" for name in (lake.root / vectors.KEPT).names()}
+
     @cache
-    def held(quarter: int) -> tuple[set[tuple[str, str]], set[int], bool]:
-        cubes = lake.group(quarter, RAW)
+    def held(quarter: int) -> tuple[set[tuple[str, str]], set[int]]:
+        cubes = Group(lake, quarter, RAW)
         listed = catalog.load(cubes) if cubes.attributes().get("complete") else None
-        rows = listed.rows if listed else []
-        return {(row.source, row.member) for row in rows}, {row.target for row in rows}, CBV in lake.groups(quarter)
+        lost = raw.lost_shards(cubes)
+        rows = [row for at, row in enumerate(listed.rows) if at // listed.shard_size not in lost] if listed else []
+        return {(row.source, row.member) for row in rows}, {row.target for row in rows}
 
     def is_in_lake(one: Input) -> bool:
-        files, targets, has_cbvs = held(one.quarter)
-        return {Outcome.STAR: one[:2] in files, Outcome.DUPLICATE: one.target in targets}.get(
-            Outcome(one.outcome), has_cbvs
-        )
+        if one.outcome == Outcome.CBV:
+            return all(vectors.kept_key(each.digest) in kept for _, each in vectors.in_file(one.detail, "").values())
+        files, targets = held(one.quarter)
+        return (one.source, one.member) in files if one.outcome == Outcome.STAR else one.target in targets
 
     return {
         source.name

@@ -11,9 +11,11 @@ from distributed import Client
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import catalog, injections, runs, schema, shards, stars
+from arc2lake.lake.arrays import read_array
 from arc2lake.lake.catalog import Row
+from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.lease import writing
-from arc2lake.lake.store import RAW, Group, Lake
+from arc2lake.lake.store import Lake
 from arc2lake.pipeline import staging
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.science.correction import METHOD_VERSION, Method
@@ -78,7 +80,7 @@ def inject(
         stored = [_inject_quarter(run, signal, trials, seed, label, selection, cluster) for run in groups]
     if not any(stored):
         raise Arc2LakeError(f"no corrected star of the run {name!r} is selected")
-    measured = injections.open_together([group for group in stored if group]).load()
+    measured = injections.open_together([group.checked() for group in stored if group]).load()
     if (made := runs.method_of(groups[0].attributes())) != METHOD_VERSION:
         methods = listing(np.unique(measured["method_version"]))
         warnings.warn(
@@ -93,9 +95,11 @@ def _inject_quarter(
     kind = test if isinstance(test, str) else label
     narrowed = any(value is not None for field, value in vars(selection).items() if field != "quarters")
     group = injections.group_for(run, kind, trials, seed, f"-{staging.selection_key(selection)[:6]}" * narrowed)
-    with writing(group) as lease:
-        record, status = runs.load_existing(run), run.read("status")
-        rows, shard_size = catalog.load_complete(run.lake, run.quarter)
+    with writing(group) as group:
+        record, status = runs.load_existing(run), read_array(run, "status")
+        if not (listed := catalog.load(run.sibling(RAW))):
+            raise run.sibling(RAW).damaged(catalog.CATALOG, "it is missing")
+        rows, shard_size = listed
         table = schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {})
         _refuse_mixture(run, kind, table)
         corrected = [(position, rows[position]) for position in np.flatnonzero(status == Status.OK).tolist()]
@@ -116,14 +120,13 @@ def _inject_quarter(
         for batch in (hosts[start : start + TRIALS_PER_TASK] for start in range(0, trials, TRIALS_PER_TASK)):
             channels = {row.channel: record.channels[row.channel] for _, _, row in batch if record.channels}
             settings = record.settings.for_targets({row.target for _, _, row in batch})
-            tasks.append(Trials(run, settings, channels, test, seed, batch, shard_size))
+            tasks.append(Trials(run.sibling(run.name), settings, channels, test, seed, batch, shard_size))
         measured: dict[int, Measures] = {}
         for _, batch_measures in cluster.map(
             f"Q{run.quarter} {kind}", run_trials, tasks, [len(task.hosts) for task in tasks], "trials"
         ):
             measured |= batch_measures
         columns = {name: np.array([measured[number][name] for number in range(trials)]) for name in table}
-        lease.check()
         group.publish(table, columns, attributes | {"method_version": METHOD_VERSION})
     return group
 
@@ -138,7 +141,7 @@ def _refuse_mixture(run: Group, kind: str, table: schema.Table) -> None:
 def run_trials(task: Trials) -> dict[int, Measures]:
     rows = {position: row for _, position, row in task.hosts}
     channels, method = stars.read_channels(task.run, task.channels), Method(task.settings)
-    raw = task.run.lake.group(task.run.quarter, RAW)
+    raw = task.run.sibling(RAW)
     read = zip(rows.items(), stars.read_stars(raw, rows, task.shard_size), strict=True)
     hosts = {position: Trial(method, star, channels.get(row.channel)) for (position, row), star in read}
     measured = {}

@@ -1,15 +1,16 @@
 """What a run has to do in one quarter, and whether it can."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Any
 
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import catalog, runs, shards
+from arc2lake.lake import catalog, runs, shards, vectors
 from arc2lake.lake.catalog import Catalog, Row
-from arc2lake.lake.lease import Lease
+from arc2lake.lake.groups import CBV, RAW, Group
 from arc2lake.lake.shards import Shard
-from arc2lake.lake.store import RAW, Group, check_run_name
+from arc2lake.lake.vectors import VectorSet
 from arc2lake.pipeline import channels
 from arc2lake.pipeline.blocks import NOT_SELECTED, Block
 from arc2lake.science.correction import METHOD_VERSION
@@ -24,28 +25,45 @@ class Job:
     settings: Settings
     selection: Selection
     overwrite: bool
+    given: dict[int, dict[int, VectorSet]] = field(default_factory=dict)  # by quarter and channel
 
     def __post_init__(self) -> None:
-        check_run_name(self.name)
+        runs.check_name(self.name)
 
     def selected(self, quarter: int, rows: list[Row]) -> list[Row]:
         return [row for row in rows if self.selection.has_star(quarter, row.channel, row.target)]
 
+    def vectors_for(self, group: Group, earlier: runs.Run | None) -> dict[int, VectorSet]:
+        """Those it is given; else those it used before, unless an ingest has replaced them; else the lake's."""
+        if not self.settings.detrend or self.settings.derive_cbvs:
+            return {}
+        replaced = group.attributes().get("outdated_vectors", ())
+        used = {number: one for number, one in earlier.vectors.items() if number not in replaced} if earlier else {}
+        # The same vectors under another file's name are no change.
+        given = {
+            number: used[number] if number in used and used[number].digest == one.digest else one
+            for number, one in self.given.get(group.quarter, {}).items()
+        }
+        return vectors.describe(group.sibling(CBV)) | used | given
+
     def check(self, group: Group) -> bool:
         """Whether the quarter has stars to correct. Raises if it cannot be done."""
-        rows = catalog.load_complete(group.lake, group.quarter).rows
+        rows = catalog.load_complete(group).rows
         if not (chosen := self.selected(group.quarter, rows)):
             return False
-        if not self.overwrite and (earlier := runs.load(group)):
-            runs.refuse_changes(group, earlier, self.settings)
-            if earlier.method_version > METHOD_VERSION:
-                raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
-        if group.document() and "settings" not in group.attributes() and not runs.load(group):
-            raise Arc2LakeError(f"{group.location} was not made by arc2lake, and is left as it is. Use another --name.")
+        group.refuse_if_foreign()
+        earlier = None if self.overwrite else runs.load(group.checked())
+        before = runs.described(earlier.settings) if earlier else group.attributes().get("settings")
+        if before and not self.overwrite:
+            runs.refuse_changes(group, before, self.settings)
+        if earlier and earlier.method_version > METHOD_VERSION:
+            raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
+        if self.settings.derive_cbvs:
+            runs.derived_vectors(group).refuse_if_foreign()
         protected = {one.target for one in self.settings.ephemerides}
         if protected and protected.isdisjoint([0, *(row.target for row in chosen)]):
             warnings.warn(f"Q{group.quarter}: no ephemeris is for a star that is being corrected", stacklevel=2)
-        channels.check_possible(group, self.settings, rows, chosen)
+        channels.check_possible(group, self.settings, self.vectors_for(group, earlier), rows, chosen)
         return True
 
 
@@ -54,7 +72,6 @@ class Plan:
     """A quarter's results as they should be. Stars that an earlier call selected stay selected."""
 
     group: Group
-    lease: Lease
     listed: Catalog
     run: runs.Run
     preparations: list[channels.Preparation]
@@ -63,22 +80,26 @@ class Plan:
     changed_channels: list[int]  # whose vectors or prior differ from the earlier call's
 
     @classmethod
-    def make(cls, group: Group, job: Job, lease: Lease, method_version: int = METHOD_VERSION) -> "Plan":
-        listed, earlier = catalog.load_complete(group.lake, group.quarter), runs.load(group)
+    def make(cls, group: Group, job: Job, method_version: int = METHOD_VERSION) -> "Plan":
+        listed, earlier = catalog.load_complete(group), runs.load(group)
         targets = {row.target for row in job.selected(group.quarter, listed.rows)}
         targets.update(earlier.targets if earlier else ())
         chosen = [row for row in listed.rows if row.target in targets]
-        preparations = channels.plan(group, job.settings, listed, {row.channel for row in chosen}, lease)
-        shared = {task.number: task.fingerprint for task in preparations}
         method = shards.fingerprint(method_version, runs.described(job.settings), listed.shard_size)
+        everywhere = method if method_version > 1 else ""  # the first method named only its stars' results by itself
+        held, numbers = job.vectors_for(group, earlier), {row.channel for row in chosen}
+        preparations = channels.plan(group, job.settings, held, listed, numbers, everywhere)
+        shared = {task.number: task.fingerprint for task in preparations}
         keys = [
             shards.fingerprint(method, row.key, shared.get(row.channel)) if row.target in targets else NOT_SELECTED
             for row in listed.rows
         ]
-        before = earlier.channels if earlier else {}
+        before = earlier.channels if earlier and earlier.method_version == method_version else {}
         changed = [number for number, now in shared.items() if before.get(number, now) != now]
-        run = runs.Run(job.settings, method_version, sorted(targets), shared)
-        return cls(group, lease, listed, run, preparations, keys, shards.plan(group, keys, listed.shard_size), changed)
+        used = {task.number: task.ingested for task in preparations if task.ingested}
+        run = runs.Run(job.settings, method_version, sorted(targets), shared, used)
+        plan = shards.plan(group, [key or everywhere for key in keys], listed.shard_size)
+        return cls(group, listed, run, preparations, keys, plan, changed)
 
     @property
     def chosen(self) -> list[Row]:
@@ -97,12 +118,12 @@ class Plan:
         is_published = (self.attributes | {"complete": True}).items() <= self.group.attributes().items()
         return is_published and not shards.unfinished(self.group, self.shards)
 
-    def blocks(self) -> list[Block]:
+    def blocks(self, damaged: Collection[int] = ()) -> list[Block]:
         """A task for each shard that is not as it should be."""
-        tasks = []
-        for shard, receipts in shards.unfinished(self.group, self.shards):
+        tasks, waiting = [], shards.unfinished(self.group, [one for one in self.shards if one.index not in damaged])
+        for shard, receipts in [*waiting, *((one, []) for one in self.shards if one.index in damaged)]:
             rows = self.listed.rows[shard.rows]
             needed = {row.channel: self.run.channels[row.channel] for row in rows if row.channel in self.run.channels}
             settings = self.run.settings.for_targets({row.target for row in rows})
-            tasks.append(Block(shard, rows, self.keys[shard.rows], settings, needed, receipts, self.lease))
+            tasks.append(Block(shard, rows, self.keys[shard.rows], settings, needed, receipts))
         return tasks

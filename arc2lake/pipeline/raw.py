@@ -1,19 +1,19 @@
 """The second half of an ingest: give a quarter's new stars their rows, and write the shards that they touch."""
 
+import json
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from arc2lake import mission
 from arc2lake.archive.products import record_type
 from arc2lake.errors import listing
-from arc2lake.lake import catalog, codec, runs, schema, shards, vectors
+from arc2lake.lake import catalog, runs, schema, shards
 from arc2lake.lake.catalog import Catalog, Row
+from arc2lake.lake.groups import LOST, Group
 from arc2lake.lake.inputs import Input, Outcome, file_name
-from arc2lake.lake.lease import Lease, writing
+from arc2lake.lake.lease import writing
 from arc2lake.lake.shards import Shard
-from arc2lake.lake.store import CBV, RAW, Group, Lake
 from arc2lake.pipeline import staging
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.staging import Offer
@@ -25,28 +25,33 @@ class Assembly:
     shard: Shard
     rows: list[Row]
     earlier_receipts: list[str]
-    lease: Lease
 
 
-def commit(
-    lake: Lake, quarter: int, offers: list[Offer], shard_size: int, cluster: Cluster, summary: Summary
-) -> list[Input]:
-    """Take a quarter's offers into the lake, and return what became of each."""
-    raw = lake.group(quarter, RAW)
-    with writing(raw) as lease:
-        _add_vectors(lake.group(quarter, CBV), [offer for offer in offers if offer.vectors], summary)
+def commit(raw: Group, offers: list[Offer], shard_size: int, cluster: Cluster, summary: Summary) -> list[Input]:
+    """Take a quarter's light curves into the lake, and return what became of each."""
+    with writing(raw) as raw:
+        raw.refuse_if_foreign()
         old = catalog.load(raw) or Catalog([], shard_size)
         rows, losers = _merge(old.rows, [offer.row for offer in offers if offer.row], summary)
-        if any(row.parcel for row in rows) or (rows and not raw.attributes().get("complete")):
-            _write(raw, old._replace(rows=rows), lease, cluster, summary)
-        elif rows != old.rows:  # the same files, in another place
-            catalog.save(raw, rows, old.shard_size)
+        parked = {offer.row.key: offer.row.parcel for offer in offers if offer.row}
+        lost = lost_shards(raw)
+        for shard in (shard for shard in old.shards(raw) if shard.index in lost) if lost else ():
+            if all(row.key in parked for row in rows[shard.rows]):
+                rows[shard.rows] = [row._replace(parcel=parked[row.key]) for row in rows[shard.rows]]
+            else:
+                summary.notes.append(f"Shard {shard.index} of {raw} stays damaged: ingest all its stars at once.")
+        if rows != old.rows or not raw.attributes().get("complete"):
+            write(raw, old.rows, old._replace(rows=rows), cluster, summary)
     return [
         offer.input._replace(outcome=Outcome.DUPLICATE, detail=losers[offer.input.file])
         if offer.input.file in losers
         else offer.input
         for offer in offers
     ]
+
+
+def lost_shards(raw: Group) -> list[int]:
+    return list(raw.read_json(LOST) or [])
 
 
 def _merge(old: list[Row], offered: list[Row], summary: Summary) -> tuple[list[Row], dict[str, str]]:
@@ -90,76 +95,65 @@ def _why_lost(loser: Row, winner: Row) -> str:
     return f"KIC {loser.target}: {_file(winner)} {difference}, and is the one kept"
 
 
-def _write(raw: Group, planned: Catalog, lease: Lease, cluster: Cluster, summary: Summary) -> None:
-    """The plan is saved before any shard changes, so whichever ingest comes next can finish it."""
-    summary.notes += runs.mark_outdated(raw.lake, raw.quarter, {row.channel for row in planned.rows if row.parcel})
-    raw.update(complete=False)
+def write(raw: Group, old: list[Row], planned: Catalog, cluster: Cluster, summary: Summary) -> None:
+    """The plan is saved before any shard changes, so whichever command comes next can finish it."""
+    published = raw.attributes().get("stars", 0)
+    replaced = {new.channel for was, new in zip(old[:published], planned.rows, strict=False) if was.key != new.key}
+    added = {row.channel for row in planned.rows[published:]}
+    if is_outdated_now := bool(replaced) or not published:
+        summary.notes += runs.mark_outdated(raw, replaced | added)
+    raw.withdraw()
     catalog.save(raw, planned.rows, planned.shard_size)
-    plan = planned.shards(raw)
-    shards.save_plan(raw, plan)
-    _publish(raw, planned)
-    tasks = [
-        Assembly(shard, planned.rows[shard.rows], earlier, lease) for shard, earlier in shards.unfinished(raw, plan)
-    ]
+    shards.save_plan(raw, plan := planned.shards(raw))
+    if not published:
+        raw.publish(schema.RAW, planned.arrays(raw.quarter), _attributes(planned, complete=False), planned.shard_size)
+
+    receipts, lost = shards.receipts(raw), lost_shards(raw)
+    mended = [shard for shard in plan if shard.index in lost and all(row.parcel for row in planned.rows[shard.rows])]
+    waiting = [shard for shard in plan if shard in mended or receipts.get(shard.index) != [shard.receipt_name]]
+    tasks = [Assembly(shard, planned.rows[shard.rows], receipts.get(shard.index, [])) for shard in waiting]
     for _ in cluster.map(f"Q{raw.quarter} write", assemble, tasks, [task.shard.stars for task in tasks], "stars"):
         pass
-    lease.check()
-    catalog.save(raw, (row._replace(parcel=None) for row in planned.rows), planned.shard_size)
-    raw.update(complete=True)
+    note_lost(raw, set(lost) - {shard.index for shard in mended})
+    seal(raw, planned)
+    if added and not is_outdated_now:  # only now, so that finished results stay readable if this ingest never ends
+        summary.notes += runs.mark_outdated(raw, added)
 
 
-def _publish(raw: Group, planned: Catalog) -> None:
-    names = [name for name in Row._fields if name in schema.RAW]
-    values = {name: np.array([getattr(row, name) for row in planned.rows]) for name in names}
-    modouts = np.array([mission.modout_of(channel) for channel in mission.CHANNELS])
-    values["module"], values["output"] = modouts[values["channel"] - 1].T
-    values["cadence"] = np.array(mission.QUARTERS[raw.quarter].cadences)
-    places = sorted({row.source if row.member else row.source.rsplit("/", 1)[0] for row in planned.rows})
-    attributes = {"complete": False, "stars": len(planned.rows), "inputs": listing(places, 12)}
-    raw.publish(schema.RAW, values, attributes, planned.shard_size)
+def note_lost(raw: Group, indices: set[int]) -> None:
+    if indices:
+        raw.write(LOST, json.dumps(sorted(indices)).encode())
+    else:
+        raw.remove([LOST])
+
+
+def seal(raw: Group, listed: Catalog) -> None:
+    """Publish a quarter whose shards are all written."""
+    plan, vouched = listed.shards(raw), dict[str, str]()
+    for _, digests in raw.lake.each(lambda shard: shard.vouched(schema.RAW), plan):
+        vouched |= digests
+    raw.withdraw()
+    catalog.save(raw, (row._replace(parcel=None) for row in listed.rows), listed.shard_size)
+    shards.save_plan(raw, plan)
+    raw.publish(schema.RAW, listed.arrays(raw.quarter), _attributes(listed, complete=True), listed.shard_size, vouched)
+
+
+def _attributes(listed: Catalog, *, complete: bool) -> dict[str, object]:
+    places = sorted({row.source if row.member else row.source.rsplit("/", 1)[0] for row in listed.rows})
+    return {"complete": complete, "stars": len(listed.rows), "inputs": listing(places, 12)}
 
 
 def assemble(task: Assembly) -> None:
     """Write one shard. Rows that it already had are the same before and after, so a kill part-way loses none."""
     shard, quarter = task.shard, task.shard.group.quarter
     records = np.empty(shard.stars, record_type(quarter))
-    if not all(row.parcel for row in task.rows):
-        kept = 1 + max(index for index, row in enumerate(task.rows) if not row.parcel)
-        for name, values in Shard(shard.group, shard.index, shard.size, kept, "").read(schema.RAW).items():
+    if kept := max((index + 1 for index, row in enumerate(task.rows) if not row.parcel), default=0):
+        cubes = replace(shard, stars=kept).read(schema.RAW)
+        catalog.check_rows(shard.group, enumerate(task.rows[:kept], shard.rows.start), cubes, shard.size)
+        for name, values in cubes.items():
             records[name][:kept] = values
     parked = staging.fetch(shard.group.lake, [row.parcel for row in task.rows if row.parcel])
     for index, row in enumerate(task.rows):
         if row.parcel:
             records[index : index + 1] = staging.arrays_of(row, quarter, parked.pop(row.parcel))
-        elif codec.checksum(records[index].tobytes()) != row.checksum:
-            raise shards.damaged(shard.group, str(shard.group), f"KIC {row.target} is not as it was ingested")
-    task.lease.check()
-    shard.withdraw(task.earlier_receipts)
-    shard.write(schema.RAW, {name: records[name] for name in schema.cubes(schema.RAW)})
-
-
-def _add_vectors(group: Group, offers: list[Offer], summary: Summary) -> None:
-    """For each channel, vectors that span the quarter win; then the higher release; then the newer file."""
-    if not offers and not vectors.is_interrupted(group):
-        return
-    held, changed = vectors.load(group), set()
-    for offer in sorted(offers, key=lambda offer: offer.input.file):
-        assert offer.vectors
-        arrays = codec.unpack(staging.fetch(group.lake, [offer.vectors])[offer.vectors])
-        release, lost = int(arrays.pop("release")), 0
-        for name, values in arrays.items():
-            new, old = vectors.Vectors(vectors.trimmed(values), release, offer.input.file), held.get(int(name))
-            if old is None or (_rank(new) >= _rank(old) and (new.digest, release) != (old.digest, old.data_release)):
-                held[int(name)] = new
-                changed.add(int(name))
-            lost += new.digest != held[int(name)].digest
-        if lost:
-            summary.duplicates[offer.input.file] = f"the lake has fuller or later CBVs for {lost} of its channels"
-    if changed or vectors.is_interrupted(group):
-        summary.notes += runs.mark_outdated(group.lake, group.quarter, changed, vectors_only=True)
-        vectors.publish(group, held, "ingested")
-        summary.notes.append(f"Q{group.quarter} has CBVs for {len(held)} of 84 channels.")
-
-
-def _rank(one: vectors.Vectors) -> tuple[bool, int]:
-    return bool(np.isfinite(one.values[0]).mean() > 0.9), one.data_release
+    shard.write(schema.RAW, {name: records[name] for name in schema.cubes(schema.RAW)}, task.earlier_receipts)

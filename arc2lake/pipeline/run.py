@@ -1,12 +1,14 @@
 """`arc2lake run` and `arc2lake demo`: ingest, then correct, on one cluster."""
 
 import tempfile
+from dataclasses import replace
 
 from distributed import Client
 
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import schema
-from arc2lake.lake.store import RAW, Lake
+from arc2lake.lake import catalog, schema
+from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.store import Lake
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import correct_on
 from arc2lake.pipeline.ingest import Paths, Request, ingest_on
@@ -35,11 +37,11 @@ def run(
     """Ingest `sources`, and correct their quarters. The arguments are those of `ingest` and `correct`."""
     job = Job(name, settings or Settings(), select or Selection(), overwrite)
     fetch_cbvs = job.settings.detrend and not job.settings.derive_cbvs
-    request = Request(sources, cbv, job.selection, source_options or {}, shard_size, fetch_cbvs)
+    request = Request(sources, cbv, job.selection, source_options or {}, shard_size, fetch_cbvs, is_for_one_run=True)
     with Cluster(client, workers, progress) as cluster:
-        opened, summary, quarters = ingest_on(cluster, request, lake, storage_options)
+        opened, summary, quarters, given = ingest_on(cluster, request, lake, storage_options)
         try:
-            correct_on(cluster, job, opened, quarters, summary)
+            correct_on(cluster, replace(job, given=given), opened, quarters, summary)
         except Arc2LakeError as error:
             if summary.rejected:  # one of them may be the cause
                 raise type(error)(f"{error}\n{summary}") from None
@@ -55,8 +57,8 @@ def demo(
 
     opened = Lake.open(lake, create=True)
     for quarter in opened.quarters():
-        raw = opened.group(quarter, RAW)
-        if raw.document() and raw.read("target").min() < FIRST_TARGET:
+        listed = catalog.load(Group(opened, quarter, RAW))
+        if listed and any(row.target < FIRST_TARGET for row in listed.rows):
             raise Arc2LakeError(
                 f"{opened.root} holds real stars, and simulated ones should not join them. Name another lake."
             )

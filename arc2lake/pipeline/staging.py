@@ -4,6 +4,7 @@ Only a file's content says which star and quarter it is, or whether it is sound,
 planned before the reading. Parking the arrays spares a second download, or a second pass through a tarball.
 """
 
+import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,13 +17,13 @@ from arc2lake.archive.products import CbvFile, LightCurve, Skipped, record_type
 from arc2lake.archive.reading import Absent, Product, Rejected, read_sources
 from arc2lake.archive.sources import Source
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import codec, inputs
+from arc2lake.lake import codec, inputs, vectors
 from arc2lake.lake.catalog import Parcel, Row
 from arc2lake.lake.inputs import Input, Outcome
 from arc2lake.lake.shards import fingerprint
 from arc2lake.lake.store import LEDGER, Lake
 from arc2lake.settings import Selection
-from arc2lake.storage import Options, concurrently
+from arc2lake.storage import Options
 
 FOLDER = f"{LEDGER}/staging"
 BATCH_FILES = 256
@@ -31,11 +32,10 @@ _BLOSC = Blosc("lz4", 1, Blosc.SHUFFLE)
 
 
 class Offer(NamedTuple):
-    """What one file held. A light curve has a `row`, and a CBV file has `vectors`."""
+    """What one file held. A light curve has a `row`."""
 
     input: Input
     row: Row | None = None
-    vectors: Parcel | None = None
 
 
 class Batch(NamedTuple):
@@ -101,14 +101,15 @@ def read_batch(task: Reading) -> Batch:
     for source, member, product in read_sources(task.sources, task.options):
         if isinstance(product, Rejected) and product.spoils_members:
             offers = [offer for offer in offers if offer.input.source != source.name]
-        offers.append(_offer(Input(source.name, member, source.stamp, ""), product, task.selection, packer))
+        offers.append(_offer(Input(source.name, member, source.stamp, ""), product, task, packer))
     packer.flush()
     batch = Batch(f"{FOLDER}/{name}.json", selection, packer.written, offers)
     task.lake.write(batch.key, codec.to_json(batch))
     return batch
 
 
-def _offer(file: Input, product: Product, selection: Selection, packer: _Packer) -> Offer:
+def _offer(file: Input, product: Product, task: Reading, packer: _Packer) -> Offer:
+    selection = task.selection
     match product:
         case Skipped(kind):
             return Offer(file._replace(outcome=Outcome.SKIPPED, detail=kind))
@@ -120,8 +121,8 @@ def _offer(file: Input, product: Product, selection: Selection, packer: _Packer)
         case CbvFile(quarter, release, channels):
             if not selection.has_quarter(quarter):
                 return Offer(file._replace(outcome=Outcome.UNSELECTED, quarter=quarter))
-            packed = codec.pack({"release": release, **{str(channel): values for channel, values in channels.items()}})
-            return Offer(file._replace(outcome=Outcome.CBV, quarter=quarter), vectors=packer.add(packed))
+            kept = vectors.keep_file(task.lake, release, channels)
+            return Offer(file._replace(outcome=Outcome.CBV, quarter=quarter, detail=kept))
         case LightCurve(quarter, target, channel):
             file = file._replace(outcome=Outcome.STAR, quarter=quarter, channel=channel, target=target)
             if not selection.has_star(quarter, channel, target):
@@ -135,27 +136,36 @@ def row_of(curve: LightCurve, source: str, member: str, parcel: Parcel | None = 
     return Row(**header, checksum=codec.checksum(curve.arrays.tobytes()), source=source, member=member, parcel=parcel)
 
 
+def stored_batches(lake: Lake) -> Iterator[Batch]:
+    """Those that are whole. The sources of any other are simply read again."""
+    present = {f"{FOLDER}/{name}" for name in (lake.root / FOLDER).names()}
+    for data in lake.each(lake.read, sorted(key for key in present if key.endswith(".json"))):
+        try:
+            key, selection, parcels, offers = json.loads(data or b"")
+        except ValueError:
+            continue
+        if present.issuperset(parcels):
+            yield Batch(
+                key, selection, parcels, [Offer(Input(*one), row and Row.from_json(row)) for one, row, *_ in offers]
+            )
+
+
 def earlier_batches(lake: Lake, selection: Selection, sources: Iterable[Source]) -> Iterator[Batch]:
     """The batches that an interrupted run of the same sources left."""
     stamps, wanted = {source.name: source.stamp for source in sources}, selection_key(selection)
-    present = {f"{FOLDER}/{name}" for name in (lake.root / FOLDER).names()}
-    keys = sorted(key for key in present if key.endswith(".json"))
-    for stored in filter(None, concurrently(lake.read_json, keys, remote=not lake.root.is_local)):
-        key, selected, parcels, rows = stored
-        if selected == wanted and present.issuperset(parcels) and all(one[0] in stamps for one, _, _ in rows):
-            offers = [
-                Offer(Input(*one), row and Row.from_json(row), vectors and Parcel(*vectors))
-                for one, row, vectors in rows
-            ]
-            by_source = inputs.by_source(offer.input for offer in offers)
+    for batch in stored_batches(lake):
+        by_source = inputs.by_source(offer.input for offer in batch.offers)
+        if batch.selection == wanted and by_source.keys() <= stamps.keys():
             current = {name for name, found in by_source.items() if is_settled(found, stamps[name], selection)}
-            yield Batch(key, selected, parcels, [offer for offer in offers if offer.input.source in current])
+            yield batch._replace(offers=[offer for offer in batch.offers if offer.input.source in current])
 
 
 def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
     """Whether reading a source again could only give what it gave before."""
     for one in found:
         if one.stamp != stamp or (not one.member and one.outcome in (Outcome.REJECTED, Outcome.NOT_OBSERVED)):
+            return False
+        if one.outcome == Outcome.CBV and not one.detail:  # the first release did not say which vectors it held
             return False
         if one.outcome == Outcome.UNSELECTED and is_selected(one, selection):
             return False
@@ -171,7 +181,7 @@ def is_selected(one: Input, selection: Selection) -> bool:
 def discard(lake: Lake, batches: list[Batch]) -> None:
     """Records go before their parcels, so that none points at nothing."""
     for keys in ({batch.key for batch in batches}, {key for batch in batches for key in batch.parcels}):
-        list(concurrently(lambda key: (lake.root / key).remove(), keys, remote=not lake.root.is_local))
+        lake.remove(keys)
 
 
 def fetch(lake: Lake, parcels: Iterable[Parcel]) -> dict[Parcel, bytes]:
@@ -191,7 +201,7 @@ def fetch(lake: Lake, parcels: Iterable[Parcel]) -> dict[Parcel, bytes]:
 
     return {
         parcel: data[parcel.start - run[0].start : parcel.stop - run[0].start]
-        for run, data in zip(runs, concurrently(read, runs, remote=not lake.root.is_local), strict=True)
+        for run, data in zip(runs, lake.each(read, runs), strict=True)
         for parcel in run
     }
 

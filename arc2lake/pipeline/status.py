@@ -4,6 +4,7 @@ from typing import Any
 
 from arc2lake.errors import listing
 from arc2lake.lake import inputs, shards, vectors
+from arc2lake.lake.groups import groups_of
 from arc2lake.lake.store import LEDGER, Lake
 from arc2lake.pipeline.summary import counted, named
 from arc2lake.storage import Options, PathLike
@@ -14,6 +15,8 @@ _SHOWN = (
     "method_version",
     "settings",
     "statuses",
+    "cbv_files",
+    "outdated",
     "outdated_channels",
     "origin",
     "test",
@@ -26,8 +29,8 @@ def status(lake: PathLike, *, storage_options: Options | None = None) -> dict[st
     opened = Lake.open(lake, storage_options)
     groups = {}
     for quarter in opened.quarters():
-        for name, document in opened.groups(quarter).items():
-            group, attributes = opened.group(quarter, name), document.get("attributes", {})
+        for group in (group.checked() for group in groups_of(opened, quarter)):
+            attributes = group.attributes()
             facts = {"complete": False} | {key: attributes[key] for key in _SHOWN if key in attributes}
             if plan := shards.saved_plan(group):
                 facts |= {"stars": sum(shard.stars for shard in plan), "shards": len(plan)}
@@ -37,7 +40,7 @@ def status(lake: PathLike, *, storage_options: Options | None = None) -> dict[st
             groups[str(group)] = facts
     return {
         "lake": str(opened.root),
-        "layout": opened.read_json("zarr.json")["attributes"]["arc2lake_layout"],
+        "layout": opened.document()["attributes"]["arc2lake_layout"],
         "groups": groups,
         "ingest_unfinished": any(name.endswith(".json") for name in (opened.root / LEDGER / "staging").names()),
         **inputs.set_aside(opened),
@@ -48,7 +51,7 @@ def describe(state: dict[str, Any]) -> str:
     """`status` as text."""
     lines = [f"Lake: {state['lake']} (layout {state['layout']})"]
     for path, facts in state["groups"].items():
-        details = ["complete" if facts["complete"] else "UNFINISHED"]
+        details = ["complete" if facts["complete"] else "out of date" if "outdated" in facts else "UNFINISHED"]
         if "shards" in facts:
             details.append(f"{facts['stars']:,} stars")
             details += [f"{facts['shards_done']} of {facts['shards']} shards written"] * (not facts["complete"])

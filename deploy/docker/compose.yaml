@@ -1,7 +1,9 @@
 # A scheduler, workers and an S3 server on one machine. From this folder:
 #   export AWS_ACCESS_KEY_ID=any-name AWS_SECRET_ACCESS_KEY=any-secret KEPLER_DATA=/path/to/files
 #   docker compose up --build --detach --scale worker=4
-#   docker compose run --rm arc2lake run /data --lake s3://lakes/kepler.zarr --scheduler tcp://scheduler:8786
+#   docker compose run --rm --no-deps arc2lake run /data --lake s3://lakes/kepler.zarr --scheduler tcp://scheduler:8786
+# Without --no-deps, compose would scale the workers back to one.
+# The scheduler runs any code that it is sent, and has no TLS. Only this machine can reach it: never publish its port.
 name: arc2lake
 
 x-keys: &keys

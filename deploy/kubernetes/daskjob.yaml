@@ -1,7 +1,7 @@
 # One quarter from the public archive into your bucket, on a cluster that the Dask operator makes and removes.
 # Push the image of ../docker to your registry, name it and your bucket below, and then:
 #   kubectl create secret generic lake-keys --from-literal=AWS_ACCESS_KEY_ID=... --from-literal=AWS_SECRET_ACCESS_KEY=...
-#   kubectl apply -f daskjob.yaml
+#   kubectl apply -f networkpolicy.yaml -f daskjob.yaml
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -9,16 +9,19 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure  # the command resumes
+      restartPolicy: Never  # the operator removes the workers only when this pod has ended
       containers:
         - name: job
           image: &image arc2lake:0.1.0
           command: [sh, -c]
-          # Exit code 3 is a finished run with rejected files or failed stars, which a restart would not change.
+          # Each attempt resumes. Exit code 3 is a finished run with rejected files or failed stars.
           args:
-            - >-
-              arc2lake run mast --quarters 9 --lake s3://my-bucket/kepler.zarr
-              --scheduler "$DASK_SCHEDULER_ADDRESS" || test $? -eq 3
+            - |
+              for attempt in 1 2 3; do
+                arc2lake run mast --quarters 9 --lake s3://my-bucket/kepler.zarr --scheduler "$DASK_SCHEDULER_ADDRESS"
+                case $? in 0|3) exit 0;; esac
+              done
+              exit 1
           envFrom: &keys
             - secretRef:
                 name: lake-keys

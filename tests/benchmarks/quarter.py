@@ -16,7 +16,7 @@ from astropy.io import fits
 
 import arc2lake
 from arc2lake import mission
-from arc2lake.pipeline.cluster import LOCAL_CONFIG
+from arc2lake.pipeline.local_cluster import LOCAL_CONFIG
 from tests.benchmarks.inputs import copy_of, originals
 from tests.benchmarks.scaling import cluster
 from tests.benchmarks.stages import seconds

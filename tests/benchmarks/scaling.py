@@ -10,7 +10,7 @@ import dask
 from distributed import Client
 
 import arc2lake
-from arc2lake.pipeline.cluster import LOCAL_CONFIG
+from arc2lake.pipeline.local_cluster import LOCAL_CONFIG
 from tests.benchmarks.inputs import originals, write_copies
 from tests.benchmarks.stages import run, seconds
 from tests.servers import HOST, S3Server, program, proxy

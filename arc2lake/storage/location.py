@@ -1,6 +1,5 @@
-"""Files on any fsspec file system, with retries for the faults that pass."""
+"""Files on a disk, a web server or an object store."""
 
-import errno
 import os
 import shutil
 import uuid
@@ -8,13 +7,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
+from http import HTTPStatus
 from itertools import islice
 from typing import Any, TypeVar
 
 import fsspec
-import tenacity
 
-from arc2lake.errors import Arc2LakeError, StorageError, UsageError, redact
+from arc2lake.errors import StorageError, UsageError, redact
+from arc2lake.storage.faults import ABOUT_THE_FILE, Refused, cause_of, retrying
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -23,55 +23,8 @@ Options = Mapping[str, Any]
 
 CONCURRENT_REQUESTS = 24
 STREAM_BLOCK_BYTES = 32 * 2**20
-# These are answers about the file itself. Anything else is a fault of the storage or the network.
-ABOUT_THE_FILE = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError)
-_LASTING_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EINVAL, errno.ENAMETOOLONG, errno.ELOOP)
-_LASTING_NAMES = ("NoCredentialsError", "PartialCredentialsError", "ProfileNotFound", "ParamValidationError")
-
-
-def _may_pass(error: BaseException) -> bool:
-    if not isinstance(error, Exception) or isinstance(error, (*ABOUT_THE_FILE, Arc2LakeError, TypeError, ValueError)):
-        return False
-    return getattr(error, "errno", None) not in _LASTING_ERRNOS and type(error).__name__ not in _LASTING_NAMES
-
-
-def _translated(action: Callable[[], T]) -> T:
-    """Give HTTP's errors the types of the others. fsspec reports even a refused connection as a missing file."""
-    try:
-        return action()
-    except Exception as error:
-        cause = error.__cause__ if isinstance(error, FileNotFoundError) and error.__cause__ else error
-        if not type(cause).__module__.startswith("aiohttp") and not isinstance(cause, TimeoutError):
-            raise
-        status = getattr(cause, "status", None)
-        if status in (404, 410):
-            raise FileNotFoundError(errno.ENOENT, "No such file") from None
-        if status in (401, 403):
-            raise PermissionError(errno.EACCES, f"Access denied (HTTP {status})") from None
-        raise ConnectionError(f"HTTP {status}" if status else str(cause) or "timed out") from None
-
-
-def retrying(url: str, action: Callable[[], T]) -> T:
-    """The result of `action`, tried again for $ARC2LAKE_RETRY_SECONDS (60) while it fails in a way that may pass."""
-    try:
-        try:
-            return _translated(action)
-        except Exception as error:
-            if not _may_pass(error):
-                raise
-        patience = tenacity.stop_after_delay(float(os.environ.get("ARC2LAKE_RETRY_SECONDS", 60)))
-        wait, retry = tenacity.wait_random_exponential(0.2, 5), tenacity.retry_if_exception(_may_pass)
-        return tenacity.Retrying(stop=patience, wait=wait, retry=retry, reraise=True)(_translated, action)
-    except (*ABOUT_THE_FILE, Arc2LakeError):
-        raise
-    except Exception as error:
-        raise StorageError(f"{url}: {cause_of(error)}") from None
-
-
-def cause_of(error: BaseException) -> str:
-    if isinstance(error, FileNotFoundError):
-        return "no such file"
-    return redact(getattr(error, "strerror", None) or str(error) or type(error).__name__)
+# fsspec has these, but they keep a connection or an open file, which Dask's workers cannot share.
+_UNSUPPORTED = ("ftp", "sftp", "ssh", "zip", "tar")
 
 
 @dataclass(frozen=True)
@@ -114,6 +67,8 @@ class Location:
         return {**self.options, "use_listings_cache": False}  # the cache hides other workers' writes
 
     def filesystem(self) -> tuple[Any, str]:
+        if (scheme := self.url.split(":")[0]) in _UNSUPPORTED:
+            raise UsageError(f"{self}: {scheme}:// is not supported. Use a path, or an s3://, http:// or https:// URL.")
         try:
             filesystem, path = fsspec.core.url_to_fs(self.url, **self.fsspec_options)
         except (ImportError, ValueError) as error:
@@ -132,8 +87,8 @@ class Location:
             return retrying(self.url, lambda: self._read_http(start, stop))
         try:
             data: bytes = self.call("cat_file", start=start, end=stop)
-        except StorageError as error:
-            if start == 0 and "range" in str(error).lower():  # no range of an empty file can be satisfied
+        except Refused as error:
+            if error.code == "InvalidRange":  # it starts beyond the end, as any range of an empty file does
                 return b""
             raise
         return data
@@ -149,9 +104,12 @@ class Location:
             file = filesystem.open(path, "rb", block_size=STREAM_BLOCK_BYTES, cache_type="readahead")
             file.seek(position)
             return file
-        # Not every server honours ranges, so this is a plain stream. Giving a size spares a request for it.
-        stream = filesystem.open(path, "rb", block_size=0, size=1)
-        for _ in _blocks(stream, position):
+        headers = {**self.options.get("headers", {}), "Accept-Encoding": "identity"}
+        if position:  # from a byte early, since a range that starts at the very end is an error
+            headers["Range"] = f"bytes={position - 1}-"
+        stream = filesystem.open(path, "rb", block_size=0, size=1, headers=headers)  # a size spares a request for it
+        is_ranged = stream.r.status == HTTPStatus.PARTIAL_CONTENT  # not every server honours ranges
+        for _ in _blocks(stream, 1 if is_ranged else position):
             pass
         return stream
 
@@ -159,7 +117,7 @@ class Location:
         """Replace the file in one step. A local one is first written in `scratch`."""
         try:
             if self.is_local:
-                retrying(self.url, lambda: _write_local(self.url, data, scratch.url))
+                retrying(self.url, lambda: write_local(self.url, data, scratch.make_folder().url))
             else:
                 self.call("pipe_file", data)
         except ABOUT_THE_FILE as error:
@@ -170,16 +128,35 @@ class Location:
         """What the folder holds. Nothing, if it does not exist."""
         try:
             found = retrying(self.url, lambda: os.listdir(self.url)) if self.is_local else self.call("ls", detail=False)
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return []
         own = None if self.is_local else self.filesystem()[1].rstrip("/")
-        return sorted({name.rstrip("/").rsplit("/", 1)[-1] for name in found if name != f"{own}/"})
+        return sorted({name.rstrip("/").rsplit("/", 1)[-1] for name in found if name.rstrip("/") != own})
 
-    def remove(self, recursive: bool = False) -> None:
+    def files(self) -> list[str]:
+        """The paths of all the files below the folder, relative to it."""
+        if self.is_local:
+            found = (os.path.join(folder, name) for folder, _, names in os.walk(self.url) for name in names)
+            return sorted(os.path.relpath(path, self.url).replace(os.sep, "/") for path in found)
+        prefix = self.filesystem()[1].rstrip("/") + "/"
+        return sorted(
+            key.removeprefix(prefix) for key in self.call("find") if key.startswith(prefix) and key[-1] != "/"
+        )
+
+    def make_folder(self) -> "Location":
+        """Object stores need none."""
+        if self.is_local:
+            retrying(self.url, lambda: os.makedirs(self.url, exist_ok=True))
+        return self
+
+    def remove(self) -> None:
+        """This file and no other: fsspec's `rm` expands patterns, and s3fs hides the failures of a bulk delete."""
         try:
-            self.call("rm", recursive=True) if recursive else self.call("rm_file")
+            self.call("rm_file")
         except FileNotFoundError:
             return
+        except ABOUT_THE_FILE as error:
+            raise StorageError(f"cannot delete {self}: {cause_of(error)}") from None
 
 
 def _blocks(stream: Any, size: int) -> Iterator[bytes]:
@@ -203,9 +180,8 @@ def save(path: PathLike, data: bytes) -> None:
     location.write(data, Location(os.path.dirname(location.url)))
 
 
-def _write_local(path: str, data: bytes, scratch: str) -> None:
-    for folder in (scratch, os.path.dirname(path)):
-        os.makedirs(folder, exist_ok=True)
+def write_local(path: str, data: bytes, scratch: str) -> None:
+    os.makedirs(os.path.dirname(path), exist_ok=True)
     partial = os.path.join(scratch, f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:

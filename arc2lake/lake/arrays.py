@@ -1,0 +1,118 @@
+"""A group's arrays, read by Zarr and xarray through a store that checks every object.
+
+Left to itself, Zarr reads a missing chunk as fill values, and another run's as this one's.
+"""
+
+import asyncio
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import zarr
+from zarr.abc.buffer import Buffer, BufferPrototype
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
+
+from arc2lake.errors import Arc2LakeError
+from arc2lake.lake import catalog, codec, manifest, schema
+from arc2lake.lake.groups import RAW, Group, shard_size_of
+from arc2lake.lake.store import METADATA, members_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class CheckedStore(Store):
+    """`overlay` holds objects that stand in for those in the lake."""
+
+    supports_writes = supports_deletes = supports_listing = False
+
+    def __init__(self, group: Group, overlay: Mapping[str, bytes] | None = None) -> None:
+        super().__init__(read_only=True)
+        document = group.document()
+        members = {f"{name}/{METADATA}": codec.to_json(array) for name, array in members_of(document).items()}
+        self._group, self._overlay = group, {METADATA: codec.to_json(document), **members, **(overlay or {})}
+        self._shard_size = shard_size_of(document)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def _read(self, key: str, start: int, stop: int | None) -> bytes | None:
+        if key in self._overlay:
+            return self._overlay[key][start:stop]
+        data = self._group.read(key, start, stop)
+        # An unfinished group has no manifest, but its chunks still carry their own checksums.
+        if data is not None and not self._group.manifest and not _is_whole(data, self._shard_size):
+            raise self._group.damaged(key, "it fails its checksum")
+        return data
+
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
+        start, stop = 0, None
+        if isinstance(byte_range, RangeByteRequest):
+            start, stop = byte_range.start, byte_range.end
+        elif byte_range is not None:
+            start = byte_range.offset if isinstance(byte_range, OffsetByteRequest) else -byte_range.suffix
+        data = await asyncio.to_thread(self._read, key, start, stop)
+        return None if data is None else prototype.buffer.from_bytes(data)
+
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return await asyncio.to_thread(self._read, key, 0, None) is not None
+
+    def _unsupported(self, *_: Any, **__: Any) -> Any:
+        raise NotImplementedError("this store only reads the objects that the metadata names")
+
+    set = delete = list = list_prefix = list_dir = _unsupported
+
+
+def _is_whole(data: bytes, shard_size: int) -> bool:
+    return manifest.is_chunk_of(data, manifest.SOUND) or manifest.matches(data, manifest.SOUND, shard_size)
+
+
+def open_dataset(group: Group, *, chunked: bool = True, overlay: Mapping[str, bytes] | None = None) -> "xr.Dataset":
+    """The group as a lazy Dataset. Its Dask chunks are whole shards, or there would be tens of thousands."""
+    import xarray as xr
+
+    dataset: xr.Dataset = xr.open_zarr(CheckedStore(group, overlay), chunks=None, zarr_format=3, consolidated=True)
+    if not chunked:
+        return dataset
+    chunks = {name: one.encoding.get("shards") or one.encoding["chunks"] for name, one in dataset.data_vars.items()}
+    return dataset.assign(
+        {
+            name: dataset[name].variable.chunk(dict(zip(dataset[name].dims, sizes, strict=True)))
+            for name, sizes in chunks.items()
+        }
+    )
+
+
+def open_raw(run: Group, *, chunked: bool) -> "xr.Dataset":
+    """The raw cubes beside a run. While an ingest is adding stars, or if one was killed, they are those from before."""
+    raw = run.sibling(RAW).checked()
+    if not raw.document():
+        raise raw.damaged(METADATA, "it is missing")
+    if raw.manifest or not run.manifest:
+        return open_dataset(raw, chunked=chunked)
+    listed, size = catalog.load(raw), run.manifest.shard_size
+    rows = listed.rows[: members_of(run.document())["target"]["shape"][0]] if listed else []
+    if not rows or any(row.parcel for row in rows):
+        raise Arc2LakeError(f"the ingest of {raw} of {raw.lake.root} is unfinished: run it again")
+    document, objects = raw.encode(schema.RAW, catalog.Catalog(rows, size).arrays(raw.quarter), {}, size)
+    before, (whole, rest) = raw.stored_manifest(), divmod(len(rows), size)
+    keys = [f"{name}/c/{index}/0" for name in schema.cubes(schema.RAW) for index in range(whole + bool(rest))]
+    digests = dict.fromkeys(keys, manifest.SOUND)
+    if before:  # the shard that is being filled up has changed, and no other
+        digests |= {
+            key: before.digests[key] for key in keys if key in before.digests and int(key.split("/")[2]) < whole
+        }
+    return open_dataset(
+        replace(raw, manifest=manifest.Manifest(document, digests, size)), chunked=chunked, overlay=objects
+    )
+
+
+def read_array(group: Group, name: str, rows: Any = slice(None)) -> np.ndarray:
+    """One array, or some of its rows."""
+    return np.asarray(zarr.open_array(CheckedStore(group), path=name, mode="r", zarr_format=3).oindex[rows])

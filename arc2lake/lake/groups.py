@@ -1,0 +1,236 @@
+"""One group of one quarter: publishing it, reading it as it was published, and deleting it."""
+
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from arc2lake import __version__
+from arc2lake.errors import Arc2LakeError, DamageError
+from arc2lake.lake import codec, manifest, schema
+from arc2lake.lake.manifest import Document, Manifest
+from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, group_document, members_of, parsed
+from arc2lake.storage import Location
+
+RAW, CBV = "raw", "cbv"
+MANIFEST, RECEIPTS = f"{LEDGER}/manifest.jsonl", f"{LEDGER}/receipts"
+LOST = f"{LEDGER}/lost.json"  # the raw shards that a repair found damaged, for the next ingest to write again
+OLD_CHECKSUMS = f"{LEDGER}/checksums.json"  # what the first release kept in place of a manifest
+_VARIABLES = {
+    name for table in (schema.RAW, schema.CBV, schema.RESULT, schema.TRIAL, *schema.TRIALS.values()) for name in table
+}
+
+
+@dataclass(frozen=True)
+class Group:
+    """Its zarr.json is written last, and says whether it is complete. Keys here are relative to the group."""
+
+    lake: Lake
+    quarter: int
+    name: str
+    manifest: Manifest | None = field(default=None, compare=False, repr=False)  # which every read is checked against
+
+    def __str__(self) -> str:
+        return f"q{self.quarter:02d}/{self.name}"
+
+    @property
+    def location(self) -> Location:
+        return self.lake.root / str(self)
+
+    def sibling(self, name: str) -> "Group":
+        return Group(self.lake, self.quarter, name)
+
+    def damaged(self, key: str, cause: str) -> DamageError:
+        return self.lake.damaged(f"{self}/{key}", cause)
+
+    def document(self) -> Document:
+        """Empty if there is none, or it is damaged."""
+        return self.manifest.document if self.manifest else parsed(self.lake.read(f"{self}/{METADATA}"))
+
+    def attributes(self) -> dict[str, Any]:
+        return dict(self.document().get("attributes", {}))
+
+    def variables(self) -> set[str]:
+        return set(members_of(self.document()))
+
+    def exists(self) -> bool:
+        """Whether arc2lake has begun to write it."""
+        return bool((self.location / LEDGER).names())
+
+    def refuse_if_foreign(self) -> None:
+        if not self.exists() and "arc2lake_layout" not in self.attributes() and self.location.files():
+            raise Arc2LakeError(f"{self.location} was not made by arc2lake, and is left as it is. Use another name.")
+
+    def stored_manifest(self) -> Manifest | None:
+        return Manifest.from_bytes(self.lake.read(f"{self}/{MANIFEST}") or b"")
+
+    def checked(self) -> "Group":
+        """The group as it is now. If it is complete, a later read of anything else raises an error."""
+        data = self.lake.read(f"{self}/{METADATA}")
+        attributes = (document := parsed(data)).get("attributes", {})
+        if attributes.get("complete") is False:
+            return replace(self, manifest=None)
+        if "sealed" not in attributes and (checksums := self.lake.read(f"{self}/{OLD_CHECKSUMS}")) is not None:
+            return replace(self, manifest=self._old_manifest(document, checksums))
+        stored = self.stored_manifest()
+        if stored and manifest.holds(document, stored.document):
+            return replace(self, manifest=stored)
+        if data is None and not stored:
+            return replace(self, manifest=None)
+        if data != self.lake.read(f"{self}/{METADATA}"):  # a writer is at work
+            return self.checked()
+        if not stored and document:
+            raise self.damaged(MANIFEST if "sealed" in attributes else OLD_CHECKSUMS, "it is missing or cannot be read")
+        raise self.damaged(METADATA, "it is missing" if data is None else f"it does not agree with {MANIFEST}")
+
+    def _old_manifest(self, document: Document, checksums: bytes) -> Manifest:
+        if not document:
+            raise self.damaged(METADATA, "it is missing or cannot be read")
+        try:
+            digests = {key: manifest.old_digest(value) for key, value in json.loads(checksums).items()}
+        except ValueError:
+            raise self.damaged(OLD_CHECKSUMS, "it is not JSON") from None
+        size = shard_size_of(document)
+        for name, array in _cubes(document).items():
+            digests |= {f"{name}/c/{index}/0": manifest.SOUND for index in range(-(-array["shape"][0] // size))}
+        return Manifest(document, digests, size)
+
+    def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes | None:
+        """An object, or a range of a shard. None if there is no such object, and none is expected."""
+        data = self.lake.read(f"{self}/{key}", start, stop)
+        if not self.manifest or not (expected := self.manifest.digests.get(key)):
+            return data
+        is_range = (start, stop) != (0, None)
+        if data is None:
+            is_sound = False
+        elif is_range:
+            is_sound = manifest.is_chunk_of(data, expected)
+        else:
+            is_sound = manifest.matches(data, expected, self.manifest.shard_size)
+        if is_range and not is_sound:  # the range may span several chunks
+            return (self.read(key) or b"")[start:stop]
+        # The first release's checksums cannot tell one run's objects from another's, but its zarr.json can.
+        is_in_doubt = not is_sound or ("sealed" not in self.attributes() and self.name != RAW)
+        if is_in_doubt and not manifest.holds(self.sibling(self.name).document(), self.document()):
+            raise Arc2LakeError(f"{self.location} was changed while it was being read. Open it again.")
+        if not is_sound:
+            raise self.damaged(key, "it is missing" if data is None else "it fails its checksum")
+        return data
+
+    def read_json(self, key: str) -> Any:
+        data = self.read(key)
+        try:
+            return None if data is None else json.loads(data)
+        except ValueError:
+            raise self.damaged(key, "it is not JSON") from None
+
+    def write(self, key: str, data: bytes) -> None:
+        self.lake.write(f"{self}/{key}", data)
+
+    def remove(self, keys: list[str]) -> None:
+        self.lake.remove(f"{self}/{key}" for key in keys)
+
+    def encode(
+        self, table: schema.Table, values: Mapping[str, Any], attributes: Mapping[str, Any], shard_size: int
+    ) -> tuple[Document, dict[str, bytes]]:
+        """The group's metadata, and every object but the cubes' shards. An array not in `values` is all fill."""
+        sizes = {
+            dim: size for name, one in values.items() for dim, size in zip(table[name].dims, np.shape(one), strict=True)
+        }
+        objects: dict[str, bytes] = {}
+        for name, variable in table.items():
+            shape = tuple(sizes.get(dim, 0) for dim in variable.dims)
+            data = None if variable.dims == schema.CUBE else values.get(name, np.broadcast_to(variable.fill, shape))
+            objects |= {f"{name}/{key}": one for key, one in codec.encode(variable, shape, data, shard_size).items()}
+        stamp = {"arc2lake_layout": schema.LAYOUT_VERSION, "arc2lake_version": __version__, "quarter": self.quarter}
+        if coordinates := [name for name, variable in table.items() if variable.is_coordinate]:
+            stamp["coordinates"] = " ".join(coordinates)
+        members = {name: json.loads(objects[f"{name}/{METADATA}"]) for name in table}
+        return group_document({**stamp, "sealed": True, **attributes}, members), objects
+
+    def publish(
+        self,
+        table: schema.Table,
+        values: Mapping[str, Any],
+        attributes: Mapping[str, Any],
+        shard_size: int = 1,
+        vouched: Mapping[str, str] | None = None,
+    ) -> None:
+        """Write the arrays; if the group is complete, its manifest; and its zarr.json.
+
+        `vouched` are the digests of its shards and their receipts.
+        """
+        self.refuse_if_foreign()
+        self.withdraw()
+        document, objects = self.encode(table, values, attributes, shard_size)
+        self.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
+        self.lake.write_all({f"{self}/{key}": data for key, data in objects.items()})
+        mend_quarter(self.lake, self.quarter)
+        if attributes["complete"]:
+            self.remove([OLD_CHECKSUMS])
+            records = [f"{LEDGER}/{key}" for key in (self.location / LEDGER).files()]
+            records = [key for key in records if not key.startswith((MANIFEST, RECEIPTS, LOST))]
+            objects |= dict(zip(records, self.lake.each(self.sibling(self.name).read, records), strict=True))
+            digests = {key: manifest.digest(data) for key, data in objects.items()} | dict(vouched or {})
+            self.write(MANIFEST, Manifest(document, dict(sorted(digests.items())), shard_size).to_bytes())
+        self.write_document(document)
+
+    def withdraw(self, **attributes: Any) -> None:
+        """Say that the group is not complete. This comes before any change to it."""
+        changes = {"complete": False, **attributes}
+        if (document := self.sibling(self.name).document()) and not manifest.holds(document["attributes"], changes):
+            self.write_document({**document, "attributes": document["attributes"] | changes})
+
+    def write_document(self, document: Document) -> None:
+        self.write(METADATA, codec.to_json(document))
+        self.lake.consolidate()
+
+    def delete(self) -> None:
+        """Delete what arc2lake made. A group half deleted is neither complete nor believed to hold anything."""
+        if not self.exists():
+            return
+        self.withdraw()
+        files, last = self.location.files(), f"{LEDGER}/{METADATA}"
+        self.write(last, LEDGER_METADATA)  # which shows whose folder it is until the end
+        self.remove([key for key in files if key.startswith(f"{LEDGER}/") and key != last])
+        self.remove([METADATA])
+        self.lake.consolidate()
+        arrays = (re.fullmatch(r"(\w+)/(zarr\.json|c(/\d+)+)", key) for key in files)
+        self.remove([match[0] for match in arrays if match and match[1] in _VARIABLES])
+        self.remove([last])
+        for folder, _, _ in os.walk(self.location.url, topdown=False) if self.location.is_local else ():
+            with suppress(OSError):  # it holds something of the user's
+                os.rmdir(folder)
+
+
+def _cubes(document: Document) -> dict[str, Document]:
+    return {name: one for name, one in members_of(document).items() if one.get("dimension_names") == list(schema.CUBE)}
+
+
+def shard_size_of(document: Document) -> int:
+    return next((cube["chunk_grid"]["configuration"]["chunk_shape"][0] for cube in _cubes(document).values()), 1)
+
+
+def groups_of(lake: Lake, quarter: int) -> Iterator[Group]:
+    """The groups that arc2lake has begun to write, whatever their state."""
+    names = [name for name in (lake.root / f"q{quarter:02d}").names() if name != METADATA and name[0] != "."]
+    groups = [Group(lake, quarter, name) for name in names]
+
+    def is_ours(group: Group) -> bool:
+        return group.exists() or "arc2lake_layout" in group.attributes()
+
+    return (group for group, ours in zip(groups, list(lake.each(is_ours, groups)), strict=True) if ours)
+
+
+def is_quarter_sound(lake: Lake, quarter: int) -> bool:
+    return manifest.holds(parsed(lake.read(f"q{quarter:02d}/{METADATA}")), group_document({"quarter": quarter}))
+
+
+def mend_quarter(lake: Lake, quarter: int) -> None:
+    if not is_quarter_sound(lake, quarter):
+        lake.write(f"q{quarter:02d}/{METADATA}", codec.to_json(group_document({"quarter": quarter})))

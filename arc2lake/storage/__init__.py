@@ -1,0 +1,18 @@
+"""Bytes on a disk, a web server or an object store, with retries for the faults that pass."""
+
+from arc2lake.storage.faults import ABOUT_THE_FILE, cause_of, patience, retrying
+from arc2lake.storage.fence import Fence
+from arc2lake.storage.location import Location, Options, PathLike, concurrently, save
+
+__all__ = [
+    "ABOUT_THE_FILE",
+    "Fence",
+    "Location",
+    "Options",
+    "PathLike",
+    "cause_of",
+    "concurrently",
+    "patience",
+    "retrying",
+    "save",
+]
