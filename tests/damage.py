@@ -19,7 +19,7 @@ class Workbench:
 
     def __init__(self, folder, place, options, on):
         self.folder, self.place, self.on = folder, place, {**on, "storage_options": options}
-        self.reading = {"storage_options": options}
+        self.reading, self.seen = {"storage_options": options}, {}
         self.fs = fsspec.filesystem("s3" if options else "file", **options, use_listings_cache=False)
         self.objects, self.twin = (self._build(seed, f"{place}{suffix}") for seed, suffix in ((1, ""), (2, "-twin")))
         self.numbers = [read() for read in self.readers()]
@@ -37,8 +37,13 @@ class Workbench:
 
     def contents(self, place):
         root = self.fs._strip_protocol(place)
-        keys = [path.removeprefix(f"{root}/") for path in self.fs.find(root)]
-        return {key: self.fs.cat_file(f"{root}/{key}") for key in keys if "/leases/" not in key}
+        contents = {}
+        for path, details in self.fs.find(root, detail=True).items():
+            version = details.get("ETag")  # which spares most requests
+            if version is None or version not in self.seen:
+                self.seen[version] = self.fs.cat_file(path)
+            contents[path.removeprefix(f"{root}/")] = self.seen[version]
+        return contents
 
     def readers(self):
         def exported():

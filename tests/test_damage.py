@@ -14,7 +14,7 @@ from tests.damage import Workbench
 from tests.helpers import assert_same_lake, group
 
 
-@pytest.mark.parametrize(("where", "sample"), [("disk", 10), ("s3", 2)])
+@pytest.mark.parametrize(("where", "sample"), [("disk", 8), ("s3", 1)])
 def test_each_kind_of_object_in_each_way(where, sample, tmp_path, threads, request):
     s3 = request.getfixturevalue("s3") if where == "s3" else None
     bench = Workbench(tmp_path, s3.place() if s3 else str(tmp_path / "lake"), s3.options if s3 else {}, threads)

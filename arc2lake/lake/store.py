@@ -116,7 +116,10 @@ class Lake:
             (self.root / key).write(data, self.root / SCRATCH)
 
     def write_all(self, objects: Mapping[str, bytes]) -> None:
-        list(self.each(lambda item: self.write(*item), objects.items()))
+        if self.fence:
+            self.fence.write_all({self.root / key: data for key, data in objects.items()})
+        else:
+            list(self.each(lambda item: self.write(*item), objects.items()))
 
     def remove(self, keys: Iterable[str]) -> None:
         list(self.each(self.fence.remove if self.fence else Location.remove, (self.root / key for key in keys)))

@@ -7,14 +7,14 @@ version that it replaces, which is read before the token is. Elsewhere, the toke
 import os
 import shutil
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from arc2lake.errors import Arc2LakeError, StorageError
 from arc2lake.storage.faults import ABOUT_THE_FILE, Refused, cause_of, retrying
-from arc2lake.storage.location import Location, write_local
+from arc2lake.storage.location import Location, concurrently, write_local
 
 MOST_CONFLICTS = 20
 
@@ -47,7 +47,23 @@ class Fence:
             self.check()
             file.write(data, self.folder)
         else:
-            self._on_s3(file, lambda **condition: file.call("pipe_file", data, **condition), {"IfNoneMatch": "*"})
+            self._on_s3(file, lambda **condition: file.call("pipe_file", data, **condition), if_absent=True)
+
+    def write_all(self, files: Mapping[Location, bytes]) -> None:
+        """On S3, one look at the token serves them all."""
+        if not _is_s3(self.token):
+            list(concurrently(lambda file: self.write(file, files[file]), files, remote=not self.token.is_local))
+            return
+
+        def write(file: Location) -> None:
+            try:
+                file.call("pipe_file", files[file], **_condition(versions[file]))
+            except (Refused, *ABOUT_THE_FILE):
+                self.write(file, files[file])
+
+        versions = dict(zip(files, concurrently(_version, files), strict=True))
+        self.check()
+        list(concurrently(write, files))
 
     def remove(self, file: Location) -> None:
         def move_out() -> None:
@@ -67,7 +83,7 @@ class Fence:
             self.check()
             file.remove()
         else:
-            self._on_s3(file, delete, None)
+            self._on_s3(file, delete, if_absent=False)
 
     def _lost(self) -> Arc2LakeError:
         return Arc2LakeError(f"this run no longer holds its lease, {self.token}: another writer took over")
@@ -81,14 +97,14 @@ class Fence:
                 raise self._lost() from None
             raise StorageError(f"cannot change {file}: {cause_of(error)}") from None
 
-    def _on_s3(self, file: Location, change: Callable[..., Any], if_absent: dict[str, str] | None) -> None:
-        """`if_absent` is the condition for a file that does not exist, or None if there is then nothing to do."""
+    def _on_s3(self, file: Location, change: Callable[..., Any], *, if_absent: bool) -> None:
+        """`if_absent` says whether the change applies to a file that does not exist."""
         for _ in range(MOST_CONFLICTS):
             try:
                 version = _version(file)
                 self.check()
-                if condition := {"IfMatch": version} if version else if_absent:
-                    _conditionally(change, condition)
+                if version or if_absent:
+                    _conditionally(change, _condition(version))
                 return
             except (Refused, FileNotFoundError):  # it has changed since, perhaps by our own request, sent twice
                 continue
@@ -106,8 +122,12 @@ def _version(file: Location) -> str:
     bucket, key, _ = filesystem.split_path(path)
     try:
         return str(retrying(file.url, lambda: filesystem.call_s3("head_object", Bucket=bucket, Key=key))["ETag"])
-    except FileNotFoundError:
+    except ABOUT_THE_FILE:  # if it is forbidden, the change will say so
         return ""
+
+
+def _condition(version: str) -> dict[str, str]:
+    return {"IfMatch": version} if version else {"IfNoneMatch": "*"}
 
 
 def _conditionally(change: Callable[..., Any], condition: dict[str, str]) -> None:
