@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from arc2lake.analysis.datasets import open_quarter as open_quarter
     from arc2lake.analysis.export import export as export
     from arc2lake.analysis.report import report as report
+    from arc2lake.analysis.saving import for_netcdf as for_netcdf
     from arc2lake.analysis.single import correct_light_curve as correct_light_curve
     from arc2lake.analysis.star_figures import plot as plot
     from arc2lake.analysis.stars import open_star as open_star
@@ -40,6 +41,7 @@ _HOMES = {
     "analysis.datasets": ("open_events", "open_injections", "open_metrics", "open_quarter"),
     "analysis.export": ("export",),
     "analysis.report": ("report",),
+    "analysis.saving": ("for_netcdf",),
     "analysis.single": ("correct_light_curve",),
     "analysis.star_figures": ("plot",),
     "analysis.stars": ("open_star", "to_lightkurve"),

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 _CREDENTIALS_IN_URL = re.compile(r"(?<=://)(?:[^/\s:\[]+:(?!\d*(?:/|\s|$))\S*@|[^/\s]*@)")
 _QUERY_OF_URL = re.compile(r"(https?://[^\s?#'\"]+)(?:\?([^\s#'\"]*))?(?:#[^\s'\"]*)?")
 # Parameters that name a file, if their value is plain. Any other may be a secret.
-_SAFE_PARAMETER = re.compile(r"(uri|file|filename|path|versionid)=([\w.:/+-]|%2F|%3A)*", re.IGNORECASE)
+_SAFE_PARAMETER = re.compile(r"(uri|bundle_name|file|filename|path|versionid)=([\w.:/+-]|%2F|%3A)*", re.IGNORECASE)
 
 
 def redact(text: str) -> str:

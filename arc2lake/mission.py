@@ -1,6 +1,6 @@
 """Facts about the Kepler mission."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 CADENCE_DAYS = 0.02043359821692
 CADENCES_PER_HOUR = 1 / (24 * CADENCE_DAYS)
@@ -47,6 +47,15 @@ QUARTERS = {
 # Module 3 died during Q4, so its files end early and have their own stamp.
 MODULE_3_STAMP = "2010009091648"
 FINAL_RELEASE = 25
+
+
+def is_in_field(ra: float, dec: float) -> bool:
+    return 279 < ra < 303 and 36 < dec < 53
+
+
+def time_of(cadence: Any) -> Any:
+    """The BKJD of a cadence's middle, to within the few minutes by which stars differ."""
+    return 120.539 + (cadence - QUARTERS[0].first) * CADENCE_DAYS
 
 
 def channel_of(module: int, output: int) -> int:

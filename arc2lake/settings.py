@@ -2,59 +2,138 @@
 
 import math
 import operator
+import os
+import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, Protocol, TypeVar
 
 from arc2lake import mission
 from arc2lake.errors import UsageError, listing
 
+T = TypeVar("T")
 DEFAULT_NAME = "arc2"
+BY_POSITION = -1  # the target of an ephemeris whose star is known only by its place
+MATCH_DEGREES = 4 / 3600  # a pixel
 _EARLIEST_BJD = 2_400_000.0
 
 
 def _assign(instance: object, **values: object) -> None:
-    for name, value in values.items():
-        object.__setattr__(instance, name, value)
+    vars(instance).update(values)
 
 
-def _whole(value: Any, what: str, allowed: Collection[int] | None = None) -> int:
+def whole(value: Any, what: str, allowed: Collection[int] | None = None) -> int:
+    """From an integer, its text such as "KIC 757076", or a float that pandas made of it."""
+    if isinstance(value, str) and (digits := re.fullmatch(r"\s*(?:KIC|kplr|Q)?[ _-]?(\d+)\s*", value, re.IGNORECASE)):
+        value = int(digits[1])
+    elif isinstance(value, float) and value.is_integer():
+        value = int(value)
     try:
-        number = operator.index(value)
+        number = operator.index(value.item() if getattr(value, "ndim", None) == 0 else value)
     except TypeError:
-        raise UsageError(f"{what} must be a whole number, not {value!r}") from None
+        raise UsageError(f"{what} must be a whole number, not {value!r:.80}") from None
     if allowed is not None and number not in allowed:
         choices = f"{allowed[0]} to {allowed[-1]}" if isinstance(allowed, range) else listing(allowed, 30)
         raise UsageError(f"{what} {number} is not possible: choose from {choices}")
     return number
 
 
+def wholes(given: Any, what: str, allowed: Collection[int] | None = None) -> frozenset[int]:
+    """From one value, or any collection of them."""
+    if isinstance(given, os.PathLike) or (isinstance(given, str) and re.search(r"[./\\]", given)):
+        raise UsageError(f"{what}s must be numbers, not the file {given}: read it first, as with numpy.loadtxt")
+    is_one = isinstance(given, str) or not isinstance(given, Iterable) or getattr(given, "ndim", None) == 0
+    return frozenset(whole(value, what, allowed) for value in ([given] if is_one else given))
+
+
+def in_days(value: Any, what: str) -> Any:
+    """A Quantity in days, or a Time in BKJD. Anything else is taken to be so already."""
+    if hasattr(value, "tdb"):
+        return value.tdb.jd1 - mission.BKJD_ZERO + value.tdb.jd2
+    try:
+        return value.to_value("d") if hasattr(value, "to_value") else value
+    except (TypeError, ValueError):
+        raise UsageError(f"{what} must be a time, not in {value.unit!r}") from None
+
+
+def _days(value: Any, what: str) -> float:
+    if type(value) is float:
+        return value
+    days = in_days(value, what)
+    try:
+        return float(days)
+    except (TypeError, ValueError):
+        raise UsageError(f"{what} must be one number of days, a Quantity or a Time, not {value!r:.80}") from None
+
+
+def instance(value: Any, kind: type[T], what: str) -> T:
+    """An argument of one of the classes here, or that class's default if it is None."""
+    if value is not None and not isinstance(value, kind):
+        raise UsageError(f"{what} must be an arc2lake.{kind.__name__}, not {value!r:.80}")
+    return kind() if value is None else value
+
+
+class Placed(Protocol):
+    @property
+    def target(self) -> int: ...
+    @property
+    def ra(self) -> float: ...
+    @property
+    def dec(self) -> float: ...
+
+
+def is_at(star: Placed, position: tuple[float, ...]) -> bool:
+    ra, dec = position
+    return math.hypot((star.ra - ra) * math.cos(math.radians(dec)), star.dec - dec) < MATCH_DEGREES
+
+
 @dataclass(frozen=True, order=True)
 class Ephemeris:
-    """A periodic signal to protect. `epoch` is BKJD or full BJD; `period` and `duration` are days.
+    """A periodic signal to protect. `epoch` is BKJD, BJD or a Time; `period` and `duration` are days or Quantities.
 
-    A `target` of 0 means every star.
+    A `target` of 0 means every star, and one of −1 the stars within 4 arcseconds of `position`, (ra, dec) in degrees.
     """
 
     target: int
     epoch: float
     period: float
     duration: float
+    position: tuple[float, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        epoch = float(self.epoch)
-        epoch -= mission.BKJD_ZERO * (epoch > _EARLIEST_BJD)
-        _assign(self, target=_whole(self.target, "target"), epoch=epoch)
-        _assign(self, period=float(self.period), duration=float(self.duration))
+        target = self.target if type(self.target) is int else whole(self.target, "target")
+        epoch, period, duration = (
+            _days(self.epoch, "epoch"),
+            _days(self.period, "period"),
+            _days(self.duration, "duration"),
+        )
+        if epoch > _EARLIEST_BJD:
+            epoch -= mission.BKJD_ZERO
+        _assign(self, target=target, epoch=epoch, period=period, duration=duration, position=tuple(self.position))
         # Reduced Julian dates (about 55,000) could be MJD or BJD − 2,400,000, half a day apart.
         if not abs(epoch) < 20_000:
-            raise UsageError(f"epoch {self.epoch} is neither BKJD (BJD − 2454833) nor a full BJD")
-        if not (0 < self.period < math.inf and self.duration > 0):
-            raise UsageError(f"period {self.period} and duration {self.duration} must both be positive")
-        if self.duration >= self.period / 2:
-            raise UsageError(
-                f"a duration of {self.duration} days is half the {self.period}-day period or more; is it in hours?"
-            )
+            raise UsageError(f"epoch {epoch} is neither BKJD (BJD − 2454833) nor a full BJD")
+        if not (0 < period < math.inf and duration > 0):
+            raise UsageError(f"period {period} and duration {duration} must both be positive")
+        if duration >= period / 2:
+            raise UsageError(f"a duration of {duration:.4g} days is half the {period}-day period or more")
+        if len(self.position) != (2 if target == BY_POSITION else 0):
+            raise UsageError("an ephemeris has a position, (ra, dec), if and only if its target is −1")
+
+
+class Ephemerides(list[Ephemeris]):
+    """A table's ephemerides. `skipped` has the target, position and place of each row that could not be used."""
+
+    def __init__(self, ephemerides: Iterable[Ephemeris] = ()) -> None:
+        super().__init__(ephemerides)
+        self.skipped: list[tuple[int, tuple[float, ...], str]] = []
+
+    def __add__(self, other: Any) -> Any:
+        both = Ephemerides([*self, *other])
+        both.skipped = self.skipped + getattr(other, "skipped", [])
+        return both
 
 
 @dataclass(frozen=True, order=True)
@@ -66,7 +145,7 @@ class CadenceRange:
     target: int = 0
 
     def __post_init__(self) -> None:
-        _assign(self, **{name: _whole(getattr(self, name), name) for name in ("first", "last", "target")})
+        _assign(self, **{name: whole(getattr(self, name), name) for name in ("first", "last", "target")})
         if self.first > self.last:
             raise UsageError(f"the cadence range {self.first}-{self.last} ends before it starts")
 
@@ -96,13 +175,16 @@ class Settings:
     quality_mask: int | str = 0
     ephemerides: Collection[Ephemeris] = ()
     exclude: Collection[CadenceRange] = ()
+    _skipped: tuple[tuple[int, tuple[float, ...], str], ...] = field(default=(), init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         counts = range(1, mission.MOST_VECTORS + 1)
-        _assign(self, max_cbvs=_whole(self.max_cbvs, "max_cbvs", counts), quality_mask=_bits(self.quality_mask))
-        _assign(self, ephemerides=tuple(sorted(set(self.ephemerides))), exclude=tuple(sorted(set(self.exclude))))
+        _assign(self, max_cbvs=whole(self.max_cbvs, "max_cbvs", counts), quality_mask=_bits(self.quality_mask))
+        _assign(self, _skipped=tuple(getattr(self.ephemerides, "skipped", ())))
+        _assign(self, ephemerides=_masks(self.ephemerides, Ephemeris, "ephemerides", "arc2lake.read_ephemerides(path)"))
+        _assign(self, exclude=_masks(self.exclude, CadenceRange, "exclude", "[arc2lake.CadenceRange(first, last)]"))
         if self.n_cbv is not None:
-            _assign(self, n_cbv=_whole(self.n_cbv, "n_cbv", counts))
+            _assign(self, n_cbv=whole(self.n_cbv, "n_cbv", counts))
         if self.prior not in ("paper", "ensemble"):
             raise UsageError(f"prior must be 'paper' or 'ensemble', not {self.prior!r}")
         if not self.detrend and (self.prior != "paper" or self.derive_cbvs or self.n_cbv):
@@ -118,18 +200,51 @@ class Settings:
         """Whether a star's flux depends on the other stars of its channel."""
         return self.prior == "ensemble" or self.derive_cbvs
 
-    def for_targets(self, targets: Collection[int]) -> "Settings":
-        """The same settings, without the masks of other stars."""
+    @cached_property
+    def _by_place(self) -> dict[int, list[Ephemeris]]:
+        """The ephemerides that have a position, in bands of declination."""
+        bands = defaultdict(list)
+        for one in (one for one in self.ephemerides if one.position):
+            for offset in (-1, 0, 1):
+                bands[round(one.position[1] / MATCH_DEGREES) + offset].append(one)
+        return dict(bands)
+
+    def for_stars(self, stars: Iterable[Placed]) -> "Settings":
+        """The same settings with only these stars' masks, each under its star's number."""
+        targets, matched = {0}, []
+        for star in stars:
+            targets.add(star.target)
+            near = self._by_place.get(round(star.dec / MATCH_DEGREES), ()) if math.isfinite(star.dec) else ()
+            matched += [replace(one, target=star.target, position=()) for one in near if is_at(star, one.position)]
         return replace(
             self,
-            ephemerides=[one for one in self.ephemerides if not one.target or one.target in targets],
-            exclude=[one for one in self.exclude if not one.target or one.target in targets],
+            ephemerides=[one for one in self.ephemerides if one.target in targets] + matched,
+            exclude=[one for one in self.exclude if one.target in targets],
         )
+
+    def skipped_rows_of(self, stars: Collection[Placed]) -> list[str]:
+        """Which of these stars had a row in the table of ephemerides that could not be used."""
+        targets = {star.target for star in stars}
+        found = [(target, place) for target, _, place in self._skipped if target in targets]
+        bands = defaultdict(list)
+        for star in (star for star in stars if math.isfinite(star.dec)) if self._skipped else ():
+            bands[round(star.dec / MATCH_DEGREES)].append(star)
+        for _, position, place in (row for row in self._skipped if row[1]):
+            near = (star for offset in (-1, 0, 1) for star in bands[round(position[1] / MATCH_DEGREES) + offset])
+            found += [(star.target, place) for star in near if is_at(star, position)]
+        return [f"KIC {target} ({place})" for target, place in found]
+
+
+def _masks(given: Any, kind: type, what: str, example: str) -> tuple[Any, ...]:
+    masks = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
+    if not all(isinstance(one, kind) for one in masks):
+        raise UsageError(f"{what} must be {kind.__name__} objects, such as {example}; not {given!r:.80}")
+    return tuple(sorted(set(masks)))
 
 
 def _bits(mask: int | str) -> int:
     if not isinstance(mask, str):
-        return _whole(mask, "quality_mask", range(2**31))
+        return whole(mask, "quality_mask", range(2**31))
     if mask.isdecimal():
         return _bits(int(mask))
     if mask.lower() not in mission.QUALITY_MASKS:
@@ -158,11 +273,13 @@ class Selection:
         }
         for what, allowed in limits.items():
             if (given := getattr(self, f"{what}s")) is not None:
-                values = given if isinstance(given, Iterable) else [given]
-                _assign(self, **{f"{what}s": frozenset(_whole(value, what, allowed) for value in values)})
+                _assign(self, **{f"{what}s": wholes(given, what, allowed)})
         if self.modouts is not None:
+            _assign(self, modouts=list(self.modouts) if isinstance(self.modouts, Iterable) else [self.modouts])
+            if not all(isinstance(pair, Collection) and len(pair) == 2 for pair in self.modouts):
+                raise UsageError(f"modouts must be a list of (module, output) pairs, not {self.modouts!r:.80}")
             pairs = (
-                (_whole(m, "module", limits["module"]), _whole(o, "output", limits["output"])) for m, o in self.modouts
+                (whole(m, "module", limits["module"]), whole(o, "output", limits["output"])) for m, o in self.modouts
             )
             _assign(self, modouts=frozenset(pairs))
 

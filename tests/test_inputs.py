@@ -6,6 +6,7 @@ import os
 import shutil
 import tarfile
 import warnings
+import zipfile
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from arc2lake.archive.fits import BadFile
 from arc2lake.archive.reading import Rejected
 from arc2lake.archive.sources import discover
 from tests.helpers import assert_same_lake, edited, group
+from tests.servers import web_server
 
 
 def read(path):
@@ -161,6 +163,7 @@ def test_fuzzed_files_read_as_astropy_reads_them_or_are_refused(files):
             try:
                 with fits.open(io.BytesIO(data)) as units:
                     table = {name.upper(): np.array(units[1].data[name]) for name in units[1].columns.names}
+                    zero = [units[1].header.get(key) for key in ("BJDREFI", "BJDREFF")]
                     numbers = [units[0].header.get(key) for key in ("KEPLERID", "KEPMAG")] + [
                         units[1].header.get("CROWDSAP")
                     ]
@@ -168,7 +171,7 @@ def test_fuzzed_files_read_as_astropy_reads_them_or_are_refused(files):
                 continue  # astropy gave up over a card that we do not need
         accepted += 1
         for name, (column, _, _) in products.COLUMNS.items():
-            if column in table:
+            if column in table and (name != "time" or zero == [2454833, 0]):
                 np.testing.assert_array_equal(curve.arrays[name][table["CADENCENO"] - 1105], table[column])
         for ours, theirs in zip((curve.target, curve.kepmag, curve.crowdsap), numbers, strict=True):
             assert theirs is None or ours == float(theirs)
@@ -288,3 +291,68 @@ def test_tar_members_of_one_name_and_a_name_without_end(files, folder, new, on):
         archive.add(files[2], "x" * 100_000)
     summary = arc2lake.ingest(folder, new, **on)
     assert summary.added == 2 and "a name or header beyond the limit" in str(summary.rejected)
+
+
+def test_a_zip_bundle_with_tarballs_inside(files, cbv, lake, folder, new, on):
+    with zipfile.ZipFile(folder / "bundle.zip", "w", zipfile.ZIP_DEFLATED) as bundle:
+        bundle.writestr("MAST/MANIFEST.HTML", "<html>")
+        bundle.writestr("MAST/many.tar", tarball(files[3:], "w"))
+        bundle.writestr("MAST/one.tgz", tarball(files[2:3], "w:gz"))
+        for path in (*files[:2], cbv):
+            bundle.write(path, f"MAST/{path.name}")
+    with web_server(folder) as (url, _):
+        assert arc2lake.run(f"{url}/bundle.zip", new, **on).ok
+    assert_same_lake(new, lake)
+    content = bytearray((folder / "bundle.zip").read_bytes())
+    (folder / "cut.zip").write_bytes(content[:5000])
+    content[100_000] ^= 1
+    (folder / "bundle.zip").write_bytes(content)
+    summary = arc2lake.ingest(folder, folder.parent / "other", **on)
+    assert summary.added == 3 and {name.split("/in/")[1] for name in summary.rejected} == {
+        "bundle.zip::MAST/many.tar",
+        "cut.zip",
+    }
+
+
+def test_download_scripts_are_read_and_never_run(tmp_path):
+    (script := tmp_path / "get.sh").write_text(
+        f"#!/bin/sh\ntouch {tmp_path}/ran\necho see https://host/help\n# wget https://host/0.fits\n"
+        "wget -q https://host/1.fits -a log\ncurl -f --output './a.fits' \\\n 'https://host/get?uri=mast:a/2.fits'\n"
+    )
+    assert [source.url for source in discover([script], {})] == [
+        "https://host/1.fits",
+        "https://host/get?uri=mast:a/2.fits",
+    ]
+    assert not (tmp_path / "ran").exists()
+    script.write_text('curl "https://host/$STAR.fits"')
+    with pytest.raises(Arc2LakeError, match="works out its URLs"):
+        discover([script], {})
+
+
+def test_a_folder_in_a_list_is_searched(sky, tmp_path):
+    (tmp_path / "list.txt").write_text(f"{sky}\n")
+    assert discover([tmp_path / "list.txt"], {}) == discover([sky], {})
+
+
+@pytest.mark.parametrize(
+    ("zero", "header"), [(0, {}), (0, {"BJDREFI": 0}), (2400000.5, {"BJDREFI": 2400000, "BJDREFF": 0.5}), (2400000, {})]
+)
+def test_times_are_counted_from_their_own_zero(files, tmp_path, zero, header):
+    def shift(units):
+        units[1].data["TIME"] += 2454833 - zero
+        units[1].header.update(header)
+
+    product = read(edited(files[0], tmp_path / "a.fits", shift))
+    if zero and not header:
+        assert "neither BKJD, BJD" in product.cause
+    else:
+        np.testing.assert_allclose(product.arrays["time"], read(files[0]).arrays["time"], rtol=0, atol=1e-9)
+
+
+def test_null_integers_are_no_values(files, tmp_path):
+    def with_nulls(columns):
+        nulls = {"SAP_FLUX": np.r_[-9, 5 : 5 + 1638], "SAP_QUALITY": np.r_[-9, [4] * 1638]}
+        return [fits.Column(c.name, "J", null=-9, array=nulls[c.name]) if c.name in nulls else c for c in columns]
+
+    arrays = read(edited(files[0], tmp_path / "a.fits", with_columns(with_nulls))).arrays
+    np.testing.assert_array_equal([arrays["sap_flux"][:2], arrays["quality"][:2]], [[np.nan, 5], [0, 4]])

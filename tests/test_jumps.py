@@ -216,6 +216,7 @@ def test_a_step_among_quality_masked_cadences_is_placed_by_their_flux(quiet):
     assert np.abs(taken - step).max() < 2
 
 
+@pytest.mark.filterwarnings("ignore:.*(no corrected flux|centred on zero)")
 @pytest.mark.parametrize("seed", range(40))
 def test_wild_curves_get_a_status_and_never_an_exception(seed):
     rng = np.random.default_rng(seed)

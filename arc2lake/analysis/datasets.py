@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from arc2lake import codes
+from arc2lake.analysis.saving import savable
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import injections, results, runs, schema
 from arc2lake.lake.arrays import open_dataset, open_raw
@@ -42,7 +43,7 @@ def open_quarter(
         raise Arc2LakeError(
             f"the run {name!r} has several quarters, so name one: {listing((g.quarter for g in groups), 18)}"
         )
-    return with_raw(groups[0])
+    return savable(with_raw(groups[0]))
 
 
 def with_raw(run: Group, *, chunked: bool = True) -> xr.Dataset:
@@ -78,7 +79,7 @@ def open_metrics(
         "combine_attrs": "drop_conflicts",
     }
     metrics = xr.concat(parts, xr.Variable("quarter", [group.quarter for group in groups]), **options).sortby("target")
-    return (
+    return savable(
         metrics.assign_coords(kepmag=magnitudes.drop_duplicates("target")).drop_attrs(deep=False).assign_attrs(run=name)
     )
 
@@ -100,7 +101,7 @@ def open_events(
     for group in runs.finished(Lake.open(lake, storage_options), name, quarters):
         table = flat_events(open_dataset(group))
         tables.append(table.assign(quarter=("event", np.full(table.sizes["event"], group.quarter))))
-    return xr.concat(tables, "event")
+    return savable(xr.concat(tables, "event"))
 
 
 def flat_events(result: xr.Dataset) -> xr.Dataset:
@@ -131,7 +132,7 @@ def open_injections(
     stored = stored_injections(runs.finished(Lake.open(lake, storage_options), name))
     if signal not in stored:
         raise Arc2LakeError(f"the run {name!r} has no trials of {signal!r}. It has: {listing(stored)}.")
-    return injections.open_together(stored[signal])
+    return savable(injections.open_together(stored[signal]))
 
 
 def stored_injections(groups: list[Group]) -> dict[str, list[Group]]:

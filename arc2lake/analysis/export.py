@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 from typing import Any
 
 import pandas as pd
@@ -17,8 +18,8 @@ from arc2lake.lake import runs, schema
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import Group
 from arc2lake.lake.store import Lake
-from arc2lake.settings import DEFAULT_NAME, Selection
-from arc2lake.storage import Location, Options, PathLike, save
+from arc2lake.settings import DEFAULT_NAME, Selection, instance
+from arc2lake.storage import Location, Options, PathLike, as_text, save
 
 TABLE_FORMATS = (".csv", ".ecsv", ".parquet")
 STARS_AT_ONCE = 64
@@ -50,6 +51,7 @@ def export(
     metrics: PathLike | None = None,
     name: str = DEFAULT_NAME,
     select: Selection | None = None,
+    flux_name: str = "FLUX",
     storage_options: Options | None = None,
 ) -> list[str]:
     """Write the selected stars' results as files, and return their paths.
@@ -57,13 +59,17 @@ def export(
     Args:
         out: A folder for FITS light curves, one for each star and quarter. Their FLUX column is the corrected flux.
         metrics: A .csv, .ecsv or .parquet file, with one row for each star and quarter.
+        flux_name: What to call that column. lightkurve takes one called FLUX whichever `flux_column` it is asked for.
     """
+    flux_name = str(flux_name).upper()
+    if not re.fullmatch(r"[A-Z]\w{0,30}", flux_name, re.ASCII) or (flux_name in _COLUMNS and flux_name != "FLUX"):
+        raise UsageError(f"{flux_name!r} cannot name the column: use a new name of letters, digits and '_'")
     if out is None and metrics is None:
         raise UsageError("there is nothing to export: give --out for light curves, or --metrics for a table")
-    suffix = os.path.splitext(metrics or ".csv")[1].lower() if metrics else None
+    suffix = None if metrics is None else os.path.splitext(as_text(metrics))[1].lower()
     if suffix is not None and suffix not in TABLE_FORMATS:
         raise UsageError(f"{metrics}: the metrics file must end in one of {listing(TABLE_FORMATS)}")
-    chosen = _choose(Lake.open(lake, storage_options), name, select or Selection())
+    chosen = _choose(Lake.open(lake, storage_options), name, instance(select, Selection, "select"))
     written = []
     for run, positions in chosen if out is not None else ():
         quarter = with_raw(run, chunked=False).drop_dims("event")
@@ -73,7 +79,7 @@ def export(
                 warn_if_uncorrected(star)
                 file = f"kplr{int(star['target']):09d}-{mission.QUARTERS[run.quarter].stamp}_{name}.fits"
                 written.append((Location.of(out or ".") / file).url)
-                save(written[-1], _as_fits(star, name))
+                save(written[-1], _as_fits(star, name, flux_name))
     if metrics is not None:
         table = pd.concat([flat_metrics(run).iloc[positions] for run, positions in chosen], ignore_index=True)
         save(metrics, _as_table(table, suffix))
@@ -94,7 +100,7 @@ def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, li
     return chosen
 
 
-def _as_fits(star: xr.Dataset, name: str) -> bytes:
+def _as_fits(star: xr.Dataset, name: str, flux_name: str) -> bytes:
     def card(variable: str) -> tuple[Any, str]:
         return star[variable].item(), star[variable].attrs["long_name"][:46]
 
@@ -113,7 +119,9 @@ def _as_fits(star: xr.Dataset, name: str) -> bytes:
         "CBV_WTS": (star["weights"].values[: int(star["n_cbv"])].tolist(), ""),
     }
     table |= writing.metric_cards(*(star[metric].values for metric in METRICS))
-    return writing.light_curve(primary, table, {column: star[variable].values for column, variable in _COLUMNS.items()})
+    renamed = {"FLUX": flux_name, "FLUX_ERR": f"{flux_name}_ERR"}
+    columns = {renamed.get(column, column): star[variable].values for column, variable in _COLUMNS.items()}
+    return writing.light_curve(primary, table, columns)
 
 
 def flat_metrics(run: Group) -> pd.DataFrame:

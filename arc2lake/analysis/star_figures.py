@@ -94,7 +94,7 @@ def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | 
         raise Arc2LakeError(f"KIC {int(row['target'])} was not corrected in Q{run.quarter}: {status.name.lower()}")
     star = Star.of(run.quarter, row, row)
     channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
-    return Method(record.settings), in_double_precision(star), channel
+    return Method(record.settings.for_stars([star])), in_double_precision(star), channel
 
 
 def _ppt(flux: np.ndarray, level: float | None = None) -> np.ndarray:

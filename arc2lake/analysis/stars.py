@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from arc2lake.analysis.datasets import with_raw
+from arc2lake.analysis.saving import savable
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import runs
 from arc2lake.lake.groups import Group
 from arc2lake.lake.store import Lake
-from arc2lake.settings import DEFAULT_NAME
+from arc2lake.settings import DEFAULT_NAME, whole
 from arc2lake.storage import Options, PathLike
 
 # Each curve, and the one by whose median it is normalised.
@@ -29,6 +30,7 @@ _CURVES = {
 
 def locate(lake: Lake, name: str, target: int, quarters: Collection[int] | None) -> list[tuple[Group, xr.Dataset]]:
     """The star's row, not yet read, in each quarter of the run that has it."""
+    target = whole(target, "target")
     opened = [(run, with_raw(run, chunked=False)) for run in runs.finished(lake, name, quarters)]
     if found := [(run, quarter.sel(target=target)) for run, quarter in opened if target in quarter.indexes["target"]]:
         return found
@@ -66,7 +68,8 @@ def open_star(
     Args:
         normalize: Stitch the quarters, by dividing each curve by its median in each. Otherwise, keep e-/s.
     """
-    return stitch([star for _, star in locate(Lake.open(lake, storage_options), name, target, quarters)], normalize)
+    found = locate(Lake.open(lake, storage_options), name, target, quarters)
+    return savable(stitch([star for _, star in found], normalize))
 
 
 def stitch(quarters: list[xr.Dataset], normalize: bool) -> xr.Dataset:
@@ -80,7 +83,9 @@ def stitch(quarters: list[xr.Dataset], normalize: bool) -> xr.Dataset:
             )
         parts.append(part.assign_coords(quarter=("cadence", np.full(part.sizes["cadence"], star.attrs["quarter"]))))
     stitched = xr.concat(parts, "cadence").set_coords("time").drop_attrs(deep=False)
-    return stitched.assign_attrs(target=int(quarters[0]["target"]), kepmag=float(quarters[0]["kepmag"]))
+    first, place = quarters[0], {name: float(quarters[0][name]) for name in ("kepmag", "ra", "dec")}
+    channels = sorted({int(star["channel"]) for star in quarters})
+    return stitched.assign_attrs(target=int(first["target"]), **place, channels=channels)
 
 
 def _normalized(curve: xr.DataArray, scale: xr.DataArray, is_flux: bool) -> xr.DataArray:
@@ -118,6 +123,7 @@ def to_lightkurve(
         lake, target, name=name, quarters=quarters, normalize=normalize, storage_options=storage_options
     ).load()
     star = star.isel(cadence=np.isfinite(star["time"].values))
+    target, channels, quarter = star.attrs["target"], star.attrs["channels"], np.unique(star["quarter"]).tolist()
     unit = units.dimensionless_unscaled if normalize else units.electron / units.s
     curve = lightkurve.KeplerLightCurve(
         time=Time(star["time"].values, format="bkjd", scale="tdb"),
@@ -129,6 +135,10 @@ def to_lightkurve(
             "LABEL": f"KIC {target}",
             "MISSION": "Kepler",
             "NORMALIZED": normalize,
+            "RA": star.attrs["ra"] if np.isfinite(star.attrs["ra"]) else None,
+            "DEC": star.attrs["dec"] if np.isfinite(star.attrs["dec"]) else None,
+            "CHANNEL": channels[0] if len(channels) == 1 else None,
+            "QUARTER": quarter[0] if len(quarter) == 1 else None,
         },
     )
     for column in ("sap_flux", "sap_flux_err", "jump_flux", "pdcsap_flux"):
@@ -136,4 +146,6 @@ def to_lightkurve(
     curve["cadenceno"], curve["quality"], curve["quarter"] = (
         star[column].values for column in ("cadence", "quality", "quarter")
     )
+    for column in ("centroid_col", "centroid_row"):  # the lake has none, but `to_fits` needs them
+        curve[column] = np.full(len(curve), np.nan) * units.pix
     return curve

@@ -42,6 +42,10 @@ class Header:
             raise BadFile("a header holds characters that FITS does not allow")
         self._text, self._keywords, self._offsets = text, cards, _offsets(cards)
 
+    def followed_by(self, other: "Header") -> "Header":
+        """One header, in which this one's keywords count first."""
+        return Header(self._text + other._text)
+
     def __contains__(self, keyword: str) -> bool:
         return keyword in self._offsets
 
@@ -101,30 +105,32 @@ def _offsets(keywords: bytes) -> dict[str, int]:
 
 @lru_cache(maxsize=64)
 def _column_offsets(keywords: bytes, count: int) -> list[int | None]:
-    stems = ("TTYPE", "TFORM", "TSCAL", "TZERO")
+    stems = ("TTYPE", "TFORM", "TSCAL", "TZERO", "TNULL")
     return [_offsets(keywords).get(f"{stem}{n}") for n in range(1, count + 1) for stem in stems]
 
 
 class Column(NamedTuple):
     offset: int
-    dtype: str | None  # None unless it holds one number a row
+    dtype: str | None  # None unless it holds numbers
+    repeat: int
     scale: float
     zero: float
+    null: int | None  # the integer that stands for no value
 
 
 @lru_cache(maxsize=64)
 def _columns(cards: tuple[bytes | None, ...], row_bytes: int) -> dict[str, Column]:
     columns, offset = {}, 0
-    for n in range(len(cards) // 4):
-        name, form, scale, zero = (card and _parse(f"column {n + 1}", card) for card in cards[4 * n : 4 * n + 4])
+    for n in range(len(cards) // 5):
+        name, form, scale, zero, null = (card and _parse(f"column {n + 1}", card) for card in cards[5 * n : 5 * n + 5])
         match = _FORM.fullmatch(str(form).strip())
         if not match or (match[3] and match[2] not in "APQ") or isinstance(scale, str) or isinstance(zero, str):
             raise BadFile(f"the format of column {n + 1} cannot be read")
         repeat, name = int(match[1] or 1), str(name).strip().upper()
         if name in columns and name != "NONE":
             raise BadFile(f"two columns are called {name}")
-        dtype = _NUMBERS.get(match[2]) if repeat == 1 else None
-        columns[name] = Column(offset, dtype, 1.0 if scale is None else float(scale), float(zero or 0))
+        scale, null = 1.0 if scale is None else float(scale), null if type(null) is int and match[2] in "BIJK" else None
+        columns[name] = Column(offset, _NUMBERS.get(match[2]), repeat, scale, float(zero or 0), null)
         offset += math.ceil(repeat * _WIDTHS[match[2]])
     if offset != row_bytes:
         raise BadFile(f"the columns fill {offset} bytes, but a row has {row_bytes}")
@@ -151,21 +157,30 @@ class Unit:
         return _columns(self.header.column_cards(count), self.header.integer("NAXIS1"))
 
     def table(self, *names: str) -> dict[str, np.ndarray]:
-        """Those of the named columns that exist, as views of the file."""
+        """Those of the named columns that exist, as views of the file where they can be. Null values are NaN."""
         columns, rows, stride = self.columns, self.header.integer("NAXIS2"), self.header.integer("NAXIS1")
         if rows > MOST_ROWS:
             raise BadFile(f"a table has {rows:,} rows, beyond the limit of {MOST_ROWS:,}")
         self.check_whole()
-        table = {}
-        for name in filter(columns.__contains__, names):
-            offset, dtype, scale, zero = columns[name]
-            if dtype is None:
-                raise BadFile(f"column {name} does not hold one number a row")
-            values: np.ndarray = (
-                np.ndarray(rows, dtype, self.file, self.start + offset, (stride,)) if rows else np.empty(0, dtype)
-            )
-            table[name] = values if (scale, zero) == (1, 0) else values.astype(float) * scale + zero
-        return table
+        return {name: self._values(name, columns[name], rows, stride) for name in names if name in columns}
+
+    def _values(self, name: str, column: Column, rows: int, stride: int) -> np.ndarray:
+        offset, dtype, repeat, scale, zero, null = column
+        if dtype is None or repeat != 1:
+            raise BadFile(f"column {name} does not hold one number a row")
+        values: np.ndarray = (
+            np.ndarray(rows, dtype, self.file, self.start + offset, (stride,)) if rows else np.empty(0, dtype)
+        )
+        if null is not None and (values == null).any():
+            values = np.where(values == null, np.nan, values)
+        return values if (scale, zero) == (1, 0) else values.astype(float) * scale + zero
+
+    def pair(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The two numbers of a column that has two a row, as astropy writes times."""
+        column, rows, stride = self.columns[name], self.header.integer("NAXIS2"), self.header.integer("NAXIS1")
+        width = np.dtype(column.dtype).itemsize
+        first, second = (column._replace(offset=column.offset + at * width, repeat=1) for at in (0, 1))
+        return self._values(name, first, rows, stride), self._values(name, second, rows, stride)
 
     def check_whole(self) -> None:
         if self.stop > len(self.file):

@@ -22,6 +22,7 @@ COLUMNS = {
 }
 _VECTORS = [f"VECTOR_{n}" for n in range(1, mission.MOST_VECTORS + 1)]
 STRAY = "stray file"
+MOST_CLOCK_ERROR = 5.0  # days
 
 
 class LightCurve(NamedTuple):
@@ -62,8 +63,14 @@ def other_product(start_of_file: bytes) -> Skipped | None:
     return _other_product(next(units), next(units, None))
 
 
+def _about_the_star(primary: Unit, first: Unit | None) -> Header:
+    """A light curve that lightkurve wrote as a table has all its keywords there."""
+    is_bare = "TELESCOP" not in primary.header and "KEPLERID" not in primary.header
+    return primary.header.followed_by(first.header) if first and is_bare else primary.header
+
+
 def _other_product(primary: Unit, first: Unit | None) -> Skipped | None:
-    header = primary.header
+    header = _about_the_star(primary, first)
     telescope, columns = header.text("TELESCOP").upper(), first.columns if first else {}
     if telescope == "TESS":
         return Skipped("TESS")
@@ -91,18 +98,23 @@ def read(file: bytes) -> LightCurve | CbvFile | Skipped:
     assert first is not None
     if "SAP_FLUX" not in first.columns:
         return _cbv_file(primary.header, chain([first], units))
-    light_curve = _light_curve(primary.header, first)
+    light_curve = _light_curve(_about_the_star(primary, first), first)
     for _ in units:  # a download that stopped after the table is still not to be trusted
         pass
     return light_curve
 
 
 def _light_curve(primary: Header, unit: Unit) -> LightCurve:
-    table = unit.table("CADENCENO", *(column for column, _, _ in COLUMNS.values()))
-    if missing := [name for name in ("CADENCENO", "TIME") if name not in table]:
+    table = unit.table("CADENCENO", *(column for column, _, _ in COLUMNS.values() if column != "TIME"))
+    if missing := [name for name in ("CADENCENO", "TIME") if name not in unit.columns]:
         raise BadFile(f"it has no {missing[0]} column")
     quarter = _quarter(primary, table["CADENCENO"])
     rows, places = placement(quarter, table["CADENCENO"], table["SAP_FLUX"])
+    table["TIME"] = _in_bkjd(unit, table["CADENCENO"], table["SAP_FLUX"])
+    if (
+        quality := table["SAP_QUALITY"] if "SAP_QUALITY" in table else unit.table("QUALITY").get("QUALITY")
+    ) is not None:
+        table["SAP_QUALITY"] = np.nan_to_num(quality) if quality.dtype.kind == "f" else quality
     arrays = np.empty((), record_type(quarter))
     with np.errstate(all="ignore"):
         for name, (column, _, fill) in COLUMNS.items():
@@ -115,6 +127,24 @@ def _light_curve(primary: Header, unit: Unit) -> LightCurve:
     return LightCurve._make(
         [quarter, _target(primary), _channel(primary), _release(primary), *physical, *crowding, arrays]
     )
+
+
+def _in_bkjd(unit: Unit, cadence: np.ndarray, flux: np.ndarray) -> np.ndarray:
+    """The times. They are often changed without their header, so the cadence numbers have the last word."""
+    header = unit.header
+    if unit.columns["TIME"].repeat == 2:
+        days, fraction = unit.pair("TIME")
+        time = days + (np.nan_to_num(header.number("JDREF")) - mission.BKJD_ZERO) + fraction
+    else:
+        time = unit.table("TIME")["TIME"]
+    has_data = np.isfinite(time) & np.isfinite(flux) & (flux != 0)
+    if not has_data[row := int(has_data.argmax())]:
+        return time
+    stated = np.nansum([header.number(keyword) for keyword in ("BJDREFI", "BJDREFF")])
+    for zero in (stated or mission.BKJD_ZERO, mission.BKJD_ZERO, 0.0):
+        if abs(time[row] + zero - mission.BKJD_ZERO - mission.time_of(float(cadence[row]))) < MOST_CLOCK_ERROR:
+            return time if zero == mission.BKJD_ZERO else time.astype(float) + (zero - mission.BKJD_ZERO)
+    raise BadFile(f"its TIME at cadence {cadence[row]} is {time[row]}: neither BKJD, BJD, nor counted from BJDREFI")
 
 
 def has_column(file: bytes, name: str) -> bool:
@@ -187,7 +217,7 @@ def _quarter(header: Header, cadence: np.ndarray) -> int:
     quarter = header.integer("QUARTER", -1)
     if quarter < 0:
         quarter = next(
-            (number for number, span in mission.QUARTERS.items() if span.first <= cadence.max() <= span.last), -1
+            (number for number, span in mission.QUARTERS.items() if span.first <= np.nanmax(cadence) <= span.last), -1
         )
     if quarter not in mission.QUARTERS:
         raise BadFile("it belongs to none of the quarters 0 to 17")

@@ -1,9 +1,12 @@
-"""Fetch sources and unwrap them (gzip, tar), within limits on size."""
+"""Fetch sources and unwrap them (gzip, tar, zip), within limits on size."""
 
 import gzip
 import io
 import re
+import shutil
 import tarfile
+import tempfile
+import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -18,16 +21,18 @@ from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concur
 # A light curve has 0.5 MB, so one request fetches it whole. A CBV file has up to 32 MB.
 FIRST_READ_BYTES = 2 * 2**20
 MOST_FILE_BYTES = 128 * 2**20
+MOST_NESTING = 3
+_ZIP_MAGIC = b"PK\x03\x04"
 MOST_HEADER_BYTES = 2**16
 _TOO_LONG = f"a name or header beyond the limit of {MOST_HEADER_BYTES // 1024} kB"
 _LONG_HEADERS = (tarfile.GNUTYPE_LONGNAME, tarfile.GNUTYPE_LONGLINK, tarfile.XHDTYPE, tarfile.XGLTYPE, b"X")
 _GZIP_MAGIC = b"\x1f\x8b"
-_PRODUCT_NAME = re.compile(r"(?!\._).*(_llc|_lcbv)[^/]*\.fits(\.gz)?|.*\.(tar|tgz|tar\.gz)", re.IGNORECASE)
+_PRODUCT_NAME = re.compile(r"(?!\._).*(_llc|_lcbv)[^/]*\.fits(\.gz)?|(?!\._).*\.(tar|tgz|tar\.gz|zip)", re.IGNORECASE)
 
 
 class Rejected(NamedTuple):
     cause: str
-    spoils_members: bool = False  # what was read from this tarball cannot be trusted
+    spoils_members: bool = False  # what was read from inside this file cannot be trusted
 
 
 class Absent(NamedTuple):
@@ -54,11 +59,11 @@ def read_sources(sources: Sequence[Source], options: Options) -> Iterator[tuple[
             continue
         with _Resuming(source.location(options), start) as stream:
             try:
-                if _is_tarball(start):
-                    yield from ((source, *found) for found in _members(stream, start.startswith(_GZIP_MAGIC)))
+                if _is_zip(source.name, start) and not remote:  # which is read in place
+                    found = _zip_members(source.url, 0)
                 else:
-                    size = source.stamp.split(" ")[0]
-                    yield source, "", _product(source.name, stream, int(size or 0))
+                    found = _contents(source.name, start, stream, int(source.stamp.split(" ")[0] or 0), 0)
+                yield from ((source, member, product) for member, product in found)
             except ABOUT_THE_FILE as error:
                 yield source, "", Rejected(cause_of(error))
 
@@ -87,6 +92,84 @@ def _peek(start: bytes, size: int) -> bytes:
 
 def _is_tarball(start: bytes) -> bool:
     return _peek(start, 512)[257:262] == b"ustar"
+
+
+def _is_zip(name: str, start: bytes) -> bool:
+    """Documents and .npz files are zips too, but hold nothing of ours."""
+    return start.startswith(_ZIP_MAGIC) and (name.lower().endswith(".zip") or "." not in name.rsplit("/", 1)[-1])
+
+
+def _contents(name: str, start: bytes, stream: Any, size: int, depth: int) -> Iterator[tuple[str, Product]]:
+    """What a file holds, by member. `stream` is the whole file, and `start` its first bytes."""
+    is_zip = _is_zip(name, start)
+    if not is_zip and not _is_tarball(start):
+        yield "", _product(name, stream, size)
+    elif depth == MOST_NESTING:
+        yield "", Rejected(f"it is packed more than {MOST_NESTING} deep")
+    elif is_zip:
+        with tempfile.TemporaryFile() as copy:  # a zip's index is at its end
+            shutil.copyfileobj(stream, copy)
+            yield from _zip_members(copy, depth)
+    else:
+        yield from _members(stream, start.startswith(_GZIP_MAGIC), depth)
+
+
+def _member(names: Counter[str], name: str, stream: Any, size: int, depth: int) -> Iterator[tuple[str, Product]]:
+    """`names` counts those met so far, since two members may have one."""
+    names[name] += 1
+    unique, start = f"{name} ({names[name]})" if names[name] > 1 else name, stream.read(FIRST_READ_BYTES)
+    whole = io.BytesIO(start) if len(start) < FIRST_READ_BYTES else _Rejoined(start, stream)
+    try:
+        is_packed = False
+        for inner, product in _contents(name, start, whole, size, depth + 1):
+            is_packed |= bool(inner)
+            yield f"{unique}::{inner}" if inner else unique, product
+    except _OuterFault as fault:
+        raise fault.args[0] from None
+    while is_packed and stream.read(FIRST_READ_BYTES):  # only at its end does a zip vouch for a member
+        pass
+
+
+class _OuterFault(Exception):
+    """Carries an error of the outer tarball or zip past the handlers of an inner one."""
+
+
+class _Rejoined(io.BytesIO):
+    """A stream with the bytes that were already taken from it put back."""
+
+    def __init__(self, start: bytes, rest: IO[bytes]) -> None:
+        super().__init__(start)
+        self._rest = rest
+
+    def read(self, size: int | None = -1) -> bytes:
+        assert size is not None and size >= 0
+        data = super().read(size)
+        try:
+            return data + self._rest.read(size - len(data))
+        except Exception as error:
+            raise _OuterFault(error) from None
+
+
+def _zip_members(file: str | IO[bytes], depth: int) -> Iterator[tuple[str, Product]]:
+    names = Counter[str]()
+    try:
+        archive = zipfile.ZipFile(file)
+    except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
+        yield "", Rejected(f"the zip file is truncated or damaged ({error})")
+        return
+    with archive:
+        for entry in (entry for entry in archive.infolist() if not entry.is_dir()):
+            if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) or entry.flag_bits & 1:
+                # Other methods are decompressed without a limit on size.
+                yield entry.filename, Rejected("it is encrypted, or compressed in an unusual way: unzip it first")
+                continue
+            try:
+                with archive.open(entry) as stream:
+                    yield from _member(names, entry.filename, stream, entry.file_size, depth)
+            except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, ValueError) as error:
+                yield entry.filename, Rejected(f"it is damaged in the zip file ({error})", spoils_members=True)
+    if not archive.infolist():
+        yield "", Skipped(STRAY)
 
 
 def _product(name: str, stream: Any, size: int) -> Product:
@@ -122,7 +205,7 @@ class _Member(tarfile.TarInfo):
         return member
 
 
-def _members(stream: Any, is_gzipped: bool) -> Iterator[tuple[str, Product]]:
+def _members(stream: Any, is_gzipped: bool, depth: int) -> Iterator[tuple[str, Product]]:
     """One pass through a tarball. Its end is checked too, since only there does gzip vouch for the content."""
     count, names = 0, Counter[str]()
     try:
@@ -132,9 +215,7 @@ def _members(stream: Any, is_gzipped: bool) -> Iterator[tuple[str, Product]]:
             for member in archive:
                 if member.isfile():
                     count += 1
-                    names[member.name] += 1
-                    name = f"{member.name} ({names[member.name]})" if names[member.name] > 1 else member.name
-                    yield name, _product(member.name, archive.extractfile(member), member.size)
+                    yield from _member(names, member.name, archive.extractfile(member), member.size, depth)
             padding = 0
             while block := archive.fileobj.read(2**20):
                 padding += len(block)

@@ -9,14 +9,18 @@ from fnmatch import fnmatchcase
 from glob import glob, has_magic
 from typing import Any, NamedTuple
 
-from arc2lake.archive import fits, tables
+from arc2lake.archive import fits, text
 from arc2lake.errors import Arc2LakeError, redact
 from arc2lake.storage import ABOUT_THE_FILE, Location, Options, PathLike, cause_of
 
 MOST_LIST_BYTES = 512 * 2**20
-_TARBALL = re.compile(r"\.(tar|tgz|tar\.gz)$", re.IGNORECASE)
-_NOT_A_LIST = re.compile(r"\.(fits?|gz|tar|tgz)$", re.IGNORECASE)
+_TARBALL = re.compile(r"\.(tar|tgz|tar\.gz|zip)$", re.IGNORECASE)
+_NOT_A_LIST = re.compile(r"\.(fits?|gz|tar|tgz|zip)$", re.IGNORECASE)
 _SIGNATURE = re.compile(r"[^=]*(x-amz-|x-goog-|sig|token|key|cred|auth|expires|policy|jwt|pwd|pass)", re.IGNORECASE)
+_DOWNLOAD = re.compile(r"(?:^|[;&|] *)(?:\S*/)?(?:wget|curl)(?:\.exe)?\s(.*)")
+_URL = re.compile(
+    r"""(?<!-e )(?<!-x )(?<!referer )(?<!proxy )(?<!\S)(?:'(\w+://[^']*)'|"(\w+://[^"]*)"|(\w+://[^\s;]+))"""
+)
 
 
 class Source(NamedTuple):
@@ -92,10 +96,13 @@ def _expand(location: Location) -> Iterator[Source]:
     elif location.is_http and _NOT_A_LIST.search(redact(url)):
         yield Source(url)
     else:
-        details = location.call("info")
-        if location.is_http and details.get("mimetype") == "text/html":
-            details = {"type": "directory"}
+        details = _details(location)
         yield from (details["type"] == "file" and _listed(location)) or _remote_files(location, details)
+
+
+def _details(location: Location) -> dict[str, Any]:
+    details: dict[str, Any] = location.call("info")
+    return {"type": "directory"} if location.is_http and details.get("mimetype") == "text/html" else details
 
 
 def _path_of(location: Location) -> str:
@@ -187,7 +194,7 @@ def _walk(path: str, seen: set[str]) -> Iterator[Source]:
 
 
 def _listed(location: Location) -> list[Source]:
-    """The files that a text file lists, one to a line. Empty if it is not such a list."""
+    """The files that a text file lists, one to a line or as a download script does. Empty if it is not such a list."""
     if _NOT_A_LIST.search(redact(location.url)):
         return []
     start = location.read(0, 4096)
@@ -197,12 +204,32 @@ def _listed(location: Location) -> list[Source]:
     content = start if len(start) < 4096 else location.read(0, MOST_LIST_BYTES + 1)
     if len(content) > MOST_LIST_BYTES:
         raise Arc2LakeError(f"{location}: a list of files may have at most {MOST_LIST_BYTES // 2**20} MB")
-    lines = [line.strip().strip('"') for line in tables.decode(content).splitlines()]
+    lines = [line.strip() for line in re.sub(r"\\\r?\n", " ", text.decode(content)).splitlines()]
     lines = [line for line in lines if line and not line.startswith("#")]
-    if not any("://" in line or _NOT_A_LIST.search(line) for line in lines):
-        return []
+    if commands := [found[1] for found in map(_DOWNLOAD.search, lines) if found]:
+        return _downloaded_by(location, commands)
+    lines = [line.strip('"') for line in lines]
     folder = location.url.rsplit("/", 1)[0]
-    places = (
-        Location.of(line if "://" in line or line.startswith(("/", "~")) else f"{folder}/{line}") for line in lines
-    )
-    return [_local(place.url) if place.is_local else Source(place.url) for place in places]
+    places = [line if "://" in line or line.startswith(("/", "~")) else f"{folder}/{line}" for line in lines]
+    is_of_folders = all(os.path.isdir(os.path.expanduser(place)) for place in places)
+    if not is_of_folders and not any("://" in line or _NOT_A_LIST.search(line) for line in lines):
+        return []
+    return [source for place in places for source in _named_in_list(place, location.options)]
+
+
+def _named_in_list(place: str, options: Options) -> Iterator[Source]:
+    location = Location.of(place, options)
+    if location.is_local:
+        yield from _walk(location.url, set()) if os.path.isdir(location.url) else [_local(location.url)]
+    elif place.endswith("/") or ("." not in place.rsplit("/", 1)[1] and "?" not in place):
+        yield from _remote_files(location, _details(location))
+    else:
+        yield Source(location.url)
+
+
+def _downloaded_by(script: Location, commands: list[str]) -> list[Source]:
+    """The URLs that wget and curl are given. The script is never run."""
+    urls = ["".join(quoted) for command in commands for quoted in _URL.findall(command)]
+    if not urls or any("$" in url for url in urls):
+        raise Arc2LakeError(f"{script} is a script that works out its URLs as it runs. Run it, and ingest the files.")
+    return [Source(url) for url in urls]

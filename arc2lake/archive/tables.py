@@ -1,247 +1,317 @@
-"""Users' text files (ephemerides, cadence ranges, target lists), as spreadsheets and people really save them."""
+"""What the columns of users' tables mean: ephemerides, cadence ranges and lists of targets."""
 
-import codecs
-import csv
-import io
+import math
 import re
-import unicodedata
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
+from arc2lake import mission
+from arc2lake.archive import text
+from arc2lake.archive.text import Line, Sheet
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.settings import CadenceRange, Ephemeris
-from arc2lake.storage import ABOUT_THE_FILE, Location, PathLike, cause_of
+from arc2lake.settings import BY_POSITION, CadenceRange, Ephemerides, Ephemeris
+from arc2lake.storage import Location, PathLike
 
 T = TypeVar("T")
-MOST_TABLE_BYTES = 64 * 2**20
-_TARGET = ("target", "targetid", "kic", "kicid", "kepid", "keplerid")
-_EPHEMERIS = {
-    "target": _TARGET,
-    "epoch": ("epoch", "t0", "koitime0bk", "koitime0"),
-    "period": ("period", "koiperiod"),
-    "duration": ("duration", "koiduration"),
+Names = Mapping[str, tuple[str, ...]]
+Cells = dict[str, str]
+# Doubts that touch more of a table's rows than this are about the whole column.
+MOST_DOUBTFUL = 0.1
+
+# Headings, in lower case and without punctuation. Of a catalogue's two forms of one value, the first is taken.
+_STAR = {"target": ("target", "targetid", "kic", "kicid", "kicnumber", "kicno", "kepid", "keplerid")}
+_ORBIT = {
+    "epoch": ("epoch", "t0", "koitime0bk", "koitime0", "tcetime0bk", "tcetime0", "pltranmid", "bjd0"),
+    "period": ("period", "koiperiod", "tceperiod", "plorbper"),
+    "duration": ("duration", "koiduration", "tceduration", "pltrandur", "pwidth"),
 }
+_EXTRAS = {"host": ("hostname",), "ra": ("ra",), "dec": ("dec",), "secondary": ("swidth",), "separation": ("sep",)}
 _RANGE = {"first": ("first", "start", "firstcadence"), "last": ("last", "end", "lastcadence")}
-_DAYS_IN = {"": 1.0, "d": 1.0, "day": 1.0, "days": 1.0} | dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 1 / 24)
-_UNITS = {
-    "epoch": ("", "d", "day", "days", "bkjd", "bjd", "bjdtdb", "bjd2454833"),
-    "period": _DAYS_IN,
-    "duration": _DAYS_IN,
+_IMPLIED_UNITS = {"koiduration": "h", "tceduration": "h", "pltrandur": "h", "pwidth": "phase", "bjd0": "rjd"}
+_DAYS_IN = {
+    **dict.fromkeys(("", "d", "day", "days"), 1.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 1 / 24),
+    **dict.fromkeys(("min", "mins", "minutes"), 1 / 1440),
+    **dict.fromkeys(("s", "sec", "seconds"), 1 / 86400),
+    **dict.fromkeys(("yr", "years"), 365.25),
 }
+_TIME_ZEROS = {"bkjd": mission.BKJD_ZERO, "btjd": 2457000.0, "mjd": 2400000.5, "bmjd": 2400000.5}
+_EPOCH_UNIT = re.compile(r"(|d|days?|rjd|bkjd|btjd|b?mjd|bjd(tdb)?(24\d{5})?)(d|days)?")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
-def decode(content: bytes) -> str:
-    """Text in whatever encoding. Only notes hold letters beyond ASCII, so a wrong code page changes no number."""
-    for mark, encoding in (
-        (codecs.BOM_UTF32_LE, "utf-32"),
-        (codecs.BOM_UTF16_LE, "utf-16"),
-        (codecs.BOM_UTF16_BE, "utf-16"),
-    ):
-        if content.startswith(mark):
-            return content.decode(encoding, "replace")
-    if content[:40].count(0) > len(content[:40]) // 3:
-        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+class _Ambiguous(UsageError):
+    """A value that could mean two things."""
 
 
-class _Line(NamedTuple):
-    number: int
-    cells: list[str]
+class _Column(NamedTuple):
+    position: int
+    name: str
+    unit: str
+
+
+def _word(heading: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", heading.lower())
+
+
+def _is_unit_of(field: str, unit: str) -> bool:
+    if field == "epoch":
+        return bool(_EPOCH_UNIT.fullmatch(unit))
+    return unit in (_DAYS_IN if field in ("period", "duration") else ("",))
+
+
+def _columns(headings: list[str], fields: Names, location: Location) -> dict[str, _Column]:
+    columns, words = {}, [_word(heading) for heading in headings]
+    for field, names in fields.items():
+        found = [
+            _Column(position, name, word.removeprefix(name))
+            for name in names
+            for position, word in enumerate(words)
+            if word.startswith(name) and _is_unit_of(field, word.removeprefix(name))
+        ]
+        if rivals := [
+            one for one in found[1:] if one.position != found[0].position and f"{one.name}bk" != found[0].name
+        ]:
+            first, second = sorted((found[0].position, rivals[0].position))
+            raise Arc2LakeError(f"{location} has two columns for {field}: {headings[first]!r} and {headings[second]!r}")
+        if found:
+            columns[field] = found[0]
+    return columns
 
 
 class _Table(NamedTuple):
     location: Location
-    columns: dict[str, tuple[int, str]]  # field: position, and the unit that its heading gives
-    headings: list[str]
-    lines: list[_Line]
-    delimiter: str
+    sheet: Sheet
+    columns: dict[str, _Column]
 
-    def parse(self, build: Callable[[dict[str, str]], T]) -> list[T]:
-        parsed = []
-        for number, cells in self.lines:
+    def cells(self, line: Line) -> Cells:
+        count = len(line.cells)
+        return {field: text.cleaned(line.cells[at]) if at < count else "" for field, (at, _, _) in self.columns.items()}
+
+    def unit(self, field: str) -> str:
+        position, name, in_heading = self.columns[field]
+        declared = _word(self.sheet.units[position])
+        if not _is_unit_of(field, declared):
+            raise Arc2LakeError(
+                f"{self.location}: the unit of {field}, {self.sheet.units[position]!r}, is not understood"
+            )
+        if field == "epoch" and declared in ("d", "day", "days"):  # which does not say from when
+            declared = ""
+        return declared or in_heading or _IMPLIED_UNITS.get(name, "")
+
+    def parse(self, build: Callable[[Cells], T]) -> tuple[list[tuple[int, T]], list[tuple[Line, UsageError]]]:
+        """What each sound row gives, with its number, and what is wrong with each of the others."""
+        parsed, odd, width = [], [], len(self.sheet.headings)
+        for line in self.sheet.lines:
             try:
-                if any(cells[len(self.headings) :]):
-                    raise UsageError("it has more cells than the heading; is a comma being used inside a number?")
-                if cells[: len(self.headings)] != self.headings:  # files joined end to end repeat the heading
-                    parsed.append(build({name: "".join(cells[at : at + 1]) for name, (at, _) in self.columns.items()}))
+                if len(line.cells) > width and any(cell.strip() for cell in line.cells[width:]):
+                    raise _Ambiguous("it has more cells than the heading; is a comma being used inside a number?")
+                if self.sheet.is_aligned and len(line.cells) < width:
+                    raise UsageError("it has fewer cells than the heading")
+                parsed.append((line.number, build(self.cells(line))))
             except UsageError as error:
-                raise Arc2LakeError(f"{self.location}, line {number}: {error}") from None
-        return parsed
+                if any(str(cell).strip() for cell in line.cells):
+                    odd.append((line, error))
+        return parsed, odd
+
+    def skip(self, odd: list[tuple[Line, UsageError]], sound: int, *, doubtful: type[UsageError] = UsageError) -> None:
+        """Warn of the odd rows, or refuse the table if it has no others, or too many that are `doubtful`."""
+        causes = [f"line {line.number}: {error}" for line, error in odd]
+        doubts = [cause for cause, (_, error) in zip(causes, odd, strict=True) if isinstance(error, doubtful)]
+        if odd and (not sound or len(doubts) > MOST_DOUBTFUL * (sound + len(odd))):
+            raise Arc2LakeError(f"{self.location}, {(doubts or causes)[0]}")
+        if odd:
+            more = f"; and lines {listing((line.number for line, _ in odd[5:]), 20)}" if odd[5:] else ""
+            warnings.warn(f"{self.location}: rows skipped: {len(odd):,}. {'; '.join(causes[:5])}{more}", stacklevel=3)
 
     def uses_decimal_comma(self) -> bool:
         """A comma is a decimal point if no number has a real one, and some number cannot be thousands."""
-        cells = [
-            cell
-            for _, row in self.lines
-            for name, (at, _) in self.columns.items()
-            if name != "target"
-            for cell in row[at : at + 1]
-        ]
-        return not any("." in cell for cell in cells) and any(
-            "," in cell and not re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", cell) for cell in cells
-        )
+        is_decimal = False
+        for cells in map(self.cells, self.sheet.lines):
+            for cell in (cells[field] for field in _ORBIT):
+                if "." in cell:
+                    return False
+                is_decimal |= "," in cell and not re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", cell)
+        return is_decimal
 
 
-def _text(location: Location) -> str:
-    try:
-        content = location.read(0, MOST_TABLE_BYTES + 1)
-    except ABOUT_THE_FILE as error:
-        raise Arc2LakeError(f"{location}: {cause_of(error)}") from None
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise Arc2LakeError(f"{location} is a workbook: save it as CSV")
-    if len(content) > MOST_TABLE_BYTES:
-        raise Arc2LakeError(f"{location} is larger than the limit of {MOST_TABLE_BYTES // 2**20} MB")
-    text = unicodedata.normalize("NFKC", decode(content)).replace("−", "-")
-    return re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", text)
-
-
-def _lines(text: str, delimiter: str) -> Iterator[_Line]:
-    # A comment may hold a lone quotation mark, which would swallow the lines after it.
-    plain = re.sub(r"(?m)^[ \t]*#.*$", "", io.StringIO(text, newline=None).read())
-    reader = csv.reader(io.StringIO(plain), delimiter=delimiter, skipinitialspace=True, strict=True)
-    for row in reader:
-        cells = [re.sub(r'^="(.*)"$|^\'', r"\1", cell.strip()) for cell in row]
-        if any(cells):
-            yield _Line(reader.line_num, cells)
-
-
-def _find_columns(
-    headings: list[str], fields: Mapping[str, tuple[str, ...]], location: Location
-) -> dict[str, tuple[int, str]]:
-    columns: dict[str, tuple[int, str]] = {}
-    for position, heading in enumerate(headings):
-        word = re.sub(r"[^a-z0-9]", "", heading.lower())
-        for field, names in fields.items():
-            units = [
-                word[len(name) :]
-                for name in names
-                if word.startswith(name) and word[len(name) :] in _UNITS.get(field, ("",))
-            ]
-            if (
-                units
-                and field in columns
-                and {word, headings[columns[field][0]].lower()} != {"koitime0", "koi_time0bk"}
-            ):
-                raise Arc2LakeError(
-                    f"{location} has two columns for {field}: {headings[columns[field][0]]!r} and {heading!r}"
-                )
-            if units:  # the Exoplanet Archive gives durations in hours
-                columns[field] = position, "h" if word == "koiduration" else units[0]
-    return columns
-
-
-def _read_table(
-    location: Location, text: str, required: Mapping[str, tuple[str, ...]], optional: Mapping[str, tuple[str, ...]]
-) -> _Table | list[str]:
-    """The table, under whichever delimiter gives a heading with every required field. Otherwise, the fields missing."""
+def _find_table(location: Location, content: str, required: Names, optional: Names) -> _Table | list[str]:
+    """The table, or else the fields that its likeliest heading lacks."""
     missing = list(required)
-    for delimiter in ",;\t| ":
-        lines = _lines(text, delimiter)
-        table = None
-        try:
-            for _, headings in lines:
-                columns = _find_columns(headings, {**required, **optional}, location)
-                absent = [field for field in required if field not in columns]
-                missing = min(missing, absent, key=len)
-                if not absent:
-                    table = _Table(location, columns, headings, [], delimiter)
-                    table.lines.extend(lines)
-                    return table
-        except csv.Error as error:
-            if table:
-                raise Arc2LakeError(f"{location}: a quotation mark is out of place ({error})") from None
-    return missing
+
+    def is_heading(cells: list[str]) -> bool:
+        nonlocal missing
+        if any(map(_NUMBER.fullmatch, cells)):  # "KIC 757076" is a star
+            return False
+        absent = [field for field in required if field not in _columns(cells, {field: required[field]}, location)]
+        missing = min(missing, absent, key=len)
+        return not absent
+
+    if not (sheet := text.find_sheet(location, content, is_heading)):
+        return missing or list(required)
+    return _Table(location, sheet, _columns(sheet.headings, {**required, **optional}, location))
 
 
-def _table(path: PathLike, required: Mapping[str, tuple[str, ...]], optional: Mapping[str, tuple[str, ...]]) -> _Table:
+def _table(path: PathLike, required: Names, optional: Names, needs: str) -> _Table:
     location = Location.of(path)
-    table = _read_table(location, _text(location), required, optional)
+    table = _find_table(location, text.read(location), required, optional)
     if not isinstance(table, _Table):
-        raise Arc2LakeError(
-            f"{location} has no column {listing(table)}: it needs a heading line with {listing(required)}"
-        )
+        raise Arc2LakeError(f"{location} has no column {listing(table)}: it needs a heading line with {needs}")
     return table
 
 
 def _real(field: str, cell: str, decimal_comma: bool) -> float:
+    if cell.replace(".", "", 1).isdecimal():  # as nearly all are
+        return float(cell)
     plain = cell.replace(",", ".") if decimal_comma else cell
     if re.fullmatch(r"\d{1,3}([, ']\d{3})+\.\d+", plain):
         plain = re.sub("[, ']", "", plain)
+    if "," in plain:
+        raise _Ambiguous(f"{field} {cell!r} is not a number; write it with a decimal point and no thousands separator")
     if not _NUMBER.fullmatch(plain):
-        hint = "; write it with a decimal point and no thousands separator" if "," in cell else ""
-        raise UsageError(f"{field} {cell!r} is not a number{hint}" if cell else f"{field} is empty")
+        raise UsageError(f"{field} {cell!r} is not a number" if cell else f"{field} is empty")
     if field == "epoch" and re.fullmatch(r"2\.\d{0,8}[eE]\+?0*6", plain):
-        raise UsageError(f"epoch {cell!r} has been rounded by a spreadsheet; show all its digits before saving")
+        raise _Ambiguous(f"epoch {cell!r} has been rounded by a spreadsheet; show all its digits before saving")
     return float(plain)
 
 
 def whole_number(field: str, cell: str) -> int:
+    if cell.isdecimal() and len(cell) <= 15:
+        return int(cell)
+    if power := re.fullmatch(r"\d\.(\d+)[eE]\+?(\d\d?)", cell):  # numpy.savetxt's, or a spreadsheet's
+        if int(power[2]) <= min(14, len(power[1])) and float(cell).is_integer():
+            return int(float(cell))
+        raise _Ambiguous(f"{field} {cell!r} is not a whole number with all its digits")
     match = re.fullmatch(
-        r"(?:(?:KIC|kplr)[ _-]?)?(?:(\d{1,3}(?:[,. ']\d{3})+)|(\d+))(?:[.,]0{1,2})?", cell, re.IGNORECASE | re.ASCII
+        r"(?:(?:KIC|kplr)[ _-]?)?(?:(\d{1,3}(?:[,. ']\d{3})+)|(\d+))(?:[.,]0{1,2}|\.0{4,})?",
+        cell,
+        re.IGNORECASE | re.ASCII,
     )
     if not match or len(digits := re.sub(r"\D", "", match[1] or match[2])) > 15:
         raise UsageError(f"{field} {cell!r} is not a whole number" if cell else f"{field} is empty")
     return int(digits)
 
 
-def read_ephemerides(path: PathLike) -> list[Ephemeris]:
-    """Read a CSV table with the columns target, epoch, period and duration, any number of rows to a star.
-
-    Epochs are BKJD or full BJD. Periods and durations are days, unless the heading says hours
-    (`duration_hours`, `duration (h)`, or the Exoplanet Archive's `koi_duration`).
-    """
-    table = _table(path, _EPHEMERIS, {})
-    decimal_comma = table.uses_decimal_comma()
-
-    def build(row: dict[str, str]) -> Ephemeris:
-        epoch, period, duration = (_real(field, row[field], decimal_comma) for field in ("epoch", "period", "duration"))
-        period, duration = (
-            period * _DAYS_IN[table.columns["period"][1]],
-            duration * _DAYS_IN[table.columns["duration"][1]],
+def _in_bkjd(epoch: float, unit: str) -> float:
+    """A full BJD, and any date of Kepler's in BKJD, can be told by its size."""
+    if epoch > 2_400_000:
+        return epoch - mission.BKJD_ZERO
+    if unit == "rjd" and epoch > 50_000:
+        return epoch + (2_400_000 - mission.BKJD_ZERO)
+    if unit and (named := re.search(r"24\d{5}|bkjd|btjd|b?mjd", unit)):
+        return epoch + ((_TIME_ZEROS.get(named[0]) or float(named[0])) - mission.BKJD_ZERO)
+    if epoch > 3000:
+        raise _Ambiguous(
+            f"epoch {epoch} is neither BKJD of Kepler's years nor a full BJD; "
+            "give its zero in the heading, as in 'epoch (BJD-2450000)'"
         )
-        return Ephemeris(whole_number("target", row["target"]), epoch, period, duration)
+    return epoch
 
-    ephemerides = table.parse(build)
+
+def read_ephemerides(path: PathLike) -> list[Ephemeris]:
+    """Read a table with the columns target, epoch, period and duration, or a public catalogue as it was downloaded.
+
+    Epochs are BKJD or full BJD, and periods and durations are days, unless the heading or the format says otherwise.
+    Rows that cannot be used are skipped with a warning.
+    """
+    table = _table(path, _ORBIT, _STAR | _EXTRAS, "target, epoch, period and duration")
+    if "target" not in table.columns and not {"ra", "dec"} <= set(table.columns) and "host" not in table.columns:
+        raise Arc2LakeError(f"{table.location} has no column target: it needs KIC numbers, or ra and dec")
+    comma, (epoch_unit, period_unit, duration_unit) = table.uses_decimal_comma(), map(table.unit, _ORBIT)
+
+    def build(row: Cells) -> list[Ephemeris]:
+        target, position = _star_of(row, comma)
+        if position and not mission.is_in_field(*position):
+            return []
+        epoch = _in_bkjd(_real("epoch", row["epoch"], comma), epoch_unit)
+        period = _real("period", row["period"], comma) * _DAYS_IN[period_unit]
+        duration = _real("duration", row["duration"], comma) * _DAYS_IN.get(duration_unit, period)
+        if duration >= period / 2 > 0 and not duration_unit:
+            raise _Ambiguous(f"a duration of {duration} days is half the {period}-day period or more; is it in hours?")
+        found = [Ephemeris(target, epoch, period, duration, position)]
+        if duration_unit == "phase" and row.get("secondary") and row.get("separation"):
+            width, separation = (_real(field, row[field], comma) for field in ("secondary", "separation"))
+            if 0 < width < 0.5 and separation > 0:  # the catalogue has −1 where there is no second eclipse
+                found.append(Ephemeris(target, epoch + separation * period, period, width * period, position))
+        return found
+
+    parsed, odd = table.parse(build)
+    table.skip(odd, len(parsed), doubtful=_Ambiguous)
+    ephemerides = Ephemerides(one for _, found in parsed for one in found)
     if not ephemerides:
-        raise Arc2LakeError(f"{table.location} has a heading but no ephemerides")
-    if not table.columns["duration"][1] and min(one.duration for one in ephemerides) >= 1:
+        raise Arc2LakeError(f"{table.location} has a heading but no ephemerides of stars in Kepler's field")
+    if not duration_unit and (long := [number for number, found in parsed if found and _looks_like_hours(found[0])]):
         warnings.warn(
-            f"{table.location}: durations are read as days; if they are hours, call the column duration_hours",
+            f"{table.location}: durations are read as days, which is very long for line {listing(long)}. "
+            "Call the column duration_hours or duration_days.",
             stacklevel=2,
         )
+    for line, _ in odd:
+        with suppress(UsageError):
+            ephemerides.skipped.append((*_star_of(table.cells(line), comma), f"{table.location}, line {line.number}"))
     return ephemerides
 
 
-def read_cadence_ranges(path: PathLike) -> list[CadenceRange]:
-    """Read a CSV table with the columns first and last and, optionally, target (empty for every star)."""
+def _star_of(row: Cells, decimal_comma: bool) -> tuple[int, tuple[float, ...]]:
+    """The planetary-systems table has no KIC numbers, but for a few host names."""
+    if "target" in row:
+        return whole_number("target", row["target"]), ()
+    if row.get("host", "").startswith("KIC"):
+        return whole_number("target", row["host"]), ()
+    if "ra" not in row or "dec" not in row:
+        raise UsageError(f"{row['host']!r} is no KIC number; add the columns ra and dec")
+    return BY_POSITION, (_real("ra", row["ra"], decimal_comma), _real("dec", row["dec"], decimal_comma))
 
-    def build(row: dict[str, str]) -> CadenceRange:
+
+def _looks_like_hours(one: Ephemeris) -> bool:
+    """Only a giant's transits last several times as long as the Sun's, which take 13 hours in a year's orbit."""
+    return one.duration >= 1 or 24 * one.duration > 4 * 13 * math.cbrt(one.period / 365.25)
+
+
+def read_cadence_ranges(path: PathLike) -> list[CadenceRange]:
+    """Read a table with the columns first and last and, optionally, target (empty for every star)."""
+
+    def build(row: Cells) -> CadenceRange:
         target = whole_number("target", row.get("target") or "0")
         return CadenceRange(whole_number("first", row["first"]), whole_number("last", row["last"]), target)
 
-    return _table(path, _RANGE, {"target": _TARGET}).parse(build)
+    table = _table(path, _RANGE, _STAR, "first and last")
+    known = {column.position for column in table.columns.values()}
+    for at, heading in enumerate(table.sheet.headings) if "target" not in table.columns else ():
+        cells = [text.cleaned(line.cells[at]) for line in table.sheet.lines if at < len(line.cells) and at not in known]
+        is_named = re.search(r"star|obj|kic|kep|koi|targ|host|name|source|^id$", _word(heading))
+        if cells and (is_named or any(re.fullmatch(r"\d{6,9}|(KIC|KOI|Kepler|kplr)\W?\d+", cell) for cell in cells)):
+            raise Arc2LakeError(
+                f"{table.location}: the column {heading!r} may name stars. If it holds KIC numbers, call it target; "
+                "if the ranges are for every star, remove it."
+            )
+    parsed, odd = table.parse(build)
+    table.skip(odd, len(parsed))
+    return [one for _, one in parsed]
 
 
 def read_targets(path: PathLike) -> list[int]:
     """Read KIC numbers: one to a line, or the `target`, `kic` or `kepid` column of a table."""
     location = Location.of(path)
-    text = _text(location)
-    table = _read_table(location, text, {"target": _TARGET}, {})
-    if not isinstance(table, _Table) or table.delimiter == " ":  # "KIC 757076" is a star, not a heading
-        rows = enumerate(line.split("#")[0].strip(" \t,;\"'") for line in text.splitlines())
-        lines = [_Line(number + 1, [cell]) for number, row in rows for cell in _targets_in(row)]
-        table = _Table(location, {"target": (0, "")}, ["target"], lines, ",")
-    if not (targets := table.parse(lambda row: whole_number("target", row["target"]))):
+    content = text.read(location)
+    table = _find_table(location, content, _STAR, {})
+    if not isinstance(table, _Table):
+        rows = ((number, line) for number, line in enumerate(content.split("\n"), 1) if not text.is_comment(line))
+        lines = [Line(number, [cell]) for number, line in rows for cell in _targets_in(line)]
+        table = _Table(location, Sheet(["target"], [""], lines), {"target": _Column(0, "target", "")})
+    parsed, odd = table.parse(lambda row: whole_number("target", row["target"]))
+    table.skip(odd, len(parsed))
+    if not parsed:
         raise Arc2LakeError(f"{location} lists no targets")
-    return targets
+    return [target for _, target in parsed]
 
 
 def _targets_in(line: str) -> list[str]:
     """Several numbers may share a line, unless they could be the thousands of one."""
+    line = re.sub(r"(?<=.)#.*", "", line.strip()).strip(" \t,;\"'")
     several = re.split(r"[,;\s]+", line)
-    return several if all(re.fullmatch(r"\d{4,}", cell) for cell in several) else [line] * bool(line)
+    if all(re.fullmatch(r"\d{4,}|\d\.\d+[eE]\+0[5-8]", cell) for cell in several):
+        return several
+    return [line] if line else []

@@ -25,10 +25,12 @@ def _set_cards(header: fits.Header, cards: Cards) -> None:
         if isinstance(value, str) and len(value) > 20:  # astropy warns of a comment that does not fit
             comment = ""
         header[keyword] = (None if isinstance(value, float) and not math.isfinite(value) else value, comment)
+    if any(isinstance(value, str) and len(value) > 66 for value in header.values()):
+        header["LONGSTRN"] = ("OGIP 1.0", "long strings go on in CONTINUE cards")
 
 
 def _column(name: str, values: np.ndarray) -> fits.Column:
-    unit = FLUX_UNIT if "FLUX" in name else "BJD - 2454833" if name == "TIME" else None
+    unit = "BJD - 2454833" if name == "TIME" else FLUX_UNIT if values.dtype.kind == "f" else None
     return fits.Column(name, _FORMS[values.dtype.name], unit, array=values)
 
 

@@ -171,6 +171,7 @@ def plot(out: str | None, **flags: Any) -> None:
 
 @main.command()
 @click.option("--out", metavar="DIR", help="Write FITS light curves here.")
+@click.option("--flux-name", default="FLUX", show_default=True, help="The column of the corrected flux.")
 @click.option("--metrics", metavar="FILE", help="Write the metrics as .csv, .ecsv or .parquet.")
 @options.together(options.name, options.selecting, lake_argument)
 def export(**flags: Any) -> None:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import click
 
 from arc2lake.errors import UsageError
-from arc2lake.settings import DEFAULT_NAME, CadenceRange, Selection, Settings
+from arc2lake.settings import DEFAULT_NAME, CadenceRange, Ephemerides, Selection, Settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 Flags = dict[str, Any]
@@ -66,8 +66,8 @@ science = together(
         metavar="NAME|BITS",
         help="none, default, hard, hardest, or bits to leave out of fits.",
     ),
-    _many("--ephemerides", "CSV", "Signals to protect: target, epoch, period, duration."),
-    _many("--exclude-cadences", "RANGES|CSV", "Cadences to leave out of fits, such as 35000-35100."),
+    _many("--ephemerides", "TABLE", "Signals to protect: target, epoch, period, duration."),
+    _many("--exclude-cadences", "RANGES|TABLE", "Cadences to leave out of fits, such as 35000-35100."),
     click.option("--overwrite", is_flag=True, help="Discard the run's earlier results."),
 )
 computing = together(
@@ -126,7 +126,7 @@ def settings(flags: Flags, derive_cbvs: bool) -> Settings:
         jumps=not flags.pop("no_jumps"),
         detrend=not flags.pop("no_detrend"),
         derive_cbvs=derive_cbvs,
-        ephemerides=[one for path in flags.pop("ephemerides") for one in tables.read_ephemerides(path)],
+        ephemerides=sum(map(tables.read_ephemerides, flags.pop("ephemerides")), Ephemerides()),
         exclude=exclude,
         **{key: flags.pop(key) for key in ("max_cbvs", "n_cbv", "prior", "quality_mask")},
     )

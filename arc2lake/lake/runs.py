@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import astuple, fields
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 from arc2lake.errors import Arc2LakeError, UsageError, listing
@@ -10,7 +10,7 @@ from arc2lake.lake import records, shards
 from arc2lake.lake.groups import CBV, RAW, Group, groups_of
 from arc2lake.lake.store import LEDGER, METADATA, Lake
 from arc2lake.lake.vectors import VectorSet
-from arc2lake.settings import CadenceRange, Ephemeris, Settings
+from arc2lake.settings import CadenceRange, Ephemeris, Settings, wholes
 
 RECORD = f"{LEDGER}/run.jsonl.gz"
 _TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
@@ -30,6 +30,8 @@ def is_run(name: str) -> bool:
 
 
 def check_name(name: str) -> None:
+    if not isinstance(name, str):
+        raise UsageError(f"a run's name must be text, not {name!r}")
     if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,63}", name, re.ASCII) or not is_run(name) or name == METADATA:
         raise UsageError(
             f"{name!r} cannot name a run: use letters, digits, '_', '-' and '.', "
@@ -37,9 +39,14 @@ def check_name(name: str) -> None:
         )
 
 
+def _row(mask: Ephemeris | CadenceRange) -> tuple[Any, ...]:
+    """Without an empty position, which would change the digests of runs from before there were positions."""
+    return tuple(value for value in vars(mask).values() if value != ())
+
+
 def _plain(settings: Settings) -> dict[str, Any]:
-    plain = {field.name: getattr(settings, field.name) for field in fields(settings)}
-    return plain | {name: [astuple(row) for row in plain[name]] for name in _TABLES}
+    plain = {field.name: getattr(settings, field.name) for field in fields(settings) if field.init}
+    return plain | {name: [_row(mask) for mask in plain[name]] for name in _TABLES}
 
 
 def described(settings: Settings) -> dict[str, Any]:
@@ -141,7 +148,8 @@ def finished(
     lake: Lake, name: str, quarters: Collection[int] | None = None, *, allow_unfinished: bool = False
 ) -> list[Group]:
     """A run's groups in some quarters, or in all that have it, for checked reading. An error says what there is."""
-    begun = [Group(lake, quarter, name) for quarter in lake.quarters() if is_run(name)]
+    quarters = None if quarters is None else wholes(quarters, "quarter")
+    begun = [Group(lake, quarter, name) for quarter in lake.quarters() if is_run(str(name))]
     having = [group.quarter for group, exists in zip(begun, lake.each(Group.exists, begun), strict=True) if exists]
     if not having:
         known = sorted({run.name for quarter in lake.quarters() for run in runs_of(lake, quarter)})

@@ -85,7 +85,7 @@ def plan(
         # Choosing by a hash of the KIC number makes the sample the same however the lake was filled.
         drawn = sorted(members[number], key=lambda member: shards.fingerprint(member[1].target))[:MOST_LEARNED_FROM]
         sample = dict(sorted(drawn, key=lambda member: member[1].target))
-        narrowed = settings.for_targets({row.target for row in sample.values()})
+        narrowed = settings.for_stars(sample.values())
         tasks.append(Preparation(run, narrowed, number, held.get(number), sample, listed.shard_size, method))
     return tasks
 

@@ -6,7 +6,7 @@ import os
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -133,6 +133,13 @@ class Cluster:
             bar.close()
             if running and client.status == "running":
                 client.cancel(list(running))
+
+    def check_reach(self, urls: Iterable[str]) -> None:
+        """Refuse files in this process's memory, unless the workers are its threads."""
+        if url := next((url for url in urls if url.startswith("memory://")), None):
+            processes = self._client.run(os.getpid).values() if self._client else ()
+            if set(processes) != {os.getpid()}:
+                raise UsageError(f"{url} is in this process's memory, which the workers cannot see: use a file")
 
     def _ready(self, tasks: int) -> Client:
         wanted = min(self._most_workers, tasks)

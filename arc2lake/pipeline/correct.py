@@ -14,7 +14,7 @@ from arc2lake.lake.codec import Arrays
 from arc2lake.lake.groups import CBV, RAW, Group
 from arc2lake.lake.lease import writing
 from arc2lake.lake.store import Lake
-from arc2lake.pipeline import channels, gathering
+from arc2lake.pipeline import channels, gathering, misses
 from arc2lake.pipeline.blocks import correct_block
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import finish_interrupted
@@ -22,7 +22,7 @@ from arc2lake.pipeline.planning import Job, Plan
 from arc2lake.pipeline.summary import Summary
 from arc2lake.science import ensemble
 from arc2lake.science.correction import METHOD_VERSION
-from arc2lake.settings import DEFAULT_NAME, Selection, Settings
+from arc2lake.settings import DEFAULT_NAME, Selection, Settings, instance
 from arc2lake.storage import Options, PathLike
 
 
@@ -48,10 +48,11 @@ def correct(
         overwrite: Discard the run's results in the selected quarters first.
         client, workers, progress, storage_options: As for `ingest`.
     """
-    job = Job(name, settings or Settings(), select or Selection(), overwrite)
+    job = Job(name, instance(settings, Settings, "settings"), instance(select, Selection, "select"), overwrite)
     opened = Lake.open(lake, storage_options)
     summary = Summary(str(opened.root))
     with Cluster(client, workers, progress) as cluster:
+        cluster.check_reach([opened.root.url])
         correct_on(cluster, job, opened, set(opened.quarters()), summary)
     return summary
 
@@ -66,10 +67,15 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, quarters: set[int], summa
     with ExitStack() as leases:
         # Every quarter is checked before any is touched, so that a mistake costs no time and no results.
         held = {quarter: leases.enter_context(writing(Group(lake, quarter, job.name))) for quarter in wanted}
-        if not (work := {quarter: job for quarter, group in held.items() if job.check(group)}):
+        chosen = {quarter: job.check(group) for quarter, group in held.items()}
+        if not (work := {quarter: job for quarter, rows in chosen.items() if rows}):
             raise Arc2LakeError(
                 f"no star of {lake.root} is selected. It has light curves in quarter {listing(present, 18)}."
             )
+        summary.notes += misses.of_masks(job.settings, chosen)
+        if not summary.added + summary.replaced + summary.unchanged:  # or else the ingest has said so
+            targets = {row.target for rows in chosen.values() for row in rows}
+            summary.notes += misses.of_targets(job.selection, targets, "none of the selected quarters and channels")
         older = _made_by_older_methods(lake, job, work)
         if older and (plans := _standing(job, [held[quarter] for quarter in work], older)):
             for plan in plans:

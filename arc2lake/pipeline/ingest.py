@@ -17,11 +17,11 @@ from arc2lake.lake.groups import CBV, RAW, Group
 from arc2lake.lake.inputs import Input, Outcome
 from arc2lake.lake.lease import writing
 from arc2lake.lake.store import Lake
-from arc2lake.pipeline import cbvs, raw, staging
+from arc2lake.pipeline import cbvs, misses, raw, staging
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.summary import Summary, counted, named
-from arc2lake.settings import Selection
-from arc2lake.storage import Location, Options, PathLike
+from arc2lake.settings import Selection, instance, whole
+from arc2lake.storage import Location, Options, PathLike, as_text
 
 Paths = PathLike | Iterable[PathLike]
 _USABLE = (Outcome.STAR, Outcome.DUPLICATE, Outcome.CBV)
@@ -40,7 +40,7 @@ class Request:
     is_for_one_run: bool = False  # its vectors then leave other runs as they are
 
     def __post_init__(self) -> None:
-        if not 1 <= self.shard_size <= 4096:
+        if not 1 <= whole(self.shard_size, "shard_size") <= 4096:
             raise UsageError(f"a shard holds 1 to 4096 stars, not {self.shard_size}")
 
 
@@ -78,7 +78,7 @@ def ingest(
         source_options: fsspec options for the sources.
         shard_size: Stars in a shard, for quarters that the lake does not have yet.
     """
-    request = Request(sources, cbv, select or Selection(), source_options or {}, shard_size)
+    request = Request(sources, cbv, instance(select, Selection, "select"), source_options or {}, shard_size)
     with Cluster(client, workers, progress) as cluster:
         return ingest_on(cluster, request, lake, storage_options).summary
 
@@ -87,6 +87,7 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
     selection, (asked, cbv_files) = request.selection, _find(request, cluster)
     if not asked:
         raise Arc2LakeError(f"found no files in {listing(Location.of(path) for path in _as_list(request.sources))}")
+    cluster.check_reach([as_text(path), *(source.url for source in cbv_files + asked)])
     sources = distinct(cbv_files + asked)
     name_of = {source.url: source.name for source in sources}
     lake = Lake.open(path, storage_options, create=True)
@@ -174,7 +175,10 @@ def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None
 
 
 def _as_list(paths: Paths | None) -> list[str]:
-    return [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths or [])]
+    if paths is None:
+        return []
+    is_one = isinstance(paths, str | bytes | os.PathLike) or not isinstance(paths, Iterable) or hasattr(paths, "close")
+    return [as_text(path) for path in ([paths] if is_one else paths)]  # type: ignore[union-attr]
 
 
 def _find(request: Request, cluster: Cluster) -> tuple[list[Source], list[Source]]:
@@ -236,6 +240,7 @@ def _account(found: list[Input], asked: set[str], selection: Selection, summary:
         bool(one.target) and one.outcome != Outcome.NOT_OBSERVED and not staging.is_selected(one, selection)
         for one in found
     )
+    summary.notes += misses.of_targets(selection, {one.target for one in found}, "no source")
     summary.skipped = Counter(one.detail for one in found if one.outcome == Outcome.SKIPPED)
     summary.rejected = {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED}
     summary.duplicates |= {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE}

@@ -20,7 +20,7 @@ from arc2lake.pipeline import staging
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.science.correction import METHOD_VERSION, Method
 from arc2lake.science.trials import Measures, Signal, Trial
-from arc2lake.settings import DEFAULT_NAME, Selection, Settings
+from arc2lake.settings import DEFAULT_NAME, Selection, Settings, instance, whole
 from arc2lake.storage import Options, PathLike
 
 if TYPE_CHECKING:
@@ -68,19 +68,20 @@ def inject(
         name: The run whose settings, vectors and priors are used.
         lake, select, client, workers, progress, storage_options: As for `correct`.
     """
-    if not callable(signal) and signal not in injections.TESTS:
+    if not callable(signal) and not (isinstance(signal, str) and signal in injections.TESTS):
         raise UsageError(f"the signal must be a function or one of {listing(injections.TESTS)}, not {signal!r}")
     if not re.fullmatch(r"\w{1,40}", label, re.ASCII) or label in injections.PAPER_TESTS:
         raise UsageError(f"the label {label!r} must be letters, digits and '_', and not one of the paper's tests")
+    trials, seed = whole(trials, "trials"), whole(seed, "seed")
     if trials < 1 or seed < 0:
         raise UsageError("there must be at least one trial, and the seed cannot be negative")
-    selection = select or Selection()
+    selection = instance(select, Selection, "select")
     groups = runs.finished(Lake.open(lake, storage_options), name, selection.quarters)
     with Cluster(client, workers, progress) as cluster:
         stored = [_inject_quarter(run, signal, trials, seed, label, selection, cluster) for run in groups]
     if not any(stored):
         raise Arc2LakeError(f"no corrected star of the run {name!r} is selected")
-    measured = injections.open_together([group.checked() for group in stored if group]).load()
+    measured = injections.open_together([group.checked() for group in stored if group]).load().drop_encoding()
     if (made := runs.method_of(groups[0].attributes())) != METHOD_VERSION:
         methods = listing(np.unique(measured["method_version"]))
         warnings.warn(
@@ -119,7 +120,7 @@ def _inject_quarter(
         tasks = []
         for batch in (hosts[start : start + TRIALS_PER_TASK] for start in range(0, trials, TRIALS_PER_TASK)):
             channels = {row.channel: record.channels[row.channel] for _, _, row in batch if record.channels}
-            settings = record.settings.for_targets({row.target for _, _, row in batch})
+            settings = record.settings.for_stars(row for _, _, row in batch)
             tasks.append(Trials(run.sibling(run.name), settings, channels, test, seed, batch, shard_size))
         measured: dict[int, Measures] = {}
         for _, batch_measures in cluster.map(

@@ -1,6 +1,5 @@
 """What a run has to do in one quarter, and whether it can."""
 
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
@@ -46,11 +45,11 @@ class Job:
         }
         return vectors.describe(group.sibling(CBV)) | used | given
 
-    def check(self, group: Group) -> bool:
-        """Whether the quarter has stars to correct. Raises if it cannot be done."""
+    def check(self, group: Group) -> list[Row]:
+        """The quarter's stars to correct. Raises if it cannot be done."""
         rows = catalog.load_complete(group).rows
         if not (chosen := self.selected(group.quarter, rows)):
-            return False
+            return []
         group.refuse_if_foreign()
         earlier = None if self.overwrite else runs.load(group.checked())
         before = runs.described(earlier.settings) if earlier else group.attributes().get("settings")
@@ -60,11 +59,8 @@ class Job:
             raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
         if self.settings.derive_cbvs:
             runs.derived_vectors(group).refuse_if_foreign()
-        protected = {one.target for one in self.settings.ephemerides}
-        if protected and protected.isdisjoint([0, *(row.target for row in chosen)]):
-            warnings.warn(f"Q{group.quarter}: no ephemeris is for a star that is being corrected", stacklevel=2)
         channels.check_possible(group, self.settings, self.vectors_for(group, earlier), rows, chosen)
-        return True
+        return chosen
 
 
 @dataclass(frozen=True)
@@ -124,6 +120,6 @@ class Plan:
         for shard, receipts in [*waiting, *((one, []) for one in self.shards if one.index in damaged)]:
             rows = self.listed.rows[shard.rows]
             needed = {row.channel: self.run.channels[row.channel] for row in rows if row.channel in self.run.channels}
-            settings = self.run.settings.for_targets({row.target for row in rows})
+            settings = self.run.settings.for_stars(rows)
             tasks.append(Block(shard, rows, self.keys[shard.rows], settings, needed, receipts))
         return tasks

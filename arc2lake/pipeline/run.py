@@ -14,7 +14,7 @@ from arc2lake.pipeline.correct import correct_on
 from arc2lake.pipeline.ingest import Paths, Request, ingest_on
 from arc2lake.pipeline.planning import Job
 from arc2lake.pipeline.summary import Summary
-from arc2lake.settings import DEFAULT_NAME, Selection, Settings
+from arc2lake.settings import DEFAULT_NAME, Selection, Settings, instance
 from arc2lake.storage import Options, PathLike
 
 
@@ -35,7 +35,7 @@ def run(
     shard_size: int = schema.SHARD_STARS,
 ) -> Summary:
     """Ingest `sources`, and correct their quarters. The arguments are those of `ingest` and `correct`."""
-    job = Job(name, settings or Settings(), select or Selection(), overwrite)
+    job = Job(name, instance(settings, Settings, "settings"), instance(select, Selection, "select"), overwrite)
     fetch_cbvs = job.settings.detrend and not job.settings.derive_cbvs
     request = Request(sources, cbv, job.selection, source_options or {}, shard_size, fetch_cbvs, is_for_one_run=True)
     with Cluster(client, workers, progress) as cluster:

@@ -100,7 +100,8 @@ def read_batch(task: Reading) -> Batch:
     offers: list[Offer] = []
     for source, member, product in read_sources(task.sources, task.options):
         if isinstance(product, Rejected) and product.spoils_members:
-            offers = [offer for offer in offers if offer.input.source != source.name]
+            inside = f"{inputs.file_name(source.name, member)}::"
+            offers = [offer for offer in offers if not offer.input.file.startswith(inside)]
         offers.append(_offer(Input(source.name, member, source.stamp, ""), product, task, packer))
     packer.flush()
     batch = Batch(f"{FOLDER}/{name}.json", selection, packer.written, offers)

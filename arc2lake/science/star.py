@@ -28,6 +28,14 @@ class Star(NamedTuple):
     flfrcsap: float = 1.0
     traits: tuple[float, float, float] = (np.nan, np.nan, np.nan)  # kepmag, ra, dec
 
+    @property
+    def ra(self) -> float:
+        return self.traits[1]
+
+    @property
+    def dec(self) -> float:
+        return self.traits[2]
+
     @classmethod
     def of(cls, quarter: int, header: Any, arrays: Mapping[Any, Any]) -> "Star":
         """From anything with the header's values as attributes, and arrays under the lake's names."""

@@ -2,7 +2,7 @@
 
 from arc2lake.storage.faults import ABOUT_THE_FILE, cause_of, patience, retrying
 from arc2lake.storage.fence import Fence
-from arc2lake.storage.location import Location, Options, PathLike, concurrently, save
+from arc2lake.storage.location import Location, Options, PathLike, as_text, concurrently, save
 
 __all__ = [
     "ABOUT_THE_FILE",
@@ -10,6 +10,7 @@ __all__ = [
     "Location",
     "Options",
     "PathLike",
+    "as_text",
     "cause_of",
     "concurrently",
     "patience",

@@ -27,6 +27,15 @@ STREAM_BLOCK_BYTES = 32 * 2**20
 _UNSUPPORTED = ("ftp", "sftp", "ssh", "zip", "tar")
 
 
+def as_text(path: object) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(
+            f"a path or URL is needed, not {type(path).__name__}. Workers read files for themselves, so save data "
+            "first; or pass one light curve to correct_light_curve."
+        )
+    return os.fsdecode(path)
+
+
 @dataclass(frozen=True)
 class Location:
     """A path or URL with its storage options, which may hold secrets and so are never shown."""
@@ -37,7 +46,7 @@ class Location:
     @classmethod
     def of(cls, path: PathLike, options: Options | None = None) -> "Location":
         """Local paths are made absolute, since workers have their own working directories."""
-        url = os.fspath(path).removeprefix("file://")
+        url = as_text(path).removeprefix("file://")
         return cls(url.rstrip("/") if "://" in url else os.path.abspath(os.path.expanduser(url)), dict(options or {}))
 
     def __repr__(self) -> str:

@@ -123,7 +123,8 @@ class Review:
         shapes = event.shapes.copy()
         shapes[event.kind] = Shape(height * unit, low + start, low + peak, fading * unit, time, lead=lead)
         significance, lasting_err = math.sqrt(fit.gain) / noise, fit.lasting_err * unit * noise
-        return event._replace(at=low + peak, shapes=shapes, significance=significance, lasting_err=lasting_err)
+        at = low + (start if lead > 0.5 else peak)
+        return event._replace(at=at, shapes=shapes, significance=significance, lasting_err=lasting_err)
 
     def _stands_out(self, event: Event, strike_chi2: float) -> bool:
         if event.shape.height > 0:

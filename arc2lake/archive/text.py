@@ -1,0 +1,172 @@
+"""Find the heading and the cells of a user's table, however it was saved. What they mean is for `tables`."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import islice
+from typing import Any, NamedTuple
+
+from arc2lake.errors import Arc2LakeError
+from arc2lake.storage import ABOUT_THE_FILE, Location, cause_of
+
+MOST_BYTES = 256 * 2**20
+MOST_TITLE_LINES = 50
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|N/V|NV|[A-Z/0]+[!?])")
+_SPACES = " "
+
+
+class Line(NamedTuple):
+    number: int
+    cells: Sequence[str]  # not yet `cleaned`
+
+
+class Sheet(NamedTuple):
+    headings: list[str]
+    units: list[str]  # where the format has a place for them
+    lines: Iterable[Line]
+    is_aligned: bool = False  # split at spaces, so that an empty cell shifts the rest
+
+
+def decode(content: bytes) -> str:
+    """Text in whatever encoding. Only notes hold letters beyond ASCII, so a wrong code page changes no number."""
+    for mark, encoding in (
+        (codecs.BOM_UTF32_LE, "utf-32"),
+        (codecs.BOM_UTF16_LE, "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16"),
+    ):
+        if content.startswith(mark):
+            return content.decode(encoding, "replace")
+    if content[:40].count(0) > len(content[:40]) // 3:
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace")
+
+
+def read(location: Location) -> str:
+    try:
+        is_too_large = bool(location.read(MOST_BYTES, MOST_BYTES + 1)) if not location.is_http else False
+        content = b"" if is_too_large else location.read(0, MOST_BYTES + 1)
+    except ABOUT_THE_FILE as error:
+        raise Arc2LakeError(f"{location}: {cause_of(error)}") from None
+    if is_too_large or len(content) > MOST_BYTES:
+        raise Arc2LakeError(f"{location} is larger than the limit of {MOST_BYTES // 2**20} MB")
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise Arc2LakeError(f"{location} is a workbook: save it as CSV")
+    if content.startswith((b"SIMPLE  =", b"\x1f\x8b", b"<?xml", b"PAR1")):
+        raise Arc2LakeError(f"{location} is a FITS, VOTable, Parquet or gzipped file: save it as plain CSV or ECSV")
+    text = decode(content).replace("\x1a", "")
+    if not text.isascii():
+        text = re.sub("[\ufeff\u200b\u200e\u200f]", "", unicodedata.normalize("NFKC", text).replace("−", "-"))
+    return io.StringIO(text, newline=None).read() if "\r" in text else text
+
+
+def cleaned(cell: str) -> str:
+    """Without the marks by which spreadsheets keep a number as text."""
+    cell = cell.strip()
+    return re.sub(r'^="(.*)"$|^\'', r"\1", cell) if cell[:1] in ("=", "'") else cell
+
+
+def is_comment(line: str) -> bool:
+    start = line.lstrip(" \t")
+    return start.startswith(("#", "```")) and not _SPREADSHEET_ERROR.match(start)
+
+
+def find_sheet(location: Location, text: str, is_heading: Callable[[list[str]], bool]) -> Sheet | None:
+    """The table below the first line that passes for a heading, under whichever delimiter makes it one."""
+    lines = text.split("\n")
+    if text.startswith("# %ECSV") or _is_ipac(lines):
+        typed = _read_with_astropy(location, lines)
+        return typed if is_heading(typed.headings) else None
+    # A comment may hold a lone quotation mark, which would swallow the lines after it.
+    plain = ["" if line[:1] in "#` \t" and is_comment(line) else line for line in lines]
+    first = next((at for at, line in enumerate(plain) if line.strip()), len(plain))
+    attempts = [plain]
+    if comments := [at for at in range(first) if lines[at].strip("#-= \t")]:  # the heading may be the last comment
+        attempts.append([*plain[: comments[-1]], lines[comments[-1]].lstrip("# \t"), *plain[comments[-1] + 1 :]])
+    for attempt in attempts:
+        for delimiter in (",", ";", "\t", "|", _SPACES):
+            if sheet := _split(_Rows(location, attempt, delimiter), is_heading):
+                return sheet
+    return None
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Split as they are asked for, since holding every cell of a wide catalogue doubles the time."""
+
+    location: Location
+    lines: list[str]
+    delimiter: str
+    start: int = 0
+    heading: list[str] | None = None  # which files joined end to end repeat
+
+    def __iter__(self) -> Iterator[Line]:
+        lines: Iterable[str] = self.lines[self.start :]
+        if self.delimiter == _SPACES:
+            lines = (line.replace("\t", " ").strip() for line in lines)
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=True)
+        try:
+            for cells in reader:
+                if cells != self.heading and any(cells):
+                    yield Line(self.start + reader.line_num, cells)
+        except csv.Error as error:
+            if self.heading:  # or else this is the wrong delimiter
+                raise Arc2LakeError(f"{self.location}: a quotation mark is out of place ({error})") from None
+
+
+def _split(rows: _Rows, is_heading: Callable[[list[str]], bool]) -> Sheet | None:
+    for number, cells in islice(rows, MOST_TITLE_LINES):
+        if is_heading(headings := [cleaned(cell) for cell in cells]):
+            body, is_aligned = replace(rows, start=number, heading=list(cells)), rows.delimiter == _SPACES
+            if not is_aligned or any(len(row.cells) == len(cells) for row in body):
+                return Sheet(headings, [""] * len(headings), body, is_aligned)
+    return None
+
+
+def _is_ipac(lines: list[str]) -> bool:
+    """Its rows, unlike its heading, have no bars."""
+    start = [line for line in lines[:2000] if line.strip() and line[0] not in "\\#"][:5]
+    return len(start) > 1 and start[0].startswith("|") and not start[-1].startswith("|")
+
+
+def _read_with_astropy(location: Location, lines: list[str]) -> Sheet:
+    from astropy.io import ascii as formats
+    from astropy.time import Time
+
+    is_ipac = not lines[0].startswith("# %ECSV")
+    numbers = [at for at, line in enumerate(lines, 1) if line.strip() and line[0] not in ("\\#|" if is_ipac else "#")]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of units that astropy does not know
+            table = formats.read(lines, format="ipac" if is_ipac else "ecsv", guess=False)
+    except (ValueError, TypeError, KeyError) as error:
+        raise Arc2LakeError(f"{location} cannot be read as {'IPAC' if is_ipac else 'ECSV'}: {error}") from None
+    units, columns = [], []
+    for column in table.itercols():
+        is_time = isinstance(column, Time)
+        units.append("bjd" if is_time else str(getattr(column, "unit", None) or ""))
+        columns.append(column.tdb.jd if is_time else getattr(column, "value", column))
+    as_text = cache(lambda at: ["" if value is None else str(value) for value in columns[at].tolist()])
+    rows = enumerate(numbers[len(numbers) - len(table) :])
+    return Sheet(table.colnames, units, [Line(number, _Cells(as_text, row, len(columns))) for row, number in rows])
+
+
+class _Cells(Sequence[str]):
+    """One row of typed columns, of which only the few that are used become text."""
+
+    def __init__(self, column: Callable[[int], list[str]], row: int, count: int) -> None:
+        self._column, self._row, self._count = column, row, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, at: Any) -> Any:
+        return self._column(at)[self._row]
