@@ -37,6 +37,10 @@ class StorageError(Arc2LakeError):
     """Storage failed even after retries. It says nothing about the file that was asked for."""
 
 
+class BadFile(Exception):
+    """One file cannot be used, and the others go on. The message is the cause, without the file's name."""
+
+
 class DamageError(Arc2LakeError):
     """An object of a lake is not as it was written."""
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, Protocol, TypeVar
 
-from arc2lake import mission
 from arc2lake.errors import UsageError, listing
+from arc2lake.missions import KEPLER, Span, kepler
 
 T = TypeVar("T")
 DEFAULT_NAME = "arc2"
@@ -51,7 +51,7 @@ def wholes(given: Any, what: str, allowed: Collection[int] | None = None) -> fro
 def in_days(value: Any, what: str) -> Any:
     """A Quantity in days, or a Time in BKJD. Anything else is taken to be so already."""
     if hasattr(value, "tdb"):
-        return value.tdb.jd1 - mission.BKJD_ZERO + value.tdb.jd2
+        return value.tdb.jd1 - KEPLER.time_zero + value.tdb.jd2
     try:
         return value.to_value("d") if hasattr(value, "to_value") else value
     except (TypeError, ValueError):
@@ -110,7 +110,7 @@ class Ephemeris:
             _days(self.duration, "duration"),
         )
         if epoch > _EARLIEST_BJD:
-            epoch -= mission.BKJD_ZERO
+            epoch -= KEPLER.time_zero
         _assign(self, target=target, epoch=epoch, period=period, duration=duration, position=tuple(self.position))
         # Reduced Julian dates (about 55,000) could be MJD or BJD − 2,400,000, half a day apart.
         if not abs(epoch) < 20_000:
@@ -168,17 +168,17 @@ class Settings:
 
     jumps: bool = True
     detrend: bool = True
-    max_cbvs: int = 8
+    max_cbvs: int = KEPLER.defaults["max_cbvs"]
     n_cbv: int | None = None
-    prior: Literal["paper", "ensemble"] = "paper"
+    prior: Literal["paper", "ensemble"] = KEPLER.defaults["prior"]
     derive_cbvs: bool = False
-    quality_mask: int | str = 0
+    quality_mask: int | str = KEPLER.defaults["quality_mask"]
     ephemerides: Collection[Ephemeris] = ()
     exclude: Collection[CadenceRange] = ()
     _skipped: tuple[tuple[int, tuple[float, ...], str], ...] = field(default=(), init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        counts = range(1, mission.MOST_VECTORS + 1)
+        counts = range(1, KEPLER.most_vectors + 1)
         _assign(self, max_cbvs=whole(self.max_cbvs, "max_cbvs", counts), quality_mask=_bits(self.quality_mask))
         _assign(self, _skipped=tuple(getattr(self.ephemerides, "skipped", ())))
         _assign(self, ephemerides=_masks(self.ephemerides, Ephemeris, "ephemerides", "arc2lake.read_ephemerides(path)"))
@@ -247,9 +247,9 @@ def _bits(mask: int | str) -> int:
         return whole(mask, "quality_mask", range(2**31))
     if mask.isdecimal():
         return _bits(int(mask))
-    if mask.lower() not in mission.QUALITY_MASKS:
-        raise UsageError(f"quality mask {mask!r} is not a number or one of {listing(mission.QUALITY_MASKS)}")
-    return mission.QUALITY_MASKS[mask.lower()]
+    if mask.lower() not in KEPLER.quality_masks:
+        raise UsageError(f"quality mask {mask!r} is not a number or one of {listing(KEPLER.quality_masks)}")
+    return KEPLER.quality_masks[mask.lower()]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -265,9 +265,9 @@ class Selection:
 
     def __post_init__(self) -> None:
         limits: dict[str, Collection[int] | None] = {
-            "quarter": range(len(mission.QUARTERS)),
-            "channel": mission.CHANNELS,
-            "module": mission.MODULES,
+            "quarter": range(len(KEPLER.spans)),
+            "channel": KEPLER.channels,
+            "module": kepler.MODULES,
             "output": range(1, 5),
             "target": None,
         }
@@ -283,13 +283,13 @@ class Selection:
             )
             _assign(self, modouts=frozenset(pairs))
 
-    def has_quarter(self, quarter: int) -> bool:
-        return self.quarters is None or quarter in self.quarters
+    def has_span(self, span: Span) -> bool:
+        return self.quarters is None or span.number in self.quarters
 
-    def has_star(self, quarter: int, channel: int, target: int) -> bool:
-        module, output = modout = mission.modout_of(channel)
+    def has_star(self, span: Span, channel: int, target: int) -> bool:
+        module, output = modout = kepler.modout_of(channel)
         return (
-            self.has_quarter(quarter)
+            self.has_span(span)
             and (self.targets is None or target in self.targets)
             and (self.channels is None or channel in self.channels)
             and (self.modules is None or module in self.modules)

@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import arc2lake
 from arc2lake.cli.main import main
-from tests.helpers import KEPLER, QUARTER, ROOT
+from tests.helpers import QUARTER, REAL_DATA, ROOT
 from tests.servers import S3Server
 
 # Set before any worker starts. No test may reach the user's AWS account, or ask a metadata address for one.
@@ -112,9 +112,9 @@ def folder(tmp_path):
 
 @pytest.fixture(scope="session")
 def kepler():
-    if not KEPLER.is_dir():
+    if not REAL_DATA.is_dir():
         pytest.skip("the real Kepler data are not in ../shared/kepler or $ARC2LAKE_KEPLER_DATA")
-    return KEPLER
+    return REAL_DATA
 
 
 @pytest.fixture(scope="session")

@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
-from arc2lake import mission
+from arc2lake.missions import KEPLER, kepler
 from arc2lake.science.star import Star
 from arc2lake.simulator.sky import Shares, make_detector, make_sun
 
 ROOT = Path(__file__).parent.parent
-KEPLER = Path(os.environ.get("ARC2LAKE_KEPLER_DATA", ROOT.parent / "shared" / "kepler"))
+REAL_DATA = Path(os.environ.get("ARC2LAKE_KEPLER_DATA", ROOT.parent / "shared" / "kepler"))
 QUARTER = 1  # a short one, with a gap-free run of 1,639 cadences
 COMMAND = [sys.executable, "-m", "arc2lake"]
 
@@ -76,6 +76,8 @@ def suns(count, seed, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0, quar
     for target in range(1, count + 1):
         sun = make_sun(detector, Shares(rotation, transits, flares, dropouts), rng)
         arrays = detector.time, sun.sap_flux, np.full(detector.time.size, sun.error), sun.ideal_flux, detector.quality
-        first, traits = mission.QUARTERS[quarter].first, (sun.kepmag, *sun.position)
-        pairs.append((sun, Star(target, first, *arrays, sun.crowdsap, sun.flfrcsap, traits)))
+        first, traits = KEPLER.spans[quarter].first, (sun.kepmag, *sun.position)
+        pairs.append(
+            (sun, Star(target, first, kepler.CADENCE_DAYS, KEPLER.upsets, *arrays, sun.crowdsap, sun.flfrcsap, traits))
+        )
     return detector, pairs

@@ -35,7 +35,7 @@ def test_the_authors_weights_and_metrics(kepler, real):
             for ours, theirs in zip(star["weights_by_k"].values, expected["weights_by_k"], strict=True):
                 np.testing.assert_allclose(ours[: len(theirs)], theirs, atol=1e-5 * np.abs(theirs).max())
             for metric in ("sigma", "range", "cdpp"):
-                for stage in ["sap", "pdc"] + ["arc2"] * same[-1]:
+                for stage in ["sap", "pdc", "arc2"] if same[-1] else ["sap", "pdc"]:
                     assert star[metric].sel(stage=stage) == pytest.approx(expected[metric][stage], rel=1e-5)
     assert len(same) == 43 and np.mean(same) >= 0.95
 

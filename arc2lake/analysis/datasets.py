@@ -9,9 +9,10 @@ import xarray as xr
 from arc2lake import codes
 from arc2lake.analysis.saving import savable
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import injections, results, runs, schema
+from arc2lake.lake import injections, schema
 from arc2lake.lake.arrays import open_dataset, open_raw
 from arc2lake.lake.groups import Group
+from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
@@ -41,7 +42,7 @@ def open_quarter(
     groups = runs.finished(Lake.open(lake, storage_options), name, quarters, allow_unfinished=allow_unfinished)
     if len(groups) > 1:
         raise Arc2LakeError(
-            f"the run {name!r} has several quarters, so name one: {listing((g.quarter for g in groups), 18)}"
+            f"the run {name!r} has several quarters, so name one: {listing((g.span.number for g in groups), 18)}"
         )
     return savable(with_raw(groups[0]))
 
@@ -78,7 +79,9 @@ def open_metrics(
         "fill_value": {"sigma_rose": False},
         "combine_attrs": "drop_conflicts",
     }
-    metrics = xr.concat(parts, xr.Variable("quarter", [group.quarter for group in groups]), **options).sortby("target")
+    metrics = xr.concat(parts, xr.Variable("quarter", [group.span.number for group in groups]), **options).sortby(
+        "target"
+    )
     return savable(
         metrics.assign_coords(kepmag=magnitudes.drop_duplicates("target")).drop_attrs(deep=False).assign_attrs(run=name)
     )
@@ -100,13 +103,13 @@ def open_events(
     tables = []
     for group in runs.finished(Lake.open(lake, storage_options), name, quarters):
         table = flat_events(open_dataset(group))
-        tables.append(table.assign(quarter=("event", np.full(table.sizes["event"], group.quarter))))
+        tables.append(table.assign(quarter=("event", np.full(table.sizes["event"], group.span.number))))
     return savable(xr.concat(tables, "event"))
 
 
 def flat_events(result: xr.Dataset) -> xr.Dataset:
     columns = {}
-    for name, variable in results.EVENTS.items():
+    for name, variable in schema.EVENTS.items():
         if name not in result:  # the run is older than the variable
             continue
         values, short = result[name].variable, name.removeprefix("event_").replace("class", "kind")

@@ -9,39 +9,22 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from arc2lake import codes, mission
+from arc2lake import codes
 from arc2lake.analysis.datasets import METRICS, SCORES, SCORES_SINCE_METHOD_2, star_table, with_raw
 from arc2lake.analysis.stars import unknown_stars, warn_if_uncorrected
 from arc2lake.archive import writing
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import runs, schema
+from arc2lake.lake import schema
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import Group
+from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
+from arc2lake.missions import KEPLER, Span
 from arc2lake.settings import DEFAULT_NAME, Selection, instance
 from arc2lake.storage import Location, Options, PathLike, as_text, save
 
 TABLE_FORMATS = (".csv", ".ecsv", ".parquet")
 STARS_AT_ONCE = 64
-_COLUMNS = {
-    "TIME": "time",
-    "CADENCENO": "cadence",
-    "FLUX": "flux",
-    "FLUX_ERR": "flux_err",
-    "JUMP_FLUX": "jump_flux",
-    "SAP_FLUX": "sap_flux",
-    "SAP_FLUX_ERR": "sap_flux_err",
-    "PDCSAP_FLUX": "pdcsap_flux",
-    "SAP_QUALITY": "quality",
-}
-_PRIMARY = {
-    "KEPLERID": "target",
-    "CHANNEL": "channel",
-    "MODULE": "module",
-    "OUTPUT": "output",
-    "DATA_REL": "data_release",
-}
-_PRIMARY |= {"KEPMAG": "kepmag", "RA_OBJ": "ra", "DEC_OBJ": "dec", "TEFF": "teff", "LOGG": "logg"}
 
 
 def export(
@@ -62,7 +45,11 @@ def export(
         flux_name: What to call that column. lightkurve takes one called FLUX whichever `flux_column` it is asked for.
     """
     flux_name = str(flux_name).upper()
-    if not re.fullmatch(r"[A-Z]\w{0,30}", flux_name, re.ASCII) or (flux_name in _COLUMNS and flux_name != "FLUX"):
+    if not re.fullmatch(r"[A-Z]\w{0,30}", flux_name, re.ASCII) or flux_name in (
+        "CADENCENO",
+        "JUMP_FLUX",
+        *KEPLER.columns.values(),
+    ):
         raise UsageError(f"{flux_name!r} cannot name the column: use a new name of letters, digits and '_'")
     if out is None and metrics is None:
         raise UsageError("there is nothing to export: give --out for light curves, or --metrics for a table")
@@ -77,9 +64,9 @@ def export(
             block = quarter.isel(target=positions[start : start + STARS_AT_ONCE]).load()
             for star in (block.isel(target=index) for index in range(block.sizes["target"])):
                 warn_if_uncorrected(star)
-                file = f"kplr{int(star['target']):09d}-{mission.QUARTERS[run.quarter].stamp}_{name}.fits"
+                file = run.span.mission.file_name(run.span, int(star["target"]), name)
                 written.append((Location.of(out or ".") / file).url)
-                save(written[-1], _as_fits(star, name, flux_name))
+                save(written[-1], _as_fits(run.span, star, name, flux_name))
     if metrics is not None:
         table = pd.concat([flat_metrics(run).iloc[positions] for run, positions in chosen], ignore_index=True)
         save(metrics, _as_table(table, suffix))
@@ -90,9 +77,9 @@ def export(
 def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, list[int]]]:
     chosen, held = [], {}
     for run in runs.finished(lake, name, selection.quarters):
-        held[run.quarter] = read_array(run, "target")
-        stars = enumerate(zip(read_array(run, "channel").tolist(), held[run.quarter].tolist(), strict=True))
-        chosen.append((run, [position for position, star in stars if selection.has_star(run.quarter, *star)]))
+        held[run.span.number] = read_array(run, "target")
+        stars = enumerate(zip(read_array(run, "channel").tolist(), held[run.span.number].tolist(), strict=True))
+        chosen.append((run, [position for position, star in stars if selection.has_star(run.span, *star)]))
     if unknown := set(selection.targets or ()).difference(*(targets.tolist() for targets in held.values())):
         raise unknown_stars(lake, sorted(unknown), held)
     if not any(positions for _, positions in chosen):
@@ -100,12 +87,15 @@ def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, li
     return chosen
 
 
-def _as_fits(star: xr.Dataset, name: str, flux_name: str) -> bytes:
+def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
     def card(variable: str) -> tuple[Any, str]:
         return star[variable].item(), star[variable].attrs["long_name"][:46]
 
-    primary = {keyword: card(variable) for keyword, variable in _PRIMARY.items()}
-    primary |= {"OBJECT": (f"KIC {int(star['target'])}", ""), "QUARTER": (star.attrs["quarter"], "")}
+    primary = {keyword: card(variable) for variable, keyword in span.mission.keywords.items()}
+    primary |= {
+        "OBJECT": (span.mission.star_name(int(star["target"])), ""),
+        span.mission.span_word.upper(): (span.number, ""),
+    }
     table = {
         "CROWDSAP": card("crowdsap"),
         "FLFRCSAP": card("flfrcsap"),
@@ -119,16 +109,22 @@ def _as_fits(star: xr.Dataset, name: str, flux_name: str) -> bytes:
         "CBV_WTS": (star["weights"].values[: int(star["n_cbv"])].tolist(), ""),
     }
     table |= writing.metric_cards(*(star[metric].values for metric in METRICS))
-    renamed = {"FLUX": flux_name, "FLUX_ERR": f"{flux_name}_ERR"}
-    columns = {renamed.get(column, column): star[variable].values for column, variable in _COLUMNS.items()}
-    return writing.light_curve(primary, table, columns)
+    names = {
+        "time": "TIME",
+        "cadence": "CADENCENO",
+        "flux": flux_name,
+        "flux_err": f"{flux_name}_ERR",
+        "jump_flux": "JUMP_FLUX",
+    }
+    columns = {column: star[variable].values for variable, column in {**names, **span.mission.columns}.items()}
+    return writing.light_curve(span.mission, primary, table, columns)
 
 
 def flat_metrics(run: Group) -> pd.DataFrame:
     """One row for each star, with codes as words."""
     stars = star_table(run, chunked=False).load()
     columns = {
-        "quarter": run.quarter,
+        "quarter": run.span.number,
         **{name: stars[name].values for name in ("target", "channel", "kepmag", *SCORES)},
     }
     for name in SCORES:

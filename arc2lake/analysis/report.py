@@ -11,17 +11,19 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from arc2lake import __version__, codes
+from arc2lake import codes
 from arc2lake.analysis import run_figures, star_figures, style
 from arc2lake.analysis.datasets import METRICS, flat_events, stored_injections, with_raw
 from arc2lake.analysis.export import flat_metrics
-from arc2lake.lake import injections, inputs, runs
+from arc2lake.lake import injections
 from arc2lake.lake.arrays import open_dataset
 from arc2lake.lake.groups import Group
+from arc2lake.lake.ledger import inputs, runs
 from arc2lake.lake.store import Lake
-from arc2lake.science import ensemble
+from arc2lake.science.cotrend import ensemble
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike, save
+from arc2lake.version import __version__
 
 STARS_FOR_EACH_REASON = 2
 MOST_LISTED = 100
@@ -51,8 +53,8 @@ def report(
         "run": name,
         "arc2lake_version": __version__,
         "method_version": method,
-        "quarters": [group.quarter for group in groups],
-        "settings": {f"q{group.quarter:02d}": group.attributes()["settings"] for group in groups},
+        "quarters": [group.span.number for group in groups],
+        "settings": {group.span.node: group.attributes()["settings"] for group in groups},
         "light_curves": len(everything),
         "statuses": _counts(everything["status"]),
         "priors": _counts(stars["prior"]),
@@ -173,12 +175,11 @@ def _page(
     trials: dict[str, xr.Dataset],
 ) -> str:
     needed = {star["quarter"] for star in numbers["worth_a_look"]}
-    quarters = {run.quarter: with_raw(run, chunked=False) for run in groups if run.quarter in needed}
-    drawn = {
-        draw.__name__: draw(stars)
-        for draw in (run_figures.comparison, run_figures.scores, run_figures.focal_plane)
-        if len(stars)
-    }
+    quarters = {run.span.number: with_raw(run, chunked=False) for run in groups if run.span.number in needed}
+    drawn = {}
+    if len(stars):
+        drawn = {"comparison": run_figures.comparison(stars), "scores": run_figures.scores(stars)}
+        drawn["focal_plane"] = run_figures.focal_plane(stars, groups[0].span.mission)
     if len(events):
         drawn["jumps"] = run_figures.jumps(events)
     environment = jinja2.Environment(

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
-from arc2lake import codes, mission
+from arc2lake import codes
 from arc2lake.analysis import style
 from arc2lake.analysis.style import BLACK, BLUE, GREEN, GREY, KINDS, ORANGE, RED, dots
+from arc2lake.missions import Mission
 
 SYMBOLS = {"sigma": "σ", "range": "R", "cdpp": "CDPP"}
 PAIRS = (("pdc", "sap"), ("arc2", "sap"), ("pdc", "arc2"))
@@ -83,14 +84,8 @@ def scores(stars: pd.DataFrame) -> Figure:
     return figure
 
 
-def _cell(channel: int) -> tuple[float, float]:
-    """Modules fill a 5 × 5 grid by number, without its corners. Outputs are placed schematically."""
-    module, output = mission.modout_of(channel)
-    return 2.2 * ((module - 1) % 5) + (output - 1) % 2, 2.2 * ((module - 1) // 5) + (output - 1) // 2
-
-
 @style.styled
-def focal_plane(stars: pd.DataFrame) -> Figure:
+def focal_plane(stars: pd.DataFrame, mission: Mission) -> Figure:
     figure = style.new_figure(3.7)
     measures = {
         "Median CDPP: ARC2 / SAP": (stars["cdpp_arc2"] / stars["cdpp_sap"]).groupby(stars["channel"]).median(),
@@ -98,17 +93,17 @@ def focal_plane(stars: pd.DataFrame) -> Figure:
         "Dropouts per light curve": stars.groupby("channel")["n_jumps"].mean(),
     }
     for axes, (label, by_channel) in zip(figure.subplots(1, 3), measures.items(), strict=True):
-        values = np.ma.masked_invalid(by_channel.reindex(mission.CHANNELS).to_numpy(float))
+        values = np.ma.masked_invalid(by_channel.reindex(mission.channels).to_numpy(float))
         cells = PatchCollection(
-            [Rectangle(_cell(channel), 1, 1) for channel in mission.CHANNELS], edgecolor="white", lw=0.5
+            [Rectangle(mission.cell(channel), 1, 1) for channel in mission.channels], edgecolor="white", lw=0.5
         )
         cells.set_array(values)
         cells.set_cmap(colormaps["cividis"].with_extremes(bad="#ececec"))
         low, high = (values.min(), values.max()) if values.count() else (0.0, 1.0)
         cells.set_clim((max(0.0, low - 0.05), high + 0.05) if high - low < 0.01 else (low, high))
         axes.add_collection(cells)
-        for channel, value in zip(mission.CHANNELS, values.filled(np.inf), strict=True):
-            x, y = _cell(channel)
+        for channel, value in zip(mission.channels, values.filled(np.inf), strict=True):
+            x, y = mission.cell(channel)
             is_dark = value < np.mean(cells.get_clim()) + 1e-9
             axes.text(
                 x + 0.5,

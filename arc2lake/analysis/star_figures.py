@@ -11,14 +11,15 @@ from matplotlib.figure import Figure
 from arc2lake.analysis import style
 from arc2lake.analysis.stars import locate, stitch
 from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, TIME_LABEL, dots
+from arc2lake.bridge import stars
 from arc2lake.codes import Kind, Status
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import runs, stars
 from arc2lake.lake.groups import Group
+from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.science.correction import METHOD_VERSION, Method, flux_for_each_k, in_double_precision
 from arc2lake.science.jumps import Event, gp, search
-from arc2lake.science.jumps.models import HALF_WINDOW
+from arc2lake.science.jumps.models import HALF_WINDOW_HOURS
 from arc2lake.science.star import Channel, Star
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
@@ -50,7 +51,7 @@ def plot(
     found = locate(Lake.open(lake, storage_options), name, target, None if quarter is None else [quarter])
     if (fits or scan) and len(found) > 1:
         raise Arc2LakeError(
-            f"KIC {target} is in several quarters, so name one: {listing((run.quarter for run, _ in found), 18)}"
+            f"KIC {target} is in several quarters, so name one: {listing((run.span.number for run, _ in found), 18)}"
         )
     heights = {"overview": 5.5}
     if fits or scan:
@@ -91,8 +92,8 @@ def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | 
     """The star just as the run saw it."""
     record, number = runs.load_existing(run), int(row["channel"])
     if (status := Status(int(row["status"]))) != Status.OK:
-        raise Arc2LakeError(f"KIC {int(row['target'])} was not corrected in Q{run.quarter}: {status.name.lower()}")
-    star = Star.of(run.quarter, row, row)
+        raise Arc2LakeError(f"KIC {int(row['target'])} was not corrected in {run.span}: {status.name.lower()}")
+    star = stars.star_of(run.span, row, row)
     channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
     return Method(record.settings.for_stars([star])), in_double_precision(star), channel
 
@@ -113,7 +114,7 @@ def draw_overview(part: Any, rows: list[xr.Dataset], *, compact: bool = False) -
     dots(top, time, sap, GREY, "SAP")
     marks = [mark for row in rows for mark in _events_of(row)]
     for (kind, corrected), cadences in _grouped(marks).items():
-        label = KINDS[kind][0] + (", removed" if corrected else ", left") * (kind >= Kind.DROPOUT)
+        label = KINDS[kind][0] + ("" if kind < Kind.DROPOUT else ", removed" if corrected else ", left")
         times = np.interp(cadences, curves["cadence"].values[np.isfinite(time)], time[np.isfinite(time)])
         _mark(top, times, kind, label, corrected)
     top.margins(y=0.25)
@@ -239,7 +240,8 @@ def _draw_scan(part: Any, method: Method, star: Star, events: list[Event], shown
 
 def _draw_models(panels: list[Axes], star: Star, event: Event, is_last: bool) -> None:
     """Each model over a cubic, which stands in here for the noise model's baseline."""
-    index = np.arange(max(0, event.at - HALF_WINDOW), min(star.flux.size, event.at + HALF_WINDOW + 1))
+    reach = round(HALF_WINDOW_HOURS * star.per_hour)
+    index = np.arange(max(0, event.at - reach), min(star.flux.size, event.at + reach + 1))
     index = index[np.isfinite(star.flux[index])]
     level = float(abs(np.nanmedian(star.flux)))
     x, flux = index - event.at, _ppt(star.flux[index], level)
@@ -266,5 +268,5 @@ def _draw_models(panels: list[Axes], star: Star, event: Event, is_last: bool) ->
         panel.set_title(f"{label}\n{score}", fontsize=8, fontweight="bold" if kind == event.kind else "normal")
         panel.set_ylim(flux.min() - 0.1 * np.ptp(flux), flux.max() + 0.1 * np.ptp(flux))
         panel.tick_params(labelleft=kind == 0, labelbottom=is_last)
-        panel.set_xlabel("Cadences from event" * is_last)
+        panel.set_xlabel("Cadences from event" if is_last else "")
     panels[0].set_ylabel(f"Cadence {star.first_cadence + event.at}\nFlux (ppt)")

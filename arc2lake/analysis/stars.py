@@ -11,8 +11,8 @@ from arc2lake.analysis.datasets import with_raw
 from arc2lake.analysis.saving import savable
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import runs
 from arc2lake.lake.groups import Group
+from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.settings import DEFAULT_NAME, whole
 from arc2lake.storage import Options, PathLike
@@ -34,7 +34,7 @@ def locate(lake: Lake, name: str, target: int, quarters: Collection[int] | None)
     opened = [(run, with_raw(run, chunked=False)) for run in runs.finished(lake, name, quarters)]
     if found := [(run, quarter.sel(target=target)) for run, quarter in opened if target in quarter.indexes["target"]]:
         return found
-    raise unknown_stars(lake, [target], {run.quarter: quarter["target"].values for run, quarter in opened})
+    raise unknown_stars(lake, [target], {run.span.number: quarter["target"].values for run, quarter in opened})
 
 
 def unknown_stars(lake: Lake, wanted: list[int], held: dict[int, np.ndarray]) -> Arc2LakeError:
@@ -94,7 +94,9 @@ def _normalized(curve: xr.DataArray, scale: xr.DataArray, is_flux: bool) -> xr.D
     def divide(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
         finite = reference[np.isfinite(reference)].astype(float)
         level = (np.median(finite) if finite.size else 0.0) or np.nan
-        return np.asarray((values.astype(float) - level * is_flux) / abs(level) + is_flux)
+        return np.asarray(
+            (values.astype(float) - level) / abs(level) + 1 if is_flux else values.astype(float) / abs(level)
+        )
 
     relative: xr.DataArray = xr.apply_ufunc(
         divide, curve, scale, dask="parallelized", output_dtypes=[float], keep_attrs=False

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arc2lake.errors import BadFile
+
 BLOCK, CARD = 2880, 80
 MAGIC = b"SIMPLE  ="
 MOST_HEADER_BLOCKS = 200
@@ -29,10 +31,6 @@ _WIDTHS = {"L": 1, "X": 1 / 8, "B": 1, "I": 2, "J": 4, "K": 8, "A": 1, "E": 4, "
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 
 Value = str | int | float | bool | None
-
-
-class BadFile(Exception):
-    """The message is the cause, without the file's name."""
 
 
 class Header:

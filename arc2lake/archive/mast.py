@@ -1,38 +1,33 @@
 """Where the public archive keeps a quarter's files. Environment variables point these at a mirror."""
 
+import itertools
 import os
 import re
 from collections.abc import Collection, Iterator
 
-from arc2lake import mission
 from arc2lake.archive.sources import Source, anonymous, discover
 from arc2lake.errors import Arc2LakeError
+from arc2lake.missions import KEPLER, Span
 from arc2lake.storage import Location, Options
 
 KEYWORD = "mast"
-_NAME = re.compile(r"kplr(\d{9})-(\d{13})_llc\.fits$")
-_QUARTER_OF_STAMP = {quarter.stamp: number for number, quarter in mission.QUARTERS.items()} | {
-    mission.MODULE_3_STAMP: 4
-}
 
 
 def light_curves_root(options: Options) -> Location:
-    url = os.environ.get("ARC2LAKE_MAST_URL", "s3://stpubdata/kepler/public/lightcurves")
+    url = os.environ.get("ARC2LAKE_MAST_URL", KEPLER.light_curves_url)
     return Location.of(url, anonymous(options))
 
 
-def cbv_files(quarters: Collection[int]) -> list[Source]:
-    root = Location.of(os.environ.get("ARC2LAKE_MAST_CBV_URL", "https://archive.stsci.edu/missions/kepler/cbv"))
-    return [Source((root / mission.cbv_name(quarter)).url, is_public=True) for quarter in sorted(quarters)]
+def cbv_files(spans: Collection[Span]) -> list[Source]:
+    root = Location.of(os.environ.get("ARC2LAKE_MAST_CBV_URL", KEPLER.cbvs_url))
+    return [Source((root / KEPLER.cbv_name(span)).url, is_public=True) for span in spans]
 
 
-def light_curves(root: Location, quarters: Collection[int], targets: Collection[int]) -> Iterator[Source]:
+def light_curves(root: Location, spans: Collection[Span], targets: Collection[int]) -> Iterator[Source]:
     """Every key at which one of the stars could be."""
-    stamps = [stamp for stamp, quarter in _QUARTER_OF_STAMP.items() if quarter in quarters]
-    for target in sorted(targets):
-        folder = root / f"{target:09d}"[:4] / f"{target:09d}"
-        for stamp in stamps:
-            yield Source((folder / mission.light_curve_name(target, stamp)).url, may_be_absent=True, is_public=True)
+    for target, span in itertools.product(sorted(targets), spans):
+        for key in KEPLER.archive_keys(span, target):
+            yield Source((root / key).url, may_be_absent=True, is_public=True)
 
 
 def prefixes(root: Location) -> list[Location]:
@@ -42,13 +37,7 @@ def prefixes(root: Location) -> list[Location]:
     return found
 
 
-def list_prefix(task: tuple[Location, Collection[int]]) -> list[Source]:
-    prefix, quarters = task
+def list_prefix(task: tuple[Location, Collection[Span]]) -> list[Source]:
+    prefix, spans = task
     found = discover([prefix.url], prefix.options)
-    return [source._replace(is_public=True) for source in found if identify(source.url)[0] in quarters]
-
-
-def identify(url: str) -> tuple[int, int]:
-    """The quarter and target that an archive name stands for, or (−1, 0)."""
-    match = _NAME.search(url)
-    return (_QUARTER_OF_STAMP.get(match[2], -1), int(match[1])) if match else (-1, 0)
+    return [source._replace(is_public=True) for source in found if KEPLER.identify(source.url)[0] in spans]

@@ -13,9 +13,9 @@ from collections.abc import Iterator, Sequence
 from typing import IO, Any, NamedTuple
 
 from arc2lake.archive import fits, products
-from arc2lake.archive.fits import BadFile
 from arc2lake.archive.products import STRAY, CbvFile, LightCurve, Skipped
 from arc2lake.archive.sources import Source
+from arc2lake.errors import BadFile
 from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concurrently, retrying
 
 # A light curve has 0.5 MB, so one request fetches it whole. A CBV file has up to 32 MB.

@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
-from arc2lake import mission
 from arc2lake.archive import text
 from arc2lake.archive.text import Line, Sheet
 from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.missions import KEPLER, kepler
 from arc2lake.settings import BY_POSITION, CadenceRange, Ephemerides, Ephemeris
 from arc2lake.storage import Location, PathLike
 
@@ -37,7 +37,7 @@ _DAYS_IN = {
     **dict.fromkeys(("s", "sec", "seconds"), 1 / 86400),
     **dict.fromkeys(("yr", "years"), 365.25),
 }
-_TIME_ZEROS = {"bkjd": mission.BKJD_ZERO, "btjd": 2457000.0, "mjd": 2400000.5, "bmjd": 2400000.5}
+_TIME_ZEROS = {"bkjd": KEPLER.time_zero, "btjd": 2457000.0, "mjd": 2400000.5, "bmjd": 2400000.5}
 _EPOCH_UNIT = re.compile(r"(|d|days?|rjd|bkjd|btjd|b?mjd|bjd(tdb)?(24\d{5})?)(d|days)?")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
@@ -197,11 +197,11 @@ def whole_number(field: str, cell: str) -> int:
 def _in_bkjd(epoch: float, unit: str) -> float:
     """A full BJD, and any date of Kepler's in BKJD, can be told by its size."""
     if epoch > 2_400_000:
-        return epoch - mission.BKJD_ZERO
+        return epoch - KEPLER.time_zero
     if unit == "rjd" and epoch > 50_000:
-        return epoch + (2_400_000 - mission.BKJD_ZERO)
+        return epoch + (2_400_000 - KEPLER.time_zero)
     if unit and (named := re.search(r"24\d{5}|bkjd|btjd|b?mjd", unit)):
-        return epoch + ((_TIME_ZEROS.get(named[0]) or float(named[0])) - mission.BKJD_ZERO)
+        return epoch + ((_TIME_ZEROS.get(named[0]) or float(named[0])) - KEPLER.time_zero)
     if epoch > 3000:
         raise _Ambiguous(
             f"epoch {epoch} is neither BKJD of Kepler's years nor a full BJD; "
@@ -223,7 +223,7 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
 
     def build(row: Cells) -> list[Ephemeris]:
         target, position = _star_of(row, comma)
-        if position and not mission.is_in_field(*position):
+        if position and not kepler.is_in_field(*position):
             return []
         epoch = _in_bkjd(_real("epoch", row["epoch"], comma), epoch_unit)
         period = _real("period", row["period"], comma) * _DAYS_IN[period_unit]

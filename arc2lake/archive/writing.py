@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from arc2lake import __version__
 from arc2lake.archive.products import placement
+from arc2lake.missions import Mission, Span
+from arc2lake.version import __version__
 
 FLUX_UNIT = "e-/s"
 Cards = Mapping[str, tuple[Any, str]]
@@ -29,8 +30,8 @@ def _set_cards(header: fits.Header, cards: Cards) -> None:
         header["LONGSTRN"] = ("OGIP 1.0", "long strings go on in CONTINUE cards")
 
 
-def _column(name: str, values: np.ndarray) -> fits.Column:
-    unit = "BJD - 2454833" if name == "TIME" else FLUX_UNIT if values.dtype.kind == "f" else None
+def _column(mission: Mission, name: str, values: np.ndarray) -> fits.Column:
+    unit = f"BJD - {mission.time_zero:.0f}" if name == "TIME" else FLUX_UNIT if values.dtype.kind == "f" else None
     return fits.Column(name, _FORMS[values.dtype.name], unit, array=values)
 
 
@@ -40,23 +41,21 @@ def _to_bytes(units: fits.HDUList) -> bytes:
     return buffer.getvalue()
 
 
-def light_curve(primary_cards: Cards, table_cards: Cards, columns: Mapping[str, np.ndarray]) -> bytes:
+def light_curve(mission: Mission, primary_cards: Cards, table_cards: Cards, columns: Mapping[str, np.ndarray]) -> bytes:
     primary = fits.PrimaryHDU()
     table = fits.BinTableHDU.from_columns(
-        [_column(name, values) for name, values in columns.items()], name="LIGHTCURVE"
+        [_column(mission, name, values) for name, values in columns.items()], name="LIGHTCURVE"
     )
     identity = {
         "ORIGIN": ("arc2lake", "not a product of the mission"),
         "CREATOR": (f"arc2lake {__version__} lightcurve", ""),  # lightkurve looks for the last word
-        "TELESCOP": ("Kepler", ""),
-        "MISSION": ("Kepler", ""),
-        "OBSMODE": ("long cadence", ""),
+        **{keyword: (value, "") for keyword, value in mission.identity.items()},
         "REFERENC": ("Aigrain et al. 2017, arXiv:1706.03064", ""),
     }
     _set_cards(primary.header, {**identity, **primary_cards})
     clock = {
         "TIMESYS": ("TDB", ""),
-        "BJDREFI": (2454833, "integer part of the BJD zero point"),
+        "BJDREFI": (int(mission.time_zero), "integer part of the BJD zero point"),
         "BJDREFF": (0.0, ""),
         "TIMEUNIT": ("d", ""),
     }
@@ -64,19 +63,19 @@ def light_curve(primary_cards: Cards, table_cards: Cards, columns: Mapping[str, 
     return _to_bytes(fits.HDUList([primary, table]))
 
 
-def extended(file: bytes, quarter: int, columns: Mapping[str, np.ndarray], cards: Cards, outdated: str) -> bytes:
+def extended(file: bytes, span: Span, columns: Mapping[str, np.ndarray], cards: Cards, outdated: str) -> bytes:
     """A copy of a light curve with more columns, given over the quarter's whole range, and more keywords.
 
     Columns and keywords that match the pattern `outdated` came from an earlier pass, and are dropped.
     """
     with fits.open(io.BytesIO(file)) as units:
         old = units[1]
-        rows, places = placement(quarter, old.data["CADENCENO"], old.data["SAP_FLUX"])
+        rows, places = placement(span, old.data["CADENCENO"], old.data["SAP_FLUX"])
         added = []
         for name, values in columns.items():
             by_row = np.full(len(old.data), np.nan, "float32")
             by_row[rows] = values[places]
-            added.append(_column(name, by_row))
+            added.append(_column(span.mission, name, by_row))
         stale = re.compile(outdated)
         kept = [
             column for column in old.columns if column.name.upper() not in columns and not stale.fullmatch(column.name)

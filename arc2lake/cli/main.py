@@ -107,7 +107,7 @@ def status(lake: str, as_json: bool, **flags: Any) -> None:
 @options.together(options.computing, lake_argument, options.source_options)
 def verify(**flags: Any) -> None:
     """Check every object of a lake."""
-    from arc2lake.pipeline.verify import ADVICE, ADVICE_AFTER_REPAIR
+    from arc2lake.pipeline.verify.command import ADVICE, ADVICE_AFTER_REPAIR
 
     storage = options.storage(flags)
     with options.compute(flags) as compute:

@@ -22,7 +22,7 @@ common = options.together(
 
 @contextmanager
 def _job(path: str, flags: options.Flags) -> Iterator[Any]:
-    from arc2lake.pipeline.files import FileJob
+    from arc2lake.standalone.files import FileJob
 
     if flags["inplace"] and flags["savedir"]:
         raise UsageError("give --savedir or --inplace, not both")
@@ -37,7 +37,7 @@ def _job(path: str, flags: options.Flags) -> Iterator[Any]:
 
 
 def _finish(summary: Any) -> None:
-    from arc2lake.pipeline.files import describe
+    from arc2lake.standalone.files import describe
 
     click.echo(describe(summary))
     sys.exit(0 if summary.ok else PARTLY_DONE)
@@ -52,7 +52,7 @@ def _finish(summary: Any) -> None:
 @click.option("--skip-searched", is_flag=True, help="Pass over files that already have JCR_FLUX.")
 def keplerjc(path: str, skip_searched: bool, **flags: Any) -> None:
     """Remove dropouts from MAST light curves, adding the column JCR_FLUX."""
-    from arc2lake.pipeline.files import correct_jumps
+    from arc2lake.standalone.files import correct_jumps
 
     masks = [flags[f"mask_{what}"] for what in ("epoch", "period", "duration")]
     if len({len(values) for values in masks}) > 1:
@@ -75,7 +75,7 @@ def keplerjc(path: str, skip_searched: bool, **flags: Any) -> None:
 )
 def keplersc(path: str, cbvdir: str, most: int, input_type: str | None, **flags: Any) -> None:
     """Remove shared trends from MAST light curves, adding CBV_FLUX and a column for each K."""
-    from arc2lake.pipeline.files import correct_systematics
+    from arc2lake.standalone.files import correct_systematics
 
     with _job(path, flags) as job:
         _finish(correct_systematics(job, cbvdir, most, input_type))

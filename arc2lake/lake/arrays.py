@@ -14,8 +14,9 @@ from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import catalog, codec, manifest, schema
+from arc2lake.lake import codec, schema
 from arc2lake.lake.groups import RAW, Group, shard_size_of
+from arc2lake.lake.ledger import catalog, manifest
 from arc2lake.lake.store import METADATA, members_of
 
 if TYPE_CHECKING:
@@ -98,9 +99,9 @@ def open_raw(run: Group, *, chunked: bool) -> "xr.Dataset":
         return open_dataset(raw, chunked=chunked)
     listed, size = catalog.load(raw), run.manifest.shard_size
     rows = listed.rows[: members_of(run.document())["target"]["shape"][0]] if listed else []
-    if not rows or any(row.parcel for row in rows):
+    if not rows or any(row.staged for row in rows):
         raise Arc2LakeError(f"the ingest of {raw} of {raw.lake.root} is unfinished: run it again")
-    document, objects = raw.encode(schema.RAW, catalog.Catalog(rows, size).arrays(raw.quarter), {}, size)
+    document, objects = raw.encode(schema.RAW, catalog.Catalog(rows, size).arrays(raw.span), {}, size)
     before, (whole, rest) = raw.stored_manifest(), divmod(len(rows), size)
     keys = [f"{name}/c/{index}/0" for name in schema.cubes(schema.RAW) for index in range(whole + bool(rest))]
     digests = dict.fromkeys(keys, manifest.SOUND)

@@ -1,4 +1,4 @@
-"""One group of one quarter: publishing it, reading it as it was published, and deleting it."""
+"""One group of one span: publishing it, reading it as it was published, and deleting it."""
 
 import json
 import os
@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake import __version__
 from arc2lake.errors import Arc2LakeError, DamageError
-from arc2lake.lake import codec, manifest, schema
-from arc2lake.lake.manifest import Document, Manifest
+from arc2lake.lake import codec, schema
+from arc2lake.lake.ledger import manifest
+from arc2lake.lake.ledger.manifest import Document, Manifest
 from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, group_document, members_of, parsed
+from arc2lake.missions import Span
 from arc2lake.storage import Location
+from arc2lake.version import __version__
 
 RAW, CBV = "raw", "cbv"
 MANIFEST, RECEIPTS = f"{LEDGER}/manifest.jsonl", f"{LEDGER}/receipts"
@@ -31,19 +33,19 @@ class Group:
     """Its zarr.json is written last, and says whether it is complete. Keys here are relative to the group."""
 
     lake: Lake
-    quarter: int
+    span: Span
     name: str
     manifest: Manifest | None = field(default=None, compare=False, repr=False)  # which every read is checked against
 
     def __str__(self) -> str:
-        return f"q{self.quarter:02d}/{self.name}"
+        return f"{self.span.node}/{self.name}"
 
     @property
     def location(self) -> Location:
         return self.lake.root / str(self)
 
     def sibling(self, name: str) -> "Group":
-        return Group(self.lake, self.quarter, name)
+        return Group(self.lake, self.span, name)
 
     def damaged(self, key: str, cause: str) -> DamageError:
         return self.lake.damaged(f"{self}/{key}", cause)
@@ -147,7 +149,7 @@ class Group:
             shape = tuple(sizes.get(dim, 0) for dim in variable.dims)
             data = None if variable.dims == schema.CUBE else values.get(name, np.broadcast_to(variable.fill, shape))
             objects |= {f"{name}/{key}": one for key, one in codec.encode(variable, shape, data, shard_size).items()}
-        stamp = {"arc2lake_layout": schema.LAYOUT_VERSION, "arc2lake_version": __version__, "quarter": self.quarter}
+        stamp = {"arc2lake_layout": schema.LAYOUT_VERSION, "arc2lake_version": __version__} | self.span.attributes
         if coordinates := [name for name, variable in table.items() if variable.is_coordinate]:
             stamp["coordinates"] = " ".join(coordinates)
         members = {name: json.loads(objects[f"{name}/{METADATA}"]) for name in table}
@@ -170,7 +172,7 @@ class Group:
         document, objects = self.encode(table, values, attributes, shard_size)
         self.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
         self.lake.write_all({f"{self}/{key}": data for key, data in objects.items()})
-        mend_quarter(self.lake, self.quarter)
+        mend_node(self.lake, self.span)
         if attributes["complete"]:
             self.remove([OLD_CHECKSUMS])
             records = [f"{LEDGER}/{key}" for key in (self.location / LEDGER).files()]
@@ -216,10 +218,10 @@ def shard_size_of(document: Document) -> int:
     return next((cube["chunk_grid"]["configuration"]["chunk_shape"][0] for cube in _cubes(document).values()), 1)
 
 
-def groups_of(lake: Lake, quarter: int) -> Iterator[Group]:
+def groups_of(lake: Lake, span: Span) -> Iterator[Group]:
     """The groups that arc2lake has begun to write, whatever their state."""
-    names = [name for name in (lake.root / f"q{quarter:02d}").names() if name != METADATA and name[0] != "."]
-    groups = [Group(lake, quarter, name) for name in names]
+    names = [name for name in (lake.root / f"{span.node}").names() if name != METADATA and name[0] != "."]
+    groups = [Group(lake, span, name) for name in names]
 
     def is_ours(group: Group) -> bool:
         return group.exists() or "arc2lake_layout" in group.attributes()
@@ -227,10 +229,10 @@ def groups_of(lake: Lake, quarter: int) -> Iterator[Group]:
     return (group for group, ours in zip(groups, list(lake.each(is_ours, groups)), strict=True) if ours)
 
 
-def is_quarter_sound(lake: Lake, quarter: int) -> bool:
-    return manifest.holds(parsed(lake.read(f"q{quarter:02d}/{METADATA}")), group_document({"quarter": quarter}))
+def is_node_sound(lake: Lake, span: Span) -> bool:
+    return manifest.holds(parsed(lake.read(f"{span.node}/{METADATA}")), group_document(span.attributes))
 
 
-def mend_quarter(lake: Lake, quarter: int) -> None:
-    if not is_quarter_sound(lake, quarter):
-        lake.write(f"q{quarter:02d}/{METADATA}", codec.to_json(group_document({"quarter": quarter})))
+def mend_node(lake: Lake, span: Span) -> None:
+    if not is_node_sound(lake, span):
+        lake.write(f"{span.node}/{METADATA}", codec.to_json(group_document(span.attributes)))

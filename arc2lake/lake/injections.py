@@ -9,7 +9,7 @@ import numpy as np
 from arc2lake.lake import schema
 from arc2lake.lake.arrays import open_dataset
 from arc2lake.lake.groups import Group
-from arc2lake.lake.runs import injections_of, method_of
+from arc2lake.lake.ledger.runs import injections_of, method_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,8 +76,8 @@ def statistics(test: str, trials: Mapping[Any, Any]) -> list[Statistic]:
 
 def _of_any_signal(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
     as_in_paper = "frequency" in trials
-    yield "Pearson P > 0.9", _share(trials["pearson"] > 0.9), "83%" * as_in_paper
-    yield "added noise < 100 ppm", _share(trials["added_noise"] < 100), "92%" * as_in_paper
+    yield "Pearson P > 0.9", _share(trials["pearson"] > 0.9), "83%" if as_in_paper else ""
+    yield "added noise < 100 ppm", _share(trials["added_noise"] < 100), "92%" if as_in_paper else ""
     yield "median share of the signal recovered", _median(trials["recovered_share"], "{:.3f}"), ""
     if as_in_paper:
         frequency, amplitude = (

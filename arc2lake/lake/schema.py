@@ -127,6 +127,13 @@ RESULT: Table = {
     "event_corrected": Variable(_EVENT, "bool", "1", "the discontinuity was removed"),
     "event_verdict": Variable(_EVENT, "uint8", "1", "why it was removed or left", codes.Verdict),
 }
+EVENTS = {name: variable for name, variable in RESULT.items() if variable.dims[0] == "event"}
+# What the correction of one star gives. The others come from the catalog, or need the whole channel.
+PER_STAR = {
+    name: variable
+    for name, variable in RESULT.items()
+    if variable.dims[0] == "target" and name not in ("target", "channel", "kepmag", "residual_correlation")
+}
 
 
 def _trial(units: str, long_name: str, dtype: str = "float64") -> Variable:

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake import mission
-from arc2lake.lake import codec, manifest, records
+from arc2lake.lake import codec
 from arc2lake.lake.codec import Arrays
 from arc2lake.lake.groups import RECEIPTS, Group
+from arc2lake.lake.ledger import manifest, records
 from arc2lake.lake.schema import Table, cubes
 from arc2lake.lake.store import LEDGER
 
@@ -68,7 +68,7 @@ class Shard:
         return dict(zip(map(self.key, cubes(table)), digests, strict=True))
 
     def read(self, table: Table, digests: Mapping[str, str] | None = None) -> Arrays:
-        variables, shape = cubes(table), (self.stars, len(mission.QUARTERS[self.group.quarter].cadences))
+        variables, shape = cubes(table), (self.stars, len(self.group.span.cadences))
         fetched, arrays = self.group.lake.each(self.group.read, map(self.key, variables)), {}
         for (name, variable), data in zip(variables.items(), fetched, strict=True):
             if data is None:  # Zarr would read it as fill values
@@ -102,7 +102,7 @@ class Shard:
 
 def read_rows(group: Group, table: Table, size: int, positions: np.ndarray) -> Arrays:
     """Scattered rows of every cube, fetching only their chunks. Zarr's own indexing takes several times as long."""
-    stars, cadences = codec.chunk_stars(size), len(mission.QUARTERS[group.quarter].cadences)
+    stars, cadences = codec.chunk_stars(size), len(group.span.cadences)
     arrays = {name: np.empty((positions.size, cadences), one.dtype) for name, one in cubes(table).items()}
 
     def fill(part: tuple[str, int]) -> None:

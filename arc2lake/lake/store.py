@@ -2,17 +2,17 @@
 
 import json
 import os
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from arc2lake import __version__
 from arc2lake.errors import Arc2LakeError, DamageError, StorageError, listing
 from arc2lake.lake import codec
-from arc2lake.lake.manifest import Document, holds
+from arc2lake.lake.ledger.manifest import Document, holds
 from arc2lake.lake.schema import LAYOUT_VERSION
+from arc2lake.missions import Span, span_at
 from arc2lake.storage import ABOUT_THE_FILE, Fence, Location, Options, PathLike, cause_of, concurrently
+from arc2lake.version import __version__
 
 METADATA = "zarr.json"
 LEDGER = "_ledger"
@@ -128,8 +128,8 @@ class Lake:
         """The files in the scratch folder. Those still there at the end of a command were left by a killed one."""
         return [f"{SCRATCH}/{name}" for name in (self.root / SCRATCH).names() if name.endswith(".partial")]
 
-    def quarters(self) -> list[int]:
-        return [int(name[1:]) for name in self.root.names() if re.fullmatch(r"q\d\d", name)]
+    def spans(self) -> list[Span]:
+        return [span for name in self.root.names() if (span := span_at(name))]
 
     def document(self) -> Document:
         return parsed(self.read(METADATA))
@@ -144,8 +144,8 @@ class Lake:
         paths, nodes = [f"{folder}/{name}".lstrip("/") for name in names], dict[str, Document]()
         for path, data in zip(paths, self.each(lambda path: self.read(f"{path}/{METADATA}"), paths), strict=True):
             document = parsed(data)
-            if re.fullmatch(r"q\d\d", path):
-                document = group_document(document.get("attributes", {}) | {"quarter": int(path[1:])})
+            if span := span_at(path):
+                document = group_document(document.get("attributes", {}) | span.attributes)
             if not document and data is not None:  # it is damaged, and the root's copy may be the only one
                 nodes |= {key: node for key, node in earlier.items() if f"{key}/".startswith(f"{path}/")}
             elif document.get("node_type") == "array":

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake import mission
-from arc2lake.lake import codec, records, schema, shards
+from arc2lake.lake import codec, schema, shards
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import CBV, Group
+from arc2lake.lake.ledger import records
 from arc2lake.lake.store import LEDGER, Lake
+from arc2lake.missions import Span
 
 KEPT = f"{LEDGER}/vectors"
 DESCRIPTION = f"{LEDGER}/channels.json"
@@ -73,9 +74,9 @@ def in_file(logged: str, origin: str) -> dict[int, tuple[tuple[bool, int], Vecto
     return {number: ((spans, release), VectorSet(digest, release, origin)) for number, digest, (spans, release) in rows}
 
 
-def read_kept(lake: Lake, quarter: int, digest: str) -> np.ndarray | None:
+def read_kept(lake: Lake, span: Span, digest: str) -> np.ndarray | None:
     """None if they are missing or damaged."""
-    data, cadences = lake.read(kept_key(digest)) or b"", len(mission.QUARTERS[quarter].cadences)
+    data, cadences = lake.read(kept_key(digest)) or b"", len(span.cadences)
     count = len(data) // (4 * cadences)  # the header is shorter than a vector
     values = np.frombuffer(data[len(data) - 4 * cadences * count :], "<f4").reshape(count, cadences)
     return values if digest_of(values) == digest and _encoded(values) == data else None
@@ -83,7 +84,7 @@ def read_kept(lake: Lake, quarter: int, digest: str) -> np.ndarray | None:
 
 def read(beside: Group, channel: int, digest: str) -> np.ndarray:
     """The kept copy or, failing that, the one in the quarter's group: the first release kept no other."""
-    if (values := read_kept(beside.lake, beside.quarter, digest)) is not None:
+    if (values := read_kept(beside.lake, beside.span, digest)) is not None:
         return values
     group = beside.sibling(CBV)
     if (data := group.read(_OLD_PENDING)) is not None:
@@ -120,7 +121,7 @@ def publish(
     n_stars: Mapping[int, int] | None = None,
 ) -> None:
     """Replace the group's vectors. Derived ones come with the number of stars that made them."""
-    numbers, cadences = sorted(sets), mission.QUARTERS[group.quarter].cadences
+    numbers, cadences = sorted(sets), group.span.cadences
     stack = np.full((len(numbers), max(map(len, values.values())), len(cadences)), np.nan, "float32")
     for slot, number in zip(stack, numbers, strict=True):
         slot[: len(values[number])] = values[number]

@@ -19,7 +19,7 @@ from dask.system import CPU_COUNT
 from distributed import Client
 from tqdm import tqdm
 
-import arc2lake
+from arc2lake import version
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.pipeline import local_cluster
 from arc2lake.storage import patience
@@ -41,14 +41,14 @@ class _Call:
 
     name: str
     work: bytes
-    version: str
+    sender: str  # the version of the command
 
     def __repr__(self) -> str:
         return self.name
 
     def __call__(self) -> Any:
-        if self.version != arc2lake.__version__:  # a worker that joined after the check
-            return Arc2LakeError(f"a worker has arc2lake {arc2lake.__version__}, but this run uses {self.version}")
+        if self.sender != version.__version__:  # a worker that joined after the check
+            return Arc2LakeError(f"a worker has arc2lake {version.__version__}, but this run uses {self.sender}")
         function, argument = cloudpickle.loads(self.work)
         try:
             return function(argument)
@@ -105,7 +105,7 @@ class Cluster:
             # On a large cluster one task goes first, so that the others find its kernels in numba's cache.
             ahead = 1 if compiles and threads > 2 and function not in self._compiled else 4 * threads + 4
             for index in islice(waiting, max(0, ahead - len(running))):
-                call = _Call(function.__name__, cloudpickle.dumps((function, tasks[index])), arc2lake.__version__)
+                call = _Call(function.__name__, cloudpickle.dumps((function, tasks[index])), version.__version__)
                 future = client.submit(call, key=f"{call.name.strip('_')}-{uuid.uuid4().hex}")
                 running[future] = index
                 future.add_done_callback(finished.put)
@@ -201,9 +201,9 @@ def _check_versions(client: Client) -> None:
         (probe := client.submit(installed, pure=False)).add_done_callback(finished.put)
         _next_finished(client, finished)
         probe.release()
-    found = {f"worker {address}": version for address, version in client.run(installed, on_error="ignore").items()}
+    found = {f"worker {address}": has for address, has in client.run(installed, on_error="ignore").items()}
     found["the scheduler"] = client.run_on_scheduler(installed)
-    if wrong := [f"{who} has {version}" for who, version in found.items() if version != installed()]:
+    if wrong := [f"{who} has {has}" for who, has in found.items() if has != installed()]:
         raise Arc2LakeError(f"this is {installed()}, but {listing(wrong, 3)}. Install the same version on all of them.")
 
 

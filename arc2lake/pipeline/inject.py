@@ -1,25 +1,28 @@
 """`arc2lake inject`: what a run's correction does to known signals."""
 
+import itertools
 import re
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from distributed import Client
 
+from arc2lake.bridge import stars
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import catalog, injections, runs, schema, shards, stars
+from arc2lake.lake import injections, schema, shards
 from arc2lake.lake.arrays import read_array
-from arc2lake.lake.catalog import Row
 from arc2lake.lake.groups import RAW, Group
-from arc2lake.lake.lease import writing
+from arc2lake.lake.ledger import catalog, runs
+from arc2lake.lake.ledger.catalog import Row
+from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
-from arc2lake.pipeline import staging
 from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.ingest import staging
 from arc2lake.science.correction import METHOD_VERSION, Method
-from arc2lake.science.trials import Measures, Signal, Trial
+from arc2lake.science.injection.trials import Measures, Signal, Trial
 from arc2lake.settings import DEFAULT_NAME, Selection, Settings, instance, whole
 from arc2lake.storage import Options, PathLike
 
@@ -29,6 +32,14 @@ if TYPE_CHECKING:
 TRIALS_PER_TASK = 50
 
 
+class Host(NamedTuple):
+    """One trial's star. Sorted, the trials of a star and of its neighbours in the cubes come together."""
+
+    position: int
+    trial: int
+    row: Row
+
+
 @dataclass(frozen=True)
 class Trials:
     run: Group
@@ -36,7 +47,7 @@ class Trials:
     channels: dict[int, str]
     test: str | Signal
     seed: int
-    hosts: list[tuple[int, int, Row]]  # the trial's number, and its star's position and row
+    hosts: list[Host]
     shard_size: int
 
 
@@ -78,7 +89,7 @@ def inject(
     selection = instance(select, Selection, "select")
     groups = runs.finished(Lake.open(lake, storage_options), name, selection.quarters)
     with Cluster(client, workers, progress) as cluster:
-        stored = [_inject_quarter(run, signal, trials, seed, label, selection, cluster) for run in groups]
+        stored = [_inject_span(run, signal, trials, seed, label, selection, cluster) for run in groups]
     if not any(stored):
         raise Arc2LakeError(f"no corrected star of the run {name!r} is selected")
     measured = injections.open_together([group.checked() for group in stored if group]).load().drop_encoding()
@@ -90,12 +101,14 @@ def inject(
     return measured
 
 
-def _inject_quarter(
+def _inject_span(
     run: Group, test: str | Signal, trials: int, seed: int, label: str, selection: Selection, cluster: Cluster
 ) -> Group | None:
     kind = test if isinstance(test, str) else label
     narrowed = any(value is not None for field, value in vars(selection).items() if field != "quarters")
-    group = injections.group_for(run, kind, trials, seed, f"-{staging.selection_key(selection)[:6]}" * narrowed)
+    group = injections.group_for(
+        run, kind, trials, seed, f"-{staging.selection_key(selection)[:6]}" if narrowed else ""
+    )
     with writing(group) as group:
         record, status = runs.load_existing(run), read_array(run, "status")
         if not (listed := catalog.load(run.sibling(RAW))):
@@ -103,8 +116,8 @@ def _inject_quarter(
         rows, shard_size = listed
         table = schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {})
         _refuse_mixture(run, kind, table)
-        corrected = [(position, rows[position]) for position in np.flatnonzero(status == Status.OK).tolist()]
-        eligible = [host for host in corrected if selection.has_star(run.quarter, host[1].channel, host[1].target)]
+        corrected = np.flatnonzero(status == Status.OK).tolist()
+        eligible = [at for at in corrected if selection.has_star(run.span, rows[at].channel, rows[at].target)]
         if not eligible:
             return None
         attributes = {"complete": True, "test": kind, "trials": trials, "seed": seed, "run": run.name}
@@ -112,21 +125,18 @@ def _inject_quarter(
         if isinstance(test, str) and attributes.items() <= group.attributes().items():
             return group
 
-        eligible.sort(key=lambda host: shards.fingerprint(seed, host[1].target))
-        # Trials of one star, and of neighbours in the cubes, share a task.
-        hosts = sorted(
-            ((number, *eligible[number % len(eligible)]) for number in range(trials)), key=lambda host: host[1::-1]
-        )
+        eligible.sort(key=lambda at: shards.fingerprint(seed, rows[at].target))
+        hosts = sorted(Host(at, trial, rows[at]) for trial, at in zip(range(trials), itertools.cycle(eligible)))
         tasks = []
-        for batch in (hosts[start : start + TRIALS_PER_TASK] for start in range(0, trials, TRIALS_PER_TASK)):
-            channels = {row.channel: record.channels[row.channel] for _, _, row in batch if record.channels}
-            settings = record.settings.for_stars(row for _, _, row in batch)
-            tasks.append(Trials(run.sibling(run.name), settings, channels, test, seed, batch, shard_size))
+        for some in (hosts[start : start + TRIALS_PER_TASK] for start in range(0, trials, TRIALS_PER_TASK)):
+            channels = {row.channel: record.channels[row.channel] for _, _, row in some if record.channels}
+            settings = record.settings.for_stars(row for _, _, row in some)
+            tasks.append(Trials(run.sibling(run.name), settings, channels, test, seed, some, shard_size))
         measured: dict[int, Measures] = {}
-        for _, batch_measures in cluster.map(
-            f"Q{run.quarter} {kind}", run_trials, tasks, [len(task.hosts) for task in tasks], "trials"
+        for _, measures in cluster.map(
+            f"{run.span} {kind}", run_trials, tasks, [len(task.hosts) for task in tasks], "trials"
         ):
-            measured |= batch_measures
+            measured |= measures
         columns = {name: np.array([measured[number][name] for number in range(trials)]) for name in table}
         group.publish(table, columns, attributes | {"method_version": METHOD_VERSION})
     return group
@@ -140,13 +150,13 @@ def _refuse_mixture(run: Group, kind: str, table: schema.Table) -> None:
 
 
 def run_trials(task: Trials) -> dict[int, Measures]:
-    rows = {position: row for _, position, row in task.hosts}
+    rows = {position: row for position, _, row in task.hosts}
     channels, method = stars.read_channels(task.run, task.channels), Method(task.settings)
     raw = task.run.sibling(RAW)
     read = zip(rows.items(), stars.read_stars(raw, rows, task.shard_size), strict=True)
     hosts = {position: Trial(method, star, channels.get(row.channel)) for (position, row), star in read}
     measured = {}
-    for number, position, row in task.hosts:
-        measures = hosts[position].run(task.test, np.random.default_rng([task.seed, task.run.quarter, number]))
+    for position, number, row in task.hosts:
+        measures = hosts[position].run(task.test, np.random.default_rng([task.seed, task.run.span.number, number]))
         measured[number] = {"trial": number, "target": row.target, "kepmag": row.kepmag, **measures}
     return measured

@@ -6,16 +6,17 @@ from dataclasses import replace
 from distributed import Client
 
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import catalog, schema
+from arc2lake.lake import schema
 from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.ledger import catalog
 from arc2lake.lake.store import Lake
 from arc2lake.pipeline.cluster import Cluster
-from arc2lake.pipeline.correct import correct_on
-from arc2lake.pipeline.ingest import Paths, Request, ingest_on
-from arc2lake.pipeline.planning import Job
-from arc2lake.pipeline.summary import Summary
+from arc2lake.pipeline.correct.command import correct_on
+from arc2lake.pipeline.correct.planning import Job
+from arc2lake.pipeline.ingest.command import Paths, Request, ingest_on
 from arc2lake.settings import DEFAULT_NAME, Selection, Settings, instance
 from arc2lake.storage import Options, PathLike
+from arc2lake.summary import Summary
 
 
 def run(
@@ -39,9 +40,9 @@ def run(
     fetch_cbvs = job.settings.detrend and not job.settings.derive_cbvs
     request = Request(sources, cbv, job.selection, source_options or {}, shard_size, fetch_cbvs, is_for_one_run=True)
     with Cluster(client, workers, progress) as cluster:
-        opened, summary, quarters, given = ingest_on(cluster, request, lake, storage_options)
+        opened, summary, spans, given = ingest_on(cluster, request, lake, storage_options)
         try:
-            correct_on(cluster, replace(job, given=given), opened, quarters, summary)
+            correct_on(cluster, replace(job, given=given), opened, spans, summary)
         except Arc2LakeError as error:
             if summary.rejected:  # one of them may be the cause
                 raise type(error)(f"{error}\n{summary}") from None
@@ -56,8 +57,8 @@ def demo(
     from arc2lake.simulator.files import FIRST_TARGET, simulate
 
     opened = Lake.open(lake, create=True)
-    for quarter in opened.quarters():
-        listed = catalog.load(Group(opened, quarter, RAW))
+    for span in opened.spans():
+        listed = catalog.load(Group(opened, span, RAW))
         if listed and any(row.target < FIRST_TARGET for row in listed.rows):
             raise Arc2LakeError(
                 f"{opened.root} holds real stars, and simulated ones should not join them. Name another lake."

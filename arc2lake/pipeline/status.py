@@ -1,13 +1,15 @@
 """`arc2lake status`: what a lake holds, read from the store alone."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from arc2lake.errors import listing
-from arc2lake.lake import inputs, shards, vectors
+from arc2lake.lake import shards, vectors
 from arc2lake.lake.groups import groups_of
+from arc2lake.lake.ledger import inputs
 from arc2lake.lake.store import LEDGER, Lake
-from arc2lake.pipeline.summary import counted, named
 from arc2lake.storage import Options, PathLike
+from arc2lake.summary import counted, set_aside
 
 _SHOWN = (
     "complete",
@@ -28,8 +30,8 @@ def status(lake: PathLike, *, storage_options: Options | None = None) -> dict[st
     """What a lake holds and how far each group has got, as plain values. It is safe to call during a run."""
     opened = Lake.open(lake, storage_options)
     groups = {}
-    for quarter in opened.quarters():
-        for group in (group.checked() for group in groups_of(opened, quarter)):
+    for span in opened.spans():
+        for group in (group.checked() for group in groups_of(opened, span)):
             attributes = group.attributes()
             facts = {"complete": False} | {key: attributes[key] for key in _SHOWN if key in attributes}
             if plan := shards.saved_plan(group):
@@ -50,21 +52,23 @@ def status(lake: PathLike, *, storage_options: Options | None = None) -> dict[st
 def describe(state: dict[str, Any]) -> str:
     """`status` as text."""
     lines = [f"Lake: {state['lake']} (layout {state['layout']})"]
-    for path, facts in state["groups"].items():
-        details = ["complete" if facts["complete"] else "out of date" if "outdated" in facts else "UNFINISHED"]
-        if "shards" in facts:
-            details.append(f"{facts['stars']:,} stars")
-            details += [f"{facts['shards_done']} of {facts['shards']} shards written"] * (not facts["complete"])
-        details += [counted(facts["statuses"])] if "statuses" in facts else []
-        details += (
-            [f"{facts['origin']} vectors for {len(facts['channels'])} of 84 channels"] if "origin" in facts else []
-        )
-        details += [f"{facts['trials']:,} trials"] if "trials" in facts else []
-        if stale := facts.get("outdated_channels"):
-            details.append(f"depended on the old ensemble in channel {listing(stale, 84)}")
-        lines.append(f"  {path:<24} {'; '.join(details)}")
-    lines += ["An ingest is under way or was interrupted."] * state["ingest_unfinished"]
-    lines += [f"Skipped: {counted(state['skipped'])}"] * bool(state["skipped"])
-    return "\n".join(
-        lines + named("Duplicates passed over", state["duplicates"]) + named("Rejected", state["rejected"])
-    )
+    lines += [f"  {path:<24} {'; '.join(_details(facts))}" for path, facts in state["groups"].items()]
+    if state["ingest_unfinished"]:
+        lines.append("An ingest is under way or was interrupted.")
+    return "\n".join(lines + set_aside(state["skipped"], state["duplicates"], state["rejected"]))
+
+
+def _details(facts: dict[str, Any]) -> Iterator[str]:
+    yield "complete" if facts["complete"] else "out of date" if "outdated" in facts else "UNFINISHED"
+    if "shards" in facts:
+        yield f"{facts['stars']:,} stars"
+        if not facts["complete"]:
+            yield f"{facts['shards_done']} of {facts['shards']} shards written"
+    if "statuses" in facts:
+        yield counted(facts["statuses"])
+    if "origin" in facts:
+        yield f"{facts['origin']} vectors for {len(facts['channels'])} channels"
+    if "trials" in facts:
+        yield f"{facts['trials']:,} trials"
+    if stale := facts.get("outdated_channels"):
+        yield f"depended on the old ensemble in channel {listing(stale, 84)}"

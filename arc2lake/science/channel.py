@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from arc2lake import mission
 from arc2lake.codes import Status
-from arc2lake.science import basis, detrend, ensemble, jumps
-from arc2lake.science.arrays import Floats, Ints
+from arc2lake.science import jumps
 from arc2lake.science.correction import Method, flux_unit, in_double_precision, level_and_scatter
-from arc2lake.science.star import Channel, Star
+from arc2lake.science.cotrend import basis, detrend, ensemble
+from arc2lake.science.numerics.arrays import Floats, Ints
+from arc2lake.science.star import Channel, Star, per_hour
 
 
-def channel_from(vectors: Floats, most: int, prior: ensemble.Prior | None = None) -> Channel | None:
+def channel_from(vectors: Floats, most: int, cadence_days: float) -> Channel | None:
     """A channel from its first `most` vectors (M, N), up to the first that is empty. None if all are."""
     vectors = np.array(vectors[:most], float)
     vectors[np.isinf(vectors)] = np.nan
@@ -21,7 +21,7 @@ def channel_from(vectors: Floats, most: int, prior: ensemble.Prior | None = None
         return None
     vectors = vectors[:count]
     vectors[:, np.isnan(vectors).any(axis=0)] = np.nan
-    return Channel(vectors, jumps.steps_in_vectors(vectors, mission.CADENCES_PER_HOUR), prior)
+    return Channel(vectors, jumps.steps_in_vectors(vectors, per_hour(cadence_days)))
 
 
 def _sound(method: Method, stars: Sequence[Star]) -> Iterator[tuple[Star, Ints, float, float]]:
@@ -69,5 +69,5 @@ def derive_vectors(method: Method, stars: Sequence[Star]) -> tuple[Floats, list[
     curves = np.full((len(sound), votes.size), np.nan)
     for curve, (star, fitted), found in zip(curves, sound, events, strict=True):
         curve[fitted] = jumps.remove_dropouts(star.flux, [event for event in found if not shared[event.at]])[fitted]
-    vectors, rows = basis.derive(curves, method.settings.vectors)
+    vectors, rows = basis.derive(curves, method.settings.vectors, stars[0].per_hour)
     return vectors, [sound[row][0].target for row in rows]

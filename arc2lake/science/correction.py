@@ -8,20 +8,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from arc2lake import mission
 from arc2lake.codes import STAGES, PriorUsed, Status
-from arc2lake.science import detrend, ensemble, jumps, metrics, scores
-from arc2lake.science.arrays import Flags, Floats, Ints, take, total, widen
-from arc2lake.science.compiled import kernel
-from arc2lake.science.ranks import median
+from arc2lake.science import jumps, metrics, scores
+from arc2lake.science.cotrend import detrend, ensemble
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, total, widen
+from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.ranks import median
 from arc2lake.science.star import FEWEST_POINTS, Channel, Masks, Star
 from arc2lake.settings import Settings
 
 T = TypeVar("T")
 # Raise this when the same input would give other numbers, so that no run mixes two methods.
 METHOD_VERSION = 2
-# Changes of pointing, and solar storms, which the mission excluded by hand.
-UPSETS = mission.ATTITUDE_TWEAK | mission.SAFE_MODE | mission.EARTH_POINT | mission.MANUAL_EXCLUDE
 MOST_REMEMBERED = 32
 SAP, PDC, JUMP, FINAL = range(len(STAGES))
 
@@ -88,11 +86,11 @@ class Method:
     def find_events(self, star: Star, channel: Channel | None) -> list[jumps.Event]:
         if not self.settings.jumps:
             return []
-        shared = widen(star.quality & UPSETS != 0, 1, 2)
+        shared = widen(star.quality & star.upsets != 0, 1, 2)
         if channel is not None:
             shared |= channel.shared_steps
         usable, protected = self.masks.apply(star)
-        return jumps.find_events(star.flux, usable, shared, protected, mission.CADENCES_PER_HOUR)
+        return jumps.find_events(star.flux, usable, shared, protected, star.per_hour)
 
     def fitted_cadences(self, star: Star) -> tuple[Ints, Status]:
         """The cadences that the fits use, and whether they are enough."""
@@ -181,9 +179,9 @@ class Method:
 
     def _measure(self, star: Star, result: Correction) -> None:
         """Fill in σ, R and CDPP of every stage that exists, and the scores of the last."""
-        if meter := self._meter(star.pdc_flux):
+        if meter := self._meter(star.pdc_flux, star.per_hour):
             meter.measure(result, PDC, star.time, star.pdc_flux)
-        if not (meter := self._meter(star.flux)):
+        if not (meter := self._meter(star.flux, star.per_hour)):
             return
         to_ppm = meter.measure(result, SAP, star.time, star.flux, star.crowdsap)
         if np.isfinite(result.jump_flux[meter.cadence[0]]):
@@ -203,18 +201,19 @@ class Method:
             )
             result.added_noise = 0.0 if added < 0 else math.sqrt(added) * to_ppm
 
-    def _meter(self, flux: Floats) -> "_Meter | None":
+    def _meter(self, flux: Floats, per_hour: float) -> "_Meter | None":
         finite = np.isfinite(flux)
         return self._remember(
-            np.packbits(finite).tobytes(), lambda: _Meter(finite.nonzero()[0]) if finite.any() else None
+            (per_hour, np.packbits(finite).tobytes()),
+            lambda: _Meter(finite.nonzero()[0], per_hour) if finite.any() else None,
         )
 
 
 class _Meter:
     """Measures curves that are finite on the same cadences."""
 
-    def __init__(self, cadence: Ints) -> None:
-        self.cadence, self._weights = cadence, metrics.smoothing_weights(cadence)
+    def __init__(self, cadence: Ints, per_hour: float) -> None:
+        self.cadence, self._per_hour, self._weights = cadence, per_hour, metrics.smoothing_weights(cadence, per_hour)
 
     def measure(self, result: Correction, stage: int, time: Floats, curve: Floats, crowdsap: float = 1.0) -> float:
         """Returns the stage's ppm per unit of flux. Crowding only changes the level that metrics divide by."""
@@ -222,7 +221,7 @@ class _Meter:
         level, span = metrics.level_and_range(flux)
         to_ppm, mean = metrics.ppm_per_flux(crowdsap * level), total(flux) / flux.size - (1 - crowdsap) * level
         result.range[stage], result.sigma[stage] = span * to_ppm, metrics.scatter(self.cadence, flux) * to_ppm
-        cdpp = metrics.cdpp(self.cadence, take(time, self.cadence), flux, self._weights)
+        cdpp = metrics.cdpp(self.cadence, take(time, self.cadence), flux, self._weights, self._per_hour)
         result.cdpp[stage] = cdpp * metrics.ppm_per_flux(mean)
         return to_ppm
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from arc2lake.science.arrays import Floats, Ints, add_scaled, total
-from arc2lake.science.compiled import kernel
-from arc2lake.science.ranks import MAD_TO_SIGMA, median, median_of_largest, order_statistics
+from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, total
+from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.ranks import MAD_TO_SIGMA, median, median_of_largest, order_statistics
 
 PPM = 1e6
-SMOOTHING_CADENCES = 48
+SMOOTHING_HOURS = 23.5  # on each side
 CLIP_SIGMA = 5.0
-BLOCK_CADENCES = 13
-FEWEST_IN_BLOCK = 8
+BLOCK_HOURS = 6.5
+SHORTEST_BLOCK_HOURS = 4
 
 
 @kernel
@@ -48,13 +48,13 @@ def ppm_per_flux(level: float) -> float:
 
 
 @kernel
-def smoothing_weights(cadence: Ints) -> Floats:
-    """(3, N) on the span of `cadence`: a quadratic fitted within ±48 cadences is, at its centre, Σₖ weights[k] Σ xᵏ y.
+def smoothing_weights(cadence: Ints, per_hour: float) -> Floats:
+    """(3, N) on the span of `cadence`: a quadratic fitted within a day is, at its centre, Σₖ weights[k] Σ xᵏ y.
 
     They need Σxᵏ up to k = 4, with x counted from the centre: those of a full window, less each missing cadence's part.
     The weights are NaN where too few points would leave the fit no freedom.
     """
-    reach, size = SMOOTHING_CADENCES, cadence[-1] - cadence[0] + 1
+    reach, size = round(SMOOTHING_HOURS * per_hour), cadence[-1] - cadence[0] + 1
     powers, sums = np.empty((5, 2 * reach + 1)), np.empty((5, size))
     for k in range(5):
         for j in range(2 * reach + 1):
@@ -78,9 +78,9 @@ def smoothing_weights(cadence: Ints) -> Floats:
 
 
 @kernel
-def smoothing_residuals(cadence: Ints, flux: Floats, weights: Floats) -> Floats:
+def smoothing_residuals(cadence: Ints, flux: Floats, weights: Floats, per_hour: float) -> Floats:
     """Each point less its quadratic. Σ xᵏ y in each window is a difference of cumulative sums."""
-    reach, size, mean = SMOOTHING_CADENCES, weights.shape[1], total(flux) / flux.size
+    reach, size, mean = round(SMOOTHING_HOURS * per_hour), weights.shape[1], total(flux) / flux.size
     width, origin = 2 * reach + 1, size // 2
     grid, first = np.zeros(size + 2 * reach), cadence[0]
     for i in range(flux.size):
@@ -117,18 +117,18 @@ def _clipped(time: Floats, residuals: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _spread_of_block_means(time: Floats, residuals: Floats) -> float:
+def _spread_of_block_means(time: Floats, residuals: Floats, per_hour: float) -> float:
     steps, later = np.empty(max(0, time.size - 1)), time[1:]
     for i in range(steps.size):
         steps[i] = later[i] - time[i]
-    width = BLOCK_CADENCES * median(steps)
+    width = round(BLOCK_HOURS * per_hour) * median(steps)
     blocks = start = 0
     means = squares = 0.0
     while start < time.size:
         stop, block = start + 1, residuals[start]
         while stop < time.size and time[np.uint64(stop)] - time[start] < width:
             stop, block = stop + 1, block + residuals[np.uint64(stop)]
-        if stop - start >= FEWEST_IN_BLOCK:
+        if stop - start >= round(SHORTEST_BLOCK_HOURS * per_hour):
             mean = block / (stop - start)
             blocks, means, squares = blocks + 1, means + mean, squares + mean * mean
         start = stop
@@ -136,10 +136,10 @@ def _spread_of_block_means(time: Floats, residuals: Floats) -> float:
 
 
 @kernel
-def cdpp(cadence: Ints, time: Floats, flux: Floats, weights: Floats) -> float:
+def cdpp(cadence: Ints, time: Floats, flux: Floats, weights: Floats, per_hour: float) -> float:
     """The 6.5-hour CDPP proxy. `weights` are the `smoothing_weights` of `cadence`."""
-    times, kept = _clipped(time, smoothing_residuals(cadence, flux, weights))
-    return _spread_of_block_means(times, kept)
+    times, kept = _clipped(time, smoothing_residuals(cadence, flux, weights, per_hour))
+    return _spread_of_block_means(times, kept, per_hour)
 
 
 @kernel

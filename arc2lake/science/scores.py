@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from arc2lake.science.arrays import Floats, Ints, total
-from arc2lake.science.compiled import kernel
+from arc2lake.science.numerics.arrays import Floats, Ints, total
+from arc2lake.science.numerics.compiled import kernel
 
 SKETCH_BINS = 96
 MOST_COMPARED = 500

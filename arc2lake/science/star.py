@@ -1,17 +1,21 @@
 """What the method takes: one star's light curve, and what its channel shares."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake import mission
-from arc2lake.science.arrays import Flags, Floats, Ints
-from arc2lake.science.ensemble import Prior
+from arc2lake.science.cotrend.ensemble import Prior
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.settings import CadenceRange, Ephemeris, Settings
 
 FEWEST_POINTS = 50
+
+
+def per_hour(cadence_days: float) -> float:
+    """Cadences in an hour. Durations are given in hours, and only true counts in cadences."""
+    return 1 / (24 * cadence_days)
 
 
 class Star(NamedTuple):
@@ -19,6 +23,8 @@ class Star(NamedTuple):
 
     target: int
     first_cadence: int
+    cadence_days: float
+    upsets: int  # the quality bits of events that move every star at once
     time: Floats
     flux: Floats
     flux_err: Floats
@@ -36,13 +42,9 @@ class Star(NamedTuple):
     def dec(self) -> float:
         return self.traits[2]
 
-    @classmethod
-    def of(cls, quarter: int, header: Any, arrays: Mapping[Any, Any]) -> "Star":
-        """From anything with the header's values as attributes, and arrays under the lake's names."""
-        curves = (np.asarray(arrays[name]) for name in ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality"))
-        crowding, traits = (header.crowdsap, header.flfrcsap), (header.kepmag, header.ra, header.dec)
-        first = mission.QUARTERS[quarter].first
-        return cls._make([int(header.target), first, *curves, *map(float, crowding), tuple(map(float, traits))])
+    @property
+    def per_hour(self) -> float:
+        return per_hour(self.cadence_days)
 
 
 class Channel(NamedTuple):
@@ -75,7 +77,7 @@ class Masks:
         for mask in self._by_target.get(0, []) + self._by_target.get(star.target, []):
             if isinstance(mask, Ephemeris):
                 phase = (star.time - mask.epoch + mask.period / 2) % mask.period - mask.period / 2
-                protected |= np.abs(phase) <= (mask.duration + mission.CADENCE_DAYS) / 2
+                protected |= np.abs(phase) <= (mask.duration + star.cadence_days) / 2
             else:
                 protected[max(0, mask.first - star.first_cadence) : max(0, mask.last + 1 - star.first_cadence)] = True
         return protected

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
-from arc2lake import mission
 from arc2lake.errors import UsageError
+from arc2lake.missions import KEPLER, kepler
 from arc2lake.settings import Selection
 from arc2lake.simulator.sky import Detector, Shares, Sun, make_detector, make_sun
 from arc2lake.storage import PathLike
@@ -19,7 +19,7 @@ _COMMON = {
     "TELESCOP": "Kepler",
     "ORIGIN": "arc2lake simulator",
     "OBSMODE": "long cadence",
-    "DATA_REL": mission.FINAL_RELEASE,
+    "DATA_REL": kepler.FINAL_RELEASE,
 }
 _FLUX = "e-/s"
 
@@ -59,12 +59,14 @@ def simulate(
     Path(folder).mkdir(parents=True, exist_ok=True)
     shares, cadences = (
         Shares(rotation, transits, flares, dropouts, lookalikes),
-        np.array(mission.QUARTERS[quarter].cadences, "int32"),
+        np.array(KEPLER.spans[quarter].cadences, "int32"),
     )
     detectors = {
         channel: make_detector(quarter, np.random.default_rng([seed, quarter, channel])) for channel in channels
     }
-    _cbv_file(quarter, cadences, detectors).writeto(Path(folder, mission.cbv_name(quarter)), overwrite=True)
+    _cbv_file(quarter, cadences, detectors).writeto(
+        Path(folder, KEPLER.cbv_name(KEPLER.spans[quarter])), overwrite=True
+    )
 
     targets, homes = FIRST_TARGET + np.arange(stars), np.resize(channels, stars)
     curves = {name: np.empty((stars, cadences.size), "float32") for name in ("signal", "systematics", "dropouts")}
@@ -72,7 +74,7 @@ def simulate(
     events = []
     for index, (target, channel) in enumerate(zip(targets.tolist(), homes.tolist(), strict=True)):
         sun = make_sun(detectors[channel], shares, np.random.default_rng([seed, target]))
-        name = mission.light_curve_name(target, mission.QUARTERS[quarter].stamp)
+        name = KEPLER.file_name(KEPLER.spans[quarter], target, "llc")
         _light_curve(target, quarter, channel, cadences, detectors[channel], sun).writeto(
             Path(folder, name), overwrite=True
         )
@@ -92,7 +94,7 @@ def simulate(
 
 
 def _place(channel: int) -> dict[str, int]:
-    module, output = mission.modout_of(channel)
+    module, output = kepler.modout_of(channel)
     return {"CHANNEL": channel, "MODULE": module, "OUTPUT": output}
 
 
@@ -116,7 +118,7 @@ def _light_curve(
     errors = np.where(detector.observed, sun.error, np.nan)
     columns = [
         fits.Column(
-            "TIME", "D", "BJD - 2454833", array=np.where(detector.quality == mission.EARTH_POINT, np.nan, detector.time)
+            "TIME", "D", "BJD - 2454833", array=np.where(detector.quality == kepler.EARTH_POINT, np.nan, detector.time)
         ),
         fits.Column("CADENCENO", "J", array=cadences),
         fits.Column("SAP_FLUX", "E", _FLUX, array=sun.sap_flux),
@@ -135,7 +137,7 @@ def _cbv_file(quarter: int, cadences: np.ndarray, detectors: dict[int, Detector]
     units = fits.HDUList([_primary({"QUARTER": quarter})])
     for channel, detector in detectors.items():
         columns = [
-            fits.Column("TIME_MJD", "D", array=detector.time + mission.BKJD_ZERO - 2400000.5),
+            fits.Column("TIME_MJD", "D", array=detector.time + KEPLER.time_zero - 2400000.5),
             fits.Column("CADENCENO", "J", array=cadences),
             fits.Column("GAPFLAG", "J", array=(~detector.observed).astype(int)),
             *(fits.Column(f"VECTOR_{n}", "E", array=vector) for n, vector in enumerate(detector.vectors, start=1)),

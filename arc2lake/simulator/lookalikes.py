@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science import lone_signals
-from arc2lake.science.arrays import Flags, Floats
-from arc2lake.science.lone_signals import HOUR, log_uniform
-from arc2lake.science.signals import Transit
+from arc2lake.missions.kepler import CADENCE_DAYS
+from arc2lake.science.injection import lone_signals
+from arc2lake.science.injection.lone_signals import HOUR, log_uniform
+from arc2lake.science.injection.signals import Transit
+from arc2lake.science.numerics.arrays import Flags, Floats
 
 
 class Setting(NamedTuple):
@@ -48,7 +49,7 @@ def pointing_spikes(setting: Setting, rng: np.random.Generator) -> tuple[int, Fl
 
 
 def long_eclipse(setting: Setting, rng: np.random.Generator) -> tuple[int, Floats]:
-    return setting.at, lone_signals.eclipse(setting.days, setting.scatter, rng)
+    return setting.at, lone_signals.eclipse(setting.days, CADENCE_DAYS, setting.scatter, rng)
 
 
 def binary_flare(setting: Setting, rng: np.random.Generator) -> tuple[int, Floats]:
@@ -56,10 +57,11 @@ def binary_flare(setting: Setting, rng: np.random.Generator) -> tuple[int, Float
     period, depth = log_uniform(rng, 0.5, 4), log_uniform(rng, 0.02, 0.3)
     days = setting.days - rng.uniform(0, period)
     eclipses = sum(
-        Transit(phase * period, period, depth / (1 + 4 * phase), period / 12).flux(days) for phase in (0, 0.5)
+        Transit(phase * period, period, depth / (1 + 4 * phase), period / 12).flux(days, CADENCE_DAYS)
+        for phase in (0, 0.5)
     )
     tides = -0.05 * depth * np.cos(4 * np.pi * days / period)
-    return setting.at, eclipses + tides + lone_signals.flare(setting.days, 3 * setting.scatter, rng)
+    return setting.at, eclipses + tides + lone_signals.flare(setting.days, CADENCE_DAYS, 3 * setting.scatter, rng)
 
 
 # Each with the part of a star's flux that it belongs to.

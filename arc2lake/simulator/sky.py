@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake import mission
-from arc2lake.science.arrays import Flags, Floats, Ints
-from arc2lake.science.signals import Transit
+from arc2lake.missions import KEPLER, kepler
+from arc2lake.science.injection.signals import Transit
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.simulator.lookalikes import LOOKALIKES, Setting
 
 EXPOSURE_SECONDS = 1625.35
@@ -75,12 +75,12 @@ class Sun:
 
 
 def make_detector(quarter: int, rng: np.random.Generator) -> Detector:
-    cadences = np.array(mission.QUARTERS[quarter].cadences)
+    cadences = np.array(KEPLER.spans[quarter].cadences)
     index, x = np.arange(cadences.size), np.linspace(-1, 1, cadences.size)
     quality, thermal = np.zeros(index.size, "int32"), np.exp(-index / 70)
-    quality[100::DESATURATION_CADENCES] = mission.DESATURATION
+    quality[100::DESATURATION_CADENCES] = kepler.DESATURATION
     for start in range(DOWNLINK_CADENCES, index.size - 400, DOWNLINK_CADENCES):
-        quality[start : start + 45] = mission.EARTH_POINT
+        quality[start : start + 45] = kepler.EARTH_POINT
         thermal += (index >= start + 45) * np.exp(-np.abs(index - start - 45) / 70)
     waves = [np.sin(np.pi * cycles * x + rng.uniform(0, 2 * np.pi)) for cycles in (1.4, 3.1, 4.6)]
     heater = index % DESATURATION_CADENCES / DESATURATION_CADENCES
@@ -97,7 +97,7 @@ def make_detector(quarter: int, rng: np.random.Generator) -> Detector:
     trends = np.linalg.qr(np.array(shapes).T)[0].T[1:] * np.sqrt(index.size)
     vectors = trends + np.geomspace(0.002, 0.2, len(trends))[:, None] * rng.standard_normal(trends.shape)
     return Detector(
-        time=120.528 + (cadences - 568) * mission.CADENCE_DAYS,
+        time=120.528 + (cadences - 568) * kepler.CADENCE_DAYS,
         observed=quality == 0,
         quality=quality,
         trends=trends,
@@ -131,7 +131,7 @@ def make_sun(detector: Detector, shares: Shares, rng: np.random.Generator) -> Su
         transit = Transit.central(
             time[0] + rng.uniform(0, orbit), orbit, min(0.02, scatter * 10 ** rng.uniform(0.3, 1.3))
         )
-        signal += transit.flux(time)
+        signal += transit.flux(time, kepler.CADENCE_DAYS)
         features += [
             Feature("transit", int(np.abs(time - centre).argmin()), -transit.depth) for centre in transit.centres(time)
         ]

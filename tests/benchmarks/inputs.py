@@ -1,8 +1,8 @@
 """Input for the benchmarks: a few light curves, copied under as many KIC numbers as are wanted."""
 
 import arc2lake
-from arc2lake import mission
-from tests.helpers import KEPLER
+from arc2lake.missions import KEPLER
+from tests.helpers import REAL_DATA
 
 FIRST_COPY = 20_000_001
 
@@ -10,15 +10,15 @@ FIRST_COPY = 20_000_001
 def originals(kind, scratch):
     """The bytes of "field" or "variable" stars, and a CBV file for their quarter. Real ones, if they are to hand."""
     folder = scratch / f"simulated-{kind}"
-    if not KEPLER.is_dir():
+    if not REAL_DATA.is_dir():
         busy = {"rotation": 1, "transits": 0.7, "flares": 0.5} if kind == "variable" else {}
         arc2lake.simulate(folder, stars=40, **busy)
         return [path.read_bytes() for path in sorted(folder.glob("*_llc.fits"))], next(folder.glob("*_lcbv.fits"))
     if kind == "field":
-        return [path.read_bytes() for path in sorted(KEPLER.glob("q09/*"))], next(KEPLER.glob("cbv/*q09*"))
+        return [path.read_bytes() for path in sorted(REAL_DATA.glob("q09/*"))], next(REAL_DATA.glob("cbv/*q09*"))
     # There are no real vectors for these stars, but simulated ones cost the same to fit.
-    arc2lake.simulate(folder, stars=1, quarter=10, channels=mission.CHANNELS)
-    return [path.read_bytes() for path in sorted(KEPLER.glob("q10-variables/*"))], next(folder.glob("*_lcbv.fits"))
+    arc2lake.simulate(folder, stars=1, quarter=10, channels=KEPLER.channels)
+    return [path.read_bytes() for path in sorted(REAL_DATA.glob("q10-variables/*"))], next(folder.glob("*_lcbv.fits"))
 
 
 def copy_of(files, number, channel=None):

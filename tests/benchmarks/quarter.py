@@ -15,7 +15,7 @@ import fsspec
 from astropy.io import fits
 
 import arc2lake
-from arc2lake import mission
+from arc2lake.missions import KEPLER
 from arc2lake.pipeline.local_cluster import LOCAL_CONFIG
 from tests.benchmarks.inputs import copy_of, originals
 from tests.benchmarks.scaling import cluster
@@ -43,7 +43,7 @@ def register(files):
 
 def for_every_channel(cbv, path):
     with fits.open(cbv) as units:
-        tables = [units[1].copy() for _ in mission.CHANNELS]
+        tables = [units[1].copy() for _ in KEPLER.channels]
         for channel, table in enumerate(tables, start=1):
             table.header.update(
                 zip(("CHANNEL", "MODULE", "OUTPUT"), (channel, *mission.modout_of(channel)), strict=True)

@@ -20,15 +20,17 @@ import arc2lake
 from arc2lake.archive import products
 from arc2lake.lake import codec, schema
 from arc2lake.lake.shards import Shard
-from arc2lake.pipeline import cluster, raw, staging
-from arc2lake.science import correction, detrend, jumps, metrics
+from arc2lake.pipeline import cluster
+from arc2lake.pipeline.ingest import raw, staging
+from arc2lake.science import correction, jumps, metrics
+from arc2lake.science.cotrend import detrend
 from arc2lake.science.jumps import gp, noise, search
 from tests.benchmarks.inputs import originals, write_copies
 
 STARS, REPEATS = 2048, 4
 STAGES = {
-    "read": [(staging, "read_batch")],
-    "ingest write": [(raw, "assemble")],
+    "read": [(staging, "stage")],
+    "ingest write": [(raw, "write_shard")],
     "cube read": [(Shard, "read")],
     "noise model": [(noise, "whiten")],
     "scan": [(search, "scan"), (gp, "outliers")],

@@ -3,9 +3,9 @@
 import numpy as np
 
 from arc2lake.codes import Kind
-from arc2lake.science.arrays import Flags, Floats, widen
 from arc2lake.science.jumps.events import Event
 from arc2lake.science.jumps.search import find_events
+from arc2lake.science.numerics.arrays import Flags, Floats, widen
 
 __all__ = ["Event", "find_events", "remove_dropouts", "steps_in_vectors"]
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.arrays import Floats, dot, product
-from arc2lake.science.compiled import kernel
 from arc2lake.science.jumps.events import Shape
 from arc2lake.science.jumps.models import CLEARLY, TINY, decay_shape, marginalise, step_significance, sudden
+from arc2lake.science.numerics.arrays import Floats, dot, product
+from arc2lake.science.numerics.compiled import kernel
 
 RECOVERY_HOURS = np.geomspace(1.2, 24, 8)
 SHARES = np.linspace(0, 1, 21)

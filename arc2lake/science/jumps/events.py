@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.codes import Kind, Verdict
-from arc2lake.science.arrays import Floats
+from arc2lake.science.numerics.arrays import Floats
 
 
 class Shape(NamedTuple):

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.arrays import Floats, Ints, total
-from arc2lake.science.compiled import kernel
+from arc2lake.science.numerics.arrays import Floats, Ints, total
+from arc2lake.science.numerics.compiled import kernel
 
 TRAINING_POINTS = 512
 THRESHOLD = 10.0
-BASELINE_CADENCES = 90
+BASELINE_HOURS = 22  # on each side
 
 
 class Hyperparameters(NamedTuple):
@@ -135,9 +135,9 @@ def scan(cadence: Ints, flux: Floats) -> Floats:
 
 
 @kernel
-def outliers(ratio: Floats) -> Ints:
+def outliers(ratio: Floats, per_hour: float) -> Ints:
     """Points where the ratio stands THRESHOLD standard deviations above its running median."""
-    mean, squares, half = total(ratio) / ratio.size, 0.0, BASELINE_CADENCES // 2
+    mean, squares, half = total(ratio) / ratio.size, 0.0, round(BASELINE_HOURS * per_hour)
     for i in range(ratio.size):
         squares += (ratio[i] - mean) ** 2
     limit = THRESHOLD * math.sqrt(squares / ratio.size)

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from arc2lake.science.arrays import Flags, Floats
-from arc2lake.science.compiled import kernel
 from arc2lake.science.jumps.dropout import RECOVERY_HOURS, Dropout, fit_grid
 from arc2lake.science.jumps.events import Shape
-from arc2lake.science.jumps.models import HALF_WINDOW, TINY
+from arc2lake.science.jumps.models import HALF_WINDOW_HOURS, TINY
 from arc2lake.science.jumps.noise import Whitened
-from arc2lake.science.ranks import order_statistics, robust_scale
+from arc2lake.science.numerics.arrays import Flags, Floats
+from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.ranks import order_statistics, robust_scale
 
 NOISE_HOURS = (6, 12, 24)  # on each side
 # Noise that is measured in n cadences must exceed the star's by this over √n before it is believed.
@@ -49,7 +49,8 @@ def noise_around(leftover: Floats, at: int, per_hour: float) -> float:
 def noise_at_like_phases(curve: Whitened, usable: Flags, at: int, per_hour: float) -> float:
     """The same where the curve looks as it does at cadence `at`: the model errs most at eclipses and sharp peaks."""
     distance = context_distance(curve.steps, at, max(2, round(CONTEXT_HOURS * per_hour)))
-    distance[max(0, at - HALF_WINDOW) : at + HALF_WINDOW] = np.inf
+    reach = round(HALF_WINDOW_HOURS * per_hour)
+    distance[max(0, at - reach) : at + reach] = np.inf
     elsewhere = np.flatnonzero(curve.searched & usable & (distance < np.inf))
     if elsewhere.size < ANALOGUES:
         return 1.0

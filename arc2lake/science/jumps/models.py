@@ -5,22 +5,42 @@ A model's gain is the χ² that it removes.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.arrays import Flags, Floats, add_scaled, dot, subtract_outer
-from arc2lake.science.compiled import inlined, kernel
 from arc2lake.science.jumps.noise import Precision, add_column
+from arc2lake.science.numerics.arrays import Flags, Floats, add_scaled, dot, subtract_outer
+from arc2lake.science.numerics.compiled import inlined, kernel
 
-HALF_WINDOW = 48
-SETTLING_CADENCES = 100
-RAMPS = (1, 2, 3, 4, 6, 9)
-FLARE_DECAYS = (0.7, 1.3, 2.2, 3.5, 5.5, 9.0, 15.0)
-RECOVERY_TIMES = (4.0, 7.0, 11.0, 16.0, 24.0, 40.0)
+HALF_WINDOW_HOURS = 23.5
+SETTLING_HOURS = 49
+RAMP_HOURS = (0.5, 1.0, 1.5, 2.0, 3.0, 4.5)
+FLARE_HOURS = (0.34, 0.64, 1.08, 1.72, 2.7, 4.4, 7.35)
+RECOVERY_HOURS = (2.0, 3.5, 5.5, 8.0, 12.0, 19.5)
 TINY = 1e-9
 # Beside holes, different templates can fit exactly as well. The first is kept unless another is better by
 # this factor, so that rounding, which differs between processors, does not choose.
 CLEARLY = 1 + 1e-6
+
+
+class TransitFit(NamedTuple):
+    gain: float
+    depth: float
+    ingress: int
+    egress: int
+    ramp: int
+
+
+class DecayFit(NamedTuple):
+    """A flare, or a dropout that recovers. The fields after the gain are those of `events.Shape`."""
+
+    gain: float
+    height: float
+    start: int
+    peak: int
+    fading: float
+    time: float
 
 
 @kernel
@@ -47,7 +67,7 @@ def marginalise(matrix: Floats, score: Floats, template: Floats, start: int) -> 
 
 @kernel
 def cut_window(
-    score: Floats, usable: Flags, precision: Precision, start: int, stop: int, low: int, high: int
+    score: Floats, usable: Flags, precision: Precision, start: int, stop: int, low: int, high: int, per_hour: float
 ) -> tuple[Floats, Floats]:
     """Q and Q d over [low, high) of the segment [start, stop), with the holes marginalised."""
     matrix, local = np.zeros((high - low, high - low)), score[low:high].copy()
@@ -56,7 +76,7 @@ def cut_window(
     for hole in range(low, high - 1):
         if not usable[hole]:
             marginalise(matrix, local, sudden(True), hole - low)
-    if low - start < SETTLING_CADENCES:  # a thermal recovery is steeper than the rest of the curve leads us to expect
+    if low - start < round(SETTLING_HOURS * per_hour):  # a thermal recovery is steeper than the rest of the curve
         marginalise(matrix, local, np.ones(high - low), 0)
     return matrix, local
 
@@ -88,8 +108,8 @@ def _block_sum(sums: Floats, row: int, column: int, size: int) -> float:
 
 
 @kernel
-def best_transit(matrix: Floats, score: Floats, at: int) -> tuple[float, float, int, int, int]:
-    """Gain, depth, start of ingress, start of egress and ramp length of the best dip with an edge at `at`.
+def best_transit(matrix: Floats, score: Floats, at: int, per_hour: float) -> TransitFit:
+    """The best dip with an edge at `at`.
 
     Trapezoids run from boxes to V shapes. In differences each is two flat blocks, so that cumulative
     sums give its fit in constant time.
@@ -104,9 +124,10 @@ def best_transit(matrix: Floats, score: Floats, at: int) -> tuple[float, float, 
             sums[i + 1, j + 1], sums[i + 2, j + 1] = sums[i, j + 1] + upper, sums[i, j + 1] + upper + lower
     for i in range(size):
         pulls[i + 1] = pulls[i] + score[i]
-    best = (0.0, 0.0, 0, 0, 1)
+    best = TransitFit(0.0, 0.0, 0, 0, 1)
     own = np.empty(size)
-    for ramp in RAMPS:
+    for hours in RAMP_HOURS:
+        ramp = max(1, round(hours * per_hour))
         for edge in range(size - ramp + 1):
             own[edge] = _block_sum(sums, edge, edge, ramp)
         for edge in range(max(0, at - ramp), min(at + 2, size - ramp + 1)):
@@ -117,8 +138,8 @@ def best_transit(matrix: Floats, score: Floats, at: int) -> tuple[float, float, 
                 if pull <= 0 or egress - ingress < max(ramp, 2) or own[other] < TINY:
                     continue
                 norm = own[edge] + own[other] - 2.0 * _block_sum(sums, edge, other, ramp)
-                if norm > TINY and pull * pull > CLEARLY * best[0] * norm:
-                    best = (pull * pull / norm, ramp * pull / norm, ingress, egress, ramp)
+                if norm > TINY and pull * pull > CLEARLY * best.gain * norm:
+                    best = TransitFit(pull * pull / norm, ramp * pull / norm, ingress, egress, ramp)
     return best
 
 
@@ -154,10 +175,11 @@ def _norm(matrix: Floats, shape: Floats, start: int) -> float:
 
 
 @kernel
-def best_flare(matrix: Floats, score: Floats, at: int) -> tuple[float, float, int, int, float]:
-    """Gain, height, start, peak and decay time of the best flare that rises over one or two cadences near `at`."""
-    best = (0.0, 0.0, 0, 0, 1.0)
-    for time in FLARE_DECAYS:
+def best_flare(matrix: Floats, score: Floats, at: int, per_hour: float) -> DecayFit:
+    """The best flare that rises over one or two cadences near `at`."""
+    best = DecayFit(0.0, 0.0, 0, 0, 0.0, 1.0)
+    for hours in FLARE_HOURS:
+        time = round(10 * hours * per_hour) / 10
         for peak in range(max(0, at - 3), min(at + 2, score.size - 1)):
             tail = decay_shape(score.size - peak - 1, time)
             tail_pull, tail_norm = dot(tail, score[peak + 1 :]), _norm(matrix, tail, peak + 1)
@@ -165,17 +187,18 @@ def best_flare(matrix: Floats, score: Floats, at: int) -> tuple[float, float, in
                 pull = tail_pull + 0.5 * (score[start] + score[peak])
                 norm = tail_norm + 0.25 * (matrix[start, start] + 2.0 * matrix[start, peak] + matrix[peak, peak])
                 norm += dot(tail, matrix[start, peak + 1 :]) + dot(tail, matrix[peak, peak + 1 :])
-                if pull > 0 and norm > TINY and pull * pull > CLEARLY * best[0] * norm:
-                    best = (pull * pull / norm, pull / norm, start, peak, time)
+                if pull > 0 and norm > TINY and pull * pull > CLEARLY * best.gain * norm:
+                    best = DecayFit(pull * pull / norm, pull / norm, start, peak, pull / norm, time)
     return best
 
 
 @kernel
-def best_recovery(matrix: Floats, score: Floats, at: int) -> tuple[float, float, float, float]:
-    """Gain, height, recovered flux and time of the best drop at `at` that then recovers, at most fully."""
-    best = (0.0, 0.0, 0.0, 1.0)
+def best_recovery(matrix: Floats, score: Floats, at: int, per_hour: float) -> DecayFit:
+    """The best drop at `at` that then recovers, at most fully."""
+    best = DecayFit(0.0, 0.0, at, at, 0.0, 1.0)
     step_pull, step_norm = score[at], matrix[at, at]
-    for time in RECOVERY_TIMES:
+    for hours in RECOVERY_HOURS:
+        time = float(round(hours * per_hour))
         tail = decay_shape(score.size - at - 1, time)
         pull, norm, cross = dot(tail, score[at + 1 :]), _norm(matrix, tail, at + 1), dot(tail, matrix[at, at + 1 :])
         determinant = step_norm * norm - cross * cross
@@ -186,6 +209,6 @@ def best_recovery(matrix: Floats, score: Floats, at: int) -> tuple[float, float,
         if fading < height:
             height = fading = (step_pull + pull) / (step_norm + 2.0 * cross + norm)
         gain = height * step_pull + fading * pull
-        if height < 0 and fading < 0 and gain > CLEARLY * best[0]:
-            best = (gain, height, -fading, time)
+        if height < 0 and fading < 0 and gain > CLEARLY * best.gain:
+            best = DecayFit(gain, height, at, at, fading, time)
     return best

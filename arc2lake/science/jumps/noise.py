@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.arrays import Flags, Floats, Ints, add_scaled, dot, take_where
-from arc2lake.science.compiled import inlined, kernel
-from arc2lake.science.ranks import robust_scale
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, add_scaled, dot, take_where
+from arc2lake.science.numerics.compiled import inlined, kernel
+from arc2lake.science.numerics.ranks import robust_scale
 
-MAX_ORDER = 40
-LONGEST_HOLE = 24
+MAX_ORDER = 40  # a count: the cost grows with its square
+LONGEST_HOLE_HOURS = 12
 SHORTEST_SEGMENT = MAX_ORDER + 2
 FIT_ROUNDS = 3
 PEAK_SIGNIFICANCE = 4.4
@@ -35,7 +35,7 @@ class Precision(NamedTuple):
 
 
 @kernel
-def differences(flux: Floats, usable: Flags) -> tuple[Floats, Ints]:
+def differences(flux: Floats, usable: Flags, longest_hole: int) -> tuple[Floats, Ints]:
     """d, interpolated over holes and 0 outside segments, and the (start, stop) of each segment of d."""
     size = flux.size
     steps, segments = np.zeros(size), np.empty((size // SHORTEST_SEGMENT + 1, 2), np.int64)
@@ -43,7 +43,7 @@ def differences(flux: Floats, usable: Flags) -> tuple[Floats, Ints]:
     for i in range(size + 1):
         if i < size and not usable[i]:
             continue
-        if last >= 0 and i < size and i - last <= LONGEST_HOLE + 1:
+        if last >= 0 and i < size and i - last <= longest_hole + 1:
             steps[i] = flux[i] - flux[last]
             if i - last > 1:
                 for j in range(last + 1, i + 1):
@@ -287,23 +287,24 @@ class Whitened(NamedTuple):
     searched: Flags  # inside a segment
     spread: float  # of u, in noise alone
     unit: float
+    per_hour: float
 
     def segment_of(self, at: int) -> tuple[int, int]:
         return next((start, stop) for start, stop in self.segments if at < stop)
 
 
-def whiten(flux: Floats, usable: Flags) -> Whitened | None:
+def whiten(flux: Floats, usable: Flags, per_hour: float) -> Whitened | None:
     """Fit the autoregression, each round without the discontinuities that the last one showed.
 
     None if the curve is too short or has no noise.
     """
-    steps, segments = differences(flux, usable)
+    steps, segments = differences(flux, usable, round(LONGEST_HOLE_HOURS * per_hour))
     bounds = segments.tolist()
     searched = np.zeros(flux.size, bool)
     for start, stop in bounds:
         searched[start:stop] = True
     evidence = searched & usable
-    order = min(MAX_ORDER, int(0.65 * math.sqrt(np.count_nonzero(evidence))))  # short quarters cannot afford more
+    order = min(MAX_ORDER, int(0.65 * math.sqrt(np.count_nonzero(evidence))))  # short curves cannot afford more
     clean, unit = searched, 0.0
     for _ in range(FIT_ROUNDS):
         products, rows = lag_products(steps, clean, order)
@@ -323,4 +324,4 @@ def whiten(flux: Floats, usable: Flags) -> Whitened | None:
         return None
     steps *= 1 / unit
     score *= 1 / unit
-    return Whitened(steps, score, precision, bounds, searched, spread / unit, unit)
+    return Whitened(steps, score, precision, bounds, searched, spread / unit, unit, per_hour)

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 from arc2lake.codes import Kind, Verdict
-from arc2lake.science.arrays import Flags, Floats
 from arc2lake.science.jumps import dropout, lookalikes
 from arc2lake.science.jumps.events import Event, Shape
-from arc2lake.science.jumps.models import SETTLING_CADENCES, cut_window, marginalise, rise_and_decay
+from arc2lake.science.jumps.models import SETTLING_HOURS, cut_window, marginalise, rise_and_decay
 from arc2lake.science.jumps.noise import Whitened
+from arc2lake.science.numerics.arrays import Flags, Floats
 
 # The signal-to-noise ratios that a step needs. Real dropouts are falls, and a thermal recovery is not the star's noise.
 FALL, FALL_WHILE_SETTLING, RISE = 5.4, 7.0, 8.5
@@ -36,7 +36,10 @@ class Review:
     usable: Flags
     shared: Flags
     protected: Flags
-    per_hour: float
+
+    @property
+    def per_hour(self) -> float:
+        return self.curve.per_hour
 
     def judged(self, event: Event) -> Event:
         """The event with its verdict and, if it got that far, its measurement."""
@@ -96,7 +99,9 @@ class Review:
         for other in neighbours:
             if other.kind < Kind.DROPOUT:
                 usable[max(0, other.shape.start - 1) : other.shape.stop + 1] = False
-        matrix, score = cut_window(self.curve.score, usable, self.curve.precision, start, stop, low, high)
+        matrix, score = cut_window(
+            self.curve.score, usable, self.curve.precision, start, stop, low, high, self.per_hour
+        )
         for shape in (other.shape for other in neighbours if other.kind >= Kind.DROPOUT):
             # A step of the other sign stays: it may be the other edge of an eclipse.
             if shape.height * event.shape.height > 0 and low <= shape.start and shape.peak < high:
@@ -129,7 +134,7 @@ class Review:
     def _stands_out(self, event: Event, strike_chi2: float) -> bool:
         if event.shape.height > 0:
             return event.significance >= RISE and event.delta_bic[Kind.FLARE] >= RISE_OVER_FLARE
-        is_settling = event.at - self.curve.segment_of(event.at)[0] < SETTLING_CADENCES
+        is_settling = event.at - self.curve.segment_of(event.at)[0] < self._cadences(SETTLING_HOURS)
         spike = min(MOST_STRIKE_CHI2, strike_chi2) if event.shape.lead == 0 else 0.0
         return event.significance**2 + spike >= (FALL_WHILE_SETTLING if is_settling else FALL) ** 2
 

@@ -3,21 +3,21 @@
 import numpy as np
 
 from arc2lake.codes import Kind
-from arc2lake.science.arrays import Flags, Floats, Ints, take, take_where
-from arc2lake.science.compiled import kernel
 from arc2lake.science.jumps import gp, noise
 from arc2lake.science.jumps.classify import classify
 from arc2lake.science.jumps.eclipses import find_eclipses
 from arc2lake.science.jumps.events import Event
-from arc2lake.science.jumps.models import CLEARLY, HALF_WINDOW, cut_window, rise_and_decay
+from arc2lake.science.jumps.models import CLEARLY, HALF_WINDOW_HOURS, cut_window, rise_and_decay
 from arc2lake.science.jumps.noise import Whitened
 from arc2lake.science.jumps.review import Review, hole_around
-from arc2lake.science.ranks import robust_scale
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, take_where
+from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.ranks import robust_scale
 
 CLIP_SIGMA = 4.0
 MOST_CANDIDATES = 60
 FEWEST_ECLIPSES = 3
-NEAR_CADENCES = 6
+NEAR_HOURS = 3
 # A peak of the breakpoint scan is a candidate on this much less evidence from the matched filter.
 BREAKPOINT_FAVOUR = 1.25
 
@@ -29,24 +29,24 @@ def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags, pe
     """
     kept, scatter = without_spikes(flux, usable)
     events = _search(flux, kept, shared, protected, per_hour)
-    eclipsed, count = find_eclipses(flux, kept, scatter)
+    eclipsed, count = find_eclipses(flux, kept, scatter, per_hour)
     if count >= FEWEST_ECLIPSES:
         known = [event.at for event in events if event.corrected]
         for found in _search(flux, kept & ~eclipsed, shared, protected | eclipsed, per_hour):
             # Filling so many holes makes the noise look smaller than it is, so only plain steps are taken.
             is_plain = found.corrected and abs(found.shape.height) > 2 * scatter
-            if is_plain and all(abs(found.at - at) > NEAR_CADENCES for at in known):
+            if is_plain and all(abs(found.at - at) > NEAR_HOURS * per_hour for at in known):
                 events = [event for event in events if abs(event.at - found.at) > 2] + [found]
     return sorted(events, key=lambda event: event.at)
 
 
 def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags, per_hour: float) -> list[Event]:
-    curve = noise.whiten(flux, kept)
+    curve = noise.whiten(flux, kept, per_hour)
     if curve is None:
         return []
     cadence, ratio = scan(flux, kept)
     eligible = curve.searched.astype(float)
-    eligible[cadence[gp.outliers(ratio)]] *= BREAKPOINT_FAVOUR
+    eligible[cadence[gp.outliers(ratio, per_hour)]] *= BREAKPOINT_FAVOUR
 
     rest, remaining = curve._replace(steps=curve.steps.copy(), score=curve.score.copy()), kept.copy()
     events: list[Event] = []
@@ -62,15 +62,15 @@ def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags, per_hour
         if event.significance > 4.0:
             _take_out(event, rest, remaining)
 
-    review = Review(flux, curve, events, kept, shared, protected, per_hour)
+    review = Review(flux, curve, events, kept, shared, protected)
     return [_placed(review.judged(event), flux, kept) for event in events]
 
 
 def _classify_at(at: int, curve: Whitened, usable: Flags) -> Event:
-    start, stop = curve.segment_of(at)
-    low, high = max(start, at - HALF_WINDOW), min(stop, at + HALF_WINDOW + 1)
-    matrix, score = cut_window(curve.score, usable, curve.precision, start, stop, low, high)
-    return classify(matrix, score, at - low, low, curve.unit)
+    (start, stop), reach = curve.segment_of(at), round(HALF_WINDOW_HOURS * curve.per_hour)
+    low, high = max(start, at - reach), min(stop, at + reach + 1)
+    matrix, score = cut_window(curve.score, usable, curve.precision, start, stop, low, high, curve.per_hour)
+    return classify(matrix, score, at - low, low, curve.unit, curve.per_hour)
 
 
 def _subtract(event: Event, curve: Whitened) -> None:
@@ -134,8 +134,8 @@ def _take_out(event: Event, curve: Whitened, usable: Flags) -> None:
         usable[shape.start] = False
     else:
         usable[max(start, shape.start - 1) : min(stop - 1, shape.stop + 1)] = False
-    low, high = event.at - 2 * HALF_WINDOW, event.at + 2 * HALF_WINDOW
-    noise.fill_holes(curve.steps, curve.score, usable, curve.precision, start, stop, low, high)
+    reach = 2 * round(HALF_WINDOW_HOURS * curve.per_hour)
+    noise.fill_holes(curve.steps, curve.score, usable, curve.precision, start, stop, event.at - reach, event.at + reach)
 
 
 def _placed(event: Event, flux: Floats, usable: Flags) -> Event:

@@ -1,0 +1,68 @@
+"""Stars and channels, read from the lake in the form that the method takes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from arc2lake.lake import schema, shards
+from arc2lake.lake.groups import Group
+from arc2lake.lake.ledger import catalog, records
+from arc2lake.lake.ledger.catalog import Row
+from arc2lake.lake.store import LEDGER
+from arc2lake.missions import Span
+from arc2lake.science.cotrend.ensemble import Prior
+from arc2lake.science.star import Channel, Star
+
+CHANNELS = f"{LEDGER}/channels"
+
+
+def star_of(span: Span, header: Any, arrays: Mapping[Any, Any]) -> Star:
+    """From anything with the header's values as attributes, and arrays under the lake's names."""
+    curves = (np.asarray(arrays[name]) for name in schema.cubes(schema.RAW))
+    crowding, traits = (header.crowdsap, header.flfrcsap), (header.kepmag, header.ra, header.dec)
+    clock = span.first, span.cadence_days, span.mission.upsets
+    return Star._make([int(header.target), *clock, *curves, *map(float, crowding), tuple(map(float, traits))])
+
+
+def _as_stars(span: Span, rows: Iterable[Row], cubes: Mapping[str, np.ndarray]) -> list[Star]:
+    return [star_of(span, row, {name: cube[at] for name, cube in cubes.items()}) for at, row in enumerate(rows)]
+
+
+def read_shard(raw: shards.Shard, rows: Sequence[Row]) -> list[Star]:
+    cubes = raw.read(schema.RAW)
+    catalog.check_rows(raw.group, enumerate(rows, raw.rows.start), cubes, raw.size)
+    return _as_stars(raw.group.span, rows, cubes)
+
+
+def read_stars(raw: Group, rows: Mapping[int, Row], shard_size: int) -> list[Star]:
+    """The stars at some positions of the raw cubes."""
+    cubes = shards.read_rows(raw, schema.RAW, shard_size, np.array(list(rows)))
+    catalog.check_rows(raw, rows.items(), cubes, shard_size)
+    return _as_stars(raw.span, rows.values(), cubes)
+
+
+def channel_key(number: int, fingerprint: str) -> str:
+    return f"{CHANNELS}/{number:02d}-{fingerprint}.npz"
+
+
+def write_channel(run: Group, key: str, channel: Channel | None, made_from: Sequence[int]) -> None:
+    """Keep what a channel's stars were fitted with, and the targets that derived vectors were made from."""
+    arrays: dict[str, object] = {"made_from": np.array(made_from, int)}
+    if channel is not None:
+        arrays |= {"vectors": channel.vectors.astype("float32"), "shared_steps": channel.shared_steps}
+        arrays |= channel.prior._asdict() if channel.prior else {}
+    run.write(key, records.encode_arrays(key, arrays))
+
+
+def read_channel(run: Group, key: str) -> tuple[Channel | None, list[int]]:
+    arrays = records.read_arrays(run, key)
+    if "vectors" not in arrays:
+        return None, []
+    prior = Prior(*(arrays[field] for field in Prior._fields)) if "covariance" in arrays else None
+    return Channel(arrays["vectors"].astype(float), arrays["shared_steps"], prior), arrays["made_from"].tolist()
+
+
+def read_channels(run: Group, fingerprints: Mapping[int, str]) -> dict[int, Channel | None]:
+    found = run.lake.each(lambda pair: read_channel(run, channel_key(*pair))[0], fingerprints.items())
+    return dict(zip(fingerprints, found, strict=True))

@@ -1,0 +1,102 @@
+"""The log of what became of every file that the lake was offered."""
+
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterable, Iterator
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from arc2lake.lake.ledger import manifest, records
+from arc2lake.lake.store import LEDGER, Lake
+from arc2lake.missions import Span, span_at
+
+FOLDER = f"{LEDGER}/inputs"
+
+
+class Outcome(StrEnum):
+    STAR = "star"
+    CBV = "cbv"
+    DUPLICATE = "duplicate"
+    UNSELECTED = "unselected"
+    NOT_OBSERVED = "not observed"
+    SKIPPED = "skipped"
+    REJECTED = "rejected"
+
+
+class Input(NamedTuple):
+    source: str
+    member: str  # of a tarball
+    stamp: str  # the source's size and version when it was read
+    outcome: str
+    detail: str = ""  # the kind skipped, the cause of rejection, or the vectors of a CBV file
+    span: Span | None = None
+    channel: int = 0
+    target: int = 0
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> "Input":
+        one, node = cls(*fields), fields[cls._fields.index("span")]
+        return one._replace(span=span_at(node if isinstance(node, str) else f"q{node:02d}"))  # the first release's
+
+    def to_json(self) -> list[Any]:
+        return [value.node if isinstance(value, Span) else "" if value is None else value for value in self]
+
+    @property
+    def file(self) -> str:
+        return file_name(self.source, self.member)
+
+
+def file_name(source: str, member: str) -> str:
+    return f"{source}::{member}" if member else source
+
+
+def by_source(inputs: Iterable[Input]) -> dict[str, list[Input]]:
+    grouped = defaultdict(list)
+    for one in inputs:
+        grouped[one.source].append(one)
+    return dict(grouped)
+
+
+def lists(lake: Lake) -> list[str]:
+    return [name for name in (lake.root / FOLDER).names() if name[:6].isdecimal()]
+
+
+def append(lake: Lake, inputs: list[Input]) -> None:
+    """Each run adds a list of its own, so that runs side by side lose nothing."""
+    number = 1 + max((int(name[:6]) for name in lists(lake)), default=-1)
+    data = records.encode_list(one.to_json() for one in inputs)
+    lake.write(f"{FOLDER}/{number:06d}-{manifest.digest(data)}.jsonl.gz", data)
+
+
+def read_list(lake: Lake, name: str) -> Iterator[Input]:
+    data, digest = lake.read(f"{FOLDER}/{name}") or b"", name[7:].split(".")[0]
+    is_named_at_random = len(digest) == 8  # as the first release did
+    if not (records.is_whole_list(data) if is_named_at_random else manifest.digest(data) == digest):
+        raise lake.damaged(f"{FOLDER}/{name}", "it fails its checksum")
+    return map(Input.from_json, records.decode_list(data))
+
+
+def latest(
+    lake: Lake, sources: Container[str] | None = None, outcomes: Container[str] | None = None
+) -> dict[str, list[Input]]:
+    """What the last reading of each source found."""
+    known: dict[str, list[Input]] = {}
+    for listed in (read_list(lake, name) for name in lists(lake)):
+        for source, found in by_source(one for one in listed if sources is None or one.source in sources).items():
+            known.pop(source, None)
+            if wanted := [one for one in found if outcomes is None or one.outcome in outcomes]:
+                known[source] = wanted
+    return known
+
+
+def set_aside(lake: Lake) -> dict[str, dict[str, Any]]:
+    """The files left out: why each was rejected or passed over as a duplicate, and counts of the kinds skipped."""
+    found = [
+        one
+        for group in latest(lake, None, (Outcome.REJECTED, Outcome.DUPLICATE, Outcome.SKIPPED)).values()
+        for one in group
+    ]
+    return {
+        "rejected": {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED},
+        "duplicates": {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE},
+        "skipped": dict(Counter(one.detail for one in found if one.outcome == Outcome.SKIPPED)),
+    }

@@ -1,0 +1,174 @@
+"""A named run in one quarter: its settings, its stars, and whether it is up to date."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import fields
+from itertools import compress
+from typing import Any, NamedTuple
+
+from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.lake import shards
+from arc2lake.lake.groups import CBV, RAW, Group, groups_of
+from arc2lake.lake.ledger import records
+from arc2lake.lake.store import LEDGER, METADATA, Lake
+from arc2lake.lake.vectors import VectorSet
+from arc2lake.missions import Span
+from arc2lake.settings import CadenceRange, Ephemeris, Settings, wholes
+
+RECORD = f"{LEDGER}/run.jsonl.gz"
+_TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
+_COMPANION = re.compile(r"\.(cbv|inject)\b")
+
+
+class Run(NamedTuple):
+    settings: Settings
+    method_version: int
+    targets: list[int]  # all that were ever selected
+    channels: dict[int, str]  # the fingerprint of what each channel's stars share
+    vectors: dict[int, VectorSet]  # the ingested ones that it uses; the first release did not record them
+
+
+def is_run(name: str) -> bool:
+    return name.lower() not in (RAW, CBV) and not _COMPANION.search(name)
+
+
+def check_name(name: str) -> None:
+    if not isinstance(name, str):
+        raise UsageError(f"a run's name must be text, not {name!r}")
+    if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,63}", name, re.ASCII) or not is_run(name) or name == METADATA:
+        raise UsageError(
+            f"{name!r} cannot name a run: use letters, digits, '_', '-' and '.', "
+            "and not 'raw', 'cbv', '.cbv' or '.inject'"
+        )
+
+
+def _row(mask: Ephemeris | CadenceRange) -> tuple[Any, ...]:
+    """Without an empty position, which would change the digests of runs from before there were positions."""
+    return tuple(value for value in vars(mask).values() if value != ())
+
+
+def _plain(settings: Settings) -> dict[str, Any]:
+    plain = {field.name: getattr(settings, field.name) for field in fields(settings) if field.init}
+    return plain | {name: [_row(mask) for mask in plain[name]] for name in _TABLES}
+
+
+def described(settings: Settings) -> dict[str, Any]:
+    """The settings for attributes and messages, where a table is given by its length and digest."""
+    plain = _plain(settings)
+    return plain | {
+        name: f"{len(rows)} (digest {shards.fingerprint(rows)})" if (rows := plain[name]) else "none"
+        for name in _TABLES
+    }
+
+
+def save(group: Group, run: Run) -> None:
+    by_channel = {"channels": list(run.channels.items()), "vectors": list(run.vectors.items())}
+    group.write(RECORD, records.encode_list([run._asdict() | {"settings": _plain(run.settings)} | by_channel]))
+
+
+def load(group: Group) -> Run | None:
+    if not (stored := next(records.read_list(group, RECORD), None)):
+        return None
+    tables = {name: [kind(*row) for row in stored["settings"][name]] for name, kind in _TABLES.items()}
+    vectors = {number: VectorSet(*one) for number, one in stored.get("vectors", [])}
+    settings = Settings(**stored["settings"] | tables)
+    return Run(settings, stored["method_version"], stored["targets"], dict(stored["channels"]), vectors)
+
+
+def load_existing(group: Group) -> Run:
+    if not (run := load(group)):
+        raise group.damaged(RECORD, "it is missing")
+    return run
+
+
+def method_of(attributes: Mapping[Any, Any]) -> int:
+    """The version of the method that made a group. The first left no attribute."""
+    return int(attributes.get("method_version", 1))
+
+
+def refuse_changes(group: Group, before: Mapping[str, Any], settings: Settings) -> None:
+    now = described(settings)
+    if changes := [f"{name} was {before[name]} and is now {now[name]}" for name in now if now[name] != before[name]]:
+        raise Arc2LakeError(
+            f"{group} of {group.lake.root} was made with other settings: {'; '.join(changes)}. "
+            "Choose another --name, or discard it with --overwrite."
+        )
+
+
+def runs_of(lake: Lake, span: Span) -> list[Group]:
+    return [group for group in groups_of(lake, span) if is_run(group.name)]
+
+
+def derived_vectors(run: Group) -> Group:
+    return run.sibling(f"{run.name}.cbv")
+
+
+def injections_of(run: Group) -> list[Group]:
+    return [group for group in groups_of(run.lake, run.span) if group.name.startswith(f"{run.name}.inject.")]
+
+
+def discard(run: Group) -> None:
+    """Delete a run, with the vectors and injections that came from it."""
+    for group in (*injections_of(run), derived_vectors(run), run):
+        group.delete()
+
+
+def out_of_date(group: Group) -> str:
+    return f"{group} is out of date until it is corrected again."
+
+
+def outdate_companions(run: Group, fingerprint: str = "") -> None:
+    """Withdraw what came from the run, unless it came from the run with this fingerprint."""
+    if fingerprint != run.attributes().get("fingerprint") and derived_vectors(run).exists():
+        derived_vectors(run).withdraw(outdated=True)
+    for group in injections_of(run):
+        if group.attributes().get("run_fingerprint") != fingerprint:
+            group.withdraw(outdated=True)
+
+
+def mark_outdated(raw: Group, channels: set[int], *, vectors_only: bool = False) -> list[str]:
+    """Mark the runs that new stars, or new ingested vectors, leave behind. Returns what to tell the user."""
+    notes = []
+    for group in runs_of(raw.lake, raw.span):
+        attributes, changes = group.attributes(), {}
+        if not (settings := attributes.get("settings")):
+            continue
+        stale = channels & set(attributes["channels"])
+        if vectors_only:
+            if not stale or not settings["detrend"] or settings["derive_cbvs"]:
+                continue
+            changes["outdated_vectors"] = sorted(stale.union(attributes.get("outdated_vectors", [])))
+        elif stale and (settings["prior"] == "ensemble" or settings["derive_cbvs"]):
+            changes["outdated_channels"] = sorted(stale.union(attributes.get("outdated_channels", [])))
+            notes.append(f"{group} depended on the old ensemble in channel {listing(sorted(stale), 84)}.")
+        outdate_companions(group)
+        group.withdraw(**changes)
+        notes.append(out_of_date(group))
+    return notes
+
+
+def finished(
+    lake: Lake, name: str, numbers: Collection[int] | None = None, *, allow_unfinished: bool = False
+) -> list[Group]:
+    """A run's groups in the spans with these numbers, or in all that have it, for checked reading."""
+    numbers = None if numbers is None else wholes(numbers, "quarter")
+    begun = [Group(lake, span, name) for span in lake.spans() if is_run(str(name))]
+    having = list(compress(begun, lake.each(Group.exists, begun)))
+    if not having:
+        known = sorted({run.name for span in lake.spans() for run in runs_of(lake, span)})
+        raise Arc2LakeError(f"{lake.root} has no run {name!r}. Its runs: {listing(known, 20)}.")
+    held, word = [group.span.number for group in having], having[0].span.mission.span_word
+    if lacking := sorted(set(numbers or ()) - set(held)):
+        missing = f"the run {name!r} of {lake.root} has no {word} {listing(lacking, 18)}"
+        raise Arc2LakeError(f"{missing}. Its {word}s: {listing(held, 18)}.")
+    wanted = [group for group in having if numbers is None or group.span.number in numbers]
+    groups = list(lake.each(Group.checked, wanted))
+    if unfinished := [group for group in groups if not (group.document() if allow_unfinished else group.manifest)]:
+        raise Arc2LakeError(
+            f"{listing(unfinished, 18)} of {lake.root} is unfinished or out of date. Run its command again."
+        )
+    if not allow_unfinished and len({method_of(group.attributes()) for group in groups}) > 1:
+        raise Arc2LakeError(
+            f"the run {name!r} of {lake.root} is only partly computed with a newer method. Run its command again."
+        )
+    return groups

@@ -1,0 +1,139 @@
+"""Before any star is corrected: prepare each channel's vectors and, if asked, learn from its stars."""
+
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from arc2lake.bridge import stars
+from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.lake import shards, vectors
+from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.ledger import runs
+from arc2lake.lake.ledger.catalog import Catalog, Row
+from arc2lake.lake.vectors import VectorSet
+from arc2lake.pipeline.cluster import Cluster
+from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
+from arc2lake.science.correction import Method
+from arc2lake.science.cotrend import basis
+from arc2lake.settings import Settings
+
+# More stars than this improve neither the prior nor the vectors, and would cost memory.
+MOST_LEARNED_FROM = 500
+
+
+@dataclass(frozen=True)
+class ChannelTask:
+    run: Group
+    settings: Settings
+    number: int
+    ingested: VectorSet | None
+    sample: dict[int, Row]  # by position in the raw cubes
+    shard_size: int
+    method: str  # a digest of the method and its settings; empty for the first method, which left them out
+
+    @property
+    def fingerprint(self) -> str:
+        inputs = self.ingested and self.ingested.digest, [row.key for row in self.sample.values()]
+        return shards.fingerprint(*inputs, self.method) if self.method else shards.fingerprint(*inputs)
+
+    @property
+    def key(self) -> str:
+        return stars.channel_key(self.number, self.fingerprint)
+
+
+def check_possible(
+    run: Group, settings: Settings, held: dict[int, VectorSet], rows: list[Row], chosen: list[Row]
+) -> None:
+    """Refuse a quarter that cannot be detrended at all, and warn of vectors from another release."""
+    if not settings.detrend:
+        return
+    if settings.derive_cbvs:
+        wanted = {row.channel for row in chosen}
+        most = int(np.bincount([row.channel for row in rows if row.channel in wanted]).max())
+        if most < basis.FEWEST_STARS:
+            raise Arc2LakeError(
+                f"deriving CBVs needs at least {basis.FEWEST_STARS} stars in a channel, but {run.span} "
+                f"has at most {most}. Ingest more stars, or give --cbv a CBV file."
+            )
+        return
+    if not held:
+        release = max(row.data_release for row in chosen)
+        raise Arc2LakeError(
+            f"{run.span} has no CBVs. Give --cbv the file {run.span.mission.cbv_name(run.span, release)} "
+            "(or that of another release), or use --cbv derive or --no-detrend."
+        )
+    pairs = {(held[row.channel].data_release, row.data_release) for row in chosen if row.channel in held}
+    for theirs, ours in sorted(pairs):
+        if theirs and ours and theirs != ours:
+            warnings.warn(
+                f"{run.span}: CBVs of data release {theirs} are used on light curves of release {ours}",
+                stacklevel=2,
+            )
+
+
+def plan(
+    run: Group, settings: Settings, held: dict[int, VectorSet], listed: Catalog, numbers: set[int], method: str
+) -> list[ChannelTask]:
+    if not settings.detrend:
+        return []
+    members = defaultdict(list)
+    for position, row in enumerate(listed.rows if settings.uses_ensemble else []):
+        members[row.channel].append((position, row))
+    tasks = []
+    for number in sorted(numbers):
+        # Choosing by a hash of its number makes the sample the same however the lake was filled.
+        drawn = sorted(members[number], key=lambda member: shards.fingerprint(member[1].target))[:MOST_LEARNED_FROM]
+        sample = dict(sorted(drawn, key=lambda member: member[1].target))
+        narrowed = settings.for_stars(sample.values())
+        tasks.append(ChannelTask(run, narrowed, number, held.get(number), sample, listed.shard_size, method))
+    return tasks
+
+
+def prepare_all(run: Group, tasks: list[ChannelTask], cluster: Cluster) -> None:
+    (run.location / stars.CHANNELS).make_folder()
+    done = _prepared(run)
+    waiting = [task for task in tasks if task.key not in done]
+    for _ in cluster.map(f"{run.span} channels", prepare, waiting, [1] * len(waiting), "channels", compiles=True):
+        pass
+
+
+def discard_others(run: Group, tasks: list[ChannelTask]) -> None:
+    run.remove(sorted(_prepared(run) - {task.key for task in tasks}))
+
+
+def _prepared(run: Group) -> set[str]:
+    return {f"{stars.CHANNELS}/{name}" for name in (run.location / stars.CHANNELS).names()}
+
+
+def prepare(task: ChannelTask) -> None:
+    method = Method(task.settings)
+    channel, made_from = None, list[int]()
+    if task.ingested or task.settings.derive_cbvs:
+        sample = stars.read_stars(task.run.sibling(RAW), task.sample, task.shard_size) if task.sample else []
+        if task.ingested:
+            values = vectors.read(task.run, task.number, task.ingested.digest)
+        else:
+            values, made_from = derive_vectors(method, sample)
+        channel = channel_from(values.astype("float32"), task.settings.vectors, task.run.span.cadence_days)
+        if channel and task.settings.prior == "ensemble":
+            channel = channel._replace(prior=learn_prior(method, sample, channel.vectors))
+    stars.write_channel(task.run, task.key, channel, made_from)
+
+
+def publish_derived(run: Group, fingerprints: dict[int, str]) -> list[str]:
+    """Store a run's derived vectors beside the ingested ones. Returns what to tell the user."""
+    sets, values, n_stars = {}, {}, {}
+    for number, fingerprint in fingerprints.items():
+        channel, made_from = stars.read_channel(run, stars.channel_key(number, fingerprint))
+        if channel:
+            sets[number] = VectorSet(vectors.digest_of(channel.vectors), 0, f"{run.span.node}/{RAW}")
+            values[number], n_stars[number] = channel.vectors, len(made_from)
+    if sets:
+        vectors.publish(runs.derived_vectors(run), sets, values, n_stars)
+    else:
+        runs.derived_vectors(run).delete()
+    lacking = sorted(fingerprints.keys() - sets.keys())
+    reason = f"it has under {basis.FEWEST_STARS} sound stars, or they share no trend above their noise"
+    return [f"{run.span}: no CBVs could be derived for channel {listing(lacking, 84)}: {reason}."] if lacking else []

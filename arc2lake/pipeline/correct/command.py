@@ -1,0 +1,190 @@
+"""`arc2lake correct`: from raw cubes to results."""
+
+from collections.abc import Collection
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from distributed import Client
+
+from arc2lake.bridge import results
+from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.lake import schema, shards, vectors
+from arc2lake.lake.codec import Arrays
+from arc2lake.lake.groups import CBV, RAW, Group
+from arc2lake.lake.ledger import runs
+from arc2lake.lake.ledger.lease import writing
+from arc2lake.lake.store import Lake
+from arc2lake.missions import Span
+from arc2lake.pipeline import misses
+from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.correct import channels, gathering
+from arc2lake.pipeline.correct.planning import Job, Plan
+from arc2lake.pipeline.correct.shard import correct_shard
+from arc2lake.pipeline.ingest.command import finish_interrupted
+from arc2lake.science.correction import METHOD_VERSION
+from arc2lake.science.cotrend import ensemble
+from arc2lake.settings import DEFAULT_NAME, Selection, Settings, instance
+from arc2lake.storage import Options, PathLike
+from arc2lake.summary import Summary
+
+
+def correct(
+    lake: PathLike,
+    *,
+    name: str = DEFAULT_NAME,
+    settings: Settings | None = None,
+    select: Selection | None = None,
+    overwrite: bool = False,
+    client: Client | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    storage_options: Options | None = None,
+) -> Summary:
+    """Correct a lake's stars. Calling it again computes only what is missing or out of date.
+
+    Args:
+        lake: The lake's path or URL.
+        name: The run's name, which is that of its group in each quarter.
+        settings: The science. A name keeps the settings that it was first given.
+        select: Which stars to correct. The others get the status `not_selected`, until a later call selects them.
+        overwrite: Discard the run's results in the selected quarters first.
+        client, workers, progress, storage_options: As for `ingest`.
+    """
+    job = Job(name, instance(settings, Settings, "settings"), instance(select, Selection, "select"), overwrite)
+    opened = Lake.open(lake, storage_options)
+    summary = Summary(str(opened.root))
+    with Cluster(client, workers, progress) as cluster:
+        cluster.check_reach([opened.root.url])
+        correct_on(cluster, job, opened, set(opened.spans()), summary)
+    return summary
+
+
+def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary: Summary) -> None:
+    left_over = lake.half_written()
+    present = [span for span in lake.spans() if Group(lake, span, RAW).exists()]
+    wanted = [span for span in present if span in spans and job.selection.has_span(span)]
+    for raw in (Group(lake, span, RAW) for span in wanted):
+        if not raw.checked().manifest:
+            finish_interrupted(raw, cluster, summary)
+    with ExitStack() as leases:
+        # Every quarter is checked before any is touched, so that a mistake costs no time and no results.
+        held = {span: leases.enter_context(writing(Group(lake, span, job.name))) for span in wanted}
+        chosen = {span: job.check(group) for span, group in held.items()}
+        if not (work := {span: job for span, rows in chosen.items() if rows}):
+            raise Arc2LakeError(f"no star of {lake.root} is selected. It has light curves in {listing(present, 18)}.")
+        summary.notes += misses.of_masks(job.settings, chosen)
+        if not summary.added + summary.replaced + summary.unchanged:  # or else the ingest has said so
+            targets = {row.target for rows in chosen.values() for row in rows}
+            summary.notes += misses.of_targets(job.selection, targets, "none of the selected quarters and channels")
+        older = _made_by_older_methods(lake, job, work)
+        if older and (plans := _standing(job, [held[span] for span in work], older)):
+            for plan in plans:
+                _tell(plan, 0, summary)
+            summary.notes.append(
+                f"The run {job.name!r} is kept as an earlier method made it. A newer method exists "
+                f"(version {METHOD_VERSION}): to use it, give another --name, or --overwrite."
+            )
+            return
+        for span in sorted(older.keys() - work.keys()):
+            work[span] = Job(job.name, older[span].settings, Selection(targets=older[span].targets), False)
+            held[span] = held.get(span) or leases.enter_context(writing(Group(lake, span, job.name)))
+        for span in (span for span, own in work.items() if own.overwrite):
+            runs.discard(held[span])  # all before any is made again, so that no reader finds old beside new
+        for span, own in work.items():
+            plan = Plan.make(held[span], own)
+            _tell(plan, 0 if plan.is_done() else _carry_out(plan, cluster, summary), summary)
+            if span in older:
+                summary.notes.append(
+                    f"{plan.group} was computed again whole, with method {METHOD_VERSION}: the run had work to do, "
+                    "and must not mix two methods."
+                )
+    lake.consolidate()
+    lake.remove(left_over)
+
+
+def _made_by_older_methods(lake: Lake, job: Job, asked: Collection[Span]) -> dict[Span, runs.Run]:
+    """The quarters of the run that an older method made, but for those that are about to be overwritten."""
+    records = {}
+    for group in (Group(lake, span, job.name) for span in lake.spans()):
+        if group.span in asked:
+            records[group.span] = None if job.overwrite else runs.load(group)
+        elif "settings" in (attributes := group.attributes()) and runs.method_of(attributes) < METHOD_VERSION:
+            records[group.span] = runs.load(group)
+    return {span: run for span, run in records.items() if run and run.method_version < METHOD_VERSION}
+
+
+def _standing(job: Job, groups: list[Group], older: dict[Span, runs.Run]) -> list[Plan]:
+    """The plans of a run that is all of an older method, if they hold nothing to do."""
+    lake = groups[0].lake
+    others = [Group(lake, span, job.name) for span in lake.spans() if span not in older]
+    if any(group in groups or group.exists() for group in others):
+        return []
+    plans = [Plan.make(group, job, older[group.span].method_version) for group in groups]
+    return plans if all(plan.is_done() for plan in plans) else []
+
+
+def _carry_out(plan: Plan, cluster: Cluster, summary: Summary) -> int:
+    group = plan.group
+    runs.outdate_companions(group, plan.attributes["fingerprint"])
+    group.withdraw()
+    runs.save(group, plan.run)
+    shards.save_plan(group, plan.shards)
+    _publish(plan, {}, {"complete": False})
+    computed = compute(plan, cluster, summary)
+    summary.notes = [note for note in summary.notes if note != runs.out_of_date(group)]
+    if plan.changed_channels:
+        cause, numbers = "ensemble" if plan.run.settings.uses_ensemble else "CBVs", listing(plan.changed_channels, 84)
+        summary.notes.append(f"{group}: the {cause} changed, so every star of channel {numbers} was corrected again.")
+    return computed
+
+
+def compute(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collection[int] = ()) -> int:
+    """Write the shards that are missing or `damaged`, and publish the run. Returns how many stars were computed."""
+    group = plan.group
+    channels.prepare_all(group, plan.preparations, cluster)
+    if plan.run.settings.derive_cbvs:
+        summary.notes += channels.publish_derived(group, plan.run.channels)
+    tasks = plan.tasks(damaged)
+    sizes, label = [task.shard.stars for task in tasks], f"{group.span} correct"
+    computed = sum(count for _, count in cluster.map(label, correct_shard, tasks, sizes, "stars", compiles=True))
+    values, vouched = gathering.gather(plan, cluster)
+    channels.discard_others(group, plan.preparations)
+    _publish(plan, values, gathering.tally(values) | {"complete": True}, vouched)
+    return computed
+
+
+def _publish(plan: Plan, values: Arrays, attributes: dict[str, Any], vouched: dict[str, str] | None = None) -> None:
+    rows = plan.listed.rows
+    labels = {name: np.array([getattr(row, name) for row in rows]) for name in ("target", "channel", "kepmag")}
+    labels["cadence"] = np.array(plan.group.span.cadences)
+    labels |= results.axes(plan.run.settings.vectors)
+    origins = sorted({one.origin for one in plan.run.vectors.values()})
+    attributes = plan.attributes | attributes | {"method_version": plan.run.method_version, "cbv_files": origins}
+    plan.group.publish(schema.RESULT, labels | values, attributes, plan.listed.shard_size, vouched)
+
+
+def _tell(plan: Plan, computed: int, summary: Summary) -> None:
+    group, tally = plan.group, plan.group.attributes()
+    summary.corrected += computed
+    summary.reused += len(plan.chosen) - computed
+    shown = vectors.describe(group.sibling(CBV)) if plan.run.vectors else {}
+    if own := {one.origin for number, one in plan.run.vectors.items() if shown.get(number, one).digest != one.digest}:
+        summary.notes.append(
+            f"{group} uses the CBVs of {listing(sorted(own))}, where the quarter's cbv group has others."
+        )
+    statuses = dict(tally["statuses"])
+    statuses.pop("not_selected", None)
+    line = f"{group}: {statuses.pop('ok', 0):,} corrected, dropouts removed: {tally['dropouts']:,}"
+    line += f", σ up by over 10%: {tally['sigma_rose']:,}"
+    if cdpp := ", ".join(
+        f"{stage.upper()} {value:.0f}" for stage, value in tally["median_cdpp"].items() if stage != "jump"
+    ):
+        line += f"; median CDPP (ppm): {cdpp}"
+    summary.notes.append(line)
+    summary.failed.update(statuses)
+    if tally["prior_fallbacks"]:
+        summary.notes.append(
+            f"{group}: {tally['prior_fallbacks']:,} stars got the paper's fit, "
+            f"in channels with under {ensemble.FEWEST_STARS} sound stars."
+        )

@@ -1,0 +1,71 @@
+"""After the shards: gather each star's small results, and add the scores that need a whole channel."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arc2lake.bridge import results
+from arc2lake.codes import STAGES, PriorUsed, Status
+from arc2lake.lake import schema
+from arc2lake.lake.codec import Arrays
+from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.correct.planning import Plan
+from arc2lake.science import scores
+
+
+class Scoring(NamedTuple):
+    """The stars of one channel."""
+
+    rows: np.ndarray
+    corrected: np.ndarray
+    sketches: np.ndarray
+
+
+def gather(plan: Plan, cluster: Cluster) -> tuple[Arrays, dict[str, str]]:
+    """Every array of the run but the cubes, and the digests of its shards."""
+    blank = results.blank(len(plan.listed.rows), plan.run.settings.vectors, cadences=0)
+    values, events = {name: array for name, array in blank.items() if array.size}, []
+    # Sketches are kept by channel, so that tasks take slices, and by number, so that the order of rows does not matter.
+    target, channel = (np.array([getattr(row, name) for row in plan.listed.rows]) for name in ("target", "channel"))
+    order = np.lexsort((target, channel))
+    sketches, place = values.pop("sketch"), order.argsort()
+    receipts, vouched = plan.group.lake.each(lambda shard: shard.vouched(schema.RESULT), plan.shards), dict[str, str]()
+    for shard, (receipt, digests) in zip(plan.shards, receipts, strict=True):
+        vouched |= digests
+        for name, array in values.items():
+            array[shard.rows] = receipt[name]
+        sketches[place[shard.rows]] = receipt["sketch"]
+        events.append({name: receipt[name] for name in schema.EVENTS})
+    values["residual_correlation"] = _correlations(plan, values["status"], order, channel[order], sketches, cluster)
+    return values | results.join(events), vouched
+
+
+def _correlations(
+    plan: Plan, status: np.ndarray, order: np.ndarray, channel: np.ndarray, sketches: np.ndarray, cluster: Cluster
+) -> np.ndarray:
+    """A score for each row. `channel` and `sketches` are those of the rows in `order`."""
+    corrected, starts = status == Status.OK, np.flatnonzero(np.diff(channel)) + 1
+    members = zip(np.split(order, starts), np.split(sketches, starts), strict=True)
+    tasks = [Scoring(rows, corrected[rows], theirs) for rows, theirs in members if corrected[rows].sum() > 1]
+    correlation, label = np.full(status.size, np.nan), f"{plan.group.span} scores"
+    for task, scored in cluster.map(label, score_channel, tasks, [1] * len(tasks), "channels"):
+        correlation[task.rows[task.corrected]] = scored
+    return correlation
+
+
+def score_channel(task: Scoring) -> np.ndarray:
+    return scores.shared_correlation(task.sketches[task.corrected])
+
+
+def tally(values: Arrays) -> dict[str, Any]:
+    """What the closing summary and `status` say, kept so that neither has to read the arrays."""
+    counts = Counter(Status(code).name.lower() for code in values["status"].tolist())
+    cdpp = [column[np.isfinite(column)] for column in values["cdpp"][values["status"] == Status.OK].T]
+    return {
+        "statuses": dict(sorted(counts.items())),
+        "dropouts": int(values["n_jumps"].sum()),
+        "sigma_rose": int(values["sigma_rose"].sum()),
+        "prior_fallbacks": int((values["prior"] == PriorUsed.PAPER_AS_FALLBACK).sum()),
+        "median_cdpp": {stage: float(np.median(one)) for stage, one in zip(STAGES, cdpp, strict=True) if one.size},
+    }

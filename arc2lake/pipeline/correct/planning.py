@@ -1,0 +1,127 @@
+"""What a run has to do in one quarter, and whether it can."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+from arc2lake.errors import Arc2LakeError
+from arc2lake.lake import shards, vectors
+from arc2lake.lake.groups import CBV, RAW, Group
+from arc2lake.lake.ledger import catalog, runs
+from arc2lake.lake.ledger.catalog import Catalog, Row
+from arc2lake.lake.shards import Shard
+from arc2lake.lake.vectors import VectorSet
+from arc2lake.missions import Span
+from arc2lake.pipeline.correct import channels
+from arc2lake.pipeline.correct.shard import NOT_SELECTED, CorrectionTask
+from arc2lake.science.correction import METHOD_VERSION
+from arc2lake.settings import Selection, Settings
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to correct."""
+
+    name: str
+    settings: Settings
+    selection: Selection
+    overwrite: bool
+    given: dict[Span, dict[int, VectorSet]] = field(default_factory=dict)  # by quarter and channel
+
+    def __post_init__(self) -> None:
+        runs.check_name(self.name)
+
+    def selected(self, span: Span, rows: list[Row]) -> list[Row]:
+        return [row for row in rows if self.selection.has_star(span, row.channel, row.target)]
+
+    def vectors_for(self, group: Group, earlier: runs.Run | None) -> dict[int, VectorSet]:
+        """Those it is given; else those it used before, unless an ingest has replaced them; else the lake's."""
+        if not self.settings.detrend or self.settings.derive_cbvs:
+            return {}
+        replaced = group.attributes().get("outdated_vectors", ())
+        used = {number: one for number, one in earlier.vectors.items() if number not in replaced} if earlier else {}
+        # The same vectors under another file's name are no change.
+        given = {
+            number: used[number] if number in used and used[number].digest == one.digest else one
+            for number, one in self.given.get(group.span, {}).items()
+        }
+        return vectors.describe(group.sibling(CBV)) | used | given
+
+    def check(self, group: Group) -> list[Row]:
+        """The quarter's stars to correct. Raises if it cannot be done."""
+        rows = catalog.load_complete(group).rows
+        if not (chosen := self.selected(group.span, rows)):
+            return []
+        group.refuse_if_foreign()
+        earlier = None if self.overwrite else runs.load(group.checked())
+        before = runs.described(earlier.settings) if earlier else group.attributes().get("settings")
+        if before and not self.overwrite:
+            runs.refuse_changes(group, before, self.settings)
+        if earlier and earlier.method_version > METHOD_VERSION:
+            raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
+        if self.settings.derive_cbvs:
+            runs.derived_vectors(group).refuse_if_foreign()
+        channels.check_possible(group, self.settings, self.vectors_for(group, earlier), rows, chosen)
+        return chosen
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A quarter's results as they should be. Stars that an earlier call selected stay selected."""
+
+    group: Group
+    listed: Catalog
+    run: runs.Run
+    preparations: list[channels.ChannelTask]
+    keys: list[str]  # for each row, a digest of all that decides its result
+    shards: list[Shard]
+    changed_channels: list[int]  # whose vectors or prior differ from the earlier call's
+
+    @classmethod
+    def make(cls, group: Group, job: Job, method_version: int = METHOD_VERSION) -> "Plan":
+        listed, earlier = catalog.load_complete(group), runs.load(group)
+        targets = {row.target for row in job.selected(group.span, listed.rows)}
+        targets.update(earlier.targets if earlier else ())
+        chosen = [row for row in listed.rows if row.target in targets]
+        method = shards.fingerprint(method_version, runs.described(job.settings), listed.shard_size)
+        everywhere = method if method_version > 1 else ""  # the first method named only its stars' results by itself
+        held, numbers = job.vectors_for(group, earlier), {row.channel for row in chosen}
+        preparations = channels.plan(group, job.settings, held, listed, numbers, everywhere)
+        shared = {task.number: task.fingerprint for task in preparations}
+        keys = [
+            shards.fingerprint(method, row.key, shared.get(row.channel)) if row.target in targets else NOT_SELECTED
+            for row in listed.rows
+        ]
+        before = earlier.channels if earlier and earlier.method_version == method_version else {}
+        changed = [number for number, now in shared.items() if before.get(number, now) != now]
+        used = {task.number: task.ingested for task in preparations if task.ingested}
+        run = runs.Run(job.settings, method_version, sorted(targets), shared, used)
+        plan = shards.plan(group, [key or everywhere for key in keys], listed.shard_size)
+        return cls(group, listed, run, preparations, keys, plan, changed)
+
+    @property
+    def chosen(self) -> list[Row]:
+        return [row for row, key in zip(self.listed.rows, self.keys, strict=True) if key != NOT_SELECTED]
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return {
+            "settings": runs.described(self.run.settings),
+            "inputs": f"{len(self.listed.rows):,} light curves of {self.group.span.node}/{RAW}",
+            "fingerprint": shards.fingerprint([shard.fingerprint for shard in self.shards]),
+            "channels": sorted({row.channel for row in self.chosen}),
+        }
+
+    def is_done(self) -> bool:
+        is_published = (self.attributes | {"complete": True}).items() <= self.group.attributes().items()
+        return is_published and not shards.unfinished(self.group, self.shards)
+
+    def tasks(self, damaged: Collection[int] = ()) -> list[CorrectionTask]:
+        """A task for each shard that is not as it should be."""
+        tasks, waiting = [], shards.unfinished(self.group, [one for one in self.shards if one.index not in damaged])
+        for shard, receipts in [*waiting, *((one, []) for one in self.shards if one.index in damaged)]:
+            rows = self.listed.rows[shard.rows]
+            needed = {row.channel: self.run.channels[row.channel] for row in rows if row.channel in self.run.channels}
+            settings = self.run.settings.for_stars(rows)
+            tasks.append(CorrectionTask(shard, rows, receipts, self.keys[shard.rows], settings, needed))
+        return tasks

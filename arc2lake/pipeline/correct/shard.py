@@ -1,0 +1,73 @@
+"""Correct the stars of one shard."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from arc2lake.bridge import results, stars
+from arc2lake.codes import Status
+from arc2lake.errors import DamageError
+from arc2lake.lake import schema
+from arc2lake.lake.codec import Arrays
+from arc2lake.lake.groups import RAW
+from arc2lake.lake.ledger.catalog import ShardTask
+from arc2lake.science.correction import Method
+from arc2lake.settings import Settings
+
+NOT_SELECTED = ""
+
+
+@dataclass(frozen=True)
+class CorrectionTask(ShardTask):
+    keys: list[str]  # a digest of all that decides each star's result
+    settings: Settings
+    channels: dict[int, str]
+
+
+def correct_shard(task: CorrectionTask) -> int:
+    """Write one shard of results, and return how many stars had to be computed."""
+    shard, group = task.shard, task.shard.group
+    arrays = results.blank(shard.stars, task.settings.vectors, len(group.span.cadences))
+    arrays["status"][:] = Status.NOT_SELECTED
+    reused, kept_events = _reuse(task, arrays)
+    wanted = [index for index, key in enumerate(task.keys) if key != NOT_SELECTED and index not in reused]
+    events = []
+    if wanted:
+        block = stars.read_shard(replace(shard, group=group.sibling(RAW)), task.rows)
+        channels, method = stars.read_channels(group, task.channels), Method(task.settings)
+        for index in wanted:
+            correction = method.correct(block[index], channels.get(task.rows[index].channel))
+            for name, values in arrays.items():
+                values[index] = getattr(correction, name)
+            events += results.event_rows(block[index], correction.events)
+    table = results.join([*kept_events, results.event_table(events)])
+    shard.write(schema.RESULT, {**arrays, **table, "keys": np.array(task.keys, "S16")}, task.earlier_receipts)
+    return len(wanted)
+
+
+def _reuse(task: CorrectionTask, arrays: Arrays) -> tuple[set[int], Sequence[Arrays]]:
+    """Copy in the stars that the shard's earlier contents already got right, and return them with their events."""
+    shard = task.shard
+    if len(task.earlier_receipts) != 1:
+        return set(), []
+    try:
+        return _copy_from(shard.receipt(task.earlier_receipts[0]), task, arrays)
+    except DamageError:  # or this task ran before, and got part of the way
+        return set(), []
+
+
+def _copy_from(earlier: Arrays, task: CorrectionTask, arrays: Arrays) -> tuple[set[int], Sequence[Arrays]]:
+    shard = task.shard
+    same = [
+        index
+        for index, (old, new) in enumerate(zip(earlier["keys"], task.keys, strict=False))
+        if new and old.decode() == new
+    ]
+    if not same:
+        return set(), []
+    earlier |= replace(shard, stars=same[-1] + 1).read(schema.RESULT, shard.digests(schema.RESULT, earlier))
+    for name, values in arrays.items():
+        values[same] = earlier[name][same]
+    theirs = np.isin(earlier["event_target"], [task.rows[index].target for index in same])
+    return set(same), [{name: earlier[name][theirs] for name in schema.EVENTS}]

@@ -1,0 +1,1 @@
+"""From files to raw cubes: `staging` reads each file once, and `raw` and `cbvs` take it into the lake."""

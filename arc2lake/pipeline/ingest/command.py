@@ -1,0 +1,263 @@
+"""`arc2lake ingest`: from files to raw cubes."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
+
+from distributed import Client
+
+from arc2lake.archive import mast
+from arc2lake.archive.sources import Source, discover, distinct
+from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.lake import schema, vectors
+from arc2lake.lake.groups import CBV, RAW, Group
+from arc2lake.lake.ledger import catalog, inputs
+from arc2lake.lake.ledger.inputs import Input, Outcome
+from arc2lake.lake.ledger.lease import writing
+from arc2lake.lake.store import Lake
+from arc2lake.missions import KEPLER, Span
+from arc2lake.pipeline import misses
+from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.ingest import cbvs, raw, staging
+from arc2lake.settings import Selection, instance, whole
+from arc2lake.storage import Location, Options, PathLike, as_text
+from arc2lake.summary import Summary, counted, named
+
+Paths = PathLike | Iterable[PathLike]
+_USABLE = (Outcome.STAR, Outcome.DUPLICATE, Outcome.CBV)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to ingest."""
+
+    sources: Paths
+    cbv: Paths | None
+    selection: Selection
+    options: Options = field(repr=False)
+    shard_size: int
+    fetch_cbvs: bool = True
+    is_for_one_run: bool = False  # its vectors then leave other runs as they are
+
+    def __post_init__(self) -> None:
+        if not 1 <= whole(self.shard_size, "shard_size") <= 4096:
+            raise UsageError(f"a shard holds 1 to 4096 stars, not {self.shard_size}")
+
+
+class Ingested(NamedTuple):
+    lake: Lake
+    summary: Summary
+    spans: set[Span]  # that the sources are about
+    vectors: dict[Span, cbvs.Sets]  # that were given, by quarter
+
+
+def ingest(
+    sources: Paths,
+    lake: PathLike,
+    *,
+    cbv: Paths | None = None,
+    select: Selection | None = None,
+    client: Client | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    storage_options: Options | None = None,
+    source_options: Options | None = None,
+    shard_size: int = schema.SHARD_STARS,
+) -> Summary:
+    """Read light curves and CBV files into a lake, which is created if need be. Calling it again adds what is new.
+
+    Args:
+        sources: Files, folders, globs, tarballs, lists of URLs or fsspec URLs; or "mast" for the public archive.
+        lake: The lake's path or URL.
+        cbv: CBV files, or folders of them.
+        select: Which stars to take.
+        client: A Dask client. By default Dask's current one, or else a local cluster.
+        workers: The most workers for a local cluster.
+        progress: Show progress bars on stderr.
+        storage_options: fsspec options for the lake.
+        source_options: fsspec options for the sources.
+        shard_size: Stars in a shard, for quarters that the lake does not have yet.
+    """
+    request = Request(sources, cbv, instance(select, Selection, "select"), source_options or {}, shard_size)
+    with Cluster(client, workers, progress) as cluster:
+        return ingest_on(cluster, request, lake, storage_options).summary
+
+
+def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_options: Options | None) -> Ingested:
+    selection, (asked, cbv_files) = request.selection, _find(request, cluster)
+    if not asked:
+        raise Arc2LakeError(f"found no files in {listing(Location.of(path) for path in _as_list(request.sources))}")
+    cluster.check_reach([as_text(path), *(source.url for source in cbv_files + asked)])
+    sources = distinct(cbv_files + asked)
+    name_of = {source.url: source.name for source in sources}
+    lake = Lake.open(path, storage_options, create=True)
+    summary, left_over = Summary(str(lake.root)), lake.half_written()
+
+    logged = inputs.latest(lake, set(name_of.values()))
+    settled = _settled(lake, sources, logged, selection)
+    earlier = [one for source in settled for one in logged[source]]
+    records = _read(lake, sources, settled, request, cluster)
+    files = {
+        staged.input.file: staged for record in records for staged in record.files if staged.input.source not in settled
+    }
+    found = [staged.input for staged in files.values() if not staged.row]
+    given = _take_vectors(lake, found, earlier, {name_of[source.url] for source in cbv_files}, request, summary)
+
+    by_span = defaultdict(list)
+    for staged in files.values():
+        if staged.row and staged.input.span:
+            by_span[staged.input.span].append(staged)
+    for span in sorted(by_span):
+        found += raw.commit(Group(lake, span, RAW), by_span.pop(span), request.shard_size, cluster, summary)
+    if news := [
+        one for source, group in inputs.by_source(sorted(found)).items() if group != logged.get(source) for one in group
+    ]:
+        inputs.append(lake, news)
+    staging.discard(lake, records)
+    lake.consolidate()
+    lake.remove(left_over)
+
+    summary.unchanged += sum(one.outcome == Outcome.STAR and staging.is_selected(one, selection) for one in earlier)
+    spans = _account(found + earlier, {name_of[source.url] for source in asked}, selection, summary)
+    return Ingested(lake, summary, spans, given)
+
+
+def _read(
+    lake: Lake, sources: list[Source], settled: set[str], request: Request, cluster: Cluster
+) -> list[staging.StagingRecord]:
+    records = list(staging.earlier_records(lake, request.selection, sources))
+    done = settled | {staged.input.source for record in records for staged in record.files}
+    unread = [source for source in sources if source.name not in done]
+    tasks = [
+        staging.StagingTask(lake, some, request.selection, request.options) for some in staging.split_sources(unread)
+    ]
+    for folder in (staging.FOLDER, vectors.KEPT):
+        (lake.root / folder).make_folder()  # if a worker made it, NFS could hide it from us for a minute
+    sizes = [len(task.sources) for task in tasks]
+    return records + [record for _, record in cluster.map("read", staging.stage, tasks, sizes, "files")]
+
+
+def _take_vectors(
+    lake: Lake, fresh: list[Input], earlier: list[Input], named: set[str], request: Request, summary: Summary
+) -> dict[Span, cbvs.Sets]:
+    files = [
+        one for one in fresh + earlier if one.outcome == Outcome.CBV and staging.is_selected(one, request.selection)
+    ]
+    fresh_spans, given = {one.span for one in fresh if one.outcome == Outcome.CBV}, {}
+    for span in sorted({one.span for one in files if one.span}):
+        group, theirs = Group(lake, span, CBV), [one for one in files if one.span == span]
+        given[span], is_fresh = cbvs.choose(theirs, named, summary), span in fresh_spans
+        if not (is_fresh or any(one.source in named for one in theirs)) and group.attributes().get("complete"):
+            continue
+        shown, changed = cbvs.show(group, given[span], is_fresh=is_fresh)
+        if changed:
+            summary.notes.append(f"{span} has CBVs for {len(shown)} of {len(span.mission.channels)} channels.")
+        if not request.is_for_one_run:
+            summary.notes += cbvs.outdate_runs(group, changed) if is_fresh else []
+            passed_over = Counter(one.origin for at, one in given[span].items() if one.digest != shown[at].digest)
+            for origin, count in passed_over.items():
+                summary.duplicates[origin] = f"the lake has fuller or later CBVs for {count} of its channels"
+    return given
+
+
+def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None:
+    """Finish an ingest that was stopped after it had read its sources, which need no longer exist."""
+    with writing(cubes) as cubes:
+        if cubes.attributes().get("complete") or not (planned := catalog.load(cubes)):
+            return
+        raw.write(cubes, planned.rows, planned, cluster, summary)
+    summary.notes.append(f"The interrupted ingest of {cubes} was finished first.")
+    lake, keys = Lake(cubes.lake.root), {row.key for row in planned.rows}
+    records = list(staging.stored_records(lake))
+    taken = [staged for record in records for staged in record.files if staged.row and staged.row.key in keys]
+    inputs.append(lake, [staged.input._replace(stamp="unknown") for staged in taken])  # its tarball may hold more
+    staging.discard(
+        lake, [record for record in records if all(not one.row or one.row.key in keys for one in record.files)]
+    )
+
+
+def _as_list(paths: Paths | None) -> list[str]:
+    if paths is None:
+        return []
+    is_one = isinstance(paths, str | bytes | os.PathLike) or not isinstance(paths, Iterable) or hasattr(paths, "close")
+    return [as_text(path) for path in ([paths] if is_one else paths)]  # type: ignore[union-attr]
+
+
+def _find(request: Request, cluster: Cluster) -> tuple[list[Source], list[Source]]:
+    """The files of the sources, and those of `cbv`."""
+    paths, targets = _as_list(request.sources), request.selection.targets
+    sources = discover([path for path in paths if path != mast.KEYWORD], request.options)
+    cbv_files = discover(_as_list(request.cbv), request.options)
+    if mast.KEYWORD not in paths:
+        return sources, cbv_files
+    spans = list(filter(request.selection.has_span, KEPLER.spans))
+    if not request.selection.quarters:
+        raise UsageError("the source 'mast' needs --quarters")
+    root = mast.light_curves_root(request.options)
+    if targets is not None:
+        sources += mast.light_curves(root, spans, targets)
+    else:
+        tasks = [(prefix, spans) for prefix in mast.prefixes(root)]
+        for _, listed in cluster.map("list", mast.list_prefix, tasks, [1] * len(tasks), "folders"):
+            sources += listed
+    return sources, mast.cbv_files(spans) if request.fetch_cbvs and not cbv_files else cbv_files
+
+
+def _settled(lake: Lake, sources: list[Source], logged: dict[str, list[Input]], selection: Selection) -> set[str]:
+    """The sources that need no reading: unchanged, and with what they gave still in the lake."""
+
+    kept = {f"{vectors.KEPT}/{name}" for name in (lake.root / vectors.KEPT).names()}
+
+    @cache
+    def held(span: Span) -> tuple[set[tuple[str, str]], set[int]]:
+        cubes = Group(lake, span, RAW)
+        listed = catalog.load(cubes) if cubes.attributes().get("complete") else None
+        lost = raw.lost_shards(cubes)
+        rows = [row for at, row in enumerate(listed.rows) if at // listed.shard_size not in lost] if listed else []
+        return {(row.source, row.member) for row in rows}, {row.target for row in rows}
+
+    def is_in_lake(one: Input) -> bool:
+        if one.outcome == Outcome.CBV:
+            return all(vectors.kept_key(each.digest) in kept for _, each in vectors.in_file(one.detail, "").values())
+        files, targets = held(one.span) if one.span else (set(), set())
+        return (one.source, one.member) in files if one.outcome == Outcome.STAR else one.target in targets
+
+    return {
+        source.name
+        for source in sources
+        if (found := logged.get(source.name))
+        and staging.is_settled(found, source.stamp, selection)
+        and all(is_in_lake(one) for one in found if one.outcome in _USABLE)
+    }
+
+
+def _account(found: list[Input], asked: set[str], selection: Selection, summary: Summary) -> set[Span]:
+    """Count what was not ingested, and insist that something of the sources `asked` for was."""
+    usable = [one for one in found if one.outcome in _USABLE and staging.is_selected(one, selection)]
+    seen = {(one.span, one.target) for one in found if one.outcome != Outcome.NOT_OBSERVED}
+    seen |= {KEPLER.identify(one.source) for one in found if one.outcome == Outcome.REJECTED}
+    summary.not_observed = len({(one.span, one.target) for one in found if one.outcome == Outcome.NOT_OBSERVED} - seen)
+    summary.unselected = sum(
+        bool(one.target) and one.outcome != Outcome.NOT_OBSERVED and not staging.is_selected(one, selection)
+        for one in found
+    )
+    summary.notes += misses.of_targets(selection, {one.target for one in found}, "no source")
+    summary.skipped = Counter(one.detail for one in found if one.outcome == Outcome.SKIPPED)
+    summary.rejected = {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED}
+    summary.duplicates |= {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE}
+    if not any(one.source in asked for one in usable):
+        others = {
+            "not selected": summary.unselected,
+            "not observed": summary.not_observed,
+            "rejected": len(summary.rejected),
+        }
+        what = counted({**summary.skipped, **others})
+        raise Arc2LakeError(
+            "\n".join(
+                [f"found no usable Kepler long-cadence light curve, only: {what}", *named("Rejected", summary.rejected)]
+            )
+        )
+    return {one.span for one in usable if one.span and one.target} or {one.span for one in usable if one.span}

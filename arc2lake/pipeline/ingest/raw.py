@@ -1,0 +1,154 @@
+"""The second half of an ingest: give a quarter's new stars their rows, and write the shards that they touch."""
+
+import json
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from arc2lake.archive.products import record_type
+from arc2lake.errors import listing
+from arc2lake.lake import schema, shards
+from arc2lake.lake.groups import LOST, Group
+from arc2lake.lake.ledger import catalog, runs
+from arc2lake.lake.ledger.catalog import Catalog, Row, ShardTask
+from arc2lake.lake.ledger.inputs import Input, Outcome, file_name
+from arc2lake.lake.ledger.lease import writing
+from arc2lake.missions import Mission
+from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.ingest import staging
+from arc2lake.pipeline.ingest.staging import StagedFile
+from arc2lake.summary import Summary
+
+
+def commit(raw: Group, files: list[StagedFile], shard_size: int, cluster: Cluster, summary: Summary) -> list[Input]:
+    """Take a quarter's light curves into the lake, and return what became of each."""
+    with writing(raw) as raw:
+        raw.refuse_if_foreign()
+        old = catalog.load(raw) or Catalog([], shard_size)
+        rows, losers = _merge(raw.span.mission, old.rows, [one.row for one in files if one.row], summary)
+        staged = {one.row.key: one.row.staged for one in files if one.row}
+        lost = lost_shards(raw)
+        for shard in (shard for shard in old.shards(raw) if shard.index in lost) if lost else ():
+            if all(row.key in staged for row in rows[shard.rows]):
+                rows[shard.rows] = [row._replace(staged=staged[row.key]) for row in rows[shard.rows]]
+            else:
+                summary.notes.append(f"Shard {shard.index} of {raw} stays damaged: ingest all its stars at once.")
+        if rows != old.rows or not raw.attributes().get("complete"):
+            write(raw, old.rows, old._replace(rows=rows), cluster, summary)
+    return [
+        one.input._replace(outcome=Outcome.DUPLICATE, detail=losers[one.input.file])
+        if one.input.file in losers
+        else one.input
+        for one in files
+    ]
+
+
+def lost_shards(raw: Group) -> list[int]:
+    return list(raw.read_json(LOST) or [])
+
+
+def _merge(mission: Mission, old: list[Row], offered: list[Row], summary: Summary) -> tuple[list[Row], dict[str, str]]:
+    """The new rows, and why each losing file lost. Rows never move: new stars follow the old, in order of number."""
+    rows, position = list(old), {row.target: index for index, row in enumerate(old)}
+    rivals, losers = defaultdict(list), dict[str, str]()
+    for row in offered:
+        rivals[row.target].append(row)
+    for target in sorted(rivals):
+        held = rows[position[target]] if target in position else None
+        # The highest release wins; then a new version of the file that the row came from; then the first by name.
+        best = min(
+            rivals[target], key=lambda row: (-row.data_release, held is None or _file(row) != _file(held), _file(row))
+        )
+        if held is None:
+            rows.append(best)
+            summary.added += 1
+        elif held.key == best.key:
+            rows[position[target]] = best if held.staged else best._replace(staged=None)  # planned, or also written
+            summary.added += bool(held.staged)
+            summary.unchanged += not held.staged
+        elif (best.data_release, _file(best) == _file(held)) > (held.data_release, False):
+            rows[position[target]] = best
+            summary.replaced += 1
+            if _file(held) != _file(best):
+                summary.duplicates[_file(held)] = _why_lost(mission, held, best)
+        else:
+            best = held
+        losers |= {_file(row): _why_lost(mission, row, best) for row in rivals[target] if row is not best}
+    return rows, losers
+
+
+def _file(row: Row) -> str:
+    return file_name(row.source, row.member)
+
+
+def _why_lost(mission: Mission, loser: Row, winner: Row) -> str:
+    star = mission.star_name(loser.target)
+    if loser.data_release < winner.data_release:
+        return f"{star}: data release {winner.data_release} wins over its release {loser.data_release}"
+    difference = "is the same" if loser.key == winner.key else "has the same data release but OTHER CONTENT"
+    return f"{star}: {_file(winner)} {difference}, and is the one kept"
+
+
+def write(raw: Group, old: list[Row], planned: Catalog, cluster: Cluster, summary: Summary) -> None:
+    """The plan is saved before any shard changes, so whichever command comes next can finish it."""
+    published = raw.attributes().get("stars", 0)
+    replaced = {new.channel for was, new in zip(old[:published], planned.rows, strict=False) if was.key != new.key}
+    added = {row.channel for row in planned.rows[published:]}
+    if is_outdated_now := bool(replaced) or not published:
+        summary.notes += runs.mark_outdated(raw, replaced | added)
+    raw.withdraw()
+    catalog.save(raw, planned.rows, planned.shard_size)
+    shards.save_plan(raw, plan := planned.shards(raw))
+    if not published:
+        raw.publish(schema.RAW, planned.arrays(raw.span), _attributes(planned, complete=False), planned.shard_size)
+
+    receipts, lost = shards.receipts(raw), lost_shards(raw)
+    mended = [shard for shard in plan if shard.index in lost and all(row.staged for row in planned.rows[shard.rows])]
+    waiting = [shard for shard in plan if shard in mended or receipts.get(shard.index) != [shard.receipt_name]]
+    tasks = [ShardTask(shard, planned.rows[shard.rows], receipts.get(shard.index, [])) for shard in waiting]
+    for _ in cluster.map(f"{raw.span} write", write_shard, tasks, [task.shard.stars for task in tasks], "stars"):
+        pass
+    note_lost(raw, set(lost) - {shard.index for shard in mended})
+    seal(raw, planned)
+    if added and not is_outdated_now:  # only now, so that finished results stay readable if this ingest never ends
+        summary.notes += runs.mark_outdated(raw, added)
+
+
+def note_lost(raw: Group, indices: set[int]) -> None:
+    if indices:
+        raw.write(LOST, json.dumps(sorted(indices)).encode())
+    else:
+        raw.remove([LOST])
+
+
+def seal(raw: Group, listed: Catalog) -> None:
+    """Publish a quarter whose shards are all written."""
+    plan, vouched = listed.shards(raw), dict[str, str]()
+    for _, digests in raw.lake.each(lambda shard: shard.vouched(schema.RAW), plan):
+        vouched |= digests
+    raw.withdraw()
+    catalog.save(raw, (row._replace(staged=None) for row in listed.rows), listed.shard_size)
+    shards.save_plan(raw, plan)
+    raw.publish(schema.RAW, listed.arrays(raw.span), _attributes(listed, complete=True), listed.shard_size, vouched)
+
+
+def _attributes(listed: Catalog, *, complete: bool) -> dict[str, object]:
+    places = sorted({row.source if row.member else row.source.rsplit("/", 1)[0] for row in listed.rows})
+    return {"complete": complete, "stars": len(listed.rows), "inputs": listing(places, 12)}
+
+
+def write_shard(task: ShardTask) -> None:
+    """Write one shard. Rows that it already had are the same before and after, so a kill part-way loses none."""
+    shard, span = task.shard, task.shard.group.span
+    records = np.empty(shard.stars, record_type(span))
+    if kept := max((index + 1 for index, row in enumerate(task.rows) if not row.staged), default=0):
+        cubes = replace(shard, stars=kept).read(schema.RAW)
+        catalog.check_rows(shard.group, enumerate(task.rows[:kept], shard.rows.start), cubes, shard.size)
+        for name, values in cubes.items():
+            records[name][:kept] = values
+    staged = staging.fetch(shard.group.lake, [row.staged for row in task.rows if row.staged])
+    for index, row in enumerate(task.rows):
+        if row.staged:
+            records[index : index + 1] = staging.arrays_of(row, span, staged.pop(row.staged))
+    shard.write(schema.RAW, {name: records[name] for name in schema.cubes(schema.RAW)}, task.earlier_receipts)

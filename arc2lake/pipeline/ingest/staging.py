@@ -1,0 +1,225 @@
+"""The first half of an ingest: read each source once, and stage its arrays in the lake.
+
+Only a file's content says which star and quarter it is, or whether it is sound, so no row can be
+planned before the reading. Staging the arrays spares a second download, or a second pass through a tarball.
+"""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numcodecs import Blosc
+
+from arc2lake.archive.products import CbvFile, LightCurve, Skipped, record_type
+from arc2lake.archive.reading import Absent, Product, Rejected, read_sources
+from arc2lake.archive.sources import Source
+from arc2lake.errors import Arc2LakeError
+from arc2lake.lake import codec, vectors
+from arc2lake.lake.ledger import inputs
+from arc2lake.lake.ledger.catalog import Row, StagedBytes
+from arc2lake.lake.ledger.inputs import Input, Outcome
+from arc2lake.lake.shards import fingerprint
+from arc2lake.lake.store import LEDGER, Lake
+from arc2lake.missions import KEPLER, Span
+from arc2lake.settings import Selection
+from arc2lake.storage import Options
+
+FOLDER = f"{LEDGER}/staging"
+FILES_PER_TASK = 256
+OBJECT_BYTES = 24 * 2**20
+_BLOSC = Blosc("lz4", 1, Blosc.SHUFFLE)
+
+
+class StagedFile(NamedTuple):
+    """What became of one file. A light curve has a `row`, which says where its arrays are staged."""
+
+    input: Input
+    row: Row | None = None
+
+
+class StagingRecord(NamedTuple):
+    """The record of one reading task. It is written last, so the objects that it names are whole."""
+
+    key: str
+    selection: str
+    objects: list[str]
+    files: list[StagedFile]
+
+
+@dataclass(frozen=True)
+class StagingTask:
+    lake: Lake
+    sources: Sequence[Source]
+    selection: Selection
+    options: Options = field(repr=False)
+
+
+def selection_key(selection: Selection) -> str:
+    return fingerprint([None if values is None else sorted(values) for values in vars(selection).values()])
+
+
+def split_sources(sources: list[Source]) -> list[list[Source]]:
+    """Tarballs come first, one to a task, since they take longest."""
+    files = [source for source in sources if not source.is_named_as_tarball]
+    tarballs = [[source] for source in sources if source.is_named_as_tarball]
+    return tarballs + [files[start : start + FILES_PER_TASK] for start in range(0, len(files), FILES_PER_TASK)]
+
+
+class _Packer:
+    """Gathers arrays into objects of bounded size."""
+
+    def __init__(self, lake: Lake, name: str) -> None:
+        self._lake, self._name = lake, name
+        self._pieces: list[bytes] = []
+        self._size = 0
+        self.written: list[str] = []
+
+    @property
+    def _key(self) -> str:
+        return f"{FOLDER}/{self._name}-{len(self.written)}.arrays"
+
+    def add(self, piece: bytes) -> StagedBytes:
+        if self._size > OBJECT_BYTES:
+            self.flush()
+        self._pieces.append(piece)
+        self._size += len(piece)
+        return StagedBytes(self._key, self._size - len(piece), self._size)
+
+    def flush(self) -> None:
+        if self._pieces:
+            self._lake.write(self._key, b"".join(self._pieces))
+            self.written.append(self._key)
+            self._pieces, self._size = [], 0
+
+
+def stage(task: StagingTask) -> StagingRecord:
+    selection = selection_key(task.selection)
+    name = fingerprint(selection, [(source.url, source.stamp) for source in task.sources])
+    packer = _Packer(task.lake, name)
+    files: list[StagedFile] = []
+    for source, member, product in read_sources(task.sources, task.options):
+        if isinstance(product, Rejected) and product.spoils_members:
+            inside = f"{inputs.file_name(source.name, member)}::"
+            files = [staged for staged in files if not staged.input.file.startswith(inside)]
+        files.append(_staged(Input(source.name, member, source.stamp, ""), product, task, packer))
+    packer.flush()
+    record = StagingRecord(f"{FOLDER}/{name}.json", selection, packer.written, files)
+    stored = record.key, selection, record.objects, [(one.input.to_json(), one.row) for one in files]
+    task.lake.write(record.key, codec.to_json(stored))
+    return record
+
+
+def _staged(file: Input, product: Product, task: StagingTask, packer: _Packer) -> StagedFile:
+    selection = task.selection
+    match product:
+        case Skipped(kind):
+            return StagedFile(file._replace(outcome=Outcome.SKIPPED, detail=kind))
+        case Rejected(cause):
+            return StagedFile(file._replace(outcome=Outcome.REJECTED, detail=cause))
+        case Absent():
+            span, target = KEPLER.identify(file.source)
+            return StagedFile(file._replace(outcome=Outcome.NOT_OBSERVED, span=span, target=target))
+        case CbvFile(span, release, channels):
+            if not selection.has_span(span):
+                return StagedFile(file._replace(outcome=Outcome.UNSELECTED, span=span))
+            kept = vectors.keep_file(task.lake, release, channels)
+            return StagedFile(file._replace(outcome=Outcome.CBV, span=span, detail=kept))
+        case LightCurve(span, target, channel):
+            file = file._replace(outcome=Outcome.STAR, span=span, channel=channel, target=target)
+            if not selection.has_star(span, channel, target):
+                return StagedFile(file._replace(outcome=Outcome.UNSELECTED))
+            place = packer.add(_BLOSC.encode(np.frombuffer(product.arrays, "u8")))  # eights suit the times
+            return StagedFile(file, row_of(product, file.source, file.member, place))
+
+
+def row_of(curve: LightCurve, source: str, member: str, staged: StagedBytes | None = None) -> Row:
+    header = {name: getattr(curve, name) for name in Row._fields if name in LightCurve._fields}
+    return Row(**header, checksum=codec.checksum(curve.arrays.tobytes()), source=source, member=member, staged=staged)
+
+
+def stored_records(lake: Lake) -> Iterator[StagingRecord]:
+    """Those that are whole. The sources of any other are simply read again."""
+    present = {f"{FOLDER}/{name}" for name in (lake.root / FOLDER).names()}
+    for data in lake.each(lake.read, sorted(key for key in present if key.endswith(".json"))):
+        try:
+            key, selection, objects, files = json.loads(data or b"")
+        except ValueError:
+            continue
+        if present.issuperset(objects):
+            yield StagingRecord(
+                key,
+                selection,
+                objects,
+                [StagedFile(Input.from_json(one), row and Row.from_json(row)) for one, row, *_ in files],
+            )
+
+
+def earlier_records(lake: Lake, selection: Selection, sources: Iterable[Source]) -> Iterator[StagingRecord]:
+    """The records that an interrupted run of the same sources left."""
+    stamps, wanted = {source.name: source.stamp for source in sources}, selection_key(selection)
+    for record in stored_records(lake):
+        by_source = inputs.by_source(staged.input for staged in record.files)
+        if record.selection == wanted and by_source.keys() <= stamps.keys():
+            current = {name for name, found in by_source.items() if is_settled(found, stamps[name], selection)}
+            yield record._replace(files=[staged for staged in record.files if staged.input.source in current])
+
+
+def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
+    """Whether reading a source again could only give what it gave before."""
+    for one in found:
+        if one.stamp != stamp or (not one.member and one.outcome in (Outcome.REJECTED, Outcome.NOT_OBSERVED)):
+            return False
+        if one.outcome == Outcome.CBV and not one.detail:  # the first release did not say which vectors it held
+            return False
+        if one.outcome == Outcome.UNSELECTED and is_selected(one, selection):
+            return False
+    return True
+
+
+def is_selected(one: Input, selection: Selection) -> bool:
+    if one.span is None:
+        return False
+    return selection.has_star(one.span, one.channel, one.target) if one.target else selection.has_span(one.span)
+
+
+def discard(lake: Lake, records: list[StagingRecord]) -> None:
+    """Records go before their objects, so that none points at nothing."""
+    for keys in ({record.key for record in records}, {key for record in records for key in record.objects}):
+        lake.remove(keys)
+
+
+def fetch(lake: Lake, places: Iterable[StagedBytes]) -> dict[StagedBytes, bytes]:
+    """The staged bytes, with one request for each run of neighbours."""
+    runs: list[list[StagedBytes]] = []
+    for place in sorted(places):
+        if not runs or place.key != runs[-1][-1].key or place.start - runs[-1][-1].stop > 2**18:
+            runs.append([])
+        runs[-1].append(place)
+
+    def read(run: list[StagedBytes]) -> bytes:
+        if (data := lake.read(run[0].key, run[0].start, run[-1].stop)) is None:
+            raise Arc2LakeError(
+                f"{lake.root / run[0].key} is gone, perhaps to another writer. Ingest the same sources again."
+            )
+        return data
+
+    return {
+        place: data[place.start - run[0].start : place.stop - run[0].start]
+        for run, data in zip(runs, lake.each(read, runs), strict=True)
+        for place in run
+    }
+
+
+def arrays_of(row: Row, span: Span, staged: bytes) -> np.ndarray:
+    try:
+        content = _BLOSC.decode(staged) if row.staged and len(staged) == row.staged.stop - row.staged.start else b""
+    except RuntimeError:
+        content = b""
+    if not content or codec.checksum(content) != row.checksum:
+        raise Arc2LakeError(
+            f"the lake's staged copy of {inputs.file_name(row.source, row.member)} is damaged. "
+            f"Delete the lake's {FOLDER} folder, and ingest the same sources again."
+        )
+    return np.frombuffer(content, record_type(span))

@@ -1,0 +1,1 @@
+"""Find the damage in a lake, and mend it."""

@@ -1,0 +1,99 @@
+"""`arc2lake verify`: check a lake against its own checksums and, if asked, against its sources."""
+
+import logging
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from distributed import Client
+
+from arc2lake.archive import mast
+from arc2lake.archive.products import LightCurve
+from arc2lake.archive.reading import Rejected, read_sources
+from arc2lake.archive.sources import Source
+from arc2lake.errors import Arc2LakeError, DamageError
+from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.ledger import catalog
+from arc2lake.lake.ledger.catalog import Row
+from arc2lake.lake.ledger.inputs import file_name
+from arc2lake.lake.store import Lake
+from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.ingest import staging
+from arc2lake.pipeline.verify.faults import Fault, find_faults
+from arc2lake.pipeline.verify.repair import repair as repair_lake
+from arc2lake.storage import Location, Options, PathLike
+
+log = logging.getLogger("arc2lake")
+ADVICE = "`arc2lake verify --repair` rebuilds what it can. For an unfinished group, run its command again."
+ADVICE_AFTER_REPAIR = (
+    "These need their sources or their command. Run the same `run`, `ingest` or `inject` again, and then --repair."
+)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    sources: list[Source]
+    rows: list[Row]
+    options: Options = field(repr=False)
+
+
+def verify(
+    lake: PathLike,
+    *,
+    sources: bool = False,
+    repair: bool = False,
+    client: Client | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+    storage_options: Options | None = None,
+    source_options: Options | None = None,
+) -> list[str]:
+    """Read every object of a lake, and return a sentence for each fault. A sound lake gives an empty list.
+
+    Args:
+        sources: Also read every source file again, and compare it with the raw cubes.
+        repair: Rebuild what can be rebuilt without the sources, and return the faults that are left.
+        lake, client, workers, progress, storage_options, source_options: As for `ingest`.
+    """
+    try:
+        opened = Lake.open(lake, storage_options)
+    except DamageError:  # the root's metadata, which is reported with the rest
+        opened = Lake(Location.of(lake, storage_options))
+    with Cluster(client, workers, progress) as cluster:
+        found = find_faults(opened, cluster)
+        if repair and (before := dict(found)):
+            repair_lake(opened, found, cluster)
+            found = find_faults(opened, cluster)
+            for key in sorted(before.keys() - found.keys()):
+                log.info("Dealt with: %s", Fault(key, before[key]))
+        faults = [str(Fault(*pair)) for pair in found.items()]
+        for raw in (Group(opened, span, RAW) for span in opened.spans() if sources):
+            try:
+                faults += _compare_sources(raw, cluster, source_options or {}) if raw.exists() else []
+            except Arc2LakeError as error:
+                faults.append(f"{raw} cannot be compared with its sources: {error}")
+    return sorted(faults)
+
+
+def _compare_sources(raw: Group, cluster: Cluster, options: Options) -> list[str]:
+    """The cubes have been checked against each row's checksum, so it is enough that the files match that too."""
+    rows = defaultdict(list)
+    for row in catalog.load_complete(raw).rows:
+        rows[row.source].append(row)
+    archive = mast.light_curves_root({}).url
+    parts = staging.split_sources([Source(source, is_public=source.startswith(archive)) for source in sorted(rows)])
+    tasks = [Comparison(part, [row for source in part for row in rows[source.url]], options) for part in parts]
+    compared = cluster.map(f"{raw} sources", compare, tasks, [len(task.rows) for task in tasks], "stars")
+    return [fault for _, faults in compared for fault in faults]
+
+
+def compare(task: Comparison) -> list[str]:
+    waiting, faults = {(row.source, row.member): row for row in task.rows}, []
+    for source, member, product in read_sources(task.sources, task.options):
+        if not (row := waiting.pop((source.name, member), None)):
+            continue
+        file = file_name(row.source, row.member)
+        if isinstance(product, Rejected):
+            faults.append(f"the source {file} cannot be read: {product.cause}")
+        elif not isinstance(product, LightCurve) or staging.row_of(product, row.source, row.member).key != row.key:
+            faults.append(f"the source {file} differs from its row in the lake")
+    return faults + [f"the source {file_name(*place)} cannot be found" for place in waiting]

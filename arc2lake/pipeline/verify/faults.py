@@ -1,0 +1,173 @@
+"""Find everything that is wrong with a lake, in one pass."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+from arc2lake.bridge import stars
+from arc2lake.errors import DamageError
+from arc2lake.lake import schema, shards, vectors
+from arc2lake.lake.groups import CBV, MANIFEST, RAW, RECEIPTS, Group, groups_of, is_node_sound
+from arc2lake.lake.ledger import catalog, inputs, manifest, runs
+from arc2lake.lake.ledger.catalog import Row
+from arc2lake.lake.ledger.inputs import Input, Outcome
+from arc2lake.lake.shards import Shard
+from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, members_of
+from arc2lake.pipeline.cluster import Cluster
+
+T = TypeVar("T")
+MISSING, WRONG, UNFINISHED = "it is missing", "it fails its checksum", "it is unfinished"
+
+
+class Fault(NamedTuple):
+    key: str  # from the lake's root
+    cause: str
+
+    def __str__(self) -> str:
+        is_plain = self.cause in (MISSING, WRONG, UNFINISHED) and LEDGER not in self.key
+        return f"{self.key} {self.cause.removeprefix('it ')}" if is_plain else f"{self.key} is damaged: {self.cause}"
+
+
+class Findings(dict[str, str]):
+    """The cause of each damaged key."""
+
+    def attempt(self, read: Callable[[], T]) -> T | None:
+        try:
+            return read()
+        except DamageError as error:
+            self.setdefault(error.key, error.cause)
+            return None
+
+    def check(self, group: Group, digests: dict[str, str], shard_size: int) -> None:
+        keys = [f"{group}/{key}" for key in digests]
+        for key, data, digest in zip(keys, group.lake.each(group.lake.read, keys), digests.values(), strict=True):
+            if data is None or not manifest.matches(data, digest, shard_size):
+                self.setdefault(key, MISSING if data is None else WRONG)
+
+    def within(self, group: Group) -> list[str]:
+        """The damaged keys of a group, relative to it."""
+        return [key.removeprefix(f"{group}/") for key in self if key.startswith(f"{group}/")]
+
+
+def find_faults(lake: Lake, cluster: Cluster) -> Findings:
+    found = Findings()
+    logged = [one for name in inputs.lists(lake) for one in _used(lake, name, found)]
+    if lake.read(f"{LEDGER}/{METADATA}") != LEDGER_METADATA:
+        found[f"{LEDGER}/{METADATA}"] = WRONG
+    for span in lake.spans():
+        groups, theirs = list(groups_of(lake, span)), [one for one in logged if one.span == span]
+        if groups and not is_node_sound(lake, span):
+            found[f"{span.node}/{METADATA}"] = "it is missing or wrong"
+        expected = {CBV if one.outcome == Outcome.CBV else RAW for one in theirs}
+        expected |= {RAW for group in groups if group.name != CBV}
+        for name in expected - {group.name for group in groups}:
+            found[f"{span.node}/{name}"] = MISSING
+        sets = {digest for one in theirs for digest in _digests_in(one)}
+        for group in groups:
+            sets |= _check_group(group, theirs, cluster, found)
+        for digest in sets:
+            if vectors.read_kept(lake, span, digest) is None:
+                found[vectors.kept_key(digest)] = "it is missing or fails its checksum"
+    is_explained = any(key.endswith(METADATA) and key.count("/") == 2 for key in found)
+    if not is_explained and lake.corrected_metadata():
+        found[METADATA] = "the root's consolidated metadata does not match the groups"
+    return found
+
+
+def _used(lake: Lake, name: str, found: Findings) -> Iterator[Input]:
+    listed = found.attempt(lambda: inputs.read_list(lake, name)) or ()
+    return (one for one in listed if one.outcome in (Outcome.STAR, Outcome.CBV))
+
+
+def _digests_in(one: Input) -> list[str]:
+    return [each.digest for _, each in vectors.in_file(one.detail, "").values()] if one.outcome == Outcome.CBV else []
+
+
+def _as_published(group: Group, found: Findings) -> Group:
+    """The group with its manifest, if that can be believed. Where it and zarr.json disagree, find which is wrong."""
+    if checked := found.attempt(group.checked):
+        return checked
+    if not (stored := group.stored_manifest()):
+        return group
+    listed, trial = members_of(group.lake.document()).get(str(group), {}), Findings()
+    if group.document() and listed.get("attributes") == group.attributes():
+        trial.check(group, {key: one for key, one in stored.digests.items() if not one.startswith("chunks")}, 1)
+    if not trial:
+        return replace(group, manifest=stored)
+    del found[f"{group}/{METADATA}"]
+    found[f"{group}/{MANIFEST}"] = "it belongs elsewhere"
+    return group
+
+
+def _check_group(group: Group, logged: list[Input], cluster: Cluster, found: Findings) -> set[str]:
+    """Returns the digests of the kept vectors that the group relies on."""
+    group = _as_published(group, found)
+    attributes = group.attributes()
+    if not attributes.get("complete") and not found.within(group):
+        if not attributes.get("outdated"):
+            found[str(group)] = UNFINISHED
+        if group.name != RAW and not runs.is_run(group.name):
+            return set()
+    if group.manifest:
+        small = {key: one for key, one in group.manifest.digests.items() if not _is_of_a_shard(key)}
+        found.check(group, small, 1)
+    if group.name == RAW:
+        listed = found.attempt(lambda: catalog.read(group))
+        _check_shards(group, listed.rows if listed else [], cluster, found)
+        unlogged = {row.source for row in listed.rows} - {one.source for one in logged} if listed else set()
+        if unlogged and attributes.get("complete") and not any(key.startswith(inputs.FOLDER) for key in found):
+            found[inputs.FOLDER] = f"it has lost the list that names {min(unlogged)}"
+    elif runs.is_run(group.name):
+        _check_shards(group, [], cluster, found)
+        return _check_run(group, found) if attributes.get("complete") else set()
+    elif "origin" in attributes and not found.within(group):
+        shown = found.attempt(lambda: vectors.describe(group)) or {}
+        return {one.digest for one in shown.values() if group.name == CBV and "sealed" in attributes}
+    return set()
+
+
+def _is_of_a_shard(key: str) -> bool:
+    name, _, rest = key.partition("/")
+    return key.startswith(RECEIPTS) or (name in schema.cubes(schema.RAW | schema.RESULT) and rest != METADATA)
+
+
+def _check_run(run: Group, found: Findings) -> set[str]:
+    if not (record := found.attempt(lambda: runs.load_existing(run))):
+        return set()
+    for key in (stars.channel_key(*pair) for pair in record.channels.items()):
+        found.attempt(partial(stars.read_channel, run, key))
+    shown = {one.digest for one in (Findings().attempt(lambda: vectors.describe(run.sibling(CBV))) or {}).values()}
+    return {one.digest for one in record.vectors.values()} - shown
+
+
+def _check_shards(group: Group, rows: list[Row], cluster: Cluster, found: Findings) -> None:
+    digests, size = (group.manifest.digests, group.manifest.shard_size) if group.manifest else ({}, 0)
+    if names := [key.removeprefix(f"{RECEIPTS}/").removesuffix(".npz") for key in digests if key.startswith(RECEIPTS)]:
+        plan = [Shard(group, int(name[:6]), size, size, name[7:]) for name in names]
+    elif not (plan := found.attempt(lambda: shards.saved_plan(group)) or []) and group.document():
+        found.setdefault(f"{group}/{shards.PLAN}", MISSING)
+    if not group.attributes().get("complete"):
+        unfinished = {shard.index for shard, _ in shards.unfinished(group, plan)}
+        plan = [shard for shard in plan if shard.index not in unfinished]
+    table = schema.RAW if group.name == RAW else schema.RESULT
+    tasks = []
+    for shard in plan:
+        keys = [f"{RECEIPTS}/{shard.receipt_name}", *map(shard.key, schema.cubes(table))]
+        expected = {key: digests[key] for key in keys if key in digests}
+        tasks.append((replace(shard, group=group.sibling(group.name)), rows[shard.rows], expected))
+    for _, theirs in cluster.map(f"{group} verify", check_shard, tasks, [shard.stars for shard in plan], "stars"):
+        found |= theirs
+
+
+def check_shard(task: tuple[Shard, list[Row], dict[str, str]]) -> Findings:
+    """A shard, with its rows if it is raw, and what the manifest says of it."""
+    shard, rows, digests = task
+    found, table = Findings(), schema.RAW if shard.group.name == RAW else schema.RESULT
+    if (receipt := found.attempt(shard.receipt)) is not None:
+        vouched = shard.digests(table, receipt)
+        digests = vouched | {key: one for key, one in digests.items() if one != manifest.SOUND}
+    found.check(shard.group, digests, shard.size)
+    if rows and all(RECEIPTS in key for key in found):
+        found.attempt(lambda: stars.read_shard(replace(shard, stars=len(rows)), rows))
+    return found

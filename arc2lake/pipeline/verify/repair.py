@@ -1,0 +1,194 @@
+"""Rebuild what is damaged from what is sound. Nothing sound is removed, and what needs the sources is left."""
+
+import json
+import logging
+import re
+from collections.abc import Callable
+from functools import partial
+
+from arc2lake.bridge import stars
+from arc2lake.errors import Arc2LakeError
+from arc2lake.lake import schema, shards, vectors
+from arc2lake.lake.arrays import read_array
+from arc2lake.lake.groups import CBV, RAW, RECEIPTS, Group, groups_of, mend_node
+from arc2lake.lake.ledger import catalog, inputs, manifest, records, runs
+from arc2lake.lake.ledger.catalog import Catalog, Row
+from arc2lake.lake.ledger.inputs import Input, Outcome
+from arc2lake.lake.ledger.lease import writing
+from arc2lake.lake.shards import Shard
+from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, group_document, members_of
+from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.correct import channels
+from arc2lake.pipeline.correct.command import compute
+from arc2lake.pipeline.correct.planning import Job, Plan
+from arc2lake.pipeline.ingest import cbvs, raw
+from arc2lake.pipeline.verify.faults import Findings
+from arc2lake.science.correction import METHOD_VERSION
+from arc2lake.settings import Selection
+from arc2lake.summary import Summary
+
+log = logging.getLogger("arc2lake")
+
+
+def repair(lake: Lake, found: Findings, cluster: Cluster) -> None:
+    lake.remove([key for key in found if key.startswith(f"{inputs.FOLDER}/")])
+    lake.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
+    for span in lake.spans():
+        # Runs are made from the raw cubes and the vectors, and derived vectors from their run.
+        groups = sorted(groups_of(lake, span), key=lambda group: (group.name not in (RAW, CBV), group.name))
+        if groups:
+            mend_node(lake, span)
+        for group in (group for group in groups if found.within(group)):
+            _try(group, _mend_metadata, found)
+        _mend_kept_vectors(Group(lake, span, CBV), found)
+        if f"{span.node}/{CBV}" in found:
+            _try(Group(lake, span, CBV), lambda group, _: _mend_vectors(group, []), found)
+        for group in (group for group in groups if found.within(group)):
+            _try(group, lambda group, found: _mend_contents(group, found.within(group), cluster), found)
+    lake.remove([key for key in found if key.startswith(vectors.KEPT)])  # so that the next ingest reads their file
+    if any(key.startswith(inputs.FOLDER) for key in found):
+        _mend_log(lake)
+    lake.consolidate()
+
+
+def _try(group: Group, mend: Callable[[Group, Findings], None], found: Findings) -> None:
+    with writing(group) as held:
+        try:
+            mend(held, found)
+        except Arc2LakeError as error:
+            log.warning("%s cannot be mended yet: %s", group, str(error).split(" Run `arc2lake verify")[0])
+
+
+def _mend_metadata(group: Group, found: Findings) -> None:
+    """A group's zarr.json has a copy in its manifest or the root's, and each array's has one in the group's."""
+    if METADATA in found.within(group):
+        stored, listed = group.stored_manifest(), members_of(group.lake.document())
+        arrays = {path.rsplit("/", 1)[1]: one for path, one in listed.items() if path.startswith(f"{group}/")}
+        if not stored and str(group) not in listed:
+            return
+        group.write_document(stored.document if stored else group_document(listed[str(group)]["attributes"], arrays))
+        del found[f"{group}/{METADATA}"]
+    copies = {
+        f"{name}/{METADATA}": json.dumps(one, indent=2).encode() for name, one in members_of(group.document()).items()
+    }
+    expected = (Findings().attempt(group.checked) or group).manifest
+    for key, data in (copies | {f"{LEDGER}/{METADATA}": LEDGER_METADATA}).items():
+        if key in found.within(group) and expected and manifest.matches(data, expected.digests[key], 1):
+            group.write(key, data)
+            del found[f"{group}/{key}"]
+
+
+def _mend_contents(group: Group, damaged: list[str], cluster: Cluster) -> None:
+    if group.name == RAW:
+        _mend_raw(group, damaged)
+    elif group.name == CBV:
+        _mend_vectors(group, damaged)
+    elif runs.is_run(group.name):
+        _mend_run(group, damaged, cluster)
+    elif group.name.endswith(".cbv"):
+        run = group.sibling(group.name.removesuffix(".cbv"))
+        channels.publish_derived(run, runs.load_existing(run.checked()).channels)
+    else:
+        group.withdraw()
+        raise Arc2LakeError("run its `arc2lake inject` again")
+
+
+def _shards_among(damaged: list[str], table: schema.Table) -> set[int]:
+    places = (re.fullmatch(r"([\w*]+)/c/(\d+)/0", key) for key in damaged)
+    return {int(place[2]) for place in places if place and place[1] in ("*", *schema.cubes(table))}
+
+
+def _receipts_among(damaged: list[str]) -> set[int]:
+    return {int(key.removeprefix(f"{RECEIPTS}/")[:6]) for key in damaged if key.startswith(RECEIPTS)}
+
+
+def _mend_raw(group: Group, damaged: list[str]) -> None:
+    lost = _shards_among(damaged, schema.RAW)
+    raw.note_lost(group, lost)
+    if len(damaged) > sum(bool(_shards_among([key], schema.RAW)) for key in damaged):
+        listed = _catalog_from_arrays(group.checked()) if catalog.CATALOG in damaged else catalog.read(group)
+        if not listed or not group.attributes().get("complete"):
+            raise Arc2LakeError("run its ingest again")
+        for shard in (shard for shard in listed.shards(group) if shard.index in _receipts_among(damaged)):
+            if shard.index in lost:  # an ingest will write both again
+                key = f"{RECEIPTS}/{shard.receipt_name}"
+                group.write(
+                    key, records.encode_arrays(key, {"digests": [manifest.UNKNOWN] * len(schema.cubes(schema.RAW))})
+                )
+                continue
+            cubes = shard.read(schema.RAW)
+            catalog.check_rows(group, enumerate(listed.rows[shard.rows], shard.rows.start), cubes, shard.size)
+            shard.write(schema.RAW, cubes, [])
+        raw.seal(group, listed)
+
+
+def _catalog_from_arrays(group: Group) -> Catalog:
+    assert group.manifest
+    columns = {name: read_array(group, name).tolist() for name in Row._fields if name in schema.RAW}
+    size, count, checksums = group.manifest.shard_size, len(columns["target"]), list[int]()
+    for index, start in enumerate(range(0, count, size)):
+        cubes = Shard(group, index, size, min(size, count - start), "").read(schema.RAW)
+        checksums += [catalog.row_checksum(cubes, at) for at in range(len(cubes["time"]))]
+    logged = (one for found in inputs.latest(group.lake, outcomes=[Outcome.STAR]).values() for one in found)
+    files = {one.target: (one.source, one.member) for one in logged if one.span == group.span}
+    rows = zip(*columns.values(), checksums, strict=True)
+    return Catalog([Row._make([*row, *files.get(row[0], ("unknown", "")), None]) for row in rows], size)
+
+
+def _mend_log(lake: Lake) -> None:
+    """List the stars that no list names, with a stamp that has the next ingest read their files again."""
+    known, entries = inputs.latest(lake), []
+    for span in lake.spans():
+        listed = Findings().attempt(partial(catalog.load, Group(lake, span, RAW)))
+        for row in (row for row in listed.rows if row.source not in known) if listed else ():
+            entries.append(Input(row.source, row.member, "unknown", Outcome.STAR, "", span, row.channel, row.target))
+    if entries:
+        inputs.append(lake, entries)
+
+
+def _mend_kept_vectors(group: Group, found: Findings) -> None:
+    for channel, one in (Findings().attempt(lambda: vectors.describe(group)) or {}).items():
+        key = vectors.kept_key(one.digest)
+        values = Findings().attempt(partial(vectors.read, group, channel, one.digest)) if key in found else None
+        if values is not None:
+            vectors.keep(group.lake, values)
+            del found[key]
+
+
+def _mend_vectors(group: Group, damaged: list[str]) -> None:
+    logged = inputs.latest(group.lake, outcomes=[Outcome.CBV]).values()
+    files = [one for found in logged for one in found if one.span == group.span]
+    if not group.exists():
+        sets = cbvs.choose(files, (), Summary(""))
+    elif vectors.DESCRIPTION not in damaged:
+        sets = vectors.read_description(group)
+    else:
+        checked, sets = group.checked(), {}
+        origins = {
+            each.digest: each.origin for one in files for _, each in vectors.in_file(one.detail, one.file).values()
+        }
+        columns = (read_array(checked, name) for name in ("channel", "vectors", "data_release"))
+        for channel, values, release in zip(*columns, strict=True):
+            digest = vectors.keep(group.lake, vectors.trimmed(values))
+            sets[int(channel)] = vectors.VectorSet(digest, int(release), origins.get(digest, "unknown"))
+    if not sets:
+        raise Arc2LakeError("ingest its CBV file again")
+    cbvs.publish(group, sets)
+
+
+def _mend_run(group: Group, damaged: list[str], cluster: Cluster) -> None:
+    if runs.method_of(group.attributes()) != METHOD_VERSION:
+        raise Arc2LakeError("its method is not this one, so it can only be made again, with --overwrite")
+    channel_records = [key for key in damaged if key.startswith(stars.CHANNELS)]
+    redo = _shards_among(damaged, schema.RESULT) | _receipts_among(damaged)
+    record = None if runs.RECORD in damaged else runs.load(group)
+    plan = record and Plan.make(group, Job(group.name, record.settings, Selection(targets=record.targets), False))
+    is_current = plan and plan.attributes["fingerprint"] == group.attributes().get("fingerprint")
+    if not plan or not is_current or not group.attributes().get("complete"):
+        group.withdraw()
+        receipts = [name for index, names in shards.receipts(group).items() if index in redo for name in names]
+        group.remove([key for key in damaged if key.startswith(LEDGER)] + [f"{RECEIPTS}/{name}" for name in receipts])
+        raise Arc2LakeError("run its command again")
+    group.remove(channel_records)
+    shards.save_plan(group, plan.shards)
+    compute(plan, cluster, Summary(""), redo)

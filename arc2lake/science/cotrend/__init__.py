@@ -1,0 +1,1 @@
+"""Section 3 of the paper: basis vectors, and the fits of them."""

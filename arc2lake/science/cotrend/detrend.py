@@ -1,0 +1,156 @@
+"""Fit a star's CBVs for every K, and choose among the fits (section 3 of the paper)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.science.cotrend import variational
+from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, take, total
+from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.ranks import median, robust_scale
+
+SCATTER_TOLERANCE = 1.1
+
+
+class Fits(NamedTuple):
+    """Row K − 1 is the fit of the first K of M vectors, in flux units, and is zero beyond K."""
+
+    weights: Floats  # (M, M)
+    covariances: Floats  # (M, M, M)
+
+
+def columns(vectors: Floats, cadence: Ints) -> Floats:
+    """vectors[:, cadence], with each vector's values side by side in memory."""
+    return np.array([take(vector, cadence) for vector in vectors])
+
+
+@kernel
+def gram_and_sums(vectors: Floats) -> tuple[Floats, Floats]:
+    count = vectors.shape[0]
+    gram, sums = np.empty((count, count)), np.empty(count)
+    for i in range(count):
+        sums[i] = total(vectors[i])
+        for j in range(i + 1):
+            gram[i, j] = gram[j, i] = dot(vectors[i], vectors[j])
+    return gram, sums
+
+
+class Design(NamedTuple):
+    """A channel's vectors on one set of cadences. Stars with the same gaps share it."""
+
+    vectors: Floats  # (M, n)
+    gram: Floats  # (M, M)
+    sums: Floats  # (M,)
+
+    @classmethod
+    def of(cls, vectors: Floats, cadence: Ints) -> "Design":
+        packed = columns(vectors, cadence)
+        return cls(packed, *gram_and_sums(packed))
+
+
+@kernel
+def _pull(vectors: Floats, flux: Floats) -> tuple[Floats, float]:
+    """Xᵀy and the standard deviation of y, where y is `flux` less its mean."""
+    mean, centred, pull = total(flux) / flux.size, np.empty(flux.size), np.empty(vectors.shape[0])
+    for i in range(flux.size):
+        centred[i] = flux[i] - mean
+    for k in range(pull.size):
+        pull[k] = dot(vectors[k], centred)
+    return pull, np.sqrt(dot(centred, centred) / flux.size)
+
+
+def fit_alone(design: Design, flux: Floats) -> Fits:
+    """The paper's fits to `flux` (n,)."""
+    pull, deviation = _pull(design.vectors, flux)
+    return Fits(*variational.fit_nested(design.gram, design.sums, pull, flux.size, deviation))
+
+
+def nest(design: Design, weights: Floats, covariance: Floats) -> Fits:
+    """From one fit of all M vectors, the nearest model that uses only the first K, for each K."""
+    centred_gram = design.gram - np.outer(design.sums, design.sums) / design.vectors.shape[1]
+    return Fits(*_project(centred_gram, weights, covariance))
+
+
+@kernel
+def _project(gram: Floats, weights: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    most = weights.size
+    nested, covariances = np.zeros((most, most)), np.zeros((most, most, most))
+    mapping, carried = np.empty((most, most)), np.empty(most)
+    for k in range(1, most + 1):
+        inverse = gram[:k, :k].copy()
+        variational.invert(inverse)
+        for i in range(k):
+            for j in range(most):
+                mapping[i, j] = 1.0 * (i == j) if j < k else dot(inverse[i], gram[j])
+        for i in range(k):
+            nested[k - 1, i] = dot(weights, mapping[i])
+            for j in range(most):
+                carried[j] = dot(mapping[i], covariance[j])
+            for j in range(k):
+                covariances[k - 1, i, j] = dot(carried, mapping[j])
+    return nested, covariances
+
+
+@kernel
+def residuals(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
+    """`flux` less the model of each row of `weights`, (rows, n)."""
+    curves = np.empty((weights.shape[0], flux.size))
+    for row in range(weights.shape[0]):
+        curve = curves[row]
+        last = vectors.shape[0] - 1
+        while last and weights[row, last] == 0.0:
+            last -= 1
+        for k in range(0, last + 1, 4):  # four vectors to a pass; beyond the last, it stands in with no weight
+            a, b, c, d = vectors[k], vectors[min(k + 1, last)], vectors[min(k + 2, last)], vectors[min(k + 3, last)]
+            wa, wb = weights[row, k], weights[row, k + 1] if k + 1 <= last else 0.0
+            wc, wd = weights[row, k + 2] if k + 2 <= last else 0.0, weights[row, k + 3] if k + 3 <= last else 0.0
+            if k:
+                for i in range(curve.size):
+                    curve[i] -= wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
+            else:
+                for i in range(curve.size):
+                    curve[i] = flux[i] - (wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i])
+    return curves
+
+
+@kernel
+def with_model_error(errors: Floats, vectors: Floats, means: Floats, covariance: Floats) -> Floats:
+    """√(errors² + xᵀ C x) at each cadence (N,), with x the vectors less their `means`, since the level is restored."""
+    variance, mixed = np.empty(errors.size), np.empty(errors.size)
+    for i in range(errors.size):
+        variance[i] = errors[i] ** 2
+    for k in range(covariance.shape[0]):
+        vector, own = vectors[k], covariance[k, k]
+        mean, offset = means[k], 2.0 * dot(means[:k], covariance[k]) + own * means[k]
+        for i in range(errors.size):
+            mixed[i] = own * vector[i] - offset
+        for j in range(k):
+            add_scaled(mixed, 2.0 * covariance[k, j], vectors[j])
+        for i in range(errors.size):
+            variance[i] += (vector[i] - mean) * mixed[i]
+    for i in range(errors.size):
+        variance[i] = np.sqrt(variance[i])
+    return variance
+
+
+@kernel
+def plateau(ranges: Floats, most: int) -> int:
+    """The smallest K at which R(K) has stopped falling, of K = 1 … most. R stays level beyond the last vector."""
+    padded, offsets = np.empty(most), np.empty(most)
+    for k in range(most):
+        padded[k] = ranges[min(k, ranges.size - 1)]
+    centre = median(padded)
+    for k in range(most):
+        offsets[k] = padded[k] - centre
+    spread = robust_scale(offsets)
+    for k in range(most):
+        if padded[k] < centre + 3 * spread if spread > 0 else padded[k] == centre:
+            return k + 1
+    return 1
+
+
+def without_added_noise(count: int, scatters: Floats, scatter_before: float) -> int:
+    """`count`, lowered until the fit raises σ by no more than a tenth, or to 1."""
+    while count > 1 and scatters[count - 1] > SCATTER_TOLERANCE * scatter_before:
+        count -= 1
+    return count

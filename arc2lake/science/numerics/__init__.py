@@ -1,0 +1,1 @@
+"""Arrays, ranks and numba: the numerical pieces that the kernels share."""

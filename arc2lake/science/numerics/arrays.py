@@ -1,0 +1,85 @@
+"""Array types, and the small numerical pieces that the kernels share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arc2lake.science.numerics.compiled import inlined, kernel
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+
+
+@kernel
+def total(values: Floats) -> float:
+    running = 0.0
+    for i in range(values.size):
+        running += values[i]
+    return running
+
+
+@kernel
+def take(values: Floats, cadence: Ints) -> Floats:
+    """values[cadence] as float64."""
+    taken = np.empty(cadence.size)
+    for i in range(cadence.size):
+        taken[i] = values[np.uint64(cadence[i])]  # unsigned, which spares the test for a negative index
+    return taken
+
+
+@kernel
+def take_where(values: Floats, chosen: Flags) -> Floats:
+    """values[chosen] as float64."""
+    taken, count = np.empty(values.size), np.uint64(0)
+    for i in range(values.size):
+        taken[count] = values[i]
+        count += np.uint64(chosen[i])
+    return taken[:count]
+
+
+@inlined
+def dot(left: Floats, right: Floats) -> float:
+    """Σ left·right over `left`'s length. Unlike BLAS, it sums in an order that threads do not change."""
+    running = 0.0
+    for i in range(left.size):
+        running += left[i] * right[i]
+    return running
+
+
+@inlined
+def add_scaled(out: Floats, scale: float, values: Floats) -> None:
+    """out += scale · values, over `out`'s length."""
+    for i in range(out.size):
+        out[i] += scale * values[i]
+
+
+@kernel
+def product(left: Floats, right: Floats) -> Floats:
+    """left @ right, in an order that threads do not change. Zeros in `left` cost nothing."""
+    out = np.zeros((left.shape[0], right.shape[1]))
+    for i in range(left.shape[0]):
+        for k in range(left.shape[1]):
+            if left[i, k] != 0.0:
+                add_scaled(out[i], left[i, k], right[k])
+    return out
+
+
+@inlined
+def subtract_outer(matrix: Floats, column: Floats, weight: float) -> None:
+    """matrix −= column columnᵀ / weight. With column = P t and weight = tᵀP t, this marginalises t out of P."""
+    for i in range(column.size):
+        if column[i] != 0.0:
+            add_scaled(matrix[i], -column[i] / weight, column)
+
+
+@kernel
+def widen(flags: Flags, before: int, after: int) -> Flags:
+    """`flags`, with `before` and `after` more cadences set around each set one."""
+    wide = np.zeros(flags.size, np.bool_)
+    for shift in range(-min(before, flags.size), min(after, flags.size) + 1):
+        source, out = flags[max(0, -shift) :], wide[max(0, shift) :]
+        for i in range(flags.size - abs(shift)):
+            out[i] |= source[i]
+    return wide

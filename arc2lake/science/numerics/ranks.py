@@ -1,0 +1,102 @@
+"""Medians and percentiles, some thirty of which are needed for each star.
+
+A histogram finds the few values near each rank, and only those are put in order. This takes a fifth
+of the time of NumPy's partition, and gives the same numbers. Values must not be NaN.
+"""
+
+import numpy as np
+
+from arc2lake.science.numerics.arrays import Floats, Ints
+from arc2lake.science.numerics.compiled import kernel
+
+MAD_TO_SIGMA = 1.48
+_BUCKETS = 512
+_SAMPLES = 32
+
+
+@kernel
+def _select(values: Floats, rank: int) -> float:
+    """Hoare's selection, in place."""
+    low, high = 0, values.size - 1
+    while low < high:
+        pivot, i, j = values[(low + high) // 2], low, high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while values[j] > pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        if rank <= j:
+            high = j
+        elif rank >= i:
+            low = i
+        else:
+            break
+    return values[rank]
+
+
+@kernel
+def order_statistics(values: Floats, ranks: Ints) -> Floats:
+    """sorted(values)[ranks]."""
+    low = high = values[0]
+    for i in range(0, values.size, max(1, values.size // _SAMPLES)):
+        low, high = min(low, values[i]), max(high, values[i])
+    scale = 0.75 * _BUCKETS / (high - low) if high > low else 0.0
+    bucket, below = np.empty(values.size, np.uint16), np.zeros(_BUCKETS + 1, np.int32)
+    for i in range(values.size):
+        place = (values[i] - low) * scale + 0.125 * _BUCKETS
+        bucket[i] = np.int32(min(place, _BUCKETS - 1.0) if place > 0.0 else 0.0)
+    for i in range(values.size):
+        below[bucket[i] + 1] += 1
+    for b in range(_BUCKETS):
+        below[b + 1] += below[b]
+    members: Floats = np.empty(0)
+    found, gathered = np.empty(ranks.size), -1
+    for r in range(ranks.size):
+        wanted = 0
+        while below[wanted + 1] <= ranks[r]:
+            wanted += 1
+        if wanted != gathered:
+            members, gathered = _members(values, bucket, wanted, below[wanted + 1] - below[wanted]), wanted
+        found[r] = _select(members, ranks[r] - below[wanted])
+    return found
+
+
+@kernel
+def _members(values: Floats, bucket: Ints, wanted: int, count: int) -> Floats:
+    members, filled, label = np.empty(count), 0, np.uint16(wanted)
+    for start in range(0, values.size, 64):
+        block, hits = bucket[start : start + 64], False
+        for i in range(block.size):  # vector instructions pass over most blocks at once
+            hits |= block[i] == label
+        for i in range(block.size * hits):
+            if block[i] == label:
+                members[filled] = values[start + i]
+                filled += 1
+    return members
+
+
+@kernel
+def median_of_largest(values: Floats, count: int) -> float:
+    """NaN if `count` is 0."""
+    if not count:
+        return np.nan
+    left_out = values.size - count
+    middle = order_statistics(values, np.array((left_out + (count - 1) // 2, left_out + count // 2)))
+    return 0.5 * (middle[0] + middle[1])
+
+
+@kernel
+def median(values: Floats) -> float:
+    return median_of_largest(values, values.size)
+
+
+@kernel
+def robust_scale(values: Floats) -> float:
+    """The standard deviation of zero-centred values, from their median size."""
+    sizes = np.empty(values.size)
+    for i in range(values.size):
+        sizes[i] = abs(values[i])
+    return MAD_TO_SIGMA * median(sizes)

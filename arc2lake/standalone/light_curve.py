@@ -1,0 +1,178 @@
+"""Correct one light curve, with no lake and no cluster."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from arc2lake.bridge import results
+from arc2lake.codes import Status
+from arc2lake.errors import UsageError
+from arc2lake.lake import schema
+from arc2lake.missions import KEPLER
+from arc2lake.missions.kepler import CADENCE_DAYS
+from arc2lake.science.channel import channel_from
+from arc2lake.science.correction import Correction, Method
+from arc2lake.science.star import Star
+from arc2lake.settings import BY_POSITION, Settings, instance, whole
+from arc2lake.standalone import given
+
+MOST_CADENCES = 200_000
+LONGEST_QUARTER = max(len(quarter.cadences) for quarter in KEPLER.spans)
+PLAUSIBLE_BKJD = (50, 4000)
+MOST_SHARE = 1.5  # the mission's crowding keywords can be a little over 1
+
+
+def correct_light_curve(
+    flux: ArrayLike,
+    cbvs: ArrayLike | None = None,
+    *,
+    time: ArrayLike | None = None,
+    cadence: ArrayLike | None = None,
+    flux_err: ArrayLike | None = None,
+    quality: ArrayLike | None = None,
+    crowdsap: float | None = None,
+    flfrcsap: float | None = None,
+    target: int = 0,
+    settings: Settings | None = None,
+) -> xr.Dataset:
+    """Correct one quarter of one star. The result has the lake's variables, and one row for each row of `flux`.
+
+    Args:
+        flux: SAP flux (N,), in which missing values are NaN or masked. Or a lightkurve LightCurve, which then gives
+            the other arguments too.
+        cbvs: Basis vectors (M, N) on the same rows; or lightkurve's CBVs, or any table with VECTOR_n columns, which
+            is joined on CADENCENO. Without them, only jumps are corrected.
+        time: BKJD or BJD (N,), or a Time.
+        cadence: Cadence numbers (N,). Without them, gaps are found from `time`; without either, rows are consecutive.
+            The result's `cadence` and `event_cadence` then count from the first row.
+        flux_err, quality: SAP_FLUX_ERR and SAP_QUALITY (N,).
+        crowdsap, flfrcsap: The header's crowding keywords; 1 if not given.
+        target: The KIC number, if the settings have masks for particular stars.
+        settings: As for `correct`, but with no ensemble to learn from.
+    """
+    settings = Settings(detrend=cbvs is not None) if settings is None else instance(settings, Settings, "settings")
+    named = {"time": time, "cadence": cadence, "flux_err": flux_err, "quality": quality}
+    stated = named | {"crowdsap": crowdsap, "flfrcsap": flfrcsap, "target": whole(target, "target") or None}
+    known: dict[str, Any] = given.from_light_curve(flux) if given.is_light_curve(flux) else {"flux": flux}
+    known |= {name: value for name, value in stated.items() if value is not None}
+
+    columns = _columns(known)
+    numbers = _cadence_numbers(columns, known)
+    places = numbers - numbers[0]
+    star = _star(known, {name: _on_grid(values, places) for name, values in columns.items()}, int(numbers[0]))
+    _check(settings, star, known, has_cbvs=cbvs is not None)
+    channel = None
+    if settings.detrend:
+        vectors = given.vectors(cbvs, numbers if "cadence" in known else None, known.get("channel"))
+        if vectors.ndim != 2 or vectors.shape[1] != places.size:
+            raise UsageError(
+                f"cbvs has shape {vectors.shape}, but its last axis must match the {places.size} rows of flux"
+            )
+        channel = channel_from(_on_grid(vectors, places), settings.vectors, CADENCE_DAYS)
+
+    has_level = _has_level(star)
+    result = Method(settings.for_stars([star])).correct(star, channel)
+    if result.status != Status.OK:
+        warnings.warn(f"the light curve has no corrected flux: {result.status.name.lower()}", stacklevel=2)
+    dataset = _as_dataset(star, result, numbers, columns["time"], settings.vectors)
+    if not has_level:
+        warnings.warn("the flux is centred on zero, so its metrics in ppm are NaN", stacklevel=2)
+        dataset = dataset.assign({name: one.where(False) for name, one in dataset.items() if one.units == "ppm"})
+    if "cadence" not in known:
+        for name in ("cadence", "event_cadence"):
+            dataset[name].attrs["long_name"] = "cadences since the first row; not CADENCENO"
+    return dataset
+
+
+def _columns(known: dict[str, Any]) -> dict[str, np.ndarray]:
+    flux = given.floats(known["flux"], "flux")
+    if flux.ndim != 1 or not flux.size:
+        raise UsageError(f"flux must be one curve, not an array of shape {flux.shape}")
+    columns = {"flux": flux}
+    for name in ("time", "cadence", "flux_err", "quality", "pdc"):
+        values = known.get(name, np.full(flux.size, np.nan))
+        columns[name] = given.bkjd(values) if name == "time" else given.floats(values, name)
+        if columns[name].shape != flux.shape:
+            raise UsageError(f"{name} has shape {columns[name].shape}, but must match the {flux.size} rows of flux")
+    return columns
+
+
+def _cadence_numbers(columns: dict[str, np.ndarray], known: dict[str, Any]) -> np.ndarray:
+    stated = np.nan_to_num(columns["cadence"]).astype(int) if "cadence" in known else None
+    given.check_clock(columns["time"], stated)
+    numbers = given.cadences_from(columns["time"]) if stated is None else stated
+    if (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
+        raise UsageError("the rows must be long cadences of one quarter, in order and each once")
+    if numbers[-1] - numbers[0] > LONGEST_QUARTER:
+        warnings.warn("the light curve is longer than any quarter, but is taken for one, at long cadence", stacklevel=3)
+    return numbers
+
+
+def _on_grid(array: np.ndarray, places: np.ndarray) -> np.ndarray:
+    grid = np.full((*array.shape[:-1], places[-1] + 1), np.nan)
+    grid[..., places] = array
+    return grid
+
+
+def _star(known: dict[str, Any], grids: dict[str, np.ndarray], first_cadence: int) -> Star:
+    crowdsap, flfrcsap = (_share(known.get(name, 1.0), name) for name in ("crowdsap", "flfrcsap"))
+    time = grids["time"] if "time" in known else np.arange(grids["time"].size) * CADENCE_DAYS
+    curves = time, grids["flux"], grids["flux_err"], grids["pdc"], np.nan_to_num(grids["quality"]).astype("int32")
+    traits = math.nan, known.get("ra", math.nan), known.get("dec", math.nan)
+    return Star(known.get("target", 0), first_cadence, CADENCE_DAYS, KEPLER.upsets, *curves, crowdsap, flfrcsap, traits)
+
+
+def _share(value: Any, name: str) -> float:
+    share = given.floats(value, name)
+    if share.size != 1 or share < 0 or share > MOST_SHARE:
+        raise UsageError(f"{name} must be a share between 0 and 1, not {value!r:.40}")
+    return share.item() if share > 0 else 1.0
+
+
+def _has_level(star: Star) -> bool:
+    """Whether the median is something to divide by. Without one, crowding cannot be corrected either."""
+    flux = star.flux[np.isfinite(star.flux)]
+    if not flux.size or not np.quantile(flux, 0.1) < 0 < np.quantile(flux, 0.9):
+        return True
+    if (star.crowdsap, star.flfrcsap) != (1, 1):
+        raise UsageError("the flux is centred on zero, so crowding cannot be corrected: pass it with its own level")
+    return False
+
+
+def _as_dataset(star: Star, result: Correction, numbers: np.ndarray, time: np.ndarray, vectors: int) -> xr.Dataset:
+    variables: dict[str, Any] = {}
+    for name, variable in schema.PER_STAR.items():
+        data = np.asarray(getattr(result, name))
+        data = data[numbers - numbers[0]] if variable.dims == schema.CUBE else data
+        variables[name] = variable.dims[1:], data, variable.attributes
+    events = results.event_table(results.event_rows(star, result.events))
+    variables |= {name: (variable.dims, events[name], variable.attributes) for name, variable in schema.EVENTS.items()}
+    return xr.Dataset(variables, {"cadence": numbers, "time": ("cadence", time), **results.axes(vectors)})
+
+
+def _check(settings: Settings, star: Star, known: dict[str, Any], *, has_cbvs: bool) -> None:
+    """A setting that could not take effect must not be dropped in silence."""
+    if settings.uses_ensemble:
+        raise UsageError("an ensemble prior and derived CBVs need a lake of stars")
+    targets = {mask.target for masks in (settings.ephemerides, settings.exclude) for mask in masks}
+    is_bkjd = "time" not in known or ((star.time > PLAUSIBLE_BKJD[0]) & (star.time < PLAUSIBLE_BKJD[1])).any()
+    starts_at_zero = "time" in known and (np.abs(star.time) < 1).any()
+    needs = {
+        "detrending needs cbvs": settings.detrend and not has_cbvs,
+        "ephemerides need time": settings.ephemerides and "time" not in known,
+        "ephemerides need time in BKJD or full BJD, not MJD or days from the start": settings.ephemerides
+        and (starts_at_zero or not is_bkjd),
+        "excluded ranges need cadence": settings.exclude and "cadence" not in known,
+        "a quality mask needs quality": settings.quality_mask and "quality" not in known,
+        "masks for particular stars need target": not star.target and targets - {0},
+        "ephemerides by position need a LightCurve with RA_OBJ and DEC_OBJ": BY_POSITION in targets
+        and "ra" not in known,
+    }
+    if unmet := [need for need, is_unmet in needs.items() if is_unmet]:
+        raise UsageError("; ".join(unmet))
+    if skipped := settings.skipped_rows_of([star]):
+        warnings.warn(f"not masked, because its row of the table was skipped: {skipped[0]}", stacklevel=3)

@@ -1,0 +1,87 @@
+"""What a command did, for programs and for people."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from arc2lake.errors import listing
+
+MOST_NAMED = 20
+
+
+@dataclass
+class Summary:
+    """What `ingest`, `correct`, `run` or `demo` did. `str()` gives the command's closing lines.
+
+    Attributes:
+        lake: The lake's path or URL.
+        added: Light curves that got a new row.
+        replaced: Light curves that replaced an older or lower release of themselves.
+        unchanged: Light curves that the lake already had.
+        duplicates: Why each file that gave a star a second time was passed over, by file.
+        not_observed: Stars that the archive does not have in a quarter that was asked for.
+        unselected: Light curves outside the selection.
+        skipped: Counts of other products, by kind.
+        rejected: Causes, by file.
+        corrected: Light curves computed by this call.
+        reused: Light curves whose results were already there.
+        failed: Counts of light curves that could not be corrected, by status.
+        notes: Anything else worth reading.
+    """
+
+    lake: str
+    added: int = 0
+    replaced: int = 0
+    unchanged: int = 0
+    duplicates: dict[str, str] = field(default_factory=dict)
+    not_observed: int = 0
+    unselected: int = 0
+    skipped: Counter[str] = field(default_factory=Counter)
+    rejected: dict[str, str] = field(default_factory=dict)
+    corrected: int = 0
+    reused: int = 0
+    failed: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def ok(self) -> bool:
+        """No input was rejected and no star failed."""
+        return not self.rejected and not self.failed
+
+    def __str__(self) -> str:
+        lines = [f"Lake: {self.lake}"]
+        ingested = {
+            "added": self.added,
+            "replaced": self.replaced,
+            "already there": self.unchanged,
+            "not selected": self.unselected,
+            "not observed": self.not_observed,
+        }
+        if any(ingested.values()):
+            lines.append(f"Light curves: {counted(ingested)}")
+        lines += set_aside(self.skipped, self.duplicates, self.rejected)
+        if self.corrected or self.reused:
+            lines.append(f"Correction: {counted({'computed': self.corrected, 'already done': self.reused})}")
+        if self.failed:
+            lines.append(f"Failed: {counted(self.failed)}")
+        return "\n".join(lines + self.notes)
+
+
+def counted(counts: dict[str, int]) -> str:
+    return listing((f"{count:,} {what}" for what, count in counts.items() if count), len(counts))
+
+
+def set_aside(skipped: dict[str, int], duplicates: dict[str, str], rejected: dict[str, str]) -> list[str]:
+    lines = [f"Skipped: {counted(skipped)}"] if any(skipped.values()) else []
+    return lines + named("Duplicates passed over", duplicates) + named("Rejected", rejected)
+
+
+def named(heading: str, reasons: dict[str, str]) -> list[str]:
+    lines = [f"  {printable(file)}: {printable(reason)}" for file, reason in sorted(reasons.items())[:MOST_NAMED]]
+    if len(reasons) > MOST_NAMED:
+        lines.append(f"  and {len(reasons) - MOST_NAMED:,} more: see `arc2lake status --json`")
+    return [f"{heading}: {len(reasons):,}", *lines] if reasons else []
+
+
+def printable(text: str) -> str:
+    """File names can hold control characters, and bytes that are no text at all."""
+    return text if text.isprintable() else ascii(text)[1:-1]

@@ -1,0 +1,352 @@
+"""Each fast kernel against its slow, obvious form, on seeded random input."""
+
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import minimize
+from scipy.signal import lfilter
+
+import arc2lake
+from arc2lake.science import metrics, scores
+from arc2lake.science.cotrend import detrend, ensemble, variational
+from arc2lake.science.jumps import dropout, gp, lookalikes, models, noise, search
+from arc2lake.science.jumps.events import Shape
+from arc2lake.science.numerics import arrays, ranks
+from tests.science import oracles
+
+PER_HOUR = 2.039
+
+
+@pytest.fixture(params=range(5))
+def rng(request):
+    return np.random.default_rng(request.param)
+
+
+def gappy(rng, size):
+    """Cadences with single holes and one long gap."""
+    kept = rng.random(size) > 0.05
+    gap = rng.integers(10, size // 2)
+    kept[gap : gap + size // 8] = False
+    return np.flatnonzero(kept)
+
+
+def test_order_statistics_equal_sorting(rng):
+    for size in (1, 2, 3, 64, 65, 1000, 4768):
+        spiky = np.where(rng.random(size) < 0.02, 1e30, 1.0) * rng.normal(size=size)
+        for values in (rng.normal(size=size), rng.integers(3, size=size) * 1.0, np.full(size, -2.0), spiky):
+            wanted = np.sort(rng.integers(size, size=4))
+            assert_array_equal(ranks.order_statistics(values, wanted), np.sort(values)[wanted])
+            assert ranks.median(values) == np.median(values)
+    assert np.isnan(ranks.median(np.empty(0)))
+
+
+def test_take_and_widen(rng):
+    cadence, values, flags = gappy(rng, 500), rng.normal(size=500), rng.random(500) < 0.02
+    assert_array_equal(arrays.take(values, cadence), values[cadence])
+    assert_array_equal(arrays.take_where(values, flags), values[flags])
+    assert_array_equal(arrays.widen(flags, 1, 3), [flags[max(0, i - 3) : i + 2].any() for i in range(500)])
+
+
+def test_gp_likelihood_equals_dense_cholesky(rng):
+    cadence = gappy(rng, 200)
+    flux, variance, length = (
+        rng.normal(size=cadence.size).cumsum(),
+        10 ** rng.uniform(-2, 4, 6),
+        10 ** rng.uniform(0, 3, 6),
+    )
+    misfit, log_det = gp.likelihood_terms(cadence, flux, variance, length)
+    dense = [
+        oracles.gp_log_likelihood(cadence, flux, a2**0.5, scale, 1) for a2, scale in zip(variance, length, strict=True)
+    ]
+    assert_allclose(-0.5 * (misfit + log_det + flux.size * np.log(2 * np.pi)), dense, rtol=1e-9)
+
+
+def test_breakpoint_scan_equals_dense_cholesky(rng):
+    cadence = gappy(rng, 150)
+    flux, kernel = rng.normal(size=cadence.size) + 6.0 * (cadence > 100), 10 ** rng.uniform([0, 0.5, -0.5], [1, 3, 0.3])
+    dense = np.array([oracles.gp_log_likelihood(cadence, flux, *kernel, at) for at in range(flux.size)])
+    assert_allclose(gp.breakpoint_ratio(cadence, flux, *kernel), dense - dense[0], atol=1e-7)
+
+
+def test_gp_hyperparameters_are_near_the_maximum(rng):
+    cadence = np.arange(300)
+    flux = lfilter([1], [1, -0.95], rng.normal(size=300)) + rng.normal(size=300)
+    found = gp.fit_hyperparameters(cadence, flux)
+
+    def cost(logs):
+        return -oracles.gp_log_likelihood(cadence, flux, *np.exp(logs))
+
+    assert cost(np.log(found)) < minimize(cost, np.log(found), options={"maxiter": 15}).fun + 1
+
+
+def test_the_next_candidate_is_the_strongest_eligible_one(rng):
+    score, eligible = rng.normal(size=1000), rng.choice([0, 1, 1.25], 1000)
+    strength = np.abs(score) * eligible
+    assert search._next_candidate(score, eligible, 2.0) == (strength.argmax(), pytest.approx(strength.max(), rel=1e-5))
+    assert search._next_candidate(score, eligible, strength.max())[1] == 0
+
+
+def test_scan_outliers_stand_over_the_running_median(rng):
+    ratio = rng.chisquare(1, 3000) / 2 + np.linspace(-1, 1, 3000)
+    ratio[[700, 2500]] += 30
+    excess = ratio - [np.median(ratio[max(1, i - 45) : i + 45]) for i in range(3000)]
+    assert_array_equal(gp.outliers(ratio, PER_HOUR), np.flatnonzero(excess > 10 * ratio.std()))
+    assert {700, 2500} <= set(gp.outliers(ratio, PER_HOUR))
+
+
+def stable_taps(rng, order):
+    taps = np.ones(1)
+    for reflection in rng.uniform(-0.6, 0.6, order):
+        taps = np.append(taps, 0) + reflection * np.append(taps, 0)[::-1]
+    return taps
+
+
+def test_lag_products_are_those_of_the_clean_rows(rng):
+    steps, clean = rng.normal(size=400), rng.random(400) > 0.02
+    rows = np.array([steps[t - 9 : t + 1][::-1] for t in range(9, 400) if clean[t - 9 : t + 1].all()])
+    products, count = noise.lag_products(steps, clean, 9)
+    assert count == len(rows)
+    assert_allclose(products, rows.T @ rows, atol=1e-9)
+
+
+def test_the_whitening_filter_is_recovered_and_stable(rng):
+    taps, everywhere = stable_taps(rng, 4), np.ones(50_000, bool)
+    steps = lfilter([1], taps, rng.normal(size=50_000))
+    assert_allclose(noise.whitening_filter(noise.lag_products(steps, everywhere, 4)[0]), taps, atol=0.03)
+    growing = 1.01 ** np.arange(300) + rng.normal(size=300)
+    assert np.abs(np.roots(noise.whitening_filter(noise.lag_products(growing, everywhere, 8)[0]))).max() <= 1
+
+
+@pytest.mark.parametrize("size", [11, 17, 60])
+def test_score_and_holes_match_the_dense_precision(rng, size):
+    taps, start, stop = stable_taps(rng, 9), 3, 3 + size
+    dense, precision = oracles.autoregressive_precision(taps, size), noise.precision_of(taps)
+    steps, usable = rng.normal(size=stop + 4), np.ones(stop + 4, bool)
+    score = noise.score_of(steps, np.array([[start, stop]]), precision)
+    assert_allclose(score[start:stop], dense @ steps[start:stop], atol=1e-7)
+
+    holes = np.array([1, 2, 6, size - 2])
+    usable[start + holes] = False
+    moves = np.eye(size)[:, holes] - np.eye(size)[:, holes + 1]
+    given = steps[start:stop].copy()
+    projection = moves @ np.linalg.solve(moves.T @ dense @ moves, moves.T @ dense)
+    matrix, local = models.cut_window(score, usable, precision, start, stop, start, stop, PER_HOUR)
+    gain = noise.fill_holes(steps, score, usable, precision, start, stop, start, stop)
+    assert_allclose(steps[start:stop], given - projection @ given, atol=1e-6)
+    assert_allclose(score[start:stop], dense @ steps[start:stop], atol=1e-6)
+    assert gain == pytest.approx(given @ dense @ projection @ given)
+
+    free = np.column_stack([moves, np.ones(size)])  # the slope is free too, this near a segment's start
+    marginal = dense - dense @ free @ np.linalg.solve(free.T @ dense @ free, free.T @ dense)
+    assert_allclose(matrix, marginal, atol=1e-6)
+    assert_allclose(local, marginal @ given, atol=1e-6)
+
+
+@pytest.fixture
+def window(rng):
+    return oracles.autoregressive_precision(stable_taps(rng, 3), 61), rng.normal(size=61)
+
+
+def gain_of(matrix, steps, *shapes):
+    templates = np.array([np.diff(shape.flux(steps.size), prepend=0) for shape in shapes])
+    pull = templates @ matrix @ steps
+    heights = np.linalg.solve(templates @ matrix @ templates.T, pull)
+    return pull @ heights, heights
+
+
+@pytest.mark.parametrize("size", [14, 400])
+@pytest.mark.parametrize(
+    "shape", [Shape(-3, 9, 9), Shape(-3, 9, 10, lead=0.2), Shape(5, 9, 10, 5, 3.5), Shape(-4, 9, 9, -1, 40.0)]
+)
+def test_rise_and_decay_are_the_differences_of_a_shape(shape, size):
+    steps = models.rise_and_decay(size - 9, shape.lead, shape.peak - 9, shape.height, shape.fading, shape.time)
+    expected = np.diff(shape.flux(size))[8:]
+    assert_allclose(steps, expected[: steps.size])
+    assert abs(expected[steps.size :].sum()) <= 0.003 * abs(shape.fading)
+
+
+def test_best_transit_equals_a_search_of_every_trapezoid(window):
+    (matrix, steps), fits = window, []
+    for ramp, (ingress, egress) in itertools.product((1, 2, 3, 4, 6, 9), itertools.combinations(range(61), 2)):
+        if (
+            egress - ingress >= max(ramp, 2)
+            and egress + ramp <= 61
+            and any(30 - ramp <= e <= 31 for e in (ingress, egress))
+        ):
+            gain, (depth,) = gain_of(matrix, steps, Shape(-1, ingress, ingress + ramp - 1, egress=egress))
+            fits += [(gain, depth, ingress, egress, ramp)] if depth > 0 else []
+    assert models.best_transit(matrix, matrix @ steps, 30, PER_HOUR) == pytest.approx(max(fits))
+
+
+def test_best_flare_and_outlier_equal_direct_fits(window):
+    matrix, steps = window
+    steps = steps + np.diff(Shape(30, 29, 30, 30, 3.5).flux(61), prepend=0)
+    flares = [
+        (start, peak, time)
+        for time in (0.7, 1.3, 2.2, 3.5, 5.5, 9.0, 15.0)
+        for peak in range(27, 32)
+        for start in (peak - 1, peak)
+    ]
+    fits = [
+        (gain, height, start, peak, height, time)
+        for start, peak, time in flares
+        for gain, (height,) in [gain_of(matrix, steps, Shape(1, start, peak, 1, time))]
+    ]
+    assert models.best_flare(matrix, matrix @ steps, 30, PER_HOUR) == pytest.approx(
+        max(fit for fit in fits if fit[1] > 0), rel=1e-3
+    )
+    spikes = [(gain_of(matrix, steps, Shape(1, at, at, 1, 1e-9))[0], at) for at in range(5, 55)]
+    assert models.best_outlier(matrix, matrix @ steps, 5, 55) == pytest.approx(max(spikes))
+
+
+def test_best_recovery_equals_a_direct_fit(window):
+    matrix, steps = window
+    steps = steps + np.diff(Shape(-400, 10, 10, -200, 16.0).flux(61), prepend=0)
+    gain, (height, fading) = gain_of(matrix, steps, Shape(1, 10, 10), Shape(0, 10, 10, 1, 16.0))
+    assert models.best_recovery(matrix, matrix @ steps, 10, PER_HOUR) == pytest.approx(
+        (gain, height, 10, 10, fading, 16.0)
+    )
+
+
+@pytest.fixture
+def regression(rng):
+    vectors = rng.normal(size=(8, 600)).cumsum(axis=1) * 10 ** rng.uniform(-4, -2, (8, 1))
+    flux = 5e4 + (rng.normal(size=8) * 3e3 * (rng.random(8) < 0.6)) @ vectors + 20 * rng.normal(size=600)
+    return vectors, flux
+
+
+def test_variational_fits_equal_the_direct_form(regression):
+    vectors, flux = regression
+    fits = detrend.fit_alone(detrend.Design.of(vectors, np.arange(600)), flux)
+    for k in range(1, 9):
+        weights, covariance, _ = oracles.variational_fit(vectors[:k], flux)
+        assert_allclose(fits.weights[k - 1, :k], weights, rtol=1e-6, atol=1e-6)
+        assert_allclose(fits.covariances[k - 1, :k, :k], covariance, rtol=1e-6)
+        assert not fits.weights[k - 1, k:].any()
+    assert_allclose(detrend.residuals(vectors, flux, fits.weights), flux - fits.weights @ vectors)
+
+
+def test_the_variational_bound_never_falls(regression):
+    vectors, flux = regression
+    x = np.column_stack([vectors.T / vectors.std(), np.ones(600)])
+    bounds = variational.solve(x.T @ x, x.T @ (flux - flux.mean()) / flux.std(), 600)[2]
+    assert bounds.size > 2 and (np.diff(bounds) >= 0).all()
+    assert_allclose(bounds, oracles.variational_fit(vectors, flux)[2], rtol=1e-8)
+
+
+def test_nested_models_and_their_errors(regression, rng):
+    vectors, _ = regression
+    root, weights, errors = rng.normal(size=(8, 8)), rng.normal(size=8), rng.random(600)
+    centred, covariance = vectors - vectors.mean(axis=1, keepdims=True), root @ root.T
+    fits = detrend.nest(detrend.Design.of(vectors, np.arange(600)), weights, covariance)
+    mapping = np.linalg.lstsq(centred[:3].T, centred.T)[0]
+    assert_allclose(fits.weights[2, :3], mapping @ weights, rtol=1e-6)
+    assert_allclose(fits.covariances[2, :3, :3], mapping @ covariance @ mapping.T, rtol=1e-6)
+    expected = np.sqrt(errors**2 + np.einsum("in,ij,jn->n", centred, covariance, centred))
+    assert_allclose(detrend.with_model_error(errors, vectors, vectors.mean(axis=1), covariance), expected)
+
+
+@pytest.mark.parametrize(
+    ("ranges", "expected"),
+    [([90, 40, 10.2, 10, 10.1, 9.9, 10, 9.8], 3), ([9, 7, 5, 5, 5, 5, 5, 5], 3), ([5] * 8, 1), ([90, 10], 2)],
+)
+def test_k_is_where_the_range_levels_off(ranges, expected):
+    assert detrend.plateau(np.array(ranges, float), 8) == expected
+
+
+def test_k_is_lowered_while_the_scatter_rises():
+    assert detrend.without_added_noise(4, np.array([1.0, 1.1, 1.2, 1.3]), 1.0) == 2
+    assert detrend.without_added_noise(3, np.array([2.0, 2.0, 2.0]), 1.0) == 1
+
+
+@pytest.mark.parametrize("level", [3e4, -40.0])
+def test_metrics_equal_their_definitions(rng, level):
+    seen, flux = gappy(rng, 1200), np.full(1200, np.nan)
+    flux[seen] = level + 3 * rng.standard_t(3, seen.size) + 20 * np.sin(seen / 70)
+    flux[1000:1060] = flux[1062:1130] = np.nan  # an island too small for a quadratic
+    time = 500 + np.arange(1200) * 0.0204336 + 2e-3 * np.sin(np.arange(1200) / 3000)
+    settings = arc2lake.Settings(jumps=False, detrend=False)
+    result = arc2lake.correct_light_curve(flux, time=time, crowdsap=0.8, flfrcsap=0.9, settings=settings)
+    uncrowded = (flux - 0.2 * np.nanmedian(flux)) / 0.9
+    assert_allclose(result["flux"], uncrowded)
+    for name, value in (
+        ("sigma", oracles.sigma(uncrowded)),
+        ("range", oracles.flux_range(uncrowded)),
+        ("cdpp", oracles.cdpp(time, uncrowded)),
+    ):
+        assert_allclose(result[name].sel(stage=["sap", "jump", "arc2"]), value, rtol=1e-6)
+
+
+def test_added_variance_is_that_of_the_noise_put_in(rng):
+    before, noise_in = rng.normal(size=20_000), 0.5 * rng.normal(size=20_000)
+    before[::50] = np.nan
+    assert metrics.added_variance(before, before + noise_in, 10.0) == pytest.approx(0.5, rel=0.15)
+
+
+def test_sketches_give_the_correlation_of_slow_signals(rng):
+    cadence = gappy(rng, 4000)
+    curves = rng.normal(size=(6, 3)) @ np.sin(cadence / np.array([[300], [500], [900]])) + 0.3 * rng.normal(
+        size=(6, cadence.size)
+    )
+    direct = (np.abs(np.corrcoef(curves)).sum(axis=1) - 1) / 5
+    assert_allclose(
+        scores.shared_correlation(np.array([scores.sketch(cadence, c, 4000) for c in curves])), direct, atol=0.01
+    )
+
+
+def test_ensemble_noise_precision_is_the_dense_inverse_with_a_free_level(rng):
+    index, waves = gappy(rng, ensemble.BINS), ensemble._waves()
+    power = rng.random(len(waves)) ** 8
+    covariance = (power @ waves)[np.abs(index[:, None] - index)] + 0.1 * np.eye(index.size)
+    assert_allclose(ensemble.noise_precision(index, 0.1, power, waves), np.linalg.inv(covariance + 1e6), atol=1e-5)
+
+
+def test_unshrunk_weights_are_least_squares_with_a_free_level(rng):
+    vectors, flux = rng.normal(size=(8, 70)).cumsum(axis=1), rng.normal(size=70)
+    weights, variance = ensemble._least_squares(ensemble.Binned(np.arange(70), flux - flux.mean(), vectors, 0.0))
+    direct, squares, *_ = np.linalg.lstsq(np.vstack([vectors, np.ones(70)]).T, flux)
+    assert_allclose(weights, direct[:8], atol=1e-7)
+    assert variance == pytest.approx(squares[0] / 70)
+
+
+def test_product_is_the_matrix_product(rng):
+    left, right = rng.normal(size=(5, 9)) * (rng.random((5, 9)) < 0.5), rng.normal(size=(9, 7))
+    assert_allclose(arrays.product(left, right), left @ right, atol=1e-12)
+
+
+@pytest.mark.parametrize(("width", "is_struck"), [(1, False), (1, True), (4, False)])
+def test_the_dropout_grid_equals_direct_fits(rng, width, is_struck):
+    size, first, times, shares = 60, 20, np.array([2.0, 9.0]), np.array([0.0, 0.4, 1.0])
+    matrix = oracles.autoregressive_precision([1, 0.5, 0.2], size)
+    steps = rng.normal(size=size) - 9 * (np.arange(size) == first)
+    grid = dropout.fit_grid(matrix, matrix @ steps, first, width, is_struck, times, shares, -1.0)
+    since = np.arange(-1, size) - first + 1
+    for (row, time), (column, share) in itertools.product(enumerate(times), enumerate(shares)):
+        fall = (since / width).clip(0, 1) + share * np.expm1(-(since - width).clip(0, int(6 * time) + 1) / time)
+        design = np.diff([fall, since == 0] if is_struck else [fall])
+        height = np.linalg.solve(design @ matrix @ design.T, design @ matrix @ steps)[0]
+        variance = np.linalg.inv(design @ matrix @ design.T)[0, 0]
+        assert grid.heights[row, column] == pytest.approx(height)
+        assert grid.gains[row, column] == pytest.approx(min(height, 0) ** 2 / variance)
+
+
+def test_context_distance_equals_a_direct_comparison(rng):
+    steps, at, lags = rng.normal(size=80), 30, np.array([-4, -3, -2, 1, 2, 3, 4])
+    expected = [((steps[i + lags] - steps[at + lags]) ** 2).sum() if 4 <= i < 76 else np.inf for i in range(80)]
+    assert_allclose(lookalikes.context_distance(steps, at, 4), expected)
+
+
+def test_disagreement_equals_its_definition(rng):
+    curves = np.where(rng.random((2, 300)) < 0.1, np.nan, rng.normal([[100], [80]], size=(2, 300)))
+    ours, theirs = (curve / curve.mean() for curve in curves[:, np.isfinite(curves).all(axis=0)])
+    assert scores.disagreement(*curves) == pytest.approx((ours - theirs).std())
+    assert np.isnan(scores.disagreement(curves[0], np.full(300, np.nan)))
+
+
+def test_the_cdpp_keeps_its_meaning_at_another_cadence_length(rng):
+    cadence, per_hour = np.arange(20_000), 30.0
+    flux, weights = rng.normal(size=cadence.size), metrics.smoothing_weights(cadence, per_hour)
+    found = metrics.cdpp(cadence, cadence / per_hour / 24, flux, weights, per_hour)
+    assert found == pytest.approx(1 / np.sqrt(6.5 * per_hour), rel=0.3)
