@@ -44,6 +44,8 @@ class BadFile(Exception):
 class DamageError(Arc2LakeError):
     """An object of a lake is not as it was written."""
 
+    MISSING, WRONG = "it is missing", "it fails its checksum"
+
     def __init__(self, lake: object, key: str, cause: str) -> None:
         super().__init__(f"{lake}/{key} is damaged: {cause}. Run `arc2lake verify --repair`.")
         self.lake, self.key, self.cause = str(lake), key, cause

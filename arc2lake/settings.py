@@ -1,19 +1,16 @@
 """What a run computes, and on which stars."""
 
 import math
-import operator
-import os
-import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Literal, Protocol
 
+from arc2lake.arguments import one_time, whole, wholes
 from arc2lake.errors import UsageError, listing
 from arc2lake.missions import KEPLER, Span, kepler
 
-T = TypeVar("T")
 DEFAULT_NAME = "arc2"
 BY_POSITION = -1  # the target of an ephemeris whose star is known only by its place
 MATCH_DEGREES = 4 / 3600  # a pixel
@@ -22,57 +19,6 @@ _EARLIEST_BJD = 2_400_000.0
 
 def _assign(instance: object, **values: object) -> None:
     vars(instance).update(values)
-
-
-def whole(value: Any, what: str, allowed: Collection[int] | None = None) -> int:
-    """From an integer, its text such as "KIC 757076", or a float that pandas made of it."""
-    if isinstance(value, str) and (digits := re.fullmatch(r"\s*(?:KIC|kplr|Q)?[ _-]?(\d+)\s*", value, re.IGNORECASE)):
-        value = int(digits[1])
-    elif isinstance(value, float) and value.is_integer():
-        value = int(value)
-    try:
-        number = operator.index(value.item() if getattr(value, "ndim", None) == 0 else value)
-    except TypeError:
-        raise UsageError(f"{what} must be a whole number, not {value!r:.80}") from None
-    if allowed is not None and number not in allowed:
-        choices = f"{allowed[0]} to {allowed[-1]}" if isinstance(allowed, range) else listing(allowed, 30)
-        raise UsageError(f"{what} {number} is not possible: choose from {choices}")
-    return number
-
-
-def wholes(given: Any, what: str, allowed: Collection[int] | None = None) -> frozenset[int]:
-    """From one value, or any collection of them."""
-    if isinstance(given, os.PathLike) or (isinstance(given, str) and re.search(r"[./\\]", given)):
-        raise UsageError(f"{what}s must be numbers, not the file {given}: read it first, as with numpy.loadtxt")
-    is_one = isinstance(given, str) or not isinstance(given, Iterable) or getattr(given, "ndim", None) == 0
-    return frozenset(whole(value, what, allowed) for value in ([given] if is_one else given))
-
-
-def in_days(value: Any, what: str) -> Any:
-    """A Quantity in days, or a Time in BKJD. Anything else is taken to be so already."""
-    if hasattr(value, "tdb"):
-        return value.tdb.jd1 - KEPLER.time_zero + value.tdb.jd2
-    try:
-        return value.to_value("d") if hasattr(value, "to_value") else value
-    except (TypeError, ValueError):
-        raise UsageError(f"{what} must be a time, not in {value.unit!r}") from None
-
-
-def _days(value: Any, what: str) -> float:
-    if type(value) is float:
-        return value
-    days = in_days(value, what)
-    try:
-        return float(days)
-    except (TypeError, ValueError):
-        raise UsageError(f"{what} must be one number of days, a Quantity or a Time, not {value!r:.80}") from None
-
-
-def instance(value: Any, kind: type[T], what: str) -> T:
-    """An argument of one of the classes here, or that class's default if it is None."""
-    if value is not None and not isinstance(value, kind):
-        raise UsageError(f"{what} must be an arc2lake.{kind.__name__}, not {value!r:.80}")
-    return kind() if value is None else value
 
 
 class Placed(Protocol):
@@ -104,11 +50,8 @@ class Ephemeris:
 
     def __post_init__(self) -> None:
         target = self.target if type(self.target) is int else whole(self.target, "target")
-        epoch, period, duration = (
-            _days(self.epoch, "epoch"),
-            _days(self.period, "period"),
-            _days(self.duration, "duration"),
-        )
+        epoch = one_time(self.epoch, "epoch")
+        period, duration = one_time(self.period, "period"), one_time(self.duration, "duration")
         if epoch > _EARLIEST_BJD:
             epoch -= KEPLER.time_zero
         _assign(self, target=target, epoch=epoch, period=period, duration=duration, position=tuple(self.position))
@@ -216,11 +159,8 @@ class Settings:
             targets.add(star.target)
             near = self._by_place.get(round(star.dec / MATCH_DEGREES), ()) if math.isfinite(star.dec) else ()
             matched += [replace(one, target=star.target, position=()) for one in near if is_at(star, one.position)]
-        return replace(
-            self,
-            ephemerides=[one for one in self.ephemerides if one.target in targets] + matched,
-            exclude=[one for one in self.exclude if one.target in targets],
-        )
+        ephemerides = [one for one in self.ephemerides if one.target in targets] + matched
+        return replace(self, ephemerides=ephemerides, exclude=[one for one in self.exclude if one.target in targets])
 
     def skipped_rows_of(self, stars: Collection[Placed]) -> list[str]:
         """Which of these stars had a row in the table of ephemerides that could not be used."""

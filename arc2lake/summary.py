@@ -49,13 +49,8 @@ class Summary:
 
     def __str__(self) -> str:
         lines = [f"Lake: {self.lake}"]
-        ingested = {
-            "added": self.added,
-            "replaced": self.replaced,
-            "already there": self.unchanged,
-            "not selected": self.unselected,
-            "not observed": self.not_observed,
-        }
+        ingested = {"added": self.added, "replaced": self.replaced, "already there": self.unchanged}
+        ingested |= {"not selected": self.unselected, "not observed": self.not_observed}
         if any(ingested.values()):
             lines.append(f"Light curves: {counted(ingested)}")
         lines += set_aside(self.skipped, self.duplicates, self.rejected)

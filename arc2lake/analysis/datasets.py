@@ -73,12 +73,8 @@ def open_metrics(
     parts = [star_table(group).drop_encoding() for group in groups]
     magnitudes = xr.concat([part["kepmag"].reset_coords(drop=True).compute() for part in parts], "target")
     parts = [part.drop_vars("kepmag").assign_coords(channel=part["channel"].variable.compute()) for part in parts]
-    options: dict[str, Any] = {
-        "join": "outer",
-        "coords": "all",
-        "fill_value": {"sigma_rose": False},
-        "combine_attrs": "drop_conflicts",
-    }
+    options: dict[str, Any] = {"join": "outer", "coords": "all", "combine_attrs": "drop_conflicts"}
+    options["fill_value"] = {"sigma_rose": False}
     metrics = xr.concat(parts, xr.Variable("quarter", [group.span.number for group in groups]), **options).sortby(
         "target"
     )

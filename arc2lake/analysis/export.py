@@ -13,6 +13,7 @@ from arc2lake import codes
 from arc2lake.analysis.datasets import METRICS, SCORES, SCORES_SINCE_METHOD_2, star_table, with_raw
 from arc2lake.analysis.stars import unknown_stars, warn_if_uncorrected
 from arc2lake.archive import writing
+from arc2lake.arguments import instance
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import schema
 from arc2lake.lake.arrays import read_array
@@ -20,7 +21,7 @@ from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.missions import KEPLER, Span
-from arc2lake.settings import DEFAULT_NAME, Selection, instance
+from arc2lake.settings import DEFAULT_NAME, Selection
 from arc2lake.storage import Location, Options, PathLike, as_text, save
 
 TABLE_FORMATS = (".csv", ".ecsv", ".parquet")
@@ -96,12 +97,8 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
         "OBJECT": (span.mission.star_name(int(star["target"])), ""),
         span.mission.span_word.upper(): (span.number, ""),
     }
-    table = {
-        "CROWDSAP": card("crowdsap"),
-        "FLFRCSAP": card("flfrcsap"),
-        "CBV_NB": card("n_cbv"),
-        "NJUMPS": card("n_jumps"),
-    }
+    keywords = {"CROWDSAP": "crowdsap", "FLFRCSAP": "flfrcsap", "CBV_NB": "n_cbv", "NJUMPS": "n_jumps"}
+    table = {keyword: card(variable) for keyword, variable in keywords.items()}
     table |= {
         "ARC2STAT": (codes.Status(int(star["status"])).name.lower(), "how the correction ended"),
         "ARC2RUN": (name, "name of the run"),
@@ -109,13 +106,8 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
         "CBV_WTS": (star["weights"].values[: int(star["n_cbv"])].tolist(), ""),
     }
     table |= writing.metric_cards(*(star[metric].values for metric in METRICS))
-    names = {
-        "time": "TIME",
-        "cadence": "CADENCENO",
-        "flux": flux_name,
-        "flux_err": f"{flux_name}_ERR",
-        "jump_flux": "JUMP_FLUX",
-    }
+    names = {"time": "TIME", "cadence": "CADENCENO", "flux": flux_name, "flux_err": f"{flux_name}_ERR"}
+    names["jump_flux"] = "JUMP_FLUX"
     columns = {column: star[variable].values for variable, column in {**names, **span.mission.columns}.items()}
     return writing.light_curve(span.mission, primary, table, columns)
 

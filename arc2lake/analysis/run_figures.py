@@ -28,14 +28,8 @@ def _against_magnitude(axes: Axes, magnitude: pd.Series, values: pd.Series) -> N
         axes.text(0.5, 0.5, "no values", transform=axes.transAxes, ha="center", color=GREY)
         return
     every = 1 + x.size // MOST_POINTS
-    dots(
-        axes,
-        x[::every],
-        y[::every],
-        BLUE,
-        size=float(np.clip(60 / x.size**0.4, 1.5, 7)),
-        alpha=0.8 if x.size < 3000 else 0.25,
-    )
+    size, alpha = float(np.clip(60 / x.size**0.4, 1.5, 7)), 0.8 if x.size < 3000 else 0.25
+    dots(axes, x[::every], y[::every], BLUE, size=size, alpha=alpha)
     if x.size >= 50:
         bins = np.array_split(np.argsort(x), min(25, x.size // 25))
         axes.plot([np.median(x[one]) for one in bins], [np.median(y[one]) for one in bins], color=ORANGE, lw=1.8)
@@ -105,26 +99,12 @@ def focal_plane(stars: pd.DataFrame, mission: Mission) -> Figure:
         for channel, value in zip(mission.channels, values.filled(np.inf), strict=True):
             x, y = mission.cell(channel)
             is_dark = value < np.mean(cells.get_clim()) + 1e-9
-            axes.text(
-                x + 0.5,
-                y + 0.55,
-                str(channel),
-                ha="center",
-                va="center",
-                fontsize=6,
-                color="white" if is_dark else BLACK,
-            )
+            ink = "white" if is_dark else BLACK
+            axes.text(x + 0.5, y + 0.55, str(channel), ha="center", va="center", fontsize=6, color=ink)
         axes.set(xlim=(0, 10.8), ylim=(10.8, 0), aspect="equal")
         axes.axis("off")
-        figure.colorbar(
-            cells,
-            ax=axes,
-            location="bottom",
-            label=label,
-            shrink=0.9,
-            ticks=MaxNLocator(4),
-            format=ScalarFormatter(useOffset=False),
-        )
+        ticks, plain = MaxNLocator(4), ScalarFormatter(useOffset=False)
+        figure.colorbar(cells, ax=axes, location="bottom", label=label, shrink=0.9, ticks=ticks, format=plain)
     return figure
 
 
@@ -145,12 +125,8 @@ def jumps(events: pd.DataFrame) -> Figure:
     dropouts = events[events["kind"].str.startswith("dropout")]
     strongest = max(100.0, dropouts["significance"].max() if len(dropouts) else 0)
     for axes, column, bins in ((sizes, "significance", np.geomspace(3, strongest, 25)), (places, "cadence", 50)):
-        axes.hist(
-            [dropouts[column][dropouts["corrected"] == was] for was in (True, False)],
-            bins,
-            color=[RED, GREY],
-            stacked=True,
-        )
+        removed_and_left = [dropouts[column][dropouts["corrected"] == was] for was in (True, False)]
+        axes.hist(removed_and_left, bins, color=[RED, GREY], stacked=True)
         axes.set(ylabel="Dropouts", ylim=(0, max(1, axes.get_ylim()[1])))
     sizes.set(xscale="log", xlabel="Signal-to-noise ratio")
     places.set_xlabel("Cadence number")
@@ -180,11 +156,8 @@ def injection(trials: xr.Dataset) -> Figure:
         axes, is_dropout = figure.subplots(), "lasting_error" in trials
         x, y = (-trials["height"], trials["lasting_error"]) if is_dropout else (trials["size"], trials["moved"])
         dots(axes, x.values, y.values, BLUE, size=5, alpha=0.7)
-        axes.set(
-            xscale="log",
-            xlabel="Height of the fall (σ)" if is_dropout else "Size of the signal (ppm)",
-            ylabel="Lasting error, over the height" if is_dropout else "Moved, over the size",
-        )
+        axes.set(xscale="log", xlabel="Height of the fall (σ)" if is_dropout else "Size of the signal (ppm)")
+        axes.set_ylabel("Lasting error, over the height" if is_dropout else "Moved, over the size")
     elif "n_transits" in trials:
         axes = figure.subplots()
         for name, colour, dashes in (
@@ -194,13 +167,8 @@ def injection(trials: xr.Dataset) -> Figure:
             ("duration", ORANGE, "--"),
         ):
             errors = abs(trials[f"recovered_{name}"] / trials[name] - 1).dropna("trial").values
-            axes.step(
-                np.sort(errors).clip(1e-12),
-                np.arange(1, errors.size + 1) / max(1, errors.size),
-                color=colour,
-                ls=dashes,
-                label=name,
-            )
+            shares = np.arange(1, errors.size + 1) / max(1, errors.size)
+            axes.step(np.sort(errors).clip(1e-12), shares, color=colour, ls=dashes, label=name)
         axes.set(xscale="log", xlabel="Relative error of the fitted value", ylabel="Share of trials below")
         style.legend_above(axes)
     else:

@@ -63,21 +63,12 @@ def plot(
             raise Arc2LakeError(f"the run {name!r} fitted no CBVs to KIC {target}")
         heights |= ({"fits": 6.0} if fits else {}) | ({"scan": 2.0 + 1.45 * len(shown)} if scan else {})
     figure = style.new_figure(sum(heights.values()))
-    parts = dict(
-        zip(
-            heights,
-            figure.subfigures(len(heights), squeeze=False, height_ratios=list(heights.values())).flat,
-            strict=True,
-        )
-    )
+    subfigures = figure.subfigures(len(heights), squeeze=False, height_ratios=list(heights.values()))
+    parts = dict(zip(heights, subfigures.flat, strict=True))
     draw_overview(parts["overview"], [row for _, row in found])
     if fits and channel:
-        _draw_fits(
-            parts["fits"],
-            row,
-            star,
-            flux_for_each_k(method, star, channel, row["jump_flux"].values, row["weights_by_k"].values),
-        )
+        curves = flux_for_each_k(method, star, channel, row["jump_flux"].values, row["weights_by_k"].values)
+        _draw_fits(parts["fits"], row, star, curves)
     if scan:
         _draw_scan(parts["scan"], method, star, events, sorted(shown, key=lambda event: event.at))
         if (made := runs.method_of(row.attrs)) != METHOD_VERSION:
@@ -188,15 +179,8 @@ def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray) -> No
             dots(panel, star.time, curve - (count - 1) * step, colour, size=1)
             height = np.nanmedian(curve[np.isfinite(curve)][-100:]) - (count - 1) * step
             weight = "bold" if count == chosen else "normal"
-            panel.text(
-                1,
-                height,
-                f"K = {count}",
-                transform=panel.get_yaxis_transform(),
-                va="center",
-                fontsize=8,
-                fontweight=weight,
-            )
+            at_edge = panel.get_yaxis_transform()
+            panel.text(1, height, f"K = {count}", transform=at_edge, va="center", fontsize=8, fontweight=weight)
         panel.set(xlabel=TIME_LABEL, ylabel=f"{label} (ppt), in steps of {step:g}")
     for panel, name, label in ((panels["r"], "range", "R (ppm)"), (panels["s"], "sigma", "σ (ppm)")):
         values = row[f"{name}_by_k"].values[: len(curves)]
@@ -219,13 +203,8 @@ def _draw_scan(part: Any, method: Method, star: Star, events: list[Event], shown
     on_grid = np.full(star.flux.size, np.nan)
     on_grid[cadence] = ratio
     top.plot(star.time, on_grid, color=GREY, lw=0.6)
-    top.axhline(
-        np.median(ratio) + gp.THRESHOLD * ratio.std(),
-        color=style.BLACK,
-        ls="--",
-        lw=0.8,
-        label=f"{gp.THRESHOLD:g} s.d.",
-    )
+    threshold = np.median(ratio) + gp.THRESHOLD * ratio.std()
+    top.axhline(threshold, color=style.BLACK, ls="--", lw=0.8, label=f"{gp.THRESHOLD:g} s.d.")
     for (kind, _), places in _grouped([(event.kind, False, event.at) for event in events]).items():
         _mark(top, np.interp(places, cadence, star.time[cadence]), kind, KINDS[kind][0], filled=False)
     top.set(xlabel=TIME_LABEL, ylabel="ln(L₁ / L₀)")
@@ -250,21 +229,12 @@ def _draw_models(panels: list[Axes], star: Star, event: Event, is_last: bool) ->
         dots(panel, x, flux, GREY, size=4)
         if np.isfinite(event.delta_bic[kind]):
             model = PPT * event.shapes[kind].flux(star.flux.size)[index] / level
-            panel.plot(
-                x,
-                model + np.polynomial.Polynomial.fit(x, flux - model, 3)(x),
-                color=colour,
-                lw=2 if kind == event.kind else 1,
-            )
+            baseline = np.polynomial.Polynomial.fit(x, flux - model, 3)(x)
+            panel.plot(x, model + baseline, color=colour, lw=2 if kind == event.kind else 1)
         score = f"ΔBIC = {event.delta_bic[kind]:.0f}" if np.isfinite(event.delta_bic[kind]) else "ruled out"
         if kind == event.kind:
-            score = (
-                "chosen"
-                if kind < Kind.DROPOUT
-                else "removed"
-                if event.corrected
-                else f"left: {event.verdict.name.lower().replace('_', ' ')}"
-            )
+            fate = "removed" if event.corrected else f"left: {event.verdict.name.lower().replace('_', ' ')}"
+            score = "chosen" if kind < Kind.DROPOUT else fate
         panel.set_title(f"{label}\n{score}", fontsize=8, fontweight="bold" if kind == event.kind else "normal")
         panel.set_ylim(flux.min() - 0.1 * np.ptp(flux), flux.max() + 0.1 * np.ptp(flux))
         panel.tick_params(labelleft=kind == 0, labelbottom=is_last)

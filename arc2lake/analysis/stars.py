@@ -9,23 +9,16 @@ import xarray as xr
 
 from arc2lake.analysis.datasets import with_raw
 from arc2lake.analysis.saving import savable
+from arc2lake.arguments import whole
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.settings import DEFAULT_NAME, whole
+from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 
-# Each curve, and the one by whose median it is normalised.
-_CURVES = {
-    "flux": "flux",
-    "flux_err": "flux",
-    "jump_flux": "jump_flux",
-    "sap_flux": "sap_flux",
-    "sap_flux_err": "sap_flux",
-    "pdcsap_flux": "pdcsap_flux",
-}
+_CURVES = ("flux", "flux_err", "jump_flux", "sap_flux", "sap_flux_err", "pdcsap_flux")
 
 
 def locate(lake: Lake, name: str, target: int, quarters: Collection[int] | None) -> list[tuple[Group, xr.Dataset]]:
@@ -78,9 +71,8 @@ def stitch(quarters: list[xr.Dataset], normalize: bool) -> xr.Dataset:
         warn_if_uncorrected(star)
         part = star[[*_CURVES, "time", "quality"]].reset_coords(drop=True).drop_encoding().chunk(cadence=-1)
         if normalize:
-            part = part.assign(
-                {name: _normalized(part[name], part[scale], name == scale) for name, scale in _CURVES.items()}
-            )
+            scales = {name: name.removesuffix("_err") for name in _CURVES}
+            part = part.assign({name: _normalized(part[name], part[by], name == by) for name, by in scales.items()})
         parts.append(part.assign_coords(quarter=("cadence", np.full(part.sizes["cadence"], star.attrs["quarter"]))))
     stitched = xr.concat(parts, "cadence").set_coords("time").drop_attrs(deep=False)
     first, place = quarters[0], {name: float(quarters[0][name]) for name in ("kepmag", "ra", "dec")}

@@ -16,16 +16,8 @@ from arc2lake.errors import UsageError
 from arc2lake.storage import PathLike, save
 
 P = ParamSpec("P")
-GREY, BLACK, BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
-    "#8c8c8c",
-    "#000000",
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#cc79a7",
-    "#56b4e9",
-)
+GREY, BLACK = "#8c8c8c", "#000000"
+BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
 KINDS = {
     Kind.FALSE_ALARM: ("false alarm", BLACK, "x"),
     Kind.TRANSIT: ("transit", GREEN, "v"),
@@ -73,14 +65,8 @@ def dots(axes: Axes, x: Any, y: Any, colour: str, label: str | None = None, size
 
 def legend_above(axes: Axes) -> None:
     if handles := axes.get_legend_handles_labels()[0]:
-        legend = axes.legend(
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            ncols=len(handles),
-            borderaxespad=0,
-            handletextpad=0.3,
-            columnspacing=1,
-        )
+        tight = {"borderaxespad": 0, "handletextpad": 0.3, "columnspacing": 1}
+        legend = axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=len(handles), **tight)
         for line in legend.get_lines():
             line.set_markersize(9 if line.get_marker() == "." else 5)
 

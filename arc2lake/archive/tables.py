@@ -184,11 +184,8 @@ def whole_number(field: str, cell: str) -> int:
         if int(power[2]) <= min(14, len(power[1])) and float(cell).is_integer():
             return int(float(cell))
         raise _Ambiguous(f"{field} {cell!r} is not a whole number with all its digits")
-    match = re.fullmatch(
-        r"(?:(?:KIC|kplr)[ _-]?)?(?:(\d{1,3}(?:[,. ']\d{3})+)|(\d+))(?:[.,]0{1,2}|\.0{4,})?",
-        cell,
-        re.IGNORECASE | re.ASCII,
-    )
+    pattern = r"(?:(?:KIC|kplr)[ _-]?)?(?:(\d{1,3}(?:[,. ']\d{3})+)|(\d+))(?:[.,]0{1,2}|\.0{4,})?"
+    match = re.fullmatch(pattern, cell, re.IGNORECASE | re.ASCII)
     if not match or len(digits := re.sub(r"\D", "", match[1] or match[2])) > 15:
         raise UsageError(f"{field} {cell!r} is not a whole number" if cell else f"{field} is empty")
     return int(digits)

@@ -53,12 +53,8 @@ def light_curve(mission: Mission, primary_cards: Cards, table_cards: Cards, colu
         "REFERENC": ("Aigrain et al. 2017, arXiv:1706.03064", ""),
     }
     _set_cards(primary.header, {**identity, **primary_cards})
-    clock = {
-        "TIMESYS": ("TDB", ""),
-        "BJDREFI": (int(mission.time_zero), "integer part of the BJD zero point"),
-        "BJDREFF": (0.0, ""),
-        "TIMEUNIT": ("d", ""),
-    }
+    zero = int(mission.time_zero), "integer part of the BJD zero point"
+    clock = {"TIMESYS": ("TDB", ""), "BJDREFI": zero, "BJDREFF": (0.0, ""), "TIMEUNIT": ("d", "")}
     _set_cards(table.header, {**clock, **table_cards})
     return _to_bytes(fits.HDUList([primary, table]))
 

@@ -51,11 +51,8 @@ def run(cbv: tuple[str, ...], **flags: Any) -> None:
 
     SOURCES are files, folders, globs, tarballs, lists of URLs, fsspec URLs, or 'mast'.
     """
-    arguments = {
-        "settings": options.settings(flags, options.DERIVE in cbv),
-        "select": options.selection(flags),
-        **options.storage(flags),
-    }
+    settings = options.settings(flags, options.DERIVE in cbv)
+    arguments = {"settings": settings, "select": options.selection(flags), **options.storage(flags)}
     with options.compute(flags) as compute:
         finish(arc2lake.run(cbv=[path for path in cbv if path != options.DERIVE], **arguments, **compute, **flags))
 
@@ -81,11 +78,8 @@ def ingest(**flags: Any) -> None:
 @options.together(options.science, options.selecting, options.computing, lake_argument)
 def correct(cbv: str | None, **flags: Any) -> None:
     """Correct the stars of a lake."""
-    arguments = {
-        "settings": options.settings(flags, cbv is not None),
-        "select": options.selection(flags),
-        **options.storage(flags),
-    }
+    settings = options.settings(flags, cbv is not None)
+    arguments = {"settings": settings, "select": options.selection(flags), **options.storage(flags)}
     with options.compute(flags) as compute:
         finish(arc2lake.correct(**arguments, **compute, **flags))
 

@@ -116,12 +116,10 @@ def settings(flags: Flags, derive_cbvs: bool) -> Settings:
 
     exclude: list[CadenceRange] = []
     for text in flags.pop("exclude_cadences"):
-        is_file = not _NUMBERS.fullmatch(text.strip())
-        exclude += (
-            tables.read_cadence_ranges(text)
-            if is_file
-            else [CadenceRange(*pair) for pair in _ranges("--exclude-cadences", text)]
-        )
+        if _NUMBERS.fullmatch(text.strip()):
+            exclude += [CadenceRange(*pair) for pair in _ranges("--exclude-cadences", text)]
+        else:
+            exclude += tables.read_cadence_ranges(text)
     return Settings(
         jumps=not flags.pop("no_jumps"),
         detrend=not flags.pop("no_detrend"),

@@ -27,11 +27,8 @@ def _job(path: str, flags: options.Flags) -> Iterator[Any]:
     if flags["inplace"] and flags["savedir"]:
         raise UsageError("give --savedir or --inplace, not both")
     with ExitStack() as stack:
-        log = (
-            stack.enter_context(open(flags["logfile"], "a", errors="backslashreplace"))
-            if flags["logfile"]
-            else sys.stderr
-        )
+        logfile = flags["logfile"]
+        log = stack.enter_context(open(logfile, "a", errors="backslashreplace")) if logfile else sys.stderr
         savedir = None if flags["inplace"] else flags["savedir"] or "."
         yield FileJob(path, savedir, options.selection(flags), lambda line: print(line, file=log, flush=True))
 

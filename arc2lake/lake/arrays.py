@@ -44,7 +44,7 @@ class CheckedStore(Store):
         data = self._group.read(key, start, stop)
         # An unfinished group has no manifest, but its chunks still carry their own checksums.
         if data is not None and not self._group.manifest and not _is_whole(data, self._shard_size):
-            raise self._group.damaged(key, "it fails its checksum")
+            raise self._group.damaged(key)
         return data
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
@@ -82,19 +82,15 @@ def open_dataset(group: Group, *, chunked: bool = True, overlay: Mapping[str, by
     if not chunked:
         return dataset
     chunks = {name: one.encoding.get("shards") or one.encoding["chunks"] for name, one in dataset.data_vars.items()}
-    return dataset.assign(
-        {
-            name: dataset[name].variable.chunk(dict(zip(dataset[name].dims, sizes, strict=True)))
-            for name, sizes in chunks.items()
-        }
-    )
+    by_dim = {name: dict(zip(dataset[name].dims, sizes, strict=True)) for name, sizes in chunks.items()}
+    return dataset.assign({name: dataset[name].variable.chunk(sizes) for name, sizes in by_dim.items()})
 
 
 def open_raw(run: Group, *, chunked: bool) -> "xr.Dataset":
     """The raw cubes beside a run. While an ingest is adding stars, or if one was killed, they are those from before."""
     raw = run.sibling(RAW).checked()
     if not raw.document():
-        raise raw.damaged(METADATA, "it is missing")
+        raise raw.missing(METADATA)
     if raw.manifest or not run.manifest:
         return open_dataset(raw, chunked=chunked)
     listed, size = catalog.load(raw), run.manifest.shard_size

@@ -47,8 +47,11 @@ class Group:
     def sibling(self, name: str) -> "Group":
         return Group(self.lake, self.span, name)
 
-    def damaged(self, key: str, cause: str) -> DamageError:
+    def damaged(self, key: str, cause: str = DamageError.WRONG) -> DamageError:
         return self.lake.damaged(f"{self}/{key}", cause)
+
+    def missing(self, key: str) -> DamageError:
+        return self.damaged(key, DamageError.MISSING)
 
     def document(self) -> Document:
         """Empty if there is none, or it is damaged."""
@@ -88,7 +91,7 @@ class Group:
             return self.checked()
         if not stored and document:
             raise self.damaged(MANIFEST if "sealed" in attributes else OLD_CHECKSUMS, "it is missing or cannot be read")
-        raise self.damaged(METADATA, "it is missing" if data is None else f"it does not agree with {MANIFEST}")
+        raise self.missing(METADATA) if data is None else self.damaged(METADATA, f"it does not agree with {MANIFEST}")
 
     def _old_manifest(self, document: Document, checksums: bytes) -> Manifest:
         if not document:
@@ -104,24 +107,26 @@ class Group:
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes | None:
         """An object, or a range of a shard. None if there is no such object, and none is expected."""
-        data = self.lake.read(f"{self}/{key}", start, stop)
-        if not self.manifest or not (expected := self.manifest.digests.get(key)):
-            return data
-        is_range = (start, stop) != (0, None)
-        if data is None:
-            is_sound = False
-        elif is_range:
-            is_sound = manifest.is_chunk_of(data, expected)
-        else:
-            is_sound = manifest.matches(data, expected, self.manifest.shard_size)
-        if is_range and not is_sound:  # the range may span several chunks
-            return (self.read(key) or b"")[start:stop]
-        # The first release's checksums cannot tell one run's objects from another's, but its zarr.json can.
-        is_in_doubt = not is_sound or ("sealed" not in self.attributes() and self.name != RAW)
-        if is_in_doubt and not manifest.holds(self.sibling(self.name).document(), self.document()):
-            raise Arc2LakeError(f"{self.location} was changed while it was being read. Open it again.")
-        if not is_sound:
-            raise self.damaged(key, "it is missing" if data is None else "it fails its checksum")
+        if not self.manifest or not (digest := self.manifest.digests.get(key)):
+            return self.lake.read(f"{self}/{key}", start, stop)
+        try:
+            data = self.lake.read(f"{self}/{key}", start, stop) if start or stop else None
+            if not data or not manifest.is_chunk_of(data, digest):  # a range may also span several chunks
+                data = self.lake.read_checked(f"{self}/{key}", digest, self.manifest.shard_size)[start:stop]
+        except DamageError:
+            self._refuse_if_changed()
+            raise
+        if "sealed" not in self.attributes() and self.name != RAW:
+            self._refuse_if_changed()  # the first release's checksums cannot tell one run's objects from another's
+        return data
+
+    def _refuse_if_changed(self) -> None:
+        if not manifest.holds(self.sibling(self.name).document(), self.document()):
+            raise Arc2LakeError(f"{self.location} was changed while it was being read. Open it again.") from None
+
+    def require(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
+        if (data := self.read(key, start, stop)) is None:
+            raise self.missing(key)
         return data
 
     def read_json(self, key: str) -> Any:
@@ -220,7 +225,7 @@ def shard_size_of(document: Document) -> int:
 
 def groups_of(lake: Lake, span: Span) -> Iterator[Group]:
     """The groups that arc2lake has begun to write, whatever their state."""
-    names = [name for name in (lake.root / f"{span.node}").names() if name != METADATA and name[0] != "."]
+    names = [name for name in (lake.root / span.node).names() if name != METADATA and name[0] != "."]
     groups = [Group(lake, span, name) for name in names]
 
     def is_ours(group: Group) -> bool:

@@ -83,42 +83,27 @@ def _of_any_signal(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str,
         frequency, amplitude = (
             np.abs(trials[f"recovered_{name}"] - trials[name]) for name in ("frequency", "amplitude")
         )
-        yield (
-            "frequency within 0.05/d, amplitude within 1 ppt",
-            _share((frequency < 0.05) & (amplitude < 1000)),
-            "over 80%",
-        )
+        is_close = (frequency < 0.05) & (amplitude < 1000)
+        yield "frequency within 0.05/d, amplitude within 1 ppt", _share(is_close), "over 80%"
 
 
 def _of_transits(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
     count = int(trials["n_transits"].sum())
-    yield (
-        "transits damaged by jump correction",
-        f"{trials['n_damaged'].sum() / max(count, 1):.2%} of {count:,}",
-        "about 2%",
-    )
+    damaged = trials["n_damaged"].sum() / max(count, 1)
+    yield "transits damaged by jump correction", f"{damaged:.2%} of {count:,}", "about 2%"
     yield "light curves with a damaged transit", _share(trials["n_damaged"] > 0), "10%"
-    yield (
-        "median error in epoch",
-        _median(86400 * np.abs(trials["recovered_epoch"] - trials["epoch"]), "{:.2g} s"),
-        "minimal",
-    )
+    seconds = 86400 * np.abs(trials["recovered_epoch"] - trials["epoch"])
+    yield "median error in epoch", _median(seconds, "{:.2g} s"), "minimal"
     for name in ("period", "depth", "duration"):
-        yield (
-            f"median relative error in {name}",
-            _median(np.abs(trials[f"recovered_{name}"] / trials[name] - 1), "{:.1e}"),
-            "minimal",
-        )
+        errors = np.abs(trials[f"recovered_{name}"] / trials[name] - 1)
+        yield f"median relative error in {name}", _median(errors, "{:.1e}"), "minimal"
 
 
 def _of_steps(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
     height = np.abs(trials["height"])
     for low, high, paper in ((0, 3, ""), (3, 5, ""), (5, 10, "90% of the largest")):
-        yield (
-            f"steps of {low} to {high} σ corrected",
-            _share(trials["corrected"][(height >= low) & (height < high)]),
-            paper,
-        )
+        in_band = (height >= low) & (height < high)
+        yield f"steps of {low} to {high} σ corrected", _share(trials["corrected"][in_band]), paper
     missed = ~trials["corrected"][height >= 3]
     yield "steps over 3 σ not detected", _share(missed & ~trials["detected"][height >= 3]), ""
     yield "steps over 3 σ detected but left", _share(missed & trials["detected"][height >= 3]), ""

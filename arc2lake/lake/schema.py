@@ -129,11 +129,8 @@ RESULT: Table = {
 }
 EVENTS = {name: variable for name, variable in RESULT.items() if variable.dims[0] == "event"}
 # What the correction of one star gives. The others come from the catalog, or need the whole channel.
-PER_STAR = {
-    name: variable
-    for name, variable in RESULT.items()
-    if variable.dims[0] == "target" and name not in ("target", "channel", "kepmag", "residual_correlation")
-}
+_NOT_ITS_OWN = ("target", "channel", "kepmag", "residual_correlation")
+PER_STAR = {name: one for name, one in RESULT.items() if one.dims[0] == "target" and name not in _NOT_ITS_OWN}
 
 
 def _trial(units: str, long_name: str, dtype: str = "float64") -> Variable:

@@ -68,18 +68,15 @@ class Shard:
         return dict(zip(map(self.key, cubes(table)), digests, strict=True))
 
     def read(self, table: Table, digests: Mapping[str, str] | None = None) -> Arrays:
-        variables, shape = cubes(table), (self.stars, len(self.group.span.cadences))
-        fetched, arrays = self.group.lake.each(self.group.read, map(self.key, variables)), {}
-        for (name, variable), data in zip(variables.items(), fetched, strict=True):
-            if data is None:  # Zarr would read it as fill values
-                raise self.group.damaged(self.key(name), "it is missing")
+        def read_cube(name: str) -> np.ndarray:
+            key, shape = self.key(name), (self.stars, len(self.group.span.cadences))
+            data = self.group.lake.read_checked(f"{self.group}/{key}", digests[key] if digests else None, self.size)
             try:
-                if digests and not manifest.matches(data, digests[self.key(name)], self.size):
-                    raise ValueError
-                arrays[name] = codec.decode_shard(variable, data, shape, self.size)
+                return codec.decode_shard(table[name], data, shape, self.size)
             except ValueError:
-                raise self.group.damaged(self.key(name), "it fails its checksum") from None
-        return arrays
+                raise self.group.damaged(key) from None
+
+        return dict(zip(cubes(table), self.group.lake.each(read_cube, cubes(table)), strict=True))
 
     def write(self, table: Table, arrays: Mapping[str, Any], earlier_receipts: Iterable[str]) -> None:
         """Write the cubes among `arrays`, and then the receipt, which keeps the rest."""
@@ -95,9 +92,9 @@ class Shard:
     def vouched(self, table: Table) -> tuple[Arrays, dict[str, str]]:
         """The receipt; and its digest, with those of the shard's objects, for the group's manifest."""
         key = f"{RECEIPTS}/{self.receipt_name}"
-        data = self.group.read(key)
+        data = self.group.require(key)
         receipt = records.decode_arrays(self.group, key, data)
-        return receipt, {key: manifest.digest(data or b""), **self.digests(table, receipt)}
+        return receipt, {key: manifest.digest(data), **self.digests(table, receipt)}
 
 
 def read_rows(group: Group, table: Table, size: int, positions: np.ndarray) -> Arrays:
@@ -108,16 +105,14 @@ def read_rows(group: Group, table: Table, size: int, positions: np.ndarray) -> A
     def fill(part: tuple[str, int]) -> None:
         name, index = part
         key, chunk = Shard(group, index, size, size, "").key(name), np.empty((stars, cadences), arrays[name].dtype)
-        if (tail := group.read(key, -codec.index_bytes(size))) is None:
-            raise group.damaged(key, "it is missing")
         try:
-            places = codec.chunk_places(tail, size)
+            places = codec.chunk_places(group.require(key, -codec.index_bytes(size)), size)
             for number in np.unique(positions[positions // size == index] // stars).tolist():
-                codec.decode_chunk(group.read(key, *places[number % (size // stars)]) or b"", chunk)
+                codec.decode_chunk(group.require(key, *places[number % (size // stars)]), chunk)
                 inside = positions // stars == number
                 arrays[name][inside] = chunk[positions[inside] % stars]
         except (ValueError, IndexError):
-            raise group.damaged(key, "it fails its checksum") from None
+            raise group.damaged(key) from None
 
     list(group.lake.each(fill, product(arrays, np.unique(positions // size).tolist())))
     return arrays

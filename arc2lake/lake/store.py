@@ -8,7 +8,7 @@ from typing import Any
 
 from arc2lake.errors import Arc2LakeError, DamageError, StorageError, listing
 from arc2lake.lake import codec
-from arc2lake.lake.ledger.manifest import Document, holds
+from arc2lake.lake.ledger.manifest import Document, holds, matches
 from arc2lake.lake.schema import LAYOUT_VERSION
 from arc2lake.missions import Span, span_at
 from arc2lake.storage import ABOUT_THE_FILE, Fence, Location, Options, PathLike, cause_of, concurrently
@@ -93,8 +93,16 @@ class Lake:
             raise Arc2LakeError(f"there is no lake at {self.root}")
         self.consolidate()
 
-    def damaged(self, key: str, cause: str) -> DamageError:
+    def damaged(self, key: str, cause: str = DamageError.WRONG) -> DamageError:
         return DamageError(self.root, key, cause)
+
+    def read_checked(self, key: str, digest: str | None = None, shard_size: int = 1) -> bytes:
+        """An object that must exist, and must have this digest if one is given."""
+        if (data := self.read(key)) is None:
+            raise self.damaged(key, DamageError.MISSING)
+        if digest and not matches(data, digest, shard_size):
+            raise self.damaged(key)
+        return data
 
     def each(self, function: Any, items: Iterable[Any]) -> Iterator[Any]:
         """`map`, with requests side by side if the lake is remote."""
@@ -136,11 +144,8 @@ class Lake:
 
     def _nodes_below(self, folder: str, earlier: dict[str, Document]) -> dict[str, Document]:
         """Every group and array below a folder, the user's own among them, by path."""
-        names = [
-            name
-            for name in (self.root / folder if folder else self.root).names()
-            if name not in (METADATA, LEDGER) and name[0] != "."
-        ]
+        place = self.root / folder if folder else self.root
+        names = [name for name in place.names() if name not in (METADATA, LEDGER) and name[0] != "."]
         paths, nodes = [f"{folder}/{name}".lstrip("/") for name in names], dict[str, Document]()
         for path, data in zip(paths, self.each(lambda path: self.read(f"{path}/{METADATA}"), paths), strict=True):
             document = parsed(data)

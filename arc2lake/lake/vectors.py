@@ -91,11 +91,8 @@ def read(beside: Group, channel: int, digest: str) -> np.ndarray:
         pending = records.decode_arrays(group, _OLD_PENDING, data)
         shown = [trimmed(one) for one in pending["vectors"][pending["channel"] == channel]]
     else:
-        rows = [
-            row
-            for row, (number, one) in enumerate(describe(group).items())
-            if (number, one.digest) == (channel, digest)
-        ]
+        held = [(number, one.digest) for number, one in describe(group).items()]
+        rows = [row for row, pair in enumerate(held) if pair == (channel, digest)]
         shown = [trimmed(read_array(group.checked(), "vectors", row)) for row in rows]
     if shown and digest_of(shown[0]) == digest:
         return shown[0]
@@ -110,7 +107,7 @@ def describe(group: Group) -> dict[int, VectorSet]:
 def read_description(group: Group) -> dict[int, VectorSet]:
     rows = group.read_json(DESCRIPTION)
     if rows is None and group.document():
-        raise group.damaged(DESCRIPTION, "it is missing")
+        raise group.missing(DESCRIPTION)
     return {row[0]: VectorSet(*row[1:]) for row in rows or []}
 
 

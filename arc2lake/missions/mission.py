@@ -1,6 +1,5 @@
 """What must be known of a telescope."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -40,7 +39,7 @@ class Span:
         return self.start + (cadence - self.first) * self.cadence_days
 
 
-class Mission(ABC):
+class Mission(Protocol):
     """The methods that read a header raise BadFile."""
 
     name: str
@@ -63,38 +62,24 @@ class Mission(ABC):
     def star_name(self, target: object) -> str:
         return f"{self.catalog} {target}"
 
-    @abstractmethod
     def other_kind(self, header: Header, has_vectors: bool) -> str | None:
         """What a file is, unless it is this mission's and at a cadence that we take."""
 
-    @abstractmethod
     def span_of(self, header: Header, last_cadence: float) -> Span: ...
-
-    @abstractmethod
     def target_of(self, header: Header) -> int: ...
-
-    @abstractmethod
     def channel_of(self, header: Header) -> int: ...
-
-    @abstractmethod
     def detector(self, channel: int) -> dict[str, int]:
         """The channel's other numbers, by the lake's names."""
 
-    @abstractmethod
     def cell(self, channel: int) -> tuple[float, float]:
         """Where a unit square stands for the channel, in a map of the focal plane."""
 
-    @abstractmethod
     def file_name(self, span: Span, target: int, ending: str) -> str: ...
-
-    @abstractmethod
     def cbv_name(self, span: Span, release: int = 0) -> str:
         """That of the last release, if none is named."""
 
-    @abstractmethod
     def archive_keys(self, span: Span, target: int) -> list[str]:
         """Where below `light_curves_url` the star could be."""
 
-    @abstractmethod
     def identify(self, url: str) -> tuple[Span | None, int]:
         """The span and target that an archive name stands for, or (None, 0)."""

@@ -87,12 +87,12 @@ class Cluster:
         label: str,
         function: Callable[[T], R],
         tasks: Sequence[T],
-        sizes: Sequence[int],
         unit: str,
+        size: Callable[[T], int] = lambda task: 1,
         *,
         compiles: bool = False,
     ) -> Iterator[tuple[T, R]]:
-        """Each task with its result, as they finish. `sizes` count the tasks' work for the progress bar."""
+        """Each task with its result, as they finish. `size` counts a task's work in `unit`s, for the progress bar."""
         if not tasks:
             return
         client = self._ready(len(tasks))
@@ -111,14 +111,8 @@ class Cluster:
                 future.add_done_callback(finished.put)
 
         interval = 0.2 if sys.stderr.isatty() else 30  # a batch job's log should stay short
-        bar = tqdm(
-            desc=label,
-            total=sum(sizes),
-            unit=f" {unit}",
-            disable=not self._progress,
-            mininterval=interval,
-            maxinterval=60,
-        )
+        total, pace = sum(map(size, tasks)), {"mininterval": interval, "maxinterval": 60}
+        bar = tqdm(desc=label, total=total, unit=f" {unit}", disable=not self._progress, **pace)
         try:
             submit()
             while running:
@@ -126,7 +120,7 @@ class Cluster:
                     index = running.pop(future)
                     yield tasks[index], _result(future)
                     future.release()
-                    bar.update(sizes[index])
+                    bar.update(size(tasks[index]))
                 self._compiled.add(function)
                 submit()
         finally:

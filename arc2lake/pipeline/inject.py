@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from distributed import Client
 
+from arc2lake.arguments import instance, whole
 from arc2lake.bridge import stars
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, UsageError, listing
@@ -23,7 +24,7 @@ from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import staging
 from arc2lake.science.correction import METHOD_VERSION, Method
 from arc2lake.science.injection.trials import Measures, Signal, Trial
-from arc2lake.settings import DEFAULT_NAME, Selection, Settings, instance, whole
+from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike
 
 if TYPE_CHECKING:
@@ -112,7 +113,7 @@ def _inject_span(
     with writing(group) as group:
         record, status = runs.load_existing(run), read_array(run, "status")
         if not (listed := catalog.load(run.sibling(RAW))):
-            raise run.sibling(RAW).damaged(catalog.CATALOG, "it is missing")
+            raise run.sibling(RAW).missing(catalog.CATALOG)
         rows, shard_size = listed
         table = schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {})
         _refuse_mixture(run, kind, table)
@@ -133,9 +134,7 @@ def _inject_span(
             settings = record.settings.for_stars(row for _, _, row in some)
             tasks.append(Trials(run.sibling(run.name), settings, channels, test, seed, some, shard_size))
         measured: dict[int, Measures] = {}
-        for _, measures in cluster.map(
-            f"{run.span} {kind}", run_trials, tasks, [len(task.hosts) for task in tasks], "trials"
-        ):
+        for _, measures in cluster.map(f"{run.span} {kind}", run_trials, tasks, "trials", lambda task: len(task.hosts)):
             measured |= measures
         columns = {name: np.array([measured[number][name] for number in range(trials)]) for name in table}
         group.publish(table, columns, attributes | {"method_version": METHOD_VERSION})

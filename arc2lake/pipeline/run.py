@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from distributed import Client
 
+from arc2lake.arguments import instance
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake import schema
 from arc2lake.lake.groups import RAW, Group
@@ -14,7 +15,7 @@ from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct.command import correct_on
 from arc2lake.pipeline.correct.planning import Job
 from arc2lake.pipeline.ingest.command import Paths, Request, ingest_on
-from arc2lake.settings import DEFAULT_NAME, Selection, Settings, instance
+from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import Summary
 

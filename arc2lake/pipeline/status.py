@@ -11,19 +11,8 @@ from arc2lake.lake.store import LEDGER, Lake
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import counted, set_aside
 
-_SHOWN = (
-    "complete",
-    "arc2lake_version",
-    "method_version",
-    "settings",
-    "statuses",
-    "cbv_files",
-    "outdated",
-    "outdated_channels",
-    "origin",
-    "test",
-    "trials",
-)
+_OF_RUNS = ("method_version", "settings", "statuses", "cbv_files", "outdated_channels")
+_SHOWN = ("complete", "arc2lake_version", *_OF_RUNS, "outdated", "origin", "test", "trials")
 
 
 def status(lake: PathLike, *, storage_options: Options | None = None) -> dict[str, Any]:

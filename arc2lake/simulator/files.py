@@ -15,12 +15,7 @@ from arc2lake.simulator.sky import Detector, Shares, Sun, make_detector, make_su
 from arc2lake.storage import PathLike
 
 FIRST_TARGET = 900_000_001  # far beyond the Kepler Input Catalog
-_COMMON = {
-    "TELESCOP": "Kepler",
-    "ORIGIN": "arc2lake simulator",
-    "OBSMODE": "long cadence",
-    "DATA_REL": kepler.FINAL_RELEASE,
-}
+_COMMON = {**KEPLER.identity, "ORIGIN": "arc2lake simulator", "DATA_REL": kepler.FINAL_RELEASE}
 _FLUX = "e-/s"
 
 
@@ -106,12 +101,8 @@ def _light_curve(
     target: int, quarter: int, channel: int, cadences: np.ndarray, detector: Detector, sun: Sun
 ) -> fits.HDUList:
     ra, dec = 291 + 0.1 * channel + 0.7 * sun.position[0], 44.5 + 0.5 * sun.position[1]
-    cards = {
-        "CREATOR": "arc2lake simulated lightcurve",
-        "OBJECT": f"KIC {target}",
-        "KEPLERID": target,
-        "QUARTER": quarter,
-    }
+    cards: dict[str, Any] = {"CREATOR": "arc2lake simulated lightcurve", "OBJECT": KEPLER.star_name(target)}
+    cards |= {"KEPLERID": target, "QUARTER": quarter}
     primary = _primary(
         cards | _place(channel) | {"KEPMAG": round(sun.kepmag, 3), "RA_OBJ": round(ra, 6), "DEC_OBJ": round(dec, 6)}
     )

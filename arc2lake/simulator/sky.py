@@ -84,16 +84,8 @@ def make_detector(quarter: int, rng: np.random.Generator) -> Detector:
         thermal += (index >= start + 45) * np.exp(-np.abs(index - start - 45) / 70)
     waves = [np.sin(np.pi * cycles * x + rng.uniform(0, 2 * np.pi)) for cycles in (1.4, 3.1, 4.6)]
     heater = index % DESATURATION_CADENCES / DESATURATION_CADENCES
-    shapes = [
-        np.ones_like(x),
-        np.sin(1.2 * x + rng.normal(0, 0.3)),
-        x**2,
-        thermal,
-        x**3,
-        waves[0],
-        np.sin(2 * np.pi * heater),
-        *waves[1:],
-    ]
+    drift, cycle = np.sin(1.2 * x + rng.normal(0, 0.3)), np.sin(2 * np.pi * heater)
+    shapes = [np.ones_like(x), drift, x**2, thermal, x**3, waves[0], cycle, *waves[1:]]
     trends = np.linalg.qr(np.array(shapes).T)[0].T[1:] * np.sqrt(index.size)
     vectors = trends + np.geomspace(0.002, 0.2, len(trends))[:, None] * rng.standard_normal(trends.shape)
     return Detector(

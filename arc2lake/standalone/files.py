@@ -110,11 +110,7 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
             "CBV_WTS": (result.weights[: result.n_cbv].tolist(), "their weights"),
         }
         return writing.extended(
-            file,
-            curve.span,
-            columns,
-            cards | writing.metric_cards(result.sigma, result.range, result.cdpp),
-            _CBV_NAMES,
+            file, curve.span, columns, cards | writing.metric_cards(result.sigma, result.range, result.cdpp), _CBV_NAMES
         )
 
     return _each_file(job, work)

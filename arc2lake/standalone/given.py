@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from arc2lake.arguments import in_days
 from arc2lake.errors import UsageError
 from arc2lake.missions import KEPLER
 from arc2lake.missions.kepler import CADENCE_DAYS, modout_of
-from arc2lake.settings import in_days
 
 STEP_TOLERANCE = 0.01
 _EARLIEST_BJD = 2_400_000

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from arc2lake.arguments import instance, whole
 from arc2lake.bridge import results
 from arc2lake.codes import Status
 from arc2lake.errors import UsageError
@@ -17,7 +18,7 @@ from arc2lake.missions.kepler import CADENCE_DAYS
 from arc2lake.science.channel import channel_from
 from arc2lake.science.correction import Correction, Method
 from arc2lake.science.star import Star
-from arc2lake.settings import BY_POSITION, Settings, instance, whole
+from arc2lake.settings import BY_POSITION, Settings
 from arc2lake.standalone import given
 
 MOST_CADENCES = 200_000

@@ -26,13 +26,7 @@ class Refused(StorageError):
 ABOUT_THE_FILE = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError, Unreachable)
 _LASTING_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EINVAL)
 _LASTING_NAMES = ("NoCredentialsError", "PartialCredentialsError", "ProfileNotFound", "ParamValidationError")
-_BAD_CREDENTIALS = (
-    "ExpiredToken",
-    "InvalidAccessKeyId",
-    "InvalidToken",
-    "RequestTimeTooSkewed",
-    "SignatureDoesNotMatch",
-)
+_BAD_CREDENTIALS = ("ExpiredToken", "InvalidAccessKeyId", "InvalidToken", "SignatureDoesNotMatch")
 _REFUSALS = ("InvalidRange", "PreconditionFailed", "ConditionalRequestConflict", "NotImplemented")
 
 
@@ -62,6 +56,8 @@ def _translated(url: str, action: Callable[[], T]) -> T:
             raise Unreachable(error.errno, error.strerror) from None
         response = getattr(error.__cause__, "response", None)
         code = response.get("Error", {}).get("Code") if isinstance(response, dict) else None
+        if code == "RequestTimeTooSkewed":
+            raise StorageError(f"cannot read {url}: this machine's clock is too far from the store's") from None
         if code in _BAD_CREDENTIALS:
             raise _bad_credentials(url, code) from None
         if code in _REFUSALS:

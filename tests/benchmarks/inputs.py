@@ -1,7 +1,7 @@
 """Input for the benchmarks: a few light curves, copied under as many KIC numbers as are wanted."""
 
 import arc2lake
-from arc2lake.missions import KEPLER
+from arc2lake.missions import KEPLER, kepler
 from tests.helpers import REAL_DATA
 
 FIRST_COPY = 20_000_001
@@ -24,7 +24,7 @@ def originals(kind, scratch):
 def copy_of(files, number, channel=None):
     cards = {b"KEPLERID": FIRST_COPY + number}
     if channel:
-        cards |= dict(zip((b"CHANNEL ", b"MODULE  ", b"OUTPUT  "), (channel, *mission.modout_of(channel)), strict=True))
+        cards |= dict(zip((b"CHANNEL ", b"MODULE  ", b"OUTPUT  "), (channel, *kepler.modout_of(channel)), strict=True))
     original = files[number % len(files)]
     header = bytearray(original[:2880])
     for keyword, value in cards.items():

@@ -15,7 +15,7 @@ import fsspec
 from astropy.io import fits
 
 import arc2lake
-from arc2lake.missions import KEPLER
+from arc2lake.missions import KEPLER, kepler
 from arc2lake.pipeline.local_cluster import LOCAL_CONFIG
 from tests.benchmarks.inputs import copy_of, originals
 from tests.benchmarks.scaling import cluster
@@ -46,7 +46,7 @@ def for_every_channel(cbv, path):
         tables = [units[1].copy() for _ in KEPLER.channels]
         for channel, table in enumerate(tables, start=1):
             table.header.update(
-                zip(("CHANNEL", "MODULE", "OUTPUT"), (channel, *mission.modout_of(channel)), strict=True)
+                zip(("CHANNEL", "MODULE", "OUTPUT"), (channel, *kepler.modout_of(channel)), strict=True)
             )
         fits.HDUList([units[0], *tables]).writeto(path)
     return path

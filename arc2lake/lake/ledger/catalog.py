@@ -107,7 +107,7 @@ def read(raw: Group) -> Catalog | None:
     if heading := next(stored, None):
         return Catalog([Row.from_json(row) for row in stored], heading["shard_size"])
     if raw.document():
-        raise raw.damaged(CATALOG, "it is missing")
+        raise raw.missing(CATALOG)
     return None
 
 

@@ -68,10 +68,10 @@ def append(lake: Lake, inputs: list[Input]) -> None:
 
 
 def read_list(lake: Lake, name: str) -> Iterator[Input]:
-    data, digest = lake.read(f"{FOLDER}/{name}") or b"", name[7:].split(".")[0]
-    is_named_at_random = len(digest) == 8  # as the first release did
-    if not (records.is_whole_list(data) if is_named_at_random else manifest.digest(data) == digest):
-        raise lake.damaged(f"{FOLDER}/{name}", "it fails its checksum")
+    key, digest = f"{FOLDER}/{name}", name[7:].split(".")[0]
+    data = lake.read_checked(key, digest if len(digest) > 8 else None)  # the first release named lists at random
+    if not records.is_whole_list(data):
+        raise lake.damaged(key)
     return map(Input.from_json, records.decode_list(data))
 
 
@@ -90,11 +90,8 @@ def latest(
 
 def set_aside(lake: Lake) -> dict[str, dict[str, Any]]:
     """The files left out: why each was rejected or passed over as a duplicate, and counts of the kinds skipped."""
-    found = [
-        one
-        for group in latest(lake, None, (Outcome.REJECTED, Outcome.DUPLICATE, Outcome.SKIPPED)).values()
-        for one in group
-    ]
+    left_out = latest(lake, None, (Outcome.REJECTED, Outcome.DUPLICATE, Outcome.SKIPPED))
+    found = [one for group in left_out.values() for one in group]
     return {
         "rejected": {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED},
         "duplicates": {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE},

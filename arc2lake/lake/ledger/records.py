@@ -59,9 +59,7 @@ def encode_arrays(key: str, arrays: Mapping[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def decode_arrays(group: Group, key: str, data: bytes | None) -> codec.Arrays:
-    if data is None:
-        raise group.damaged(key, "it is missing")
+def decode_arrays(group: Group, key: str, data: bytes) -> codec.Arrays:
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as packed:
             arrays = dict(packed)
@@ -73,4 +71,4 @@ def decode_arrays(group: Group, key: str, data: bytes | None) -> codec.Arrays:
 
 
 def read_arrays(group: Group, key: str) -> codec.Arrays:
-    return decode_arrays(group, key, group.read(key))
+    return decode_arrays(group, key, group.require(key))

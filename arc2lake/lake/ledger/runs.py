@@ -6,6 +6,7 @@ from dataclasses import fields
 from itertools import compress
 from typing import Any, NamedTuple
 
+from arc2lake.arguments import wholes
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import shards
 from arc2lake.lake.groups import CBV, RAW, Group, groups_of
@@ -13,7 +14,7 @@ from arc2lake.lake.ledger import records
 from arc2lake.lake.store import LEDGER, METADATA, Lake
 from arc2lake.lake.vectors import VectorSet
 from arc2lake.missions import Span
-from arc2lake.settings import CadenceRange, Ephemeris, Settings, wholes
+from arc2lake.settings import CadenceRange, Ephemeris, Settings
 
 RECORD = f"{LEDGER}/run.jsonl.gz"
 _TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
@@ -77,7 +78,7 @@ def load(group: Group) -> Run | None:
 
 def load_existing(group: Group) -> Run:
     if not (run := load(group)):
-        raise group.damaged(RECORD, "it is missing")
+        raise group.missing(RECORD)
     return run
 
 

@@ -68,8 +68,7 @@ def check_possible(
     for theirs, ours in sorted(pairs):
         if theirs and ours and theirs != ours:
             warnings.warn(
-                f"{run.span}: CBVs of data release {theirs} are used on light curves of release {ours}",
-                stacklevel=2,
+                f"{run.span}: CBVs of data release {theirs} are used on light curves of release {ours}", stacklevel=2
             )
 
 
@@ -95,7 +94,7 @@ def prepare_all(run: Group, tasks: list[ChannelTask], cluster: Cluster) -> None:
     (run.location / stars.CHANNELS).make_folder()
     done = _prepared(run)
     waiting = [task for task in tasks if task.key not in done]
-    for _ in cluster.map(f"{run.span} channels", prepare, waiting, [1] * len(waiting), "channels", compiles=True):
+    for _ in cluster.map(f"{run.span} channels", prepare, waiting, "channels", compiles=True):
         pass
 
 

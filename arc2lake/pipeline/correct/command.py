@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from distributed import Client
 
+from arc2lake.arguments import instance
 from arc2lake.bridge import results
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import schema, shards, vectors
@@ -24,7 +25,7 @@ from arc2lake.pipeline.correct.shard import correct_shard
 from arc2lake.pipeline.ingest.command import finish_interrupted
 from arc2lake.science.correction import METHOD_VERSION
 from arc2lake.science.cotrend import ensemble
-from arc2lake.settings import DEFAULT_NAME, Selection, Settings, instance
+from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import Summary
 
@@ -146,8 +147,11 @@ def compute(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collection[
     if plan.run.settings.derive_cbvs:
         summary.notes += channels.publish_derived(group, plan.run.channels)
     tasks = plan.tasks(damaged)
-    sizes, label = [task.shard.stars for task in tasks], f"{group.span} correct"
-    computed = sum(count for _, count in cluster.map(label, correct_shard, tasks, sizes, "stars", compiles=True))
+    label = f"{group.span} correct"
+    computed = sum(
+        count
+        for _, count in cluster.map(label, correct_shard, tasks, "stars", lambda task: task.shard.stars, compiles=True)
+    )
     values, vouched = gathering.gather(plan, cluster)
     channels.discard_others(group, plan.preparations)
     _publish(plan, values, gathering.tally(values) | {"complete": True}, vouched)

@@ -59,11 +59,8 @@ def _reuse(task: CorrectionTask, arrays: Arrays) -> tuple[set[int], Sequence[Arr
 
 def _copy_from(earlier: Arrays, task: CorrectionTask, arrays: Arrays) -> tuple[set[int], Sequence[Arrays]]:
     shard = task.shard
-    same = [
-        index
-        for index, (old, new) in enumerate(zip(earlier["keys"], task.keys, strict=False))
-        if new and old.decode() == new
-    ]
+    pairs = zip(earlier["keys"], task.keys, strict=False)
+    same = [index for index, (old, new) in enumerate(pairs) if new and old.decode() == new]
     if not same:
         return set(), []
     earlier |= replace(shard, stars=same[-1] + 1).read(schema.RESULT, shard.digests(schema.RESULT, earlier))

@@ -1,18 +1,45 @@
 """Which of an ingest's CBV files each channel takes, and what the quarter's `cbv` group then shows."""
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
 from arc2lake.errors import DamageError
 from arc2lake.lake import vectors
 from arc2lake.lake.arrays import read_array
-from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.groups import CBV, RAW, Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.ledger.inputs import Input
 from arc2lake.lake.ledger.lease import writing
+from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import VectorSet
+from arc2lake.missions import Span
 from arc2lake.summary import Summary
 
 Sets = dict[int, VectorSet]
+
+
+def take(
+    lake: Lake, files: list[Input], named: set[str], settled: set[str], summary: Summary, *, is_for_one_run: bool
+) -> dict[Span, Sets]:
+    """Returns what the CBV `files` give each span. Those that are `settled` were read by an earlier ingest."""
+    given = {}
+    for span in sorted({one.span for one in files if one.span}):
+        group, theirs = Group(lake, span, CBV), [one for one in files if one.span == span]
+        given[span], is_fresh = choose(theirs, named, summary), any(one.source not in settled for one in theirs)
+        if not (is_fresh or any(one.source in named for one in theirs)) and group.attributes().get("complete"):
+            continue
+        shown, changed = _show(group, given[span], is_fresh=is_fresh)
+        if changed:
+            summary.notes.append(f"{span} has CBVs for {len(shown)} of {len(span.mission.channels)} channels.")
+        if is_for_one_run:
+            continue
+        if is_fresh and changed and runs.runs_of(lake, span):
+            with writing(group.sibling(RAW)) as raw:
+                summary.notes += runs.mark_outdated(raw, changed, vectors_only=True)
+        passed_over = Counter(one.origin for at, one in given[span].items() if one.digest != shown[at].digest)
+        for origin, count in passed_over.items():
+            summary.duplicates[origin] = f"the lake has fuller or later CBVs for {count} of its channels"
+    return given
 
 
 def choose(files: Iterable[Input], named: Collection[str], summary: Summary) -> Sets:
@@ -29,7 +56,7 @@ def choose(files: Iterable[Input], named: Collection[str], summary: Summary) -> 
     return chosen
 
 
-def show(group: Group, offered: Sets, *, is_fresh: bool) -> tuple[Sets, set[int]]:
+def _show(group: Group, offered: Sets, *, is_fresh: bool) -> tuple[Sets, set[int]]:
     """Show the offered sets, where the group has none better. Returns what it shows, and the channels that changed.
 
     Files that were read just now are also used to mend the group.
@@ -65,11 +92,7 @@ def _merged(group: Group, held: Sets, offered: Sets) -> Sets:
         return vectors.rank(vectors.read(group, channel, one.digest), one.data_release)
 
     changed = {channel: one for channel, one in offered.items() if channel not in held or one[:2] != held[channel][:2]}
-    return held | {
-        channel: one
-        for channel, one in changed.items()
-        if channel not in held or rank(channel, one) >= rank(channel, held[channel])
-    }
+    return held | {at: one for at, one in changed.items() if at not in held or rank(at, one) >= rank(at, held[at])}
 
 
 def _is_whole(group: Group, *, thoroughly: bool) -> bool:
@@ -80,11 +103,3 @@ def _is_whole(group: Group, *, thoroughly: bool) -> bool:
     except DamageError:
         return False
     return checked.manifest is not None
-
-
-def outdate_runs(group: Group, channels: set[int]) -> list[str]:
-    """Have the quarter's runs take up the group's new vectors when they are next corrected."""
-    if not channels or not runs.runs_of(group.lake, group.span):
-        return []
-    with writing(group.sibling(RAW)) as raw:
-        return runs.mark_outdated(raw, channels, vectors_only=True)

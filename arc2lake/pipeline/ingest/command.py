@@ -11,9 +11,10 @@ from distributed import Client
 
 from arc2lake.archive import mast
 from arc2lake.archive.sources import Source, discover, distinct
+from arc2lake.arguments import instance, whole
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import schema, vectors
-from arc2lake.lake.groups import CBV, RAW, Group
+from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import catalog, inputs
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
@@ -22,7 +23,7 @@ from arc2lake.missions import KEPLER, Span
 from arc2lake.pipeline import misses
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import cbvs, raw, staging
-from arc2lake.settings import Selection, instance, whole
+from arc2lake.settings import Selection
 from arc2lake.storage import Location, Options, PathLike, as_text
 from arc2lake.summary import Summary, counted, named
 
@@ -43,8 +44,7 @@ class Request:
     is_for_one_run: bool = False  # its vectors then leave other runs as they are
 
     def __post_init__(self) -> None:
-        if not 1 <= whole(self.shard_size, "shard_size") <= 4096:
-            raise UsageError(f"a shard holds 1 to 4096 stars, not {self.shard_size}")
+        object.__setattr__(self, "shard_size", whole(self.shard_size, "the shard size", range(1, 4097)))
 
 
 class Ingested(NamedTuple):
@@ -70,7 +70,7 @@ def ingest(
     """Read light curves and CBV files into a lake, which is created if need be. Calling it again adds what is new.
 
     Args:
-        sources: Files, folders, globs, tarballs, lists of URLs or fsspec URLs; or "mast" for the public archive.
+        sources: Files, folders, globs, tarballs, zips, lists, scripts or URLs; or "mast" for the public archive.
         lake: The lake's path or URL.
         cbv: CBV files, or folders of them.
         select: Which stars to take.
@@ -104,7 +104,9 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
         staged.input.file: staged for record in records for staged in record.files if staged.input.source not in settled
     }
     found = [staged.input for staged in files.values() if not staged.row]
-    given = _take_vectors(lake, found, earlier, {name_of[source.url] for source in cbv_files}, request, summary)
+    offered = [one for one in found + earlier if one.outcome == Outcome.CBV and staging.is_selected(one, selection)]
+    named_as_cbvs = {name_of[source.url] for source in cbv_files}
+    given = cbvs.take(lake, offered, named_as_cbvs, settled, summary, is_for_one_run=request.is_for_one_run)
 
     by_span = defaultdict(list)
     for staged in files.values():
@@ -136,31 +138,9 @@ def _read(
     ]
     for folder in (staging.FOLDER, vectors.KEPT):
         (lake.root / folder).make_folder()  # if a worker made it, NFS could hide it from us for a minute
-    sizes = [len(task.sources) for task in tasks]
-    return records + [record for _, record in cluster.map("read", staging.stage, tasks, sizes, "files")]
-
-
-def _take_vectors(
-    lake: Lake, fresh: list[Input], earlier: list[Input], named: set[str], request: Request, summary: Summary
-) -> dict[Span, cbvs.Sets]:
-    files = [
-        one for one in fresh + earlier if one.outcome == Outcome.CBV and staging.is_selected(one, request.selection)
+    return records + [
+        record for _, record in cluster.map("read", staging.stage, tasks, "files", lambda task: len(task.sources))
     ]
-    fresh_spans, given = {one.span for one in fresh if one.outcome == Outcome.CBV}, {}
-    for span in sorted({one.span for one in files if one.span}):
-        group, theirs = Group(lake, span, CBV), [one for one in files if one.span == span]
-        given[span], is_fresh = cbvs.choose(theirs, named, summary), span in fresh_spans
-        if not (is_fresh or any(one.source in named for one in theirs)) and group.attributes().get("complete"):
-            continue
-        shown, changed = cbvs.show(group, given[span], is_fresh=is_fresh)
-        if changed:
-            summary.notes.append(f"{span} has CBVs for {len(shown)} of {len(span.mission.channels)} channels.")
-        if not request.is_for_one_run:
-            summary.notes += cbvs.outdate_runs(group, changed) if is_fresh else []
-            passed_over = Counter(one.origin for at, one in given[span].items() if one.digest != shown[at].digest)
-            for origin, count in passed_over.items():
-                summary.duplicates[origin] = f"the lake has fuller or later CBVs for {count} of its channels"
-    return given
 
 
 def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None:
@@ -201,7 +181,7 @@ def _find(request: Request, cluster: Cluster) -> tuple[list[Source], list[Source
         sources += mast.light_curves(root, spans, targets)
     else:
         tasks = [(prefix, spans) for prefix in mast.prefixes(root)]
-        for _, listed in cluster.map("list", mast.list_prefix, tasks, [1] * len(tasks), "folders"):
+        for _, listed in cluster.map("list", mast.list_prefix, tasks, "folders"):
             sources += listed
     return sources, mast.cbv_files(spans) if request.fetch_cbvs and not cbv_files else cbv_files
 
@@ -249,15 +229,8 @@ def _account(found: list[Input], asked: set[str], selection: Selection, summary:
     summary.rejected = {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED}
     summary.duplicates |= {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE}
     if not any(one.source in asked for one in usable):
-        others = {
-            "not selected": summary.unselected,
-            "not observed": summary.not_observed,
-            "rejected": len(summary.rejected),
-        }
-        what = counted({**summary.skipped, **others})
-        raise Arc2LakeError(
-            "\n".join(
-                [f"found no usable Kepler long-cadence light curve, only: {what}", *named("Rejected", summary.rejected)]
-            )
-        )
+        others = {"not selected": summary.unselected, "not observed": summary.not_observed}
+        what = counted({**summary.skipped, **others, "rejected": len(summary.rejected)})
+        lines = [f"found no usable Kepler long-cadence light curve, only: {what}", *named("Rejected", summary.rejected)]
+        raise Arc2LakeError("\n".join(lines))
     return {one.span for one in usable if one.span and one.target} or {one.span for one in usable if one.span}

@@ -36,12 +36,9 @@ def commit(raw: Group, files: list[StagedFile], shard_size: int, cluster: Cluste
                 summary.notes.append(f"Shard {shard.index} of {raw} stays damaged: ingest all its stars at once.")
         if rows != old.rows or not raw.attributes().get("complete"):
             write(raw, old.rows, old._replace(rows=rows), cluster, summary)
-    return [
-        one.input._replace(outcome=Outcome.DUPLICATE, detail=losers[one.input.file])
-        if one.input.file in losers
-        else one.input
-        for one in files
-    ]
+    logged = {one.input.file: one.input for one in files}
+    logged |= {file: logged[file]._replace(outcome=Outcome.DUPLICATE, detail=why) for file, why in losers.items()}
+    return list(logged.values())
 
 
 def lost_shards(raw: Group) -> list[int]:
@@ -107,7 +104,7 @@ def write(raw: Group, old: list[Row], planned: Catalog, cluster: Cluster, summar
     mended = [shard for shard in plan if shard.index in lost and all(row.staged for row in planned.rows[shard.rows])]
     waiting = [shard for shard in plan if shard in mended or receipts.get(shard.index) != [shard.receipt_name]]
     tasks = [ShardTask(shard, planned.rows[shard.rows], receipts.get(shard.index, [])) for shard in waiting]
-    for _ in cluster.map(f"{raw.span} write", write_shard, tasks, [task.shard.stars for task in tasks], "stars"):
+    for _ in cluster.map(f"{raw.span} write", write_shard, tasks, "stars", lambda task: task.shard.stars):
         pass
     note_lost(raw, set(lost) - {shard.index for shard in mended})
     seal(raw, planned)

@@ -148,12 +148,8 @@ def stored_records(lake: Lake) -> Iterator[StagingRecord]:
         except ValueError:
             continue
         if present.issuperset(objects):
-            yield StagingRecord(
-                key,
-                selection,
-                objects,
-                [StagedFile(Input.from_json(one), row and Row.from_json(row)) for one, row, *_ in files],
-            )
+            staged = [StagedFile(Input.from_json(one), row and Row.from_json(row)) for one, row, *_ in files]
+            yield StagingRecord(key, selection, objects, staged)
 
 
 def earlier_records(lake: Lake, selection: Selection, sources: Iterable[Source]) -> Iterator[StagingRecord]:

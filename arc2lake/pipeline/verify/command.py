@@ -82,7 +82,7 @@ def _compare_sources(raw: Group, cluster: Cluster, options: Options) -> list[str
     archive = mast.light_curves_root({}).url
     parts = staging.split_sources([Source(source, is_public=source.startswith(archive)) for source in sorted(rows)])
     tasks = [Comparison(part, [row for source in part for row in rows[source.url]], options) for part in parts]
-    compared = cluster.map(f"{raw} sources", compare, tasks, [len(task.rows) for task in tasks], "stars")
+    compared = cluster.map(f"{raw} sources", compare, tasks, "stars", lambda task: len(task.rows))
     return [fault for _, faults in compared for fault in faults]
 
 

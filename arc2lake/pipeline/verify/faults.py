@@ -17,7 +17,7 @@ from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, members
 from arc2lake.pipeline.cluster import Cluster
 
 T = TypeVar("T")
-MISSING, WRONG, UNFINISHED = "it is missing", "it fails its checksum", "it is unfinished"
+MISSING, WRONG, UNFINISHED = DamageError.MISSING, DamageError.WRONG, "it is unfinished"
 
 
 class Fault(NamedTuple):
@@ -27,6 +27,12 @@ class Fault(NamedTuple):
     def __str__(self) -> str:
         is_plain = self.cause in (MISSING, WRONG, UNFINISHED) and LEDGER not in self.key
         return f"{self.key} {self.cause.removeprefix('it ')}" if is_plain else f"{self.key} is damaged: {self.cause}"
+
+
+class Check(NamedTuple):
+    shard: Shard
+    rows: list[Row]  # if it is raw
+    digests: dict[str, str]  # what the manifest says of it
 
 
 class Findings(dict[str, str]):
@@ -40,10 +46,10 @@ class Findings(dict[str, str]):
             return None
 
     def check(self, group: Group, digests: dict[str, str], shard_size: int) -> None:
-        keys = [f"{group}/{key}" for key in digests]
-        for key, data, digest in zip(keys, group.lake.each(group.lake.read, keys), digests.values(), strict=True):
-            if data is None or not manifest.matches(data, digest, shard_size):
-                self.setdefault(key, MISSING if data is None else WRONG)
+        def check_one(key: str) -> None:
+            self.attempt(partial(group.lake.read_checked, f"{group}/{key}", digests[key], shard_size))
+
+        list(group.lake.each(check_one, digests))
 
     def within(self, group: Group) -> list[str]:
         """The damaged keys of a group, relative to it."""
@@ -155,13 +161,12 @@ def _check_shards(group: Group, rows: list[Row], cluster: Cluster, found: Findin
     for shard in plan:
         keys = [f"{RECEIPTS}/{shard.receipt_name}", *map(shard.key, schema.cubes(table))]
         expected = {key: digests[key] for key in keys if key in digests}
-        tasks.append((replace(shard, group=group.sibling(group.name)), rows[shard.rows], expected))
-    for _, theirs in cluster.map(f"{group} verify", check_shard, tasks, [shard.stars for shard in plan], "stars"):
+        tasks.append(Check(replace(shard, group=group.sibling(group.name)), rows[shard.rows], expected))
+    for _, theirs in cluster.map(f"{group} verify", check_shard, tasks, "stars", lambda task: task.shard.stars):
         found |= theirs
 
 
-def check_shard(task: tuple[Shard, list[Row], dict[str, str]]) -> Findings:
-    """A shard, with its rows if it is raw, and what the manifest says of it."""
+def check_shard(task: Check) -> Findings:
     shard, rows, digests = task
     found, table = Findings(), schema.RAW if shard.group.name == RAW else schema.RESULT
     if (receipt := found.attempt(shard.receipt)) is not None:

@@ -115,15 +115,12 @@ def best_transit(matrix: Floats, score: Floats, at: int, per_hour: float) -> Tra
     sums give its fit in constant time.
     """
     size = score.size
-    sums, pulls = np.zeros((size + 2, size + 1)), np.zeros(size + 1)
-    for i in range(0, size, 2):  # two rows at once: each runs while the other waits for its addition
-        upper = lower = 0.0
-        below = min(i + 1, size - 1)
-        for j in range(size):
-            upper, lower = upper + matrix[i, j], lower + matrix[below, j]
-            sums[i + 1, j + 1], sums[i + 2, j + 1] = sums[i, j + 1] + upper, sums[i, j + 1] + upper + lower
+    sums, pulls = np.zeros((size + 1, size + 1)), np.zeros(size + 1)
     for i in range(size):
-        pulls[i + 1] = pulls[i] + score[i]
+        pulls[i + 1], row = pulls[i] + score[i], 0.0
+        for j in range(size):
+            row += matrix[i, j]
+            sums[i + 1, j + 1] = sums[i, j + 1] + row
     best = TransitFit(0.0, 0.0, 0, 0, 1)
     own = np.empty(size)
     for hours in RAMP_HOURS:
