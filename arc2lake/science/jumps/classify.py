@@ -19,7 +19,8 @@ from arc2lake.science.numerics.arrays import Floats, add_scaled
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import robust_scale
 
-PARAMETERS = {Kind.FALSE_ALARM: 2, Kind.TRANSIT: 3, Kind.FLARE: 2, Kind.DROPOUT: 2, Kind.DROPOUT_RECOVERY: 3}
+PARAMETERS = (2, 3, 2, 2, 3)  # of each model, in the order of `Kind`
+_MAY_FIND_NO_FIT = (Kind.TRANSIT, Kind.FLARE, Kind.DROPOUT_RECOVERY)
 STRIKE_PARAMETERS = 1
 # A candidate is the best of some fifty windows, which gives every model a head start over none.
 SEARCH_PARAMETERS = 1.5
@@ -88,13 +89,13 @@ def _fit_dropouts(
 
 
 def _choose(gains: tuple[float, ...], cost: float, bonus: float) -> tuple[Kind, list[float]]:
-    """The first model with the lowest BIC, and each model's BIC above that. One with no gain found no fit."""
-    bic = [
-        PARAMETERS[kind] * cost - gain if gain or kind == Kind.DROPOUT else math.inf
-        for kind, gain in zip(PARAMETERS, gains, strict=True)
-    ]
-    bic[Kind.FALSE_ALARM] = min(-SEARCH_PARAMETERS * cost, bic[Kind.FALSE_ALARM])
-    bic[Kind.DROPOUT :] = [value - bonus for value in bic[Kind.DROPOUT :]]
+    """The first model with the lowest BIC, and each model's BIC above that."""
+    outlier, transit, flare, dropout, recovery = (
+        count * cost - gain for count, gain in zip(PARAMETERS, gains, strict=True)
+    )
+    bic = [min(-SEARCH_PARAMETERS * cost, outlier), transit, flare, dropout - bonus, recovery - bonus]
+    for kind in _MAY_FIND_NO_FIT:
+        bic[kind] = bic[kind] if gains[kind] else math.inf
     lowest = min(bic)
     kind = Kind([value - lowest <= (CLEARLY - 1) * abs(lowest) for value in bic].index(True))
     return kind, [max(0.0, value - bic[kind]) for value in bic]
