@@ -38,7 +38,7 @@ def wholes(given: Any, what: str, allowed: Collection[int] | None = None) -> fro
 
 def in_days(value: Any, what: str) -> Any:
     """A Quantity in days, or a Time in BKJD. Anything else is taken to be so already."""
-    if hasattr(value, "tdb"):
+    if hasattr(value, "sidereal_time"):  # a Time, and not a TimeDelta
         return value.tdb.jd1 - KEPLER.time_zero + value.tdb.jd2
     try:
         return value.to_value("d") if hasattr(value, "to_value") else value

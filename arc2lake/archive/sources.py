@@ -146,7 +146,7 @@ def _matching(pattern: Location) -> Iterator[Source]:
 def _remote_files(location: Location, details: dict[str, Any]) -> Iterator[Source]:
     if details["type"] == "file":
         yield Source(location.url, _stamp(details))
-    elif location.url.startswith("s3://"):  # one flat listing, which fails as a whole
+    elif location.lists_flat:
         for name, one in location.call("find", detail=True).items():
             if not name.endswith("/"):  # a folder's marker
                 yield Source(_url(location, name), _stamp(one))

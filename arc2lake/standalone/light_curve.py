@@ -104,7 +104,8 @@ def _columns(known: dict[str, Any]) -> dict[str, np.ndarray]:
 
 def _cadence_numbers(columns: dict[str, np.ndarray], known: dict[str, Any]) -> np.ndarray:
     stated = np.nan_to_num(columns["cadence"]).astype(int) if "cadence" in known else None
-    given.check_clock(columns["time"], stated)
+    is_counted = stated is not None and (np.diff(stated) > 0).all()  # binning makes nonsense of them
+    given.check_clock(columns["time"], stated if is_counted else None)
     numbers = given.cadences_from(columns["time"]) if stated is None else stated
     if (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
         raise UsageError("the rows must be long cadences of one quarter, in order and each once")

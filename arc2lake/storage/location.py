@@ -12,6 +12,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 import fsspec
+from fsspec.asyn import AsyncFileSystem
 
 from arc2lake.errors import StorageError, UsageError, redact
 from arc2lake.storage.faults import ABOUT_THE_FILE, Refused, cause_of, retrying
@@ -62,6 +63,13 @@ class Location:
     @property
     def is_http(self) -> bool:
         return self.url.startswith(("http://", "https://"))
+
+    @property
+    def lists_flat(self) -> bool:
+        """Whether `find` is the store's own one listing, which fails as a whole, and not fsspec's walk."""
+        kind = type(self.filesystem()[0])
+        method = "_find" if kind.async_impl else "find"
+        return getattr(kind, method) is not getattr(AsyncFileSystem, method)
 
     @property
     def fsspec_options(self) -> dict[str, Any]:

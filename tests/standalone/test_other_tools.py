@@ -11,7 +11,7 @@ import xarray as xr
 from astropy import units
 from astropy.io import fits
 from astropy.table import Table
-from astropy.time import Time
+from astropy.time import Time, TimeDelta
 
 import arc2lake
 from arc2lake import Arc2LakeError, Ephemeris, Selection, Settings
@@ -42,6 +42,9 @@ def test_a_lightkurve_light_curve_and_its_cbvs(files, cbv, lake):
         assert len(curve) < len(cbvs)
         np.testing.assert_allclose(result["flux"], star["flux"].sel(cadence=result["cadence"]), rtol=1e-6)
         np.testing.assert_allclose(result["cdpp"], star["cdpp"], rtol=1e-3)
+        for changed in (curve[:200].bin(time_bin_size=0.1), curve.fold(3.0)):
+            with pytest.raises(Arc2LakeError, match=r"minutes apart|in order"):
+                arc2lake.correct_light_curve(changed)
         with pytest.raises(Arc2LakeError, match="not of channel 5"):
             arc2lake.correct_light_curve(curve, others)
 
@@ -62,7 +65,7 @@ def test_other_forms_of_the_same_arrays(arrays):
     vectors = np.array([table[f"VECTOR_{n}"] for n in range(1, 9)])
     vectors[:, np.isnan(flux)] = np.nan
     settings = Settings(
-        ephemerides=Ephemeris("KIC 7", Time(2454965.0, format="jd", scale="tdb"), 4 * units.d, 6 * units.h)
+        ephemerides=Ephemeris("KIC 7", Time(2454965.0, format="jd", scale="tdb"), TimeDelta(4 * units.d), 6 * units.h)
     )
     assert settings.ephemerides == (Ephemeris(7, 132, 4, 0.25),)
 

@@ -188,7 +188,6 @@ def _find(request: Request, cluster: Cluster) -> tuple[list[Source], list[Source
 
 def _settled(lake: Lake, sources: list[Source], logged: dict[str, list[Input]], selection: Selection) -> set[str]:
     """The sources that need no reading: unchanged, and with what they gave still in the lake."""
-
     kept = {f"{vectors.KEPT}/{name}" for name in (lake.root / vectors.KEPT).names()}
 
     @cache
