@@ -152,15 +152,19 @@ class Settings:
                 bands[round(one.position[1] / MATCH_DEGREES) + offset].append(one)
         return dict(bands)
 
-    def for_stars(self, stars: Iterable[Placed]) -> "Settings":
-        """The same settings with only these stars' masks, each under its star's number."""
-        targets, matched = {0}, []
-        for star in stars:
-            targets.add(star.target)
-            near = self._by_place.get(round(star.dec / MATCH_DEGREES), ()) if math.isfinite(star.dec) else ()
+    def for_targets(self, targets: Collection[int]) -> "Settings":
+        """The same settings, without the masks of other stars."""
+        ephemerides = [one for one in self.ephemerides if not one.target or one.target in targets]
+        exclude = [one for one in self.exclude if not one.target or one.target in targets]
+        return replace(self, ephemerides=ephemerides, exclude=exclude)
+
+    def for_stars(self, stars: Collection[Placed]) -> "Settings":
+        """The same, with the ephemerides at these stars' positions under their numbers."""
+        own, matched = self.for_targets({star.target for star in stars}), []
+        for star in (star for star in stars if self._by_place and math.isfinite(star.dec)):
+            near = self._by_place.get(round(star.dec / MATCH_DEGREES), ())
             matched += [replace(one, target=star.target, position=()) for one in near if is_at(star, one.position)]
-        ephemerides = [one for one in self.ephemerides if one.target in targets] + matched
-        return replace(self, ephemerides=ephemerides, exclude=[one for one in self.exclude if one.target in targets])
+        return replace(own, ephemerides=[*own.ephemerides, *matched])
 
     def skipped_rows_of(self, stars: Collection[Placed]) -> list[str]:
         """Which of these stars had a row in the table of ephemerides that could not be used."""
@@ -204,13 +208,8 @@ class Selection:
     targets: Collection[int] | None = None
 
     def __post_init__(self) -> None:
-        limits: dict[str, Collection[int] | None] = {
-            "quarter": range(len(KEPLER.spans)),
-            "channel": KEPLER.channels,
-            "module": kepler.MODULES,
-            "output": range(1, 5),
-            "target": None,
-        }
+        limits: dict[str, Collection[int] | None] = {"quarter": range(len(KEPLER.spans)), "target": None}
+        limits |= {"channel": KEPLER.channels, "module": kepler.MODULES, "output": range(1, 5)}
         for what, allowed in limits.items():
             if (given := getattr(self, f"{what}s")) is not None:
                 _assign(self, **{f"{what}s": wholes(given, what, allowed)})
@@ -223,13 +222,13 @@ class Selection:
             )
             _assign(self, modouts=frozenset(pairs))
 
-    def has_span(self, span: Span) -> bool:
-        return self.quarters is None or span.number in self.quarters
+    def has_quarter(self, quarter: int | Span) -> bool:
+        return self.quarters is None or (quarter.number if isinstance(quarter, Span) else quarter) in self.quarters
 
-    def has_star(self, span: Span, channel: int, target: int) -> bool:
+    def has_star(self, quarter: int | Span, channel: int, target: int) -> bool:
         module, output = modout = kepler.modout_of(channel)
         return (
-            self.has_span(span)
+            self.has_quarter(quarter)
             and (self.targets is None or target in self.targets)
             and (self.channels is None or channel in self.channels)
             and (self.modules is None or module in self.modules)

@@ -30,13 +30,9 @@ _ORBIT = {
 _EXTRAS = {"host": ("hostname",), "ra": ("ra",), "dec": ("dec",), "secondary": ("swidth",), "separation": ("sep",)}
 _RANGE = {"first": ("first", "start", "firstcadence"), "last": ("last", "end", "lastcadence")}
 _IMPLIED_UNITS = {"koiduration": "h", "tceduration": "h", "pltrandur": "h", "pwidth": "phase", "bjd0": "rjd"}
-_DAYS_IN = {
-    **dict.fromkeys(("", "d", "day", "days"), 1.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 1 / 24),
-    **dict.fromkeys(("min", "mins", "minutes"), 1 / 1440),
-    **dict.fromkeys(("s", "sec", "seconds"), 1 / 86400),
-    **dict.fromkeys(("yr", "years"), 365.25),
-}
+_IN_A_DAY = {1: ("", "d", "day", "days"), 24: ("h", "hr", "hrs", "hour", "hours"), 1440: ("min", "mins", "minutes")}
+_DAYS_IN = {name: 1 / count for count, names in _IN_A_DAY.items() for name in names}
+_DAYS_IN |= dict.fromkeys(("s", "sec", "seconds"), 1 / 86400) | dict.fromkeys(("yr", "years"), 365.25)
 _TIME_ZEROS = {"bkjd": KEPLER.time_zero, "btjd": 2457000.0, "mjd": 2400000.5, "bmjd": 2400000.5}
 _EPOCH_UNIT = re.compile(r"(|d|days?|rjd|bkjd|btjd|b?mjd|bjd(tdb)?(24\d{5})?)(d|days)?")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)

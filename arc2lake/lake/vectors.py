@@ -19,6 +19,7 @@ from arc2lake.missions import Span
 
 KEPT = f"{LEDGER}/vectors"
 DESCRIPTION = f"{LEDGER}/channels.json"
+FIRST_DESCRIPTION = f"{LEDGER}/first.json"  # as the first release left it, for its runs, which recorded no vectors
 _OLD_PENDING = f"{LEDGER}/pending.npz"  # where the first release kept a copy while it wrote the group
 
 
@@ -99,14 +100,14 @@ def read(beside: Group, channel: int, digest: str) -> np.ndarray:
     raise beside.lake.damaged(kept_key(digest), "it is missing or fails its checksum")
 
 
-def describe(group: Group) -> dict[int, VectorSet]:
+def describe(group: Group, key: str = DESCRIPTION) -> dict[int, VectorSet]:
     """What the group shows for each channel, without reading the vectors."""
-    return read_description(group.checked())
+    return read_description(group.checked(), key)
 
 
-def read_description(group: Group) -> dict[int, VectorSet]:
-    rows = group.read_json(DESCRIPTION)
-    if rows is None and group.document():
+def read_description(group: Group, key: str = DESCRIPTION) -> dict[int, VectorSet]:
+    rows = group.read_json(key)
+    if rows is None and key == DESCRIPTION and group.document():
         raise group.missing(DESCRIPTION)
     return {row[0]: VectorSet(*row[1:]) for row in rows or []}
 
@@ -122,15 +123,12 @@ def publish(
     stack = np.full((len(numbers), max(map(len, values.values())), len(cadences)), np.nan, "float32")
     for slot, number in zip(stack, numbers, strict=True):
         slot[: len(values[number])] = values[number]
-    arrays = {
-        "channel": numbers,
-        "vector": np.arange(1, stack.shape[1] + 1),
-        "cadence": np.array(cadences),
-        "vectors": stack,
-        "data_release": [sets[number].data_release for number in numbers],
-        "n_stars": [n_stars[number] if n_stars else 0 for number in numbers],
-    }
+    arrays = {"channel": numbers, "vector": 1 + np.arange(stack.shape[1]), "cadence": cadences, "vectors": stack}
+    arrays["data_release"] = [sets[number].data_release for number in numbers]
+    arrays["n_stars"] = [n_stars[number] if n_stars else 0 for number in numbers]
     group.refuse_if_foreign()
+    if "sealed" not in group.attributes() and not group.read(FIRST_DESCRIPTION) and (old := group.read(DESCRIPTION)):
+        group.write(FIRST_DESCRIPTION, old)
     group.withdraw()
     group.write(DESCRIPTION, codec.to_json([[number, *sets[number]] for number in numbers]))
     group.remove([_OLD_PENDING])

@@ -131,7 +131,7 @@ def _inject_span(
         tasks = []
         for some in (hosts[start : start + TRIALS_PER_TASK] for start in range(0, trials, TRIALS_PER_TASK)):
             channels = {row.channel: record.channels[row.channel] for _, _, row in some if record.channels}
-            settings = record.settings.for_stars(row for _, _, row in some)
+            settings = record.settings.for_stars([host.row for host in some])
             tasks.append(Trials(run.sibling(run.name), settings, channels, test, seed, some, shard_size))
         measured: dict[int, Measures] = {}
         for _, measures in cluster.map(f"{run.span} {kind}", run_trials, tasks, "trials", lambda task: len(task.hosts)):

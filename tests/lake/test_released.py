@@ -7,7 +7,7 @@ import xarray as xr
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, Settings
-from tests.helpers import group
+from tests.helpers import edited, group
 
 STAR = 900000001
 
@@ -72,3 +72,10 @@ def test_inject_says_which_method_it_measured(released, on):
     with pytest.warns(UserWarning, match="made by method 1; these trials measure method 2"):
         arc2lake.inject(released, "steps", seed=1, **arguments)
     assert {row["test"] for row in arc2lake.report(released)["injections"]} == {"steps", "steps (method 2)"}
+
+
+def test_it_keeps_its_vectors_when_another_run_is_given_others(released, on, tmp_path):
+    cbv = next(released.parent.glob("sky/*q00*"))
+    other = edited(cbv, tmp_path / "other.fits", lambda units: units[1].data["VECTOR_1"].__imul__(-1))
+    arc2lake.run(other, released, name="other", **on)
+    assert arc2lake.correct(released, **on).corrected == 0 and arc2lake.verify(released, **on) == []

@@ -64,7 +64,7 @@ def correct(
 def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary: Summary) -> None:
     left_over = lake.half_written()
     present = [span for span in lake.spans() if Group(lake, span, RAW).exists()]
-    wanted = [span for span in present if span in spans and job.selection.has_span(span)]
+    wanted = [span for span in present if span in spans and job.selection.has_quarter(span)]
     for raw in (Group(lake, span, RAW) for span in wanted):
         if not raw.checked().manifest:
             finish_interrupted(raw, cluster, summary)

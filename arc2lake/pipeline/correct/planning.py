@@ -39,7 +39,10 @@ class Job:
         if not self.settings.detrend or self.settings.derive_cbvs:
             return {}
         replaced = group.attributes().get("outdated_vectors", ())
-        used = {number: one for number, one in earlier.vectors.items() if number not in replaced} if earlier else {}
+        recorded = earlier.vectors if earlier else {}
+        if earlier and earlier.method_version == 1:
+            recorded = vectors.describe(group.sibling(CBV), vectors.FIRST_DESCRIPTION)
+        used = {number: one for number, one in recorded.items() if number not in replaced}
         # The same vectors under another file's name are no change.
         given = {
             number: used[number] if number in used and used[number].digest == one.digest else one

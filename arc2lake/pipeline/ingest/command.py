@@ -173,7 +173,7 @@ def _find(request: Request, cluster: Cluster) -> tuple[list[Source], list[Source
     cbv_files = discover(_as_list(request.cbv), request.options)
     if mast.KEYWORD not in paths:
         return sources, cbv_files
-    spans = list(filter(request.selection.has_span, KEPLER.spans))
+    spans = list(filter(request.selection.has_quarter, KEPLER.spans))
     if not request.selection.quarters:
         raise UsageError("the source 'mast' needs --quarters")
     root = mast.light_curves_root(request.options)

@@ -122,7 +122,7 @@ def _staged(file: Input, product: Product, task: StagingTask, packer: _Packer) -
             span, target = KEPLER.identify(file.source)
             return StagedFile(file._replace(outcome=Outcome.NOT_OBSERVED, span=span, target=target))
         case CbvFile(span, release, channels):
-            if not selection.has_span(span):
+            if not selection.has_quarter(span):
                 return StagedFile(file._replace(outcome=Outcome.UNSELECTED, span=span))
             kept = vectors.keep_file(task.lake, release, channels)
             return StagedFile(file._replace(outcome=Outcome.CBV, span=span, detail=kept))
@@ -177,7 +177,7 @@ def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
 def is_selected(one: Input, selection: Selection) -> bool:
     if one.span is None:
         return False
-    return selection.has_star(one.span, one.channel, one.target) if one.target else selection.has_span(one.span)
+    return selection.has_star(one.span, one.channel, one.target) if one.target else selection.has_quarter(one.span)
 
 
 def discard(lake: Lake, records: list[StagingRecord]) -> None:

@@ -55,19 +55,13 @@ def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float, p
     cost = math.log(2 * round(models.HALF_WINDOW_HOURS * per_hour) + 1) * inflation**2
     bonus, dropout, recovery = _fit_dropouts(matrix, score, step, cost, per_hour)
 
-    def placed(fit: DecayFit, lead: float) -> Shape:
+    def placed(fit: DecayFit) -> Shape:
+        lead = 0.5 if fit is flare else min(1.0, max(0.0, step.strike_rise / fit.height)) if fit.height else 0.0
         return Shape(fit.height * unit, offset + fit.start, offset + fit.peak, fit.fading * unit, fit.time, lead=lead)
 
     ingress = offset + transit.ingress
-    shapes = [
-        Shape(0.0, offset + outlier_at, offset + outlier_at),
-        Shape(-transit.depth * unit, ingress, ingress + transit.ramp - 1, egress=offset + transit.egress),
-        placed(flare, 0.5),
-        *(
-            placed(fit, min(1.0, max(0.0, step.strike_rise / fit.height)) if fit.height else 0.0)
-            for fit in (dropout, recovery)
-        ),
-    ]
+    dip = Shape(-transit.depth * unit, ingress, ingress + transit.ramp - 1, egress=offset + transit.egress)
+    shapes = [Shape(0.0, offset + outlier_at, offset + outlier_at), dip, *map(placed, (flare, dropout, recovery))]
     gains = outlier_gain, transit.gain, flare.gain, dropout.gain, recovery.gain
     kind, excess = _choose(gains, cost, bonus)
     at = offset + (flare.start if kind == Kind.FLARE else step.at)
