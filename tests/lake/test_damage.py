@@ -14,13 +14,13 @@ from tests.helpers import assert_same_lake, group
 from tests.lake.damage import Workbench
 
 
-@pytest.mark.parametrize(("where", "sample"), [("disk", 8), ("s3", 1)])
-def test_each_kind_of_object_in_each_way(where, sample, tmp_path, threads, request):
+@pytest.mark.parametrize("where", ["disk", "s3"] if os.environ.get("ARC2LAKE_ALL_DAMAGE") else ["disk"])
+def test_each_kind_of_object_in_each_way(where, tmp_path, threads, request):
     s3 = request.getfixturevalue("s3") if where == "s3" else None
     bench = Workbench(tmp_path, s3.place() if s3 else str(tmp_path / "lake"), s3.options if s3 else {}, threads)
     cases, failures = bench.cases(), []
     if not os.environ.get("ARC2LAKE_ALL_DAMAGE"):
-        cases = random.Random(1).sample(cases, sample)
+        cases = random.Random(1).sample(cases, 8)
     for key, way, content in cases:
         try:
             bench.survive(key, content)

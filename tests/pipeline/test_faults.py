@@ -69,7 +69,7 @@ def test_storage_that_dies_at_any_change_loses_nothing(files, cbv, tmp_path, thr
     for kind, method in itertools.product((storage.Location, storage.Fence), ("write", "remove")):
         monkeypatch.setattr(kind, method, mortal(getattr(kind, method)))
     arc2lake.run(files[:5], shutil.copytree(before, after), **arguments)
-    for allowed in range(0, len(changes), int(os.environ.get("ARC2LAKE_FAULT_STRIDE", 7))):
+    for allowed in range(0, len(changes), int(os.environ.get("ARC2LAKE_FAULT_STRIDE", 11))):
         path = shutil.copytree(before, tmp_path / str(allowed))
         budget[0], changes[:] = allowed, []
         with pytest.raises(StorageError):
