@@ -20,7 +20,7 @@ import arc2lake
 from arc2lake.archive import products
 from arc2lake.lake import codec, schema
 from arc2lake.lake.shards import Shard
-from arc2lake.pipeline import cluster
+from arc2lake.pipeline import cluster, local_cluster
 from arc2lake.pipeline.ingest import raw, staging
 from arc2lake.science import correction, jumps, metrics
 from arc2lake.science.cotrend import detrend
@@ -93,7 +93,7 @@ def floor(folder, out):
     """Read the same files, and compress and write the same eight cubes."""
     paths, out = sorted(folder.iterdir()), out.with_suffix(".floor")
     out.mkdir(exist_ok=True)
-    cubes = [*products.COLUMNS, "sap_flux", "pdcsap_flux", "sap_flux_err"]
+    cubes = [*schema.cubes(schema.RAW), "sap_flux", "pdcsap_flux", "sap_flux_err"]
     for start in range(0, STARS, schema.SHARD_STARS):
         block = np.array(
             [products.read(path.read_bytes()).arrays for path in paths[start : start + schema.SHARD_STARS]]
@@ -156,8 +156,10 @@ def main(scratch):
 
 
 if __name__ == "__main__":
-    environment = {name: str(value) for name, value in cluster.WORKER_ENVIRONMENT.items()} | {"OMP_NUM_THREADS": "1"}
+    environment = {name: str(value) for name, value in local_cluster.WORKER_ENVIRONMENT.items()} | {
+        "OMP_NUM_THREADS": "1"
+    }
     if not environment.items() <= os.environ.items():  # measure in a process that is set up as a worker is
         sys.exit(subprocess.run([sys.executable, "-m", __spec__.name], env=os.environ | environment).returncode)
-    with tempfile.TemporaryDirectory() as temporary, cluster.dask.config.set(cluster.LOCAL_CONFIG):
+    with tempfile.TemporaryDirectory() as temporary, local_cluster.dask.config.set(local_cluster.LOCAL_CONFIG):
         main(Path(temporary))
