@@ -1,5 +1,6 @@
 """Tell from a file's content what it is, and read it if it is a light curve or CBV file."""
 
+import math
 from collections.abc import Iterator
 from functools import cache
 from itertools import chain
@@ -125,10 +126,10 @@ def _times(span: Span, unit: Unit, cadence: np.ndarray, flux: np.ndarray) -> np.
         time = days + (np.nan_to_num(header.number("JDREF")) - ours) + fraction
     else:
         time = unit.table("TIME")["TIME"]
-    has_data = np.isfinite(time) & np.isfinite(flux) & (flux != 0)
-    if not has_data[row := int(has_data.argmax())]:
+    if (row := next((at for at in range(time.size) if flux[at] and math.isfinite(time[at] + flux[at])), -1)) < 0:
         return time
-    for zero in (np.nansum([header.number("BJDREFI"), header.number("BJDREFF")]) or ours, ours, 0.0):
+    stated = sum(filter(math.isfinite, map(header.number, ("BJDREFI", "BJDREFF"))))
+    for zero in (stated or ours, ours, 0.0):
         if abs(time[row] + zero - ours - span.time_of(float(cadence[row]))) < MOST_CLOCK_ERROR:
             return time if zero == ours else time.astype(float) + (zero - ours)
     forms = f"{span.mission.time_name}, BJD, nor counted from BJDREFI"
