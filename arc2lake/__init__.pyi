@@ -2,6 +2,7 @@ from .analysis.datasets import open_events as open_events
 from .analysis.datasets import open_injections as open_injections
 from .analysis.datasets import open_metrics as open_metrics
 from .analysis.datasets import open_quarter as open_quarter
+from .analysis.datasets import open_sector as open_sector
 from .analysis.export import export as export
 from .analysis.report import report as report
 from .analysis.saving import for_netcdf as for_netcdf

@@ -24,6 +24,7 @@ class PriorUsed(IntEnum):
     PAPER = 1
     ENSEMBLE = 2
     PAPER_AS_FALLBACK = 3
+    BROAD = 4
 
 
 class Kind(IntEnum):

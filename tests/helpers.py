@@ -13,7 +13,8 @@ from astropy.io import fits
 
 from arc2lake.missions import KEPLER, kepler
 from arc2lake.science.star import Star
-from arc2lake.simulator.sky import Shares, make_detector, make_sun
+from arc2lake.simulator.detectors import make_detector
+from arc2lake.simulator.sky import Shares, make_sun
 
 ROOT = Path(__file__).parent.parent
 REAL_DATA = Path(os.environ.get("ARC2LAKE_KEPLER_DATA", ROOT.parent / "shared" / "kepler"))
@@ -76,7 +77,7 @@ def suns(count, seed, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0, quar
     for target in range(1, count + 1):
         sun = make_sun(detector, Shares(rotation, transits, flares, dropouts), rng)
         arrays = detector.time, sun.sap_flux, np.full(detector.time.size, sun.error), sun.ideal_flux, detector.quality
-        first, traits = KEPLER.spans[quarter].first, (sun.kepmag, *sun.position)
+        first, traits = KEPLER.spans[quarter].first, (sun.mag, *sun.position)
         pairs.append(
             (sun, Star(target, first, kepler.CADENCE_DAYS, KEPLER.upsets, *arrays, sun.crowdsap, sun.flfrcsap, traits))
         )

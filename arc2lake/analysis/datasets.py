@@ -1,12 +1,13 @@
 """A run's results as plain, lazy xarray Datasets."""
 
-from collections.abc import Collection
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from arc2lake import codes
+from arc2lake.analysis.choosing import Numbers, begun, one_for_each_sector
 from arc2lake.analysis.saving import savable
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import injections, schema
@@ -14,7 +15,8 @@ from arc2lake.lake.arrays import open_dataset, open_raw
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.settings import DEFAULT_NAME
+from arc2lake.missions import KEPLER, TESS, Mission, labels_of, mission_called
+from arc2lake.settings import DEFAULT_NAME, Selection
 from arc2lake.storage import Options, PathLike
 
 METRICS = ("sigma", "range", "cdpp")
@@ -38,22 +40,56 @@ def open_quarter(
         allow_unfinished: Open results that are not complete. Stars not yet done have the status `pending`.
         storage_options: fsspec options for the lake.
     """
-    quarters = None if quarter is None else [quarter]
-    groups = runs.finished(Lake.open(lake, storage_options), name, quarters, allow_unfinished=allow_unfinished)
+    groups = begun(Lake.open(lake, storage_options), name, None if quarter is None else [quarter], None, None)
+    return _open_only(_of_mission(groups, KEPLER), allow_unfinished)
+
+
+def open_sector(
+    lake: PathLike,
+    sector: int | None = None,
+    *,
+    exptime: int | None = None,
+    name: str = DEFAULT_NAME,
+    allow_unfinished: bool = False,
+    storage_options: Options | None = None,
+) -> xr.Dataset:
+    """One TESS sector's raw cubes and results together, as `open_quarter` gives Kepler's.
+
+    Args:
+        exptime: The cadence length in seconds. It may be left out if the run has the sector at only one.
+    """
+    groups = begun(Lake.open(lake, storage_options), name, None, None if sector is None else [sector], exptime)
+    return _open_only(_of_mission(groups, TESS), allow_unfinished)
+
+
+def _of_mission(groups: list[Group], mission: Mission) -> list[Group]:
+    if theirs := [group for group in groups if group.span.mission is mission]:
+        return theirs
+    other, held = groups[0].span.mission, listing(group.span for group in groups)
+    raise Arc2LakeError(
+        f"the run {groups[0].name!r} has no {mission.span_word}, only {held}: see open_{other.span_word}"
+    )
+
+
+def _open_only(groups: list[Group], allow_unfinished: bool) -> xr.Dataset:
+    span, numbers = groups[0].span, sorted({group.span.number for group in groups})
+    if len(numbers) > 1:
+        several = f"several {span.mission.span_word}s, so name one: {listing(numbers, 18)}"
+        raise Arc2LakeError(f"the run {groups[0].name!r} has {several}")
     if len(groups) > 1:
-        raise Arc2LakeError(
-            f"the run {name!r} has several quarters, so name one: {listing((g.span.number for g in groups), 18)}"
-        )
-    return savable(with_raw(groups[0]))
+        exptimes = listing(sorted(group.span.exptime for group in groups))
+        raise Arc2LakeError(f"sector {span.number} is there at several cadence lengths, so give exptime: {exptimes}")
+    return savable(with_raw(runs.finished(groups, allow_unfinished=allow_unfinished)[0]))
 
 
 def with_raw(run: Group, *, chunked: bool = True) -> xr.Dataset:
     raw, result = open_raw(run, chunked=chunked), open_dataset(run, chunked=chunked)
-    result = result.drop_vars(["channel", "kepmag"])
-    if not raw.indexes["target"].equals(result.indexes["target"]):  # stars were ingested after the run
-        fills = {name: schema.RESULT[str(name)].fill for name in result.data_vars if name in schema.RESULT}
-        result = result.reindex(target=raw["target"], fill_value=fills)
-    labels = {name: raw[name].variable.compute() for name in ("channel", "kepmag")}  # grouping needs them in memory
+    result = result.drop_vars(shared := ["channel", run.span.mission.magnitude])
+    for dim in ("target", "cadence"):
+        if not raw.indexes[dim].equals(result.indexes[dim]):  # more was ingested after the run
+            fills = {name: schema.RESULT[str(name)].fill for name in result.data_vars if name in schema.RESULT}
+            result = result.reindex({dim: raw[dim]}, fill_value=fills)
+    labels = {name: raw[name].variable.compute() for name in shared}  # grouping needs them in memory
     merged = xr.merge([raw.drop_vars(labels), result], join="exact", compat="override", combine_attrs="override")
     return merged.assign_coords(labels).drop_attrs(deep=False).assign_attrs(result.attrs)
 
@@ -62,25 +98,37 @@ def open_metrics(
     lake: PathLike,
     *,
     name: str = DEFAULT_NAME,
-    quarters: Collection[int] | None = None,
+    quarters: Numbers = None,
+    sectors: Numbers = None,
+    exptime: int | None = None,
+    mission: str | None = None,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
     """σ, R and CDPP (quarter, target, stage), and each star's K, status and scores (quarter, target).
 
-    Where a star was not observed in a quarter, all of its values are NaN there, `channel` among them.
+    For TESS, `sector` takes the place of `quarter`, with each sector's cadence length in `exptime`. Where a star was
+    not observed, all of its values are NaN, `channel` among them.
+
+    Args:
+        mission: "Kepler" or "TESS", if the run has both. KIC and TIC numbers cannot share an axis.
     """
-    groups = runs.finished(Lake.open(lake, storage_options), name, quarters)
-    parts = [star_table(group).drop_encoding() for group in groups]
-    magnitudes = xr.concat([part["kepmag"].reset_coords(drop=True).compute() for part in parts], "target")
-    parts = [part.drop_vars("kepmag").assign_coords(channel=part["channel"].variable.compute()) for part in parts]
+    groups = begun(Lake.open(lake, storage_options), name, quarters, sectors, exptime)
+    whose = groups[0].span.mission if mission is None else mission_called(mission)
+    if mission is None and groups[-1].span.mission is not whose:
+        warnings.warn(
+            f"these are Kepler's metrics; for those of TESS in the run {name!r}, pass mission='TESS'", stacklevel=2
+        )
+    groups = runs.finished(one_for_each_sector(_of_mission(groups, whose)))
+    parts, magnitude = [star_table(group).drop_encoding() for group in groups], whose.magnitude
+    magnitudes = xr.concat([part[magnitude].reset_coords(drop=True).compute() for part in parts], "target")
+    parts = [part.drop_vars(magnitude).assign_coords(channel=part["channel"].variable.compute()) for part in parts]
     options: dict[str, Any] = {"join": "outer", "coords": "all", "combine_attrs": "drop_conflicts"}
     options["fill_value"] = {"sigma_rose": False}
-    metrics = xr.concat(parts, xr.Variable("quarter", [group.span.number for group in groups]), **options).sortby(
-        "target"
-    )
-    return savable(
-        metrics.assign_coords(kepmag=magnitudes.drop_duplicates("target")).drop_attrs(deep=False).assign_attrs(run=name)
-    )
+    numbers = xr.Variable(whose.span_word, [group.span.number for group in groups])
+    metrics = xr.concat(parts, numbers, **options).sortby("target")
+    labels = {label: (whose.span_word, [one.span.labels[label] for one in groups]) for label in groups[0].span.labels}
+    metrics = metrics.assign_coords({**labels, magnitude: magnitudes.drop_duplicates("target")})
+    return savable(metrics.drop_attrs(deep=False).assign_attrs(run=name))
 
 
 def star_table(run: Group, *, chunked: bool = True) -> xr.Dataset:
@@ -92,14 +140,21 @@ def open_events(
     lake: PathLike,
     *,
     name: str = DEFAULT_NAME,
-    quarters: Collection[int] | None = None,
+    quarters: Numbers = None,
+    sectors: Numbers = None,
+    exptime: int | None = None,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
     """Every discontinuity found, along `event`, with its `kind` and `verdict` as words. Try `.to_dataframe()`."""
-    tables = []
-    for group in runs.finished(Lake.open(lake, storage_options), name, quarters):
+    groups = runs.finished(begun(Lake.open(lake, storage_options), name, quarters, sectors, exptime))
+    tables, labels = [], labels_of([group.span for group in groups])
+    for group in groups:
         table = flat_events(open_dataset(group))
-        tables.append(table.assign(quarter=("event", np.full(table.sizes["event"], group.span.number))))
+        tables.append(
+            table.assign(
+                {key: ("event", np.full(table.sizes["event"], one)) for key, one in labels[group.span].items()}
+            )
+        )
     return savable(xr.concat(tables, "event"))
 
 
@@ -128,7 +183,7 @@ def open_injections(
     lake: PathLike, signal: str, *, name: str = DEFAULT_NAME, storage_options: Options | None = None
 ) -> xr.Dataset:
     """All of a run's stored trials of one signal, by its name or by the label of its function."""
-    stored = stored_injections(runs.finished(Lake.open(lake, storage_options), name))
+    stored = stored_injections(runs.finished(runs.begun(Lake.open(lake, storage_options), name, Selection())))
     if signal not in stored:
         raise Arc2LakeError(f"the run {name!r} has no trials of {signal!r}. It has: {listing(stored)}.")
     return savable(injections.open_together(stored[signal]))

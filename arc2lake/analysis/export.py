@@ -13,19 +13,19 @@ from arc2lake import codes
 from arc2lake.analysis.datasets import METRICS, SCORES, SCORES_SINCE_METHOD_2, star_table, with_raw
 from arc2lake.analysis.stars import unknown_stars, warn_if_uncorrected
 from arc2lake.archive import writing
-from arc2lake.arguments import instance
+from arc2lake.arguments import instance, may_be_of
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import schema
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.missions import KEPLER, Span
+from arc2lake.missions import MISSIONS, Span, labels_of
 from arc2lake.settings import DEFAULT_NAME, Selection
 from arc2lake.storage import Location, Options, PathLike, as_text, save
 
 TABLE_FORMATS = (".csv", ".ecsv", ".parquet")
-STARS_AT_ONCE = 64
+CADENCES_AT_ONCE = 2_000_000  # of all the stars that are in memory
 
 
 def export(
@@ -41,15 +41,15 @@ def export(
     """Write the selected stars' results as files, and return their paths.
 
     Args:
-        out: A folder for FITS light curves, one for each star and quarter. Their FLUX column is the corrected flux.
-        metrics: A .csv, .ecsv or .parquet file, with one row for each star and quarter.
+        out: A folder for FITS light curves, one for each star and quarter or sector. FLUX is the corrected flux.
+        metrics: A .csv, .ecsv or .parquet file, with one row for each star and quarter or sector.
         flux_name: What to call that column. lightkurve takes one called FLUX whichever `flux_column` it is asked for.
     """
     flux_name = str(flux_name).upper()
     if not re.fullmatch(r"[A-Z]\w{0,30}", flux_name, re.ASCII) or flux_name in (
         "CADENCENO",
         "JUMP_FLUX",
-        *KEPLER.columns.values(),
+        *(column for mission in MISSIONS for column in mission.columns.values()),
     ):
         raise UsageError(f"{flux_name!r} cannot name the column: use a new name of letters, digits and '_'")
     if out is None and metrics is None:
@@ -60,29 +60,33 @@ def export(
     chosen = _choose(Lake.open(lake, storage_options), name, instance(select, Selection, "select"))
     written = []
     for run, positions in chosen if out is not None else ():
-        quarter = with_raw(run, chunked=False).drop_dims("event")
-        for start in range(0, len(positions), STARS_AT_ONCE):
-            block = quarter.isel(target=positions[start : start + STARS_AT_ONCE]).load()
+        cubes = with_raw(run, chunked=False).drop_dims("event")
+        count = max(1, CADENCES_AT_ONCE // cubes.sizes["cadence"])
+        for start in range(0, len(positions), count):
+            block = cubes.isel(target=positions[start : start + count]).load()
             for star in (block.isel(target=index) for index in range(block.sizes["target"])):
-                warn_if_uncorrected(star)
+                warn_if_uncorrected(run.span, star)
                 file = run.span.mission.file_name(run.span, int(star["target"]), name)
                 written.append((Location.of(out or ".") / file).url)
                 save(written[-1], _as_fits(run.span, star, name, flux_name))
     if metrics is not None:
-        table = pd.concat([flat_metrics(run).iloc[positions] for run, positions in chosen], ignore_index=True)
-        save(metrics, _as_table(table, suffix))
+        save(metrics, _as_table(_metrics_of(chosen), suffix))
         written.append(Location.of(metrics).url)
     return written
 
 
 def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, list[int]]]:
-    chosen, held = [], {}
-    for run in runs.finished(lake, name, selection.quarters):
-        held[run.span.number] = read_array(run, "target")
-        stars = enumerate(zip(read_array(run, "channel").tolist(), held[run.span.number].tolist(), strict=True))
+    chosen, unknown = [], set(selection.targets or ())
+    for run in runs.finished(runs.begun(lake, name, selection)):
+        held = read_array(run, "target").tolist()
+        unknown -= {target for target in unknown if may_be_of(target, run.span.mission)}.intersection(held)
+        stars = enumerate(zip(read_array(run, "channel").tolist(), held, strict=True))
         chosen.append((run, [position for position, star in stars if selection.has_star(run.span, *star)]))
-    if unknown := set(selection.targets or ()).difference(*(targets.tolist() for targets in held.values())):
-        raise unknown_stars(lake, sorted(unknown), held)
+    if unknown:
+        raise unknown_stars(
+            sorted(unknown),
+            [run for run, _ in chosen if may_be_of(min(unknown), run.span.mission)] or [run for run, _ in chosen],
+        )
     if not any(positions for _, positions in chosen):
         raise Arc2LakeError(f"no star of {lake.root} is selected")
     return chosen
@@ -105,6 +109,7 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
         "ARC2SET": (json.dumps(star.attrs["settings"]), ""),
         "CBV_WTS": (star["weights"].values[: int(star["n_cbv"])].tolist(), ""),
     }
+    table["TIMEDEL"] = span.cadence_days, "[d] time from one cadence to the next"
     table |= writing.metric_cards(*(star[metric].values for metric in METRICS))
     names = {"time": "TIME", "cadence": "CADENCENO", "flux": flux_name, "flux_err": f"{flux_name}_ERR"}
     names["jump_flux"] = "JUMP_FLUX"
@@ -115,10 +120,8 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
 def flat_metrics(run: Group) -> pd.DataFrame:
     """One row for each star, with codes as words."""
     stars = star_table(run, chunked=False).load()
-    columns = {
-        "quarter": run.span.number,
-        **{name: stars[name].values for name in ("target", "channel", "kepmag", *SCORES)},
-    }
+    names = "target", "channel", run.span.mission.magnitude, *SCORES
+    columns: dict[str, Any] = {**run.span.labels, **{name: stars[name].values for name in names}}
     for name in SCORES:
         if flags := schema.RESULT[name].flags:
             columns[name] = pd.Categorical.from_codes(stars[name].values, codes.names(flags))
@@ -126,6 +129,15 @@ def flat_metrics(run: Group) -> pd.DataFrame:
         f"{metric}_{stage}": stars[metric].sel(stage=stage).values for metric in METRICS for stage in codes.STAGES
     }
     return pd.DataFrame(columns | {name: stars[name].values for name in SCORES_SINCE_METHOD_2 if name in stars})
+
+
+def _metrics_of(chosen: list[tuple[Group, list[int]]]) -> pd.DataFrame:
+    labels = labels_of([run.span for run, _ in chosen])
+    parts = [flat_metrics(run).iloc[positions].assign(**labels[run.span]) for run, positions in chosen]
+    table, names = pd.concat(parts, ignore_index=True), dict.fromkeys(name for one in labels.values() for name in one)
+    if "catalog" in names:  # each mission's rows leave the other's columns empty
+        table = table.astype({name: "Int64" for name in names if name != "catalog"})
+    return table[[*names, *(name for name in table if name not in names)]]
 
 
 def _as_table(frame: pd.DataFrame, suffix: str | None) -> bytes:
@@ -138,8 +150,16 @@ def _as_table(frame: pd.DataFrame, suffix: str | None) -> bytes:
     from astropy.table import Table
 
     table, text = Table.from_pandas(frame), io.StringIO()
+    known = {
+        name: one
+        for mission in MISSIONS[::-1]
+        for name, one in schema.named(schema.RESULT, mission).items()
+        if mission.magnitude in frame
+    }
+    if "catalog" in frame:
+        known["target"] = known["target"]._replace(long_name="number in the catalog")
     for column in table.itercols():
-        if variable := schema.RESULT.get(column.name) or schema.RESULT.get(column.name.split("_")[0]):
+        if variable := known.get(column.name) or known.get(column.name.split("_")[0]):
             column.description = variable.long_name
             # astropy's own "ppm" is not read back without enabling the CDS units.
             column.unit = {"ppm": units.Unit(1e-6), "mag": units.mag}.get(variable.units)

@@ -2,9 +2,8 @@
 
 import base64
 import math
-from collections.abc import Collection
-from importlib.resources import files
-from typing import Any
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 
 from arc2lake import codes
 from arc2lake.analysis import run_figures, star_figures, style
+from arc2lake.analysis.choosing import Numbers, begun
 from arc2lake.analysis.datasets import METRICS, flat_events, stored_injections, with_raw
 from arc2lake.analysis.export import flat_metrics
 from arc2lake.lake import injections
@@ -36,12 +36,42 @@ def report(
     out: PathLike | None = None,
     *,
     name: str = DEFAULT_NAME,
-    quarters: Collection[int] | None = None,
+    quarters: Numbers = None,
+    sectors: Numbers = None,
+    exptime: int | None = None,
     storage_options: Options | None = None,
 ) -> dict[str, Any]:
-    """Return a run's summary numbers as plain values and, given `out`, write them with figures as an HTML page."""
-    opened = Lake.open(lake, storage_options)
-    groups = runs.finished(opened, name, quarters)
+    """Return a run's summary numbers as plain values and, given `out`, write them with figures as an HTML page.
+
+    σ and R cannot be compared between missions or cadence lengths, so each of those gets a part of its own. The
+    numbers are the first part's, with any other parts as a list under "further".
+    """
+    opened, alike = Lake.open(lake, storage_options), defaultdict(list)
+    for group in runs.finished(begun(opened, name, quarters, sectors, exptime)):
+        alike[group.span.cadence_days].append(group)
+    parts = [_part(groups) for groups in alike.values()]
+    numbers = {"lake": str(opened.root), "run": name, "arc2lake_version": __version__, **parts[0].numbers}
+    numbers |= inputs.set_aside(opened) | ({"further": [part.numbers for part in parts[1:]]} if parts[1:] else {})
+    if out is not None:
+        page = _template("report.html").render(
+            numbers, parts=[_as_html(part, len(parts) > 1) for part in parts], most_listed=MOST_LISTED
+        )
+        save(out, page.encode(errors="backslashreplace"))
+    return numbers
+
+
+class _Part(NamedTuple):
+    """Groups of one mission and cadence length."""
+
+    groups: list[Group]
+    numbers: dict[str, Any]
+    stars: pd.DataFrame
+    events: pd.DataFrame
+    trials: dict[str, xr.Dataset]
+
+
+def _part(groups: list[Group]) -> _Part:
+    span, word = groups[0].span, groups[0].span.mission.span_word
     everything = pd.concat(map(flat_metrics, groups), ignore_index=True)
     stars = everything[everything["status"] == "ok"]
     events = pd.concat(map(_events, groups), ignore_index=True)
@@ -49,11 +79,10 @@ def report(
     trials = _trials(groups, method)
     failed = everything[~everything["status"].isin(["ok", "not_selected"])]
     numbers = {
-        "lake": str(opened.root),
-        "run": name,
-        "arc2lake_version": __version__,
         "method_version": method,
-        "quarters": [group.span.number for group in groups],
+        "mission": span.mission.name,
+        "exptime": span.exptime,
+        f"{word}s": [group.span.number for group in groups],
         "settings": {group.span.node: group.attributes()["settings"] for group in groups},
         "light_curves": len(everything),
         "statuses": _counts(everything["status"]),
@@ -63,16 +92,12 @@ def report(
         "dropout_verdicts": _counts(events["verdict"][events["verdict"] != "not_a_dropout"]),
         "dropouts_removed": int(stars["n_jumps"].sum()),
         "share_with_dropouts": (stars["n_jumps"] > 0).mean(),
-        "in_doubt": _in_doubt(stars),
-        "worth_a_look": _worth_a_look(stars),
-        "failed": failed[["quarter", "target", "status"]].head(MOST_LISTED).to_dict("records"),
+        "in_doubt": _in_doubt(stars, word),
+        "worth_a_look": _worth_a_look(stars, word),
+        "failed": failed[[word, "target", "status"]].head(MOST_LISTED).to_dict("records"),
         "injections": [row._asdict() for test, table in trials.items() for row in injections.statistics(test, table)],
-        **inputs.set_aside(opened),
     }
-    numbers = _without_nan(numbers)
-    if out is not None:
-        save(out, _page(numbers, groups, stars, events, trials).encode(errors="backslashreplace"))
-    return numbers
+    return _Part(groups, _without_nan(numbers), stars, events, trials)
 
 
 def _trials(groups: list[Group], method: int) -> dict[str, xr.Dataset]:
@@ -111,19 +136,19 @@ def _comparison(stars: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _in_doubt(stars: pd.DataFrame) -> list[dict[str, Any]]:
+def _in_doubt(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
     """The stars that disagree most with PDC, and by more than their own scatter."""
     if "pdc_disagreement" not in stars:
         return []
     # The paper's fit takes a star's slow changes for trends, and a prior needs neighbours.
     varies = stars[["range_arc2", "range_pdc"]].max(axis=1) > VARIABLE_RANGE * stars["sigma_arc2"]
-    neighbours = stars.groupby(["quarter", "channel"])["target"].transform("size")
+    neighbours = stars.groupby([word, "channel"])["target"].transform("size")
     stars = stars.assign(try_ensemble=varies & (stars["prior"] == "paper") & (neighbours >= ensemble.FEWEST_STARS))
     worst = stars[stars["pdc_disagreement"] > stars["sigma_arc2"]].nlargest(MOST_IN_DOUBT, "pdc_disagreement")
-    return list(worst[["quarter", "target", "pdc_disagreement", "jump_total", "try_ensemble"]].to_dict("records"))
+    return list(worst[[word, "target", "pdc_disagreement", "jump_total", "try_ensemble"]].to_dict("records"))
 
 
-def _worth_a_look(stars: pd.DataFrame) -> list[dict[str, Any]]:
+def _worth_a_look(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
     """The worst stars by each of several measures, where they are bad enough to matter."""
     unscored = pd.Series(dtype=float)
     reasons = (
@@ -141,7 +166,7 @@ def _worth_a_look(stars: pd.DataFrame) -> list[dict[str, Any]]:
         for index, value in values[values > least].nlargest(STARS_FOR_EACH_REASON).items():
             found.setdefault(index, []).append(wording.format(value))
     return [
-        {"quarter": int(stars.at[index, "quarter"]), "target": int(stars.at[index, "target"]), "reasons": why}
+        {word: int(stars.at[index, word]), "target": int(stars.at[index, "target"]), "reasons": why}
         for index, why in found.items()
     ]
 
@@ -157,9 +182,9 @@ def _without_nan(value: Any) -> Any:
 
 
 @style.styled
-def _star_figure(row: xr.Dataset) -> Figure:
+def _star_figure(run: Group, row: xr.Dataset) -> Figure:
     figure = style.new_figure(3.6)
-    star_figures.draw_overview(figure, [row], compact=True)
+    star_figures.draw_overview(figure, [(run, row)], compact=True)
     return figure
 
 
@@ -167,33 +192,36 @@ def _image(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(style.to_bytes(figure, "png", 130)).decode()
 
 
-def _page(
-    numbers: dict[str, Any],
-    groups: list[Group],
-    stars: pd.DataFrame,
-    events: pd.DataFrame,
-    trials: dict[str, xr.Dataset],
-) -> str:
-    needed = {star["quarter"] for star in numbers["worth_a_look"]}
-    quarters = {run.span.number: with_raw(run, chunked=False) for run in groups if run.span.number in needed}
-    drawn = {}
-    if len(stars):
-        drawn = {"comparison": run_figures.comparison(stars), "scores": run_figures.scores(stars)}
-        drawn["focal_plane"] = run_figures.focal_plane(stars, groups[0].span.mission)
-    if len(events):
-        drawn["jumps"] = run_figures.jumps(events)
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader("arc2lake.analysis", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters["number"] = lambda value, form=",": "–" if value is None else format(value, form)
     environment.filters["words"] = lambda code: code.replace("_", " ")
-    return environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8")).render(
+    return environment.get_template(name)
+
+
+def _as_html(part: _Part, has_heading: bool) -> str:
+    groups, numbers, stars, events, trials = part
+    mission, drawn = groups[0].span.mission, {}
+    by_number = {run.span.number: run for run in groups}
+    shown = [(by_number[star[mission.span_word]], star["target"]) for star in numbers["worth_a_look"]]
+    if len(stars):
+        figures = run_figures.comparison, run_figures.scores, run_figures.focal_plane
+        drawn = {draw.__name__: draw(stars, mission) for draw in figures}
+    if len(events):
+        drawn["jumps"] = run_figures.jumps(events)
+    return _template("part.html").render(
         numbers,
+        telescope=mission,
+        spans={number: run.span for number, run in by_number.items()},
+        has_heading=has_heading,
         images={name: _image(figure) for name, figure in drawn.items()},
-        star_images=[
-            _image(_star_figure(quarters[star["quarter"]].sel(target=star["target"])))
-            for star in numbers["worth_a_look"]
-        ],
+        star_images=[_image(_star_figure(run, with_raw(run, chunked=False).sel(target=one))) for run, one in shown],
         injection_images={test: _image(run_figures.injection(table)) for test, table in trials.items()},
         most_listed=MOST_LISTED,
     )

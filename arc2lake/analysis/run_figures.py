@@ -36,7 +36,7 @@ def _against_magnitude(axes: Axes, magnitude: pd.Series, values: pd.Series) -> N
 
 
 @style.styled
-def comparison(stars: pd.DataFrame) -> Figure:
+def comparison(stars: pd.DataFrame, mission: Mission) -> Figure:
     """The paper's figure 2."""
     figure = style.new_figure(6.5)
     panels = figure.subplots(3, 3, sharex=True)
@@ -45,7 +45,7 @@ def comparison(stars: pd.DataFrame) -> Figure:
             ratio = stars[f"{metric}_{upper}"] / stars[f"{metric}_{lower}"]
             ratio = ratio.where((ratio > 0) & np.isfinite(ratio))
             axes.axhline(1, color=BLACK, lw=0.6)
-            _against_magnitude(axes, stars["kepmag"], ratio)
+            _against_magnitude(axes, stars[mission.magnitude], ratio)
             axes.set_ylabel(f"{symbol}: {upper.upper()} / {lower.upper()}")
             if ratio.notna().any():  # a few wild stars would flatten the rest
                 low, high = min(ratio.quantile(0.002), 0.98), max(ratio.quantile(0.998), 1.02)
@@ -55,12 +55,12 @@ def comparison(stars: pd.DataFrame) -> Figure:
                     axes.yaxis.set_minor_formatter(NullFormatter())
                 axes.set_ylim(low / (high / low) ** 0.06, high * (high / low) ** 0.06)
     for axes in panels[-1]:
-        axes.set_xlabel("Kepler magnitude")
+        axes.set_xlabel(f"{mission.name} magnitude")
     return figure
 
 
 @style.styled
-def scores(stars: pd.DataFrame) -> Figure:
+def scores(stars: pd.DataFrame, mission: Mission) -> Figure:
     """The histogram of K, the systematics left in, and the noise put in."""
     figure = style.new_figure(2.8)
     counts, left, put = figure.subplots(1, 3)
@@ -69,10 +69,10 @@ def scores(stars: pd.DataFrame) -> Figure:
     counts.set(xlabel="Number of basis vectors, K", ylabel="Light curves", xlim=(0.4 - bool(used[0]), used.size - 0.4))
     counts.set_xticks(np.arange(not used[0], used.size, 1 + used.size // 12))
     counts.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-    _against_magnitude(left, stars["kepmag"], stars["residual_correlation"])
-    _against_magnitude(put, stars["kepmag"], stars["added_noise"])
-    left.set(xlabel="Kepler magnitude", ylabel="Mean |correlation| with channel")
-    put.set(xlabel="Kepler magnitude", ylabel="Noise put in (ppm)")
+    _against_magnitude(left, stars[mission.magnitude], stars["residual_correlation"])
+    _against_magnitude(put, stars[mission.magnitude], stars["added_noise"])
+    left.set(xlabel=f"{mission.name} magnitude", ylabel="Mean |correlation| with channel")
+    put.set(xlabel=f"{mission.name} magnitude", ylabel="Noise put in (ppm)")
     if (top := 1.1 * stars["added_noise"].quantile(0.998)) > 0:
         put.set_ylim(-0.04 * top, top)
     return figure
@@ -80,7 +80,8 @@ def scores(stars: pd.DataFrame) -> Figure:
 
 @style.styled
 def focal_plane(stars: pd.DataFrame, mission: Mission) -> Figure:
-    figure = style.new_figure(3.7)
+    width, height = np.max([mission.cell(channel) for channel in mission.channels], axis=0) + 1
+    figure = style.new_figure(0.9 + 2.8 * height / width)
     measures = {
         "Median CDPP: ARC2 / SAP": (stars["cdpp_arc2"] / stars["cdpp_sap"]).groupby(stars["channel"]).median(),
         "Median R: PDC / ARC2": (stars["range_pdc"] / stars["range_arc2"]).groupby(stars["channel"]).median(),
@@ -101,7 +102,7 @@ def focal_plane(stars: pd.DataFrame, mission: Mission) -> Figure:
             is_dark = value < np.mean(cells.get_clim()) + 1e-9
             ink = "white" if is_dark else BLACK
             axes.text(x + 0.5, y + 0.55, str(channel), ha="center", va="center", fontsize=6, color=ink)
-        axes.set(xlim=(0, 10.8), ylim=(10.8, 0), aspect="equal")
+        axes.set(xlim=(0, width), ylim=(height, 0), aspect="equal")
         axes.axis("off")
         ticks, plain = MaxNLocator(4), ScalarFormatter(useOffset=False)
         figure.colorbar(cells, ax=axes, location="bottom", label=label, shrink=0.9, ticks=ticks, format=plain)

@@ -9,15 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from arc2lake.analysis import style
-from arc2lake.analysis.stars import locate, stitch
-from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, TIME_LABEL, dots
+from arc2lake.analysis.choosing import begun
+from arc2lake.analysis.stars import Sighting, locate, stitch
+from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, dots, time_label
 from arc2lake.bridge import stars
 from arc2lake.codes import Kind, Status
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.science.correction import METHOD_VERSION, Method, flux_for_each_k, in_double_precision
+from arc2lake.missions import Mission, Reach
+from arc2lake.science.correction import METHOD_VERSION, Method, flux_for_each_k
 from arc2lake.science.jumps import Event, gp, search
 from arc2lake.science.jumps.models import HALF_WINDOW_HOURS
 from arc2lake.science.star import Channel, Star
@@ -31,9 +33,11 @@ PPT = 1e3
 @style.styled
 def plot(
     lake: PathLike,
-    target: int,
+    target: int | str,
     *,
     quarter: int | None = None,
+    sector: int | None = None,
+    exptime: int | None = None,
     fits: bool = False,
     scan: bool = False,
     out: PathLike | None = None,
@@ -43,15 +47,20 @@ def plot(
     """Draw a star's SAP flux with its events, the correction, and the result beside PDC.
 
     Args:
-        quarter: By default, all of the star's quarters, stitched. `fits` and `scan` need a single one.
+        target, exptime: As for `open_star`.
+        quarter, sector: By default, all of the star's, stitched. `fits` and `scan` need a single one.
         fits: Add the fit for each K.
         scan: Add the breakpoint scan, and the competing models of the strongest events.
         out: A file to save the figure as.
     """
-    found = locate(Lake.open(lake, storage_options), name, target, None if quarter is None else [quarter])
+    quarters, sectors = (None if number is None else [number] for number in (quarter, sector))
+    found = locate(begun(Lake.open(lake, storage_options), name, quarters, sectors, exptime), target)
+    mission = found[0][0].span.mission
+    called = mission.star_name(int(found[0][1]["target"]))
     if (fits or scan) and len(found) > 1:
         raise Arc2LakeError(
-            f"KIC {target} is in several quarters, so name one: {listing((run.span.number for run, _ in found), 18)}"
+            f"{called} is in several {mission.span_word}s, so name one: "
+            + listing((run.span.number for run, _ in found), 18)
         )
     heights = {"overview": 5.5}
     if fits or scan:
@@ -60,17 +69,18 @@ def plot(
         events = method.find_events(star, channel)
         shown = sorted(events, key=lambda event: (not event.corrected, -event.significance))[:MOST_EVENTS_SHOWN]
         if fits and channel is None:
-            raise Arc2LakeError(f"the run {name!r} fitted no CBVs to KIC {target}")
+            raise Arc2LakeError(f"the run {name!r} fitted no CBVs to {called}")
         heights |= ({"fits": 6.0} if fits else {}) | ({"scan": 2.0 + 1.45 * len(shown)} if scan else {})
     figure = style.new_figure(sum(heights.values()))
+    figure.set_label(called.lower().replace(" ", ""))
     subfigures = figure.subfigures(len(heights), squeeze=False, height_ratios=list(heights.values()))
     parts = dict(zip(heights, subfigures.flat, strict=True))
-    draw_overview(parts["overview"], [row for _, row in found])
+    draw_overview(parts["overview"], found)
     if fits and channel:
         curves = flux_for_each_k(method, star, channel, row["jump_flux"].values, row["weights_by_k"].values)
-        _draw_fits(parts["fits"], row, star, curves)
+        _draw_fits(parts["fits"], row, star, curves, mission)
     if scan:
-        _draw_scan(parts["scan"], method, star, events, sorted(shown, key=lambda event: event.at))
+        _draw_scan(parts["scan"], method, star, events, sorted(shown, key=lambda event: event.at), mission)
         if (made := runs.method_of(row.attrs)) != METHOD_VERSION:
             caveat = f"This scan is by method {METHOD_VERSION}; the run was made by method {made}"
             parts["scan"].supxlabel(caveat, color=style.RED)
@@ -83,10 +93,14 @@ def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | 
     """The star just as the run saw it."""
     record, number = runs.load_existing(run), int(row["channel"])
     if (status := Status(int(row["status"]))) != Status.OK:
-        raise Arc2LakeError(f"KIC {int(row['target'])} was not corrected in {run.span}: {status.name.lower()}")
-    star = stars.star_of(run.span, row, row)
+        raise Arc2LakeError(
+            f"{run.span.mission.star_name(int(row['target']))} was not corrected in {run.span}: {status.name.lower()}"
+        )
+    span = run.span.over(run.span.known_reach or Reach(int(row["cadence"][0]), int(row["cadence"][-1]), np.nan))
+    star = stars.star_of(span, row.rename({span.mission.magnitude: "mag"}), row)
     channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
-    return Method(record.settings.for_stars([star])), in_double_precision(star), channel
+    method = Method(record.settings.for_stars([star]))
+    return method, method.prepared(star), channel
 
 
 def _ppt(flux: np.ndarray, level: float | None = None) -> np.ndarray:
@@ -94,19 +108,23 @@ def _ppt(flux: np.ndarray, level: float | None = None) -> np.ndarray:
     return np.asarray(PPT * (flux - centre) / abs(level or centre))
 
 
-def draw_overview(part: Any, rows: list[xr.Dataset], *, compact: bool = False) -> None:
-    curves = stitch(rows, normalize=True).load()
+def draw_overview(part: Any, found: list[Sighting], *, compact: bool = False) -> None:
+    curves, rows = stitch(found, normalize=True).load(), [row for _, row in found]
+    mission = found[0][0].span.mission
+    if mission.voids:  # the flux of cadences that are not the star's would flatten the rest
+        curves["sap_flux"] = curves["sap_flux"].where(
+            curves["jump_flux"].notnull() | curves["jump_flux"].isnull().all()
+        )
     time, (sap, jump, ours, pdc) = (
-        curves["time"].values,
+        curves["time"].where(curves["time"] != 0).values,
         (PPT * (curves[name].values - 1) for name in ("sap_flux", "jump_flux", "flux", "pdcsap_flux")),
     )
     panels = part.subplots(2 if compact else 3, sharex=True)
     top, bottom = panels[0], panels[-1]
     dots(top, time, sap, GREY, "SAP")
     marks = [mark for row in rows for mark in _events_of(row)]
-    for (kind, corrected), cadences in _grouped(marks).items():
+    for (kind, corrected), times in _grouped(marks).items():
         label = KINDS[kind][0] + ("" if kind < Kind.DROPOUT else ", removed" if corrected else ", left")
-        times = np.interp(cadences, curves["cadence"].values[np.isfinite(time)], time[np.isfinite(time)])
         _mark(top, times, kind, label, corrected)
     top.margins(y=0.25)
 
@@ -124,28 +142,37 @@ def draw_overview(part: Any, rows: list[xr.Dataset], *, compact: bool = False) -
     dots(bottom, time, ours, BLUE, "ARC2")
     dots(bottom, time, pdc - offset, ORANGE, f"PDC, lowered by {offset:g} ppt")
     top.set_ylabel("SAP flux (ppt)")
-    bottom.set(ylabel="Corrected flux (ppt)", xlabel=TIME_LABEL)
+    bottom.set(ylabel="Corrected flux (ppt)", xlabel=time_label(mission))
     for panel in panels:
         style.legend_above(panel)
-    part.suptitle(_title(rows), x=0.01, ha="left", fontweight="bold")
+    part.suptitle(_title(found), x=0.01, ha="left", fontweight="bold")
 
 
-def _title(rows: list[xr.Dataset]) -> str:
-    row, quarters = rows[0], [row.attrs["quarter"] for row in rows]
-    facts = [f"KIC {int(row['target'])}", f"Kp = {float(row['kepmag']):.1f}"]
-    if len(rows) > 1:
-        return ", ".join([*facts, f"{len(rows)} quarters from Q{quarters[0]} to Q{quarters[-1]}"])
+def _title(found: list[Sighting]) -> str:
+    (run, row), last = found[0], found[-1][0].span
+    mission = run.span.mission
+    facts = [
+        mission.star_name(int(row["target"])),
+        f"{mission.words['mag_symbol']} = {float(row[mission.magnitude]):.1f}",
+    ]
+    if len(found) > 1:
+        return ", ".join([*facts, f"{len(found)} {mission.span_word}s from {run.span} to {last}"])
     status = Status(int(row["status"]))
     outcome = f"K = {int(row['n_cbv'])}" if status == Status.OK else f"not corrected: {status.name.lower()}"
-    return ", ".join([*facts, f"Q{quarters[0]}", f"channel {int(row['channel'])}", outcome])
+    return ", ".join([*facts, str(run.span), mission.channel_name(int(row["channel"])), outcome])
 
 
-def _events_of(row: xr.Dataset) -> list[tuple[Kind, bool, int]]:
+def _events_of(row: xr.Dataset) -> list[tuple[Kind, bool, float]]:
     own = row[["event_class", "event_corrected", "event_cadence"]].isel(
         event=np.flatnonzero(row["event_target"].values == int(row["target"]))
     )
     columns = zip(*(own[name].values.tolist() for name in own.data_vars), strict=True) if own.sizes["event"] else ()
-    return [(Kind(kind), corrected, cadence) for kind, corrected, cadence in columns if kind != Kind.FALSE_ALARM]
+    timed = row["time"].where(row["time"] != 0).dropna("cadence")
+    return [
+        (Kind(kind), corrected, float(np.interp(cadence, timed["cadence"], timed)))
+        for kind, corrected, cadence in columns
+        if kind != Kind.FALSE_ALARM and timed.size
+    ]
 
 
 def _grouped(marks: list[tuple[Kind, bool, Any]]) -> dict[tuple[Kind, bool], list[Any]]:
@@ -166,7 +193,7 @@ def _spacing(curves: Any) -> float:
     return float(f"{1.15 * max(spans, default=1.0):.2g}")
 
 
-def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray) -> None:
+def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray, mission: Mission) -> None:
     panels = part.subplot_mosaic("mmcc;mmcc;mmcc;rrss")
     counts, chosen = np.arange(1, len(curves) + 1), int(row["n_cbv"])
     results = [_ppt(curve) for curve in curves]
@@ -181,7 +208,7 @@ def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray) -> No
             weight = "bold" if count == chosen else "normal"
             at_edge = panel.get_yaxis_transform()
             panel.text(1, height, f"K = {count}", transform=at_edge, va="center", fontsize=8, fontweight=weight)
-        panel.set(xlabel=TIME_LABEL, ylabel=f"{label} (ppt), in steps of {step:g}")
+        panel.set(xlabel=time_label(mission), ylabel=f"{label} (ppt), in steps of {step:g}")
     for panel, name, label in ((panels["r"], "range", "R (ppm)"), (panels["s"], "sigma", "σ (ppm)")):
         values = row[f"{name}_by_k"].values[: len(curves)]
         panel.plot(counts, values, "o-", color=GREY, ms=3, lw=1)
@@ -195,19 +222,24 @@ def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray) -> No
     part.suptitle("The fit for each K", x=0.01, ha="left", fontweight="bold")
 
 
-def _draw_scan(part: Any, method: Method, star: Star, events: list[Event], shown: list[Event]) -> None:
+def _draw_scan(
+    part: Any, method: Method, star: Star, events: list[Event], shown: list[Event], mission: Mission
+) -> None:
     grid = part.add_gridspec(1 + len(shown), len(Kind), height_ratios=[1.3] + [1] * len(shown))
     top = part.add_subplot(grid[0, :])
     usable = search.without_spikes(star.flux, method.masks.apply(star)[0])[0]
-    cadence, ratio = search.scan(star.flux, usable)
-    on_grid = np.full(star.flux.size, np.nan)
-    on_grid[cadence] = ratio
-    top.plot(star.time, on_grid, color=GREY, lw=0.6)
+    time, flux, cadence = (
+        star.bins.means(values, usable) for values in (star.time, star.flux, np.arange(usable.size * 1.0))
+    )
+    scanned, ratio = search.scan(flux, np.isfinite(flux))
+    on_grid = np.full(flux.size, np.nan)
+    on_grid[scanned] = ratio
+    top.plot(time, on_grid, color=GREY, lw=0.6)
     threshold = np.median(ratio) + gp.THRESHOLD * ratio.std()
     top.axhline(threshold, color=style.BLACK, ls="--", lw=0.8, label=f"{gp.THRESHOLD:g} s.d.")
     for (kind, _), places in _grouped([(event.kind, False, event.at) for event in events]).items():
-        _mark(top, np.interp(places, cadence, star.time[cadence]), kind, KINDS[kind][0], filled=False)
-    top.set(xlabel=TIME_LABEL, ylabel="ln(L₁ / L₀)")
+        _mark(top, np.interp(places, cadence[scanned], time[scanned]), kind, KINDS[kind][0], filled=False)
+    top.set(xlabel=time_label(mission), ylabel="ln(L₁ / L₀)")
     top.margins(y=0.3)
     style.legend_above(top)
     for number, event in enumerate(shown, start=1):
@@ -226,7 +258,7 @@ def _draw_models(panels: list[Axes], star: Star, event: Event, is_last: bool) ->
     x, flux = index - event.at, _ppt(star.flux[index], level)
     for kind, panel in zip(Kind, panels, strict=True):
         label, colour, _ = KINDS[kind]
-        dots(panel, x, flux, GREY, size=4)
+        dots(panel, x, flux, GREY, size=4 / star.bins.width**0.4)
         if np.isfinite(event.delta_bic[kind]):
             model = PPT * event.shapes[kind].flux(star.flux.size)[index] / level
             baseline = np.polynomial.Polynomial.fit(x, flux - model, 3)(x)

@@ -1,86 +1,107 @@
-"""One star across quarters."""
+"""One star across quarters or sectors."""
 
 import warnings
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from arc2lake.analysis.choosing import Numbers, begun, one_for_each_sector
 from arc2lake.analysis.datasets import with_raw
 from arc2lake.analysis.saving import savable
-from arc2lake.arguments import whole
+from arc2lake.arguments import may_be_of, whole
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
+from arc2lake.missions import TESS, Span, mission_called
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 
 _CURVES = ("flux", "flux_err", "jump_flux", "sap_flux", "sap_flux_err", "pdcsap_flux")
+Sighting = tuple[Group, xr.Dataset]  # a run's group, and one star's row of it
 
 
-def locate(lake: Lake, name: str, target: int, quarters: Collection[int] | None) -> list[tuple[Group, xr.Dataset]]:
-    """The star's row, not yet read, in each quarter of the run that has it."""
-    target = whole(target, "target")
-    opened = [(run, with_raw(run, chunked=False)) for run in runs.finished(lake, name, quarters)]
-    if found := [(run, quarter.sel(target=target)) for run, quarter in opened if target in quarter.indexes["target"]]:
-        return found
-    raise unknown_stars(lake, [target], {run.span.number: quarter["target"].values for run, quarter in opened})
+def locate(groups: list[Group], target: int | str) -> list[Sighting]:
+    """The star's row, not yet read, in each of a run's groups that has it."""
+    number = whole(target, "target")
+    possible = [group for group in groups if may_be_of(target, group.span.mission)]
+    if not possible:
+        raise Arc2LakeError(f"{groups[0].lake.root} has no {target} in {listing((one.span for one in groups), 18)}")
+    opened = {run.span: (run, with_raw(run, chunked=False)) for run in runs.finished(possible)}
+    having = [run for run, stars in opened.values() if number in stars.indexes["target"]]
+    if not having:
+        raise unknown_stars([number], [run for run, _ in opened.values()])
+    if len({run.span.mission for run in having}) > 1:
+        raise Arc2LakeError(f"{number} is two stars in {groups[0].lake.root}: write 'KIC {number}' or 'TIC {number}'")
+    return [(run, opened[run.span][1].sel(target=number)) for run in one_for_each_sector(having)]
 
 
-def unknown_stars(lake: Lake, wanted: list[int], held: dict[int, np.ndarray]) -> Arc2LakeError:
-    targets = np.unique(np.concatenate(list(held.values())))
+def unknown_stars(wanted: list[int], groups: list[Group]) -> Arc2LakeError:
+    targets = np.unique(np.concatenate([read_array(run, "target") for run in groups]))
     nearest = np.sort(targets[np.argsort(np.abs(targets - float(wanted[0])))[:6]])
+    missions = dict.fromkeys(run.span.mission for run in groups)
+    catalogs = " or ".join(one.catalog for one in missions)
+    places = (
+        f"{one.span_word} {listing(sorted({run.span.number for run in groups if run.span.mission is one}), 18)}"
+        for one in missions
+    )
     return Arc2LakeError(
-        f"{lake.root} has no KIC {listing(wanted)} in quarter {listing(held, 18)}. "
+        f"{groups[0].lake.root} has no {catalogs} {listing(wanted)} in {' or '.join(places)}. "
         f"It has {targets.size:,} stars there; the nearest numbers are {listing(nearest)}."
     )
 
 
-def warn_if_uncorrected(star: xr.Dataset) -> None:
+def warn_if_uncorrected(span: Span, star: xr.Dataset) -> None:
     if (status := Status(int(star["status"]))) != Status.OK:
-        warnings.warn(
-            f"KIC {int(star['target'])} has no corrected flux in Q{star.attrs['quarter']}: {status.name.lower()}",
-            stacklevel=3,
-        )
+        name = span.mission.star_name(int(star["target"]))
+        warnings.warn(f"{name} has no corrected flux in {span}: {status.name.lower()}", stacklevel=3)
 
 
 def open_star(
     lake: PathLike,
-    target: int,
+    target: int | str,
     *,
     name: str = DEFAULT_NAME,
-    quarters: Collection[int] | None = None,
+    quarters: Numbers = None,
+    sectors: Numbers = None,
+    exptime: int | None = None,
     normalize: bool = True,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
-    """One star's light curves along `cadence`, over all its quarters. Only its own chunks are ever read.
+    """One star's light curves along `cadence`, over all its quarters or sectors. Only its own chunks are ever read.
 
     Args:
-        normalize: Stitch the quarters, by dividing each curve by its median in each. Otherwise, keep e-/s.
+        target: Its number. Where the lake has that number from both missions, write "KIC 757076" or "TIC 757076".
+        exptime: TESS's cadence length in seconds. By default each sector gives 120 s, or else its shortest.
+        normalize: Stitch the curves, by dividing each by its median in each quarter or sector. Otherwise, keep e-/s.
     """
-    found = locate(Lake.open(lake, storage_options), name, target, quarters)
-    return savable(stitch([star for _, star in found], normalize))
+    found = locate(begun(Lake.open(lake, storage_options), name, quarters, sectors, exptime), target)
+    return savable(stitch(found, normalize))
 
 
-def stitch(quarters: list[xr.Dataset], normalize: bool) -> xr.Dataset:
+def stitch(found: list[Sighting], normalize: bool) -> xr.Dataset:
     parts = []
-    for star in quarters:
-        warn_if_uncorrected(star)
+    for span, star in ((run.span, star) for run, star in found):
+        warn_if_uncorrected(span, star)
         part = star[[*_CURVES, "time", "quality"]].reset_coords(drop=True).drop_encoding().chunk(cadence=-1)
         if normalize:
             scales = {name: name.removesuffix("_err") for name in _CURVES}
-            part = part.assign({name: _normalized(part[name], part[by], name == by) for name, by in scales.items()})
-        parts.append(part.assign_coords(quarter=("cadence", np.full(part.sizes["cadence"], star.attrs["quarter"]))))
+            part = part.assign(
+                {name: _normalized(part[name], part[by], name == by, span) for name, by in scales.items()}
+            )
+        labels = {name: ("cadence", np.full(part.sizes["cadence"], value)) for name, value in span.labels.items()}
+        parts.append(part.assign_coords(labels))
     stitched = xr.concat(parts, "cadence").set_coords("time").drop_attrs(deep=False)
-    first, place = quarters[0], {name: float(quarters[0][name]) for name in ("kepmag", "ra", "dec")}
-    channels = sorted({int(star["channel"]) for star in quarters})
-    return stitched.assign_attrs(target=int(first["target"]), **place, channels=channels)
+    first, mission = found[0][1], span.mission
+    place = {name: float(first[name]) for name in (mission.magnitude, "ra", "dec")}
+    channels = sorted({int(star["channel"]) for _, star in found})
+    return stitched.assign_attrs(target=int(first["target"]), **place, channels=channels, **mission.attributes)
 
 
-def _normalized(curve: xr.DataArray, scale: xr.DataArray, is_flux: bool) -> xr.DataArray:
+def _normalized(curve: xr.DataArray, scale: xr.DataArray, is_flux: bool, span: Span) -> xr.DataArray:
     """A negative median must not turn transits into flares."""
 
     def divide(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -93,19 +114,23 @@ def _normalized(curve: xr.DataArray, scale: xr.DataArray, is_flux: bool) -> xr.D
     relative: xr.DataArray = xr.apply_ufunc(
         divide, curve, scale, dask="parallelized", output_dtypes=[float], keep_attrs=False
     )
-    return relative.assign_attrs(units="1", long_name=f"{curve.attrs['long_name']}, over the quarter's median")
+    return relative.assign_attrs(
+        units="1", long_name=f"{curve.attrs['long_name']}, over the {span.mission.span_word}'s median"
+    )
 
 
 def to_lightkurve(
     lake: PathLike,
-    target: int,
+    target: int | str,
     *,
     name: str = DEFAULT_NAME,
-    quarters: Collection[int] | None = None,
+    quarters: Numbers = None,
+    sectors: Numbers = None,
+    exptime: int | None = None,
     normalize: bool = True,
     storage_options: Options | None = None,
 ) -> Any:
-    """`open_star` as a `lightkurve.KeplerLightCurve` whose flux is ours. Needs the `lightkurve` extra."""
+    """`open_star` as lightkurve's `KeplerLightCurve` or `TessLightCurve`, whose flux is ours. It needs lightkurve."""
     try:
         import lightkurve
     except ImportError:
@@ -113,33 +138,29 @@ def to_lightkurve(
     from astropy import units
     from astropy.time import Time
 
-    star = open_star(
-        lake, target, name=name, quarters=quarters, normalize=normalize, storage_options=storage_options
-    ).load()
-    star = star.isel(cadence=np.isfinite(star["time"].values))
-    target, channels, quarter = star.attrs["target"], star.attrs["channels"], np.unique(star["quarter"]).tolist()
+    spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "exptime": exptime}
+    star = open_star(lake, target, name=name, normalize=normalize, storage_options=storage_options, **spans).load()
+    star = star.isel(cadence=np.isfinite(star["time"].values) & (star["time"].values != 0))
+    mission = mission_called(star.attrs.get("mission", "Kepler"))
+    number, channels, word = star.attrs["target"], star.attrs["channels"], mission.span_word
+    meta = {"TARGETID": number, mission.keywords["target"]: number, "LABEL": mission.star_name(number)}
+    meta |= {"MISSION": mission.name, "NORMALIZED": normalize}
+    meta |= {name.upper(): star.attrs[name] if np.isfinite(star.attrs[name]) else None for name in ("ra", "dec")}
+    seen = {"channel": channels, word: np.unique(star[word]).tolist()}
+    seen |= {name: list({mission.detector(one)[name] for one in channels}) for name in mission.detector(1)}
+    meta |= {name.upper(): values[0] if len(values) == 1 else None for name, values in seen.items()}
     unit = units.dimensionless_unscaled if normalize else units.electron / units.s
-    curve = lightkurve.KeplerLightCurve(
-        time=Time(star["time"].values, format="bkjd", scale="tdb"),
+    curve = (lightkurve.TessLightCurve if mission is TESS else lightkurve.KeplerLightCurve)(
+        time=Time(star["time"].values, format=mission.time_name.lower(), scale="tdb"),
         flux=star["flux"].values * unit,
         flux_err=star["flux_err"].values * unit,
-        meta={
-            "TARGETID": target,
-            "KEPLERID": target,
-            "LABEL": f"KIC {target}",
-            "MISSION": "Kepler",
-            "NORMALIZED": normalize,
-            "RA": star.attrs["ra"] if np.isfinite(star.attrs["ra"]) else None,
-            "DEC": star.attrs["dec"] if np.isfinite(star.attrs["dec"]) else None,
-            "CHANNEL": channels[0] if len(channels) == 1 else None,
-            "QUARTER": quarter[0] if len(quarter) == 1 else None,
-        },
+        meta=meta,
     )
     for column in ("sap_flux", "sap_flux_err", "jump_flux", "pdcsap_flux"):
         curve[column] = star[column].values * unit
-    curve["cadenceno"], curve["quality"], curve["quarter"] = (
-        star[column].values for column in ("cadence", "quality", "quarter")
-    )
+    curve["cadenceno"] = star["cadence"].values
+    for column in (column for column in ("quality", word, "exptime") if column in star.variables):
+        curve[column] = star[column].values
     for column in ("centroid_col", "centroid_row"):  # the lake has none, but `to_fits` needs them
         curve[column] = np.full(len(curve), np.nan) * units.pix
     return curve

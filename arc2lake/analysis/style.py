@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from arc2lake.codes import Kind
 from arc2lake.errors import UsageError
+from arc2lake.missions import Mission
 from arc2lake.storage import PathLike, save
 
 P = ParamSpec("P")
@@ -25,7 +26,6 @@ KINDS = {
     Kind.DROPOUT: ("dropout", RED, "s"),
     Kind.DROPOUT_RECOVERY: ("dropout with recovery", BLUE, "D"),
 }
-TIME_LABEL = "Time (BJD − 2454833, days)"
 WIDTH = 9.0
 _STYLE: Any = {
     "font.size": 9,
@@ -56,6 +56,10 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
             return draw(*args, **kwargs)
 
     return in_style
+
+
+def time_label(mission: Mission) -> str:
+    return f"Time (BJD − {mission.time_zero:.0f}, days)"
 
 
 def dots(axes: Axes, x: Any, y: Any, colour: str, label: str | None = None, size: float = 1.5, **more: Any) -> None:

@@ -17,7 +17,7 @@ from arc2lake.errors import BadFile
 BLOCK, CARD = 2880, 80
 MAGIC = b"SIMPLE  ="
 MOST_HEADER_BLOCKS = 200
-MOST_ROWS = 100_000
+MOST_ROWS = 500_000  # a sector of 100 days at 20 s
 
 _END = b"END".ljust(CARD)
 _CARDS = np.dtype([("keyword", "S8"), ("rest", "S72")])

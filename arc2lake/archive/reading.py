@@ -18,8 +18,8 @@ from arc2lake.archive.sources import Source
 from arc2lake.errors import BadFile
 from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concurrently, retrying
 
-# A light curve has 0.5 MB, so one request fetches it whole. A CBV file has up to 32 MB.
-FIRST_READ_BYTES = 2 * 2**20
+# One request fetches a light curve of Kepler (0.5 MB), or of TESS at 120 s (2 MB). A CBV file has up to 40 MB.
+FIRST_READ_BYTES = 4 * 2**20
 MOST_FILE_BYTES = 128 * 2**20
 MOST_NESTING = 3
 _ZIP_MAGIC = b"PK\x03\x04"
@@ -27,7 +27,10 @@ MOST_HEADER_BYTES = 2**16
 _TOO_LONG = f"a name or header beyond the limit of {MOST_HEADER_BYTES // 1024} kB"
 _LONG_HEADERS = (tarfile.GNUTYPE_LONGNAME, tarfile.GNUTYPE_LONGLINK, tarfile.XHDTYPE, tarfile.XGLTYPE, b"X")
 _GZIP_MAGIC = b"\x1f\x8b"
-_PRODUCT_NAME = re.compile(r"(?!\._).*(_llc|_lcbv)[^/]*\.fits(\.gz)?|(?!\._).*\.(tar|tgz|tar\.gz|zip)", re.IGNORECASE)
+_PRODUCT_NAME = re.compile(
+    r"(?!\._)(.*(_llc|_lcbv).*\.fits(\.gz)?|.*tess.*[_-](lc|cbv)\b.*fits(\.gz)?|.*\.(tar|tgz|tar\.gz|zip))",
+    re.IGNORECASE,
+)
 
 
 class Rejected(NamedTuple):
@@ -62,7 +65,7 @@ def read_sources(sources: Sequence[Source], options: Options) -> Iterator[tuple[
                 if _is_zip(source.name, start) and not remote:  # which is read in place
                     found = _zip_members(source.url, 0)
                 else:
-                    found = _contents(source.name, start, stream, int(source.stamp.split(" ")[0] or 0), 0)
+                    found = _contents(source.name, start, stream, source.size, 0)
                 yield from ((source, member, product) for member, product in found)
             except ABOUT_THE_FILE as error:
                 yield source, "", Rejected(cause_of(error))

@@ -36,6 +36,11 @@ class Source(NamedTuple):
         return f"{redact(self.url)} ({self.namesake + 1})" if self.namesake else redact(self.url)
 
     @property
+    def size(self) -> int:
+        """In bytes, or 0 if it is not known."""
+        return int(first) if (first := self.stamp.split(" ")[0]).isdecimal() else 0
+
+    @property
     def is_named_as_tarball(self) -> bool:
         return bool(_TARBALL.search(redact(self.url)))
 

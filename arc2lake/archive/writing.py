@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from arc2lake.archive.products import placement
+from arc2lake.archive.clocks import placement
 from arc2lake.missions import Mission, Span
 from arc2lake.version import __version__
 
@@ -60,7 +60,7 @@ def light_curve(mission: Mission, primary_cards: Cards, table_cards: Cards, colu
 
 
 def extended(file: bytes, span: Span, columns: Mapping[str, np.ndarray], cards: Cards, outdated: str) -> bytes:
-    """A copy of a light curve with more columns, given over the quarter's whole range, and more keywords.
+    """A copy of a light curve with more columns, given over the span's whole range, and more keywords.
 
     Columns and keywords that match the pattern `outdated` came from an earlier pass, and are dropped.
     """

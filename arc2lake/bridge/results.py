@@ -8,7 +8,8 @@ import numpy as np
 
 from arc2lake import codes
 from arc2lake.lake.codec import Arrays
-from arc2lake.lake.schema import EVENTS, PER_STAR
+from arc2lake.lake.schema import EVENTS, PER_STAR, named
+from arc2lake.missions import Mission
 from arc2lake.science.jumps import Event
 from arc2lake.science.scores import SKETCH_BINS
 from arc2lake.science.star import Star
@@ -19,10 +20,13 @@ def axes(vectors: int) -> dict[str, Any]:
     return {"stage": np.array(codes.STAGES), "model": np.array(codes.names(codes.Kind)), "vector": counts, "k": counts}
 
 
-def blank(stars: int, vectors: int, cadences: int) -> Arrays:
+def blank(mission: Mission, stars: int, vectors: int, cadences: int) -> Arrays:
     """Arrays of fill values, and room for the sketches by which stars are later compared."""
     sizes = {"target": stars, "cadence": cadences} | {name: len(values) for name, values in axes(vectors).items()}
-    arrays = {name: np.full([sizes[dim] for dim in one.dims], one.fill, one.dtype) for name, one in PER_STAR.items()}
+    arrays = {
+        name: np.full([sizes[dim] for dim in one.dims], one.fill, one.dtype)
+        for name, one in named(PER_STAR, mission).items()
+    }
     return arrays | {"sketch": np.full((stars, SKETCH_BINS), np.nan, "float32")}
 
 

@@ -1,6 +1,7 @@
 """Stars and channels, read from the lake in the form that the method takes."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,33 @@ from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import catalog, records
 from arc2lake.lake.ledger.catalog import Row
 from arc2lake.lake.store import LEDGER
-from arc2lake.missions import Span
+from arc2lake.missions import Mission, Span
 from arc2lake.science.cotrend.ensemble import Prior
-from arc2lake.science.star import Channel, Star
+from arc2lake.science.star import Channel, Star, Telescope
 
 CHANNELS = f"{LEDGER}/channels"
+SAMPLE_CADENCES = 12_000_000  # of all the stars that are read at once: 300 MB
+
+
+def telescope_of(mission: Mission) -> Telescope:
+    return Telescope(mission.voids, mission.fit_bins, mission.fewest_to_derive, mission.usual_trend)
 
 
 def star_of(span: Span, header: Any, arrays: Mapping[Any, Any]) -> Star:
     """From anything with the header's values as attributes, and arrays under the lake's names."""
     curves = (np.asarray(arrays[name]) for name in schema.cubes(schema.RAW))
-    crowding, traits = (header.crowdsap, header.flfrcsap), (header.kepmag, header.ra, header.dec)
+    crowding, traits = (header.crowdsap, header.flfrcsap), (header.mag, header.ra, header.dec)
     clock = span.first, span.cadence_days, span.mission.upsets
-    return Star._make([int(header.target), *clock, *curves, *map(float, crowding), tuple(map(float, traits))])
+    return Star._make(
+        [
+            int(header.target),
+            *clock,
+            *curves,
+            *map(float, crowding),
+            tuple(map(float, traits)),
+            telescope_of(span.mission),
+        ]
+    )
 
 
 def _as_stars(span: Span, rows: Iterable[Row], cubes: Mapping[str, np.ndarray]) -> list[Star]:
@@ -42,6 +57,20 @@ def read_stars(raw: Group, rows: Mapping[int, Row], shard_size: int) -> list[Sta
     return _as_stars(raw.span, rows.values(), cubes)
 
 
+@dataclass(frozen=True)
+class Sample:
+    """Stars that are read a few at a time, each time that they are wanted."""
+
+    raw: Group
+    rows: Mapping[int, Row]  # by position in the raw cubes
+    shard_size: int
+
+    def __iter__(self) -> Iterator[Star]:
+        positions, count = list(self.rows), max(1, SAMPLE_CADENCES // self.raw.span.reach.size)
+        for some in (positions[start : start + count] for start in range(0, len(positions), count)):
+            yield from read_stars(self.raw, {at: self.rows[at] for at in some}, self.shard_size)
+
+
 def channel_key(number: int, fingerprint: str) -> str:
     return f"{CHANNELS}/{number:02d}-{fingerprint}.npz"
 
@@ -52,6 +81,7 @@ def write_channel(run: Group, key: str, channel: Channel | None, made_from: Sequ
     if channel is not None:
         arrays |= {"vectors": channel.vectors.astype("float32"), "shared_steps": channel.shared_steps}
         arrays |= channel.prior._asdict() if channel.prior else {}
+        arrays |= {} if channel.spikes is None else {"spikes": channel.spikes.astype("float32")}
     run.write(key, records.encode_arrays(key, arrays))
 
 
@@ -60,7 +90,8 @@ def read_channel(run: Group, key: str) -> tuple[Channel | None, list[int]]:
     if "vectors" not in arrays:
         return None, []
     prior = Prior(*(arrays[field] for field in Prior._fields)) if "covariance" in arrays else None
-    return Channel(arrays["vectors"].astype(float), arrays["shared_steps"], prior), arrays["made_from"].tolist()
+    spikes = arrays["spikes"].astype(float) if "spikes" in arrays else None
+    return Channel(arrays["vectors"].astype(float), arrays["shared_steps"], prior, spikes), arrays["made_from"].tolist()
 
 
 def read_channels(run: Group, fingerprints: Mapping[int, str]) -> dict[int, Channel | None]:

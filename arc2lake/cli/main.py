@@ -24,7 +24,7 @@ class Commands(click.Group):
 @click.group(cls=Commands, context_settings=CONTEXT)
 @click.version_option(arc2lake.__version__, prog_name="arc2lake")
 def main() -> None:
-    """Remove instrumental systematics from Kepler light curves, with ARC2 (Aigrain et al. 2017).
+    """Remove instrumental systematics from Kepler and TESS light curves, with ARC2 (Aigrain et al. 2017).
 
     Running a command again resumes it. Exit codes: 0 done, 1 failed, 2 wrong usage, 3 done, but some
     inputs were rejected or some stars failed.
@@ -33,11 +33,14 @@ def main() -> None:
 
 @main.command()
 @click.argument("lake", default="demo.zarr")
+@click.option(
+    "--mission", type=click.Choice(["kepler", "tess"], case_sensitive=False), default="kepler", show_default=True
+)
 @options.computing
-def demo(lake: str, **flags: Any) -> None:
-    """Simulate a small quarter, and run everything on it."""
+def demo(lake: str, mission: str, **flags: Any) -> None:
+    """Simulate a small quarter or sector, and run everything on it."""
     with options.compute(flags) as compute:
-        finish(arc2lake.demo(lake, **compute))
+        finish(arc2lake.demo(lake, mission=mission, **compute))
 
 
 @main.command()
@@ -119,7 +122,7 @@ def verify(**flags: Any) -> None:
     type=click.Choice(["sinusoids", "transits", "steps", "dropouts", "flares", "eclipses", "long_transits", "comets"]),
     help="[default: the first three, which are the paper's]",
 )
-@click.option("--trials", default=500, show_default=True, help="For each signal and quarter.")
+@click.option("--trials", default=500, show_default=True, help="For each signal, and each quarter or sector.")
 @click.option("--seed", default=0, show_default=True, help="Decides the stars and the signals.")
 @options.together(options.name, options.selecting, options.computing, lake_argument)
 def inject(signals: tuple[str, ...], **flags: Any) -> None:
@@ -139,27 +142,33 @@ def inject(signals: tuple[str, ...], **flags: Any) -> None:
 @main.command()
 @click.option("--out", metavar="FILE", help="The HTML page.  [default: report.html, or none with --json]")
 @click.option("--json", "as_json", is_flag=True, help="Print the numbers, as JSON.")
-@options.together(options.name, options.quarters, lake_argument)
+@options.together(options.name, options.quarters, options.sectors, options.exptime, lake_argument)
 def report(out: str | None, as_json: bool, **flags: Any) -> None:
     """Write one HTML page on how a run went."""
     out = out or (None if as_json else "report.html")
-    arguments: options.Flags = {"quarters": options.numbers(flags, "quarters"), **options.storage(flags)}
+    arguments: options.Flags = {what: options.numbers(flags, what) for what in ("quarters", "sectors")}
+    arguments |= options.storage(flags)
     numbers = arc2lake.report(out=out, **arguments, **flags)
     click.echo(json.dumps(numbers, indent=2) if as_json else out)
 
 
 @main.command()
 @lake_argument
-@click.argument("target", metavar="KIC", type=int)
+@click.argument("target", metavar="KIC|TIC")
 @click.option("--quarter", type=int, help="[default: the star's only one, or all of them stitched]")
+@click.option("--sector", type=int, help="The same, for TESS.")
+@options.exptime
 @click.option("--fits", is_flag=True, help="Show the fit for each K.")
 @click.option("--scan", is_flag=True, help="Show the breakpoint scan, and each event's competing models.")
-@click.option("--out", metavar="FILE", help="A .png, .pdf or .svg file.  [default: kic<KIC>.png]")
+@click.option("--out", metavar="FILE", help="A .png, .pdf or .svg file.  [default: kic<KIC>.png or tic<TIC>.png]")
 @options.name
 def plot(out: str | None, **flags: Any) -> None:
-    """Draw a star's correction."""
-    out, storage = out or f"kic{flags['target']}.png", options.storage(flags)
-    arc2lake.plot(out=out, **storage, **flags)
+    """Draw a star's correction. Where both missions have its number, write it as KIC757076 or TIC757076."""
+    from arc2lake.analysis.style import write
+
+    storage = options.storage(flags)
+    figure = arc2lake.plot(**storage, **flags)
+    write(figure, out := out or f"{figure.get_label()}.png")
     click.echo(out)
 
 

@@ -8,10 +8,12 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import click
 
+from arc2lake.arguments import targets_of
 from arc2lake.errors import UsageError
 from arc2lake.settings import DEFAULT_NAME, CadenceRange, Ephemerides, Selection, Settings
 
@@ -19,6 +21,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 Flags = dict[str, Any]
 DERIVE = "derive"
 _NUMBERS = re.compile(r"\d+(-\d+)?([,\s]+\d+(-\d+)?)*,?")
+_NAMED_STAR = r"(?i:[KT]IC)[ _-]?\d+"
+_NAMED_STARS = re.compile(rf"({_NAMED_STAR}[,\s]*)+")
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -38,33 +42,44 @@ name = click.option("--name", default=DEFAULT_NAME, show_default=True, help="The
 lake_options = _many("--lake-option", "KEY=VALUE", "An fsspec option for the lake, such as profile=mine.")
 source_options = _many("--source-option", "KEY=VALUE", "An fsspec option for the sources, such as anon=true.")
 quarters = _many("--quarters", "LIST", "Such as 9, or 1,3,5-8.")
-targets = _many("--targets", "LIST|FILE", "KIC numbers, or a file of them.")
+sectors = _many("--sectors", "LIST", "TESS's, in the same way.")
+exptime = click.option("--exptime", type=int, metavar="SECONDS", help="TESS's cadence length.")
+targets = _many("--targets", "LIST|FILE", "KIC or TIC numbers, or a file of them. 'TIC 123' is TESS's alone.")
 detector = together(
     _many("--modules", "LIST", "CCD modules, 2 to 24."),
     _many("--outputs", "LIST", "Module outputs, 1 to 4."),
     _many("--modouts", "PAIRS", "Module and output pairs, such as '2,1;7,3'."),
 )
-selecting = together(quarters, _many("--channels", "LIST", "CCD channels, 1 to 84."), detector, targets)
+selecting = together(
+    quarters,
+    sectors,
+    _many("--exptimes", "LIST", "TESS's cadence lengths in seconds: 20, 120, 200, 600 or 1800."),
+    _many("--channels", "LIST", "CCD channels: 1 to 84 for Kepler, and 1 to 16 for TESS."),
+    detector,
+    _many("--cameras", "LIST", "TESS's cameras, 1 to 4."),
+    _many("--ccds", "LIST", "The CCDs of each camera, 1 to 4."),
+    targets,
+)
 reading = together(
     click.argument("sources", nargs=-1, required=True),
     click.option("--lake", required=True, help="The lake's path or URL."),
-    click.option("--shard-size", default=256, show_default=True, help="Stars in a shard of a new quarter."),
+    click.option("--shard-size", type=int, help="Stars in a new shard.  [default: 256; fewer at short cadences]"),
+    click.option("--relist", is_flag=True, help="List 'mast' again, and replace the listing that the lake has kept."),
     source_options,
 )
 science = together(
     name,
     click.option("--no-jumps", is_flag=True, help="Leave out the jump correction."),
     click.option("--no-detrend", is_flag=True, help="Leave out the CBV fit; needs no CBVs."),
-    click.option("--max-cbvs", default=8, show_default=True, help="Try K = 1 to this."),
+    click.option("--max-cbvs", type=int, help="Try K = 1 to this.  [default: 8; TESS: 16]"),
     click.option("--n-cbv", type=int, help="Use this K for every star."),
     click.option(
-        "--prior", type=click.Choice(["paper", "ensemble"]), default="paper", show_default=True, help="On the weights."
+        "--prior", type=click.Choice(["paper", "ensemble"]), help="On the weights.  [default: paper; TESS: ensemble]"
     ),
     click.option(
         "--quality-mask",
-        default="none",
         metavar="NAME|BITS",
-        help="none, default, hard, hardest, or bits to leave out of fits.",
+        help="none, default, hard, hardest, or bits to leave out of fits.  [default: none; TESS: 62143]",
     ),
     _many("--ephemerides", "TABLE", "Signals to protect: target, epoch, period, duration."),
     _many("--exclude-cadences", "RANGES|TABLE", "Cadences to leave out of fits, such as 35000-35100."),
@@ -87,15 +102,17 @@ def _ranges(flag: str, text: str) -> list[tuple[int, int]]:
     return pairs
 
 
-def numbers(flags: Flags, what: str) -> set[int] | None:
-    found: set[int] = set()
+def numbers(flags: Flags, what: str) -> list[int] | None:
+    found: list[int] = []
     for text in (texts := flags.pop(what, ())):
-        if what == "targets" and (os.path.exists(text) or not _NUMBERS.fullmatch(text.strip())):
+        if what == "targets" and _NAMED_STARS.fullmatch(text.strip()) and not os.path.exists(text):
+            found += targets_of(re.findall(_NAMED_STAR, text))
+        elif what == "targets" and (os.path.exists(text) or not _NUMBERS.fullmatch(text.strip())):
             from arc2lake.archive.tables import read_targets
 
-            found.update(read_targets(text))
+            found.extend(read_targets(text))
         else:
-            found.update(number for first, last in _ranges(f"--{what}", text) for number in range(first, last + 1))
+            found.extend(number for first, last in _ranges(f"--{what}", text) for number in range(first, last + 1))
     return found if texts else None
 
 
@@ -105,10 +122,9 @@ def selection(flags: Flags) -> Selection:
     if not all(matches):
         raise UsageError(f"--modouts takes pairs such as '2,1;7,3', not {';'.join(pairs)!r}")
     modouts = [(int(match[1]), int(match[2])) for match in matches if match] or None
-    return Selection(
-        modouts=modouts,
-        **{what: numbers(flags, what) for what in ("quarters", "channels", "modules", "outputs", "targets")},
-    )
+    lists: Flags = {field.name: numbers(flags, field.name) for field in fields(Selection)}
+    lists["modouts"] = modouts
+    return Selection(**lists)
 
 
 def settings(flags: Flags, derive_cbvs: bool) -> Settings:
@@ -120,13 +136,14 @@ def settings(flags: Flags, derive_cbvs: bool) -> Settings:
             exclude += [CadenceRange(*pair) for pair in _ranges("--exclude-cadences", text)]
         else:
             exclude += tables.read_cadence_ranges(text)
+    given = {key: flags.pop(key) for key in ("max_cbvs", "n_cbv", "prior", "quality_mask")}
     return Settings(
         jumps=not flags.pop("no_jumps"),
         detrend=not flags.pop("no_detrend"),
         derive_cbvs=derive_cbvs,
         ephemerides=sum(map(tables.read_ephemerides, flags.pop("ephemerides")), Ephemerides()),
         exclude=exclude,
-        **{key: flags.pop(key) for key in ("max_cbvs", "n_cbv", "prior", "quality_mask")},
+        **{key: value for key, value in given.items() if value is not None},
     )
 
 

@@ -91,13 +91,16 @@ def open_raw(run: Group, *, chunked: bool) -> "xr.Dataset":
     raw = run.sibling(RAW).checked()
     if not raw.document():
         raise raw.missing(METADATA)
-    if raw.manifest or not run.manifest:
+    if raw.manifest:
         return open_dataset(raw, chunked=chunked)
-    listed, size = catalog.load(raw), run.manifest.shard_size
-    rows = listed.rows[: members_of(run.document())["target"]["shape"][0]] if listed else []
-    if not rows or any(row.staged for row in rows):
+    listed = catalog.load(raw)
+    rows = listed.rows[: members_of(run.document())["target"]["shape"][0]] if listed and run.manifest else []
+    if not listed or listed.narrower or any(row.staged for row in rows):
         raise Arc2LakeError(f"the ingest of {raw} of {raw.lake.root} is unfinished: run it again")
-    document, objects = raw.encode(schema.RAW, catalog.Catalog(rows, size).arrays(raw.span), {}, size)
+    if not rows:
+        return open_dataset(raw, chunked=chunked)
+    size = listed.shard_size
+    document, objects = raw.encode(schema.RAW, listed._replace(rows=rows).arrays(raw.span), {}, size)
     before, (whole, rest) = raw.stored_manifest(), divmod(len(rows), size)
     keys = [f"{name}/c/{index}/0" for name in schema.cubes(schema.RAW) for index in range(whole + bool(rest))]
     digests = dict.fromkeys(keys, manifest.SOUND)

@@ -15,7 +15,7 @@ from arc2lake.lake import codec, schema
 from arc2lake.lake.ledger import manifest
 from arc2lake.lake.ledger.manifest import Document, Manifest
 from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, group_document, members_of, parsed
-from arc2lake.missions import Span
+from arc2lake.missions import Reach, Span
 from arc2lake.storage import Location
 from arc2lake.version import __version__
 
@@ -23,9 +23,7 @@ RAW, CBV = "raw", "cbv"
 MANIFEST, RECEIPTS = f"{LEDGER}/manifest.jsonl", f"{LEDGER}/receipts"
 LOST = f"{LEDGER}/lost.json"  # the raw shards that a repair found damaged, for the next ingest to write again
 OLD_CHECKSUMS = f"{LEDGER}/checksums.json"  # what the first release kept in place of a manifest
-_VARIABLES = {
-    name for table in (schema.RAW, schema.CBV, schema.RESULT, schema.TRIAL, *schema.TRIALS.values()) for name in table
-}
+_TABLES = schema.RAW, schema.CBV, schema.SPIKES, schema.RESULT, schema.TRIAL, *schema.TRIALS.values()
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,10 @@ class Group:
 
     def sibling(self, name: str) -> "Group":
         return Group(self.lake, self.span, name)
+
+    def over(self, reach: Reach | None) -> "Group":
+        """The group, knowing how far its cubes reach."""
+        return replace(self, span=self.span.over(reach))
 
     def damaged(self, key: str, cause: str = DamageError.WRONG) -> DamageError:
         return self.lake.damaged(f"{self}/{key}", cause)
@@ -146,6 +148,7 @@ class Group:
         self, table: schema.Table, values: Mapping[str, Any], attributes: Mapping[str, Any], shard_size: int
     ) -> tuple[Document, dict[str, bytes]]:
         """The group's metadata, and every object but the cubes' shards. An array not in `values` is all fill."""
+        table = schema.named(table, self.span.mission)
         sizes = {
             dim: size for name, one in values.items() for dim, size in zip(table[name].dims, np.shape(one), strict=True)
         }
@@ -208,7 +211,8 @@ class Group:
         self.remove([METADATA])
         self.lake.consolidate()
         arrays = (re.fullmatch(r"(\w+)/(zarr\.json|c(/\d+)+)", key) for key in files)
-        self.remove([match[0] for match in arrays if match and match[1] in _VARIABLES])
+        ours = {name for table in _TABLES for name in schema.named(table, self.span.mission)}
+        self.remove([match[0] for match in arrays if match and match[1] in ours])
         self.remove([last])
         for folder, _, _ in os.walk(self.location.url, topdown=False) if self.location.is_local else ():
             with suppress(OSError):  # it holds something of the user's

@@ -10,6 +10,7 @@ from arc2lake.lake import schema
 from arc2lake.lake.arrays import open_dataset
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger.runs import injections_of, method_of
+from arc2lake.missions import labels_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,12 +41,13 @@ def stored(run: Group) -> dict[str, list[Group]]:
 
 
 def open_together(groups: list[Group]) -> "xr.Dataset":
-    """The trials of several groups as one table, each with its quarter, its seed and the method that it measured."""
+    """The trials of several groups as one table, each with its span, its seed and the method that it measured."""
     import xarray as xr
 
-    tables = []
-    for table in (open_dataset(group) for group in groups):
-        origin = {name: table.attrs[name] for name in ("quarter", "seed")} | {"method_version": method_of(table.attrs)}
+    tables, labels = [], labels_of([group.span for group in groups])
+    for group in groups:
+        table = open_dataset(group)
+        origin = labels[group.span] | {"seed": table.attrs["seed"], "method_version": method_of(table.attrs)}
         tables.append(
             table.assign({name: ("trial", np.full(table.sizes["trial"], one)) for name, one in origin.items()})
         )

@@ -1,4 +1,7 @@
-"""Every variable of the lake. The stores, and the tables in docs/lake.md, are made from this file."""
+"""Every variable of the lake. The stores, and the tables in docs/lake.md, are made from this file.
+
+Words in braces are filled in for each mission.
+"""
 
 import math
 from enum import IntEnum
@@ -7,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arc2lake import codes
+from arc2lake.missions import Mission, Span
 
 LAYOUT_VERSION = 1
 SHARD_STARS = 256
@@ -23,6 +27,7 @@ class Variable(NamedTuple):
     long_name: str
     flags: type[IntEnum] | None = None
     is_coordinate: bool = False
+    only_for: str = ""  # the name of a mission
 
     @property
     def fill(self) -> Any:
@@ -45,29 +50,43 @@ class Variable(NamedTuple):
 Table = dict[str, Variable]
 
 
+def named(table: Table, mission: Mission) -> Table:
+    """The table as one mission's groups have it."""
+    return {
+        name.format_map(mission.words): one._replace(long_name=one.long_name.format_map(mission.words))
+        for name, one in table.items()
+        if one.only_for in ("", mission.name)
+    }
+
+
+def shard_stars(span: Span) -> int:
+    """Fewer where cadences are short, so that a shard takes about the same memory."""
+    return SHARD_STARS if span.exptime >= 600 else 64 if span.exptime >= 100 else CHUNK_STARS
+
+
 def cubes(table: Table) -> Table:
     """The variables that are written a shard at a time."""
     return {name: variable for name, variable in table.items() if variable.dims == CUBE}
 
 
-TARGET = Variable(STAR, "int64", "1", "Kepler Input Catalog number")
-CADENCE = Variable(("cadence",), "int32", "1", "long-cadence number (CADENCENO)")
-CHANNEL = Variable(STAR, "int16", "1", "CCD channel")
-KEPMAG = Variable(STAR, "float64", "mag", "Kepler magnitude")
+TARGET = Variable(STAR, "int64", "1", "{mission} Input Catalog number")
+CADENCE = Variable(("cadence",), "int32", "1", "{cadence} number (CADENCENO)")
+CHANNEL = Variable(STAR, "int16", "1", "{channel}")
+MAGNITUDE = Variable(STAR, "float64", "mag", "{mission} magnitude")
 VECTOR = Variable(("vector",), "int16", "1", "number of the basis vector")
 
 RAW: Table = {
     "target": TARGET,
     "cadence": CADENCE,
-    "time": Variable(CUBE, "float64", "d", "barycentric time, BJD - 2454833 (TDB)"),
+    "time": Variable(CUBE, "float64", "d", "barycentric time, BJD - {zero} (TDB)"),
     "sap_flux": Variable(CUBE, "float32", FLUX, "aperture photometry flux"),
     "sap_flux_err": Variable(CUBE, "float32", FLUX, "uncertainty of the aperture photometry flux"),
     "pdcsap_flux": Variable(CUBE, "float32", FLUX, "flux as corrected by the mission (PDC)"),
-    "quality": Variable(CUBE, "int32", "1", "SAP_QUALITY bits"),
+    "quality": Variable(CUBE, "int32", "1", "{flags} bits"),
     "channel": CHANNEL,
-    "module": Variable(STAR, "int16", "1", "CCD module"),
-    "output": Variable(STAR, "int16", "1", "output of the CCD module"),
-    "kepmag": KEPMAG,
+    "{unit}": Variable(STAR, "int16", "1", "{unit_meaning}"),
+    "{part}": Variable(STAR, "int16", "1", "{part_meaning}"),
+    "{mag}": MAGNITUDE,
     "ra": Variable(STAR, "float64", "deg", "right ascension (ICRS)"),
     "dec": Variable(STAR, "float64", "deg", "declination (ICRS)"),
     "teff": Variable(STAR, "float64", "K", "effective temperature"),
@@ -75,6 +94,8 @@ RAW: Table = {
     "crowdsap": Variable(STAR, "float64", "1", "share of the aperture's flux that is the target's"),
     "flfrcsap": Variable(STAR, "float64", "1", "share of the target's flux that is in the aperture"),
     "data_release": Variable(STAR, "int16", "1", "data release; 0 if the file gives none"),
+    "first_cadence": Variable(STAR, "int32", "1", "first cadence of the star's file", only_for="TESS"),
+    "last_cadence": Variable(STAR, "int32", "1", "last cadence of the star's file", only_for="TESS"),
 }
 
 CBV: Table = {
@@ -84,6 +105,10 @@ CBV: Table = {
     "vectors": Variable(("channel", "vector", "cadence"), "float32", "1", "co-trending basis vectors"),
     "data_release": Variable(("channel",), "int16", "1", "data release; 0 if derived or not given"),
     "n_stars": Variable(("channel",), "int32", "1", "stars that derived vectors were made from; 0 if ingested"),
+}
+SPIKES: Table = {  # beside the others, if any channel has them
+    "spike": Variable(("spike",), "int16", "1", "number of the spike vector"),
+    "spike_vectors": Variable(("channel", "spike", "cadence"), "float32", "1", "vectors of brief, shared events"),
 }
 
 _STAGE, _BY_K, _EVENT = ("target", "stage"), ("target", "k"), ("event",)
@@ -95,13 +120,14 @@ RESULT: Table = {
     "k": Variable(("k",), "int16", "1", "number of basis vectors in the fit"),
     "model": Variable(("model",), "str", "1", "model of a discontinuity"),
     "channel": CHANNEL._replace(is_coordinate=True),
-    "kepmag": KEPMAG._replace(is_coordinate=True),
+    "{mag}": MAGNITUDE._replace(is_coordinate=True),
     "jump_flux": Variable(CUBE, "float32", FLUX, "SAP flux with dropouts removed"),
     "flux": Variable(CUBE, "float32", FLUX, "corrected flux, on the scale of PDCSAP"),
     "flux_err": Variable(CUBE, "float32", FLUX, "uncertainty of the corrected flux, with that of the weights"),
     "status": Variable(STAR, "uint8", "1", "how the correction ended", codes.Status),
     "prior": Variable(STAR, "uint8", "1", "prior on the weights", codes.PriorUsed),
     "n_cbv": Variable(STAR, "int16", "1", "number of basis vectors removed, K"),
+    "n_spikes": Variable(STAR, "int16", "1", "number of spike vectors removed", only_for="TESS"),
     "n_jumps": Variable(STAR, "int16", "1", "number of dropouts removed"),
     "weights": Variable(("target", "vector"), "float64", FLUX, "weights of the chosen fit, on the scale of SAP"),
     "weights_err": Variable(("target", "vector"), "float64", FLUX, "posterior standard deviation of the weights"),
@@ -129,7 +155,7 @@ RESULT: Table = {
 }
 EVENTS = {name: variable for name, variable in RESULT.items() if variable.dims[0] == "event"}
 # What the correction of one star gives. The others come from the catalog, or need the whole channel.
-_NOT_ITS_OWN = ("target", "channel", "kepmag", "residual_correlation")
+_NOT_ITS_OWN = ("target", "channel", "{mag}", "residual_correlation")
 PER_STAR = {name: one for name, one in RESULT.items() if one.dims[0] == "target" and name not in _NOT_ITS_OWN}
 
 
@@ -140,7 +166,7 @@ def _trial(units: str, long_name: str, dtype: str = "float64") -> Variable:
 TRIAL: Table = {
     "trial": _trial("1", "number of the trial", "int32"),
     "target": _trial("1", TARGET.long_name, "int64"),
-    "kepmag": KEPMAG._replace(dims=("trial",)),
+    "{mag}": MAGNITUDE._replace(dims=("trial",)),
     "n_cbv": _trial("1", "K with the signal in", "int16"),
     "pearson": _trial("1", "correlation of the recovered signal with the injected one"),
     "added_noise": _trial("ppm", "point-to-point noise added to the recovered signal"),
@@ -149,7 +175,7 @@ TRIAL: Table = {
     "range_pdc_over_arc2": _trial("1", "range of PDC over ours, in the star without the signal"),
 }
 _LONE_SIGNAL: Table = {
-    "epoch": _trial("d", "time of the signal's extreme, BJD - 2454833"),
+    "epoch": _trial("d", "time of the signal's extreme, BJD - {zero}"),
     "duration": _trial("d", "time for which the signal exceeds a tenth of its size"),
     "size": _trial("ppm", "height or depth of the signal"),
     "moved": _trial("1", "by how much jump correction moved across the signal, over its size"),
@@ -166,7 +192,7 @@ TRIALS: dict[str, Table] = {
             f"{prefix}{name}": _trial(units, f"{origin} {meaning}")
             for prefix, origin in (("", "injected"), ("recovered_", "fitted"))
             for name, units, meaning in (
-                ("epoch", "d", "time of mid-transit, BJD - 2454833"),
+                ("epoch", "d", "time of mid-transit, BJD - {zero}"),
                 ("period", "d", "orbital period"),
                 ("depth", "ppm", "squared radius ratio"),
                 ("duration", "d", "duration from first to last contact"),

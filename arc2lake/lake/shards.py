@@ -7,6 +7,7 @@ name holds a fingerprint of everything that went into the shard, so one listing 
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -19,6 +20,7 @@ from arc2lake.lake.groups import RECEIPTS, Group
 from arc2lake.lake.ledger import manifest, records
 from arc2lake.lake.schema import Table, cubes
 from arc2lake.lake.store import LEDGER
+from arc2lake.missions import Reach, Span
 
 PLAN = f"{LEDGER}/plan.json"
 
@@ -26,6 +28,11 @@ PLAN = f"{LEDGER}/plan.json"
 def fingerprint(*parts: object) -> str:
     """A short digest of plain values."""
     return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
+
+
+def bounds(span: Span) -> tuple[int, ...]:
+    """What a fingerprint must say of a span's cadences: nothing, if they can never change."""
+    return (span.first, span.last) if span.own_reach else ()
 
 
 def receipts(group: Group) -> dict[int, list[str]]:
@@ -46,6 +53,7 @@ class Shard:
     size: int
     stars: int
     fingerprint: str
+    narrower: tuple[Reach, ...] = ()  # what its cubes may still cover, while an ingest is widening them
 
     @property
     def rows(self) -> slice:
@@ -69,12 +77,13 @@ class Shard:
 
     def read(self, table: Table, digests: Mapping[str, str] | None = None) -> Arrays:
         def read_cube(name: str) -> np.ndarray:
-            key, shape = self.key(name), (self.stars, len(self.group.span.cadences))
+            key, variable, reach = self.key(name), table[name], self.group.span.reach
             data = self.group.lake.read_checked(f"{self.group}/{key}", digests[key] if digests else None, self.size)
-            try:
-                return codec.decode_shard(table[name], data, shape, self.size)
-            except ValueError:
-                raise self.group.damaged(key) from None
+            for written in (reach, *self.narrower):  # no two are equally long, so only one can be decoded
+                with suppress(ValueError):
+                    values = codec.decode_shard(variable, data, (self.stars, written.size), self.size)
+                    return values if written == reach else widened(values, written, reach, variable.fill)
+            raise self.group.damaged(key)
 
         return dict(zip(cubes(table), self.group.lake.each(read_cube, cubes(table)), strict=True))
 
@@ -95,6 +104,12 @@ class Shard:
         data = self.group.require(key)
         receipt = records.decode_arrays(self.group, key, data)
         return receipt, {key: manifest.digest(data), **self.digests(table, receipt)}
+
+
+def widened(values: np.ndarray, own: Reach, wider: Reach, fill: Any) -> np.ndarray:
+    padded = np.full((*values.shape[:-1], wider.size), fill, values.dtype)
+    padded[..., wider.window(own)] = values
+    return padded
 
 
 def read_rows(group: Group, table: Table, size: int, positions: np.ndarray) -> Arrays:
@@ -118,10 +133,13 @@ def read_rows(group: Group, table: Table, size: int, positions: np.ndarray) -> A
     return arrays
 
 
-def plan(group: Group, keys: list[str], size: int) -> list[Shard]:
+def plan(group: Group, keys: list[str], size: int, narrower: tuple[Reach, ...] = ()) -> list[Shard]:
     """The shards of a group whose rows have these `keys`: digests of all that decides each row."""
     blocks = [keys[start : start + size] for start in range(0, len(keys), size)]
-    return [Shard(group, index, size, len(block), fingerprint(size, block)) for index, block in enumerate(blocks)]
+    return [
+        Shard(group, index, size, len(block), fingerprint(size, block, *bounds(group.span)), narrower)
+        for index, block in enumerate(blocks)
+    ]
 
 
 def save_plan(group: Group, shards: list[Shard]) -> None:

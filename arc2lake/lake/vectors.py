@@ -1,11 +1,14 @@
 """Basis vectors. Each set that was ever ingested is kept under its digest, for the runs that were given it.
 
-A quarter's `cbv` group shows the sets that a new run takes if it is given none.
+A span's `cbv` group shows the sets that a new run takes if it is given none.
 """
 
 import io
 import json
+import math
+import re
 from collections.abc import Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,30 +18,64 @@ from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import CBV, Group
 from arc2lake.lake.ledger import records
 from arc2lake.lake.store import LEDGER, Lake
-from arc2lake.missions import Span
+from arc2lake.missions import Reach, Span
 
 KEPT = f"{LEDGER}/vectors"
 DESCRIPTION = f"{LEDGER}/channels.json"
 FIRST_DESCRIPTION = f"{LEDGER}/first.json"  # as the first release left it, for its runs, which recorded no vectors
 _OLD_PENDING = f"{LEDGER}/pending.npz"  # where the first release kept a copy while it wrote the group
+FULL_SECTOR_DAYS = 15  # vectors that cover less were cut short
+Rank = tuple[int, ...]
 
 
 class VectorSet(NamedTuple):
     """Says which vectors one channel has."""
 
-    digest: str
+    digest: str  # which ends in their first and last cadence, where the mission does not fix those
     data_release: int
     origin: str
 
+    def reach(self, span: Span) -> Reach:
+        _, *bounds = self.digest.split("-")
+        return Reach(int(bounds[0]), int(bounds[1]), math.nan) if bounds else span.reach
 
-def trimmed(values: np.ndarray) -> np.ndarray:
-    """Without the rows of NaN that pad a channel to the group's number of vectors."""
-    return values[: 1 + int(np.flatnonzero(np.isfinite(values).any(axis=1)).max(initial=-1))]
 
+class Stack(NamedTuple):
+    """One channel's vectors (M, N), NaN where they do not reach. Spike vectors follow the mission's `most_vectors`."""
 
-def digest_of(values: np.ndarray) -> str:
-    """`values` are (M, N), with NaN on the cadences that they do not reach."""
-    return shards.fingerprint(codec.checksum(values.astype("float32").tobytes()), values.shape)
+    values: np.ndarray
+    bounds: tuple[int, ...]  # as in a set's digest
+
+    @classmethod
+    def of(cls, values: np.ndarray, span: Span) -> "Stack":
+        """From rows over the span's cadences, without the NaN that pads them."""
+        known = np.isfinite(values)
+        values = values[: 1 + int(np.flatnonzero(known.any(axis=1)).max(initial=-1))]
+        if not span.own_reach:
+            return cls(values, ())
+        first, last = np.flatnonzero(known.any(axis=0))[[0, -1]].tolist()
+        return cls(values[:, first : last + 1], (span.first + first, span.first + last))
+
+    @property
+    def digest(self) -> str:
+        content = shards.fingerprint(codec.checksum(self.values.astype("float32").tobytes()), self.values.shape)
+        return "-".join([content, *map(str, self.bounds)])
+
+    def over(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
+        """The basis vectors and the spike vectors, joined to the span on cadence number."""
+        values = self.values
+        if self.bounds:
+            own = Reach(self.bounds[0], self.bounds[1], math.nan)
+            both = own.joined(span.reach)
+            values = shards.widened(values, own, both, np.nan)[:, both.window(span.reach)]
+        return values[: span.mission.most_vectors], values[span.mission.most_vectors :]
+
+    def rank(self, span: Span, data_release: int) -> Rank:
+        """Of two sets, that which covers the span is better; then the later release; then the longer."""
+        covered = np.isfinite(self.values[0])
+        if not self.bounds:
+            return int(covered.mean() > 0.9), data_release
+        return int(covered.sum() * span.cadence_days > FULL_SECTOR_DAYS), data_release, int(covered.sum())
 
 
 def kept_key(digest: str) -> str:
@@ -51,51 +88,58 @@ def _encoded(values: np.ndarray) -> bytes:
     return buffer.getvalue()
 
 
-def keep(lake: Lake, values: np.ndarray) -> str:
-    """Returns their digest. This needs no lease, as a name never gets other content."""
-    lake.write(kept_key(digest := digest_of(values)), _encoded(values))
+def keep(lake: Lake, stack: Stack) -> str:
+    """Returns its digest. This needs no lease, as a name never gets other content."""
+    lake.write(kept_key(digest := stack.digest), _encoded(stack.values))
     return digest
 
 
-def rank(values: np.ndarray, data_release: int) -> tuple[bool, int]:
-    """Of two sets for one channel, that which spans the quarter is better, and then that of the later release."""
-    return bool(np.isfinite(values[0]).mean() > 0.9), data_release
-
-
-def keep_file(lake: Lake, data_release: int, channels: Mapping[int, np.ndarray]) -> str:
+def keep_file(lake: Lake, span: Span, data_release: int, channels: Mapping[int, np.ndarray]) -> str:
     """Keep a CBV file's vectors, and return what the log of inputs should say of them."""
-    digests = lake.each(lambda values: keep(lake, trimmed(values)), channels.values())
-    ranks = (rank(values, data_release) for values in channels.values())
-    return json.dumps(list(zip(channels, digests, ranks, strict=True)))
+    stacks = [Stack.of(values, span) for values in channels.values()]
+    digests = lake.each(lambda stack: keep(lake, stack), stacks)
+    return json.dumps(list(zip(channels, digests, (stack.rank(span, data_release) for stack in stacks), strict=True)))
 
 
-def in_file(logged: str, origin: str) -> dict[int, tuple[tuple[bool, int], VectorSet]]:
+def in_file(logged: str, origin: str) -> dict[int, tuple[Rank, VectorSet]]:
     """The sets that `keep_file` kept, each with its rank."""
     rows = json.loads(logged or "[]")
-    return {number: ((spans, release), VectorSet(digest, release, origin)) for number, digest, (spans, release) in rows}
+    return {number: (tuple(rank), VectorSet(digest, rank[1], origin)) for number, digest, rank in rows}
 
 
-def read_kept(lake: Lake, span: Span, digest: str) -> np.ndarray | None:
-    """None if they are missing or damaged."""
-    data, cadences = lake.read(kept_key(digest)) or b"", len(span.cadences)
-    count = len(data) // (4 * cadences)  # the header is shorter than a vector
-    values = np.frombuffer(data[len(data) - 4 * cadences * count :], "<f4").reshape(count, cadences)
-    return values if digest_of(values) == digest and _encoded(values) == data else None
+def read_kept(lake: Lake, digest: str) -> Stack | None:
+    """None if it is missing or damaged."""
+    data = lake.read(kept_key(digest)) or b""
+    shape = re.search(rb"\((\d+), (\d+)\)", data[:128])  # NumPy's reader would believe a damaged header
+    if not shape or not 0 < (size := 4 * int(shape[1]) * int(shape[2])) < len(data):
+        return None
+    values = np.frombuffer(data[-size:], "<f4").reshape(int(shape[1]), -1)
+    stack = Stack(values, tuple(map(int, digest.split("-")[1:])))
+    return stack if stack.digest == digest and _encoded(values) == data else None
 
 
-def read(beside: Group, channel: int, digest: str) -> np.ndarray:
-    """The kept copy or, failing that, the one in the quarter's group: the first release kept no other."""
-    if (values := read_kept(beside.lake, beside.span, digest)) is not None:
-        return values
+def read_shown(group: Group, row: int) -> Stack:
+    """One channel, from the arrays of a checked group."""
+    cadence, values = read_array(group, "cadence"), read_array(group, "vectors", row)
+    if "spike_vectors" in group.variables():
+        values = np.concatenate([values, read_array(group, "spike_vectors", row)])
+    return Stack.of(values, group.span.over(Reach(int(cadence[0]), int(cadence[-1]), math.nan)))
+
+
+def read(beside: Group, channel: int, digest: str) -> Stack:
+    """The kept copy or, failing that, the one in the span's group: the first release kept no other."""
+    if kept := read_kept(beside.lake, digest):
+        return kept
     group = beside.sibling(CBV)
     if (data := group.read(_OLD_PENDING)) is not None:
         pending = records.decode_arrays(group, _OLD_PENDING, data)
-        shown = [trimmed(one) for one in pending["vectors"][pending["channel"] == channel]]
+        shown = [Stack.of(one, group.span) for one in pending["vectors"][pending["channel"] == channel]]
     else:
-        held = [(number, one.digest) for number, one in describe(group).items()]
+        checked = group.checked()
+        held = [(number, one.digest) for number, one in read_description(checked).items()]
         rows = [row for row, pair in enumerate(held) if pair == (channel, digest)]
-        shown = [trimmed(read_array(group.checked(), "vectors", row)) for row in rows]
-    if shown and digest_of(shown[0]) == digest:
+        shown = [read_shown(checked, row) for row in rows]
+    if shown and shown[0].digest == digest:
         return shown[0]
     raise beside.lake.damaged(kept_key(digest), "it is missing or fails its checksum")
 
@@ -115,15 +159,20 @@ def read_description(group: Group, key: str = DESCRIPTION) -> dict[int, VectorSe
 def publish(
     group: Group,
     sets: Mapping[int, VectorSet],
-    values: Mapping[int, np.ndarray],
+    stacks: Mapping[int, Stack],
     n_stars: Mapping[int, int] | None = None,
 ) -> None:
     """Replace the group's vectors. Derived ones come with the number of stars that made them."""
-    numbers, cadences = sorted(sets), group.span.cadences
-    stack = np.full((len(numbers), max(map(len, values.values())), len(cadences)), np.nan, "float32")
-    for slot, number in zip(stack, numbers, strict=True):
-        slot[: len(values[number])] = values[number]
-    arrays = {"channel": numbers, "vector": 1 + np.arange(stack.shape[1]), "cadence": cadences, "vectors": stack}
+    numbers, most = sorted(sets), group.span.mission.most_vectors
+    span = group.span.over(reduce(Reach.joined, (one.reach(group.span) for one in sets.values())))
+    rows = np.full((len(numbers), max(len(one.values) for one in stacks.values()), span.reach.size), np.nan, "float32")
+    for slot, number in zip(rows, numbers, strict=True):
+        slot[: len(stacks[number].values), span.reach.window(sets[number].reach(span))] = stacks[number].values
+    counts, table = 1 + np.arange(rows.shape[1]), schema.CBV
+    arrays = {"channel": numbers, "vector": counts[:most], "cadence": span.cadences, "vectors": rows[:, :most]}
+    if counts.size > most:
+        arrays |= {"spike": counts[:-most], "spike_vectors": rows[:, most:]}
+        table = table | schema.SPIKES
     arrays["data_release"] = [sets[number].data_release for number in numbers]
     arrays["n_stars"] = [n_stars[number] if n_stars else 0 for number in numbers]
     group.refuse_if_foreign()
@@ -131,8 +180,9 @@ def publish(
         group.write(FIRST_DESCRIPTION, old)
     group.withdraw()
     group.write(DESCRIPTION, codec.to_json([[number, *sets[number]] for number in numbers]))
-    group.remove([_OLD_PENDING])
+    spikes = [
+        f"{name}/{key}" for name in schema.SPIKES.keys() - table.keys() for key in (group.location / name).files()
+    ]
+    group.remove([_OLD_PENDING, *spikes])
     origins = sorted({one.origin for one in sets.values()})
-    group.publish(
-        schema.CBV, arrays, {"complete": True, "origin": "derived" if n_stars else "ingested", "inputs": origins}
-    )
+    group.publish(table, arrays, {"complete": True, "origin": "derived" if n_stars else "ingested", "inputs": origins})

@@ -4,7 +4,7 @@ import re
 from types import MappingProxyType as Fixed
 
 from arc2lake.errors import BadFile
-from arc2lake.missions.mission import Header, Mission, Span
+from arc2lake.missions.mission import Header, Mission, Reach, Span
 
 CADENCE_DAYS = 0.02043359821692
 MODULES = tuple(module for module in range(2, 25) if module not in (5, 21))
@@ -43,10 +43,21 @@ def is_in_field(ra: float, dec: float) -> bool:
     return 279 < ra < 303 and 36 < dec < 53
 
 
+def _is_k2(header: Header) -> bool:
+    is_named = header.text("MISSION").upper() == "K2" or header.text("OBJECT").startswith("EPIC")
+    return is_named or bool(header.text("CAMPAIGN"))
+
+
 class Kepler(Mission):
     name, catalog, span_word = "Kepler", "KIC", "quarter"
-    channels, most_vectors = range(1, 85), 16
-    time_zero, time_name = 2454833.0, "BKJD"
+    exptimes, attributes = (), Fixed({})
+    channels, most_vectors, has_spike_vectors = range(1, 85), 16, False
+    time_zero, time_name, magnitude = 2454833.0, "BKJD", "kepmag"
+    words = Fixed(
+        {"mission": name, "mag": magnitude, "mag_symbol": "Kp", "zero": "2454833", "flags": "SAP_QUALITY"}
+        | {"cadence": "long-cadence", "channel": "CCD channel"}
+        | {"unit": "module", "unit_meaning": "CCD module", "part": "output", "part_meaning": "output of the CCD module"}
+    )
     columns = Fixed(
         {name: name.upper() for name in ("time", "sap_flux", "sap_flux_err", "pdcsap_flux")}
         | {"quality": "SAP_QUALITY"}
@@ -58,34 +69,28 @@ class Kepler(Mission):
     identity = Fixed({"TELESCOP": "Kepler", "MISSION": "Kepler", "OBSMODE": "long cadence"})
     quality_masks = Fixed({"none": 0, "default": 1130799, "hard": 1664431, "hardest": 2096639})  # lightkurve's
     upsets = ATTITUDE_TWEAK | SAFE_MODE | EARTH_POINT | MANUAL_EXCLUDE  # the last marks solar storms
+    voids, fit_bins, fewest_to_derive, usual_trend = 0, 80, 20, 0.0
     defaults = Fixed({"max_cbvs": 8, "prior": "paper", "quality_mask": 0})
-    light_curves_url = "s3://stpubdata/kepler/public/lightcurves"
-    cbvs_url = "https://archive.stsci.edu/missions/kepler/cbv"
+    periods = (5.0, 60.0)
 
     def __init__(self) -> None:
-        self.spans = [
-            Span(f"q{n:02d}", f"Q{n}", n, first, last, CADENCE_DAYS, 120.539 + (first - 568) * CADENCE_DAYS, self)
-            for n, (_, first, last) in enumerate(_QUARTERS)
-        ]
+        reaches = [Reach(first, last, 120.539 + (first - 568) * CADENCE_DAYS) for _, first, last in _QUARTERS]
+        self.spans = tuple(Span(f"q{n:02d}", f"Q{n}", n, CADENCE_DAYS, self, one) for n, one in enumerate(reaches))
 
-    def __reduce__(self) -> str:
-        return "KEPLER"  # every task carries a span, and need not carry all the others
+    def span_at(self, node: str) -> Span | None:
+        return next((span for span in self.spans if span.node == node), None)
 
-    def other_kind(self, header: Header, has_vectors: bool) -> str | None:
+    def claims(self, header: Header, has_vectors: bool) -> bool:
         telescope = header.text("TELESCOP").upper()
-        if telescope == "TESS":
-            return "TESS"
-        if (
-            header.text("MISSION").upper() == "K2"
-            or header.text("CAMPAIGN")
-            or header.text("OBJECT").startswith("EPIC")
-        ):
+        is_unnamed = not telescope and "KEPLERID" in header
+        return telescope == "KEPLER" or is_unnamed or _is_k2(header) or (has_vectors and telescope != "TESS")
+
+    def other_kind(self, header: Header) -> str | None:
+        if _is_k2(header):
             return "K2"
-        if telescope != "KEPLER" and (telescope or "KEPLERID" not in header) and not has_vectors:
-            return "other FITS file"
         return "short cadence" if "short" in header.text("OBSMODE").lower() else None
 
-    def span_of(self, header: Header, last_cadence: float) -> Span:
+    def span_of(self, header: Header, last_cadence: float, step_days: float) -> Span:
         number = header.integer("QUARTER", -1)
         for span in self.spans:
             if span.number == number or (number < 0 and span.first <= last_cadence <= span.last):
@@ -117,6 +122,9 @@ class Kepler(Mission):
         module, output = modout_of(channel)
         return 2.2 * ((module - 1) % 5) + (output - 1) % 2, 2.2 * ((module - 1) // 5) + (output - 1) // 2
 
+    def channel_name(self, channel: int) -> str:
+        return f"channel {channel}"
+
     def file_name(self, span: Span, target: int, ending: str) -> str:
         return f"kplr{target:09d}-{_QUARTERS[span.number][0]}_{ending}.fits"
 
@@ -124,12 +132,13 @@ class Kepler(Mission):
         return f"kplr{_QUARTERS[span.number][0]}-{span.node}-d{release or FINAL_RELEASE:02d}_lcbv.fits"
 
     def archive_keys(self, span: Span, target: int) -> list[str]:
+        """Where the star could be, below the archive's folder of light curves."""
         kic = f"{target:09d}"
         return [f"{kic[:4]}/{kic}/kplr{kic}-{stamp}_llc.fits" for stamp in _STAMPS if _STAMPS[stamp] == span.number]
 
-    def identify(self, url: str) -> tuple[Span | None, int]:
+    def identify(self, url: str) -> tuple[Span, int] | None:
         match = re.search(r"kplr(\d{9})-(\d{13})_llc\.fits$", url)
-        return (self.spans[_STAMPS[match[2]]], int(match[1])) if match and match[2] in _STAMPS else (None, 0)
+        return (self.spans[_STAMPS[match[2]]], int(match[1])) if match and match[2] in _STAMPS else None
 
 
 KEPLER = Kepler()

@@ -3,7 +3,7 @@
 import itertools
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -68,11 +68,11 @@ def inject(
 ) -> "xr.Dataset":
     """Add signals to a sample of stars, correct them as the named run did, and return one row for each trial.
 
-    The rows are also stored beside the run. With several quarters, each gets `trials` trials.
+    The rows are also stored beside the run. With several quarters or sectors, each gets `trials` trials.
 
     Args:
         signal: "sinusoids", "transits" or "steps", the paper's tests; "dropouts", "flares", "eclipses",
-            "long_transits" or "comets"; or a function of the times (BKJD) and a NumPy random generator,
+            "long_transits" or "comets"; or a function of the times (BKJD or BTJD) and a NumPy random generator,
             which returns the signal as a fraction of the star's flux.
         trials: How many. Stars are drawn without replacement until all have been used.
         seed: Decides the stars and the signals.
@@ -88,7 +88,7 @@ def inject(
     if trials < 1 or seed < 0:
         raise UsageError("there must be at least one trial, and the seed cannot be negative")
     selection = instance(select, Selection, "select")
-    groups = runs.finished(Lake.open(lake, storage_options), name, selection.quarters)
+    groups = runs.finished(runs.begun(Lake.open(lake, storage_options), name, selection))
     with Cluster(client, workers, progress) as cluster:
         stored = [_inject_span(run, signal, trials, seed, label, selection, cluster) for run in groups]
     if not any(stored):
@@ -106,7 +106,7 @@ def _inject_span(
     run: Group, test: str | Signal, trials: int, seed: int, label: str, selection: Selection, cluster: Cluster
 ) -> Group | None:
     kind = test if isinstance(test, str) else label
-    narrowed = any(value is not None for field, value in vars(selection).items() if field != "quarters")
+    narrowed = replace(selection, quarters=None, sectors=None, exptimes=None) != Selection()
     group = injections.group_for(
         run, kind, trials, seed, f"-{staging.selection_key(selection)[:6]}" if narrowed else ""
     )
@@ -114,8 +114,8 @@ def _inject_span(
         record, status = runs.load_existing(run), read_array(run, "status")
         if not (listed := catalog.load(run.sibling(RAW))):
             raise run.sibling(RAW).missing(catalog.CATALOG)
-        rows, shard_size = listed
-        table = schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {})
+        (rows, shard_size, *_), run = listed, run.over(listed.reach)
+        table = schema.named(schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {}), run.span.mission)
         _refuse_mixture(run, kind, table)
         corrected = np.flatnonzero(status == Status.OK).tolist()
         eligible = [at for at in corrected if selection.has_star(run.span, rows[at].channel, rows[at].target)]
@@ -151,11 +151,12 @@ def _refuse_mixture(run: Group, kind: str, table: schema.Table) -> None:
 def run_trials(task: Trials) -> dict[int, Measures]:
     rows = {position: row for position, _, row in task.hosts}
     channels, method = stars.read_channels(task.run, task.channels), Method(task.settings)
-    raw = task.run.sibling(RAW)
-    read = zip(rows.items(), stars.read_stars(raw, rows, task.shard_size), strict=True)
-    hosts = {position: Trial(method, star, channels.get(row.channel)) for (position, row), star in read}
-    measured = {}
-    for position, number, row in task.hosts:
-        measures = hosts[position].run(task.test, np.random.default_rng([task.seed, task.run.span.number, number]))
-        measured[number] = {"trial": number, "target": row.target, "kepmag": row.kepmag, **measures}
+    span, measured = task.run.span, {}
+    for (position, row), star in zip(
+        rows.items(), stars.Sample(task.run.sibling(RAW), rows, task.shard_size), strict=True
+    ):
+        host = Trial(method, star, channels.get(row.channel), span.mission.periods)
+        for number in (one.trial for one in task.hosts if one.position == position):
+            measures = host.run(task.test, np.random.default_rng([task.seed, span.number, number]))
+            measured[number] = {"trial": number, "target": row.target, span.mission.magnitude: row.mag, **measures}
     return measured

@@ -7,10 +7,11 @@ from distributed import Client
 
 from arc2lake.arguments import instance
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import schema
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import catalog
 from arc2lake.lake.store import Lake
+from arc2lake.missions import TESS, mission_called
+from arc2lake.pipeline import misses
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct.command import correct_on
 from arc2lake.pipeline.correct.planning import Job
@@ -34,15 +35,20 @@ def run(
     progress: bool = True,
     storage_options: Options | None = None,
     source_options: Options | None = None,
-    shard_size: int = schema.SHARD_STARS,
+    shard_size: int | None = None,
+    relist: bool = False,
 ) -> Summary:
-    """Ingest `sources`, and correct their quarters. The arguments are those of `ingest` and `correct`."""
+    """Ingest `sources`, and correct their quarters and sectors. The arguments are those of `ingest` and `correct`."""
     job = Job(name, instance(settings, Settings, "settings"), instance(select, Selection, "select"), overwrite)
     fetch_cbvs = job.settings.detrend and not job.settings.derive_cbvs
-    request = Request(sources, cbv, job.selection, source_options or {}, shard_size, fetch_cbvs, is_for_one_run=True)
+    request = Request(
+        sources, cbv, job.selection, source_options or {}, shard_size, relist, fetch_cbvs, is_for_one_run=True
+    )
     with Cluster(client, workers, progress) as cluster:
-        opened, summary, spans, given = ingest_on(cluster, request, lake, storage_options)
+        opened, summary, spans, given, named = ingest_on(cluster, request, lake, storage_options)
         try:
+            if fetch_cbvs:
+                misses.refuse_unused_cbvs(named, spans)
             correct_on(cluster, replace(job, given=given), opened, spans, summary)
         except Arc2LakeError as error:
             if summary.rejected:  # one of them may be the cause
@@ -52,20 +58,29 @@ def run(
 
 
 def demo(
-    lake: PathLike = "demo.zarr", *, client: Client | None = None, workers: int | None = None, progress: bool = True
+    lake: PathLike = "demo.zarr",
+    *,
+    mission: str = "Kepler",
+    client: Client | None = None,
+    workers: int | None = None,
+    progress: bool = True,
 ) -> Summary:
-    """Simulate a small quarter as MAST files, and run the real pipeline on it, offline."""
-    from arc2lake.simulator.files import FIRST_TARGET, simulate
+    """Simulate a small quarter or sector as MAST files, and run the real pipeline on it, offline."""
+    from arc2lake.simulator.files import FIRST_TARGETS, simulate
 
+    is_tess = mission_called(mission) is TESS
     opened = Lake.open(lake, create=True)
     for span in opened.spans():
         listed = catalog.load(Group(opened, span, RAW))
-        if listed and any(row.target < FIRST_TARGET for row in listed.rows):
+        if listed and any(row.target < FIRST_TARGETS[span.mission] for row in listed.rows):
             raise Arc2LakeError(
                 f"{opened.root} holds real stars, and simulated ones should not join them. Name another lake."
             )
     with tempfile.TemporaryDirectory(prefix="arc2lake-simulated-") as folder:
-        simulate(folder, stars=240, channels=(1, 19, 41, 58))
+        if is_tess:
+            simulate(folder, stars=96, sector=1, channels=(1, 6, 11, 14))
+        else:
+            simulate(folder, stars=240, channels=(1, 19, 41, 58))
         summary = run(folder, lake, client=client, workers=workers, progress=progress)
     summary.notes.append("These data are simulated: none of the stars is real.")
     return summary

@@ -1,18 +1,26 @@
-"""Prepare what the stars of one channel share: its vectors, the steps in them, and a prior on their weights."""
+"""Prepare what the stars of one channel share: its vectors, the steps in them, and a prior on their weights.
 
-from collections.abc import Iterator, Sequence
+The stars are taken one at a time, and only their bins are kept: whole, they would not fit in a worker's memory.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from arc2lake.codes import Status
 from arc2lake.science import jumps
-from arc2lake.science.correction import Method, flux_unit, in_double_precision, level_and_scatter
+from arc2lake.science.correction import Method, flux_unit, level_and_scatter
 from arc2lake.science.cotrend import basis, detrend, ensemble
 from arc2lake.science.numerics.arrays import Floats, Ints
-from arc2lake.science.star import Channel, Star, per_hour
+from arc2lake.science.numerics.bins import Bins
+from arc2lake.science.star import Channel, Star, Telescope
+
+T = TypeVar("T")
+LEAST_COVER = 0.7  # of the cadences that the usual star has
 
 
-def channel_from(vectors: Floats, most: int, cadence_days: float) -> Channel | None:
+def channel_from(vectors: Floats, most: int, bins: Bins, spikes: Floats | None = None) -> Channel | None:
     """A channel from its first `most` vectors (M, N), up to the first that is empty. None if all are."""
     vectors = np.array(vectors[:most], float)
     vectors[np.isinf(vectors)] = np.nan
@@ -21,53 +29,77 @@ def channel_from(vectors: Floats, most: int, cadence_days: float) -> Channel | N
         return None
     vectors = vectors[:count]
     vectors[:, np.isnan(vectors).any(axis=0)] = np.nan
-    return Channel(vectors, jumps.steps_in_vectors(vectors, per_hour(cadence_days)))
+    spikes = np.where(np.isfinite(spikes), spikes, 0).astype(float) if spikes is not None and len(spikes) else None
+    return Channel(vectors, jumps.steps_in_vectors(vectors, bins), spikes=spikes)
 
 
-def _sound(method: Method, stars: Sequence[Star]) -> Iterator[tuple[Star, Ints, float, float]]:
-    """The stars that are fit to learn from, with their fitted cadences, level and scatter."""
-    checked = [(star, *method.fitted_cadences(star)) for star in map(in_double_precision, stars)]
-    sound = [(star, fitted) for star, fitted, status in checked if status == Status.OK]
-    usual = np.median([fitted.size for _, fitted in sound]) if sound else 0
-    for star, fitted in sound:
-        level, scatter = level_and_scatter(fitted, star.flux[fitted])
-        if fitted.size >= 0.7 * usual and scatter > 0:
-            yield star, fitted, level, scatter
+def _of_sound(method: Method, stars: Iterable[Star], reduce: Callable[[Star, Ints, float, float], T]) -> list[T]:
+    """`reduce` of each star that is fit to learn from, given its fitted cadences, level and scatter."""
+    sizes, reduced = [], []
+    for star in map(method.prepared, stars):
+        fitted, status = method.fitted_cadences(star)
+        if status == Status.OK:
+            level, scatter = level_and_scatter(fitted, star.flux[fitted])
+            sizes.append(fitted.size)
+            if scatter > 0:
+                reduced.append((fitted.size, reduce(star, fitted, level, scatter)))
+    usual = np.median(sizes) if sizes else 0
+    return [one for size, one in reduced if size >= LEAST_COVER * usual]
 
 
-def learn_prior(method: Method, stars: Sequence[Star], vectors: Floats) -> ensemble.Prior | None:
+def learn_prior(method: Method, stars: Iterable[Star], vectors: Floats) -> ensemble.Prior | None:
     """The prior of a channel, or None if its sound stars are too few to give one.
 
     Jumps are left in: a star that has one looks variable, and so has little say.
     """
-    binned, traits = [], []
-    for star, fitted, level, scatter in _sound(method, stars):
-        used = detrend.columns(vectors, fitted)
-        if np.isfinite(used[0]).all():
-            binned.append(ensemble.bin_star(fitted, used, star.flux[fitted], flux_unit(level, scatter), scatter))
-            traits.append(star.traits)
-    if len(binned) < ensemble.FEWEST_STARS:
+
+    def binned(star: Star, fitted: Ints, level: float, scatter: float) -> tuple[ensemble.Binned, Floats, Telescope]:
+        used, unit = detrend.columns(vectors, fitted), flux_unit(level, scatter)
+        bins = ensemble.bin_star(fitted, used, star.flux[fitted], unit, scatter, star.telescope.fit_bins)
+        return bins, np.array(star.traits), star.telescope
+
+    covered = [one for one in _of_sound(method, stars, binned) if np.isfinite(one[0].vectors).all()]
+    if len(covered) < ensemble.FEWEST_STARS:
         return None
+    curves, traits, (telescope, *_) = zip(*covered, strict=True)
     try:
-        prior = ensemble.learn(binned, np.array(traits))
+        prior = ensemble.learn(list(curves), np.array(traits))
     except np.linalg.LinAlgError:
         return None
+    if telescope.usual_trend:
+        prior = ensemble.steadied(prior, len(curves), ensemble.broad(vectors, telescope.usual_trend))
     return prior if np.isfinite(prior.covariance).all() else None
 
 
-def derive_vectors(method: Method, stars: Sequence[Star]) -> tuple[Floats, list[int]]:
+class _Coarse(NamedTuple):
+    """A star in half-hour bins."""
+
+    target: int
+    telescope: Telescope
+    bins: Bins
+    flux: Floats
+    dropouts: list[tuple[int, Floats]]  # the bin of each, and its model
+
+
+def derive_vectors(method: Method, stars: Iterable[Star]) -> tuple[Floats, list[int]]:
     """A channel's vectors (K, N) and the targets that made them. K is 0 with too few sound stars."""
-    sound = [(star, fitted) for star, fitted, _, _ in _sound(method, stars)]
-    if len(sound) < basis.FEWEST_STARS:
-        return np.empty((0, stars[0].flux.size)), []
-    events = [method.find_events(star, None) for star, _ in sound]
+
+    def coarse(star: Star, *_: object) -> _Coarse:
+        bins, usable = star.bins, method.masks.apply(star)[0]
+        events = [event for event in method.find_events(star, None) if event.corrected]
+        dropouts = [(bins.holding(one.at), bins.means(one.shape.flux(usable.size), usable)) for one in events]
+        return _Coarse(star.target, star.telescope, bins, bins.means(star.flux, usable), dropouts)
+
+    sound = [star for star in _of_sound(method, stars, coarse) if np.isfinite(star.flux).any()]
+    if not sound or len(sound) < sound[0].telescope.fewest_to_derive:
+        return np.empty((0, 0)), []
     # A step that many stars take at once belongs in the vectors, so it is not removed first.
-    votes = np.bincount(
-        [event.at for found in events for event in found if event.corrected], minlength=stars[0].flux.size
-    )
+    votes = np.bincount([at for star in sound for at, _ in star.dropouts], minlength=sound[0].flux.size)
     shared = np.convolve(votes, np.ones(3), "same") >= max(3, 0.05 * len(sound))
-    curves = np.full((len(sound), votes.size), np.nan)
-    for curve, (star, fitted), found in zip(curves, sound, events, strict=True):
-        curve[fitted] = jumps.remove_dropouts(star.flux, [event for event in found if not shared[event.at]])[fitted]
-    vectors, rows = basis.derive(curves, method.settings.vectors, stars[0].per_hour)
-    return vectors, [sound[row][0].target for row in rows]
+    curves, bins = np.array([star.flux for star in sound]), sound[0].bins
+    for curve, star in zip(curves, sound, strict=True):
+        for model in (model for at, model in star.dropouts if not shared[at]):
+            curve -= model
+    vectors, rows = basis.derive(curves, method.settings.vectors, bins.per_hour)
+    vectors = np.array([bins.spread(vector) for vector in vectors]) / np.sqrt(bins.width)
+    return vectors, [sound[row].target for row in rows]

@@ -8,6 +8,7 @@ import numpy as np
 
 from arc2lake.science.cotrend.ensemble import Prior
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
+from arc2lake.science.numerics.bins import Bins
 from arc2lake.settings import CadenceRange, Ephemeris, Settings
 
 FEWEST_POINTS = 50
@@ -16,6 +17,15 @@ FEWEST_POINTS = 50
 def per_hour(cadence_days: float) -> float:
     """Cadences in an hour. Durations are given in hours, and only true counts in cadences."""
     return 1 / (24 * cadence_days)
+
+
+class Telescope(NamedTuple):
+    """What the method is told of the instrument, beyond its clock and its upsets."""
+
+    voids: int = 0  # the quality bits of cadences whose flux is not the star's. If masked, they count as missing
+    fit_bins: int = 80  # in which the ensemble fit sees a light curve
+    fewest_to_derive: int = 20  # sound stars in a channel
+    usual_trend: float = 0.0  # by how much the first vector moves a star, relative to its flux; 0 if that is not known
 
 
 class Star(NamedTuple):
@@ -32,7 +42,8 @@ class Star(NamedTuple):
     quality: Ints
     crowdsap: float = 1.0
     flfrcsap: float = 1.0
-    traits: tuple[float, float, float] = (np.nan, np.nan, np.nan)  # kepmag, ra, dec
+    traits: tuple[float, float, float] = (np.nan, np.nan, np.nan)  # magnitude, ra, dec
+    telescope: Telescope = Telescope()
 
     @property
     def ra(self) -> float:
@@ -46,11 +57,16 @@ class Star(NamedTuple):
     def per_hour(self) -> float:
         return per_hour(self.cadence_days)
 
+    @property
+    def bins(self) -> Bins:
+        return Bins.of(self.first_cadence, self.flux.size, self.per_hour)
+
 
 class Channel(NamedTuple):
     vectors: Floats  # (M, N), NaN where they do not reach
     shared_steps: Flags  # (N,)
     prior: Prior | None = None
+    spikes: Floats | None = None  # (S, N): vectors for what lasts only a few cadences
 
 
 class Masks:

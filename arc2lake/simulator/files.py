@@ -1,6 +1,6 @@
-"""Write a simulated quarter as MAST would."""
+"""Write a simulated quarter or sector as MAST would."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +8,15 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
+from arc2lake.arguments import whole
 from arc2lake.errors import UsageError
-from arc2lake.missions import KEPLER, kepler
-from arc2lake.settings import Selection
-from arc2lake.simulator.sky import Detector, Shares, Sun, make_detector, make_sun
+from arc2lake.missions import KEPLER, TESS, Span, kepler
+from arc2lake.simulator.detectors import Detector, make_ccd, make_detector
+from arc2lake.simulator.sky import Shares, Sun, make_sun
 from arc2lake.storage import PathLike
 
-FIRST_TARGET = 900_000_001  # far beyond the Kepler Input Catalog
-_COMMON = {**KEPLER.identity, "ORIGIN": "arc2lake simulator", "DATA_REL": kepler.FINAL_RELEASE}
+FIRST_TARGETS = {KEPLER: 900_000_001, TESS: 90_000_000_001}  # far beyond each catalog
+_COMMON = {"ORIGIN": "arc2lake simulator", "DATA_REL": kepler.FINAL_RELEASE}
 _FLUX = "e-/s"
 
 
@@ -24,7 +25,9 @@ def simulate(
     *,
     stars: int = 100,
     quarter: int = 9,
-    channels: Sequence[int] = (41,),
+    sector: int | None = None,
+    exptime: int = 120,
+    channels: Sequence[int] | None = None,
     seed: int = 0,
     rotation: float = 0.3,
     transits: float = 0.15,
@@ -32,13 +35,15 @@ def simulate(
     dropouts: float = 0.2,
     lookalikes: float = 0.0,
 ) -> xr.Dataset:
-    """Write light curves and a CBV file in MAST's format into a local folder, and return the truth.
+    """Write light curves and CBV files in MAST's format into a local folder, and return the truth.
 
     Every star has its channel's trends, thermal recoveries and gaps, and noise for its magnitude. PDCSAP_FLUX
     is what a perfect correction would give.
 
     Args:
         stars: How many, dealt evenly to `channels`.
+        sector: Simulate this sector of TESS, at cadences of `exptime` seconds, in place of Kepler's `quarter`.
+        channels: By default one: 41 for Kepler, and 14 for TESS.
         seed: The same seed gives the same stars, whatever their number.
         rotation, transits, flares, dropouts: The chance that a star has each.
         lookalikes: The chance that it has each thing that can pass for a dropout: a steep thermal recovery,
@@ -48,30 +53,30 @@ def simulate(
         `signal`, `systematics` and `dropouts` (target, cadence) as fractions of `level`; `rotation_period`;
         and a table of every transit, flare, dropout and look-alike along `event`.
     """
-    Selection(quarters=[quarter], channels=channels)
-    if stars < 1 or not channels:
+    mission = KEPLER if sector is None else TESS
+    channels = [41 if sector is None else 14] if channels is None else channels
+    if stars < 1 or not len(channels):
         raise UsageError("a simulation needs at least one star and one channel")
+    channels = [whole(channel, "channel", mission.channels) for channel in channels]
+    if sector is None:
+        quarter = whole(quarter, "quarter", range(len(KEPLER.spans)))
+        detectors = {one: make_detector(quarter, np.random.default_rng([seed, quarter, one])) for one in channels}
+    else:
+        sector, exptime = whole(sector, "sector", range(1, 500)), whole(exptime, "exptime", sorted(TESS.exptimes))
+        detectors = {one: make_ccd(sector, exptime, np.random.default_rng([seed, sector, one])) for one in channels}
+    span, shares = detectors[channels[0]].span, Shares(rotation, transits, flares, dropouts, lookalikes)
     Path(folder).mkdir(parents=True, exist_ok=True)
-    shares, cadences = (
-        Shares(rotation, transits, flares, dropouts, lookalikes),
-        np.array(KEPLER.spans[quarter].cadences, "int32"),
-    )
-    detectors = {
-        channel: make_detector(quarter, np.random.default_rng([seed, quarter, channel])) for channel in channels
-    }
-    _cbv_file(quarter, cadences, detectors).writeto(
-        Path(folder, KEPLER.cbv_name(KEPLER.spans[quarter])), overwrite=True
-    )
+    for name, units in (_kepler_cbvs if sector is None else _tess_cbvs)(span, detectors).items():
+        units.writeto(Path(folder, name), overwrite=True)
 
-    targets, homes = FIRST_TARGET + np.arange(stars), np.resize(channels, stars)
+    targets, homes, cadences = FIRST_TARGETS[mission] + np.arange(stars), np.resize(channels, stars), _cadences(span)
     curves = {name: np.empty((stars, cadences.size), "float32") for name in ("signal", "systematics", "dropouts")}
-    numbers = {name: np.empty(stars) for name in ("level", "kepmag", "rotation_period")}
+    numbers = {name: np.empty(stars) for name in ("level", "mag", "rotation_period")}
     events = []
     for index, (target, channel) in enumerate(zip(targets.tolist(), homes.tolist(), strict=True)):
         sun = make_sun(detectors[channel], shares, np.random.default_rng([seed, target]))
-        name = KEPLER.file_name(KEPLER.spans[quarter], target, "llc")
-        _light_curve(target, quarter, channel, cadences, detectors[channel], sun).writeto(
-            Path(folder, name), overwrite=True
+        _light_curve(target, channel, detectors[channel], sun).writeto(
+            Path(folder, _file_name(span, target)), overwrite=True
         )
         for key, values in (curves | numbers).items():
             values[index] = getattr(sun, key)
@@ -79,60 +84,99 @@ def simulate(
 
     columns = {"event_target": int, "event_kind": str, "event_cadence": int, "event_amplitude": float}
     variables: dict[str, Any] = {name: (("target", "cadence"), values) for name, values in curves.items()}
-    variables |= {name: ("target", values) for name, values in numbers.items()}
+    variables |= {mission.magnitude if name == "mag" else name: ("target", values) for name, values in numbers.items()}
     variables |= {
         name: ("event", np.array([row[i] for row in events], kind)) for i, (name, kind) in enumerate(columns.items())
     }
     return xr.Dataset(
-        variables, {"target": targets, "cadence": cadences, "channel": ("target", homes)}, {"quarter": quarter}
+        variables, {"target": targets, "cadence": cadences, "channel": ("target", homes)}, span.attributes
     )
 
 
-def _place(channel: int) -> dict[str, int]:
-    module, output = kepler.modout_of(channel)
-    return {"CHANNEL": channel, "MODULE": module, "OUTPUT": output}
+def _cadences(span: Span) -> np.ndarray:
+    return np.array(span.cadences, "int32")
 
 
-def _primary(cards: dict[str, Any]) -> fits.PrimaryHDU:
-    return fits.PrimaryHDU(header=fits.Header(list((_COMMON | cards).items())))
+def _file_name(span: Span, target: int) -> str:
+    if span.mission is KEPLER:
+        return KEPLER.file_name(span, target, "llc")
+    if span.exptime > 120:
+        return f"hlsp_tess-spoc_tess_phot_{target:016d}-s{span.number:04d}_tess_v1_lc.fits"
+    return _spoc_name(span, f"{target:016d}", "lc")
 
 
-def _light_curve(
-    target: int, quarter: int, channel: int, cadences: np.ndarray, detector: Detector, sun: Sun
-) -> fits.HDUList:
+def _spoc_name(span: Span, subject: str, kind: str) -> str:
+    return f"tess2018000000000-s{span.number:04d}-{subject}-0000-{'a_fast-' if span.exptime == 20 else 's_'}{kind}.fits"
+
+
+def _place(span: Span, channel: int) -> dict[str, int]:
+    numbers = {name.upper(): number for name, number in span.mission.detector(channel).items()}
+    return {"CHANNEL": channel, **numbers} if span.mission is KEPLER else numbers
+
+
+def _primary(span: Span, cards: dict[str, Any]) -> fits.PrimaryHDU:
+    cards = {**span.mission.identity, **_COMMON, span.mission.span_word.upper(): span.number, **cards}
+    return fits.PrimaryHDU(header=fits.Header(list(cards.items())))
+
+
+def _light_curve(target: int, channel: int, detector: Detector, sun: Sun) -> fits.HDUList:
+    span, mission = detector.span, detector.span.mission
     ra, dec = 291 + 0.1 * channel + 0.7 * sun.position[0], 44.5 + 0.5 * sun.position[1]
-    cards: dict[str, Any] = {"CREATOR": "arc2lake simulated lightcurve", "OBJECT": KEPLER.star_name(target)}
-    cards |= {"KEPLERID": target, "QUARTER": quarter}
-    primary = _primary(
-        cards | _place(channel) | {"KEPMAG": round(sun.kepmag, 3), "RA_OBJ": round(ra, 6), "DEC_OBJ": round(dec, 6)}
-    )
+    cards: dict[str, Any] = {"CREATOR": "arc2lake simulated lightcurve", "OBJECT": mission.star_name(target)}
+    cards |= {mission.keywords["target"]: target, **_place(span, channel), mission.magnitude.upper(): round(sun.mag, 3)}
     errors = np.where(detector.observed, sun.error, np.nan)
+    time = np.where(detector.quality == kepler.EARTH_POINT, np.nan, detector.time)
     columns = [
-        fits.Column(
-            "TIME", "D", "BJD - 2454833", array=np.where(detector.quality == kepler.EARTH_POINT, np.nan, detector.time)
-        ),
-        fits.Column("CADENCENO", "J", array=cadences),
+        fits.Column("TIME", "D", f"BJD - {mission.time_zero:.0f}", array=time),
+        fits.Column("CADENCENO", "J", array=_cadences(span)),
         fits.Column("SAP_FLUX", "E", _FLUX, array=sun.sap_flux),
         fits.Column("SAP_FLUX_ERR", "E", _FLUX, array=errors),
-        fits.Column("PDCSAP_FLUX", "E", _FLUX, array=sun.ideal_flux),
+        fits.Column("PDCSAP_FLUX", "E", _FLUX, array=np.where(detector.glare > 0, np.nan, sun.ideal_flux)),
         fits.Column("PDCSAP_FLUX_ERR", "E", _FLUX, array=errors / sun.flfrcsap),
-        fits.Column("SAP_QUALITY", "J", array=detector.quality),
+        fits.Column(mission.columns["quality"], "J", array=detector.quality),
     ]
-    header = fits.Header(
-        [("BJDREFI", 2454833), ("BJDREFF", 0.0), ("CROWDSAP", sun.crowdsap), ("FLFRCSAP", sun.flfrcsap)]
-    )
-    return fits.HDUList([primary, fits.BinTableHDU.from_columns(columns, header, name="LIGHTCURVE")])
+    header = {"BJDREFI": int(mission.time_zero), "BJDREFF": 0.0, "CROWDSAP": sun.crowdsap, "FLFRCSAP": sun.flfrcsap}
+    table = _table("LIGHTCURVE", header | {"TIMEDEL": span.cadence_days}, columns)
+    return fits.HDUList([_primary(span, cards | {"RA_OBJ": round(ra, 6), "DEC_OBJ": round(dec, 6)}), table])
 
 
-def _cbv_file(quarter: int, cadences: np.ndarray, detectors: dict[int, Detector]) -> fits.HDUList:
-    units = fits.HDUList([_primary({"QUARTER": quarter})])
+def _table(name: str, cards: Mapping[str, Any], columns: list[fits.Column]) -> fits.BinTableHDU:
+    return fits.BinTableHDU.from_columns(columns, fits.Header([("EXTNAME", name), *cards.items()]))
+
+
+def _vector_columns(vectors: np.ndarray) -> list[fits.Column]:
+    return [fits.Column(f"VECTOR_{n}", "E", array=vector) for n, vector in enumerate(vectors, start=1)]
+
+
+def _kepler_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.HDUList]:
+    units = fits.HDUList([_primary(span, {})])
     for channel, detector in detectors.items():
         columns = [
             fits.Column("TIME_MJD", "D", array=detector.time + KEPLER.time_zero - 2400000.5),
-            fits.Column("CADENCENO", "J", array=cadences),
+            fits.Column("CADENCENO", "J", array=_cadences(span)),
             fits.Column("GAPFLAG", "J", array=(~detector.observed).astype(int)),
-            *(fits.Column(f"VECTOR_{n}", "E", array=vector) for n, vector in enumerate(detector.vectors, start=1)),
         ]
-        name = "MODOUT_{MODULE}_{OUTPUT}".format(**_place(channel))
-        units.append(fits.BinTableHDU.from_columns(columns, fits.Header(list(_place(channel).items())), name=name))
-    return units
+        place = _place(span, channel)
+        units.append(
+            _table("MODOUT_{MODULE}_{OUTPUT}".format(**place), place, columns + _vector_columns(detector.vectors))
+        )
+    return {KEPLER.cbv_name(span): units}
+
+
+def _tess_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.HDUList]:
+    files = {}
+    for channel, detector in detectors.items():
+        place, units = _place(span, channel), fits.HDUList([_primary(span, {})])
+        for kind, vectors in (("single-scale", detector.vectors), ("spike", detector.spikes)):
+            columns = [
+                fits.Column("TIME", "D", array=detector.time),
+                fits.Column("CADENCENO", "J", array=_cadences(span)),
+                fits.Column("GAP", "L", array=detector.quality != 0),
+            ]
+            units.append(
+                _table(f"CBV.{kind}.{place['CAMERA']}.{place['CCD']}", place, columns + _vector_columns(vectors))
+            )
+        ccd = "{CAMERA}-{CCD}".format(**place)
+        full_frame = f"hlsp_tess-spoc_tess_phot_{ccd}-s{span.number:04d}_tess_v1_cbv.fits"
+        files[full_frame if span.exptime > 120 else _spoc_name(span, ccd, "cbv")] = units
+    return files

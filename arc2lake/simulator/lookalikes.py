@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.missions.kepler import CADENCE_DAYS
 from arc2lake.science.injection import lone_signals
 from arc2lake.science.injection.lone_signals import HOUR, log_uniform
 from arc2lake.science.injection.signals import Transit
@@ -17,6 +16,7 @@ class Setting(NamedTuple):
     observed: Flags
     at: int  # a cadence that is clear of gaps
     scatter: float
+    exposure: float  # days
 
     @property
     def days(self) -> Floats:
@@ -49,7 +49,7 @@ def pointing_spikes(setting: Setting, rng: np.random.Generator) -> tuple[int, Fl
 
 
 def long_eclipse(setting: Setting, rng: np.random.Generator) -> tuple[int, Floats]:
-    return setting.at, lone_signals.eclipse(setting.days, CADENCE_DAYS, setting.scatter, rng)
+    return setting.at, lone_signals.eclipse(setting.days, setting.exposure, setting.scatter, rng)
 
 
 def binary_flare(setting: Setting, rng: np.random.Generator) -> tuple[int, Floats]:
@@ -57,11 +57,11 @@ def binary_flare(setting: Setting, rng: np.random.Generator) -> tuple[int, Float
     period, depth = log_uniform(rng, 0.5, 4), log_uniform(rng, 0.02, 0.3)
     days = setting.days - rng.uniform(0, period)
     eclipses = sum(
-        Transit(phase * period, period, depth / (1 + 4 * phase), period / 12).flux(days, CADENCE_DAYS)
+        Transit(phase * period, period, depth / (1 + 4 * phase), period / 12).flux(days, setting.exposure)
         for phase in (0, 0.5)
     )
     tides = -0.05 * depth * np.cos(4 * np.pi * days / period)
-    return setting.at, eclipses + tides + lone_signals.flare(setting.days, CADENCE_DAYS, 3 * setting.scatter, rng)
+    return setting.at, eclipses + tides + lone_signals.flare(setting.days, setting.exposure, 3 * setting.scatter, rng)
 
 
 # Each with the part of a star's flux that it belongs to.

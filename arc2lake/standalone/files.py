@@ -15,10 +15,11 @@ from arc2lake.archive.sources import Source, discover
 from arc2lake.bridge.stars import star_of
 from arc2lake.codes import STAGES, Kind, Status
 from arc2lake.errors import Arc2LakeError, BadFile, UsageError
-from arc2lake.missions import Span
+from arc2lake.missions import KEPLER, Span
 from arc2lake.science.channel import channel_from
 from arc2lake.science.correction import Correction, Method, flux_for_each_k
-from arc2lake.science.star import Channel, Star
+from arc2lake.science.numerics.bins import Bins
+from arc2lake.science.star import Channel, Star, per_hour
 from arc2lake.settings import Selection, Settings
 from arc2lake.storage import Location, save
 from arc2lake.summary import Summary, set_aside
@@ -40,7 +41,7 @@ class FileJob:
 
 
 def correct_jumps(job: FileJob, settings: Settings, skip_searched: bool) -> Summary:
-    method = Method(settings)
+    method = Method(settings.for_mission(KEPLER))
 
     def work(source: Source, curve: LightCurve, file: bytes) -> bytes | Skipped:
         star, destination = _star(curve), job.destination(source)
@@ -84,7 +85,9 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
                 f"{span}: CBVs of data release {best.data_release} are used on light curves of release {release}",
                 stacklevel=2,
             )
-        return channel_from(best.channels[number], most, span.cadence_days)
+        return channel_from(
+            best.channels[number], most, Bins.of(span.first, span.reach.size, per_hour(span.cadence_days))
+        )
 
     def work(_: Source, curve: LightCurve, file: bytes) -> bytes:
         sap, channel = _star(curve), channel_of(curve.span, curve.channel, curve.data_release)
@@ -163,6 +166,8 @@ def _one_file(job: FileJob, source: Source, product: Product, work: Work, taken:
         raise BadFile(product.cause)
     if not isinstance(product, LightCurve):
         return product if isinstance(product, Skipped) else Skipped("CBV file")
+    if product.span.mission is not KEPLER:
+        return Skipped(product.span.mission.name)
     if not job.selection.has_star(product.span, product.channel, product.target):
         return Skipped("not selected")
     if (destination := job.destination(source)) in taken:

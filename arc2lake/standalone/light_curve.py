@@ -10,20 +10,21 @@ from numpy.typing import ArrayLike
 
 from arc2lake.arguments import instance, whole
 from arc2lake.bridge import results
+from arc2lake.bridge.stars import telescope_of
 from arc2lake.codes import Status
 from arc2lake.errors import UsageError
 from arc2lake.lake import schema
-from arc2lake.missions import KEPLER
-from arc2lake.missions.kepler import CADENCE_DAYS
+from arc2lake.missions import KEPLER, TESS, Mission
 from arc2lake.science.channel import channel_from
 from arc2lake.science.correction import Correction, Method
 from arc2lake.science.star import Star
 from arc2lake.settings import BY_POSITION, Settings
 from arc2lake.standalone import given
 
-MOST_CADENCES = 200_000
+MOST_CADENCES = 500_000
 LONGEST_QUARTER = max(len(quarter.cadences) for quarter in KEPLER.spans)
-PLAUSIBLE_BKJD = (50, 4000)
+PLAUSIBLE_TIMES = {KEPLER: (50, 4000), TESS: (1300, 20_000)}
+USUAL_SECTOR_DAYS = 32
 MOST_SHARE = 1.5  # the mission's crowding keywords can be a little over 1
 
 
@@ -37,49 +38,61 @@ def correct_light_curve(
     quality: ArrayLike | None = None,
     crowdsap: float | None = None,
     flfrcsap: float | None = None,
-    target: int = 0,
+    target: int | str = 0,
+    mission: str | None = None,
     settings: Settings | None = None,
 ) -> xr.Dataset:
-    """Correct one quarter of one star. The result has the lake's variables, and one row for each row of `flux`.
+    """Correct one quarter or sector of one star. The result has the lake's variables, on the rows of `flux`.
 
     Args:
         flux: SAP flux (N,), in which missing values are NaN or masked. Or a lightkurve LightCurve, which then gives
             the other arguments too.
         cbvs: Basis vectors (M, N) on the same rows; or lightkurve's CBVs, or any table with VECTOR_n columns, which
             is joined on CADENCENO. Without them, only jumps are corrected.
-        time: BKJD or BJD (N,), or a Time.
+        time: BKJD, BTJD or BJD (N,), or a Time. TESS needs it.
         cadence: Cadence numbers (N,). Without them, gaps are found from `time`; without either, rows are consecutive.
             The result's `cadence` and `event_cadence` then count from the first row.
-        flux_err, quality: SAP_FLUX_ERR and SAP_QUALITY (N,).
+        flux_err, quality: SAP_FLUX_ERR and the quality flags (N,).
         crowdsap, flfrcsap: The header's crowding keywords; 1 if not given.
-        target: The KIC number, if the settings have masks for particular stars.
-        settings: As for `correct`, but with no ensemble to learn from.
+        target: The KIC or TIC number, if the settings have masks for particular stars.
+        mission: "Kepler" or "TESS". By default a LightCurve's own; TESS for rows 20, 120, 200 or 600 s apart;
+            or else Kepler.
+        settings: As for `correct`, but with no ensemble to learn from. TESS gets the broad prior.
     """
     settings = Settings(detrend=cbvs is not None) if settings is None else instance(settings, Settings, "settings")
     named = {"time": time, "cadence": cadence, "flux_err": flux_err, "quality": quality}
-    stated = named | {"crowdsap": crowdsap, "flfrcsap": flfrcsap, "target": whole(target, "target") or None}
+    stated = named | {
+        "crowdsap": crowdsap,
+        "flfrcsap": flfrcsap,
+        "target": whole(target, "target") or None,
+        "mission": mission,
+    }
     known: dict[str, Any] = given.from_light_curve(flux) if given.is_light_curve(flux) else {"flux": flux}
     known |= {name: value for name, value in stated.items() if value is not None}
 
-    columns = _columns(known)
-    numbers = _cadence_numbers(columns, known)
+    whose = given.mission_of(known, target)
+    columns = _columns(known, whose)
+    numbers, step = _cadence_numbers(columns, known, whose)
     places = numbers - numbers[0]
-    star = _star(known, {name: _on_grid(values, places) for name, values in columns.items()}, int(numbers[0]))
-    _check(settings, star, known, has_cbvs=cbvs is not None)
+    star = _star(
+        known, {name: _on_grid(values, places) for name, values in columns.items()}, int(numbers[0]), step, whose
+    )
+    _check(settings, whose, star, known, has_cbvs=cbvs is not None)
+    settings = settings.for_mission(whose)
     channel = None
     if settings.detrend:
-        vectors = given.vectors(cbvs, numbers if "cadence" in known else None, known.get("channel"))
+        vectors = given.vectors(cbvs, numbers if "cadence" in known else None, known.get("detector", {}), step)
         if vectors.ndim != 2 or vectors.shape[1] != places.size:
             raise UsageError(
                 f"cbvs has shape {vectors.shape}, but its last axis must match the {places.size} rows of flux"
             )
-        channel = channel_from(_on_grid(vectors, places), settings.vectors, CADENCE_DAYS)
+        channel = channel_from(_on_grid(vectors, places), settings.vectors, star.bins)
 
     has_level = _has_level(star)
     result = Method(settings.for_stars([star])).correct(star, channel)
     if result.status != Status.OK:
         warnings.warn(f"the light curve has no corrected flux: {result.status.name.lower()}", stacklevel=2)
-    dataset = _as_dataset(star, result, numbers, columns["time"], settings.vectors)
+    dataset = _as_dataset(star, result, numbers, columns["time"], settings.vectors, whose)
     if not has_level:
         warnings.warn("the flux is centred on zero, so its metrics in ppm are NaN", stacklevel=2)
         dataset = dataset.assign({name: one.where(False) for name, one in dataset.items() if one.units == "ppm"})
@@ -89,29 +102,35 @@ def correct_light_curve(
     return dataset
 
 
-def _columns(known: dict[str, Any]) -> dict[str, np.ndarray]:
+def _columns(known: dict[str, Any], mission: Mission) -> dict[str, np.ndarray]:
     flux = given.floats(known["flux"], "flux")
     if flux.ndim != 1 or not flux.size:
         raise UsageError(f"flux must be one curve, not an array of shape {flux.shape}")
     columns = {"flux": flux}
     for name in ("time", "cadence", "flux_err", "quality", "pdc"):
         values = known.get(name, np.full(flux.size, np.nan))
-        columns[name] = given.bkjd(values) if name == "time" else given.floats(values, name)
+        columns[name] = given.on_clock(values, mission) if name == "time" else given.floats(values, name)
         if columns[name].shape != flux.shape:
             raise UsageError(f"{name} has shape {columns[name].shape}, but must match the {flux.size} rows of flux")
     return columns
 
 
-def _cadence_numbers(columns: dict[str, np.ndarray], known: dict[str, Any]) -> np.ndarray:
+def _cadence_numbers(
+    columns: dict[str, np.ndarray], known: dict[str, Any], mission: Mission
+) -> tuple[np.ndarray, float]:
+    """And the days from one to the next."""
     stated = np.nan_to_num(columns["cadence"]).astype(int) if "cadence" in known else None
     is_counted = stated is not None and (np.diff(stated) > 0).all()  # binning makes nonsense of them
-    given.check_clock(columns["time"], stated if is_counted else None)
-    numbers = given.cadences_from(columns["time"]) if stated is None else stated
+    step = given.cadence_days(mission, columns["time"], stated if is_counted else None)
+    numbers = given.cadences_from(columns["time"], step) if stated is None else stated
     if (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
-        raise UsageError("the rows must be long cadences of one quarter, in order and each once")
-    if numbers[-1] - numbers[0] > LONGEST_QUARTER:
+        rows = "long cadences of one quarter" if mission is KEPLER else "cadences of one sector"
+        raise UsageError(f"the rows must be {rows}, in order and each once")
+    if mission is TESS and (numbers[-1] - numbers[0]) * step > USUAL_SECTOR_DAYS:
+        warnings.warn("the light curve is longer than most sectors, but is taken for one", stacklevel=3)
+    if mission is KEPLER and numbers[-1] - numbers[0] > LONGEST_QUARTER:
         warnings.warn("the light curve is longer than any quarter, but is taken for one, at long cadence", stacklevel=3)
-    return numbers
+    return numbers, step
 
 
 def _on_grid(array: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -120,12 +139,24 @@ def _on_grid(array: np.ndarray, places: np.ndarray) -> np.ndarray:
     return grid
 
 
-def _star(known: dict[str, Any], grids: dict[str, np.ndarray], first_cadence: int) -> Star:
+def _star(
+    known: dict[str, Any], grids: dict[str, np.ndarray], first_cadence: int, step: float, mission: Mission
+) -> Star:
     crowdsap, flfrcsap = (_share(known.get(name, 1.0), name) for name in ("crowdsap", "flfrcsap"))
-    time = grids["time"] if "time" in known else np.arange(grids["time"].size) * CADENCE_DAYS
+    time = grids["time"] if "time" in known else np.arange(grids["time"].size) * step
     curves = time, grids["flux"], grids["flux_err"], grids["pdc"], np.nan_to_num(grids["quality"]).astype("int32")
     traits = math.nan, known.get("ra", math.nan), known.get("dec", math.nan)
-    return Star(known.get("target", 0), first_cadence, CADENCE_DAYS, KEPLER.upsets, *curves, crowdsap, flfrcsap, traits)
+    return Star(
+        known.get("target", 0),
+        first_cadence,
+        step,
+        mission.upsets,
+        *curves,
+        crowdsap,
+        flfrcsap,
+        traits,
+        telescope_of(mission),
+    )
 
 
 def _share(value: Any, name: str) -> float:
@@ -145,9 +176,11 @@ def _has_level(star: Star) -> bool:
     return False
 
 
-def _as_dataset(star: Star, result: Correction, numbers: np.ndarray, time: np.ndarray, vectors: int) -> xr.Dataset:
+def _as_dataset(
+    star: Star, result: Correction, numbers: np.ndarray, time: np.ndarray, vectors: int, mission: Mission
+) -> xr.Dataset:
     variables: dict[str, Any] = {}
-    for name, variable in schema.PER_STAR.items():
+    for name, variable in schema.named(schema.PER_STAR, mission).items():
         data = np.asarray(getattr(result, name))
         data = data[numbers - numbers[0]] if variable.dims == schema.CUBE else data
         variables[name] = variable.dims[1:], data, variable.attributes
@@ -156,25 +189,26 @@ def _as_dataset(star: Star, result: Correction, numbers: np.ndarray, time: np.nd
     return xr.Dataset(variables, {"cadence": numbers, "time": ("cadence", time), **results.axes(vectors)})
 
 
-def _check(settings: Settings, star: Star, known: dict[str, Any], *, has_cbvs: bool) -> None:
+def _check(asked: Settings, mission: Mission, star: Star, known: dict[str, Any], *, has_cbvs: bool) -> None:
     """A setting that could not take effect must not be dropped in silence."""
-    if settings.uses_ensemble:
+    if asked.uses_ensemble:
         raise UsageError("an ensemble prior and derived CBVs need a lake of stars")
+    settings, (earliest, latest) = asked.for_mission(mission), PLAUSIBLE_TIMES[mission]
     targets = {mask.target for masks in (settings.ephemerides, settings.exclude) for mask in masks}
-    is_bkjd = "time" not in known or ((star.time > PLAUSIBLE_BKJD[0]) & (star.time < PLAUSIBLE_BKJD[1])).any()
-    starts_at_zero = "time" in known and (np.abs(star.time) < 1).any()
+    is_on_clock = "time" not in known or ((star.time > earliest) & (star.time < latest)).any()
+    starts_at_zero = mission is KEPLER and "time" in known and (np.abs(star.time) < 1).any()
+    clocks = f"{mission.time_name} or full BJD, not MJD or days from the start"
     needs = {
         "detrending needs cbvs": settings.detrend and not has_cbvs,
         "ephemerides need time": settings.ephemerides and "time" not in known,
-        "ephemerides need time in BKJD or full BJD, not MJD or days from the start": settings.ephemerides
-        and (starts_at_zero or not is_bkjd),
+        f"ephemerides need time in {clocks}": settings.ephemerides and (starts_at_zero or not is_on_clock),
         "excluded ranges need cadence": settings.exclude and "cadence" not in known,
-        "a quality mask needs quality": settings.quality_mask and "quality" not in known,
+        "a quality mask needs quality": asked.quality_mask and "quality" not in known,
         "masks for particular stars need target": not star.target and targets - {0},
         "ephemerides by position need a LightCurve with RA_OBJ and DEC_OBJ": BY_POSITION in targets
         and "ra" not in known,
     }
     if unmet := [need for need, is_unmet in needs.items() if is_unmet]:
         raise UsageError("; ".join(unmet))
-    if skipped := settings.skipped_rows_of([star]):
+    if skipped := settings.skipped_rows_of([star], mission):
         warnings.warn(f"not masked, because its row of the table was skipped: {skipped[0]}", stacklevel=3)

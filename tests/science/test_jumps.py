@@ -66,7 +66,13 @@ def test_flares_and_transits_are_kept_and_named(feature, kind):
 def test_lookalikes_are_left_alone(kind):
     (detector, pairs), rng, touched = suns(200, 6, rotation=0.3), np.random.default_rng(6), []
     for sun, star in pairs:
-        setting = Setting(detector.time, detector.observed, rng.integers(300, 1250), 1.4 * sun.error / sun.level)
+        setting = Setting(
+            detector.time,
+            detector.observed,
+            rng.integers(300, 1250),
+            1.4 * sun.error / sun.level,
+            detector.span.cadence_days,
+        )
         flux = star.flux + sun.level * LOOKALIKES[kind][1](setting, rng)[1]
         touched.append(METHOD.correct(star._replace(flux=flux), None).n_jumps > 0)
     assert np.mean(touched) <= 0.02

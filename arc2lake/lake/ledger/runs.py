@@ -1,20 +1,19 @@
-"""A named run in one quarter: its settings, its stars, and whether it is up to date."""
+"""A named run in one span: its settings, its stars, and whether it is up to date."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import fields
 from itertools import compress
 from typing import Any, NamedTuple
 
-from arc2lake.arguments import wholes
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import shards
 from arc2lake.lake.groups import CBV, RAW, Group, groups_of
 from arc2lake.lake.ledger import records
 from arc2lake.lake.store import LEDGER, METADATA, Lake
 from arc2lake.lake.vectors import VectorSet
-from arc2lake.missions import Span
-from arc2lake.settings import CadenceRange, Ephemeris, Settings
+from arc2lake.missions import MISSIONS, TESS, Mission, Span
+from arc2lake.settings import CadenceRange, Ephemeris, Selection, Settings
 
 RECORD = f"{LEDGER}/run.jsonl.gz"
 _TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
@@ -44,8 +43,8 @@ def check_name(name: str) -> None:
 
 
 def _row(mask: Ephemeris | CadenceRange) -> tuple[Any, ...]:
-    """Without an empty position, which would change the digests of runs from before there were positions."""
-    return tuple(value for value in vars(mask).values() if value != ())
+    """Without the fields that are empty, which would change the digests of runs from before there were such fields."""
+    return tuple(value for value in vars(mask).values() if value not in ((), ""))
 
 
 def _plain(settings: Settings) -> dict[str, Any]:
@@ -148,21 +147,32 @@ def mark_outdated(raw: Group, channels: set[int], *, vectors_only: bool = False)
     return notes
 
 
-def finished(
-    lake: Lake, name: str, numbers: Collection[int] | None = None, *, allow_unfinished: bool = False
-) -> list[Group]:
-    """A run's groups in the spans with these numbers, or in all that have it, for checked reading."""
-    numbers = None if numbers is None else wholes(numbers, "quarter")
-    begun = [Group(lake, span, name) for span in lake.spans() if is_run(str(name))]
-    having = list(compress(begun, lake.each(Group.exists, begun)))
+def begun(lake: Lake, name: str, selection: Selection) -> list[Group]:
+    """A run's groups in the selected spans. Every quarter or sector that the selection names must be among them."""
+    possible = [Group(lake, span, name) for span in lake.spans() if is_run(str(name))]
+    having = list(compress(possible, lake.each(Group.exists, possible)))
     if not having:
         known = sorted({run.name for span in lake.spans() for run in runs_of(lake, span)})
         raise Arc2LakeError(f"{lake.root} has no run {name!r}. Its runs: {listing(known, 20)}.")
-    held, word = [group.span.number for group in having], having[0].span.mission.span_word
-    if lacking := sorted(set(numbers or ()) - set(held)):
-        missing = f"the run {name!r} of {lake.root} has no {word} {listing(lacking, 18)}"
-        raise Arc2LakeError(f"{missing}. Its {word}s: {listing(held, 18)}.")
-    wanted = [group for group in having if numbers is None or group.span.number in numbers]
+    wanted = [group for group in having if selection.has_quarter(group.span)]
+    for mission in MISSIONS:
+        word, held = mission.span_word, _numbers(having, mission)
+        if lacking := sorted(set(getattr(selection, f"{word}s") or ()).difference(held)):
+            missing = f"the run {name!r} of {lake.root} has no {word} {listing(lacking, 18)}"
+            raise Arc2LakeError(f"{missing}. Its {word}s: {listing(held, 18)}.")
+    if not wanted or not set(selection.sectors or ()) <= set(_numbers(wanted, TESS)):
+        spans = listing((group.span for group in having), 18)
+        raise Arc2LakeError(f"the run {name!r} of {lake.root} lacks what was asked for. It has {spans}.")
+    return wanted
+
+
+def _numbers(groups: list[Group], mission: Mission) -> list[int]:
+    return sorted({group.span.number for group in groups if group.span.mission is mission})
+
+
+def finished(wanted: list[Group], *, allow_unfinished: bool = False) -> list[Group]:
+    """Some of a run's groups, for checked reading."""
+    lake, name = wanted[0].lake, wanted[0].name
     groups = list(lake.each(Group.checked, wanted))
     if unfinished := [group for group in groups if not (group.document() if allow_unfinished else group.manifest)]:
         raise Arc2LakeError(

@@ -9,14 +9,15 @@ import numpy as np
 from arc2lake.bridge import stars
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import shards, vectors
-from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.groups import CBV, RAW, Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.ledger.catalog import Catalog, Row
 from arc2lake.lake.vectors import VectorSet
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
 from arc2lake.science.correction import Method
-from arc2lake.science.cotrend import basis
+from arc2lake.science.numerics.bins import Bins
+from arc2lake.science.star import per_hour
 from arc2lake.settings import Settings
 
 # More stars than this improve neither the prior nor the vectors, and would cost memory.
@@ -46,24 +47,39 @@ class ChannelTask:
 def check_possible(
     run: Group, settings: Settings, held: dict[int, VectorSet], rows: list[Row], chosen: list[Row]
 ) -> None:
-    """Refuse a quarter that cannot be detrended at all, and warn of vectors from another release."""
+    """Refuse a span that cannot be detrended at all, and warn of vectors from another release."""
     if not settings.detrend:
         return
     if settings.derive_cbvs:
         wanted = {row.channel for row in chosen}
         most = int(np.bincount([row.channel for row in rows if row.channel in wanted]).max())
-        if most < basis.FEWEST_STARS:
+        if most < run.span.mission.fewest_to_derive:
             raise Arc2LakeError(
-                f"deriving CBVs needs at least {basis.FEWEST_STARS} stars in a channel, but {run.span} "
+                f"deriving CBVs needs at least {run.span.mission.fewest_to_derive} stars in a channel, but {run.span} "
                 f"has at most {most}. Ingest more stars, or give --cbv a CBV file."
             )
         return
     if not held:
         release = max(row.data_release for row in chosen)
+        others = (Group(run.lake, span, CBV) for span in run.lake.spans() if span.mission is run.span.mission)
+        unused = [
+            f"{one.origin} is for {group.span}"
+            for group in others
+            if not group.sibling(RAW).exists()
+            for one in list(vectors.describe(group).values())[:1]
+        ]
         raise Arc2LakeError(
             f"{run.span} has no CBVs. Give --cbv the file {run.span.mission.cbv_name(run.span, release)} "
             "(or that of another release), or use --cbv derive or --no-detrend."
+            + (f" Of the files that the lake has, {listing(unused, 4)}." if unused else "")
         )
+    for one in (held[number] for number in sorted(held.keys() & {row.channel for row in chosen})):
+        first, last, _ = one.reach(run.span)
+        if last < run.span.first or first > run.span.last:
+            raise Arc2LakeError(
+                f"{one.origin} cannot be for {run.span}: its cadences are {first} to {last}, "
+                f"and the stars' are {run.span.first} to {run.span.last}. Give --cbv the right file."
+            )
     pairs = {(held[row.channel].data_release, row.data_release) for row in chosen if row.channel in held}
     for theirs, ours in sorted(pairs):
         if theirs and ours and theirs != ours:
@@ -107,15 +123,16 @@ def _prepared(run: Group) -> set[str]:
 
 
 def prepare(task: ChannelTask) -> None:
-    method = Method(task.settings)
-    channel, made_from = None, list[int]()
+    method, span = Method(task.settings), task.run.span
+    channel, made_from, spikes = None, list[int](), None
     if task.ingested or task.settings.derive_cbvs:
-        sample = stars.read_stars(task.run.sibling(RAW), task.sample, task.shard_size) if task.sample else []
+        sample = stars.Sample(task.run.sibling(RAW), task.sample, task.shard_size)
         if task.ingested:
-            values = vectors.read(task.run, task.number, task.ingested.digest)
+            values, spikes = vectors.read(task.run, task.number, task.ingested.digest).over(span)
         else:
             values, made_from = derive_vectors(method, sample)
-        channel = channel_from(values.astype("float32"), task.settings.vectors, task.run.span.cadence_days)
+        bins = Bins.of(span.first, span.reach.size, per_hour(span.cadence_days))
+        channel = channel_from(values.astype("float32"), task.settings.vectors, bins, spikes)
         if channel and task.settings.prior == "ensemble":
             channel = channel._replace(prior=learn_prior(method, sample, channel.vectors))
     stars.write_channel(task.run, task.key, channel, made_from)
@@ -127,12 +144,12 @@ def publish_derived(run: Group, fingerprints: dict[int, str]) -> list[str]:
     for number, fingerprint in fingerprints.items():
         channel, made_from = stars.read_channel(run, stars.channel_key(number, fingerprint))
         if channel:
-            sets[number] = VectorSet(vectors.digest_of(channel.vectors), 0, f"{run.span.node}/{RAW}")
-            values[number], n_stars[number] = channel.vectors, len(made_from)
+            values[number], n_stars[number] = vectors.Stack.of(channel.vectors, run.span), len(made_from)
+            sets[number] = VectorSet(values[number].digest, 0, f"{run.span.node}/{RAW}")
     if sets:
         vectors.publish(runs.derived_vectors(run), sets, values, n_stars)
     else:
         runs.derived_vectors(run).delete()
     lacking = sorted(fingerprints.keys() - sets.keys())
-    reason = f"it has under {basis.FEWEST_STARS} sound stars, or they share no trend above their noise"
+    reason = f"it has under {run.span.mission.fewest_to_derive} sound stars, or they share no trend above their noise"
     return [f"{run.span}: no CBVs could be derived for channel {listing(lacking, 84)}: {reason}."] if lacking else []

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from contextlib import ExitStack
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from distributed import Client
 
 from arc2lake.arguments import instance
 from arc2lake.bridge import results
+from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import schema, shards, vectors
+from arc2lake.lake.arrays import read_array
 from arc2lake.lake.codec import Arrays
 from arc2lake.lake.groups import CBV, RAW, Group
-from arc2lake.lake.ledger import runs
+from arc2lake.lake.ledger import catalog, runs
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
 from arc2lake.missions import Span
@@ -46,10 +49,10 @@ def correct(
 
     Args:
         lake: The lake's path or URL.
-        name: The run's name, which is that of its group in each quarter.
+        name: The run's name, which is that of its group in each quarter or sector.
         settings: The science. A name keeps the settings that it was first given.
         select: Which stars to correct. The others get the status `not_selected`, until a later call selects them.
-        overwrite: Discard the run's results in the selected quarters first.
+        overwrite: Discard the run's results in the selected quarters and sectors first.
         client, workers, progress, storage_options: As for `ingest`.
     """
     job = Job(name, instance(settings, Settings, "settings"), instance(select, Selection, "select"), overwrite)
@@ -69,17 +72,25 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
         if not raw.checked().manifest:
             finish_interrupted(raw, cluster, summary)
     with ExitStack() as leases:
-        # Every quarter is checked before any is touched, so that a mistake costs no time and no results.
+        # Every span is checked before any is touched, so that a mistake costs no time and no results.
         held = {span: leases.enter_context(writing(Group(lake, span, job.name))) for span in wanted}
-        chosen = {span: job.check(group) for span, group in held.items()}
-        if not (work := {span: job for span, rows in chosen.items() if rows}):
+        jobs = {span: job.for_span(span) for span in wanted}
+        chosen = {span: jobs[span].check(group) for span, group in held.items()}
+        if not (work := {span: jobs[span] for span, rows in chosen.items() if rows}):
             raise Arc2LakeError(f"no star of {lake.root} is selected. It has light curves in {listing(present, 18)}.")
-        summary.notes += misses.of_masks(job.settings, chosen)
+        masked = (
+            {span.over(catalog.load_complete(held[span]).reach): chosen[span] for span in work}
+            if job.settings.ephemerides or job.settings.exclude
+            else {}
+        )
+        summary.notes += misses.of_masks(job.settings, masked)
         if not summary.added + summary.replaced + summary.unchanged:  # or else the ingest has said so
-            targets = {row.target for rows in chosen.values() for row in rows}
-            summary.notes += misses.of_targets(job.selection, targets, "none of the selected quarters and channels")
+            targets = {(span.mission, row.target) for span, rows in chosen.items() for row in rows}
+            summary.notes += misses.of_targets(
+                job.selection, targets, "none of the selected quarters, sectors and channels"
+            )
         older = _made_by_older_methods(lake, job, work)
-        if older and (plans := _standing(job, [held[span] for span in work], older)):
+        if older and (plans := _standing(work, held, older)):
             for plan in plans:
                 _tell(plan, 0, summary)
             summary.notes.append(
@@ -88,7 +99,7 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
             )
             return
         for span in sorted(older.keys() - work.keys()):
-            work[span] = Job(job.name, older[span].settings, Selection(targets=older[span].targets), False)
+            work[span] = Job.of_record(job.name, older[span])
             held[span] = held.get(span) or leases.enter_context(writing(Group(lake, span, job.name)))
         for span in (span for span, own in work.items() if own.overwrite):
             runs.discard(held[span])  # all before any is made again, so that no reader finds old beside new
@@ -105,7 +116,7 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
 
 
 def _made_by_older_methods(lake: Lake, job: Job, asked: Collection[Span]) -> dict[Span, runs.Run]:
-    """The quarters of the run that an older method made, but for those that are about to be overwritten."""
+    """The spans of the run that an older method made, but for those that are about to be overwritten."""
     records = {}
     for group in (Group(lake, span, job.name) for span in lake.spans()):
         if group.span in asked:
@@ -115,13 +126,14 @@ def _made_by_older_methods(lake: Lake, job: Job, asked: Collection[Span]) -> dic
     return {span: run for span, run in records.items() if run and run.method_version < METHOD_VERSION}
 
 
-def _standing(job: Job, groups: list[Group], older: dict[Span, runs.Run]) -> list[Plan]:
+def _standing(work: dict[Span, Job], held: dict[Span, Group], older: dict[Span, runs.Run]) -> list[Plan]:
     """The plans of a run that is all of an older method, if they hold nothing to do."""
-    lake = groups[0].lake
-    others = [Group(lake, span, job.name) for span in lake.spans() if span not in older]
-    if any(group in groups or group.exists() for group in others):
+    first = held[min(work)]
+    lake = first.lake
+    others = [Group(lake, span, first.name) for span in lake.spans() if span not in older]
+    if any(group.span in work or group.exists() for group in others):
         return []
-    plans = [Plan.make(group, job, older[group.span].method_version) for group in groups]
+    plans = [Plan.make(held[span], job, older[span].method_version) for span, job in work.items()]
     return plans if all(plan.is_done() for plan in plans) else []
 
 
@@ -160,7 +172,8 @@ def compute(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collection[
 
 def _publish(plan: Plan, values: Arrays, attributes: dict[str, Any], vouched: dict[str, str] | None = None) -> None:
     rows = plan.listed.rows
-    labels = {name: np.array([getattr(row, name) for row in rows]) for name in ("target", "channel", "kepmag")}
+    labels = {name: np.array([getattr(row, name) for row in rows]) for name in ("target", "channel")}
+    labels[plan.group.span.mission.magnitude] = np.array([row.mag for row in rows])
     labels["cadence"] = np.array(plan.group.span.cadences)
     labels |= results.axes(plan.run.settings.vectors)
     origins = sorted({one.origin for one in plan.run.vectors.values()})
@@ -174,9 +187,7 @@ def _tell(plan: Plan, computed: int, summary: Summary) -> None:
     summary.reused += len(plan.chosen) - computed
     shown = vectors.describe(group.sibling(CBV)) if plan.run.vectors else {}
     if own := {one.origin for number, one in plan.run.vectors.items() if shown.get(number, one).digest != one.digest}:
-        summary.notes.append(
-            f"{group} uses the CBVs of {listing(sorted(own))}, where the quarter's cbv group has others."
-        )
+        summary.notes.append(f"{group} uses the CBVs of {listing(sorted(own))}, where the lake's cbv group has others.")
     statuses = dict(tally["statuses"])
     statuses.pop("not_selected", None)
     line = f"{group}: {statuses.pop('ok', 0):,} corrected, dropouts removed: {tally['dropouts']:,}"
@@ -187,8 +198,27 @@ def _tell(plan: Plan, computed: int, summary: Summary) -> None:
         line += f"; median CDPP (ppm): {cdpp}"
     summary.notes.append(line)
     summary.failed.update(statuses)
+    summary.notes += _without_vectors(plan, statuses)
     if tally["prior_fallbacks"]:
+        fit = "a broad prior" if group.span.mission.usual_trend else "the paper's fit"
         summary.notes.append(
-            f"{group}: {tally['prior_fallbacks']:,} stars got the paper's fit, "
+            f"{group}: {tally['prior_fallbacks']:,} stars got {fit}, "
             f"in channels with under {ensemble.FEWEST_STARS} sound stars."
         )
+
+
+def _without_vectors(plan: Plan, statuses: Collection[str]) -> list[str]:
+    group, notes = plan.group, []
+    if "no_cbvs" in statuses and not plan.run.settings.derive_cbvs:
+        lacking = sorted(plan.run.channels.keys() - plan.run.vectors.keys())
+        notes += (
+            [f"{group}: there are no CBVs for {listing(map(group.span.mission.channel_name, lacking), 16)}."]
+            if lacking
+            else []
+        )
+    if "cbvs_do_not_cover" in statuses:
+        failed = read_array(group.checked(), "status") == Status.CBVS_DO_NOT_COVER
+        numbers = {row.channel for row in compress(plan.listed.rows, failed)}
+        origins = sorted({one.origin for number, one in plan.run.vectors.items() if number in numbers})
+        notes.append(f"{group}: some stars have flux at cadences that are missing from {listing(origins)}.")
+    return notes

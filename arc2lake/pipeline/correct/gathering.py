@@ -24,7 +24,7 @@ class Scoring(NamedTuple):
 
 def gather(plan: Plan, cluster: Cluster) -> tuple[Arrays, dict[str, str]]:
     """Every array of the run but the cubes, and the digests of its shards."""
-    blank = results.blank(len(plan.listed.rows), plan.run.settings.vectors, cadences=0)
+    blank = results.blank(plan.group.span.mission, len(plan.listed.rows), plan.run.settings.vectors, cadences=0)
     values, events = {name: array for name, array in blank.items() if array.size}, []
     # Sketches are kept by channel, so that tasks take slices, and by number, so that the order of rows does not matter.
     target, channel = (np.array([getattr(row, name) for row in plan.listed.rows]) for name in ("target", "channel"))
@@ -66,6 +66,6 @@ def tally(values: Arrays) -> dict[str, Any]:
         "statuses": dict(sorted(counts.items())),
         "dropouts": int(values["n_jumps"].sum()),
         "sigma_rose": int(values["sigma_rose"].sum()),
-        "prior_fallbacks": int((values["prior"] == PriorUsed.PAPER_AS_FALLBACK).sum()),
+        "prior_fallbacks": int(np.isin(values["prior"], (PriorUsed.PAPER_AS_FALLBACK, PriorUsed.BROAD)).sum()),
         "median_cdpp": {stage: float(np.median(one)) for stage, one in zip(STAGES, cdpp, strict=True) if one.size},
     }

@@ -1,7 +1,7 @@
-"""What a run has to do in one quarter, and whether it can."""
+"""What a run has to do in one span, and whether it can."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from arc2lake.errors import Arc2LakeError
@@ -26,10 +26,18 @@ class Job:
     settings: Settings
     selection: Selection
     overwrite: bool
-    given: dict[Span, dict[int, VectorSet]] = field(default_factory=dict)  # by quarter and channel
+    given: dict[Span, dict[int, VectorSet]] = field(default_factory=dict)  # by span and channel
 
     def __post_init__(self) -> None:
         runs.check_name(self.name)
+
+    @classmethod
+    def of_record(cls, name: str, run: runs.Run) -> "Job":
+        """The job that would make a run again."""
+        return cls(name, run.settings, Selection(targets=run.targets), False)
+
+    def for_span(self, span: Span) -> "Job":
+        return replace(self, settings=self.settings.for_mission(span.mission))
 
     def selected(self, span: Span, rows: list[Row]) -> list[Row]:
         return [row for row in rows if self.selection.has_star(span, row.channel, row.target)]
@@ -51,8 +59,8 @@ class Job:
         return vectors.describe(group.sibling(CBV)) | used | given
 
     def check(self, group: Group) -> list[Row]:
-        """The quarter's stars to correct. Raises if it cannot be done."""
-        rows = catalog.load_complete(group).rows
+        """The span's stars to correct. Raises if it cannot be done."""
+        rows, _, reach, _ = catalog.load_complete(group)
         if not (chosen := self.selected(group.span, rows)):
             return []
         group.refuse_if_foreign()
@@ -64,13 +72,13 @@ class Job:
             raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
         if self.settings.derive_cbvs:
             runs.derived_vectors(group).refuse_if_foreign()
-        channels.check_possible(group, self.settings, self.vectors_for(group, earlier), rows, chosen)
+        channels.check_possible(group.over(reach), self.settings, self.vectors_for(group, earlier), rows, chosen)
         return chosen
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A quarter's results as they should be. Stars that an earlier call selected stay selected."""
+    """A span's results as they should be. Stars that an earlier call selected stay selected."""
 
     group: Group
     listed: Catalog
@@ -83,10 +91,13 @@ class Plan:
     @classmethod
     def make(cls, group: Group, job: Job, method_version: int = METHOD_VERSION) -> "Plan":
         listed, earlier = catalog.load_complete(group), runs.load(group)
+        group = group.over(listed.reach)
         targets = {row.target for row in job.selected(group.span, listed.rows)}
         targets.update(earlier.targets if earlier else ())
         chosen = [row for row in listed.rows if row.target in targets]
-        method = shards.fingerprint(method_version, runs.described(job.settings), listed.shard_size)
+        method = shards.fingerprint(
+            method_version, runs.described(job.settings), listed.shard_size, *shards.bounds(group.span)
+        )
         everywhere = method if method_version > 1 else ""  # the first method named only its stars' results by itself
         held, numbers = job.vectors_for(group, earlier), {row.channel for row in chosen}
         preparations = channels.plan(group, job.settings, held, listed, numbers, everywhere)

@@ -28,7 +28,7 @@ class CorrectionTask(ShardTask):
 def correct_shard(task: CorrectionTask) -> int:
     """Write one shard of results, and return how many stars had to be computed."""
     shard, group = task.shard, task.shard.group
-    arrays = results.blank(shard.stars, task.settings.vectors, len(group.span.cadences))
+    arrays = results.blank(group.span.mission, shard.stars, task.settings.vectors, len(group.span.cadences))
     arrays["status"][:] = Status.NOT_SELECTED
     reused, kept_events = _reuse(task, arrays)
     wanted = [index for index, key in enumerate(task.keys) if key != NOT_SELECTED and index not in reused]

@@ -1,7 +1,9 @@
-"""Which of an ingest's CBV files each channel takes, and what the quarter's `cbv` group then shows."""
+"""Which of an ingest's CBV files each channel takes, and what the span's `cbv` group then shows."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 
 from arc2lake.errors import DamageError
 from arc2lake.lake import vectors
@@ -12,7 +14,7 @@ from arc2lake.lake.ledger.inputs import Input
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import VectorSet
-from arc2lake.missions import Span
+from arc2lake.missions import Reach, Span
 from arc2lake.summary import Summary
 
 Sets = dict[int, VectorSet]
@@ -36,7 +38,9 @@ def take(
         if is_fresh and changed and runs.runs_of(lake, span):
             with writing(group.sibling(RAW)) as raw:
                 summary.notes += runs.mark_outdated(raw, changed, vectors_only=True)
-        passed_over = Counter(one.origin for at, one in given[span].items() if one.digest != shown[at].digest)
+        passed_over = Counter(
+            one.origin for at, one in given[span].items() if at not in shown or one.digest != shown[at].digest
+        )
         for origin, count in passed_over.items():
             summary.duplicates[origin] = f"the lake has fuller or later CBVs for {count} of its channels"
     return given
@@ -64,12 +68,13 @@ def _show(group: Group, offered: Sets, *, is_fresh: bool) -> tuple[Sets, set[int
     held = _held(group)
     if _merged(group, held, offered) == held and _is_whole(group, thoroughly=is_fresh):
         return held, set()
-    with writing(group, wait=True) as group:  # jobs for other quarters may have been given the same folder
+    with writing(group, wait=True) as group:  # jobs for other spans may have been given the same folder
         held = _held(group)
-        for channel, one in held.items():  # so that a kill loses none, and earlier runs keep theirs
-            if vectors.read_kept(group.lake, group.span, one.digest) is None:
-                vectors.keep(group.lake, vectors.read(group, channel, one.digest))
         shown = _merged(group, held, offered)
+        for channel, one in held.items():  # so that a kill loses none, and earlier runs keep theirs
+            if not vectors.read_kept(group.lake, one.digest):
+                with suppress(DamageError):  # publishing says so, unless these are being replaced
+                    vectors.keep(group.lake, vectors.read(group, channel, one.digest))
         publish(group, shown)
     return shown, {channel for channel in shown if channel not in held or shown[channel].digest != held[channel].digest}
 
@@ -88,9 +93,18 @@ def _held(group: Group) -> Sets:
 
 
 def _merged(group: Group, held: Sets, offered: Sets) -> Sets:
-    def rank(channel: int, one: VectorSet) -> tuple[bool, int]:
-        return vectors.rank(vectors.read(group, channel, one.digest), one.data_release)
+    def rank(channel: int, one: VectorSet) -> vectors.Rank:
+        try:
+            return vectors.read(group, channel, one.digest).rank(group.span, one.data_release)
+        except DamageError:
+            return ()
 
+    # Vectors with a wrong SECTOR would stretch the group over years.
+    reaches = sorted(one.reach(group.span)[:2] for one in (held or offered).values())
+    middle = Reach(*reaches[len(reaches) // 2], math.nan)
+    offered = {
+        at: one for at, one in offered.items() if group.span.could_hold(middle.joined(one.reach(group.span)).size)
+    }
     changed = {channel: one for channel, one in offered.items() if channel not in held or one[:2] != held[channel][:2]}
     return held | {at: one for at, one in changed.items() if at not in held or rank(at, one) >= rank(at, held[at])}
 

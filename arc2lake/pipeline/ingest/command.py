@@ -12,17 +12,17 @@ from distributed import Client
 from arc2lake.archive import mast
 from arc2lake.archive.sources import Source, discover, distinct
 from arc2lake.arguments import instance, whole
-from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import schema, vectors
+from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.lake import vectors
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import catalog, inputs
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
-from arc2lake.missions import KEPLER, Span
+from arc2lake.missions import Span, identify
 from arc2lake.pipeline import misses
 from arc2lake.pipeline.cluster import Cluster
-from arc2lake.pipeline.ingest import cbvs, raw, staging
+from arc2lake.pipeline.ingest import cbvs, listings, raw, staging
 from arc2lake.settings import Selection
 from arc2lake.storage import Location, Options, PathLike, as_text
 from arc2lake.summary import Summary, counted, named
@@ -39,19 +39,22 @@ class Request:
     cbv: Paths | None
     selection: Selection
     options: Options = field(repr=False)
-    shard_size: int
+    shard_size: int | None
+    relist: bool = False
     fetch_cbvs: bool = True
     is_for_one_run: bool = False  # its vectors then leave other runs as they are
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "shard_size", whole(self.shard_size, "the shard size", range(1, 4097)))
+        if self.shard_size is not None:
+            object.__setattr__(self, "shard_size", whole(self.shard_size, "the shard size", range(1, 4097)))
 
 
 class Ingested(NamedTuple):
     lake: Lake
     summary: Summary
     spans: set[Span]  # that the sources are about
-    vectors: dict[Span, cbvs.Sets]  # that were given, by quarter
+    vectors: dict[Span, cbvs.Sets]  # that were given, by span
+    named: dict[str, Span]  # the files that were named as CBVs
 
 
 def ingest(
@@ -65,7 +68,8 @@ def ingest(
     progress: bool = True,
     storage_options: Options | None = None,
     source_options: Options | None = None,
-    shard_size: int = schema.SHARD_STARS,
+    shard_size: int | None = None,
+    relist: bool = False,
 ) -> Summary:
     """Read light curves and CBV files into a lake, which is created if need be. Calling it again adds what is new.
 
@@ -79,22 +83,34 @@ def ingest(
         progress: Show progress bars on stderr.
         storage_options: fsspec options for the lake.
         source_options: fsspec options for the sources.
-        shard_size: Stars in a shard, for quarters that the lake does not have yet.
+        shard_size: Stars in a shard of a new quarter or sector. By default 256, or fewer at short cadences.
+        relist: List the public archive again, in place of using the listing that the lake has kept.
     """
-    request = Request(sources, cbv, instance(select, Selection, "select"), source_options or {}, shard_size)
+    request = Request(sources, cbv, instance(select, Selection, "select"), source_options or {}, shard_size, relist)
     with Cluster(client, workers, progress) as cluster:
         return ingest_on(cluster, request, lake, storage_options).summary
 
 
 def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_options: Options | None) -> Ingested:
-    selection, (asked, cbv_files) = request.selection, _find(request, cluster)
-    if not asked:
-        raise Arc2LakeError(f"found no files in {listing(Location.of(path) for path in _as_list(request.sources))}")
+    selection, paths, options = request.selection, _as_list(request.sources), request.options
+    asked = discover([one for one in paths if one != mast.KEYWORD], options)
+    cbv_files, in_archive = (
+        discover(_as_list(request.cbv), options),
+        mast.spans_of(selection) if mast.KEYWORD in paths else [],
+    )
+    if not asked and not in_archive:
+        raise Arc2LakeError(f"found no files in {listing(map(Location.of, paths))}")
     cluster.check_reach([as_text(path), *(source.url for source in cbv_files + asked)])
-    sources = distinct(cbv_files + asked)
-    name_of = {source.url: source.name for source in sources}
     lake = Lake.open(path, storage_options, create=True)
     summary, left_over = Summary(str(lake.root)), lake.half_written()
+    if in_archive:
+        asked += listings.light_curves(lake, selection, options, cluster, summary, relist=request.relist)
+        if not asked:
+            raise Arc2LakeError(f"found no files in the archive for {listing(in_archive, 18)}")
+        if request.fetch_cbvs and not cbv_files:
+            cbv_files = [source for span in in_archive for source in mast.cbv_files(span, selection, options)]
+    sources = distinct(cbv_files + asked)
+    name_of = {source.url: source.name for source in sources}
 
     logged = inputs.latest(lake, set(name_of.values()))
     settled = _settled(lake, sources, logged, selection)
@@ -124,7 +140,10 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
 
     summary.unchanged += sum(one.outcome == Outcome.STAR and staging.is_selected(one, selection) for one in earlier)
     spans = _account(found + earlier, {name_of[source.url] for source in asked}, selection, summary)
-    return Ingested(lake, summary, spans, given)
+    named_spans = {
+        one.file: one.span for one in found + earlier if one.source in named_as_cbvs and one.span and not one.target
+    }
+    return Ingested(lake, summary, spans, given, named_spans)
 
 
 def _read(
@@ -148,7 +167,7 @@ def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None
     with writing(cubes) as cubes:
         if cubes.attributes().get("complete") or not (planned := catalog.load(cubes)):
             return
-        raw.write(cubes, planned.rows, planned, cluster, summary)
+        raw.write(cubes, planned, planned, cluster, summary)
     summary.notes.append(f"The interrupted ingest of {cubes} was finished first.")
     lake, keys = Lake(cubes.lake.root), {row.key for row in planned.rows}
     records = list(staging.stored_records(lake))
@@ -164,26 +183,6 @@ def _as_list(paths: Paths | None) -> list[str]:
         return []
     is_one = isinstance(paths, str | bytes | os.PathLike) or not isinstance(paths, Iterable) or hasattr(paths, "close")
     return [as_text(path) for path in ([paths] if is_one else paths)]  # type: ignore[union-attr]
-
-
-def _find(request: Request, cluster: Cluster) -> tuple[list[Source], list[Source]]:
-    """The files of the sources, and those of `cbv`."""
-    paths, targets = _as_list(request.sources), request.selection.targets
-    sources = discover([path for path in paths if path != mast.KEYWORD], request.options)
-    cbv_files = discover(_as_list(request.cbv), request.options)
-    if mast.KEYWORD not in paths:
-        return sources, cbv_files
-    spans = list(filter(request.selection.has_quarter, KEPLER.spans))
-    if not request.selection.quarters:
-        raise UsageError("the source 'mast' needs --quarters")
-    root = mast.light_curves_root(request.options)
-    if targets is not None:
-        sources += mast.light_curves(root, spans, targets)
-    else:
-        tasks = [(prefix, spans) for prefix in mast.prefixes(root)]
-        for _, listed in cluster.map("list", mast.list_prefix, tasks, "folders"):
-            sources += listed
-    return sources, mast.cbv_files(spans) if request.fetch_cbvs and not cbv_files else cbv_files
 
 
 def _settled(lake: Lake, sources: list[Source], logged: dict[str, list[Input]], selection: Selection) -> set[str]:
@@ -217,19 +216,24 @@ def _account(found: list[Input], asked: set[str], selection: Selection, summary:
     """Count what was not ingested, and insist that something of the sources `asked` for was."""
     usable = [one for one in found if one.outcome in _USABLE and staging.is_selected(one, selection)]
     seen = {(one.span, one.target) for one in found if one.outcome != Outcome.NOT_OBSERVED}
-    seen |= {KEPLER.identify(one.source) for one in found if one.outcome == Outcome.REJECTED}
+    seen |= {identify(one.source) for one in found if one.outcome == Outcome.REJECTED}
     summary.not_observed = len({(one.span, one.target) for one in found if one.outcome == Outcome.NOT_OBSERVED} - seen)
     summary.unselected = sum(
         bool(one.target) and one.outcome != Outcome.NOT_OBSERVED and not staging.is_selected(one, selection)
         for one in found
     )
-    summary.notes += misses.of_targets(selection, {one.target for one in found}, "no source")
+    summary.notes += misses.of_targets(
+        selection, {(one.span.mission, one.target) for one in found if one.span}, "no source"
+    )
     summary.skipped = Counter(one.detail for one in found if one.outcome == Outcome.SKIPPED)
     summary.rejected = {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED}
     summary.duplicates |= {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE}
     if not any(one.source in asked for one in usable):
         others = {"not selected": summary.unselected, "not observed": summary.not_observed}
         what = counted({**summary.skipped, **others, "rejected": len(summary.rejected)})
-        lines = [f"found no usable Kepler long-cadence light curve, only: {what}", *named("Rejected", summary.rejected)]
+        lines = [
+            f"found no usable light curve of Kepler (long cadence) or TESS, only: {what}",
+            *named("Rejected", summary.rejected),
+        ]
         raise Arc2LakeError("\n".join(lines))
     return {one.span for one in usable if one.span and one.target} or {one.span for one in usable if one.span}

@@ -1,12 +1,12 @@
-"""The second half of an ingest: give a quarter's new stars their rows, and write the shards that they touch."""
+"""The second half of an ingest: give a span's new stars their rows, and write the shards that they touch."""
 
 import json
+import math
 from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
-from arc2lake.archive.products import record_type
 from arc2lake.errors import listing
 from arc2lake.lake import schema, shards
 from arc2lake.lake.groups import LOST, Group
@@ -14,18 +14,30 @@ from arc2lake.lake.ledger import catalog, runs
 from arc2lake.lake.ledger.catalog import Catalog, Row, ShardTask
 from arc2lake.lake.ledger.inputs import Input, Outcome, file_name
 from arc2lake.lake.ledger.lease import writing
-from arc2lake.missions import Mission
+from arc2lake.missions import Mission, Reach, Span
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import staging
 from arc2lake.pipeline.ingest.staging import StagedFile
 from arc2lake.summary import Summary
 
+MOST_DISAGREEMENT_DAYS = 0.25  # light takes 0.012 days to cross the Earth's orbit
 
-def commit(raw: Group, files: list[StagedFile], shard_size: int, cluster: Cluster, summary: Summary) -> list[Input]:
-    """Take a quarter's light curves into the lake, and return what became of each."""
+
+def commit(
+    raw: Group, files: list[StagedFile], shard_size: int | None, cluster: Cluster, summary: Summary
+) -> list[Input]:
+    """Take a span's light curves into the lake, and return what became of each."""
     with writing(raw) as raw:
         raw.refuse_if_foreign()
-        old = catalog.load(raw) or Catalog([], shard_size)
+        old = catalog.load(raw) or Catalog([], shard_size or schema.shard_stars(raw.span))
+        strays = _strays(raw.span, old.reach, [one.row for one in files if one.row and one.row.reach])
+        rejected = [
+            one.input._replace(outcome=Outcome.REJECTED, detail=strays[one.input.file])
+            for one in files
+            if one.input.file in strays
+        ]
+        if not (files := [one for one in files if one.input.file not in strays]):
+            return rejected
         rows, losers = _merge(raw.span.mission, old.rows, [one.row for one in files if one.row], summary)
         staged = {one.row.key: one.row.staged for one in files if one.row}
         lost = lost_shards(raw)
@@ -35,10 +47,32 @@ def commit(raw: Group, files: list[StagedFile], shard_size: int, cluster: Cluste
             else:
                 summary.notes.append(f"Shard {shard.index} of {raw} stays damaged: ingest all its stars at once.")
         if rows != old.rows or not raw.attributes().get("complete"):
-            write(raw, old.rows, old._replace(rows=rows), cluster, summary)
+            write(raw, old, old.with_rows(rows), cluster, summary)
     logged = {one.input.file: one.input for one in files}
     logged |= {file: logged[file]._replace(outcome=Outcome.DUPLICATE, detail=why) for file, why in losers.items()}
-    return list(logged.values())
+    return [*logged.values(), *rejected]
+
+
+def _strays(span: Span, held: Reach | None, offered: list[Row]) -> dict[str, str]:
+    """Why each file cannot be of its sector, going by the lake's stars or else by the middle one of those offered."""
+    reaches = sorted(((row.reach, _file(row)) for row in offered if row.reach), key=lambda pair: pair[0][:2])
+    if not reaches:
+        return {}
+    sector, causes = held or reaches[len(reaches) // 2][0], {}
+    for reach, file in sorted(reaches, key=lambda pair: abs(pair[0].first - sector.first)):
+        late = reach.start - span.over(sector).time_of(reach.first)
+        if not span.could_hold(sector.joined(reach).size):
+            causes[file] = (
+                f"its cadences, {reach.first} to {reach.last}, are far from those of {span}, "
+                f"{sector.first} to {sector.last}"
+            )
+        elif abs(late) > MOST_DISAGREEMENT_DAYS:
+            causes[file] = (
+                f"its times are {late:+.1f} days from those of the other stars of {span} at the same cadences"
+            )
+        else:
+            sector = sector.joined(reach)
+    return causes
 
 
 def lost_shards(raw: Group) -> list[int]:
@@ -87,15 +121,17 @@ def _why_lost(mission: Mission, loser: Row, winner: Row) -> str:
     return f"{star}: {_file(winner)} {difference}, and is the one kept"
 
 
-def write(raw: Group, old: list[Row], planned: Catalog, cluster: Cluster, summary: Summary) -> None:
+def write(raw: Group, old: Catalog, planned: Catalog, cluster: Cluster, summary: Summary) -> None:
     """The plan is saved before any shard changes, so whichever command comes next can finish it."""
     published = raw.attributes().get("stars", 0)
-    replaced = {new.channel for was, new in zip(old[:published], planned.rows, strict=False) if was.key != new.key}
+    replaced = {new.channel for was, new in zip(old.rows[:published], planned.rows, strict=False) if was.key != new.key}
+    if planned.narrower:  # every star gets more cadences
+        replaced |= {row.channel for row in old.rows[:published]}
     added = {row.channel for row in planned.rows[published:]}
     if is_outdated_now := bool(replaced) or not published:
         summary.notes += runs.mark_outdated(raw, replaced | added)
     raw.withdraw()
-    catalog.save(raw, planned.rows, planned.shard_size)
+    catalog.save(raw, planned)
     shards.save_plan(raw, plan := planned.shards(raw))
     if not published:
         raw.publish(schema.RAW, planned.arrays(raw.span), _attributes(planned, complete=False), planned.shard_size)
@@ -120,32 +156,38 @@ def note_lost(raw: Group, indices: set[int]) -> None:
 
 
 def seal(raw: Group, listed: Catalog) -> None:
-    """Publish a quarter whose shards are all written."""
+    """Publish a span whose shards are all written."""
     plan, vouched = listed.shards(raw), dict[str, str]()
     for _, digests in raw.lake.each(lambda shard: shard.vouched(schema.RAW), plan):
         vouched |= digests
     raw.withdraw()
-    catalog.save(raw, (row._replace(staged=None) for row in listed.rows), listed.shard_size)
+    catalog.save(raw, listed._replace(rows=[row._replace(staged=None) for row in listed.rows], narrower=()))
     shards.save_plan(raw, plan)
     raw.publish(schema.RAW, listed.arrays(raw.span), _attributes(listed, complete=True), listed.shard_size, vouched)
 
 
 def _attributes(listed: Catalog, *, complete: bool) -> dict[str, object]:
     places = sorted({row.source if row.member else row.source.rsplit("/", 1)[0] for row in listed.rows})
-    return {"complete": complete, "stars": len(listed.rows), "inputs": listing(places, 12)}
+    start = {"start": None if math.isnan(listed.reach.start) else listed.reach.start} if listed.reach else {}
+    return {"complete": complete, "stars": len(listed.rows), "inputs": listing(places, 12), **start}
 
 
 def write_shard(task: ShardTask) -> None:
     """Write one shard. Rows that it already had are the same before and after, so a kill part-way loses none."""
     shard, span = task.shard, task.shard.group.span
-    records = np.empty(shard.stars, record_type(span))
+    variables = schema.cubes(schema.RAW)
+    cubes = {name: np.empty((shard.stars, span.reach.size), one.dtype) for name, one in variables.items()}
     if kept := max((index + 1 for index, row in enumerate(task.rows) if not row.staged), default=0):
-        cubes = replace(shard, stars=kept).read(schema.RAW)
-        catalog.check_rows(shard.group, enumerate(task.rows[:kept], shard.rows.start), cubes, shard.size)
-        for name, values in cubes.items():
-            records[name][:kept] = values
+        before = replace(shard, stars=kept).read(schema.RAW)
+        catalog.check_rows(shard.group, enumerate(task.rows[:kept], shard.rows.start), before, shard.size)
+        for name, values in before.items():
+            cubes[name][:kept] = values
     staged = staging.fetch(shard.group.lake, [row.staged for row in task.rows if row.staged])
     for index, row in enumerate(task.rows):
         if row.staged:
-            records[index : index + 1] = staging.arrays_of(row, span, staged.pop(row.staged))
-    shard.write(schema.RAW, {name: records[name] for name in schema.cubes(schema.RAW)}, task.earlier_receipts)
+            record, own = staging.arrays_of(row, span, staged.pop(row.staged))[0], row.reach or span.reach
+            for name, variable in variables.items():
+                if own.size < span.reach.size:
+                    cubes[name][index] = variable.fill
+                cubes[name][index, span.reach.window(own)] = record[name]
+    shard.write(schema.RAW, cubes, task.earlier_receipts)

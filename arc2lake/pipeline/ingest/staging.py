@@ -1,12 +1,12 @@
 """The first half of an ingest: read each source once, and stage its arrays in the lake.
 
-Only a file's content says which star and quarter it is, or whether it is sound, so no row can be
+Only a file's content says which star and span it is, or whether it is sound, so no row can be
 planned before the reading. Staging the arrays spares a second download, or a second pass through a tarball.
 """
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from numcodecs import Blosc
 from arc2lake.archive.products import CbvFile, LightCurve, Skipped, record_type
 from arc2lake.archive.reading import Absent, Product, Rejected, read_sources
 from arc2lake.archive.sources import Source
+from arc2lake.arguments import catalogs_of
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake import codec, vectors
 from arc2lake.lake.ledger import inputs
@@ -22,12 +23,13 @@ from arc2lake.lake.ledger.catalog import Row, StagedBytes
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.shards import fingerprint
 from arc2lake.lake.store import LEDGER, Lake
-from arc2lake.missions import KEPLER, Span
+from arc2lake.missions import Span, identify
 from arc2lake.settings import Selection
 from arc2lake.storage import Options
 
 FOLDER = f"{LEDGER}/staging"
-FILES_PER_TASK = 256
+FILES_PER_TASK, BYTES_PER_TASK = 256, 2**28
+_FIRST_FILTERS = 6
 OBJECT_BYTES = 24 * 2**20
 _BLOSC = Blosc("lz4", 1, Blosc.SHUFFLE)
 
@@ -57,14 +59,23 @@ class StagingTask:
 
 
 def selection_key(selection: Selection) -> str:
-    return fingerprint([None if values is None else sorted(values) for values in vars(selection).values()])
+    """Filters that the first release lacked count only if they are given, since stored injections are named by this."""
+    given = [None if (values := getattr(selection, one.name)) is None else sorted(values) for one in fields(selection)]
+    catalogs = [(one, sorted(catalogs_of(one))) for one in sorted(selection.targets or ()) if catalogs_of(one)]
+    later = [*given[_FIRST_FILTERS:], catalogs]
+    return fingerprint(given[:_FIRST_FILTERS] + (later if any(later) else []))
 
 
 def split_sources(sources: list[Source]) -> list[list[Source]]:
     """Tarballs come first, one to a task, since they take longest."""
-    files = [source for source in sources if not source.is_named_as_tarball]
-    tarballs = [[source] for source in sources if source.is_named_as_tarball]
-    return tarballs + [files[start : start + FILES_PER_TASK] for start in range(0, len(files), FILES_PER_TASK)]
+    parts, size = list[list[Source]](), 0
+    for source in (source for source in sources if not source.is_named_as_tarball):
+        if not parts or len(parts[-1]) == FILES_PER_TASK or size >= BYTES_PER_TASK:
+            parts.append([])
+            size = 0
+        parts[-1].append(source)
+        size += source.size
+    return [[source] for source in sources if source.is_named_as_tarball] + parts
 
 
 class _Packer:
@@ -106,7 +117,12 @@ def stage(task: StagingTask) -> StagingRecord:
         files.append(_staged(Input(source.name, member, source.stamp, ""), product, task, packer))
     packer.flush()
     record = StagingRecord(f"{FOLDER}/{name}.json", selection, packer.written, files)
-    stored = record.key, selection, record.objects, [(one.input.to_json(), one.row) for one in files]
+    stored = (
+        record.key,
+        selection,
+        record.objects,
+        [(one.input.to_json(), one.row and one.row.to_json()) for one in files],
+    )
     task.lake.write(record.key, codec.to_json(stored))
     return record
 
@@ -119,12 +135,12 @@ def _staged(file: Input, product: Product, task: StagingTask, packer: _Packer) -
         case Rejected(cause):
             return StagedFile(file._replace(outcome=Outcome.REJECTED, detail=cause))
         case Absent():
-            span, target = KEPLER.identify(file.source)
+            span, target = identify(file.source)
             return StagedFile(file._replace(outcome=Outcome.NOT_OBSERVED, span=span, target=target))
         case CbvFile(span, release, channels):
             if not selection.has_quarter(span):
                 return StagedFile(file._replace(outcome=Outcome.UNSELECTED, span=span))
-            kept = vectors.keep_file(task.lake, release, channels)
+            kept = vectors.keep_file(task.lake, span, release, channels)
             return StagedFile(file._replace(outcome=Outcome.CBV, span=span, detail=kept))
         case LightCurve(span, target, channel):
             file = file._replace(outcome=Outcome.STAR, span=span, channel=channel, target=target)
@@ -136,7 +152,8 @@ def _staged(file: Input, product: Product, task: StagingTask, packer: _Packer) -
 
 def row_of(curve: LightCurve, source: str, member: str, staged: StagedBytes | None = None) -> Row:
     header = {name: getattr(curve, name) for name in Row._fields if name in LightCurve._fields}
-    return Row(**header, checksum=codec.checksum(curve.arrays.tobytes()), source=source, member=member, staged=staged)
+    checksum = codec.checksum(curve.arrays.tobytes())
+    return Row(**header, checksum=checksum, source=source, member=member, staged=staged, reach=curve.span.own_reach)
 
 
 def stored_records(lake: Lake) -> Iterator[StagingRecord]:
@@ -218,4 +235,4 @@ def arrays_of(row: Row, span: Span, staged: bytes) -> np.ndarray:
             f"the lake's staged copy of {inputs.file_name(row.source, row.member)} is damaged. "
             f"Delete the lake's {FOLDER} folder, and ingest the same sources again."
         )
-    return np.frombuffer(content, record_type(span))
+    return np.frombuffer(content, record_type((row.reach or span.reach).size))

@@ -79,8 +79,7 @@ def _compare_sources(raw: Group, cluster: Cluster, options: Options) -> list[str
     rows = defaultdict(list)
     for row in catalog.load_complete(raw).rows:
         rows[row.source].append(row)
-    archive = mast.light_curves_root({}).url
-    parts = staging.split_sources([Source(source, is_public=source.startswith(archive)) for source in sorted(rows)])
+    parts = staging.split_sources([Source(source, is_public=mast.holds(source)) for source in sorted(rows)])
     tasks = [Comparison(part, [row for source in part for row in rows[source.url]], options) for part in parts]
     compared = cluster.map(f"{raw} sources", compare, tasks, "stars", lambda task: len(task.rows))
     return [fault for _, faults in compared for fault in faults]

@@ -10,7 +10,7 @@ from arc2lake.errors import DamageError
 from arc2lake.lake import schema, shards, vectors
 from arc2lake.lake.groups import CBV, MANIFEST, RAW, RECEIPTS, Group, groups_of, is_node_sound
 from arc2lake.lake.ledger import catalog, inputs, manifest, runs
-from arc2lake.lake.ledger.catalog import Row
+from arc2lake.lake.ledger.catalog import Catalog, Row
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.shards import Shard
 from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, members_of
@@ -73,7 +73,7 @@ def find_faults(lake: Lake, cluster: Cluster) -> Findings:
         for group in groups:
             sets |= _check_group(group, theirs, cluster, found)
         for digest in sets:
-            if vectors.read_kept(lake, span, digest) is None:
+            if not vectors.read_kept(lake, digest):
                 found[vectors.kept_key(digest)] = "it is missing or fails its checksum"
     is_explained = any(key.endswith(METADATA) and key.count("/") == 2 for key in found)
     if not is_explained and lake.corrected_metadata():
@@ -98,7 +98,7 @@ def _as_published(group: Group, found: Findings) -> Group:
         return group
     listed, trial = members_of(group.lake.document()).get(str(group), {}), Findings()
     if group.document() and listed.get("attributes") == group.attributes():
-        trial.check(group, {key: one for key, one in stored.digests.items() if not one.startswith("chunks")}, 1)
+        trial.check(group, {key: one for key, one in stored.digests.items() if not _is_of_a_cube(key)}, 1)
     if not trial:
         return replace(group, manifest=stored)
     del found[f"{group}/{METADATA}"]
@@ -116,16 +116,20 @@ def _check_group(group: Group, logged: list[Input], cluster: Cluster, found: Fin
         if group.name != RAW and not runs.is_run(group.name):
             return set()
     if group.manifest:
-        small = {key: one for key, one in group.manifest.digests.items() if not _is_of_a_shard(key)}
+        small = {
+            key: one
+            for key, one in group.manifest.digests.items()
+            if not key.startswith(RECEIPTS) and not _is_of_a_cube(key)
+        }
         found.check(group, small, 1)
     if group.name == RAW:
         listed = found.attempt(lambda: catalog.read(group))
-        _check_shards(group, listed.rows if listed else [], cluster, found)
+        _check_shards(group, listed, cluster, found)
         unlogged = {row.source for row in listed.rows} - {one.source for one in logged} if listed else set()
         if unlogged and attributes.get("complete") and not any(key.startswith(inputs.FOLDER) for key in found):
             found[inputs.FOLDER] = f"it has lost the list that names {min(unlogged)}"
     elif runs.is_run(group.name):
-        _check_shards(group, [], cluster, found)
+        _check_shards(group, None, cluster, found)
         return _check_run(group, found) if attributes.get("complete") else set()
     elif "origin" in attributes and not found.within(group):
         shown = found.attempt(lambda: vectors.describe(group)) or {}
@@ -133,9 +137,9 @@ def _check_group(group: Group, logged: list[Input], cluster: Cluster, found: Fin
     return set()
 
 
-def _is_of_a_shard(key: str) -> bool:
+def _is_of_a_cube(key: str) -> bool:
     name, _, rest = key.partition("/")
-    return key.startswith(RECEIPTS) or (name in schema.cubes(schema.RAW | schema.RESULT) and rest != METADATA)
+    return name in schema.cubes(schema.RAW | schema.RESULT) and rest != METADATA
 
 
 def _check_run(run: Group, found: Findings) -> set[str]:
@@ -147,7 +151,7 @@ def _check_run(run: Group, found: Findings) -> set[str]:
     return {one.digest for one in record.vectors.values()} - shown
 
 
-def _check_shards(group: Group, rows: list[Row], cluster: Cluster, found: Findings) -> None:
+def _check_shards(group: Group, listed: Catalog | None, cluster: Cluster, found: Findings) -> None:
     digests, size = (group.manifest.digests, group.manifest.shard_size) if group.manifest else ({}, 0)
     if names := [key.removeprefix(f"{RECEIPTS}/").removesuffix(".npz") for key in digests if key.startswith(RECEIPTS)]:
         plan = [Shard(group, int(name[:6]), size, size, name[7:]) for name in names]
@@ -157,11 +161,17 @@ def _check_shards(group: Group, rows: list[Row], cluster: Cluster, found: Findin
         unfinished = {shard.index for shard, _ in shards.unfinished(group, plan)}
         plan = [shard for shard in plan if shard.index not in unfinished]
     table = schema.RAW if group.name == RAW else schema.RESULT
-    tasks = []
+    tasks, (rows, _, reach, narrower) = [], listed or Catalog([], 0)
     for shard in plan:
         keys = [f"{RECEIPTS}/{shard.receipt_name}", *map(shard.key, schema.cubes(table))]
         expected = {key: digests[key] for key in keys if key in digests}
-        tasks.append(Check(replace(shard, group=group.sibling(group.name)), rows[shard.rows], expected))
+        tasks.append(
+            Check(
+                replace(shard, group=group.sibling(group.name).over(reach), narrower=narrower),
+                rows[shard.rows],
+                expected,
+            )
+        )
     for _, theirs in cluster.map(f"{group} verify", check_shard, tasks, "stars", lambda task: task.shard.stars):
         found |= theirs
 

@@ -2,12 +2,13 @@
 
 import json
 import logging
+import math
 import re
 from collections.abc import Callable
 from functools import partial
 
 from arc2lake.bridge import stars
-from arc2lake.errors import Arc2LakeError
+from arc2lake.errors import Arc2LakeError, DamageError
 from arc2lake.lake import schema, shards, vectors
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import CBV, RAW, RECEIPTS, Group, groups_of, mend_node
@@ -17,6 +18,7 @@ from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.shards import Shard
 from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, group_document, members_of
+from arc2lake.missions import Reach
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import channels
 from arc2lake.pipeline.correct.command import compute
@@ -24,7 +26,6 @@ from arc2lake.pipeline.correct.planning import Job, Plan
 from arc2lake.pipeline.ingest import cbvs, raw
 from arc2lake.pipeline.verify.faults import Findings
 from arc2lake.science.correction import METHOD_VERSION
-from arc2lake.settings import Selection
 from arc2lake.summary import Summary
 
 log = logging.getLogger("arc2lake")
@@ -55,8 +56,10 @@ def _try(group: Group, mend: Callable[[Group, Findings], None], found: Findings)
     with writing(group) as held:
         try:
             mend(held, found)
+        except DamageError as error:
+            log.warning("%s cannot be mended yet: %s is damaged: %s.", group, error.key, error.cause)
         except Arc2LakeError as error:
-            log.warning("%s cannot be mended yet: %s", group, str(error).split(" Run `arc2lake verify")[0])
+            log.warning("%s cannot be mended yet: %s", group, error)
 
 
 def _mend_metadata(group: Group, found: Findings) -> None:
@@ -87,7 +90,7 @@ def _mend_contents(group: Group, damaged: list[str], cluster: Cluster) -> None:
         _mend_run(group, damaged, cluster)
     elif group.name.endswith(".cbv"):
         run = group.sibling(group.name.removesuffix(".cbv"))
-        channels.publish_derived(run, runs.load_existing(run.checked()).channels)
+        channels.publish_derived(run.over(catalog.load_complete(run).reach), runs.load_existing(run.checked()).channels)
     else:
         group.withdraw()
         raise Arc2LakeError("run its `arc2lake inject` again")
@@ -117,22 +120,31 @@ def _mend_raw(group: Group, damaged: list[str]) -> None:
                 )
                 continue
             cubes = shard.read(schema.RAW)
-            catalog.check_rows(group, enumerate(listed.rows[shard.rows], shard.rows.start), cubes, shard.size)
+            catalog.check_rows(shard.group, enumerate(listed.rows[shard.rows], shard.rows.start), cubes, shard.size)
             shard.write(schema.RAW, cubes, [])
         raw.seal(group, listed)
 
 
 def _catalog_from_arrays(group: Group) -> Catalog:
     assert group.manifest
-    columns = {name: read_array(group, name).tolist() for name in Row._fields if name in schema.RAW}
-    size, count, checksums = group.manifest.shard_size, len(columns["target"]), list[int]()
+    columns = [read_array(group, name).tolist() for name in catalog.header_names(group.span).values()]
+    size, count, checksums = group.manifest.shard_size, len(columns[0]), list[int]()
+    reaches: list[Reach | None] = [None] * count
+    if not group.span.known_reach:
+        cadence, start = read_array(group, "cadence"), group.attributes()["start"] or math.nan
+        group = group.over(Reach(int(cadence[0]), int(cadence[-1]), start))
+        bounds = zip(*(read_array(group, name).tolist() for name in ("first_cadence", "last_cadence")), strict=True)
+        reaches = [Reach(first, last, group.span.time_of(first)) for first, last in bounds]
     for index, start in enumerate(range(0, count, size)):
         cubes = Shard(group, index, size, min(size, count - start), "").read(schema.RAW)
-        checksums += [catalog.row_checksum(cubes, at) for at in range(len(cubes["time"]))]
+        checksums += [
+            catalog.row_checksum(group.span, cubes, *pair) for pair in enumerate(reaches[start : start + size])
+        ]
     logged = (one for found in inputs.latest(group.lake, outcomes=[Outcome.STAR]).values() for one in found)
     files = {one.target: (one.source, one.member) for one in logged if one.span == group.span}
-    rows = zip(*columns.values(), checksums, strict=True)
-    return Catalog([Row._make([*row, *files.get(row[0], ("unknown", "")), None]) for row in rows], size)
+    fields = zip(*columns, checksums, reaches, strict=True)
+    rows = [Row._make([*row, *files.get(row[0], ("unknown", "")), None, reach]) for *row, reach in fields]
+    return Catalog(rows, size, group.span.own_reach)
 
 
 def _mend_log(lake: Lake) -> None:
@@ -150,7 +162,7 @@ def _mend_kept_vectors(group: Group, found: Findings) -> None:
     for channel, one in (Findings().attempt(lambda: vectors.describe(group)) or {}).items():
         key = vectors.kept_key(one.digest)
         values = Findings().attempt(partial(vectors.read, group, channel, one.digest)) if key in found else None
-        if values is not None:
+        if values:
             vectors.keep(group.lake, values)
             del found[key]
 
@@ -167,10 +179,12 @@ def _mend_vectors(group: Group, damaged: list[str]) -> None:
         origins = {
             each.digest: each.origin for one in files for _, each in vectors.in_file(one.detail, one.file).values()
         }
-        columns = (read_array(checked, name) for name in ("channel", "vectors", "data_release"))
-        for channel, values, release in zip(*columns, strict=True):
-            digest = vectors.keep(group.lake, vectors.trimmed(values))
+        columns = (read_array(checked, name) for name in ("channel", "data_release"))
+        for row, (channel, release) in enumerate(zip(*columns, strict=True)):
+            digest = vectors.keep(group.lake, vectors.read_shown(checked, row))
             sets[int(channel)] = vectors.VectorSet(digest, int(release), origins.get(digest, "unknown"))
+    if vectors.FIRST_DESCRIPTION in damaged:  # runs of the first release then go by the vectors that are shown
+        group.write(vectors.FIRST_DESCRIPTION, b"[]")
     if not sets:
         raise Arc2LakeError("ingest its CBV file again")
     cbvs.publish(group, sets)
@@ -182,7 +196,7 @@ def _mend_run(group: Group, damaged: list[str], cluster: Cluster) -> None:
     channel_records = [key for key in damaged if key.startswith(stars.CHANNELS)]
     redo = _shards_among(damaged, schema.RESULT) | _receipts_among(damaged)
     record = None if runs.RECORD in damaged else runs.load(group)
-    plan = record and Plan.make(group, Job(group.name, record.settings, Selection(targets=record.targets), False))
+    plan = record and Plan.make(group, Job.of_record(group.name, record))
     is_current = plan and plan.attributes["fingerprint"] == group.attributes().get("fingerprint")
     if not plan or not is_current or not group.attributes().get("complete"):
         group.withdraw()

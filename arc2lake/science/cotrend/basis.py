@@ -4,7 +4,6 @@ import numpy as np
 
 from arc2lake.science.numerics.arrays import Floats, Ints
 
-FEWEST_STARS = 20
 FEWEST_KEPT = 8
 VARIABILITY_LIMIT = 1.3  # times the median
 LARGEST_SHARE = 0.5  # of a vector's power, from one star

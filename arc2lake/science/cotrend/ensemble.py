@@ -19,26 +19,27 @@ from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median
 
 FEWEST_STARS = 10
-BINS = 80  # over the span, however long
 # A signal that makes fewer cycles than this in the span cannot be told from a trend.
 FEWEST_CYCLES = 1.75
 SPECTRUM_ROUNDS = 2
 PRIOR_ROUNDS = 10
 DEGREES_OF_FREEDOM = 6.0
 STARS_PER_TERM = 12
+BROAD_PRIOR_STARS = 20  # it has the say of this many
 
 
 class Binned(NamedTuple):
     """One star in B bins, relative to its flux level."""
 
-    bins: Ints  # (B,): which of the BINS have data
+    bins: Ints  # (B,): which of `all_bins` have data
     flux: Floats  # (B,)
     vectors: Floats  # (M, B)
     noise: float  # variance of a bin, from the point-to-point scatter
+    all_bins: int  # over the span, however long
 
 
 class Prior(NamedTuple):
-    """Weights over flux level, for stars with traits (kepmag, ra, dec)."""
+    """Weights over flux level, for stars with traits (magnitude, ra, dec)."""
 
     centre: Floats  # (3,), of the traits
     width: Floats  # (3,)
@@ -56,15 +57,15 @@ def _terms(traits: Floats, centre: Floats, width: Floats) -> Floats:
     return np.array([1 + 0 * m, m, x, y, m * m - 1, x * x - 1, y * y - 1, x * y, m * x, m * y]).T
 
 
-def bin_star(cadence: Ints, vectors: Floats, flux: Floats, level: float, scatter: float) -> Binned:
+def bin_star(cadence: Ints, vectors: Floats, flux: Floats, level: float, scatter: float, count: int) -> Binned:
     """Bin `flux` (n,) and `vectors` (M, n) alike, over the span of `cadence`."""
-    width = max(1, math.ceil((cadence[-1] - cadence[0] + 1) / BINS))
-    edges = np.searchsorted(cadence, cadence[0] + width * np.arange(BINS + 1))
+    width = max(1, math.ceil((cadence[-1] - cadence[0] + 1) / count))
+    edges = np.searchsorted(cadence, cadence[0] + width * np.arange(count + 1))
     counts = np.diff(edges)
     index = np.flatnonzero(2 * counts >= median(counts[counts > 0].astype(float)))
     binned = _bin_means(flux.reshape(1, -1), edges, index)[0] / level
     noise = 0.5 * (scatter / level) ** 2 / counts[index].mean()
-    return Binned(index, binned - binned.mean(), _bin_means(vectors, edges, index), noise)
+    return Binned(index, binned - binned.mean(), _bin_means(vectors, edges, index), noise, count)
 
 
 @kernel
@@ -77,11 +78,11 @@ def _bin_means(curves: Floats, edges: Ints, index: Ints) -> Floats:
     return means
 
 
-@lru_cache(maxsize=1)
-def _waves() -> Floats:
-    """cos(2π f lag), (F, BINS), for frequencies half a cycle apart up to the bins' Nyquist frequency."""
-    cycles = np.arange(FEWEST_CYCLES, BINS / 2, 0.5)
-    return np.cos(2 * np.pi * cycles[:, None] * np.arange(BINS) / BINS)
+@lru_cache(maxsize=4)
+def _waves(bins: int) -> Floats:
+    """cos(2π f lag), (F, bins), for frequencies half a cycle apart up to the bins' Nyquist frequency."""
+    cycles = np.arange(FEWEST_CYCLES, bins / 2, 0.5)
+    return np.cos(2 * np.pi * cycles[:, None] * np.arange(bins) / bins)
 
 
 @kernel
@@ -151,7 +152,7 @@ def noise_precision(index: Ints, noise: float, power: Floats, waves: Floats) -> 
 @kernel
 def _update_spectrum(power: Floats, index: Ints, precision: Floats, surprise: Floats, waves: Floats) -> None:
     """MacKay's fixed point: scale each power by what the data show over what was expected, with its neighbours'."""
-    seen, expected = np.zeros(BINS), np.zeros(BINS)
+    seen, expected = np.zeros(waves.shape[1]), np.zeros(waves.shape[1])
     for i in range(index.size):
         for j in range(i + 1):
             lag, pairs = index[i] - index[j], 1.0 + (i != j)
@@ -210,7 +211,20 @@ def _infer(
 
 def posterior(star: Binned, traits: Floats, prior: Prior) -> tuple[Floats, Floats]:
     """The mean (M,) and covariance (M, M) of a star's weights, relative to its flux level."""
-    return _infer(star, _least_squares(star)[1], prior.mean(traits), np.linalg.inv(prior.covariance), _waves())[:2]
+    precision = np.linalg.inv(prior.covariance)
+    return _infer(star, _least_squares(star)[1], prior.mean(traits), precision, _waves(star.all_bins))[:2]
+
+
+def broad(vectors: Floats, usual_trend: float) -> Prior:
+    """What is known without other stars: vector k moves the flux by about `usual_trend` / k, either way."""
+    widths = usual_trend / np.arange(1, len(vectors) + 1) / np.nanstd(vectors, axis=1)
+    return Prior(np.zeros(3), np.ones(3), np.zeros((1, len(vectors))), np.diag(widths**2))
+
+
+def steadied(learned: Prior, stars: int, broad: Prior) -> Prior:
+    """A few dozen stars cannot pin down a covariance, and the weights of a variable star would follow its errors."""
+    share = BROAD_PRIOR_STARS / (BROAD_PRIOR_STARS + stars)
+    return learned._replace(covariance=(1 - share) * learned.covariance + share * broad.covariance)
 
 
 def learn(stars: list[Binned], traits: Floats) -> Prior:
@@ -238,7 +252,8 @@ def learn(stars: list[Binned], traits: Floats) -> Prior:
     errors = np.array([np.diag(star.noise / (star.vectors**2).sum(axis=1)) for star in stars])
     prior = refit(weights, errors, quietness)
     precision, means = np.linalg.inv(prior.covariance), design @ prior.coefficients
-    inferred = [_infer(*args, precision, _waves()) for args in zip(stars, variances, means, strict=True)]
+    waves = _waves(stars[0].all_bins)
+    inferred = [_infer(*args, precision, waves) for args in zip(stars, variances, means, strict=True)]
     information, pull = np.array([one[2] for one in inferred]), np.array([one[3] for one in inferred])
     trust = np.ones(len(stars))
     for _ in range(PRIOR_ROUNDS):

@@ -8,31 +8,34 @@ from exoplanet_core import quad_limbdark_light_curve
 
 from arc2lake.science.numerics.arrays import Floats
 
-SHORTEST_PERIOD, LONGEST_PERIOD = 5.0, 60.0
+Periods = tuple[float, float]  # the shortest and the longest, in days
+PAPERS_PERIODS = (5.0, 60.0)
 LIMB_DARKENING = (0.4, 0.26)  # a Sun-like star in the Kepler band
 SUBSAMPLES = 6
 # a/R★ of a one-day orbit about a star of 1.5 g/cm³: (G ρ P² / 3π)^⅓.
 ORBIT_AT_ONE_DAY = (6.674e-8 * 1.5 * 86400**2 / (3 * math.pi)) ** (1 / 3)
 
 
-def draw_periods(rng: np.random.Generator, count: int) -> Floats:
-    return np.exp(rng.uniform(math.log(SHORTEST_PERIOD), math.log(LONGEST_PERIOD), count))
+def draw_periods(rng: np.random.Generator, count: int, periods: Periods) -> Floats:
+    return np.exp(rng.uniform(math.log(periods[0]), math.log(periods[1]), count))
 
 
 def draw_amplitudes(rng: np.random.Generator, count: int) -> Floats:
     return 10 ** rng.normal(-3, 0.5, count)
 
 
-def draw_sinusoids(time: Floats, rng: np.random.Generator) -> Floats:
+def draw_sinusoids(time: Floats, rng: np.random.Generator, periods: Periods = PAPERS_PERIODS) -> Floats:
     count = int(rng.integers(1, 6))
-    waves = np.sin(2 * np.pi * (time[:, None] / draw_periods(rng, count) + rng.random(count)))
+    waves = np.sin(2 * np.pi * (time[:, None] / draw_periods(rng, count, periods) + rng.random(count)))
     return np.asarray((waves * draw_amplitudes(rng, count)).sum(axis=1))
 
 
-def best_sinusoids(time: Floats, curves: Floats, per_hour: float) -> tuple[Floats, Floats]:
+def best_sinusoids(
+    time: Floats, curves: Floats, per_hour: float, periods: Periods = PAPERS_PERIODS
+) -> tuple[Floats, Floats]:
     """The frequency and amplitude of the least-squares sinusoid in each of `curves` (M, n)."""
-    frequency = np.linspace(0.5 / LONGEST_PERIOD, 1.25 / SHORTEST_PERIOD, 250)
-    stride = round(4 * per_hour)  # four-hour bins lose nothing at these periods
+    frequency = np.linspace(0.5 / periods[1], 1.25 / periods[0], 250)
+    stride = max(1, round(0.8 * periods[0] * per_hour))  # a thirtieth of the shortest period loses nothing
     size = time.size // stride * stride
     phase = 2 * np.pi * frequency[:, None] * time[:size].reshape(-1, stride).mean(axis=1)
     waves = np.stack([np.sin(phase), np.cos(phase)], axis=1)
@@ -57,8 +60,8 @@ class Transit(NamedTuple):
         return cls(epoch, period, depth, period / math.pi * math.asin((1 + math.sqrt(depth)) / orbit))
 
     @classmethod
-    def draw(cls, time: Floats, rng: np.random.Generator) -> "Transit":
-        period = float(draw_periods(rng, 1)[0])
+    def draw(cls, time: Floats, rng: np.random.Generator, periods: Periods = PAPERS_PERIODS) -> "Transit":
+        period = float(draw_periods(rng, 1, periods)[0])
         return cls.central(
             time[0] + rng.uniform(0, min(period, time[-1] - time[0])), period, float(draw_amplitudes(rng, 1)[0])
         )

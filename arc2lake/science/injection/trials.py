@@ -7,7 +7,7 @@ import numpy as np
 from arc2lake.codes import STAGES
 from arc2lake.errors import Arc2LakeError
 from arc2lake.science import metrics
-from arc2lake.science.correction import Correction, Method, flux_unit, in_double_precision, level_and_scatter
+from arc2lake.science.correction import Correction, Method, flux_unit, level_and_scatter
 from arc2lake.science.injection import lone_signals, signals
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.star import Channel, Star
@@ -22,15 +22,17 @@ LASTING_DAYS = (3, 6)
 class Trial:
     """A star that the method can correct."""
 
-    def __init__(self, method: Method, star: Star, channel: Channel | None) -> None:
-        self._method, self._channel, self._star = method, channel, in_double_precision(star)
-        self._exposure = star.cadence_days
+    def __init__(
+        self, method: Method, star: Star, channel: Channel | None, periods: signals.Periods = signals.PAPERS_PERIODS
+    ) -> None:
+        self._method, self._channel, self._star = method, channel, method.prepared(star)
+        self._exposure, self._periods = star.cadence_days, periods
         self._near, self._far = (round(hours * star.per_hour) for hours in STEP_HOURS)
         self._plain = method.correct(star, channel)
         self._seen = np.flatnonzero(np.isfinite(self._star.flux))
         level, self._scatter = level_and_scatter(self._seen, self._star.flux[self._seen])
         self._unit = flux_unit(level, self._scatter)
-        timed = np.flatnonzero(np.isfinite(star.time))
+        timed = np.flatnonzero(np.isfinite(star.time) & (star.time != 0))
         if timed.size < 2:
             raise Arc2LakeError(f"the star {star.target} has no times to inject a signal at")
         # Interpolating the departure from an even clock gives times in the gaps, and beyond the ends too.
@@ -74,8 +76,9 @@ class Trial:
     def _clear_cadence(self, rng: np.random.Generator, days_after: float = 0) -> int:
         """One that has hardly a gap near it and, if the curve is long enough, is `days_after` from the end."""
         far = self._far
-        cover = np.convolve(np.isfinite(self._star.flux), np.ones(2 * far + 1), "same")
-        clear = np.flatnonzero(cover >= min(2 * far - 2, cover.max()))
+        seen = np.pad(np.isfinite(self._star.flux), (far + 1, far)).cumsum()
+        cover = seen[2 * far + 1 :] - seen[: -2 * far - 1]
+        clear = np.flatnonzero(cover >= min(2 * far + 1 - 3 * self._star.bins.width, cover.max()))
         early = clear[self._time[clear] + days_after <= self._time[self._seen[-1]]]
         return int(rng.choice(early if early.size else clear))
 
@@ -91,17 +94,17 @@ class Trial:
         return self._inject(signal)[2]
 
     def _sinusoids(self, rng: np.random.Generator) -> Measures:
-        signal = signals.draw_sinusoids(self._time, rng)
+        signal = signals.draw_sinusoids(self._time, rng, self._periods)
         _, back, measures = self._inject(signal)
         frequency, amplitude = signals.best_sinusoids(
-            self._time[self._seen], np.array([signal[self._seen], back]), self._star.per_hour
+            self._time[self._seen], np.array([signal[self._seen], back]), self._star.per_hour, self._periods
         )
         measures |= {"frequency": frequency[0], "recovered_frequency": frequency[1]}
         return measures | {"amplitude": metrics.PPM * amplitude[0], "recovered_amplitude": metrics.PPM * amplitude[1]}
 
     def _transits(self, rng: np.random.Generator) -> Measures:
         time = self._time[self._seen]
-        transit = signals.Transit.draw(time, rng)
+        transit = signals.Transit.draw(time, rng, self._periods)
         signal = transit.flux(self._time, self._exposure)
         result, back, measures = self._inject(signal)
         for prefix, one in (("", transit), ("recovered_", transit.fit(time, back, self._exposure))):
@@ -125,7 +128,7 @@ class Trial:
         return measures | {
             "step_cadence": self._star.first_cadence + at,
             "height": height,
-            "detected": any(abs(event.at - at) <= 3 for event in result.events),
+            "detected": any(abs(event.at - at) <= 3 * self._star.bins.width for event in result.events),
             "corrected": abs(found / signal[-1] - 1) < 0.35,
         }
 

@@ -63,7 +63,7 @@ def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags, per_hour
             _take_out(event, rest, remaining)
 
     review = Review(flux, curve, events, kept, shared, protected)
-    return [_placed(review.judged(event), flux, kept) for event in events]
+    return [placed_in_hole(review.judged(event), flux, kept) for event in events]
 
 
 def _classify_at(at: int, curve: Whitened, usable: Flags) -> Event:
@@ -138,7 +138,7 @@ def _take_out(event: Event, curve: Whitened, usable: Flags) -> None:
     noise.fill_holes(curve.steps, curve.score, usable, curve.precision, start, stop, event.at - reach, event.at + reach)
 
 
-def _placed(event: Event, flux: Floats, usable: Flags) -> Event:
+def placed_in_hole(event: Event, flux: Floats, usable: Flags) -> Event:
     """The fit cannot tell where in a hole a step fell. The flux that it left out, if there is any, can."""
     if not event.corrected or event.shape.start != event.shape.peak:
         return event

@@ -1,0 +1,108 @@
+"""Which span a file's table is of, where in it each row goes, and from when its times count."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from arc2lake.archive.fits import Header, Unit
+from arc2lake.errors import BadFile
+from arc2lake.missions import Mission, Reach, Span
+from arc2lake.missions.mission import LONGEST_SPAN_DAYS
+
+MOST_CLOCK_ERROR = 5.0  # days
+# From the mission's zero, where no table gives a span's dates. Modified Julian dates lie beyond these.
+PLAUSIBLE_DAYS = (1000, 50_000)
+MOST_PADDING_DAYS = 15  # beyond the data; rows further out have no real cadence number
+
+
+def span_of(mission: Mission, primary: Header, unit: Unit, cadence: np.ndarray, data: np.ndarray) -> Span:
+    """If the mission does not fix the span's reach, it is the file's own, with no start yet."""
+    if not cadence.size:
+        raise BadFile("its table has no rows")
+    if mission.spans:
+        return mission.span_of(primary, np.fmax.reduce(cadence), math.nan)
+    step = math.nan
+    if "TIME" in unit.columns:
+        time = _stated_times(mission, unit)
+        first, last = _first_with_data(time, data), time.size - 1 - _first_with_data(time[::-1], data[::-1])
+        if first >= 0 and cadence[first] != cadence[last]:
+            step = float(time[last] - time[first]) / (float(cadence[last]) - float(cadence[first]))
+    span = mission.span_of(primary.followed_by(unit.header), math.nan, step)
+    reach = _reach(span, cadence, data)
+    if not span.could_hold(reach.size) or not 0 <= reach.first <= reach.last < 2**31:
+        raise BadFile(
+            f"its cadences run from {reach.first} to {reach.last}; a sector has under {LONGEST_SPAN_DAYS} days"
+        )
+    return span.over(reach)
+
+
+def _reach(span: Span, cadence: np.ndarray, data: np.ndarray) -> Reach:
+    if _counts_from(cadence, cadence[0]):
+        return Reach(int(cadence[0]), int(cadence[-1]), math.nan)
+    numbered = cadence[np.isfinite(cadence) & (cadence > 0)]
+    used = cadence[np.isfinite(cadence) & np.isfinite(data) & (data != 0)]
+    if not used.size:
+        raise BadFile("it has no data, and its cadence numbers are not in order")
+    first, last, margin = int(used.min()), int(used.max()), MOST_PADDING_DAYS / span.cadence_days
+    near = numbered[(numbered > first - margin) & (numbered < last + margin)]
+    return Reach(int(near.min(initial=first)), int(near.max(initial=last)), math.nan)
+
+
+def _counts_from(cadence: np.ndarray, first: int) -> bool:
+    return cadence.dtype == ">i4" and cadence.tobytes() == _as_in_files(int(first), cadence.size)
+
+
+@lru_cache(maxsize=64)
+def _as_in_files(first: int, size: int) -> bytes:
+    return (first + np.arange(size)).astype(">i4").tobytes()
+
+
+def placement(span: Span, cadence: np.ndarray, data: np.ndarray) -> tuple[slice | np.ndarray, slice | np.ndarray]:
+    """Which rows to take, and where in the span each goes. Rows without data may be padding, with any number."""
+    if cadence.size == span.reach.size and _counts_from(cadence, span.first):
+        return slice(None), slice(None)
+    inside = (cadence >= span.first) & (cadence <= span.last) & (cadence == np.round(cadence))
+    has_data = np.isfinite(data) & (inside | (data != 0))
+    if (has_data & ~inside).any():
+        stray = cadence[has_data & ~inside][0]
+        raise BadFile(f"it has data at cadence {stray}, outside {span} ({span.first} to {span.last})")
+    numbers, counts = np.unique(cadence[has_data], return_counts=True)
+    if (counts > 1).any():
+        raise BadFile(f"cadence {numbers[counts > 1][0]} appears twice")
+    rows = np.concatenate([np.flatnonzero(has_data), np.flatnonzero(inside & ~has_data)])
+    places, first_of_each = np.unique(cadence[rows].astype(int) - span.first, return_index=True)
+    return rows[first_of_each], places
+
+
+def _stated_times(mission: Mission, unit: Unit) -> np.ndarray:
+    if unit.columns["TIME"].repeat != 2:
+        return unit.table("TIME")["TIME"]
+    days, fraction = unit.pair("TIME")
+    return np.asarray(days + (np.nan_to_num(unit.header.number("JDREF")) - mission.time_zero) + fraction)
+
+
+def _first_with_data(time: np.ndarray, data: np.ndarray) -> int:
+    """−1 if there is none. It is nearly always among the first rows."""
+    for stop in (64, time.size):
+        with np.errstate(all="ignore"):
+            has_data = (data[:stop] != 0) & (time[:stop] != 0) & np.isfinite(time[:stop] + data[:stop])
+        if has_data.any():
+            return int(has_data.argmax())
+    return -1
+
+
+def timed(span: Span, unit: Unit, cadence: np.ndarray, flux: np.ndarray) -> tuple[Span, np.ndarray]:
+    """The span with its start, and times from the mission's zero. These are often changed without their header."""
+    time, ours = _stated_times(span.mission, unit), span.mission.time_zero
+    if (row := _first_with_data(time, flux)) < 0:
+        return span, time
+    stated = sum(filter(math.isfinite, map(unit.header.number, ("BJDREFI", "BJDREFF"))))
+    for zero in (stated or ours, ours, 0.0):
+        days = float(time[row]) + (zero - ours)
+        if span.own_reach and PLAUSIBLE_DAYS[0] < days < PLAUSIBLE_DAYS[1]:
+            span = span.over(span.reach._replace(start=days - (int(cadence[row]) - span.first) * span.cadence_days))
+        if abs(days - span.time_of(float(cadence[row]))) < MOST_CLOCK_ERROR:
+            return span, time if zero == ours else time.astype(float) + (zero - ours)
+    forms = f"{span.mission.time_name}, BJD, nor counted from BJDREFI"
+    raise BadFile(f"its TIME at cadence {cadence[row]} is {time[row]}: neither {forms}")

@@ -1,0 +1,67 @@
+"""The files that the public archive has for a selection. Listing takes long, so the lake keeps the list."""
+
+import datetime
+from collections import defaultdict
+
+from arc2lake.archive import mast
+from arc2lake.archive.sources import Source
+from arc2lake.arguments import may_be_of
+from arc2lake.errors import listing
+from arc2lake.lake.ledger import records
+from arc2lake.lake.store import LEDGER, Lake
+from arc2lake.missions import Span, identify
+from arc2lake.pipeline.cluster import Cluster
+from arc2lake.settings import Selection
+from arc2lake.storage import Options
+from arc2lake.summary import Summary
+
+FOLDER = f"{LEDGER}/listings"
+
+
+def light_curves(
+    lake: Lake, selection: Selection, options: Options, cluster: Cluster, summary: Summary, *, relist: bool
+) -> list[Source]:
+    sources, by_root, dates = list[Source](), defaultdict(list), dict[Span, str]()
+    for span in mast.spans_of(selection):
+        root = mast.root_of(span, options)
+        if selection.targets is not None:
+            sources += mast.light_curves(
+                span, [one for one in selection.targets if may_be_of(one, span.mission)], options
+            )
+        elif not relist and (kept := _kept(lake, span, str(root))):
+            dates[span] = kept[0]
+            sources += [Source(root.url + key, stamp, is_public=True) for key, stamp in kept[1]]
+        else:
+            by_root[root.url].append(span)
+    for spans in by_root.values():
+        listed = cluster.map("list", mast.list_prefix, mast.prefixes(spans, options), "folders")
+        found = sorted(source for _, some in listed for source in some)
+        for span in spans:
+            _keep(lake, span, options, [source for source in found if identify(source.url)[0] == span])
+        sources += found
+    if dates:
+        summary.notes.append(
+            f"The files of {listing(dates, 18)} are as listed on {min(dates.values())}. --relist looks again."
+        )
+    return sources
+
+
+def _key(span: Span) -> str:
+    return f"{FOLDER}/{span.node}.jsonl.gz"
+
+
+def _keep(lake: Lake, span: Span, options: Options, sources: list[Source]) -> None:
+    """Keys are kept without the root, whose URL may hold a password."""
+    root = mast.root_of(span, options)
+    if all(source.url.startswith(root.url) for source in sources):
+        heading = {"root": str(root), "date": datetime.date.today().isoformat()}
+        keys = [(source.url.removeprefix(root.url), source.stamp) for source in sources]
+        lake.write(_key(span), records.encode_list([heading, *keys]))
+
+
+def _kept(lake: Lake, span: Span, root: str) -> tuple[str, list[list[str]]] | None:
+    """The date and the keys. A list that is damaged, empty or of another mirror is simply made again."""
+    if not records.is_whole_list(data := lake.read(_key(span)) or b""):
+        return None
+    heading, *keys = records.decode_list(data)
+    return (heading["date"], keys) if keys and heading["root"] == root else None

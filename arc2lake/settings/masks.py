@@ -1,0 +1,117 @@
+"""The signals and cadences that a user keeps out of the fits."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from arc2lake.arguments import EARLIEST_BJD, catalogs_of, is_date, one_time, whole
+from arc2lake.errors import UsageError
+from arc2lake.missions import KEPLER, Mission, mission_called
+
+BY_POSITION = -1  # the target of an ephemeris whose star is known only by its place
+MATCH_DEGREES = 4 / 3600  # one of Kepler's pixels
+
+
+class Placed(Protocol):
+    @property
+    def target(self) -> int: ...
+    @property
+    def ra(self) -> float: ...
+    @property
+    def dec(self) -> float: ...
+
+
+def is_at(star: Placed, position: tuple[float, ...]) -> bool:
+    ra, dec = position
+    return math.hypot((star.ra - ra) * math.cos(math.radians(dec)), star.dec - dec) < MATCH_DEGREES
+
+
+def _catalog(target: Any, stated: str) -> str:
+    named = {mission_called(word).catalog for word in (*catalogs_of(target), stated) if word}
+    if len(named) > 1:
+        raise UsageError(f"the target {target} cannot be in both the KIC and the TIC")
+    return named.pop() if named else ""
+
+
+@dataclass(frozen=True, order=True)
+class Ephemeris:
+    """A periodic signal to protect. `period` and `duration` are days or Quantities.
+
+    `target` is a number, or text such as "TIC 38846515". 0 means every star, and −1 the stars within 4 arcseconds of
+    `position`, (ra, dec) in degrees. `epoch` is a full BJD, a Time, or on the star's own clock: BKJD or BTJD.
+
+    `catalog` ("KIC" or "TIC") and `clock` ("BKJD" or "BTJD") say whose `target` and `epoch` are. They are filled in
+    where the arguments show it. Left empty, they follow the light curve.
+    """
+
+    target: int
+    epoch: float
+    period: float
+    duration: float
+    position: tuple[float, ...] = field(default=(), repr=False)
+    catalog: str = field(default="", compare=False, repr=False, kw_only=True)
+    clock: str = field(default="", compare=False, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        is_plain = type(self.target) is int
+        target = self.target if is_plain else whole(self.target, "target")
+        catalog = (
+            self.catalog if is_plain and self.catalog in ("", "KIC", "TIC") else _catalog(self.target, self.catalog)
+        )
+        mission = mission_called(self.clock or catalog) if self.clock or catalog else KEPLER
+        epoch = one_time(self.epoch, "epoch", mission)
+        period, duration = one_time(self.period, "period"), one_time(self.duration, "duration")
+        clock = mission.time_name if self.clock or epoch > EARLIEST_BJD or is_date(self.epoch) else ""
+        if epoch > EARLIEST_BJD:
+            epoch -= mission.time_zero
+        vars(self).update(target=target, epoch=epoch, period=period, duration=duration, position=tuple(self.position))
+        vars(self).update(catalog=catalog, clock=clock)
+        # Reduced Julian dates (about 55,000) could be MJD or BJD − 2,400,000, half a day apart.
+        if not abs(epoch) < 20_000:
+            raise UsageError(f"epoch {epoch} is neither BKJD (BJD − 2454833), BTJD (BJD − 2457000) nor a full BJD")
+        if not (0 < period < math.inf and duration > 0):
+            raise UsageError(f"period {period} and duration {duration} must both be positive")
+        if duration >= period / 2:
+            raise UsageError(f"a duration of {duration:.4g} days is half the {period}-day period or more")
+        if len(self.position) != (2 if target == BY_POSITION else 0):
+            raise UsageError("an ephemeris has a position, (ra, dec), if and only if its target is −1")
+
+    def for_mission(self, mission: Mission) -> "Ephemeris":
+        """The same, as a plain number and a time on the mission's clock."""
+        if not self.catalog and not self.clock:
+            return self
+        shift = mission_called(self.clock).time_zero - mission.time_zero if self.clock else 0.0
+        return Ephemeris(self.target, self.epoch + shift, self.period, self.duration, self.position)
+
+
+class Ephemerides(list[Ephemeris]):
+    """A table's ephemerides. `skipped` has the target, position and place of each row that could not be used."""
+
+    def __init__(self, ephemerides: Iterable[Ephemeris] = ()) -> None:
+        super().__init__(ephemerides)
+        self.skipped: list[tuple[int, tuple[float, ...], str]] = []
+
+    def __add__(self, other: Any) -> Any:
+        both = Ephemerides([*self, *other])
+        both.skipped = self.skipped + getattr(other, "skipped", [])
+        return both
+
+
+@dataclass(frozen=True, order=True)
+class CadenceRange:
+    """Cadence numbers `first` to `last`, both included, to keep out of the fits. A `target` of 0 means every star."""
+
+    first: int
+    last: int
+    target: int = 0
+    catalog: str = field(default="", compare=False, repr=False, kw_only=True)  # as for an Ephemeris
+
+    def __post_init__(self) -> None:
+        vars(self).update(catalog=_catalog(self.target, self.catalog))
+        vars(self).update({name: whole(getattr(self, name), name) for name in ("first", "last", "target")})
+        if self.first > self.last:
+            raise UsageError(f"the cadence range {self.first}-{self.last} ends before it starts")
+
+    def for_mission(self, mission: Mission) -> "CadenceRange":
+        return CadenceRange(self.first, self.last, self.target)
