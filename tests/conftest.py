@@ -9,11 +9,13 @@ from distributed import Client, LocalCluster
 
 import arc2lake
 from arc2lake.cli.main import main
-from tests.helpers import QUARTER, REAL_DATA, ROOT
+from tests.helpers import QUARTER, REAL_DATA, REAL_TESS_DATA, ROOT
 from tests.servers import S3Server
 
 # Set before any worker starts. No test may reach the user's AWS account, or ask a metadata address for one.
-for name in [name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")]:
+for name in [
+    name for name in os.environ if name.startswith(("AWS_", "ARC2LAKE_MAST")) or name.lower().endswith("_proxy")
+]:
     del os.environ[name]
 os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
@@ -115,6 +117,26 @@ def kepler():
     if not REAL_DATA.is_dir():
         pytest.skip("the real Kepler data are not in ../shared/kepler or $ARC2LAKE_KEPLER_DATA")
     return REAL_DATA
+
+
+@pytest.fixture(scope="session")
+def tess():
+    if not REAL_TESS_DATA.is_dir():
+        pytest.skip("the real TESS data are not in ../shared/tess or $ARC2LAKE_TESS_DATA")
+    return REAL_TESS_DATA
+
+
+@pytest.fixture(scope="session")
+def sector(tmp_path_factory):
+    """A folder of 24 light curves of sector 27 at 600 s, on two CCDs, with their CBV files. Not to be changed."""
+    folder = tmp_path_factory.mktemp("sector")
+    arc2lake.simulate(folder, stars=24, sector=27, exptime=600, channels=(3, 14), seed=1, dropouts=0.3)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def curves(sector):
+    return sorted(sector.glob("*_lc.fits"))
 
 
 @pytest.fixture(scope="session")

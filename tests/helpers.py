@@ -6,30 +6,36 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import xarray as xr
 from astropy.io import fits
 
+from arc2lake.bridge.stars import star_of
 from arc2lake.missions import KEPLER, kepler
 from arc2lake.science.star import Star
-from arc2lake.simulator.detectors import make_detector
+from arc2lake.simulator.detectors import make_ccd, make_detector
 from arc2lake.simulator.sky import Shares, make_sun
 
 ROOT = Path(__file__).parent.parent
 REAL_DATA = Path(os.environ.get("ARC2LAKE_KEPLER_DATA", ROOT.parent / "shared" / "kepler"))
+REAL_TESS_DATA = Path(os.environ.get("ARC2LAKE_TESS_DATA", ROOT.parent / "shared" / "tess"))
+SECTOR = "s0027-600s"
 QUARTER = 1  # a short one, with a gap-free run of 1,639 cadences
 COMMAND = [sys.executable, "-m", "arc2lake"]
 
 
 def group(lake, name="arc2", quarter=QUARTER, **options):
-    return xr.open_zarr(str(lake), group=f"q{quarter:02d}/{name}", chunks=None, **options).load()
+    """`quarter` may also be the name of a sector's node."""
+    node = quarter if isinstance(quarter, str) else f"q{quarter:02d}"
+    return xr.open_zarr(str(lake), group=f"{node}/{name}", chunks=None, **options).load()
 
 
-def assert_same_lake(one, other, names=("raw", "cbv", "arc2"), **options):
+def assert_same_lake(one, other, names=("raw", "cbv", "arc2"), node=QUARTER, **options):
     """Every array, bit for bit. `options` are for opening `one`."""
     for name in names:
-        ours, theirs = group(one, name, **options), group(other, name)
+        ours, theirs = group(one, name, node, **options), group(other, name, node)
         if "target" in ours.dims:
             ours, theirs = ours.sortby("target"), theirs.sortby("target")
         assert ours.attrs["complete"] and set(ours.variables) == set(theirs.variables)
@@ -81,4 +87,17 @@ def suns(count, seed, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0, quar
         pairs.append(
             (sun, Star(target, first, kepler.CADENCE_DAYS, KEPLER.upsets, *arrays, sun.crowdsap, sun.flfrcsap, traits))
         )
+    return detector, pairs
+
+
+def tess_suns(count, seed, exptime=120, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0):
+    """The same for a CCD of TESS."""
+    rng = np.random.default_rng(seed)
+    detector, pairs = make_ccd(1, exptime, rng), []
+    for target in range(1, count + 1):
+        sun = make_sun(detector, Shares(rotation, transits, flares, dropouts), rng)
+        header = SimpleNamespace(**vars(sun), target=target, ra=sun.position[0], dec=sun.position[1])
+        arrays = {"time": detector.time, "sap_flux": sun.sap_flux, "pdcsap_flux": sun.ideal_flux}
+        arrays |= {"sap_flux_err": np.full(detector.time.size, sun.error), "quality": detector.quality}
+        pairs.append((sun, star_of(detector.span, header, arrays)))
     return detector, pairs

@@ -19,7 +19,7 @@ from arc2lake.errors import BadFile
 from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concurrently, retrying
 
 # One request fetches a light curve of Kepler (0.5 MB), or of TESS at 120 s (2 MB). A CBV file has up to 40 MB.
-FIRST_READ_BYTES = 4 * 2**20
+FIRST_READ_BYTES = 2_200_000
 MOST_FILE_BYTES = 128 * 2**20
 MOST_NESTING = 3
 _ZIP_MAGIC = b"PK\x03\x04"

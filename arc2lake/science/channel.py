@@ -67,7 +67,7 @@ def learn_prior(method: Method, stars: Iterable[Star], vectors: Floats) -> ensem
     except np.linalg.LinAlgError:
         return None
     if telescope.usual_trend:
-        prior = ensemble.steadied(prior, len(curves), ensemble.broad(vectors, telescope.usual_trend))
+        prior = ensemble.steadied(prior, len(curves), ensemble.broad(np.nanstd(vectors, axis=1), telescope.usual_trend))
     return prior if np.isfinite(prior.covariance).all() else None
 
 

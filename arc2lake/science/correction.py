@@ -157,13 +157,13 @@ class Method:
         result.flux_err = errors / star.flfrcsap
         return Status.OK
 
-    def _prior(self, star: Star, channel: Channel) -> tuple[ensemble.Prior | None, PriorUsed]:
+    def _prior(self, star: Star, channel: Channel, design: detrend.Design) -> tuple[ensemble.Prior | None, PriorUsed]:
         if channel.prior is not None:
             return channel.prior, PriorUsed.ENSEMBLE
         if self.settings.prior == "paper":
             return None, PriorUsed.PAPER
         if star.telescope.usual_trend:
-            return ensemble.broad(channel.vectors, star.telescope.usual_trend), PriorUsed.BROAD
+            return ensemble.broad(design.spreads, star.telescope.usual_trend), PriorUsed.BROAD
         return None, PriorUsed.PAPER_AS_FALLBACK
 
     def _fit(
@@ -172,7 +172,7 @@ class Method:
         """Fit every K and choose one. Returns the median flux, the shift that restores it, and the covariance."""
         flux, most = take(result.jump_flux, fitted), len(design.vectors)
         level, scatter = level_and_scatter(fitted, flux)
-        prior, used = self._prior(star, channel)
+        prior, used = self._prior(star, channel, design)
         if prior is None:
             fits = detrend.fit_alone(design, flux)
         else:

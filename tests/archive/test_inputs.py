@@ -93,7 +93,7 @@ def test_trimmed_rows_are_joined_on_cadence_number(files, tmp_path):
     [
         (cards(OBSMODE="short cadence"), "short cadence"),
         (cards(CAMPAIGN=4), "K2"),
-        (cards(TELESCOP="TESS"), "TESS"),
+        (cards(TELESCOP="TESS", ORIGIN="MIT/QLP"), "QLP light curve (its flux is normalised, and has no errors)"),
         (cards(TELESCOP="HST"), "other FITS file"),
         (lambda units: units[1].header.update(EXTNAME="TARGETTABLES"), "pixel file"),
         (with_columns(lambda columns: columns[:2]), "light curve with no SAP column"),
@@ -113,7 +113,7 @@ def test_other_products_are_skipped_by_kind(files, tmp_path, change, kind):
         (cards(KEPLERID=None, OBJECT="Vega"), "names no star"),
         (with_rows([0, 1, 1]), "cadence 1106 appears twice"),
         (with_rows(slice(0)), "no rows"),
-        (with_rows(np.zeros(100_001, int)), "beyond the limit of 100,000"),
+        (with_rows(np.zeros(500_001, int)), "beyond the limit of 500,000"),
         (with_columns(lambda columns: columns[1:]), "no TIME column"),
     ],
 )
@@ -174,7 +174,7 @@ def test_fuzzed_files_read_as_astropy_reads_them_or_are_refused(files):
         for name, column in KEPLER.columns.items():
             if column in table and (name != "time" or zero == [2454833, 0]):
                 np.testing.assert_array_equal(curve.arrays[name][table["CADENCENO"] - 1105], table[column])
-        for ours, theirs in zip((curve.target, curve.kepmag, curve.crowdsap), numbers, strict=True):
+        for ours, theirs in zip((curve.target, curve.mag, curve.crowdsap), numbers, strict=True):
             assert theirs is None or ours == float(theirs)
     assert accepted > 300
 

@@ -124,7 +124,7 @@ def test_planets_are_matched_by_position_and_misses_are_told(own_lake, lake, sav
     done = cli("correct", own_lake, "--name", "m", "--ephemerides", table, "--exclude-cadences", "123-125")
     changed = (group(lake)["weights"] != group(own_lake, "m")["weights"]).any("vector")
     assert done.exit_code == 0 and np.flatnonzero(changed).tolist() == [3]
-    assert "row of the table was skipped: KIC 900000005" in done.stdout and "rows skipped: 1. line 3" in done.stderr
+    assert "row of the table was skipped: KIC 900000005" in done.stdout and "rows skipped: 2. line 3" in done.stderr
     assert "no cadence of a corrected star: 2 (the 400-day period of KIC 900000006, cadences 123-125)" in done.stdout
     assert (
         cli("correct", own_lake, "--name", "m", "--ephemerides", table, "--exclude-cadences", "123-125").exit_code == 0

@@ -8,14 +8,19 @@ import pytest
 import arc2lake
 from arc2lake import Arc2LakeError, Settings
 from arc2lake.codes import PriorUsed, Status
+from arc2lake.missions import KEPLER
 from arc2lake.missions.kepler import CADENCE_DAYS
 from arc2lake.pipeline.correct.channels import MOST_LEARNED_FROM
 from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
 from arc2lake.science.correction import Method
+from arc2lake.science.numerics.bins import Bins
+from arc2lake.science.star import per_hour
 from tests.helpers import assert_same_lake, group, suns
 
 METHOD = Method(Settings(jumps=False))
 BOTH = Settings(prior="ensemble", derive_cbvs=True)
+
+BINS = Bins.of(0, KEPLER.spans[9].reach.size, per_hour(CADENCE_DAYS))
 
 
 def error(sun, star, channel):
@@ -24,7 +29,7 @@ def error(sun, star, channel):
 
 def test_the_prior_halves_the_error_of_rotating_stars_and_spares_quiet_ones():
     detector, pairs = suns(2000, 0, rotation=0.4)
-    alone = channel_from(detector.vectors, 8, CADENCE_DAYS)
+    alone = channel_from(detector.vectors, 8, BINS)
     learned = alone._replace(prior=learn_prior(METHOD, [star for _, star in pairs[:MOST_LEARNED_FROM]], alone.vectors))
     errors = np.array([[error(*pair, channel) for channel in (alone, learned)] for pair in pairs])
     rotates = np.array([np.isfinite(sun.rotation_period) for sun, _ in pairs])
@@ -36,7 +41,7 @@ def test_the_prior_halves_the_error_of_rotating_stars_and_spares_quiet_ones():
 
 def test_stars_that_the_fit_harms_disagree_with_pdc():
     detector, pairs = suns(300, 3, rotation=0.5)
-    channel = channel_from(detector.vectors, 8, CADENCE_DAYS)
+    channel = channel_from(detector.vectors, 8, BINS)
     disagreement = np.array([METHOD.correct(star, channel).pdc_disagreement for _, star in pairs])
     errors = np.array([error(sun, star, channel) for sun, star in pairs])
     is_harmed = errors > [sun.systematics.std() for sun, _ in pairs]
@@ -57,7 +62,7 @@ def test_the_report_points_to_the_prior_where_it_helps(folder, new, on, tmp_path
 
 def test_a_quiet_star_unlike_its_channel_is_still_corrected():
     detector, pairs = suns(100, 1)
-    alone = channel_from(detector.vectors, 8, CADENCE_DAYS)
+    alone = channel_from(detector.vectors, 8, BINS)
     learned = alone._replace(prior=learn_prior(METHOD, [star for _, star in pairs], alone.vectors))
     sun, star = pairs[0]
     odd = star._replace(flux=star.flux + 0.03 * sun.level * (detector.trends[1] - detector.trends[0]))
@@ -67,7 +72,7 @@ def test_a_quiet_star_unlike_its_channel_is_still_corrected():
 @pytest.mark.parametrize("use_prior", [False, True])
 def test_weight_uncertainties_match_the_scatter_over_noise(use_prior):
     detector, pairs = suns(60, 2)
-    channel, rng = channel_from(detector.trends, 3, CADENCE_DAYS), np.random.default_rng(0)
+    channel, rng = channel_from(detector.trends, 3, BINS), np.random.default_rng(0)
     if use_prior:
         channel = channel._replace(prior=learn_prior(METHOD, [star for _, star in pairs], channel.vectors))
     sun, star = pairs[0]
@@ -94,8 +99,7 @@ def test_derived_vectors_do_as_well_and_hold_no_stars_own_signal():
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(len(vectors)), atol=1e-9)
     method, quiet = Method(Settings()), [star for sun, star in pairs[1:] if not sun.signal.any()]
     ours, theirs = (
-        [method.correct(star, channel_from(basis, 8, CADENCE_DAYS)) for star in quiet]
-        for basis in (vectors, detector.vectors)
+        [method.correct(star, channel_from(basis, 8, BINS)) for star in quiet] for basis in (vectors, detector.vectors)
     )
     for metric in ("range", "cdpp"):
         assert (

@@ -297,7 +297,7 @@ def test_sketches_give_the_correlation_of_slow_signals(rng):
 
 
 def test_ensemble_noise_precision_is_the_dense_inverse_with_a_free_level(rng):
-    index, waves = gappy(rng, ensemble.BINS), ensemble._waves()
+    index, waves = gappy(rng, 80), ensemble._waves(80)
     power = rng.random(len(waves)) ** 8
     covariance = (power @ waves)[np.abs(index[:, None] - index)] + 0.1 * np.eye(index.size)
     assert_allclose(ensemble.noise_precision(index, 0.1, power, waves), np.linalg.inv(covariance + 1e6), atol=1e-5)
@@ -305,7 +305,7 @@ def test_ensemble_noise_precision_is_the_dense_inverse_with_a_free_level(rng):
 
 def test_unshrunk_weights_are_least_squares_with_a_free_level(rng):
     vectors, flux = rng.normal(size=(8, 70)).cumsum(axis=1), rng.normal(size=70)
-    weights, variance = ensemble._least_squares(ensemble.Binned(np.arange(70), flux - flux.mean(), vectors, 0.0))
+    weights, variance = ensemble._least_squares(ensemble.Binned(np.arange(70), flux - flux.mean(), vectors, 0.0, 80))
     direct, squares, *_ = np.linalg.lstsq(np.vstack([vectors, np.ones(70)]).T, flux)
     assert_allclose(weights, direct[:8], atol=1e-7)
     assert variance == pytest.approx(squares[0] / 70)

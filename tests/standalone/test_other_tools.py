@@ -45,7 +45,7 @@ def test_a_lightkurve_light_curve_and_its_cbvs(files, cbv, lake):
         for changed in (curve[:200].bin(time_bin_size=0.1), curve.fold(3.0)):
             with pytest.raises(Arc2LakeError, match=r"minutes apart|in order"):
                 arc2lake.correct_light_curve(changed)
-        with pytest.raises(Arc2LakeError, match="not of channel 5"):
+        with pytest.raises(Arc2LakeError, match="not of module 3"):
             arc2lake.correct_light_curve(curve, others)
 
 

@@ -178,7 +178,8 @@ def finished(wanted: list[Group], *, allow_unfinished: bool = False) -> list[Gro
         raise Arc2LakeError(
             f"{listing(unfinished, 18)} of {lake.root} is unfinished or out of date. Run its command again."
         )
-    if not allow_unfinished and len({method_of(group.attributes()) for group in groups}) > 1:
+    methods = {(group.span.mission, method_of(group.attributes())) for group in groups}
+    if not allow_unfinished and len(methods) > len(dict(methods)):
         raise Arc2LakeError(
             f"the run {name!r} of {lake.root} is only partly computed with a newer method. Run its command again."
         )

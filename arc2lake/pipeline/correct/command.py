@@ -19,7 +19,7 @@ from arc2lake.lake.groups import CBV, RAW, Group
 from arc2lake.lake.ledger import catalog, runs
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
-from arc2lake.missions import Span
+from arc2lake.missions import MISSIONS, Span
 from arc2lake.pipeline import misses
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import channels, gathering
@@ -89,51 +89,63 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
             summary.notes += misses.of_targets(
                 job.selection, targets, "none of the selected quarters, sectors and channels"
             )
-        older = _made_by_older_methods(lake, job, work)
-        if older and (plans := _standing(work, held, older)):
-            for plan in plans:
-                _tell(plan, 0, summary)
-            summary.notes.append(
-                f"The run {job.name!r} is kept as an earlier method made it. A newer method exists "
-                f"(version {METHOD_VERSION}): to use it, give another --name, or --overwrite."
-            )
-            return
-        for span in sorted(older.keys() - work.keys()):
-            work[span] = Job.of_record(job.name, older[span])
-            held[span] = held.get(span) or leases.enter_context(writing(Group(lake, span, job.name)))
-        for span in (span for span, own in work.items() if own.overwrite):
-            runs.discard(held[span])  # all before any is made again, so that no reader finds old beside new
-        for span, own in work.items():
-            plan = Plan.make(held[span], own)
-            _tell(plan, 0 if plan.is_done() else _carry_out(plan, cluster, summary), summary)
-            if span in older:
-                summary.notes.append(
-                    f"{plan.group} was computed again whole, with method {METHOD_VERSION}: the run had work to do, "
-                    "and must not mix two methods."
-                )
+        for mission in MISSIONS:
+            if theirs := {span: own for span, own in work.items() if span.mission is mission}:
+                _correct_mission(theirs, held, leases, cluster, summary)
     lake.consolidate()
     lake.remove(left_over)
 
 
-def _made_by_older_methods(lake: Lake, job: Job, asked: Collection[Span]) -> dict[Span, runs.Run]:
+def _correct_mission(
+    work: dict[Span, Job], held: dict[Span, Group], leases: ExitStack, cluster: Cluster, summary: Summary
+) -> None:
+    """A mission's spans are read together, so they must all come from one method."""
+    first, job = held[min(work)], work[min(work)]
+    kin = [
+        Group(Lake(first.lake.root), span, job.name)
+        for span in first.lake.spans()
+        if span.mission is first.span.mission
+    ]
+    older = _made_by_older_methods(kin, work)
+    if older and (plans := _standing(kin, work, older)):
+        for plan in plans:
+            _tell(plan, 0, summary)
+        summary.notes.append(
+            f"The run {job.name!r} is kept as an earlier method made it. A newer method exists "
+            f"(version {METHOD_VERSION}): to use it, give another --name, or --overwrite."
+        )
+        return
+    for group in (group for group in kin if group.span in older and group.span not in work):
+        work[group.span] = Job.of_record(job.name, older[group.span])
+        held[group.span] = held.get(group.span) or leases.enter_context(writing(group))
+    for span in (span for span, own in work.items() if own.overwrite):
+        runs.discard(held[span])  # all before any is made again, so that no reader finds old beside new
+    for span, own in work.items():
+        plan = Plan.make(held[span], own)
+        _tell(plan, 0 if plan.is_done() else _carry_out(plan, cluster, summary), summary)
+        if span in older:
+            summary.notes.append(
+                f"{plan.group} was computed again whole, with method {METHOD_VERSION}: the run had work to do, "
+                "and must not mix two methods."
+            )
+
+
+def _made_by_older_methods(groups: list[Group], work: dict[Span, Job]) -> dict[Span, runs.Run]:
     """The spans of the run that an older method made, but for those that are about to be overwritten."""
     records = {}
-    for group in (Group(lake, span, job.name) for span in lake.spans()):
-        if group.span in asked:
-            records[group.span] = None if job.overwrite else runs.load(group)
+    for group in groups:
+        if group.span in work:
+            records[group.span] = None if work[group.span].overwrite else runs.load(group)
         elif "settings" in (attributes := group.attributes()) and runs.method_of(attributes) < METHOD_VERSION:
             records[group.span] = runs.load(group)
     return {span: run for span, run in records.items() if run and run.method_version < METHOD_VERSION}
 
 
-def _standing(work: dict[Span, Job], held: dict[Span, Group], older: dict[Span, runs.Run]) -> list[Plan]:
+def _standing(groups: list[Group], work: dict[Span, Job], older: dict[Span, runs.Run]) -> list[Plan]:
     """The plans of a run that is all of an older method, if they hold nothing to do."""
-    first = held[min(work)]
-    lake = first.lake
-    others = [Group(lake, span, first.name) for span in lake.spans() if span not in older]
-    if any(group.span in work or group.exists() for group in others):
+    if any(group.span in work or group.exists() for group in groups if group.span not in older):
         return []
-    plans = [Plan.make(held[span], job, older[span].method_version) for span, job in work.items()]
+    plans = [Plan.make(one, work[one.span], older[one.span].method_version) for one in groups if one.span in work]
     return plans if all(plan.is_done() for plan in plans) else []
 
 

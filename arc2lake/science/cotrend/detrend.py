@@ -47,6 +47,11 @@ class Design(NamedTuple):
         packed = columns(vectors, cadence)
         return cls(packed, *gram_and_sums(packed))
 
+    @property
+    def spreads(self) -> Floats:
+        size = self.vectors.shape[1]
+        return np.sqrt(self.gram.diagonal() / size - (self.sums / size) ** 2)
+
 
 @kernel
 def _pull(vectors: Floats, flux: Floats) -> tuple[Floats, float]:

@@ -215,10 +215,13 @@ def posterior(star: Binned, traits: Floats, prior: Prior) -> tuple[Floats, Float
     return _infer(star, _least_squares(star)[1], prior.mean(traits), precision, _waves(star.all_bins))[:2]
 
 
-def broad(vectors: Floats, usual_trend: float) -> Prior:
-    """What is known without other stars: vector k moves the flux by about `usual_trend` / k, either way."""
-    widths = usual_trend / np.arange(1, len(vectors) + 1) / np.nanstd(vectors, axis=1)
-    return Prior(np.zeros(3), np.ones(3), np.zeros((1, len(vectors))), np.diag(widths**2))
+def broad(spreads: Floats, usual_trend: float) -> Prior:
+    """What is known without other stars: vector k moves the flux by about `usual_trend` / k, either way.
+
+    `spreads` (M,) are the vectors' standard deviations.
+    """
+    widths = usual_trend / np.arange(1, spreads.size + 1) / spreads
+    return Prior(np.zeros(3), np.ones(3), np.zeros((1, spreads.size)), np.diag(widths**2))
 
 
 def steadied(learned: Prior, stars: int, broad: Prior) -> Prior:

@@ -18,10 +18,14 @@ from arc2lake.science.numerics.bins import Bins
 
 CONTEXT_BINS = 3  # on each side
 BASELINE_TERMS = (2, 4, 7, 11)  # of a polynomial; the last follows a pulsation of two hours
-RAMP_BINS = (0.25, 0.5, 1.0, 2.0)
+RAMP_BINS = (0.5, 1.0, 2.0)
 # By how much χ² a step may lose to a ramp, and by how much it must win to be called sudden.
-RAMP_MARGIN, SUDDEN_MARGIN = 8.0, 3.0
+RAMP_MARGIN, SUDDEN_MARGIN = 8.0, 4.0
 UPSET_BINS = 0.5  # how far from its flags an upset may move the flux
+# While the pointing is poor, the mission drops many single cadences: over this share of those in three hours.
+RAGGED_BINS, RAGGED_SHARE = 6, 0.2
+# A step that is not seen to be sudden, and that mostly fades, must be this strong: a faint transit looks the same.
+FADING_SIGNIFICANCE = 10.0
 LIKE_HEIGHTS = (0.6, 1.7)
 
 
@@ -63,11 +67,21 @@ class _Cadences(NamedTuple):
             event = event._replace(verdict=Verdict.CORRECTED)
         if event.corrected and self._is_at_upset(edge):
             return event._replace(verdict=Verdict.SHARED)
-        return event._replace(verdict=Verdict.GRADUAL) if event.corrected and edge.lead < -RAMP_MARGIN else event
+        is_doubtful = abs(event.shape.fading) > abs(event.shape.lasting) and event.significance < FADING_SIGNIFICANCE
+        if event.corrected and edge.lead < (SUDDEN_MARGIN if is_doubtful else -RAMP_MARGIN):
+            return event._replace(verdict=Verdict.GRADUAL)
+        return event
 
     def _is_at_upset(self, edge: _Edge) -> bool:
         (first, last), reach = hole_around(self.usable, edge.at), round(UPSET_BINS * self.bins.width)
-        return bool(self.shared[max(0, first - reach) : last + reach + 1].any())
+        far = RAGGED_BINS * self.bins.width
+        is_ragged = (
+            min(
+                self.usable[max(0, edge.at - far) : edge.at + 1].mean(), self.usable[edge.at - 1 : edge.at + far].mean()
+            )
+            < 1 - RAGGED_SHARE
+        )
+        return bool(is_ragged or self.shared[max(0, first - reach) : last + reach + 1].any())
 
     def _has_twin(self, coarse: Event, edge: _Edge) -> bool:
         """An eclipse that begins at once ends at once. The rise when the pointing settles is no such end."""
@@ -77,7 +91,7 @@ class _Cadences(NamedTuple):
             for at in {other.at, other.shape.start, other.shape.egress or other.at}:
                 twin = self._edge(at, at, -edge.height)
                 is_alike = LIKE_HEIGHTS[0] < -twin.height / edge.height < LIKE_HEIGHTS[1]
-                if is_alike and twin.lead > -RAMP_MARGIN:
+                if is_alike and twin.lead > -RAMP_MARGIN and not self._is_at_upset(twin):
                     return True
         return False
 
