@@ -9,7 +9,7 @@ import click
 import arc2lake
 from arc2lake.cli import options
 from arc2lake.cli.conduct import CONTEXT, Command, finish
-from arc2lake.errors import UsageError
+from arc2lake.errors import Arc2LakeError, UsageError
 
 lake_argument = options.together(click.argument("lake"), options.lake_options)
 
@@ -85,6 +85,18 @@ def correct(cbv: str | None, **flags: Any) -> None:
     arguments = {"settings": settings, "select": options.selection(flags), **options.storage(flags)}
     with options.compute(flags) as compute:
         finish(arc2lake.correct(**arguments, **compute, **flags))
+
+
+@main.command("compile")
+def compile_kernels() -> None:
+    """Compile the kernels now, so that no run has to."""
+    from arc2lake.science import rehearsal
+    from arc2lake.science.numerics.kernel_cache import writable_folder
+
+    if not (folder := writable_folder()):
+        raise Arc2LakeError("no folder for compiled kernels can be written. Set NUMBA_CACHE_DIR to one that can.")
+    rehearsal.everything()
+    click.echo(folder)
 
 
 @main.command()

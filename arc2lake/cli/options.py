@@ -175,7 +175,7 @@ def compute(flags: Flags) -> Iterator[Flags]:
     if address is None and file is None:
         yield arguments
         return
-    from arc2lake.pipeline.cluster import connect
+    from arc2lake.pipeline.dispatch import connect
 
     with connect(address, file) as client:
         yield arguments | {"client": client}

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from distributed import Client
 
 from arc2lake.arguments import instance, whole
 from arc2lake.bridge import stars
@@ -29,6 +28,7 @@ from arc2lake.storage import Options, PathLike
 
 if TYPE_CHECKING:
     import xarray as xr
+    from distributed import Client
 
 TRIALS_PER_TASK = 50
 
@@ -61,7 +61,7 @@ def inject(
     label: str = "custom",
     name: str = DEFAULT_NAME,
     select: Selection | None = None,
-    client: Client | None = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     progress: bool = True,
     storage_options: Options | None = None,

@@ -1,8 +1,6 @@
 """Start the cluster of a command that was given none."""
 
 import logging
-import multiprocessing
-import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -27,12 +25,6 @@ LOCAL_CONFIG = {
     "distributed.admin.system-monitor.gil.enabled": False,
     **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in WORKER_ENVIRONMENT.items()},
 }
-
-
-def stop_if_script_is_being_imported() -> None:
-    """A new worker imports the user's script. One with no main guard would start its job again there."""
-    if getattr(multiprocessing.current_process(), "_inheriting", False):
-        os._exit(1)  # in silence: the script's own process says why
 
 
 def start(workers: int, owner: ExitStack) -> tuple[LocalCluster, Client]:

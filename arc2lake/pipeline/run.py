@@ -2,8 +2,7 @@
 
 import tempfile
 from dataclasses import replace
-
-from distributed import Client
+from typing import TYPE_CHECKING
 
 from arc2lake.arguments import instance
 from arc2lake.errors import Arc2LakeError
@@ -20,6 +19,9 @@ from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import Summary
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def run(
     sources: Paths,
@@ -30,7 +32,7 @@ def run(
     settings: Settings | None = None,
     select: Selection | None = None,
     overwrite: bool = False,
-    client: Client | None = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     progress: bool = True,
     storage_options: Options | None = None,
@@ -45,6 +47,7 @@ def run(
         sources, cbv, job.selection, source_options or {}, shard_size, relist, fetch_cbvs, is_for_one_run=True
     )
     with Cluster(client, workers, progress) as cluster:
+        cluster.start_compiling()
         opened, summary, spans, given, named = ingest_on(cluster, request, lake, storage_options)
         try:
             if fetch_cbvs:
@@ -61,7 +64,7 @@ def demo(
     lake: PathLike = "demo.zarr",
     *,
     mission: str = "Kepler",
-    client: Client | None = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     progress: bool = True,
 ) -> Summary:

@@ -91,7 +91,9 @@ class Method:
             flux, errors, pdc, time = (
                 one.astype(float) for one in (star.flux, star.flux_err, star.pdc_flux, star.time)
             )
-        _blank_missing(flux, errors, pdc, star.quality, star.telescope.voids & int(self.settings.quality_mask))
+        _blank_missing(
+            flux, errors, pdc, star.quality.astype("int32"), star.telescope.voids & int(self.settings.quality_mask)
+        )
         crowdsap, flfrcsap = (value if value > 0 else 1.0 for value in (star.crowdsap, star.flfrcsap))
         return star._replace(flux=flux, flux_err=errors, pdc_flux=pdc, time=time, crowdsap=crowdsap, flfrcsap=flfrcsap)
 

@@ -13,33 +13,32 @@ BLOCK_HOURS = 6.5
 SHORTEST_BLOCK_HOURS = 4
 
 
-@kernel
 def level_and_range(flux: Floats) -> tuple[float, float]:
     """The median, and the span from the 5th to the 95th percentile."""
     size = flux.size
-    ranked = order_statistics(flux, np.array((int(0.05 * size), (size - 1) // 2, size // 2, int(0.95 * size))))
+    ranked = order_statistics(flux, np.array((int(0.05 * size), (size - 1) // 2, size // 2, int(0.95 * size)))).tolist()
     return 0.5 * (ranked[1] + ranked[2]), ranked[3] - ranked[0]
 
 
-@kernel
 def scatter(cadence: Ints, flux: Floats) -> float:
     """1.48 × the median |first difference| over adjacent cadences."""
+    return MAD_TO_SIGMA * median_of_largest(*_changes(cadence, flux))
+
+
+@kernel
+def _changes(cadence: Ints, flux: Floats) -> tuple[Floats, int]:
+    """|first differences|, with 0 across each gap; and how many are not across one."""
     next_cadence, next_flux = cadence[1:], flux[1:]
     changes, gaps = np.empty(next_flux.size), 0
     for i in range(changes.size):
         is_gap = next_cadence[i] - cadence[i] != 1
         changes[i], gaps = 0.0 if is_gap else abs(next_flux[i] - flux[i]), gaps + is_gap
-    return MAD_TO_SIGMA * median_of_largest(changes, changes.size - gaps)
+    return changes, changes.size - gaps
 
 
-@kernel
 def level_range_scatter(cadence: Ints, curves: Floats) -> Floats:
     """The median, R and σ of each of `curves` (M, n), as (3, M)."""
-    found = np.empty((3, curves.shape[0]))
-    for m in range(curves.shape[0]):
-        found[0, m], found[1, m] = level_and_range(curves[m])
-        found[2, m] = scatter(cadence, curves[m])
-    return found
+    return np.array([(*level_and_range(curve), scatter(cadence, curve)) for curve in curves]).T
 
 
 def ppm_per_flux(level: float) -> float:
@@ -117,29 +116,25 @@ def _clipped(time: Floats, residuals: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _spread_of_block_means(time: Floats, residuals: Floats, per_hour: float) -> float:
-    steps, later = np.empty(max(0, time.size - 1)), time[1:]
-    for i in range(steps.size):
-        steps[i] = later[i] - time[i]
-    width = round(BLOCK_HOURS * per_hour) * median(steps)
+def _spread_of_block_means(time: Floats, residuals: Floats, width: float, fewest: int) -> float:
     blocks = start = 0
     means = squares = 0.0
     while start < time.size:
         stop, block = start + 1, residuals[start]
         while stop < time.size and time[np.uint64(stop)] - time[start] < width:
             stop, block = stop + 1, block + residuals[np.uint64(stop)]
-        if stop - start >= round(SHORTEST_BLOCK_HOURS * per_hour):
+        if stop - start >= fewest:
             mean = block / (stop - start)
             blocks, means, squares = blocks + 1, means + mean, squares + mean * mean
         start = stop
     return np.sqrt(max(0.0, squares / blocks - (means / blocks) ** 2)) if blocks > 1 else np.nan
 
 
-@kernel
 def cdpp(cadence: Ints, time: Floats, flux: Floats, weights: Floats, per_hour: float) -> float:
     """The 6.5-hour CDPP proxy. `weights` are the `smoothing_weights` of `cadence`."""
     times, kept = _clipped(time, smoothing_residuals(cadence, flux, weights, per_hour))
-    return _spread_of_block_means(times, kept, per_hour)
+    width = round(BLOCK_HOURS * per_hour) * median(times[1:] - times[:-1])
+    return _spread_of_block_means(times, kept, width, round(SHORTEST_BLOCK_HOURS * per_hour))
 
 
 @kernel

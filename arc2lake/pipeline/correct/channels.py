@@ -22,6 +22,7 @@ from arc2lake.settings import Settings
 
 # More stars than this improve neither the prior nor the vectors, and would cost memory.
 MOST_LEARNED_FROM = 500
+MOST_IN_LIGHT_WORK = 128  # channels and stars
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,8 @@ def prepare_all(run: Group, tasks: list[ChannelTask], cluster: Cluster) -> None:
     (run.location / stars.CHANNELS).make_folder()
     done = _prepared(run)
     waiting = [task for task in tasks if task.key not in done]
-    for _ in cluster.map(f"{run.span} channels", prepare, waiting, "channels", compiles=True):
+    is_light = len(waiting) + sum(len(task.sample) for task in waiting) <= MOST_IN_LIGHT_WORK
+    for _ in cluster.map(f"{run.span} channels", prepare, waiting, "channels", is_light=is_light):
         pass
 
 

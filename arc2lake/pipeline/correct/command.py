@@ -3,10 +3,9 @@
 from collections.abc import Collection
 from contextlib import ExitStack
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from distributed import Client
 
 from arc2lake.arguments import instance
 from arc2lake.bridge import results
@@ -32,6 +31,9 @@ from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import Summary
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def correct(
     lake: PathLike,
@@ -40,7 +42,7 @@ def correct(
     settings: Settings | None = None,
     select: Selection | None = None,
     overwrite: bool = False,
-    client: Client | None = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     progress: bool = True,
     storage_options: Options | None = None,
@@ -60,6 +62,7 @@ def correct(
     summary = Summary(str(opened.root))
     with Cluster(client, workers, progress) as cluster:
         cluster.check_reach([opened.root.url])
+        cluster.start_compiling()
         correct_on(cluster, job, opened, set(opened.spans()), summary)
     return summary
 
@@ -173,8 +176,7 @@ def compute(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collection[
     tasks = plan.tasks(damaged)
     label = f"{group.span} correct"
     computed = sum(
-        count
-        for _, count in cluster.map(label, correct_shard, tasks, "stars", lambda task: task.shard.stars, compiles=True)
+        count for _, count in cluster.map(label, correct_shard, tasks, "stars", lambda task: task.shard.stars)
     )
     values, vouched = gathering.gather(plan, cluster)
     channels.discard_others(group, plan.preparations)

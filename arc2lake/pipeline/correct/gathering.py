@@ -49,7 +49,7 @@ def _correlations(
     members = zip(np.split(order, starts), np.split(sketches, starts), strict=True)
     tasks = [Scoring(rows, corrected[rows], theirs) for rows, theirs in members if corrected[rows].sum() > 1]
     correlation, label = np.full(status.size, np.nan), f"{plan.group.span} scores"
-    for task, scored in cluster.map(label, score_channel, tasks, "channels"):
+    for task, scored in cluster.map(label, score_channel, tasks, "channels", is_light=True):
         correlation[task.rows[task.corrected]] = scored
     return correlation
 

@@ -5,9 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
-from typing import NamedTuple
-
-from distributed import Client
+from typing import TYPE_CHECKING, NamedTuple
 
 from arc2lake.archive import mast
 from arc2lake.archive.sources import Source, discover, distinct
@@ -26,6 +24,9 @@ from arc2lake.pipeline.ingest import cbvs, listings, raw, staging
 from arc2lake.settings import Selection
 from arc2lake.storage import Location, Options, PathLike, as_text
 from arc2lake.summary import Summary, counted, named
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Paths = PathLike | Iterable[PathLike]
 _USABLE = (Outcome.STAR, Outcome.DUPLICATE, Outcome.CBV)
@@ -63,7 +64,7 @@ def ingest(
     *,
     cbv: Paths | None = None,
     select: Selection | None = None,
-    client: Client | None = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     progress: bool = True,
     storage_options: Options | None = None,

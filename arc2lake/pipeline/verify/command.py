@@ -3,8 +3,7 @@
 import logging
 from collections import defaultdict
 from dataclasses import dataclass, field
-
-from distributed import Client
+from typing import TYPE_CHECKING
 
 from arc2lake.archive import mast
 from arc2lake.archive.products import LightCurve
@@ -21,6 +20,9 @@ from arc2lake.pipeline.ingest import staging
 from arc2lake.pipeline.verify.faults import Fault, find_faults
 from arc2lake.pipeline.verify.repair import repair as repair_lake
 from arc2lake.storage import Location, Options, PathLike
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 log = logging.getLogger("arc2lake")
 ADVICE = "`arc2lake verify --repair` rebuilds what it can. For an unfinished group, run its command again."
@@ -41,7 +43,7 @@ def verify(
     *,
     sources: bool = False,
     repair: bool = False,
-    client: Client | None = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     progress: bool = True,
     storage_options: Options | None = None,

@@ -139,20 +139,12 @@ def with_model_error(errors: Floats, vectors: Floats, means: Floats, covariance:
     return variance
 
 
-@kernel
 def plateau(ranges: Floats, most: int) -> int:
     """The smallest K at which R(K) has stopped falling, of K = 1 … most. R stays level beyond the last vector."""
-    padded, offsets = np.empty(most), np.empty(most)
-    for k in range(most):
-        padded[k] = ranges[min(k, ranges.size - 1)]
+    padded = np.concatenate([ranges[:most], ranges[-1:].repeat(max(0, most - ranges.size))])
     centre = median(padded)
-    for k in range(most):
-        offsets[k] = padded[k] - centre
-    spread = robust_scale(offsets)
-    for k in range(most):
-        if padded[k] < centre + 3 * spread if spread > 0 else padded[k] == centre:
-            return k + 1
-    return 1
+    spread = robust_scale(padded - centre)
+    return int((padded < centre + 3 * spread if spread > 0 else padded == centre).argmax()) + 1
 
 
 def without_added_noise(count: int, scatters: Floats, scatter_before: float) -> int:

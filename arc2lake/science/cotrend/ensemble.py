@@ -15,7 +15,7 @@ import numpy as np
 from arc2lake.science.cotrend.detrend import gram_and_sums
 from arc2lake.science.cotrend.variational import invert
 from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, product, subtract_outer, total
-from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.compiled import kernel, part
 from arc2lake.science.numerics.ranks import median
 
 FEWEST_STARS = 10
@@ -105,7 +105,7 @@ def _least_squares(star: Binned) -> tuple[Floats, float]:
     return weights, max(star.noise, dot(left, left) / size)
 
 
-@kernel
+@part
 def _toeplitz_inverse(by_lag: Floats) -> Floats:
     """The inverse of a stationary covariance, in O(B²): Durbin's recursion, and then Trench's."""
     size = by_lag.size
@@ -129,7 +129,7 @@ def _toeplitz_inverse(by_lag: Floats) -> Floats:
     return inverse
 
 
-@kernel
+@part
 def noise_precision(index: Ints, noise: float, power: Floats, waves: Floats) -> Floats:
     """The inverse covariance (B, B) of white noise plus a signal with spectrum `power`, with its level left free."""
     by_lag = np.zeros(index[-1] + 1)
@@ -149,7 +149,7 @@ def noise_precision(index: Ints, noise: float, power: Floats, waves: Floats) -> 
     return precision
 
 
-@kernel
+@part
 def _update_spectrum(power: Floats, index: Ints, precision: Floats, surprise: Floats, waves: Floats) -> None:
     """MacKay's fixed point: scale each power by what the data show over what was expected, with its neighbours'."""
     seen, expected = np.zeros(waves.shape[1]), np.zeros(waves.shape[1])

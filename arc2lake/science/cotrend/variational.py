@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from arc2lake.science.numerics.arrays import Floats, dot
-from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.compiled import kernel, part
 
 PRIOR_SHAPE = 1e-2  # a0 and c0
 PRIOR_RATE = 1e-4  # b0 and d0
@@ -16,7 +16,7 @@ TOLERANCE = 1e-5
 MOST_ROUNDS = 500
 
 
-@kernel
+@part
 def invert(matrix: Floats) -> float:
     """Invert a small positive-definite matrix in place, and return the log determinant that it had."""
     size, log_det = matrix.shape[0], 0.0
@@ -35,7 +35,7 @@ def invert(matrix: Floats) -> float:
     return log_det
 
 
-@kernel
+@part
 def solve(gram: Floats, pull: Floats, points: int) -> tuple[Floats, Floats, Floats]:
     """The mean (D,) and covariance (D, D) of w, and the bound L after each round.
 

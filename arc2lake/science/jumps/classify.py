@@ -16,7 +16,7 @@ from arc2lake.science.jumps.models import (
     sudden,
 )
 from arc2lake.science.numerics.arrays import Floats, add_scaled
-from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.compiled import kernel, part
 from arc2lake.science.numerics.ranks import robust_scale
 
 PARAMETERS = (2, 3, 2, 2, 3)  # of each model, in the order of `Kind`
@@ -32,7 +32,7 @@ LOCAL_ALLOWANCE = 1.25
 
 class _Step(NamedTuple):
     at: int
-    inflation: float  # of what it leaves
+    leftover: Floats  # the significance of a step at each cadence, once it is out
     strike_gain: float  # of leaving one cadence beside it free
     strike_at: int
     strike_rise: float
@@ -44,11 +44,11 @@ def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float, p
     `matrix` and `score` come from `models.cut_window`, and are changed. `unit` is the flux of one of their units.
     """
     reach = round(LOCAL_HOURS * per_hour)
-    step = _isolate_step(matrix, score, at, reach)
+    step = _isolate_step(matrix, score, at)
     outlier_gain, outlier_at = best_outlier(matrix, score, step.at - 2, step.at + 2)
     transit = models.best_transit(matrix, score, step.at, per_hour)
     flare = models.best_flare(matrix, score, _likely_rise(score, step.at, reach), per_hour)
-    inflation = step.inflation
+    inflation = _inflation(step.leftover, step.at, reach)
     if inflation > 1:  # what a step leaves behind is noise only if a flare or a recovery would leave it too
         for rival in (models.best_recovery(matrix, score, step.at, per_hour), flare):
             inflation = min(inflation, _inflation(_leftover(matrix, score, rival), step.at, reach))
@@ -105,13 +105,12 @@ def _likely_rise(score: Floats, at: int, reach: int) -> int:
     return where
 
 
-@kernel
 def _inflation(leftover: Floats, at: int, reach: int) -> float:
     """How much noisier the curve is here than its model says."""
     return max(1.0, robust_scale(leftover[max(0, at - reach) : at + reach]) / LOCAL_ALLOWANCE)
 
 
-@kernel
+@part
 def _strongest(values: Floats, low: int, high: int) -> int:
     where = max(0, low)
     for i in range(where, min(high, values.size)):
@@ -121,7 +120,7 @@ def _strongest(values: Floats, low: int, high: int) -> int:
 
 
 @kernel
-def _isolate_step(matrix: Floats, score: Floats, at: int, reach: int) -> _Step:
+def _isolate_step(matrix: Floats, score: Floats, at: int) -> _Step:
     """Settle the step's cadence, and marginalise outliers and steps of its sign elsewhere in the window.
 
     Steps of the other sign stay: they may be the other edge of a transit.
@@ -144,7 +143,7 @@ def _isolate_step(matrix: Floats, score: Floats, at: int, reach: int) -> _Step:
     gain, i = best_outlier(rest_matrix, rest_score, at - 1, at + 1)
     determinant = matrix[i, i] * matrix[i + 1, i + 1] - matrix[i, i + 1] ** 2
     rise = (matrix[i + 1, i + 1] * score[i] - matrix[i, i + 1] * score[i + 1]) / max(determinant, models.TINY)
-    return _Step(at, _inflation(leftover, at, reach), gain, i, rise)
+    return _Step(at, leftover, gain, i, rise)
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.science.numerics.arrays import Floats, Ints, total
-from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.compiled import kernel, part
 
 TRAINING_POINTS = 512
 THRESHOLD = 10.0
@@ -23,7 +23,7 @@ class Hyperparameters(NamedTuple):
     noise: float
 
 
-@kernel
+@part
 def likelihood_terms(cadence: Ints, flux: Floats, variance: Floats, length: Floats) -> tuple[Floats, Floats]:
     """yᵀK⁻¹y and ln|K| for M kernels at once, each with σ = 1 and a² = `variance`.
 

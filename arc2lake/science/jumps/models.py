@@ -11,7 +11,7 @@ import numpy as np
 
 from arc2lake.science.jumps.noise import Precision, add_column
 from arc2lake.science.numerics.arrays import Flags, Floats, add_scaled, dot, subtract_outer
-from arc2lake.science.numerics.compiled import inlined, kernel
+from arc2lake.science.numerics.compiled import inlined, kernel, part
 
 HALF_WINDOW_HOURS = 23.5
 SETTLING_HOURS = 49
@@ -163,7 +163,7 @@ def rise_and_decay(size: int, lead: float, rise: int, height: float, fading: flo
     return steps
 
 
-@kernel
+@part
 def _norm(matrix: Floats, shape: Floats, start: int) -> float:
     total = 0.0
     for i in range(shape.size):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints, add_scaled, dot, take_where
-from arc2lake.science.numerics.compiled import inlined, kernel
+from arc2lake.science.numerics.compiled import inlined, kernel, part
 from arc2lake.science.numerics.ranks import robust_scale
 
 MAX_ORDER = 40  # a count: the cost grows with its square
@@ -60,7 +60,7 @@ def differences(flux: Floats, usable: Flags, longest_hole: int) -> tuple[Floats,
     return steps, segments[:count]
 
 
-@kernel
+@part
 def _add_correlations(out: Floats, steps: Floats, start: int, stop: int) -> None:
     """out[lag] += Σ d[t] d[t − lag] over [start, stop). Four lags to a pass are 1.6 times as fast as one."""
     now, lag = steps[start:stop], 0
@@ -72,8 +72,8 @@ def _add_correlations(out: Floats, steps: Floats, start: int, stop: int) -> None
             sum_b += now[i] * b[i]
             sum_c += now[i] * c[i]
             sum_d += now[i] * d[i]
-        for part in (sum_a, sum_b, sum_c, sum_d):
-            out[lag] += part
+        for one in (sum_a, sum_b, sum_c, sum_d):
+            out[lag] += one
             lag += 1
     for rest in range(lag, out.size):
         out[rest] += dot(now, steps[start - rest :])
@@ -227,15 +227,6 @@ def fill_holes(
 
 
 @kernel
-def _fill_every_hole(steps: Floats, score: Floats, usable: Flags, precision: Precision, segments: Ints) -> float:
-    gain = 0.0
-    for s in range(segments.shape[0]):
-        start, stop = segments[s, 0], segments[s, 1]
-        gain += fill_holes(steps, score, usable, precision, start, stop, start, stop)
-    return gain
-
-
-@kernel
 def _has_peak(score: Floats, among: Flags, limit: float) -> bool:
     found = False
     for i in range(score.size):
@@ -308,7 +299,7 @@ def whiten(flux: Floats, usable: Flags, per_hour: float) -> Whitened | None:
             break
         precision = precision_of(whitening_filter(products))
         score = score_of(steps, segments, precision)
-        refilled = _fill_every_hole(steps, score, usable, precision, segments)
+        refilled = sum(fill_holes(steps, score, usable, precision, *bound, *bound) for bound in bounds)
         spread = robust_scale(take_where(score, evidence))
         unit = spread / math.sqrt(precision.band[order])
         if refilled < REFIT_SHARE * rows * unit**2 and not _has_peak(score, clean, REFIT_SIGNIFICANCE * spread):

@@ -7,14 +7,14 @@ of the time of NumPy's partition, and gives the same numbers. Values must not be
 import numpy as np
 
 from arc2lake.science.numerics.arrays import Floats, Ints
-from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.compiled import kernel, part
 
 MAD_TO_SIGMA = 1.48
 _BUCKETS = 512
 _SAMPLES = 32
 
 
-@kernel
+@part
 def _select(values: Floats, rank: int) -> float:
     """Hoare's selection, in place."""
     low, high = 0, values.size - 1
@@ -64,7 +64,7 @@ def order_statistics(values: Floats, ranks: Ints) -> Floats:
     return found
 
 
-@kernel
+@part
 def _members(values: Floats, bucket: Ints, wanted: int, count: int) -> Floats:
     members, filled, label = np.empty(count), 0, np.uint16(wanted)
     for start in range(0, values.size, 64):
@@ -78,25 +78,19 @@ def _members(values: Floats, bucket: Ints, wanted: int, count: int) -> Floats:
     return members
 
 
-@kernel
 def median_of_largest(values: Floats, count: int) -> float:
     """NaN if `count` is 0."""
     if not count:
         return np.nan
     left_out = values.size - count
     middle = order_statistics(values, np.array((left_out + (count - 1) // 2, left_out + count // 2)))
-    return 0.5 * (middle[0] + middle[1])
+    return float(0.5 * (middle[0] + middle[1]))
 
 
-@kernel
 def median(values: Floats) -> float:
     return median_of_largest(values, values.size)
 
 
-@kernel
 def robust_scale(values: Floats) -> float:
     """The standard deviation of zero-centred values, from their median size."""
-    sizes = np.empty(values.size)
-    for i in range(values.size):
-        sizes[i] = abs(values[i])
-    return MAD_TO_SIGMA * median(sizes)
+    return MAD_TO_SIGMA * median(np.abs(values))

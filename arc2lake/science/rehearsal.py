@@ -1,0 +1,60 @@
+"""Compile the kernels ahead of need, by correcting made-up stars."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from arc2lake.science.channel import channel_from, learn_prior
+from arc2lake.science.correction import Method
+from arc2lake.science.cotrend.ensemble import FEWEST_STARS
+from arc2lake.science.numerics import kernel_cache
+from arc2lake.science.star import Channel, Star
+from arc2lake.settings import Settings
+
+_CADENCE = np.arange(1500)
+_VECTORS = np.array([np.sin(_CADENCE / 400), np.cos(_CADENCE / 300)])
+
+
+def _star(seed: int) -> Star:
+    """With a dropout and a flare, and noise that grows beside the flare, so that every branch is taken."""
+    noise = np.random.default_rng(seed).standard_normal(_CADENCE.size) * np.where(abs(_CADENCE - 1000) < 30, 3, 1)
+    flare = (_CADENCE >= 1000) * np.exp(-abs(_CADENCE - 1000) / 3)
+    flux = 1e4 + noise + seed * _VECTORS[0] + 60 * flare - 30 * (_CADENCE >= 500)
+    return Star(seed, 0, 1 / 48, 0, _CADENCE / 48, flux, np.ones(flux.size), flux, np.zeros(flux.size, "int32"))
+
+
+def _without_jumps() -> None:
+    Method(Settings(jumps=False)).correct(_star(0), Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
+
+
+def everything() -> None:
+    stars, method = [_star(seed) for seed in range(FEWEST_STARS)], Method(Settings(prior="ensemble"))
+    with helper():
+        channel = channel_from(_VECTORS, len(_VECTORS), stars[0].bins)
+        assert channel
+        method.correct(stars[0], channel)
+        method.correct(stars[0], channel._replace(prior=learn_prior(method, stars, channel.vectors)))
+
+
+@contextmanager
+def helper() -> Iterator[None]:
+    """If nothing is compiled yet, a second process starts on the later stages, while the work compiles the first."""
+    if kernel_cache.holds("metrics") or not kernel_cache.writable_folder():
+        yield
+        return
+    silence = subprocess.DEVNULL
+    with subprocess.Popen(
+        [sys.executable, "-P", "-m", __name__], stdin=silence, stdout=silence, stderr=silence
+    ) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+if __name__ == "__main__":
+    _without_jumps()
+    Method(Settings(detrend=False)).correct(_star(0), None)
