@@ -84,11 +84,12 @@ def _stated_times(mission: Mission, unit: Unit) -> np.ndarray:
 
 def _first_with_data(time: np.ndarray, data: np.ndarray) -> int:
     """−1 if there is none. It is nearly always among the first rows."""
-    for stop in (64, time.size):
-        with np.errstate(all="ignore"):
-            has_data = (data[:stop] != 0) & (time[:stop] != 0) & np.isfinite(time[:stop] + data[:stop])
-        if has_data.any():
-            return int(has_data.argmax())
+    for start in range(0, time.size, 16):
+        for row, (day, value) in enumerate(
+            zip(time[start : start + 16].tolist(), data[start : start + 16].tolist(), strict=True), start
+        ):
+            if day and value and math.isfinite(day + value):
+                return row
     return -1
 
 

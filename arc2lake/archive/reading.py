@@ -10,9 +10,11 @@ import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import IO, Any, NamedTuple
 
 from arc2lake.archive import fits, products
+from arc2lake.archive.inflating import Inflated
 from arc2lake.archive.products import STRAY, CbvFile, LightCurve, Skipped
 from arc2lake.archive.sources import Source
 from arc2lake.errors import BadFile
@@ -212,9 +214,10 @@ def _members(stream: Any, is_gzipped: bool, depth: int) -> Iterator[tuple[str, P
     """One pass through a tarball. Its end is checked too, since only there does gzip vouch for the content."""
     count, names = 0, Counter[str]()
     try:
-        with tarfile.open(
-            fileobj=gzip.GzipFile(fileobj=stream) if is_gzipped else stream, mode="r|", bufsize=2**18, tarinfo=_Member
-        ) as archive:
+        with (
+            Inflated(stream) if is_gzipped else nullcontext(stream) as plain,
+            tarfile.open(fileobj=plain, mode="r|", bufsize=2**18, tarinfo=_Member) as archive,
+        ):
             for member in archive:
                 if member.isfile():
                     count += 1

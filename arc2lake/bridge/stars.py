@@ -1,6 +1,6 @@
 """Stars and channels, read from the lake in the form that the method takes."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,13 +50,6 @@ def read_shard(raw: shards.Shard, rows: Sequence[Row]) -> list[Star]:
     return _as_stars(raw.group.span, rows, cubes)
 
 
-def read_stars(raw: Group, rows: Mapping[int, Row], shard_size: int) -> list[Star]:
-    """The stars at some positions of the raw cubes."""
-    cubes = shards.read_rows(raw, schema.RAW, shard_size, np.array(list(rows)))
-    catalog.check_rows(raw, rows.items(), cubes, shard_size)
-    return _as_stars(raw.span, rows.values(), cubes)
-
-
 @dataclass(frozen=True)
 class Sample:
     """Stars that are read a few at a time, each time that they are wanted."""
@@ -64,11 +57,25 @@ class Sample:
     raw: Group
     rows: Mapping[int, Row]  # by position in the raw cubes
     shard_size: int
+    needed: Collection[str] = tuple(schema.cubes(schema.RAW))  # other cubes may be left blank
 
     def __iter__(self) -> Iterator[Star]:
         positions, count = list(self.rows), max(1, SAMPLE_CADENCES // self.raw.span.reach.size)
-        for some in (positions[start : start + count] for start in range(0, len(positions), count)):
-            yield from read_stars(self.raw, {at: self.rows[at] for at in some}, self.shard_size)
+        raw = self.raw.checked() if positions else self.raw
+        for start in range(0, len(positions), count):
+            yield from self._read(raw, {at: self.rows[at] for at in positions[start : start + count]})
+
+    def _read(self, raw: Group, rows: dict[int, Row]) -> list[Star]:
+        """A row's checksum is of all its cubes. The manifest can stand in for it, unless the first release wrote it."""
+        variables, positions = schema.cubes(schema.RAW), np.array(list(rows))
+        if raw.manifest and "sealed" in raw.attributes():
+            shape = len(rows), raw.span.reach.size
+            cubes = {name: np.broadcast_to(np.array(one.fill, one.dtype), shape) for name, one in variables.items()}
+            cubes |= shards.read_rows(raw, {name: variables[name] for name in self.needed}, self.shard_size, positions)
+        else:
+            cubes = shards.read_rows(raw, variables, self.shard_size, positions)
+            catalog.check_rows(raw, rows.items(), cubes, self.shard_size)
+        return _as_stars(raw.span, rows.values(), cubes)
 
 
 def channel_key(number: int, fingerprint: str) -> str:

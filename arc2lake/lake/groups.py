@@ -118,7 +118,7 @@ class Group:
         except DamageError:
             self._refuse_if_changed()
             raise
-        if "sealed" not in self.attributes() and self.name != RAW:
+        if self.name != RAW and "sealed" not in self.attributes():
             self._refuse_if_changed()  # the first release's checksums cannot tell one run's objects from another's
         return data
 

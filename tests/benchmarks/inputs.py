@@ -1,40 +1,62 @@
-"""Input for the benchmarks: a few light curves, copied under as many KIC numbers as are wanted."""
+"""Input for the benchmarks: a few light curves, copied under as many numbers as are wanted."""
+
+from pathlib import Path
+from typing import NamedTuple
 
 import arc2lake
-from arc2lake.missions import KEPLER, kepler
-from tests.helpers import REAL_DATA
+from arc2lake.missions import KEPLER, TESS
+from tests.helpers import REAL_DATA, REAL_TESS_DATA
 
 FIRST_COPY = 20_000_001
+BUSY = {"rotation": 1, "transits": 0.7, "flares": 0.5}
+
+
+class Originals(NamedTuple):
+    mission: object
+    files: list[bytes]
+    cbv: Path
+
+    def copy(self, number, channel=None):
+        cards = {self.mission.keywords["target"]: FIRST_COPY + number}
+        if channel:
+            cards |= {name.upper(): value for name, value in self.mission.detector(channel).items()}
+            cards |= {"CHANNEL": channel} if self.mission is KEPLER else {}
+        original = self.files[number % len(self.files)]
+        header = bytearray(original[:2880])
+        for keyword, value in cards.items():
+            at = header.index(f"{keyword:<8}=".encode()) + 10
+            header[at : at + 20] = b"%20d" % value
+        return b"".join([header, memoryview(original)[2880:]])
+
+    def write(self, count, folder):
+        folder.mkdir()
+        for number in range(count):
+            (folder / f"{number:06d}_lc.fits").write_bytes(self.copy(number))
+        return folder
+
+
+def simulated(folder, **options):
+    arc2lake.simulate(folder, **{"stars": 24} | options)
+    files = [path.read_bytes() for path in sorted(folder.glob("*lc.fits"))]
+    return Originals(TESS if "sector" in options else KEPLER, files, next(folder.glob("*cbv.fits")))
 
 
 def originals(kind, scratch):
-    """The bytes of "field" or "variable" stars, and a CBV file for their quarter. Real ones, if they are to hand."""
+    """Kepler's "field" or "variable" stars, or "TESS" ones at 120 s. Real ones, if they are to hand."""
     folder = scratch / f"simulated-{kind}"
+
+    def real(mission, stars, cbv):
+        return Originals(mission, [path.read_bytes() for path in sorted(stars.iterdir())], cbv)
+
+    if kind == "TESS":
+        if not REAL_TESS_DATA.is_dir():
+            return simulated(folder, sector=1)
+        return real(TESS, REAL_TESS_DATA / "s0001-4-2", next(REAL_TESS_DATA.glob("cbv/tess*-s0001-4-2-*")))
     if not REAL_DATA.is_dir():
-        busy = {"rotation": 1, "transits": 0.7, "flares": 0.5} if kind == "variable" else {}
-        arc2lake.simulate(folder, stars=40, **busy)
-        return [path.read_bytes() for path in sorted(folder.glob("*_llc.fits"))], next(folder.glob("*_lcbv.fits"))
+        return simulated(folder, **(BUSY if kind == "variable" else {}))
     if kind == "field":
-        return [path.read_bytes() for path in sorted(REAL_DATA.glob("q09/*"))], next(REAL_DATA.glob("cbv/*q09*"))
+        return real(KEPLER, REAL_DATA / "q09", next(REAL_DATA.glob("cbv/*q09*")))
     # There are no real vectors for these stars, but simulated ones cost the same to fit.
-    arc2lake.simulate(folder, stars=1, quarter=10, channels=KEPLER.channels)
-    return [path.read_bytes() for path in sorted(REAL_DATA.glob("q10-variables/*"))], next(folder.glob("*_lcbv.fits"))
-
-
-def copy_of(files, number, channel=None):
-    cards = {b"KEPLERID": FIRST_COPY + number}
-    if channel:
-        cards |= dict(zip((b"CHANNEL ", b"MODULE  ", b"OUTPUT  "), (channel, *kepler.modout_of(channel)), strict=True))
-    original = files[number % len(files)]
-    header = bytearray(original[:2880])
-    for keyword, value in cards.items():
-        at = header.index(keyword + b"=") + 10
-        header[at : at + 20] = b"%20d" % value
-    return b"".join([header, memoryview(original)[2880:]])
-
-
-def write_copies(files, count, folder):
-    folder.mkdir()
-    for number in range(count):
-        (folder / f"kplr{FIRST_COPY + number:09d}_llc.fits").write_bytes(copy_of(files, number))
-    return folder
+    return real(
+        KEPLER, REAL_DATA / "q10-variables", simulated(folder, stars=1, quarter=10, channels=KEPLER.channels).cbv
+    )

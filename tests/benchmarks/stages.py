@@ -20,22 +20,25 @@ import arc2lake
 from arc2lake.archive import products
 from arc2lake.lake import codec, schema
 from arc2lake.lake.shards import Shard
+from arc2lake.missions import KEPLER
 from arc2lake.pipeline import cluster, local_cluster
+from arc2lake.pipeline.correct import channels
 from arc2lake.pipeline.ingest import raw, staging
 from arc2lake.science import correction, jumps, metrics
-from arc2lake.science.cotrend import detrend
+from arc2lake.science.cotrend import detrend, ensemble
 from arc2lake.science.jumps import gp, noise, search
-from tests.benchmarks.inputs import originals, write_copies
+from tests.benchmarks.inputs import originals
 
-STARS, REPEATS = 2048, 4
+STARS, REPEATS = {"field": 2048, "variable": 2048, "TESS": 1024}, 3
 STAGES = {
     "read": [(staging, "stage")],
     "ingest write": [(raw, "write_shard")],
     "cube read": [(Shard, "read")],
+    "channel": [(channels, "prepare")],
     "noise model": [(noise, "whiten")],
     "scan": [(search, "scan"), (gp, "outliers")],
     "classification": [(jumps, "find_events")],
-    "VB": [(detrend, "fit_alone")],
+    "fit": [(detrend, "fit_alone"), (ensemble, "posterior")],
     "choice of K": [(detrend, "residuals"), (metrics, "level_range_scatter")],
     "metrics": [(correction.Method, "_measure")],
     "result write": [(Shard, "write")],
@@ -49,7 +52,7 @@ def timing(spent):
 
     def timed(stage, function):
         def call(*args, **kwargs):
-            active.append(active[-1] if active[-1] == "ingest write" else stage)
+            active.append(active[-1] if active[-1] in ("ingest write", "channel") else stage)
             began = time.perf_counter()
             result = function(*args, **kwargs)
             elapsed = time.perf_counter() - began
@@ -82,11 +85,11 @@ def run(folder, cbv, lake, **options):
     return seconds(lambda: arc2lake.run(folder, lake, cbv=cbv, progress=False, **options))
 
 
-def by_stage(folder, cbv, lake, settings=None):
+def by_stage(folder, cbv, lake):
     with timing(spent := Counter()):
-        total = run(folder, cbv, lake, settings=settings)
+        total = run(folder, cbv, lake)
     spent["the rest"] += total
-    return Counter({stage: 1e3 * value / STARS for stage, value in spent.items()})
+    return spent
 
 
 def floor(folder, out):
@@ -94,65 +97,67 @@ def floor(folder, out):
     paths, out = sorted(folder.iterdir()), out.with_suffix(".floor")
     out.mkdir(exist_ok=True)
     cubes = [*schema.cubes(schema.RAW), "sap_flux", "pdcsap_flux", "sap_flux_err"]
-    for start in range(0, STARS, schema.SHARD_STARS):
-        block = np.array(
-            [products.read(path.read_bytes()).arrays for path in paths[start : start + schema.SHARD_STARS]]
-        )
+    size = schema.shard_stars(products.read(paths[0].read_bytes()).span)
+    for start in range(0, len(paths), size):
+        block = np.array([products.read(path.read_bytes()).arrays for path in paths[start : start + size]])
         for number, name in enumerate(cubes):
-            (out / f"{start}-{number}").write_bytes(
-                codec.encode_shard(schema.RAW[name], block[name], schema.SHARD_STARS)
-            )
+            (out / f"{start}-{number}").write_bytes(codec.encode_shard(schema.RAW[name], block[name], size))
 
 
-def with_lightkurve(paths, cbv):
-    """The nearest job: read, regress on 8 CBVs, and estimate CDPP."""
+def with_lightkurve(paths, given):
+    """The nearest job: read, fit as many CBVs as we do under one Gaussian prior, and estimate CDPP."""
     import lightkurve
+    from lightkurve.correctors import cbvcorrector
 
-    table = fits.getdata(cbv)
-    vectors = np.array([table[f"VECTOR_{k}"] for k in range(1, 9)], float).T
-    for path in paths:
-        curve = lightkurve.read(path, quality_bitmask="none", flux_column="sap_flux").remove_nans()
-        design = lightkurve.DesignMatrix(vectors[np.asarray(curve.cadenceno) - table["CADENCENO"][0]]).append_constant()
-        lightkurve.RegressionCorrector(curve).correct(design).estimate_cdpp()
+    with fits.open(given.cbv) as units:
+        if given.mission is KEPLER:
+            place = {name.lower(): fits.getval(paths[0], name) for name in ("MODULE", "OUTPUT")}
+            vectors = cbvcorrector.KeplerCotrendingBasisVectors.from_hdu(units, **place)
+        else:
+            vectors = cbvcorrector.TessCotrendingBasisVectors.from_hdu(units, cbv_type="SingleScale")
+    numbers = np.arange(1, given.mission.defaults["max_cbvs"] + 1)
+
+    def correct(path):
+        corrector = cbvcorrector.CBVCorrector(lightkurve.read(path, flux_column="sap_flux"), do_not_load_cbvs=True)
+        corrector.cbvs = [vectors.align(corrector.lc)]
+        corrector.correct_gaussian_prior(cbv_type=["SingleScale"], cbv_indices=[numbers], alpha=1e-4).estimate_cdpp()
+
+    return seconds(lambda: list(map(correct, paths)))
+
+
+def measure(kind, scratch, client):
+    """Milliseconds a star. Rounds are interleaved, and the best of each is kept: other load only ever adds time."""
+    given, lake, stars = originals(kind, scratch), scratch / "lake", STARS[kind]
+    folder = given.write(stars, scratch / kind)
+    sample = sorted(folder.iterdir())[:8]
+    os.sync()
+    rounds = [
+        (
+            by_stage(folder, given.cbv, lake),
+            run(folder, given.cbv, lake, client=client),
+            seconds(lambda: floor(folder, lake)),
+            with_lightkurve(sample, given) * stars / len(sample),
+        )
+        for _ in range(REPEATS)
+    ]
+    stages, *others = zip(*rounds, strict=True)
+    best = min(stages, key=Counter.total)
+    costs = {stage: best[stage] for stage in (*STAGES, "the rest")} | {"all": best.total()}
+    costs |= dict(zip(("on Dask", "I/O floor", "lightkurve"), map(min, others), strict=True))
+    return {name: 1e3 * cost / stars for name, cost in costs.items()}
 
 
 def main(scratch):
     warnings.simplefilter("ignore")
-    lake, sets = scratch / "lake", {}
-    for kind in ("field", "variable"):
-        files, cbv = originals(kind, scratch)
-        sets[kind] = write_copies(files, STARS, scratch / kind), cbv
-    os.sync()
-    folder, cbv = sets["field"]
-    sample = sorted(folder.iterdir())[:10]
-    with Client(
-        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", set_as_default=False
-    ) as client:
-        # Rounds are interleaved, and the best of each is kept: other load on the machine only ever adds time.
-        rounds = [
-            {
-                **{kind: by_stage(*sets[kind], lake) for kind in sets},
-                "ensemble": by_stage(folder, cbv, lake, arc2lake.Settings(prior="ensemble")),
-                "on Dask": Counter(all=1e3 * run(folder, cbv, lake, client=client) / STARS),
-                "floor": Counter(all=1e3 * seconds(lambda: floor(folder, lake)) / STARS),
-                "lightkurve": Counter(all=1e3 * seconds(lambda: with_lightkurve(sample, cbv)) / len(sample)),
-            }
-            for _ in range(REPEATS)
-        ]
-    best = {name: min((one[name] for one in rounds), key=Counter.total) for name in rounds[0]}
-    total = {name: costs.total() for name, costs in best.items()}
-    print(f"{'ms a star':<16}{'field':>8}{'variable':>10}")
-    for stage in (*STAGES, "the rest"):
-        print(f"{stage:<16}{best['field'][stage]:8.2f}{best['variable'][stage]:10.2f}")
-    print(f"{'all':<16}{total['field']:8.2f}{total['variable']:10.2f}")
-    print(f"{'Dask overhead':<16}{total['on Dask'] - total['field']:8.2f}")
-    ours = total["on Dask"]
-    own_io = sum(best["field"][stage] for stage in ("read", "ingest write", "cube read", "result write"))
-    print(f"on Dask {ours:.2f} ms: {ours / total['floor']:.1f} times the I/O floor of {total['floor']:.2f} ms")
-    print(f"  and {ours / own_io:.1f} times its own I/O stages, {own_io:.2f} ms")
-    print(f"lightkurve {total['lightkurve']:.0f} ms: {total['lightkurve'] / ours:.0f} times the pipeline on Dask")
-    print(f"variable over field: {total['variable'] / total['field']:.2f}")
-    print(f"ensemble over default: {total['ensemble'] / total['field']:.2f}")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with Client(n_workers=1, threads_per_worker=1, **options) as client:
+        columns = {kind: measure(kind, scratch, client) for kind in STARS}
+    for costs in columns.values():
+        costs["over the floor"] = costs["on Dask"] / costs["I/O floor"]
+        costs["lightkurve over us"] = costs["lightkurve"] / costs["on Dask"]
+    print(f"{'ms a star':<20}", *(f"{kind:>9}" for kind in columns))
+    for name in costs:
+        print(f"{name:<20}", *(f"{column[name]:9.2f}" for column in columns.values()))
 
 
 if __name__ == "__main__":

@@ -128,7 +128,8 @@ def prepare(task: ChannelTask) -> None:
     method, span = Method(task.settings), task.run.span
     channel, made_from, spikes = None, list[int](), None
     if task.ingested or task.settings.derive_cbvs:
-        sample = stars.Sample(task.run.sibling(RAW), task.sample, task.shard_size)
+        needed = ["sap_flux", "quality", "time"] if task.settings.ephemerides else ["sap_flux", "quality"]
+        sample = stars.Sample(task.run.sibling(RAW), task.sample, task.shard_size, needed)
         if task.ingested:
             values, spikes = vectors.read(task.run, task.number, task.ingested.digest).over(span)
         else:

@@ -20,6 +20,7 @@ from arc2lake.pipeline.ingest import staging
 from arc2lake.pipeline.ingest.staging import StagedFile
 from arc2lake.summary import Summary
 
+LIGHT_CADENCES = 30_000_000  # of all the stars to be written
 MOST_DISAGREEMENT_DAYS = 0.25  # light takes 0.012 days to cross the Earth's orbit
 
 
@@ -140,7 +141,10 @@ def write(raw: Group, old: Catalog, planned: Catalog, cluster: Cluster, summary:
     mended = [shard for shard in plan if shard.index in lost and all(row.staged for row in planned.rows[shard.rows])]
     waiting = [shard for shard in plan if shard in mended or receipts.get(shard.index) != [shard.receipt_name]]
     tasks = [ShardTask(shard, planned.rows[shard.rows], receipts.get(shard.index, [])) for shard in waiting]
-    for _ in cluster.map(f"{raw.span} write", write_shard, tasks, "stars", lambda task: task.shard.stars):
+    is_light = sum(shard.stars * shard.group.span.reach.size for shard in waiting) <= LIGHT_CADENCES
+    for _ in cluster.map(
+        f"{raw.span} write", write_shard, tasks, "stars", lambda task: task.shard.stars, is_light=is_light
+    ):
         pass
     note_lost(raw, set(lost) - {shard.index for shard in mended})
     seal(raw, planned)

@@ -10,6 +10,7 @@ from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median, robust_scale
 
 SCATTER_TOLERANCE = 1.1
+BLOCK = 256  # cadences: all the vectors then stay in the processor's cache
 
 
 class Fits(NamedTuple):
@@ -122,21 +123,24 @@ def residuals(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
 @kernel
 def with_model_error(errors: Floats, vectors: Floats, means: Floats, covariance: Floats) -> Floats:
     """√(errors² + xᵀ C x) at each cadence (N,), with x the vectors less their `means`, since the level is restored."""
-    variance, mixed = np.empty(errors.size), np.empty(errors.size)
-    for i in range(errors.size):
-        variance[i] = errors[i] ** 2
-    for k in range(covariance.shape[0]):
-        vector, own = vectors[k], covariance[k, k]
-        mean, offset = means[k], 2.0 * dot(means[:k], covariance[k]) + own * means[k]
-        for i in range(errors.size):
-            mixed[i] = own * vector[i] - offset
-        for j in range(k):
-            add_scaled(mixed, 2.0 * covariance[k, j], vectors[j])
-        for i in range(errors.size):
-            variance[i] += (vector[i] - mean) * mixed[i]
-    for i in range(errors.size):
-        variance[i] = np.sqrt(variance[i])
-    return variance
+    count, combined = covariance.shape[0], np.empty(errors.size)
+    centred, mixed = np.empty((count, BLOCK)), np.empty(BLOCK)
+    for start in range(0, errors.size, BLOCK):
+        variance, given = combined[start : start + BLOCK], errors[start:]
+        for i in range(variance.size):
+            variance[i] = given[i] ** 2
+        for k in range(count):
+            x, vector, mean, own = centred[k, : variance.size], vectors[k, start:], means[k], covariance[k, k]
+            for i in range(x.size):
+                x[i] = vector[i] - mean
+                mixed[i] = own * x[i]
+            for j in range(k):
+                add_scaled(mixed[: x.size], 2.0 * covariance[k, j], centred[j])
+            for i in range(x.size):
+                variance[i] += x[i] * mixed[i]
+        for i in range(variance.size):
+            variance[i] = np.sqrt(variance[i])
+    return combined
 
 
 def plateau(ranges: Floats, most: int) -> int:

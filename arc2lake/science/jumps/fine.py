@@ -41,8 +41,9 @@ def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags, bi
         return search.find_events(flux, usable, shared, protected, bins.per_hour)
     kept = search.without_spikes(flux, usable)[0]
     means = bins.means(flux, kept)
-    nowhere = np.zeros(means.size, bool)  # a bin is too coarse to say whether a step came with an upset
-    found = search.find_events(means, np.isfinite(means), nowhere, bins.any(protected), bins.per_hour)
+    found = search.find_events(
+        means, np.isfinite(means), bins.any(shared & ~usable), bins.any(protected), bins.per_hour
+    )
     curve = _Cadences(flux, kept, shared, bins, found)
     return [search.placed_in_hole(curve.refined(event), flux, kept) for event in found]
 

@@ -83,8 +83,8 @@ def median_of_largest(values: Floats, count: int) -> float:
     if not count:
         return np.nan
     left_out = values.size - count
-    middle = order_statistics(values, np.array((left_out + (count - 1) // 2, left_out + count // 2)))
-    return float(0.5 * (middle[0] + middle[1]))
+    lower, upper = order_statistics(values, np.array((left_out + (count - 1) // 2, left_out + count // 2))).tolist()
+    return float(0.5 * (lower + upper))
 
 
 def median(values: Floats) -> float:
