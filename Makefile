@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test test-all
 
 demo: $(VENV)/installed
 	$(BIN)/arc2lake demo
@@ -12,7 +12,11 @@ test: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/arc2lake compile
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not schedulers and not slow"
+
+test-all: test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # uv installs the same packages as pip, several times sooner. pip stands in where only it knows the site's index.
 install = $(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python -e $(1) || $(BIN)/pip install -q -e $(1)

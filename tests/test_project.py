@@ -20,6 +20,7 @@ from tests.helpers import ROOT
 README = (ROOT / "README.md").read_text()
 
 
+@pytest.mark.slow
 def test_the_readmes_first_steps_work_from_a_read_only_wheel_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
@@ -33,16 +34,17 @@ def test_the_readmes_first_steps_work_from_a_read_only_wheel_outside_the_checkou
         return done.stdout
 
     assert str(tmp_path) in python("-c", "import arc2lake; print(arc2lake.__file__)")
-    steps = re.findall(r"(?m)^arc2lake (demo.*|\w+ demo\.zarr.*)", README)
+    steps = re.findall(r"(?m)^arc2lake (demo.*|\w+ (?:demo|tess)\.zarr.*)", README)
     printed = [python("-m", "arc2lake", *shlex.split(step, comments=True)) for step in steps]
     assert len(steps) >= 4 and "These data are simulated" in printed[0] and (tmp_path / "report.html").exists()
     python("-c", re.search(r"(?s)```python\n(.*?)```", README)[1])
 
 
+@pytest.mark.slow
 def test_the_notebooks_run_on_the_demo_and_on_another_lake(own_lake, tmp_path):
     paths = sorted((ROOT / "notebooks").glob("*.ipynb"))
-    assert len(paths) == 3
-    for path, lake in zip([*paths, paths[0]], ["demo.zarr"] * 3 + [own_lake], strict=True):
+    assert len(paths) == 4
+    for path, lake in zip([*paths, paths[0]], ["demo.zarr"] * 4 + [own_lake], strict=True):
         notebook = nbformat.reads(path.read_text().replace('LAKE = \\"demo.zarr', f'LAKE = \\"{lake}'), 4)
         NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
         assert any(

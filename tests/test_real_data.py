@@ -79,6 +79,7 @@ def test_odd_files(kepler, new, on):
     assert group(new, "cbv", 8).sizes["channel"] == 80
 
 
+@pytest.mark.slow
 def test_one_star_in_many_quarters_bit_for_bit(kepler, new, on):
     assert arc2lake.run(kepler / "one-star", new, settings=Settings(detrend=False), **on).ok
     for path in (kepler / "one-star").iterdir():

@@ -114,7 +114,7 @@ def _inject_span(
         record, status = runs.load_existing(run), read_array(run, "status")
         if not (listed := catalog.load(run.sibling(RAW))):
             raise run.sibling(RAW).missing(catalog.CATALOG)
-        (rows, shard_size, *_), run = listed, run.over(listed.reach)
+        rows, shard_size, run = listed.rows, listed.shard_size, run.over(listed.reach)
         table = schema.named(schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {}), run.span.mission)
         _refuse_mixture(run, kind, table)
         corrected = np.flatnonzero(status == Status.OK).tolist()

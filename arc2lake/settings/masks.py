@@ -50,8 +50,8 @@ class Ephemeris:
     period: float
     duration: float
     position: tuple[float, ...] = field(default=(), repr=False)
-    catalog: str = field(default="", compare=False, repr=False, kw_only=True)
-    clock: str = field(default="", compare=False, repr=False, kw_only=True)
+    catalog: str = field(default="", compare=False, repr=False)
+    clock: str = field(default="", compare=False, repr=False)
 
     def __post_init__(self) -> None:
         is_plain = type(self.target) is int
@@ -105,7 +105,7 @@ class CadenceRange:
     first: int
     last: int
     target: int = 0
-    catalog: str = field(default="", compare=False, repr=False, kw_only=True)  # as for an Ephemeris
+    catalog: str = field(default="", compare=False, repr=False)  # as for an Ephemeris
 
     def __post_init__(self) -> None:
         vars(self).update(catalog=_catalog(self.target, self.catalog))

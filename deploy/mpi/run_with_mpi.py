@@ -18,6 +18,8 @@ from mpi4py import MPI
 def main() -> int:
     if MPI.COMM_WORLD.size < 3:
         sys.exit("This needs at least 3 ranks: a scheduler, the command, and a worker.")
+    if MPI.COMM_WORLD.rank == 0:  # a node of another kind compiles its own, once
+        subprocess.run([sys.executable, "-m", "arc2lake", "compile"])
     # Every rank, and the command, gets this run's own TLS keys.
     keys = MPI.COMM_WORLD.bcast(Security.temporary() if MPI.COMM_WORLD.rank == 0 else None)
     os.environ["DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION"] = "True"

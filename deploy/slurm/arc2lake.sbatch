@@ -9,6 +9,9 @@
 #SBATCH --requeue
 set -euo pipefail
 
+# Before any worker is asked for, so that none sits waiting. A node of another kind compiles its own, once.
+arc2lake compile || true
+
 # The workers' jobs must not inherit this job's request.
 unset SLURM_MEM_PER_NODE SLURM_MEM_PER_CPU SLURM_CPUS_PER_TASK
 exec python "$SLURM_SUBMIT_DIR/run_on_slurm.py" "$@"

@@ -62,7 +62,8 @@ def start(scratch):
     cold = seconds(small_run)
     warm, imports = best(5, small_run, lambda: quietly(sys.executable, "-c", "import distributed, zarr, numba, xarray"))
     print(
-        f"11 stars: {cold:.1f} s cold and {warm:.1f} s warm; {cold / imports:.1f} and {warm / imports:.2f} times the imports"
+        f"11 stars: {cold:.1f} s cold and {warm:.1f} s warm; "
+        f"{cold / imports:.1f} and {warm / imports:.2f} times the imports"
     )
 
 

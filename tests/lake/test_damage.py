@@ -15,6 +15,7 @@ from tests.lake.damage import Workbench
 
 
 @pytest.mark.parametrize("where", ["disk", "s3"] if os.environ.get("ARC2LAKE_ALL_DAMAGE") else ["disk"])
+@pytest.mark.slow
 def test_each_kind_of_object_in_each_way(where, tmp_path, threads, request):
     s3 = request.getfixturevalue("s3") if where == "s3" else None
     bench = Workbench(tmp_path, s3.place() if s3 else str(tmp_path / "lake"), s3.options if s3 else {}, threads)

@@ -39,6 +39,7 @@ def same(one, other, name):
 
 
 @pytest.mark.parametrize("scenario", ["first run", "addition", "overwrite"])
+@pytest.mark.slow
 def test_storage_that_dies_at_any_change_loses_nothing(files, cbv, tmp_path, threads, monkeypatch, scenario):
     before, after = tmp_path / "before", tmp_path / "after"
     arguments = {"cbv": cbv, "shard_size": 2, "overwrite": scenario == "overwrite", **threads}

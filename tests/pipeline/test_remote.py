@@ -58,6 +58,7 @@ def test_urls_lose_their_secrets_but_not_their_identity():
     )
 
 
+@pytest.mark.slow
 def test_a_run_outlasts_a_restart_of_the_server(s3, sky, lake, on):
     source, target = s3.upload(list(sky.iterdir())), s3.place()
 
@@ -172,6 +173,7 @@ def separate_cluster(tmp_path, worker_environments):
         yield address
 
 
+@pytest.mark.slow
 def test_separate_workers_that_share_only_an_s3_server(s3, sky, lake, tmp_path):
     source, target = s3.upload(list(sky.iterdir())), s3.place()
     with separate_cluster(tmp_path, [s3.environment()] * 2) as address:
