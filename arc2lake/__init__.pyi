@@ -9,7 +9,7 @@ from .analysis.saving import for_netcdf as for_netcdf
 from .analysis.star_figures import plot as plot
 from .analysis.stars import open_star as open_star
 from .analysis.stars import to_lightkurve as to_lightkurve
-from .archive.tables import read_ephemerides as read_ephemerides
+from .archive.ephemerides import read_ephemerides as read_ephemerides
 from .errors import Arc2LakeError as Arc2LakeError
 from .pipeline.correct.command import correct as correct
 from .pipeline.ingest.command import ingest as ingest

@@ -128,7 +128,7 @@ def selection(flags: Flags) -> Selection:
 
 
 def settings(flags: Flags, derive_cbvs: bool) -> Settings:
-    from arc2lake.archive import tables
+    from arc2lake.archive import ephemerides, tables
 
     exclude: list[CadenceRange] = []
     for text in flags.pop("exclude_cadences"):
@@ -141,7 +141,7 @@ def settings(flags: Flags, derive_cbvs: bool) -> Settings:
         jumps=not flags.pop("no_jumps"),
         detrend=not flags.pop("no_detrend"),
         derive_cbvs=derive_cbvs,
-        ephemerides=sum(map(tables.read_ephemerides, flags.pop("ephemerides")), Ephemerides()),
+        ephemerides=sum(map(ephemerides.read_ephemerides, flags.pop("ephemerides")), Ephemerides()),
         exclude=exclude,
         **{key: value for key, value in given.items() if value is not None},
     )

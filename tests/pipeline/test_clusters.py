@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 
 import arc2lake
 from arc2lake import Arc2LakeError
+from tests.archive.test_inputs import tarball
 from tests.helpers import command, start, wait_until
 
 
@@ -30,8 +31,16 @@ def test_a_scheduler_file_that_never_comes(files, new, tmp_path):
     assert done.returncode == 1 and "Waiting up to 1 seconds" in done.stderr and "no scheduler file" in done.stderr
 
 
-def test_ctrl_c_while_the_cluster_starts(files, new):
-    process = start("ingest", files[0], "--lake", new, "--workers", 1)
+@pytest.fixture
+def two_tasks(files, folder):
+    """One would be done without a cluster."""
+    for name, path in zip(("a.tgz", "b.tgz"), files, strict=False):
+        (folder / name).write_bytes(tarball([path]))
+    return folder
+
+
+def test_ctrl_c_while_the_cluster_starts(two_tasks, new):
+    process = start("ingest", two_tasks, "--lake", new, "--workers", 1)
     wait_until(lambda: len(psutil.Process(process.pid).children()) > 1)
     time.sleep(0.2)
     os.killpg(process.pid, signal.SIGINT)
@@ -39,7 +48,7 @@ def test_ctrl_c_while_the_cluster_starts(files, new):
     assert process.returncode == 130 and "Traceback" not in errors
 
 
-def test_a_script_without_a_main_guard_is_told_so(files, new, tmp_path):
-    (tmp_path / "job.py").write_text(f"import arc2lake\narc2lake.ingest({str(files[0])!r}, {str(new)!r}, workers=1)")
+def test_a_script_without_a_main_guard_is_told_so(two_tasks, new, tmp_path):
+    (tmp_path / "job.py").write_text(f"import arc2lake\narc2lake.ingest({str(two_tasks)!r}, {str(new)!r}, workers=1)")
     done = subprocess.run([sys.executable, tmp_path / "job.py"], capture_output=True, text=True, timeout=120)
     assert done.stderr.count("Traceback") == 1 and 'if __name__ == "__main__"' in done.stderr.splitlines()[-1]

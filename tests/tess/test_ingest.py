@@ -259,3 +259,9 @@ def test_mast_lists_a_whole_sector_once_unless_asked_again(mirror, new, on):
     assert (first := listings())[0] > 0 and listings() == (0, True) and listings(relist=True) == first
     next(new.glob("_ledger/listings/*")).write_bytes(b"damaged")
     assert listings() == first and arc2lake.verify(new, **on) == []
+
+
+def test_a_stray_sector_without_vectors_does_not_stop_a_quarter(files, cbv, curves, new, cli):
+    done = cli("run", files[0], curves[0], "--cbv", cbv, "--lake", new)
+    assert done.exit_code == 3 and "sector 27 at 600 s has no CBVs" in done.stdout and "1 no_cbvs" in done.stdout
+    assert group(new)["status"] == 0

@@ -25,6 +25,10 @@ MOST_LEARNED_FROM = 500
 MOST_IN_LIGHT_WORK = 128  # channels and stars
 
 
+class NoVectors(Arc2LakeError):
+    """A span can be given no vectors at all."""
+
+
 @dataclass(frozen=True)
 class ChannelTask:
     run: Group
@@ -55,25 +59,13 @@ def check_possible(
         wanted = {row.channel for row in chosen}
         most = int(np.bincount([row.channel for row in rows if row.channel in wanted]).max())
         if most < run.span.mission.fewest_to_derive:
-            raise Arc2LakeError(
+            raise NoVectors(
                 f"deriving CBVs needs at least {run.span.mission.fewest_to_derive} stars in a channel, but {run.span} "
                 f"has at most {most}. Ingest more stars, or give --cbv a CBV file."
             )
         return
     if not held:
-        release = max(row.data_release for row in chosen)
-        others = (Group(run.lake, span, CBV) for span in run.lake.spans() if span.mission is run.span.mission)
-        unused = [
-            f"{one.origin} is for {group.span}"
-            for group in others
-            if not group.sibling(RAW).exists()
-            for one in list(vectors.describe(group).values())[:1]
-        ]
-        raise Arc2LakeError(
-            f"{run.span} has no CBVs. Give --cbv the file {run.span.mission.cbv_name(run.span, release)} "
-            "(or that of another release), or use --cbv derive or --no-detrend."
-            + (f" Of the files that the lake has, {listing(unused, 4)}." if unused else "")
-        )
+        raise NoVectors(_lack_of_vectors(run, max(row.data_release for row in chosen)))
     for one in (held[number] for number in sorted(held.keys() & {row.channel for row in chosen})):
         first, last, _ = one.reach(run.span)
         if last < run.span.first or first > run.span.last:
@@ -87,6 +79,17 @@ def check_possible(
             warnings.warn(
                 f"{run.span}: CBVs of data release {theirs} are used on light curves of release {ours}", stacklevel=2
             )
+
+
+def _lack_of_vectors(run: Group, release: int) -> str:
+    """It names the files that the user may have meant: those with no stars, or of another cadence length."""
+    span, strays = run.span, []
+    for other in (Group(run.lake, one, CBV) for one in run.lake.spans() if one.mission is span.mission):
+        if other.span.number == span.number or not other.sibling(RAW).exists():
+            strays += [f"{one.origin} is for {other.span}" for one in list(vectors.describe(other).values())[:1]]
+    advice = f"Give --cbv the file {span.mission.cbv_name(span, release)} (or that of another release)"
+    found = f" Of the files that the lake has, {listing(strays, 4)}." if strays else ""
+    return f"{span} has no CBVs. {advice}, or use --cbv derive or --no-detrend.{found}"
 
 
 def plan(

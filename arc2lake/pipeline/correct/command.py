@@ -2,20 +2,18 @@
 
 from collections.abc import Collection
 from contextlib import ExitStack
-from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from arc2lake.arguments import instance
 from arc2lake.bridge import results
-from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import schema, shards, vectors
-from arc2lake.lake.arrays import read_array
+from arc2lake.lake import schema, shards
 from arc2lake.lake.codec import Arrays
-from arc2lake.lake.groups import CBV, RAW, Group
+from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import catalog, runs
+from arc2lake.lake.ledger.catalog import Row
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
 from arc2lake.missions import MISSIONS, Span
@@ -24,9 +22,9 @@ from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import channels, gathering
 from arc2lake.pipeline.correct.planning import Job, Plan
 from arc2lake.pipeline.correct.shard import correct_shard
+from arc2lake.pipeline.correct.telling import tell
 from arc2lake.pipeline.ingest.command import finish_interrupted
 from arc2lake.science.correction import METHOD_VERSION
-from arc2lake.science.cotrend import ensemble
 from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import Summary
@@ -78,7 +76,7 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
         # Every span is checked before any is touched, so that a mistake costs no time and no results.
         held = {span: leases.enter_context(writing(Group(lake, span, job.name))) for span in wanted}
         jobs = {span: job.for_span(span) for span in wanted}
-        chosen = {span: jobs[span].check(group) for span, group in held.items()}
+        chosen = _checked(jobs, held, summary)
         if not (work := {span: jobs[span] for span, rows in chosen.items() if rows}):
             raise Arc2LakeError(f"no star of {lake.root} is selected. It has light curves in {listing(present, 18)}.")
         masked = (
@@ -99,6 +97,20 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
     lake.remove(left_over)
 
 
+def _checked(jobs: dict[Span, Job], held: dict[Span, Group], summary: Summary) -> dict[Span, list[Row]]:
+    """Each span's stars to correct. Stray TESS files among Kepler's have no vectors, and must not stop the quarters."""
+    chosen: dict[Span, list[Row]] = {}
+    for span, group in held.items():
+        try:
+            chosen[span] = jobs[span].check(group)
+        except channels.NoVectors as error:
+            if not any(rows for other, rows in chosen.items() if other.mission is not span.mission):
+                raise
+            summary.failed["no_cbvs"] += len(jobs[span].selected(span, catalog.load_complete(group).rows))
+            summary.notes.append(str(error))
+    return chosen
+
+
 def _correct_mission(
     work: dict[Span, Job], held: dict[Span, Group], leases: ExitStack, cluster: Cluster, summary: Summary
 ) -> None:
@@ -112,7 +124,7 @@ def _correct_mission(
     older = _made_by_older_methods(kin, work)
     if older and (plans := _standing(kin, work, older)):
         for plan in plans:
-            _tell(plan, 0, summary)
+            tell(plan, 0, summary)
         summary.notes.append(
             f"The run {job.name!r} is kept as an earlier method made it. A newer method exists "
             f"(version {METHOD_VERSION}): to use it, give another --name, or --overwrite."
@@ -125,7 +137,7 @@ def _correct_mission(
         runs.discard(held[span])  # all before any is made again, so that no reader finds old beside new
     for span, own in work.items():
         plan = Plan.make(held[span], own)
-        _tell(plan, 0 if plan.is_done() else _carry_out(plan, cluster, summary), summary)
+        tell(plan, 0 if plan.is_done() else _carry_out(plan, cluster, summary), summary)
         if span in older:
             summary.notes.append(
                 f"{plan.group} was computed again whole, with method {METHOD_VERSION}: the run had work to do, "
@@ -193,46 +205,3 @@ def _publish(plan: Plan, values: Arrays, attributes: dict[str, Any], vouched: di
     origins = sorted({one.origin for one in plan.run.vectors.values()})
     attributes = plan.attributes | attributes | {"method_version": plan.run.method_version, "cbv_files": origins}
     plan.group.publish(schema.RESULT, labels | values, attributes, plan.listed.shard_size, vouched)
-
-
-def _tell(plan: Plan, computed: int, summary: Summary) -> None:
-    group, tally = plan.group, plan.group.attributes()
-    summary.corrected += computed
-    summary.reused += len(plan.chosen) - computed
-    shown = vectors.describe(group.sibling(CBV)) if plan.run.vectors else {}
-    if own := {one.origin for number, one in plan.run.vectors.items() if shown.get(number, one).digest != one.digest}:
-        summary.notes.append(f"{group} uses the CBVs of {listing(sorted(own))}, where the lake's cbv group has others.")
-    statuses = dict(tally["statuses"])
-    statuses.pop("not_selected", None)
-    line = f"{group}: {statuses.pop('ok', 0):,} corrected, dropouts removed: {tally['dropouts']:,}"
-    line += f", σ up by over 10%: {tally['sigma_rose']:,}"
-    if cdpp := ", ".join(
-        f"{stage.upper()} {value:.0f}" for stage, value in tally["median_cdpp"].items() if stage != "jump"
-    ):
-        line += f"; median CDPP (ppm): {cdpp}"
-    summary.notes.append(line)
-    summary.failed.update(statuses)
-    summary.notes += _without_vectors(plan, statuses)
-    if tally["prior_fallbacks"]:
-        fit = "a broad prior" if group.span.mission.usual_trend else "the paper's fit"
-        summary.notes.append(
-            f"{group}: {tally['prior_fallbacks']:,} stars got {fit}, "
-            f"in channels with under {ensemble.FEWEST_STARS} sound stars."
-        )
-
-
-def _without_vectors(plan: Plan, statuses: Collection[str]) -> list[str]:
-    group, notes = plan.group, []
-    if "no_cbvs" in statuses and not plan.run.settings.derive_cbvs:
-        lacking = sorted(plan.run.channels.keys() - plan.run.vectors.keys())
-        notes += (
-            [f"{group}: there are no CBVs for {listing(map(group.span.mission.channel_name, lacking), 16)}."]
-            if lacking
-            else []
-        )
-    if "cbvs_do_not_cover" in statuses:
-        failed = read_array(group.checked(), "status") == Status.CBVS_DO_NOT_COVER
-        numbers = {row.channel for row in compress(plan.listed.rows, failed)}
-        origins = sorted({one.origin for number, one in plan.run.vectors.items() if number in numbers})
-        notes.append(f"{group}: some stars have flux at cadences that are missing from {listing(origins)}.")
-    return notes

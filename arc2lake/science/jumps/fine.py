@@ -41,9 +41,8 @@ def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags, bi
         return search.find_events(flux, usable, shared, protected, bins.per_hour)
     kept = search.without_spikes(flux, usable)[0]
     means = bins.means(flux, kept)
-    found = search.find_events(
-        means, np.isfinite(means), bins.any(shared & ~usable), bins.any(protected), bins.per_hour
-    )
+    dumped = bins.any(shared & ~usable)  # ruling these bins out at once spares measuring the step at each dump
+    found = search.find_events(means, np.isfinite(means), dumped, bins.any(protected), bins.per_hour)
     curve = _Cadences(flux, kept, shared, bins, found)
     return [search.placed_in_hole(curve.refined(event), flux, kept) for event in found]
 
@@ -76,12 +75,9 @@ class _Cadences(NamedTuple):
     def _is_at_upset(self, edge: _Edge) -> bool:
         (first, last), reach = hole_around(self.usable, edge.at), round(UPSET_BINS * self.bins.width)
         far = RAGGED_BINS * self.bins.width
-        is_ragged = (
-            min(
-                self.usable[max(0, edge.at - far) : edge.at + 1].mean(), self.usable[edge.at - 1 : edge.at + far].mean()
-            )
-            < 1 - RAGGED_SHARE
-        )
+        before = self.usable[max(0, edge.at - far) : edge.at + 1]
+        after = self.usable[max(0, edge.at - 1) : edge.at + far]
+        is_ragged = min(before.mean(), after.mean()) < 1 - RAGGED_SHARE
         return bool(is_ragged or self.shared[max(0, first - reach) : last + reach + 1].any())
 
     def _has_twin(self, coarse: Event, edge: _Edge) -> bool:

@@ -1,0 +1,201 @@
+"""The columns of users' tables: their headings, their units, and the numbers in their cells."""
+
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
+
+from arc2lake.archive import text
+from arc2lake.archive.text import Line, Sheet
+from arc2lake.arguments import Target
+from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.storage import Location, PathLike
+
+T = TypeVar("T")
+Names = Mapping[str, tuple[str, ...]]
+Cells = dict[str, str]
+# Doubts that touch more of a table's rows than this are about the whole column.
+MOST_DOUBTFUL = 0.1
+
+# Headings, in lower case and without punctuation. Of a catalogue's two forms of one value, the first is taken.
+STAR = {
+    "target": ("target", "targetid", "kic", "kicid", "kicnumber", "kicno", "kepid", "keplerid"),
+    "tic": ("tic", "ticid", "ticnumber", "ticno", "tid", "tessid"),
+}
+_IMPLIED_UNITS = dict.fromkeys(("koiduration", "tceduration", "pltrandur", "transitdurationvalue"), "h")
+_IMPLIED_UNITS |= {"pwidth": "phase", "bjd0": "rjd", "tcetime0bt": "btjd"}
+_IN_A_DAY = {1: ("", "d", "day", "days"), 24: ("h", "hr", "hrs", "hour", "hours"), 1440: ("min", "mins", "minutes")}
+DAYS_IN = {name: 1 / count for count, names in _IN_A_DAY.items() for name in names}
+DAYS_IN |= dict.fromkeys(("s", "sec", "seconds"), 1 / 86400) | dict.fromkeys(("yr", "years"), 365.25)
+_EPOCH_UNIT = re.compile(r"(|d|days?|rjd|bkjd|btjd|b?mjd|bjd(tdb)?(24\d{5})?)(d|days)?")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+class Ambiguous(UsageError):
+    """A value that could mean two things."""
+
+
+class Column(NamedTuple):
+    position: int
+    name: str
+    unit: str
+
+
+def word_of(heading: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", heading.lower())
+
+
+def _is_unit_of(field: str, unit: str) -> bool:
+    if field == "epoch":
+        return bool(_EPOCH_UNIT.fullmatch(unit))
+    return unit in (DAYS_IN if field in ("period", "duration") else ("",))
+
+
+def _columns(headings: list[str], fields: Names, location: Location) -> dict[str, Column]:
+    columns, words = {}, [word_of(heading) for heading in headings]
+    for field, names in fields.items():
+        found = [
+            Column(position, name, word.removeprefix(name))
+            for name in names
+            for position, word in enumerate(words)
+            if word.startswith(name) and _is_unit_of(field, word.removeprefix(name))
+        ]
+        if rivals := [
+            one
+            for one in found[1:]
+            if one.position != found[0].position and found[0].name not in (f"{one.name}bk", f"{one.name}bt")
+        ]:
+            first, second = sorted((found[0].position, rivals[0].position))
+            raise Arc2LakeError(f"{location} has two columns for {field}: {headings[first]!r} and {headings[second]!r}")
+        if found:
+            columns[field] = found[0]
+    return columns
+
+
+class Table(NamedTuple):
+    location: Location
+    sheet: Sheet
+    columns: dict[str, Column]
+
+    def stars(self, row: Cells) -> list[int]:
+        """The numbers that a row gives its star, each with its catalog if the cell or the heading names one."""
+        found, errors = list[int](), []
+        for field in (field for field in STAR if field in row):
+            is_kic = self.columns[field].name.startswith("k")
+            try:
+                found.append(target_in(row[field], "TIC" if field == "tic" else "KIC" if is_kic else ""))
+            except UsageError as error:
+                errors.append(error)
+        if not found:
+            raise errors[0]
+        return found
+
+    def cells(self, line: Line) -> Cells:
+        count = len(line.cells)
+        return {field: text.cleaned(line.cells[at]) if at < count else "" for field, (at, _, _) in self.columns.items()}
+
+    def unit(self, field: str) -> str:
+        position, name, in_heading = self.columns[field]
+        declared = word_of(self.sheet.units[position])
+        if not _is_unit_of(field, declared):
+            raise Arc2LakeError(
+                f"{self.location}: the unit of {field}, {self.sheet.units[position]!r}, is not understood"
+            )
+        if field == "epoch" and declared in ("d", "day", "days"):  # which does not say from when
+            declared = ""
+        return declared or in_heading or _IMPLIED_UNITS.get(name, "")
+
+    def parse(self, build: Callable[[Cells], T]) -> tuple[list[tuple[int, T]], list[tuple[Line, UsageError]]]:
+        """What each sound row gives, with its number, and what is wrong with each of the others."""
+        parsed, odd, width = [], [], len(self.sheet.headings)
+        for line in self.sheet.lines:
+            try:
+                if len(line.cells) > width and any(cell.strip() for cell in line.cells[width:]):
+                    raise Ambiguous("it has more cells than the heading; is a comma being used inside a number?")
+                if self.sheet.is_aligned and len(line.cells) < width:
+                    raise UsageError("it has fewer cells than the heading")
+                parsed.append((line.number, build(self.cells(line))))
+            except UsageError as error:
+                if any(str(cell).strip() for cell in line.cells):
+                    odd.append((line, error))
+        return parsed, odd
+
+    def skip(self, odd: list[tuple[Line, UsageError]], sound: int, *, doubtful: type[UsageError] = UsageError) -> None:
+        """Warn of the odd rows, or refuse the table if it has no others, or too many that are `doubtful`."""
+        causes = [f"line {line.number}: {error}" for line, error in odd]
+        doubts = [cause for cause, (_, error) in zip(causes, odd, strict=True) if isinstance(error, doubtful)]
+        if odd and (not sound or len(doubts) > MOST_DOUBTFUL * (sound + len(odd))):
+            raise Arc2LakeError(f"{self.location}, {(doubts or causes)[0]}")
+        if odd:
+            more = f"; and lines {listing((line.number for line, _ in odd[5:]), 20)}" if odd[5:] else ""
+            warnings.warn(f"{self.location}: rows skipped: {len(odd):,}. {'; '.join(causes[:5])}{more}", stacklevel=3)
+
+    def uses_decimal_comma(self, fields: Names) -> bool:
+        """A comma is a decimal point if no number has a real one, and some number cannot be thousands."""
+        is_decimal = False
+        for cells in map(self.cells, self.sheet.lines):
+            for cell in (cells[field] for field in fields):
+                if "." in cell:
+                    return False
+                is_decimal |= "," in cell and not re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", cell)
+        return is_decimal
+
+
+def find_table(location: Location, content: str, required: Names, optional: Names) -> Table | list[str]:
+    """The table, or else the fields that its likeliest heading lacks."""
+    missing = list(required)
+
+    def is_heading(cells: list[str]) -> bool:
+        nonlocal missing
+        if any(map(_NUMBER.fullmatch, cells)):  # "KIC 757076" is a star
+            return False
+        absent = [field for field in required if field not in _columns(cells, {field: required[field]}, location)]
+        missing = min(missing, absent, key=len)
+        return not absent
+
+    if not (sheet := text.find_sheet(location, content, is_heading)):
+        return missing or list(required)
+    return Table(location, sheet, _columns(sheet.headings, {**required, **optional}, location))
+
+
+def read_table(path: PathLike, required: Names, optional: Names, needs: str) -> Table:
+    location = Location.of(path)
+    table = find_table(location, text.read(location), required, optional)
+    if not isinstance(table, Table):
+        raise Arc2LakeError(f"{location} has no column {listing(table)}: it needs a heading line with {needs}")
+    return table
+
+
+def real(field: str, cell: str, decimal_comma: bool) -> float:
+    if cell.replace(".", "", 1).isdecimal():  # as nearly all are
+        return float(cell)
+    plain = cell.replace(",", ".") if decimal_comma else cell
+    if re.fullmatch(r"\d{1,3}([, ']\d{3})+\.\d+", plain):
+        plain = re.sub("[, ']", "", plain)
+    if "," in plain:
+        raise Ambiguous(f"{field} {cell!r} is not a number; write it with a decimal point and no thousands separator")
+    if not _NUMBER.fullmatch(plain):
+        raise UsageError(f"{field} {cell!r} is not a number" if cell else f"{field} is empty")
+    if field == "epoch" and re.fullmatch(r"2\.\d{0,8}[eE]\+?0*6", plain):
+        raise Ambiguous(f"epoch {cell!r} has been rounded by a spreadsheet; show all its digits before saving")
+    return float(plain)
+
+
+def whole_number(field: str, cell: str) -> int:
+    if cell.isdecimal() and len(cell) <= 15:
+        return int(cell)
+    if power := re.fullmatch(r"\d\.(\d+)[eE]\+?(\d\d?)", cell):  # numpy.savetxt's, or a spreadsheet's
+        if int(power[2]) <= min(14, len(power[1])) and float(cell).is_integer():
+            return int(float(cell))
+        raise Ambiguous(f"{field} {cell!r} is not a whole number with all its digits")
+    pattern = r"(?:(?:KIC|kplr|TIC)[ _-]?)?(?:(\d{1,3}(?:[,. ']\d{3})+)|(\d+))(?:[.,]0{1,2}|\.0{4,})?"
+    match = re.fullmatch(pattern, cell, re.IGNORECASE | re.ASCII)
+    if not match or len(digits := re.sub(r"\D", "", match[1] or match[2])) > 15:
+        raise UsageError(f"{field} {cell!r} is not a whole number" if cell else f"{field} is empty")
+    return int(digits)
+
+
+def target_in(cell: str, catalog: str) -> int:
+    number, prefix = whole_number("target", cell), cell[:1].upper()
+    catalog = {"K": "KIC", "T": "TIC"}.get(prefix, catalog)
+    return Target.of(number, [catalog]) if catalog and number else number
