@@ -12,7 +12,7 @@ from typing import IO, Any
 
 from isal import igzip_lib
 
-READ_BYTES, BLOCK_BYTES = 2**20, 2**21
+READ_BYTES, BLOCK_BYTES = 2**22, 2**23  # after each call the thread waits for the GIL, so calls are few
 BLOCKS_AHEAD = 3
 
 
