@@ -54,6 +54,10 @@ class DamageError(Arc2LakeError):
         return type(self), (self.lake, self.key, self.cause)
 
 
+def number_of(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
 def listing(values: Iterable[object], most: int = 8) -> str:
     """The first few of a collection, for a message."""
     items = [str(value) for value in values]

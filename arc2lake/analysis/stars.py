@@ -11,7 +11,7 @@ from arc2lake.analysis.datasets import with_raw
 from arc2lake.analysis.saving import savable
 from arc2lake.arguments import may_be_of, whole
 from arc2lake.codes import Status
-from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.errors import Arc2LakeError, listing, number_of
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
@@ -50,7 +50,7 @@ def unknown_stars(wanted: list[int], groups: list[Group]) -> Arc2LakeError:
     )
     return Arc2LakeError(
         f"{groups[0].lake.root} has no {catalogs} {listing(wanted)} in {' or '.join(places)}. "
-        f"It has {targets.size:,} stars there; the nearest numbers are {listing(nearest)}."
+        f"It has {number_of(targets.size, 'star')} there; the nearest numbers are {listing(nearest)}."
     )
 
 

@@ -19,7 +19,7 @@ from arc2lake.lake.codec import Arrays
 from arc2lake.lake.groups import RECEIPTS, Group
 from arc2lake.lake.ledger import manifest, records
 from arc2lake.lake.schema import Table, cubes
-from arc2lake.lake.store import LEDGER
+from arc2lake.lake.store import LEDGER, members_of
 from arc2lake.missions import Reach, Span
 
 PLAN = f"{LEDGER}/plan.json"
@@ -140,6 +140,14 @@ def plan(group: Group, keys: list[str], size: int, narrower: tuple[Reach, ...] =
         Shard(group, index, size, len(block), fingerprint(size, block, *bounds(group.span)), narrower)
         for index, block in enumerate(blocks)
     ]
+
+
+def discard_if_narrower(group: Group, table: Table) -> None:
+    """Remove shards from before the span was widened. Under its new shape, nothing could read them."""
+    axis = members_of(group.document()).get("cadence")
+    if axis and axis["shape"] != [group.span.reach.size]:
+        for folder in (RECEIPTS, *(f"{name}/c" for name in cubes(table))):
+            group.remove([f"{folder}/{key}" for key in (group.location / folder).files()])
 
 
 def save_plan(group: Group, shards: list[Shard]) -> None:

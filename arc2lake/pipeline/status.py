@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from arc2lake.errors import listing
+from arc2lake.errors import listing, number_of
 from arc2lake.lake import shards, vectors
 from arc2lake.lake.groups import groups_of
 from arc2lake.lake.ledger import inputs
@@ -50,13 +50,13 @@ def describe(state: dict[str, Any]) -> str:
 def _details(facts: dict[str, Any]) -> Iterator[str]:
     yield "complete" if facts["complete"] else "out of date" if "outdated" in facts else "UNFINISHED"
     if "shards" in facts:
-        yield f"{facts['stars']:,} stars"
+        yield number_of(facts["stars"], "star")
         if not facts["complete"]:
             yield f"{facts['shards_done']} of {facts['shards']} shards written"
     if "statuses" in facts:
         yield counted(facts["statuses"])
     if "origin" in facts:
-        yield f"{facts['origin']} vectors for {len(facts['channels'])} channels"
+        yield f"{facts['origin']} vectors for {number_of(len(facts['channels']), 'channel')}"
     if "trials" in facts:
         yield f"{facts['trials']:,} trials"
     if stale := facts.get("outdated_channels"):

@@ -59,8 +59,13 @@ def start(scratch):
     def small_run():
         afresh(*words, lake=scratch / "lake", NUMBA_CACHE_DIR=str(scratch / "kernels"), XDG_CACHE_HOME=str(scratch))
 
-    cold = seconds(small_run)
-    warm, imports = best(5, small_run, lambda: quietly(sys.executable, "-c", "import distributed, zarr, numba, xarray"))
+    def first_run():
+        shutil.rmtree(scratch / "kernels", ignore_errors=True)
+        small_run()
+
+    cold, warm, imports = best(
+        5, first_run, small_run, lambda: quietly(sys.executable, "-c", "import distributed, zarr, numba, xarray")
+    )
     print(
         f"11 stars: {cold:.1f} s cold and {warm:.1f} s warm; "
         f"{cold / imports:.1f} and {warm / imports:.2f} times the imports"

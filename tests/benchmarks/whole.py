@@ -39,9 +39,8 @@ def register(given, channels):
 
         def cat_file(self, path, start=None, end=None, **_):
             number = int(path.split("/")[1][:6])
-            return given.copy(number, 1 + number // 32 % channels)[
-                start:end
-            ]  # numbers sweep across channels, as on the sky
+            channel = 1 + number // 32 % channels  # numbers sweep across channels, as on the sky
+            return given.copy(number, channel)[start:end]
 
     fsspec.register_implementation("generated", Generated)
 

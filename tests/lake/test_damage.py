@@ -10,6 +10,7 @@ import xarray as xr
 
 import arc2lake
 from arc2lake import Arc2LakeError, Settings
+from arc2lake.lake import vectors
 from tests.helpers import assert_same_lake, group
 from tests.lake.damage import Workbench
 
@@ -82,6 +83,27 @@ def test_a_lake_of_the_first_release_is_checked_and_mended_as_far_as_it_can_be(r
     with pytest.raises(Arc2LakeError, match="flux/c/0/0 is damaged: it is missing"):
         arc2lake.open_star(released, 900000001).load()
     assert arc2lake.verify(released, repair=True, **on) == ["q00/arc2/flux/c/0/0 is missing"]
+
+
+def test_vectors_with_no_sound_copy_give_way_to_another_file(own_lake, tmp_path, on):
+    arc2lake.simulate(tmp_path / "other", stars=1, quarter=1, channels=group(own_lake, "cbv")["channel"].values, seed=5)
+    other = next((tmp_path / "other").glob("*cbv.fits"))
+    for path in [*(own_lake / vectors.KEPT).iterdir(), *(own_lake / "q01/cbv/vectors/c").rglob("*")]:
+        if path.is_file():
+            path.write_bytes(b"damaged")
+    arc2lake.ingest(other, own_lake, **on)
+    arc2lake.ingest(other, tmp_path / "fresh", **on)
+    xr.testing.assert_equal(group(own_lake, "cbv"), group(tmp_path / "fresh", "cbv"))
+
+
+def test_the_first_releases_list_of_vectors_is_mended(released, on):
+    sound, first = group(released, quarter=0), released / "q00/cbv" / vectors.FIRST_DESCRIPTION
+    (released / "q00/cbv/vectors/c/0/0/0").unlink()  # so that the ingest publishes the group anew
+    arc2lake.ingest(released.parent / "sky", released, **on)
+    first.write_bytes(first.read_bytes()[:-9])
+    assert arc2lake.verify(released, **on) and arc2lake.verify(released, repair=True, **on) == []
+    assert arc2lake.correct(released, select=arc2lake.Selection(quarters=[0]), **on).corrected == 0
+    xr.testing.assert_equal(group(released, quarter=0), sound)
 
 
 @pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")

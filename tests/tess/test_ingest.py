@@ -3,6 +3,7 @@
 import gzip
 import itertools
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from astropy.io import fits
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, Settings, storage
+from arc2lake.codes import Status
 from arc2lake.errors import StorageError
 from tests.archive.test_inputs import cards, read, tarball, with_rows
 from tests.helpers import SECTOR, assert_same_lake, edited, group, wait_until
@@ -78,6 +80,16 @@ def test_a_later_file_may_reach_further(partial, sector, tmp_path, new, on):
         (new / SECTOR / key).write_bytes(b"damaged")
         assert arc2lake.verify(new, **on) and arc2lake.verify(new, repair=True, **on) == []
     assert {path: path.read_bytes() for path in before} == before
+
+
+def test_a_widened_run_can_be_opened_while_it_is_computed_again(partial, new, threads, monkeypatch):
+    arc2lake.run(partial[:3], new, shard_size=2, settings=JUMPS_ONLY, **threads)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("arc2lake.pipeline.correct.command.compute", mock.Mock(side_effect=KeyboardInterrupt))
+        arc2lake.run(partial[3], new, settings=JUMPS_ONLY, **threads)
+    waiting = arc2lake.open_sector(new, allow_unfinished=True).load()
+    assert (waiting["status"] == Status.PENDING).all() and not waiting["flux"].count() and waiting["sap_flux"].count()
+    assert arc2lake.correct(new, settings=JUMPS_ONLY, **threads).corrected == 4 and not arc2lake.verify(new, **threads)
 
 
 @pytest.mark.slow
@@ -265,3 +277,12 @@ def test_a_stray_sector_without_vectors_does_not_stop_a_quarter(files, cbv, curv
     done = cli("run", files[0], curves[0], "--cbv", cbv, "--lake", new)
     assert done.exit_code == 3 and "sector 27 at 600 s has no CBVs" in done.stdout and "1 no_cbvs" in done.stdout
     assert group(new)["status"] == 0
+
+
+def test_one_error_names_every_sector_that_lacks_vectors(curves, folder, new, cli):
+    for number in (2, 3):
+        arc2lake.simulate(folder, stars=1, sector=number, exptime=1800, channels=[3])
+    done = cli("run", curves[0], *folder.glob("*lc.fits"), "--lake", new)
+    assert done.exit_code == 1 and "sector 2 at 1800 s has no CBVs" in done.stderr
+    assert "CBVs are also lacking for sector 3 at 1800 s, sector 27 at 600 s." in done.stderr
+    assert "complete; 1 star\n" in cli("status", new).stdout

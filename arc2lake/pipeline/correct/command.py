@@ -16,7 +16,7 @@ from arc2lake.lake.ledger import catalog, runs
 from arc2lake.lake.ledger.catalog import Row
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
-from arc2lake.missions import MISSIONS, Span
+from arc2lake.missions import KEPLER, MISSIONS, Span
 from arc2lake.pipeline import misses
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import channels, gathering
@@ -99,15 +99,19 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
 
 def _checked(jobs: dict[Span, Job], held: dict[Span, Group], summary: Summary) -> dict[Span, list[Row]]:
     """Each span's stars to correct. Stray TESS files among Kepler's have no vectors, and must not stop the quarters."""
-    chosen: dict[Span, list[Row]] = {}
+    chosen, lacking = dict[Span, list[Row]](), dict[Span, str]()
     for span, group in held.items():
         try:
             chosen[span] = jobs[span].check(group)
         except channels.NoVectors as error:
-            if not any(rows for other, rows in chosen.items() if other.mission is not span.mission):
-                raise
-            summary.failed["no_cbvs"] += len(jobs[span].selected(span, catalog.load_complete(group).rows))
-            summary.notes.append(str(error))
+            lacking[span] = str(error)
+    has_quarters = any(rows for span, rows in chosen.items() if span.mission is KEPLER)
+    if stopping := [span for span in lacking if span.mission is KEPLER or not has_quarters]:
+        others = f"\nCBVs are also lacking for {listing(stopping[1:], 18)}." if stopping[1:] else ""
+        raise channels.NoVectors(lacking[stopping[0]] + others)
+    for span, cause in lacking.items():
+        summary.failed["no_cbvs"] += len(jobs[span].selected(span, catalog.load_complete(held[span]).rows))
+        summary.notes.append(cause)
     return chosen
 
 
@@ -168,6 +172,7 @@ def _carry_out(plan: Plan, cluster: Cluster, summary: Summary) -> int:
     group = plan.group
     runs.outdate_companions(group, plan.attributes["fingerprint"])
     group.withdraw()
+    shards.discard_if_narrower(group, schema.RESULT)
     runs.save(group, plan.run)
     shards.save_plan(group, plan.shards)
     _publish(plan, {}, {"complete": False})

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from itertools import compress
 
 from arc2lake.codes import Status
-from arc2lake.errors import listing
+from arc2lake.errors import listing, number_of
 from arc2lake.lake import vectors
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import CBV
@@ -34,7 +34,7 @@ def tell(plan: Plan, computed: int, summary: Summary) -> None:
     if tally["prior_fallbacks"]:
         fit = "a broad prior" if group.span.mission.usual_trend else "the paper's fit"
         summary.notes.append(
-            f"{group}: {tally['prior_fallbacks']:,} stars got {fit}, "
+            f"{group}: {number_of(tally['prior_fallbacks'], 'star')} got {fit}, "
             f"in channels with under {ensemble.FEWEST_STARS} sound stars."
         )
 
