@@ -1,5 +1,6 @@
 """The `arc2lake` command. Each subcommand is a thin call of the function of the same name."""
 
+import gc
 import json
 import sys
 from typing import Any
@@ -29,6 +30,7 @@ def main() -> None:
     Running a command again resumes it. Exit codes: 0 done, 1 failed, 2 wrong usage, 3 done, but some
     inputs were rejected or some stars failed.
     """
+    gc.set_threshold(100_000)  # modules and lists of stars are not garbage, and looking them over holds the workers up
 
 
 @main.command()

@@ -36,7 +36,7 @@ def test_order_statistics_equal_sorting(rng):
     for size in (1, 2, 3, 64, 65, 1000, 4768):
         spiky = np.where(rng.random(size) < 0.02, 1e30, 1.0) * rng.normal(size=size)
         for values in (rng.normal(size=size), rng.integers(3, size=size) * 1.0, np.full(size, -2.0), spiky):
-            wanted = np.sort(rng.integers(size, size=4))
+            wanted = rng.integers(size, size=4)
             assert_array_equal(ranks.order_statistics(values, wanted), np.sort(values)[wanted])
             assert ranks.median(values) == np.median(values)
     assert np.isnan(ranks.median(np.empty(0)))

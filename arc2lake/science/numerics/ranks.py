@@ -10,7 +10,7 @@ from arc2lake.science.numerics.arrays import Floats, Ints
 from arc2lake.science.numerics.compiled import kernel, part
 
 MAD_TO_SIGMA = 1.48
-_BUCKETS = 512
+_MOST_BUCKETS = 2048
 _SAMPLES = 32
 
 
@@ -43,48 +43,48 @@ def order_statistics(values: Floats, ranks: Ints) -> Floats:
     low = high = values[0]
     for i in range(0, values.size, max(1, values.size // _SAMPLES)):
         low, high = min(low, values[i]), max(high, values[i])
-    scale = 0.75 * _BUCKETS / (high - low) if high > low else 0.0
-    bucket, below = np.empty(values.size, np.uint16), np.zeros(_BUCKETS + 1, np.int32)
+    buckets = min(_MOST_BUCKETS, values.size // 2 + 1)
+    scale = 0.75 * buckets / (high - low) if high > low else 0.0
+    bucket, counts = np.empty(values.size, np.uint16), np.zeros(buckets, np.int32)
     for i in range(values.size):
-        place = (values[i] - low) * scale + 0.125 * _BUCKETS
-        bucket[i] = np.int32(min(place, _BUCKETS - 1.0) if place > 0.0 else 0.0)
+        place = (values[i] - low) * scale + 0.125 * buckets
+        bucket[i] = np.int32(min(place, buckets - 1.0) if place > 0.0 else 0.0)
     for i in range(values.size):
-        below[bucket[i] + 1] += 1
-    for b in range(_BUCKETS):
-        below[b + 1] += below[b]
+        counts[bucket[i]] += 1
     members: Floats = np.empty(0)
-    found, gathered = np.empty(ranks.size), -1
+    found, wanted, below, gathered = np.empty(ranks.size), 0, 0, -1
     for r in range(ranks.size):
-        wanted = 0
-        while below[wanted + 1] <= ranks[r]:
-            wanted += 1
+        if ranks[r] < below:
+            wanted = below = 0
+        while below + counts[wanted] <= ranks[r]:
+            wanted, below = wanted + 1, below + counts[wanted]
         if wanted != gathered:
-            members, gathered = _members(values, bucket, wanted, below[wanted + 1] - below[wanted]), wanted
-        found[r] = _select(members, ranks[r] - below[wanted])
+            members, gathered = _members(values, bucket, wanted, counts[wanted]), wanted
+        found[r] = _select(members, ranks[r] - below)
     return found
 
 
 @part
 def _members(values: Floats, bucket: Ints, wanted: int, count: int) -> Floats:
-    members, filled, label = np.empty(count), 0, np.uint16(wanted)
+    members, filled, label = np.empty(count + 1), np.uint64(0), np.uint16(wanted)
     for start in range(0, values.size, 64):
-        block, hits = bucket[start : start + 64], False
+        block, own, hits = bucket[start : start + 64], values[start:], False
         for i in range(block.size):  # vector instructions pass over most blocks at once
             hits |= block[i] == label
         for i in range(block.size * hits):
-            if block[i] == label:
-                members[filled] = values[start + i]
-                filled += 1
-    return members
+            members[filled] = own[i]
+            filled += np.uint64(block[i] == label)
+    return members[:count]
 
 
+@kernel
 def median_of_largest(values: Floats, count: int) -> float:
     """NaN if `count` is 0."""
     if not count:
         return np.nan
     left_out = values.size - count
-    lower, upper = order_statistics(values, np.array((left_out + (count - 1) // 2, left_out + count // 2))).tolist()
-    return float(0.5 * (lower + upper))
+    middle = order_statistics(values, np.array((left_out + (count - 1) // 2, left_out + count // 2)))
+    return 0.5 * (middle[0] + middle[1])
 
 
 def median(values: Floats) -> float:
