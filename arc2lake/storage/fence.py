@@ -10,6 +10,7 @@ import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from arc2lake.errors import Arc2LakeError, StorageError
@@ -24,8 +25,10 @@ class Fence:
     token: Location
     folder: Location
 
-    def put_up(self, content: bytes) -> None:
-        self.token.write(content, self.folder)
+    def put_up(self, content: bytes, scratch: Location) -> None:
+        """The token comes first and goes last, so that a kill leaves no folder that nothing names."""
+        self.token.write(content, scratch)
+        self.folder.make_folder()
 
     def take_down(self) -> None:
         if self.folder.is_local:
@@ -72,18 +75,13 @@ class Fence:
                 os.rename(file.url, grave)
                 os.remove(grave)
 
-        def delete(**condition: str) -> None:
-            filesystem, path = file.filesystem()
-            bucket, key, _ = filesystem.split_path(path)
-            retrying(file.url, lambda: filesystem.call_s3("delete_object", Bucket=bucket, Key=key, **condition))
-
         if file.is_local:
             self._on_disk(file, move_out)
         elif not _is_s3(file):
             self.check()
             file.remove()
         else:
-            self._on_s3(file, delete, if_absent=False)
+            self._on_s3(file, partial(_ask_s3, "delete_object", file), if_absent=False)
 
     def _lost(self) -> Arc2LakeError:
         return Arc2LakeError(f"this run no longer holds its lease, {self.token}: another writer took over")
@@ -117,11 +115,15 @@ def _is_s3(file: Location) -> bool:
     return file.url.startswith(("s3://", "s3a://"))
 
 
-def _version(file: Location) -> str:
+def _ask_s3(operation: str, file: Location, **condition: str) -> Any:
     filesystem, path = file.filesystem()
     bucket, key, _ = filesystem.split_path(path)
+    return retrying(file.url, lambda: filesystem.call_s3(operation, Bucket=bucket, Key=key, **condition))
+
+
+def _version(file: Location) -> str:
     try:
-        return str(retrying(file.url, lambda: filesystem.call_s3("head_object", Bucket=bucket, Key=key))["ETag"])
+        return str(_ask_s3("head_object", file)["ETag"])
     except ABOUT_THE_FILE:  # if it is forbidden, the change will say so
         return ""
 

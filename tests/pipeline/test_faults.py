@@ -113,6 +113,48 @@ def test_a_killed_run_resumes_and_redoes_only_unfinished_shards(sky, lake, new, 
     assert not list(new.glob("_ledger/s*/*"))
 
 
+def test_a_kill_at_any_step_of_a_lease_leaves_only_what_the_next_writer_sweeps(new, tmp_path, monkeypatch):
+    lake, left_behind = Lake.open(new, create=True), []
+
+    def watched(change):
+        def step(*arguments, **options):
+            left_behind.append(tmp_path / str(len(left_behind)))
+            subprocess.run(["cp", "-r", new, left_behind[-1]], check=True)  # shutil would come back here
+            return change(*arguments, **options)
+
+        return step
+
+    with monkeypatch.context() as patch:
+        for name in ("mkdir", "replace", "rename", "remove", "rmdir"):
+            patch.setattr(os, name, watched(getattr(os, name)))
+        with lease.writing(Group(lake, KEPLER.spans[1], "raw")):
+            pass
+    monkeypatch.setattr(lease, "SILENCE_SECONDS", 0)
+    assert len(left_behind) > 5
+    for path in left_behind:
+        lake = Lake.open(path)
+        with lease.writing(Group(lake, KEPLER.spans[1], "raw")):
+            lake.remove(lake.half_written())
+        assert not [*path.glob("_ledger/scratch/*"), *path.glob("_ledger/leases/*/*")]
+
+
+@pytest.mark.parametrize("removals", [0, 1])
+def test_a_kill_while_staged_arrays_are_discarded_leaves_none_for_good(files, new, threads, monkeypatch, removals):
+    remove, allowed = storage.Location.remove, iter(range(removals))
+
+    def dying(file):
+        if "/staging/" in file.url and next(allowed, None) is None:
+            raise StorageError("killed")
+        remove(file)
+
+    with monkeypatch.context() as patch, pytest.raises(StorageError):
+        patch.setattr(storage.Location, "remove", dying)
+        arc2lake.ingest(files[:2], new, **threads)
+    assert len(list(new.glob("_ledger/staging/*"))) == 2 - removals
+    assert arc2lake.ingest(files[:2], new, **threads).unchanged == 2
+    assert not list(new.glob("_ledger/staging/*"))
+
+
 def test_a_killed_worker_is_survived(sky, lake, new, on, client):
     victim = next(iter(client.run(os.getpid).values()))
 

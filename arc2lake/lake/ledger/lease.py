@@ -86,8 +86,8 @@ def _rival(group: Group, folder: str, own: str) -> dict[str, Any] | None:
 
 
 @contextmanager
-def _held(fence: Fence, holder: dict[str, Any]) -> Iterator[None]:
-    ended = threading.Event()
+def _held(lake: Lake, key: str, holder: dict[str, Any]) -> Iterator[Fence]:
+    fence, ended = _fence(lake, key), threading.Event()
 
     def beat() -> None:
         count = 0
@@ -98,9 +98,9 @@ def _held(fence: Fence, holder: dict[str, Any]) -> Iterator[None]:
 
     heart = threading.Thread(target=beat, daemon=True)
     try:
-        fence.put_up(to_json(holder))
+        fence.put_up(to_json(holder), lake.root / SCRATCH)
         heart.start()
-        yield
+        yield fence
     finally:
         ended.set()
         if heart.is_alive():
@@ -115,8 +115,8 @@ def writing(group: Group, *, wait: bool = False) -> Iterator[Group]:
     folder, deadline = f"{LEDGER}/leases/{group.span.node}", time.monotonic() + 10 * patience()
     holder = {"group": group.name, "host": socket.gethostname(), "pid": os.getpid(), "space": _process_space()}
     for attempt in itertools.count():
-        fence = _fence(group.lake, key := f"{folder}/{uuid.uuid4().hex}.json")
-        with _held(fence, holder):
+        key = f"{folder}/{uuid.uuid4().hex}.json"
+        with _held(group.lake, key, holder) as fence:
             if not (rival := _rival(group, folder, key)):
                 yield Group(Lake(group.lake.root, fence), group.span, group.name)
                 return

@@ -42,12 +42,13 @@ class StagedFile(NamedTuple):
 
 
 class StagingRecord(NamedTuple):
-    """The record of one reading task. It is written last, so the objects that it names are whole."""
+    """The record of one reading task. It is written after the objects that it names, and removed after them."""
 
     key: str
     selection: str
     objects: list[str]
     files: list[StagedFile]
+    has_objects: bool = True
 
 
 @dataclass(frozen=True)
@@ -157,26 +158,26 @@ def row_of(curve: LightCurve, source: str, member: str, staged: StagedBytes | No
 
 
 def stored_records(lake: Lake) -> Iterator[StagingRecord]:
-    """Those that are whole. The sources of any other are simply read again."""
+    """Those that can be read. The sources of any other are simply read again."""
     present = {f"{FOLDER}/{name}" for name in (lake.root / FOLDER).names()}
     for data in lake.each(lake.read, sorted(key for key in present if key.endswith(".json"))):
         try:
             key, selection, objects, files = json.loads(data or b"")
         except ValueError:
             continue
-        if present.issuperset(objects):
-            staged = [StagedFile(Input.from_json(one), row and Row.from_json(row)) for one, row, *_ in files]
-            yield StagingRecord(key, selection, objects, staged)
+        staged = [StagedFile(Input.from_json(one), row and Row.from_json(row)) for one, row, *_ in files]
+        yield StagingRecord(key, selection, objects, staged, present.issuperset(objects))
 
 
 def earlier_records(lake: Lake, selection: Selection, sources: Iterable[Source]) -> Iterator[StagingRecord]:
-    """The records that an interrupted run of the same sources left."""
+    """The records that an interrupted run of the same sources left, each with the files that can still be used."""
     stamps, wanted = {source.name: source.stamp for source in sources}, selection_key(selection)
     for record in stored_records(lake):
         by_source = inputs.by_source(staged.input for staged in record.files)
         if record.selection == wanted and by_source.keys() <= stamps.keys():
             current = {name for name, found in by_source.items() if is_settled(found, stamps[name], selection)}
-            yield record._replace(files=[staged for staged in record.files if staged.input.source in current])
+            usable = [staged for staged in record.files if record.has_objects and staged.input.source in current]
+            yield record._replace(files=usable)
 
 
 def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
@@ -198,9 +199,9 @@ def is_selected(one: Input, selection: Selection) -> bool:
 
 
 def discard(lake: Lake, records: list[StagingRecord]) -> None:
-    """Records go before their objects, so that none points at nothing."""
-    for keys in ({record.key for record in records}, {key for record in records for key in record.objects}):
-        lake.remove(keys)
+    """Records go last, so that the next command can find whatever a kill has left."""
+    lake.remove({key for record in records for key in record.objects})
+    lake.remove({record.key for record in records})
 
 
 def fetch(lake: Lake, places: Iterable[StagedBytes]) -> dict[StagedBytes, bytes]:
