@@ -17,7 +17,7 @@ from arc2lake.archive import fits, products
 from arc2lake.archive.inflating import Inflated
 from arc2lake.archive.products import STRAY, CbvFile, LightCurve, Skipped
 from arc2lake.archive.sources import Source
-from arc2lake.errors import BadFile
+from arc2lake.errors import BadFile, number_of
 from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concurrently, retrying
 
 # One request fetches a light curve of Kepler (0.5 MB), or of TESS at 120 s (2 MB). A CBV file has up to 40 MB.
@@ -226,7 +226,7 @@ def _members(stream: Any, is_gzipped: bool, depth: int) -> Iterator[tuple[str, P
             while block := archive.fileobj.read(2**20):
                 padding += len(block)
                 if block.strip(b"\0"):
-                    yield "", Rejected(f"the tarball is damaged after {count:,} files", spoils_members=is_gzipped)
+                    yield "", _broken("is damaged", count, spoils_members=is_gzipped)
                     return
         if padding < tarfile.BLOCKSIZE:
             raise EOFError
@@ -236,11 +236,15 @@ def _members(stream: Any, is_gzipped: bool, depth: int) -> Iterator[tuple[str, P
         yield "", Rejected(f"the tarball is damaged, so none of it is used ({error})", spoils_members=True)
     except (EOFError, RecursionError, tarfile.TarError) as error:
         if isinstance(error, RecursionError) or str(error) == _TOO_LONG:
-            yield "", Rejected(f"the tarball has {_TOO_LONG}, after {count:,} files")
+            yield "", _broken(f"has {_TOO_LONG},", count, spoils_members=False)
             return
         # tarfile turns a decompression error into one of its own.
         spoiled = "zlib" in str(error)
-        yield "", Rejected(f"the tarball is {'damaged' if spoiled else 'truncated'} after {count:,} files", spoiled)
+        yield "", _broken("is damaged" if spoiled else "is truncated", count, spoils_members=spoiled)
+
+
+def _broken(fault: str, files_read: int, *, spoils_members: bool) -> Rejected:
+    return Rejected(f"the tarball {fault} after {number_of(files_read, 'file')}", spoils_members)
 
 
 class _Resuming(io.BufferedIOBase):

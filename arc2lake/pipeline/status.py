@@ -58,6 +58,6 @@ def _details(facts: dict[str, Any]) -> Iterator[str]:
     if "origin" in facts:
         yield f"{facts['origin']} vectors for {number_of(len(facts['channels']), 'channel')}"
     if "trials" in facts:
-        yield f"{facts['trials']:,} trials"
+        yield number_of(facts["trials"], "trial")
     if stale := facts.get("outdated_channels"):
         yield f"depended on the old ensemble in channel {listing(stale, 84)}"

@@ -66,6 +66,7 @@ def order_statistics(values: Floats, ranks: Ints) -> Floats:
 
 @part
 def _members(values: Floats, bucket: Ints, wanted: int, count: int) -> Floats:
+    # To spare a branch, every value is written before it is tested. That needs one more slot.
     members, filled, label = np.empty(count + 1), np.uint64(0), np.uint16(wanted)
     for start in range(0, values.size, 64):
         block, own, hits = bucket[start : start + 64], values[start:], False
