@@ -32,6 +32,7 @@ def compiled(tmp_path):
     return count
 
 
+@pytest.mark.slow
 def test_the_processes_of_a_node_compile_once_and_damaged_code_is_never_run(compiled, tmp_path):
     assert compiled(processes=3) == 1
     [kept] = tmp_path.glob("shared/*/arrays.*")
@@ -39,6 +40,7 @@ def test_the_processes_of_a_node_compile_once_and_damaged_code_is_never_run(comp
     assert [compiled(), compiled()] == [1, 0]
 
 
+@pytest.mark.slow
 def test_unlike_nodes_and_other_releases_keep_their_own_code(compiled, tmp_path):
     package = shutil.copytree(
         ROOT / "arc2lake", tmp_path / "site/arc2lake", ignore=shutil.ignore_patterns("__pycache__")
@@ -53,6 +55,7 @@ def test_unlike_nodes_and_other_releases_keep_their_own_code(compiled, tmp_path)
     ]
 
 
+@pytest.mark.slow
 def test_a_read_only_folder_is_read_and_no_folder_at_all_is_needed(compiled, tmp_path):
     # Root can write anywhere, so the refusal is put in by hand.
     read_only = f"import os; os.access = lambda path, mode: 'shared' not in str(path); {ONE_KERNEL}"
@@ -76,6 +79,7 @@ def test_after_the_compile_command_no_run_compiles(sky, sector, tmp_path):
     assert set(tmp_path.glob("kernels/*/[a-z]*")) == before
 
 
+@pytest.mark.slow
 def test_a_few_stars_start_no_workers_and_get_the_same_results(sky, sector, tmp_path, new, on):
     script = f"""
         import sys, arc2lake

@@ -96,6 +96,7 @@ def test_storage_that_dies_at_any_change_loses_nothing(files, cbv, tmp_path, thr
         ("q01/arc2/_ledger/receipts/*", signal.SIGINT),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_redoes_only_unfinished_shards(sky, lake, new, on, moment, how):
     process = start("run", sky, "--lake", new, "--shard-size", 1, "--workers", 1)
     wait_until(lambda: any(new.glob(moment)))

@@ -25,6 +25,7 @@ from tests.helpers import ROOT, assert_same_lake, command, edited, group, wait_u
 from tests.servers import HOST, SECRET, free_ports, proxy, web_server
 
 
+@pytest.mark.slow
 def test_an_anonymous_source_and_a_private_lake_with_one_get_a_file(s3, sky, lake, on):
     source, target = s3.upload(list(sky.iterdir()), "public"), s3.place()
     with proxy(s3.port) as (port, requests):
@@ -188,6 +189,7 @@ def test_separate_workers_that_share_only_an_s3_server(s3, sky, lake, tmp_path):
 @pytest.mark.parametrize(
     ("stand_in", "message"), [('__version__ = "0.0.1"', "has arc2lake 0.0.1"), ("raise ImportError", "has no arc2lake")]
 )
+@pytest.mark.slow
 def test_a_worker_with_another_version_or_none_is_an_error_at_once(sky, tmp_path, new, stand_in, message):
     (tmp_path / "arc2lake.py").write_text(stand_in)
     with separate_cluster(tmp_path, [{**os.environ, "PYTHONPATH": str(tmp_path)}]) as address:
@@ -196,6 +198,7 @@ def test_a_worker_with_another_version_or_none_is_an_error_at_once(sky, tmp_path
 
 
 @pytest.mark.parametrize("shard_size", [3, 32])
+@pytest.mark.slow
 def test_scattered_rows_are_what_zarr_reads_on_disk_and_on_s3(s3, sky, new, on, shard_size):
     positions = np.random.default_rng(shard_size).permutation(50)[:12]
     for place, options in ((new, {}), (s3.place(), s3.options)):

@@ -32,6 +32,7 @@ def other_cbv(cbv, tmp_path_factory):
 
 
 @pytest.mark.parametrize("is_swapped", [False, True])
+@pytest.mark.slow
 def test_each_run_uses_and_keeps_the_vectors_that_it_was_given(files, cbv, other_cbv, new, on, is_swapped):
     a, b = (other_cbv, cbv) if is_swapped else (cbv, other_cbv)
     for name, vectors in (("one", a), ("two", b), ("three", a)):
@@ -76,6 +77,7 @@ def test_overwrite_deletes_only_what_the_run_made(own_lake, on):
     assert all(path.read_text() == "precious" for path in mine) and group(own_lake, "arc2.cbv4").attrs["complete"]
 
 
+@pytest.mark.slow
 def test_a_lakes_name_on_s3_is_no_pattern(s3, files, on):
     place, arguments = s3.place(), {"settings": Settings(detrend=False), "storage_options": s3.options, **on}
     for name in ("lake1", "lake[1]", "lake[1]"):
@@ -201,6 +203,7 @@ def tolerating(command):
 
 @pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
 @pytest.mark.parametrize("seed", range(int(os.environ.get("ARC2LAKE_SEQUENCES", 3))))
+@pytest.mark.slow
 def test_random_sequences_end_as_fresh_runs_would(seed, files, cbv, other_cbv, tmp_path, new, threads, monkeypatch):
     monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.05)
     monkeypatch.setattr(lease, "SILENCE_SECONDS", 0.5)

@@ -27,6 +27,7 @@ def error(sun, star, channel):
     return np.nanstd((METHOD.correct(star, channel).flux - sun.ideal_flux) * sun.flfrcsap / sun.level)
 
 
+@pytest.mark.slow
 def test_the_prior_halves_the_error_of_rotating_stars_and_spares_quiet_ones():
     detector, pairs = suns(2000, 0, rotation=0.4)
     alone = channel_from(detector.vectors, 8, BINS)
@@ -49,6 +50,7 @@ def test_stars_that_the_fit_harms_disagree_with_pdc():
     assert is_harmed.any() and disagreement[is_harmed].min() > np.quantile(disagreement, 0.8)
 
 
+@pytest.mark.slow
 def test_the_report_points_to_the_prior_where_it_helps(folder, new, on, tmp_path):
     arc2lake.simulate(folder, stars=40, quarter=9, seed=2, rotation=0.4)
     arc2lake.run(folder, new, **on)

@@ -129,6 +129,7 @@ def test_wrong_types_are_told_what_to_pass(lake, files, new, on):
     assert arc2lake.open_star(lake, f"KIC {STAR}", quarters=1).attrs["target"] == STAR
 
 
+@pytest.mark.slow
 def test_every_dataset_and_subset_can_be_saved(lake, arrays, tmp_path):
     quarter, star = arc2lake.open_quarter(lake), arc2lake.open_star(lake, STAR)
     few = quarter[["flux", "cdpp", "status"]]

@@ -37,6 +37,7 @@ def assert_bit_for_bit(lake, node, path):
     assert star["sap_flux"].count() == np.isfinite(table["SAP_FLUX"]).sum()
 
 
+@pytest.mark.slow
 def test_every_cadence_length_and_a_future_sector_share_a_lake_with_a_quarter(files, cbv, folder, new, cli):
     sectors = {20: 27, 120: 27, 200: 400, 600: 27, 1800: 1}
     for exptime, number in sectors.items():
@@ -65,6 +66,7 @@ def partial(curves, folder):
     return [edited(path, folder / path.name, with_rows(rows)) for path, rows in zip(curves, parts, strict=False)]
 
 
+@pytest.mark.slow
 def test_a_later_file_may_reach_further(partial, sector, tmp_path, new, on):
     options = {"cbv": list(sector.glob("*cbv.fits")), "shard_size": 2, **on}
     for paths in (partial[:3], partial[3], partial[4]):
@@ -249,6 +251,7 @@ def mirror(archive, s3, monkeypatch):
         yield {"endpoint_url": s3.options_for(port)["endpoint_url"]}, requests, fetched
 
 
+@pytest.mark.slow
 def test_mast_with_tic_numbers_at_each_cadence_length(mirror, new, cli):
     flags = "--sectors", 27, "--lake", new, "--source-option", f"endpoint_url={mirror[0]['endpoint_url']}"
     done = cli("run", "mast", "--targets", "TIC 90000000001, TIC 5", "--cameras", 1, *flags)

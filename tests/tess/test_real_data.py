@@ -51,6 +51,7 @@ def test_transits_keep_their_depth_at_every_cadence_length(tess, tmp_path, on):
         assert depth(time, result["flux"].values) == pytest.approx(depth(time, sap) / float(raw["crowdsap"]), rel=0.02)
 
 
+@pytest.mark.slow
 def test_three_ccds_beside_the_missions_correction(tess, new, on):
     assert arc2lake.run(sorted(tess.glob("s0001-*")), new, cbv=tess / "cbv", **on).corrected == 65
     result = group(new, "arc2", "s0001-120s")
