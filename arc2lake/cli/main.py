@@ -1,5 +1,6 @@
 """The `arc2lake` command. Each subcommand is a thin call of the function of the same name."""
 
+import atexit
 import gc
 import json
 import sys
@@ -31,6 +32,7 @@ def main() -> None:
     inputs were rejected or some stars failed.
     """
     gc.set_threshold(100_000)  # modules and lists of stars are not garbage, and looking them over holds the workers up
+    atexit.register(gc.freeze)  # or Python looks them all over again as it exits
 
 
 @main.command()

@@ -16,6 +16,8 @@ from arc2lake.errors import Arc2LakeError
 WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
 # Ctrl-C reaches every process of the terminal. The command alone should answer it, by closing the cluster.
 _IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+# The command waits for its workers to exit, and Python would spend most of that time looking for garbage.
+_EXIT_PROMPTLY = "import atexit, gc\natexit.register(gc.freeze)"
 LOCAL_CONFIG = {
     # These feed a dashboard that the local cluster does not have.
     "distributed.worker.profile.enabled": False,
@@ -39,7 +41,7 @@ def start(workers: int, owner: ExitStack) -> tuple[LocalCluster, Client]:
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 memory_limit=0,
-                preload=[_IGNORE_INTERRUPTS],
+                preload=[_IGNORE_INTERRUPTS, _EXIT_PROMPTLY],
                 silence_logs=logging.CRITICAL,
             )
         except RuntimeError as error:
