@@ -207,6 +207,16 @@ def test_vectors_that_miss_the_stars_never_give_nan_quietly(curves, sector, fold
         assert done.exit_code == code and said in done.output
 
 
+@pytest.mark.parametrize("held", ["1-3", "4-2"])
+def test_ingest_says_why_it_leaves_out_vectors_of_another_time(sector, folder, new, on, held):
+    arc2lake.ingest(next(sector.glob(f"*_{held}-*")), new, **on)
+    before = group(new, "cbv", SECTOR).load()
+    far = edited(next(sector.glob("*_1-3-*")), folder / "far.fits", shifted("CADENCENO", 10**5))
+    reason = arc2lake.ingest(far, new, **on).duplicates[str(far)]
+    assert reason.startswith("its cadences are far from those of the lake's other CBVs for sector 27")
+    assert group(new, "cbv", SECTOR).identical(before)
+
+
 def test_a_lake_of_the_first_release_takes_sectors(released, sector, on):
     before = arc2lake.open_metrics(released).load()
     assert arc2lake.run(sector, released, **on).corrected == 24

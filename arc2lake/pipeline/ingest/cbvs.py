@@ -38,12 +38,18 @@ def take(
         if is_fresh and changed and runs.runs_of(lake, span):
             with writing(group.sibling(RAW)) as raw:
                 summary.notes += runs.mark_outdated(raw, changed, vectors_only=True)
-        passed_over = Counter(
-            one.origin for at, one in given[span].items() if at not in shown or one.digest != shown[at].digest
-        )
-        for origin, count in passed_over.items():
-            summary.duplicates[origin] = f"the lake has fuller or later CBVs for {count} of its channels"
+        summary.duplicates |= _why_passed_over(span, shown, given[span])
     return given
+
+
+def _why_passed_over(span: Span, shown: Sets, offered: Sets) -> dict[str, str]:
+    left = {at: one for at, one in offered.items() if at not in shown or one.digest != shown[at].digest}
+    near = _near(span, shown or offered, left)
+    far = f"its cadences are far from those of the lake's other CBVs for {span}"
+    return {one.origin: far for one in left.values()} | {
+        origin: f"the lake has fuller or later CBVs for {count} of its channels"
+        for origin, count in Counter(one.origin for one in near.values()).items()
+    }
 
 
 def choose(files: Iterable[Input], named: Collection[str], summary: Summary) -> Sets:
@@ -99,14 +105,16 @@ def _merged(group: Group, held: Sets, offered: Sets) -> Sets:
         except DamageError:
             return ()
 
-    # Vectors with a wrong SECTOR would stretch the group over years.
-    reaches = sorted(one.reach(group.span)[:2] for one in (held or offered).values())
-    middle = Reach(*reaches[len(reaches) // 2], math.nan)
-    offered = {
-        at: one for at, one in offered.items() if group.span.could_hold(middle.joined(one.reach(group.span)).size)
-    }
+    offered = _near(group.span, held or offered, offered)
     changed = {channel: one for channel, one in offered.items() if channel not in held or one[:2] != held[channel][:2]}
     return held | {at: one for at, one in changed.items() if at not in held or rank(at, one) >= rank(at, held[at])}
+
+
+def _near(span: Span, others: Sets, offered: Sets) -> Sets:
+    """The offered sets that are of the same time as the `others`. A wrong SECTOR would stretch the group over years."""
+    reaches = sorted(one.reach(span)[:2] for one in others.values())
+    middle = Reach(*reaches[len(reaches) // 2], math.nan)
+    return {at: one for at, one in offered.items() if span.could_hold(middle.joined(one.reach(span)).size)}
 
 
 def _is_whole(group: Group, *, thoroughly: bool) -> bool:
