@@ -3,6 +3,9 @@
 from enum import IntEnum
 
 STAGES = ("sap", "pdc", "jump", "arc2")
+NOISE_TOLERANCE = 1.1  # a noise that grows by more than this factor has risen, as `sigma_rose` and `noise_rose` say
+NOISE_ROSE = f"detrending raised the CDPP by over {NOISE_TOLERANCE - 1:.0%}"
+NO_LEVEL = "the flux is centred on zero"
 
 
 class Status(IntEnum):
@@ -23,7 +26,7 @@ class PriorUsed(IntEnum):
     NONE = 0
     PAPER = 1
     ENSEMBLE = 2
-    PAPER_AS_FALLBACK = 3
+    PAPER_AS_FALLBACK = 3  # only in runs of methods 1 and 2
     BROAD = 4
 
 
@@ -50,6 +53,7 @@ class Verdict(IntEnum):
     RECURS = 7
     MASKED = 8
     GRADUAL = 9
+    VARIABLE_STAR = 10
 
 
 def names(codes: type[IntEnum]) -> list[str]:

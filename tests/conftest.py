@@ -93,11 +93,20 @@ def own_lake(lake, tmp_path):
     return shutil.copytree(lake, tmp_path / "own.zarr")
 
 
+def unpacked(release, folder):
+    """The lake that a release wrote, by `released/make.py`. Its sources are beside it, in `sky`."""
+    shutil.unpack_archive(ROOT / f"tests/released/{release}.tar.xz", folder / release, filter="data")
+    return folder / release / "lake.zarr"
+
+
 @pytest.fixture
 def released(tmp_path):
-    """A lake that release 7f7bec2 wrote, by `released/make.py`. Its sources are beside it, in `sky`."""
-    shutil.unpack_archive(ROOT / "tests/released/7f7bec2.tar.xz", tmp_path / "released", filter="data")
-    return tmp_path / "released/lake.zarr"
+    return unpacked("7f7bec2", tmp_path)
+
+
+@pytest.fixture
+def second_release(tmp_path):
+    return unpacked("5986575", tmp_path)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from tests.helpers import ROOT
 
 PAGE = ROOT / "docs/lake.md"
 TABLES = {"raw": schema.RAW, "cbv": schema.CBV, "result": schema.RESULT, "trial": schema.TRIAL}
-TABLES |= {name: schema.TRIALS[name] for name in ("sinusoids", "transits", "steps", "dropouts", "flares")}
+TABLES |= {name: schema.TRIALS[name] for name in ("sinusoids", "slow_waves", "transits", "steps", "dropouts", "flares")}
 _OF_TESS = schema.named(schema.RAW | schema.SPIKES | schema.RESULT, TESS)
 _OF_KEPLER = schema.named(schema.RAW | schema.RESULT, KEPLER)
 TABLES = {name: schema.named(table, KEPLER) for name, table in TABLES.items()}

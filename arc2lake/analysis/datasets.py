@@ -10,7 +10,7 @@ from arc2lake import codes
 from arc2lake.analysis.choosing import Numbers, begun, one_for_each_sector
 from arc2lake.analysis.saving import savable
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import injections, schema
+from arc2lake.lake import harm, injections, schema
 from arc2lake.lake.arrays import open_dataset, open_raw
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
@@ -21,7 +21,8 @@ from arc2lake.storage import Options, PathLike
 
 METRICS = ("sigma", "range", "cdpp")
 SCORES = ("status", "prior", "n_cbv", "n_jumps", "sigma_rose", "added_noise", "residual_correlation")
-SCORES_SINCE_METHOD_2 = ("jump_total", "pdc_disagreement")
+# These follow the metrics in a table, so that no released column moves. A run of an earlier method lacks some.
+LATER_SCORES = ("jump_total", "pdc_disagreement", "noise_rose", "n_outliers", "slow_share")
 
 
 def open_quarter(
@@ -82,8 +83,16 @@ def _open_only(groups: list[Group], allow_unfinished: bool) -> xr.Dataset:
     return savable(with_raw(runs.finished(groups, allow_unfinished=allow_unfinished)[0]))
 
 
+def _results(run: Group, chunked: bool) -> xr.Dataset:
+    result = open_dataset(run, chunked=chunked)
+    if "noise_rose" not in result:
+        rose = harm.noise_rose(result["cdpp"].variable)
+        result["noise_rose"] = rose.dims, rose.data, schema.RESULT["noise_rose"].attributes
+    return result
+
+
 def with_raw(run: Group, *, chunked: bool = True) -> xr.Dataset:
-    raw, result = open_raw(run, chunked=chunked), open_dataset(run, chunked=chunked)
+    raw, result = open_raw(run, chunked=chunked), _results(run, chunked)
     result = result.drop_vars(shared := ["channel", run.span.mission.magnitude])
     for dim in ("target", "cadence"):
         if not raw.indexes[dim].equals(result.indexes[dim]):  # more was ingested after the run
@@ -123,7 +132,7 @@ def open_metrics(
     magnitudes = xr.concat([part[magnitude].reset_coords(drop=True).compute() for part in parts], "target")
     parts = [part.drop_vars(magnitude).assign_coords(channel=part["channel"].variable.compute()) for part in parts]
     options: dict[str, Any] = {"join": "outer", "coords": "all", "combine_attrs": "drop_conflicts"}
-    options["fill_value"] = {"sigma_rose": False}
+    options["fill_value"] = {"sigma_rose": False, "noise_rose": False}
     numbers = xr.Variable(whose.span_word, [group.span.number for group in groups])
     metrics = xr.concat(parts, numbers, **options).sortby("target")
     labels = {label: (whose.span_word, [one.span.labels[label] for one in groups]) for label in groups[0].span.labels}
@@ -132,8 +141,8 @@ def open_metrics(
 
 
 def star_table(run: Group, *, chunked: bool = True) -> xr.Dataset:
-    result = open_dataset(run, chunked=chunked)
-    return result[[*METRICS, *SCORES, *(name for name in SCORES_SINCE_METHOD_2 if name in result)]]
+    result = _results(run, chunked)
+    return result[[*METRICS, *SCORES, *(name for name in LATER_SCORES if name in result)]]
 
 
 def open_events(

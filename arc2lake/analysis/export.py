@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from arc2lake import codes
-from arc2lake.analysis.datasets import METRICS, SCORES, SCORES_SINCE_METHOD_2, star_table, with_raw
+from arc2lake.analysis.datasets import LATER_SCORES, METRICS, SCORES, star_table, with_raw
 from arc2lake.analysis.stars import unknown_stars, warn_if_uncorrected
 from arc2lake.archive import writing
 from arc2lake.arguments import instance, may_be_of
@@ -110,7 +110,8 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
         "CBV_WTS": (star["weights"].values[: int(star["n_cbv"])].tolist(), ""),
     }
     table["TIMEDEL"] = span.cadence_days, "[d] time from one cadence to the next"
-    table |= writing.metric_cards(*(star[metric].values for metric in METRICS))
+    sigma, flux_range, cdpp = (star[metric].values for metric in METRICS)
+    table |= writing.metric_cards(sigma, flux_range, cdpp, bool(star["noise_rose"]))
     names = {"time": "TIME", "cadence": "CADENCENO", "flux": flux_name, "flux_err": f"{flux_name}_ERR"}
     names["jump_flux"] = "JUMP_FLUX"
     columns = {column: star[variable].values for variable, column in {**names, **span.mission.columns}.items()}
@@ -128,7 +129,7 @@ def flat_metrics(run: Group) -> pd.DataFrame:
     columns |= {
         f"{metric}_{stage}": stars[metric].sel(stage=stage).values for metric in METRICS for stage in codes.STAGES
     }
-    return pd.DataFrame(columns | {name: stars[name].values for name in SCORES_SINCE_METHOD_2 if name in stars})
+    return pd.DataFrame(columns | {name: stars[name].values for name in LATER_SCORES if name in stars})
 
 
 def _metrics_of(chosen: list[tuple[Group, list[int]]]) -> pd.DataFrame:

@@ -20,7 +20,6 @@ from arc2lake.lake.arrays import open_dataset
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import inputs, runs
 from arc2lake.lake.store import Lake
-from arc2lake.science.cotrend import ensemble
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike, save
 from arc2lake.version import __version__
@@ -92,6 +91,8 @@ def _part(groups: list[Group]) -> _Part:
         "dropout_verdicts": _counts(events["verdict"][events["verdict"] != "not_a_dropout"]),
         "dropouts_removed": int(stars["n_jumps"].sum()),
         "share_with_dropouts": (stars["n_jumps"] > 0).mean(),
+        "noise_rose": int(stars["noise_rose"].sum()),
+        "noisier": _noisier(stars, word),
         "in_doubt": _in_doubt(stars, word),
         "worth_a_look": _worth_a_look(stars, word),
         "failed": failed[[word, "target", "status"]].head(MOST_LISTED).to_dict("records"),
@@ -136,14 +137,20 @@ def _comparison(stars: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def _noisier(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
+    """The stars with `noise_rose`, worst first."""
+    stars = stars.assign(rise=stars["cdpp_arc2"] / stars["cdpp_jump"], try_ensemble=stars["prior"] == "paper")
+    worst = stars[stars["noise_rose"]].sort_values("rise", ascending=False).head(MOST_IN_DOUBT)
+    return list(worst[[word, "target", "cdpp_jump", "cdpp_arc2", "try_ensemble"]].to_dict("records"))
+
+
 def _in_doubt(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
     """The stars that disagree most with PDC, and by more than their own scatter."""
     if "pdc_disagreement" not in stars:
         return []
-    # The paper's fit takes a star's slow changes for trends, and a prior needs neighbours.
+    # The paper's fit takes a star's slow changes for trends.
     varies = stars[["range_arc2", "range_pdc"]].max(axis=1) > VARIABLE_RANGE * stars["sigma_arc2"]
-    neighbours = stars.groupby([word, "channel"])["target"].transform("size")
-    stars = stars.assign(try_ensemble=varies & (stars["prior"] == "paper") & (neighbours >= ensemble.FEWEST_STARS))
+    stars = stars.assign(try_ensemble=varies & (stars["prior"] == "paper"))
     worst = stars[stars["pdc_disagreement"] > stars["sigma_arc2"]].nlargest(MOST_IN_DOUBT, "pdc_disagreement")
     return list(worst[[word, "target", "pdc_disagreement", "jump_total", "try_ensemble"]].to_dict("records"))
 

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 from arc2lake import codes
 from arc2lake.analysis import style
 from arc2lake.analysis.style import BLACK, BLUE, GREEN, GREY, KINDS, ORANGE, RED, dots
+from arc2lake.lake.injections import KEPT
 from arc2lake.missions import Mission
 
 SYMBOLS = {"sigma": "σ", "range": "R", "cdpp": "CDPP"}
@@ -159,6 +160,15 @@ def injection(trials: xr.Dataset) -> Figure:
         dots(axes, x.values, y.values, BLUE, size=5, alpha=0.7)
         axes.set(xscale="log", xlabel="Height of the fall (σ)" if is_dropout else "Size of the signal (ppm)")
         axes.set_ylabel("Lasting error, over the height" if is_dropout else "Moved, over the size")
+    elif "rough_error" in trials:
+        kept, spoilt = figure.subplots(1, 2)
+        dots(kept, trials["period"].values, trials["relative_error"].values, BLUE, size=5, alpha=0.7)
+        dots(spoilt, trials["amplitude"].values, trials["rough_error"].values, BLUE, size=5, alpha=0.7)
+        for axes, limit in ((kept, KEPT), (spoilt, 1)):
+            axes.axhline(limit, color=BLACK, lw=0.6)
+            axes.set(xscale="log", yscale="log")
+        kept.set(xlabel="Period (days)", ylabel="Error, over the signal")
+        spoilt.set(xlabel="Amplitude (ppm)", ylabel="Structure put in, over the noise")
     elif "n_transits" in trials:
         axes = figure.subplots()
         for name, colour, dashes in (

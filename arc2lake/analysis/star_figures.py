@@ -1,5 +1,6 @@
 """`arc2lake plot`: one star's correction, its fits for each K, and its breakpoint scan."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from arc2lake.analysis.choosing import begun
 from arc2lake.analysis.stars import Sighting, locate, stitch
 from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, dots, time_label
 from arc2lake.bridge import stars
-from arc2lake.codes import Kind, Status
+from arc2lake.codes import NO_LEVEL, NOISE_ROSE, Kind, Status
 from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.lake import harm
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
@@ -145,7 +147,16 @@ def draw_overview(part: Any, found: list[Sighting], *, compact: bool = False) ->
     bottom.set(ylabel="Corrected flux (ppt)", xlabel=time_label(mission))
     for panel in panels:
         style.legend_above(panel)
-    part.suptitle(_title(found), x=0.01, ha="left", fontweight="bold")
+    part.suptitle("\n".join([_title(found), *_cautions(found)]), x=0.01, ha="left", fontweight="bold")
+
+
+def _cautions(found: list[Sighting]) -> Iterator[str]:
+    noisier = [run.span for run, row in found if row["noise_rose"]]
+    centred = [run.span for run, row in found if harm.lacks_level(row["status"], row["range"])]
+    if noisier:
+        yield f"Noise rose in {listing(noisier)}: {NOISE_ROSE}"
+    if centred:
+        yield f"In {listing(centred)} {NO_LEVEL}, so the scale in ppt means nothing"
 
 
 def _title(found: list[Sighting]) -> str:

@@ -10,8 +10,9 @@ from arc2lake.analysis.choosing import Numbers, begun, one_for_each_sector
 from arc2lake.analysis.datasets import with_raw
 from arc2lake.analysis.saving import savable
 from arc2lake.arguments import may_be_of, whole
-from arc2lake.codes import Status
+from arc2lake.codes import NO_LEVEL, NOISE_ROSE, Status
 from arc2lake.errors import Arc2LakeError, listing, number_of
+from arc2lake.lake import harm
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
@@ -79,7 +80,17 @@ def open_star(
         normalize: Stitch the curves, by dividing each by its median in each quarter or sector. Otherwise, keep e-/s.
     """
     found = locate(begun(Lake.open(lake, storage_options), name, quarters, sectors, exptime), target)
+    for run, star in found:
+        _warn_of_harm(run.span, star, normalize)
     return savable(stitch(found, normalize))
+
+
+def _warn_of_harm(span: Span, star: xr.Dataset, normalize: bool) -> None:
+    place = f"{span.mission.star_name(int(star['target']))} in {span}"
+    if star["noise_rose"]:
+        warnings.warn(f"{place}: {NOISE_ROSE}, so compare flux with jump_flux", stacklevel=3)
+    if normalize and harm.lacks_level(star["status"], star["range"]):
+        warnings.warn(f"{place}: {NO_LEVEL}, so its median is no scale; pass normalize=False", stacklevel=3)
 
 
 def stitch(found: list[Sighting], normalize: bool) -> xr.Dataset:

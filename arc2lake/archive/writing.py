@@ -83,11 +83,14 @@ def extended(file: bytes, span: Span, columns: Mapping[str, np.ndarray], cards: 
         return _to_bytes(units)
 
 
-def metric_cards(sigma: np.ndarray, flux_range: np.ndarray, cdpp: np.ndarray) -> dict[str, tuple[Any, str]]:
-    """Metrics by stage, under the keywords of the authors' package."""
+def metric_cards(
+    sigma: np.ndarray, flux_range: np.ndarray, cdpp: np.ndarray, noise_rose: bool
+) -> dict[str, tuple[Any, str]]:
+    """Metrics by stage, under the keywords of the authors' package, and the flag of harm."""
     kinds = (("SIG", "scatter", sigma), ("RAN", "range", flux_range), ("CDPP", "6.5-hour CDPP", cdpp))
-    return {
+    cards: dict[str, tuple[Any, str]] = {
         f"{prefix}_{suffix}": (float(values[stage]), f"[ppm] {meaning}")
         for stage, prefix in enumerate(("SAP", "PDC", "JCR", "CBV"))
         for suffix, meaning, values in kinds
     }
+    return cards | {"NOISROSE": (noise_rose, "noise_rose: the fit raised the CDPP by over 10%")}

@@ -20,7 +20,7 @@ SAMPLE_CADENCES = 12_000_000  # of all the stars that are read at once: 300 MB
 
 
 def telescope_of(mission: Mission) -> Telescope:
-    return Telescope(mission.voids, mission.fit_bins, mission.fewest_to_derive, mission.usual_trend)
+    return Telescope._make(getattr(mission, name) for name in Telescope._fields)
 
 
 def star_of(span: Span, header: Any, arrays: Mapping[Any, Any]) -> Star:
@@ -96,9 +96,16 @@ def read_channel(run: Group, key: str) -> tuple[Channel | None, list[int]]:
     arrays = records.read_arrays(run, key)
     if "vectors" not in arrays:
         return None, []
-    prior = Prior(*(arrays[field] for field in Prior._fields)) if "covariance" in arrays else None
+    prior = _prior_in(arrays) if "covariance" in arrays else None
     spikes = arrays["spikes"].astype(float) if "spikes" in arrays else None
     return Channel(arrays["vectors"].astype(float), arrays["shared_steps"], prior, spikes), arrays["made_from"].tolist()
+
+
+def _prior_in(arrays: Mapping[str, np.ndarray]) -> Prior:
+    if "centre" in arrays:  # methods 1 and 2 measured the width in right ascension, not in degrees on the sky
+        scale = arrays["width"] * [1, np.cos(np.radians(arrays["centre"][2])), 1]
+        return Prior(arrays["centre"], scale, arrays["coefficients"], arrays["covariance"])
+    return Prior._make(arrays[field] for field in Prior._fields)
 
 
 def read_channels(run: Group, fingerprints: Mapping[int, str]) -> dict[int, Channel | None]:

@@ -135,7 +135,9 @@ def verify(**flags: Any) -> None:
     "--signal",
     "signals",
     multiple=True,
-    type=click.Choice(["sinusoids", "transits", "steps", "dropouts", "flares", "eclipses", "long_transits", "comets"]),
+    type=click.Choice(
+        ["sinusoids", "transits", "steps", "slow_waves", "dropouts", "flares", "eclipses", "long_transits", "comets"]
+    ),
     help="[default: the first three, which are the paper's]",
 )
 @click.option("--trials", default=500, show_default=True, help="For each signal, and each quarter or sector.")

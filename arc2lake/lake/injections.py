@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 PAPER_TESTS = ("sinusoids", "transits", "steps")
 TESTS = tuple(schema.TRIALS)
 DAMAGED = 0.1  # of a lone signal's size
+KEPT = 0.2  # the largest error, over a slow wave's own scatter
 
 
 class Statistic(NamedTuple):
@@ -68,10 +69,16 @@ def statistics(test: str, trials: Mapping[Any, Any]) -> list[Statistic]:
     """The paper's figures are those of its sections 4.1 and 4.2."""
     columns = {name: np.asarray(trials[name]) for name in trials}
     # A function's trials may have any label, so the columns say what was measured.
-    by_column = {"n_transits": _of_transits, "detected": _of_steps, "lasting_error": _of_dropouts, "moved": _of_lone}
+    by_column = {
+        "n_transits": _of_transits,
+        "rough_error": _of_slow_waves,
+        "detected": _of_steps,
+        "lasting_error": _of_dropouts,
+        "moved": _of_lone,
+    }
     describe = next((describe for name, describe in by_column.items() if name in columns), _of_any_signal)
     rows = list(describe(columns))
-    if describe in (_of_transits, _of_any_signal):  # doing nothing would preserve every signal
+    if describe in (_of_transits, _of_slow_waves, _of_any_signal):  # doing nothing would preserve every signal
         rows.append(("median R of PDC / R of ARC2", _median(columns["range_pdc_over_arc2"], "{:.2f}"), "0.94"))
     return [Statistic(test, *row) for row in rows]
 
@@ -87,6 +94,12 @@ def _of_any_signal(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str,
         )
         is_close = (frequency < 0.05) & (amplitude < 1000)
         yield "frequency within 0.05/d, amplitude within 1 ppt", _share(is_close), "over 80%"
+
+
+def _of_slow_waves(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
+    yield "kept to within a fifth", _share(trials["relative_error"] < KEPT), ""
+    yield "spoilt by more than the star's noise", _share(trials["rough_error"] > 1), ""
+    yield "median share of the signal recovered", _median(trials["recovered_share"], "{:.3f}"), ""
 
 
 def _of_transits(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:

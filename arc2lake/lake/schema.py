@@ -129,6 +129,8 @@ RESULT: Table = {
     "n_cbv": Variable(STAR, "int16", "1", "number of basis vectors removed, K"),
     "n_spikes": Variable(STAR, "int16", "1", "number of spike vectors removed", only_for="TESS"),
     "n_jumps": Variable(STAR, "int16", "1", "number of dropouts removed"),
+    "n_outliers": Variable(STAR, "int32", "1", "number of wild cadences left out of the fit, and kept in the flux"),
+    "slow_share": Variable(STAR, "float32", "1", "share of the fit that takes slow changes for the star's own"),
     "weights": Variable(("target", "vector"), "float64", FLUX, "weights of the chosen fit, on the scale of SAP"),
     "weights_err": Variable(("target", "vector"), "float64", FLUX, "posterior standard deviation of the weights"),
     "weights_by_k": Variable(("target", "k", "vector"), "float32", FLUX, "weights of the fit with each K"),
@@ -138,6 +140,7 @@ RESULT: Table = {
     "sigma_by_k": Variable(_BY_K, "float32", "ppm", "point-to-point scatter of the fit with each K"),
     "range_by_k": Variable(_BY_K, "float32", "ppm", "range of the fit with each K"),
     "sigma_rose": Variable(STAR, "bool", "1", "the correction raised the scatter by over 10%"),
+    "noise_rose": Variable(STAR, "bool", "1", codes.NOISE_ROSE),
     "added_noise": Variable(STAR, "float32", "ppm", "point-to-point noise that detrending put in"),
     "residual_correlation": Variable(STAR, "float32", "1", "mean absolute correlation with the channel's other stars"),
     "jump_total": Variable(STAR, "float32", "ppm", "sum of the heights of the removed dropouts"),
@@ -186,6 +189,12 @@ TRIALS: dict[str, Table] = {
         "amplitude": _trial("ppm", "amplitude of the best sinusoid in the injected signal"),
         "recovered_frequency": _trial("1/d", "frequency of the best sinusoid in the recovered signal"),
         "recovered_amplitude": _trial("ppm", "amplitude of the best sinusoid in the recovered signal"),
+    },
+    "slow_waves": {
+        "period": _trial("d", "period of the injected sinusoid"),
+        "amplitude": _trial("ppm", "amplitude of the injected sinusoid"),
+        "relative_error": _trial("1", "scatter of recovered less injected, over that of the signal"),
+        "rough_error": _trial("1", "that error less a smooth curve, over the star's noise"),
     },
     "transits": {
         **{

@@ -69,7 +69,11 @@ class Kepler(Mission):
     identity = Fixed({"TELESCOP": "Kepler", "MISSION": "Kepler", "OBSMODE": "long cadence"})
     quality_masks = Fixed({"none": 0, "default": 1130799, "hard": 1664431, "hardest": 2096639})  # lightkurve's
     upsets = ATTITUDE_TWEAK | SAFE_MODE | EARTH_POINT | MANUAL_EXCLUDE  # the last marks solar storms
-    voids, fit_bins, fewest_to_derive, usual_trend = 0, 80, 20, 0.0
+    voids = 0
+    fewest_to_derive = 20
+    usual_trend = 5e-3
+    trend_falloff = 2.0
+    broad_prior_stars = 0
     defaults = Fixed({"max_cbvs": 8, "prior": "paper", "quality_mask": 0})
     periods = (5.0, 60.0)
 

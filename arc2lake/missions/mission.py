@@ -117,9 +117,10 @@ class Mission(Protocol):
     quality_masks: Mapping[str, int]
     upsets: int  # the quality bits of events that move every star at once
     voids: int  # those of cadences that have a flux, but not the star's
-    fit_bins: int  # this and the next two are as in the method's `Telescope`
-    fewest_to_derive: int
+    fewest_to_derive: int  # this and the next three are as in the method's `Telescope`
     usual_trend: float
+    trend_falloff: float
+    broad_prior_stars: int
     most_vectors: int
     has_spike_vectors: bool
     defaults: Mapping[str, Any]  # of the settings

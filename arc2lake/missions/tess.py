@@ -46,7 +46,10 @@ class Tess(Mission):
     quality_masks = Fixed({"none": 0, "default": 17087, "hard": 24319, "hardest": 65535})  # lightkurve's
     upsets = ATTITUDE_TWEAK | SAFE_MODE | COARSE_POINT | EARTH_POINT | MOMENTUM_DUMP
     voids = USUAL_MASK & ~IMPULSIVE_OUTLIER  # which may be the peak of a flare
-    fit_bins, fewest_to_derive, usual_trend = 160, 15, 1e-3
+    fewest_to_derive = 15
+    usual_trend = 1e-3
+    trend_falloff = 1.0
+    broad_prior_stars = 20
     defaults = Fixed({"max_cbvs": 16, "prior": "ensemble", "quality_mask": USUAL_MASK})
     periods = (1.0, 13.0)
 

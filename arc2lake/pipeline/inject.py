@@ -12,7 +12,7 @@ from arc2lake.arguments import instance, whole
 from arc2lake.bridge import stars
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import injections, schema, shards
+from arc2lake.lake import harm, injections, schema, shards
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import catalog, runs
@@ -71,9 +71,9 @@ def inject(
     The rows are also stored beside the run. With several quarters or sectors, each gets `trials` trials.
 
     Args:
-        signal: "sinusoids", "transits" or "steps", the paper's tests; "dropouts", "flares", "eclipses",
-            "long_transits" or "comets"; or a function of the times (BKJD or BTJD) and a NumPy random generator,
-            which returns the signal as a fraction of the star's flux.
+        signal: "sinusoids", "transits" or "steps", the paper's tests; "slow_waves", "dropouts", "flares",
+            "eclipses", "long_transits" or "comets"; or a function of the times (BKJD or BTJD) and a NumPy random
+            generator, which returns the signal as a fraction of the star's flux.
         trials: How many. Stars are drawn without replacement until all have been used.
         seed: Decides the stars and the signals.
         label: What to store a function's trials as. They replace earlier ones of that label, number and seed.
@@ -117,7 +117,8 @@ def _inject_span(
         rows, shard_size, run = listed.rows, listed.shard_size, run.over(listed.reach)
         table = schema.named(schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {}), run.span.mission)
         _refuse_mixture(run, kind, table)
-        corrected = np.flatnonzero(status == Status.OK).tolist()
+        # A signal is a fraction of the star's flux, which means nothing if that is centred on zero.
+        corrected = np.flatnonzero((status == Status.OK) & ~harm.lacks_level(status, read_array(run, "range"))).tolist()
         eligible = [at for at in corrected if selection.has_star(run.span, rows[at].channel, rows[at].target)]
         if not eligible:
             return None

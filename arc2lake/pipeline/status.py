@@ -11,7 +11,7 @@ from arc2lake.lake.store import LEDGER, Lake
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import counted, set_aside
 
-_OF_RUNS = ("method_version", "settings", "statuses", "cbv_files", "outdated_channels")
+_OF_RUNS = ("method_version", "settings", "statuses", "noise_rose", "cbv_files", "outdated_channels")
 _SHOWN = ("complete", "arc2lake_version", *_OF_RUNS, "outdated", "origin", "test", "trials")
 
 
@@ -55,6 +55,8 @@ def _details(facts: dict[str, Any]) -> Iterator[str]:
             yield f"{facts['shards_done']} of {facts['shards']} shards written"
     if "statuses" in facts:
         yield counted(facts["statuses"])
+    if facts.get("noise_rose"):
+        yield f"noise rose in {number_of(facts['noise_rose'], 'star')}"
     if "origin" in facts:
         yield f"{facts['origin']} vectors for {number_of(len(facts['channels']), 'channel')}"
     if "trials" in facts:

@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from arc2lake.codes import Status
-from arc2lake.science import jumps
-from arc2lake.science.correction import Method, flux_unit, level_and_scatter
-from arc2lake.science.cotrend import basis, detrend, ensemble
-from arc2lake.science.numerics.arrays import Floats, Ints
+from arc2lake.science import jumps, metrics
+from arc2lake.science.correction import Method, Points
+from arc2lake.science.cotrend import basis, detrend, ensemble, spectral
+from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.science.star import Channel, Star, Telescope
 
@@ -33,16 +33,16 @@ def channel_from(vectors: Floats, most: int, bins: Bins, spikes: Floats | None =
     return Channel(vectors, jumps.steps_in_vectors(vectors, bins), spikes=spikes)
 
 
-def _of_sound(method: Method, stars: Iterable[Star], reduce: Callable[[Star, Ints, float, float], T]) -> list[T]:
-    """`reduce` of each star that is fit to learn from, given its fitted cadences, level and scatter."""
+def _of_sound(method: Method, stars: Iterable[Star], reduce: Callable[[Star, Points], T]) -> list[T]:
+    """`reduce` of each star that is fit to learn from, given the points that its own fit would use."""
     sizes, reduced = [], []
     for star in map(method.prepared, stars):
-        fitted, status = method.fitted_cadences(star)
+        usable, status = method.usable_cadences(star)
         if status == Status.OK:
-            level, scatter = level_and_scatter(fitted, star.flux[fitted])
-            sizes.append(fitted.size)
-            if scatter > 0:
-                reduced.append((fitted.size, reduce(star, fitted, level, scatter)))
+            points = Points.without_outliers(star.flux, usable, star.per_hour)
+            sizes.append(usable.size)
+            if points.scatter > 0 and metrics.has_level(points.flux):
+                reduced.append((points.cadence.size, reduce(star, points)))
     usual = np.median(sizes) if sizes else 0
     return [one for size, one in reduced if size >= LEAST_COVER * usual]
 
@@ -50,13 +50,11 @@ def _of_sound(method: Method, stars: Iterable[Star], reduce: Callable[[Star, Int
 def learn_prior(method: Method, stars: Iterable[Star], vectors: Floats) -> ensemble.Prior | None:
     """The prior of a channel, or None if its sound stars are too few to give one.
 
-    Jumps are left in: a star that has one looks variable, and so has little say.
+    Jumps are left in: a star that has one looks variable, and so counts for little.
     """
 
-    def binned(star: Star, fitted: Ints, level: float, scatter: float) -> tuple[ensemble.Binned, Floats, Telescope]:
-        used, unit = detrend.columns(vectors, fitted), flux_unit(level, scatter)
-        bins = ensemble.bin_star(fitted, used, star.flux[fitted], unit, scatter, star.telescope.fit_bins)
-        return bins, np.array(star.traits), star.telescope
+    def binned(star: Star, points: Points) -> tuple[spectral.Binned, Floats, Telescope]:
+        return points.binned(detrend.columns(vectors, points.cadence)), np.array(star.traits), star.telescope
 
     covered = [one for one in _of_sound(method, stars, binned) if np.isfinite(one[0].vectors).all()]
     if len(covered) < ensemble.FEWEST_STARS:
@@ -66,8 +64,9 @@ def learn_prior(method: Method, stars: Iterable[Star], vectors: Floats) -> ensem
         prior = ensemble.learn(list(curves), np.array(traits))
     except np.linalg.LinAlgError:
         return None
-    if telescope.usual_trend:
-        prior = ensemble.steadied(prior, len(curves), ensemble.broad(np.nanstd(vectors, axis=1), telescope.usual_trend))
+    if telescope.broad_prior_stars:
+        share = telescope.broad_prior_stars / (telescope.broad_prior_stars + len(curves))
+        prior = ensemble.steadied(prior, telescope.broad_prior(np.nanstd(vectors, axis=1)), share)
     return prior if np.isfinite(prior.covariance).all() else None
 
 
@@ -84,13 +83,18 @@ class _Coarse(NamedTuple):
 def derive_vectors(method: Method, stars: Iterable[Star]) -> tuple[Floats, list[int]]:
     """A channel's vectors (K, N) and the targets that made them. K is 0 with too few sound stars."""
 
-    def coarse(star: Star, *_: object) -> _Coarse:
-        bins, usable = star.bins, method.masks.apply(star)[0]
-        events = [event for event in method.find_events(star, None) if event.corrected]
+    def coarse(star: Star, points: Points) -> _Coarse | None:
+        bins = star.bins
+        usable = points.among(star.flux.size)
+        try:
+            with np.errstate(all="ignore"):
+                events = [event for event in method.find_events(star, None) if event.corrected]
+        except jumps.NoNoise:
+            return None
         dropouts = [(bins.holding(one.at), bins.means(one.shape.flux(usable.size), usable)) for one in events]
         return _Coarse(star.target, star.telescope, bins, bins.means(star.flux, usable), dropouts)
 
-    sound = [star for star in _of_sound(method, stars, coarse) if np.isfinite(star.flux).any()]
+    sound = [star for star in _of_sound(method, stars, coarse) if star and np.isfinite(star.flux).any()]
     if not sound or len(sound) < sound[0].telescope.fewest_to_derive:
         return np.empty((0, 0)), []
     # A step that many stars take at once belongs in the vectors, so it is not removed first.

@@ -1,68 +1,60 @@
 """The whole method for one star: jumps, the CBV fits, the choice of K, crowding, and the metrics."""
 
 import math
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.codes import STAGES, PriorUsed, Status
-from arc2lake.science import jumps, metrics, scores
-from arc2lake.science.cotrend import detrend, ensemble, spikes
-from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, total, widen
-from arc2lake.science.numerics.bins import Bins
+from arc2lake.codes import PriorUsed, Status
+from arc2lake.science import jumps, measuring, metrics
+from arc2lake.science.cotrend import detrend, ensemble, outliers, spectral, spikes
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, widen
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median
+from arc2lake.science.numerics.recent import Recent
+from arc2lake.science.result import Correction
 from arc2lake.science.star import FEWEST_POINTS, Channel, Masks, Star
 from arc2lake.settings import Settings
 
-T = TypeVar("T")
 # Raise this when the same input would give other numbers, so that no run mixes two methods.
-METHOD_VERSION = 2
-MOST_REMEMBERED, MOST_REMEMBERED_CADENCES = 32, 700_000
-SAP, PDC, JUMP, FINAL = range(len(STAGES))
+METHOD_VERSION = 3
+# The square of a squared flux must fit in a float64. No float32 that is not 0 comes near either limit.
+SMALLEST_FLUX, LARGEST_FLUX = 1e-60, 1e60
 
 
-@lru_cache(maxsize=32)
-def _no_curve(cadences: int) -> Floats:
-    """Read-only, since all stars share it."""
-    return np.broadcast_to(np.nan, cadences)
+class Points(NamedTuple):
+    """What a star's vectors are fitted to."""
 
-
-@dataclass
-class Correction:
-    """One star's results, under the names that the lake gives them. What could not be computed stays NaN."""
-
-    jump_flux: Floats
-    flux: Floats
-    flux_err: Floats
-    weights: Floats
-    weights_err: Floats
-    sigma_by_k: Floats
-    range_by_k: Floats
-    sigma: Floats
-    range: Floats
-    cdpp: Floats
-    weights_by_k: Floats
-    sketch: Floats
-    status: Status = Status.OK
-    prior: PriorUsed = PriorUsed.NONE
-    n_cbv: int = 0
-    n_spikes: int = 0
-    n_jumps: int = 0
-    sigma_rose: bool = False
-    added_noise: float = math.nan
-    jump_total: float = math.nan
-    pdc_disagreement: float = math.nan
-    events: list[jumps.Event] = field(default_factory=list)
+    cadence: Ints  # (n,)
+    flux: Floats  # (n,)
+    level: float  # the median
+    scatter: float
 
     @classmethod
-    def blank(cls, cadences: int, vectors: int) -> "Correction":
-        shapes = (4, vectors), (3, len(STAGES)), (1, vectors, vectors), (1, scores.SKETCH_BINS)
-        curve = _no_curve(cadences)
-        return cls(curve, curve, curve, *(row for shape in shapes for row in np.full(shape, np.nan)))
+    def of(cls, curve: Floats, cadence: Ints) -> "Points":
+        flux = take(curve, cadence)
+        return cls(cadence, flux, median(flux), metrics.scatter(cadence, flux))
+
+    @classmethod
+    def without_outliers(cls, curve: Floats, cadence: Ints, per_hour: float) -> "Points":
+        points = cls.of(curve, cadence)
+        wild = outliers.find(cadence, points.flux, points.scatter, per_hour)
+        return cls.of(curve, cadence[~wild]) if wild.any() else points
+
+    @property
+    def unit(self) -> float:
+        """What weights and injected signals are taken relative to. A faint star's level can be zero or negative."""
+        return max(abs(self.level), self.scatter) or float(self.flux.std()) or 1.0
+
+    def among(self, cadences: int) -> Flags:
+        """Which of a curve's cadences they are."""
+        chosen = np.zeros(cadences, bool)
+        chosen[self.cadence] = True
+        return chosen
+
+    def binned(self, vectors: Floats) -> spectral.Binned:
+        """With `vectors` (M, n), and relative to `unit`."""
+        return spectral.bin_star(self.cadence, vectors, self.flux, self.unit, self.scatter)
 
 
 class Method:
@@ -71,18 +63,15 @@ class Method:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.masks = Masks(settings)
-        self._remembered: dict[Hashable, Any] = {}
+        self._recent = Recent()
 
     def correct(self, star: Star, channel: Channel | None) -> Correction:
-        """Correct one star. A star that cannot be corrected gets a status, never an exception."""
+        """Correct one star. Data that cannot be corrected give a status, so any exception is a fault of the program."""
         star = self.prepared(star)
         result = Correction.blank(star.flux.size, self.settings.vectors)
         with np.errstate(all="ignore"):
-            try:
-                result.status = self._correct(star, channel, result)
-            except (ArithmeticError, ValueError):  # math's and LAPACK's refusals are ValueErrors
-                result.status = Status.NUMERICAL_FAILURE
-            self._measure(star, result)
+            result.status = self._correct(star, channel, result)
+            measuring.measure(star, result, self._recent)
         return result
 
     def prepared(self, star: Star) -> Star:
@@ -106,169 +95,130 @@ class Method:
         usable, protected = self.masks.apply(star)
         return jumps.find_events(star.flux, usable, shared, protected, star.bins)
 
-    def fitted_cadences(self, star: Star) -> tuple[Ints, Status]:
-        """The cadences that the fits use, and whether they are enough."""
-        fitted = self.masks.apply(star)[0].nonzero()[0]
-        if fitted.size < FEWEST_POINTS:
-            return fitted, Status.TOO_FEW_POINTS if np.isfinite(star.flux).any() else Status.ALL_NAN
-        first = star.flux[fitted[0]]
-        varies = star.flux[fitted[1]] != first or (star.flux[fitted] != first).any()
-        return fitted, Status.OK if varies else Status.CONSTANT
-
-    def _remember(self, key: Hashable, cadences: int, make: Callable[[], T]) -> T:
-        found: T = self._remembered.pop(key) if key in self._remembered else make()
-        if len(self._remembered) >= min(MOST_REMEMBERED, MOST_REMEMBERED_CADENCES / cadences):
-            del self._remembered[next(iter(self._remembered))]  # the one that was last used longest ago
-        self._remembered[key] = found
-        return found
+    def usable_cadences(self, star: Star) -> tuple[Ints, Status]:
+        """The cadences that have a flux and are not masked, and whether they can be fitted."""
+        usable = self.masks.apply(star)[0].nonzero()[0]
+        if usable.size < FEWEST_POINTS:
+            return usable, Status.TOO_FEW_POINTS if np.isfinite(star.flux).any() else Status.ALL_NAN
+        flux = take(star.flux, usable)
+        lowest, highest = flux.min(), flux.max()
+        if lowest == highest:
+            return usable, Status.CONSTANT
+        return usable, Status.OK if SMALLEST_FLUX < max(-lowest, highest) < LARGEST_FLUX else Status.NUMERICAL_FAILURE
 
     def _design(self, vectors: Floats, chosen: Flags) -> detrend.Design:
         # The vectors are kept with the design, so that their id cannot pass to another array.
         key = id(vectors), np.packbits(chosen).tobytes()
-        design, _ = self._remember(key, chosen.size, lambda: (detrend.Design.of(vectors, chosen.nonzero()[0]), vectors))
-        return design
+        return self._recent.get(key, chosen.size, lambda: (detrend.Design.of(vectors, chosen.nonzero()[0]), vectors))[0]
 
     def _correct(self, star: Star, channel: Channel | None, result: Correction) -> Status:
-        fitted, status = self.fitted_cadences(star)
+        usable, status = self.usable_cadences(star)
         if status != Status.OK:
             return status
-        result.events = self.find_events(star, channel)
+        try:
+            result.events = self.find_events(star, channel)
+        except jumps.NoNoise:
+            return Status.NUMERICAL_FAILURE
         result.n_jumps = sum(event.corrected for event in result.events)
         result.jump_flux = jumps.remove_dropouts(star.flux, result.events)
-        if not self.settings.detrend:
-            result.weights[:] = result.weights_err[:] = 0.0
-            result.flux = _uncrowded(star, result.jump_flux, median(result.jump_flux[fitted]))
-            result.flux_err = star.flux_err / star.flfrcsap
-            return Status.OK
+        if self.settings.detrend:
+            return self._detrend(star, channel, usable, result)
+        result.weights[:] = result.weights_err[:] = 0.0
+        result.flux = _uncrowded(star, result.jump_flux, median(result.jump_flux[usable]))
+        result.flux_err = star.flux_err / star.flfrcsap
+        return Status.OK
+
+    def _detrend(self, star: Star, channel: Channel | None, usable: Ints, result: Correction) -> Status:
         if channel is None or len(channel.vectors) < (self.settings.n_cbv or 1):
             return Status.NO_CBVS
         design = self._design(channel.vectors, np.isfinite(star.flux))
         if math.isnan(design.sums[0]):
             return Status.CBVS_DO_NOT_COVER
+        points = Points.without_outliers(result.jump_flux, usable, star.per_hour)
+        fitted = points.cadence
         if fitted.size < design.vectors.shape[1]:
-            design = self._design(channel.vectors, self.masks.apply(star)[0])
+            design = self._design(channel.vectors, points.among(star.flux.size))
+        if not (fits := self._fit(star, channel, design, points, result)):
+            return Status.NUMERICAL_FAILURE
 
-        level, shift, covariance = self._fit(star, channel, design, fitted, result)
+        result.n_outliers = usable.size - fitted.size
+        shift, covariance = self._choose(star, design, points, fits, result)
         corrected = detrend.residuals(channel.vectors, result.jump_flux, result.weights[None])[0]
         if channel.spikes is not None:
             weights = spikes.fit(channel.spikes, fitted, corrected, metrics.scatter(fitted, take(corrected, fitted)))
             corrected = detrend.residuals(channel.spikes, corrected, weights[None])[0]
             result.n_spikes = int(np.count_nonzero(weights))
-        result.flux = _uncrowded(star, corrected + shift, level)
+        result.flux = _uncrowded(star, corrected + shift, points.level)
         errors = detrend.with_model_error(star.flux_err, channel.vectors, design.sums / fitted.size, covariance)
         result.flux_err = errors / star.flfrcsap
         return Status.OK
 
-    def _prior(self, star: Star, channel: Channel, design: detrend.Design) -> tuple[ensemble.Prior | None, PriorUsed]:
-        if channel.prior is not None:
-            return channel.prior, PriorUsed.ENSEMBLE
-        if self.settings.prior == "paper":
-            return None, PriorUsed.PAPER
-        if star.telescope.usual_trend:
-            return ensemble.broad(design.spreads, star.telescope.usual_trend), PriorUsed.BROAD
-        return None, PriorUsed.PAPER_AS_FALLBACK
-
     def _fit(
-        self, star: Star, channel: Channel, design: detrend.Design, fitted: Ints, result: Correction
-    ) -> tuple[float, float, Floats]:
-        """Fit every K and choose one. Returns the median flux, the shift that restores it, and the covariance."""
-        flux, most = take(result.jump_flux, fitted), len(design.vectors)
-        level, scatter = level_and_scatter(fitted, flux)
-        prior, used = self._prior(star, channel, design)
-        if prior is None:
-            fits = detrend.fit_alone(design, flux)
+        self, star: Star, channel: Channel, design: detrend.Design, points: Points, result: Correction
+    ) -> detrend.Fits | None:
+        """The fits for every K, or None if these data and vectors give none. Their prior is noted in `result`."""
+        if channel.prior is None and self.settings.prior == "paper":
+            fits = detrend.fit_alone(design, points.flux)
+            used, slow_share = PriorUsed.PAPER, math.nan
         else:
-            unit = flux_unit(level, scatter)
-            binned = ensemble.bin_star(fitted, design.vectors, flux, unit, scatter, star.telescope.fit_bins)
-            weights, covariance = ensemble.posterior(binned, np.array(star.traits), prior)
-            fits = detrend.nest(design, weights * unit, covariance * unit**2)
+            prior = channel.prior or star.telescope.broad_prior(design.spreads)
+            used = PriorUsed.ENSEMBLE if channel.prior else PriorUsed.BROAD
+            try:
+                fits, slow_share = _fit_under(prior, star, design, points, self.settings.derive_cbvs)
+            except np.linalg.LinAlgError:  # a prior or vectors that are singular
+                return None
         if not math.isfinite(fits.covariances.sum() + fits.weights.sum()):
-            raise FloatingPointError("the fit is not finite")
+            return None
+        result.prior = used
+        result.slow_share = slow_share
+        return fits
 
-        levels, ranges, scatters = metrics.level_range_scatter(
-            fitted, detrend.residuals(design.vectors, flux, fits.weights)
-        )
+    def _choose(
+        self, star: Star, design: detrend.Design, points: Points, fits: detrend.Fits, result: Correction
+    ) -> tuple[float, Floats]:
+        """Choose K, and note it in `result`. Returns the shift that restores the median, and the fit's covariance."""
+        most = len(design.vectors)
+        curves = detrend.residuals(design.vectors, points.flux, fits.weights)
+        levels, ranges, scatters = metrics.level_range_scatter(points.cadence, curves)
         count = self.settings.n_cbv
-        if count is None:  # a learned prior already holds back the vectors that a star does not need
-            count = detrend.plateau(ranges, self.settings.vectors) if prior is None else most
-            count = detrend.without_added_noise(count, scatters, scatter)
+        if count is None:  # any prior but the paper's already holds back the vectors that a star does not need
+            count = detrend.plateau(ranges, self.settings.vectors) if result.prior == PriorUsed.PAPER else most
+            count = detrend.without_added_noise(count, scatters, points.scatter)
 
         covariance = fits.covariances[count - 1, :count, :count].copy()
-        to_ppm = metrics.ppm_per_flux(star.crowdsap * level)
+        to_ppm = metrics.ppm_per_flux(star.crowdsap * points.level)
         result.n_cbv = count
         result.weights[:] = result.weights_err[:] = result.weights_by_k[:most] = 0.0
-        result.weights[:most], result.weights_err[:count] = fits.weights[count - 1], np.sqrt(covariance.diagonal())
+        result.weights[:most] = fits.weights[count - 1]
+        result.weights_err[:count] = np.sqrt(covariance.diagonal())
         result.weights_by_k[:most, :most] = fits.weights
-        result.range_by_k[:most], result.sigma_by_k[:most] = ranges * to_ppm, scatters * to_ppm
-        result.prior = used
-        return level, level - levels[count - 1], covariance
-
-    def _measure(self, star: Star, result: Correction) -> None:
-        """Fill in σ, R and CDPP of every stage that exists, and the scores of the last."""
-        if meter := self._meter(star.pdc_flux, star.bins):
-            meter.measure(result, PDC, star.time, star.pdc_flux)
-        if not (meter := self._meter(star.flux, star.bins)):
-            return
-        to_ppm = meter.measure(result, SAP, star.time, star.flux, star.crowdsap)
-        if np.isfinite(result.jump_flux[meter.cadence[0]]):
-            result.jump_total = to_ppm * sum(abs(event.shape.height) for event in result.events if event.corrected)
-        if result.n_jumps:
-            meter.measure(result, JUMP, star.time, result.jump_flux, star.crowdsap)
-        elif np.isfinite(result.jump_flux[meter.cadence[0]]):
-            for metric in (result.sigma, result.range, result.cdpp):
-                metric[JUMP] = metric[SAP]
-        if result.status == Status.OK:
-            to_ppm = meter.measure(result, FINAL, star.time, result.flux)
-            result.sigma_rose = bool(result.sigma[FINAL] > detrend.SCATTER_TOLERANCE * result.sigma[SAP])
-            result.sketch = scores.sketch(meter.cadence, take(result.flux, meter.cadence), star.flux.size)
-            result.pdc_disagreement = metrics.PPM * scores.disagreement(result.flux, star.pdc_flux)
-            added = metrics.added_variance(
-                result.jump_flux / star.flfrcsap, result.flux, 5 * result.sigma[JUMP] / to_ppm
-            )
-            result.added_noise = 0.0 if added < 0 else math.sqrt(added) * to_ppm
-
-    def _meter(self, flux: Floats, bins: Bins) -> "_Meter | None":
-        finite = np.isfinite(flux)
-        return self._remember(
-            (bins, np.packbits(finite).tobytes()),
-            flux.size,
-            lambda: _Meter(finite, bins) if finite.any() else None,
-        )
+        result.range_by_k[:most] = ranges * to_ppm
+        result.sigma_by_k[:most] = scatters * to_ppm
+        return points.level - levels[count - 1], covariance
 
 
-class _Meter:
-    """Measures curves that are finite on the same cadences."""
-
-    def __init__(self, finite: Flags, bins: Bins) -> None:
-        self.cadence, self._finite, self._bins = finite.nonzero()[0], finite, bins
-        self._filled = np.isfinite(bins.means(np.zeros(finite.size), finite)).nonzero()[0]
-        self._weights = metrics.smoothing_weights(self._filled, bins.per_hour) if self._filled.size else np.empty(0)
-
-    def measure(self, result: Correction, stage: int, time: Floats, curve: Floats, crowdsap: float = 1.0) -> float:
-        """Returns the stage's ppm per unit of flux. Crowding only changes the level that metrics divide by."""
-        flux = take(curve, self.cadence)
-        level, span = metrics.level_and_range(flux)
-        to_ppm, mean = metrics.ppm_per_flux(crowdsap * level), total(flux) / flux.size - (1 - crowdsap) * level
-        result.range[stage], result.sigma[stage] = span * to_ppm, metrics.scatter(self.cadence, flux) * to_ppm
-        result.cdpp[stage] = self._cdpp(time, curve) * metrics.ppm_per_flux(mean)
-        return to_ppm
-
-    def _cdpp(self, time: Floats, curve: Floats) -> float:
-        """In half-hour bins, so that its clipping means the same at every cadence length."""
-        if not self._filled.size:
-            return math.nan
-        if self._bins.width > 1:
-            time, curve = (self._bins.means(values, self._finite) for values in (time, curve))
-        filled = self._filled
-        return metrics.cdpp(filled, take(time, filled), take(curve, filled), self._weights, self._bins.per_hour)
+def _fit_under(
+    prior: ensemble.Prior, star: Star, design: detrend.Design, points: Points, derived: bool
+) -> tuple[detrend.Fits, float]:
+    """The fits for every K, and the share that the slow term has in them."""
+    traits = np.array(star.traits)
+    binned = points.binned(design.vectors)
+    unit = points.unit
+    if not metrics.has_level(points.flux):
+        # Nothing says how large its systematics should be, so the prior is scaled to the size of the star's changes.
+        unit *= max(1.0, binned.flux.std() / ensemble.usual_size(prior, traits, binned))
+        binned = spectral.bin_star(points.cadence, design.vectors, points.flux, unit, points.scatter)
+    posterior, slow_share = ensemble.posterior(binned, traits, prior, derived=derived)
+    return detrend.nest(design, posterior.weights * unit, posterior.covariance * unit**2), slow_share
 
 
 def flux_for_each_k(method: Method, star: Star, channel: Channel, jump_flux: Floats, weights_by_k: Floats) -> Floats:
     """The corrected flux (K, N) that each of a star's fits would give."""
-    star, count = method.prepared(star), len(channel.vectors)
-    fitted, flux = method.fitted_cadences(star)[0], jump_flux.astype(float)
+    star = method.prepared(star)
+    count = len(channel.vectors)
+    flux = jump_flux.astype(float)
+    fitted, _, level, _ = Points.without_outliers(flux, method.usable_cadences(star)[0], star.per_hour)
     curves = detrend.residuals(channel.vectors, flux, weights_by_k[:count, :count].astype(float))
-    level = median(flux[fitted])
     return np.array([_uncrowded(star, curve + level - median(curve[fitted]), level) for curve in curves])
 
 
@@ -279,15 +229,6 @@ def _blank_missing(flux: Floats, errors: Floats, pdc: Floats, quality: Ints, voi
         has_flux = (abs(flux[i]) < np.inf) & (not is_void)
         flux[i], errors[i] = flux[i] if has_flux else np.nan, errors[i] if has_flux else np.nan
         pdc[i] = np.nan if is_void else pdc[i]
-
-
-def level_and_scatter(cadence: Ints, flux: Floats) -> tuple[float, float]:
-    return median(flux), metrics.scatter(cadence, flux)
-
-
-def flux_unit(level: float, scatter: float) -> float:
-    """What a star's weights are taken relative to. A faint star's level can be zero or negative."""
-    return max(abs(level), scatter)
 
 
 def _uncrowded(star: Star, flux: Floats, level: float) -> Floats:

@@ -20,6 +20,11 @@ def level_and_range(flux: Floats) -> tuple[float, float]:
     return 0.5 * (ranked[1] + ranked[2]), ranked[3] - ranked[0]
 
 
+def has_level(flux: Floats) -> bool:
+    """Whether the median is something to divide by. It is not if over a tenth of the flux lies on each side of zero."""
+    return bool(min(np.count_nonzero(flux < 0), np.count_nonzero(flux > 0)) <= 0.1 * flux.size)
+
+
 def scatter(cadence: Ints, flux: Floats) -> float:
     """1.48 × the median |first difference| over adjacent cadences."""
     return MAD_TO_SIGMA * median_of_largest(*_changes(cadence, flux))

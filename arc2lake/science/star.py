@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.cotrend.ensemble import Prior
+from arc2lake.science.cotrend.ensemble import Prior, broad
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.settings import CadenceRange, Ephemeris, Settings
@@ -23,9 +23,14 @@ class Telescope(NamedTuple):
     """What the method is told of the instrument, beyond its clock and its upsets."""
 
     voids: int = 0  # the quality bits of cadences whose flux is not the star's. If masked, they count as missing
-    fit_bins: int = 80  # in which the ensemble fit sees a light curve
     fewest_to_derive: int = 20  # sound stars in a channel
-    usual_trend: float = 0.0  # by how much the first vector moves a star, relative to its flux; 0 if that is not known
+    usual_trend: float = 5e-3  # by how much the first vector moves a star, relative to its flux
+    trend_falloff: float = 2.0  # vector k moves it k to this power times less
+    broad_prior_stars: int = 0  # a learned prior counts the broad one as this many more stars
+
+    def broad_prior(self, spreads: Floats) -> Prior:
+        """For vectors with the standard deviations `spreads` (M,)."""
+        return broad(spreads, self.usual_trend, self.trend_falloff)
 
 
 class Star(NamedTuple):

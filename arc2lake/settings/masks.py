@@ -24,7 +24,8 @@ class Placed(Protocol):
 
 def is_at(star: Placed, position: tuple[float, ...]) -> bool:
     ra, dec = position
-    return math.hypot((star.ra - ra) * math.cos(math.radians(dec)), star.dec - dec) < MATCH_DEGREES
+    ra_apart = (star.ra - ra + 180) % 360 - 180
+    return math.hypot(ra_apart * math.cos(math.radians(dec)), star.dec - dec) < MATCH_DEGREES
 
 
 def _catalog(target: Any, stated: str) -> str:

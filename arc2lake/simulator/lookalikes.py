@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.science.injection import lone_signals
-from arc2lake.science.injection.lone_signals import HOUR, log_uniform
-from arc2lake.science.injection.signals import Transit
+from arc2lake.science.injection.lone_signals import HOUR
+from arc2lake.science.injection.signals import Transit, log_uniform
 from arc2lake.science.numerics.arrays import Flags, Floats
 
 

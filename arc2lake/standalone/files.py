@@ -17,15 +17,16 @@ from arc2lake.codes import STAGES, Kind, Status
 from arc2lake.errors import Arc2LakeError, BadFile, UsageError
 from arc2lake.missions import KEPLER, Span
 from arc2lake.science.channel import channel_from
-from arc2lake.science.correction import Correction, Method, flux_for_each_k
+from arc2lake.science.correction import Method, flux_for_each_k
 from arc2lake.science.numerics.bins import Bins
+from arc2lake.science.result import Correction
 from arc2lake.science.star import Channel, Star, per_hour
 from arc2lake.settings import Selection, Settings
 from arc2lake.storage import Location, save
 from arc2lake.summary import Summary, set_aside
 
 JUMP_COLUMN = "JCR_FLUX"
-_CBV_NAMES = r"CBV(_|\d+)FLUX|CBV_(NB|NMAX|WTS)|(SAP|PDC|JCR|CBV)_(CDPP|RAN|SIG)"
+_CBV_NAMES = r"CBV(_|\d+)FLUX|CBV_(NB|NMAX|WTS)|(SAP|PDC|JCR|CBV)_(CDPP|RAN|SIG)|NOISROSE"
 Work = Callable[[Source, LightCurve, bytes], bytes | Skipped]
 
 
@@ -112,9 +113,8 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
             "CBV_NMAX": (len(curves), "most that were tried"),
             "CBV_WTS": (result.weights[: result.n_cbv].tolist(), "their weights"),
         }
-        return writing.extended(
-            file, curve.span, columns, cards | writing.metric_cards(result.sigma, result.range, result.cdpp), _CBV_NAMES
-        )
+        metric_cards = writing.metric_cards(result.sigma, result.range, result.cdpp, result.noise_rose)
+        return writing.extended(file, curve.span, columns, cards | metric_cards, _CBV_NAMES)
 
     return _each_file(job, work)
 

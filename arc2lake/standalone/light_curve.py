@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from arc2lake.arguments import instance, whole
 from arc2lake.bridge import results
 from arc2lake.bridge.stars import telescope_of
-from arc2lake.codes import Status
+from arc2lake.codes import NO_LEVEL, NOISE_ROSE, PriorUsed, Status
 from arc2lake.errors import UsageError
-from arc2lake.lake import schema
+from arc2lake.lake import harm, schema
 from arc2lake.missions import KEPLER, TESS, Mission
 from arc2lake.science.channel import channel_from
-from arc2lake.science.correction import Correction, Method
+from arc2lake.science.correction import Method
+from arc2lake.science.result import Correction
 from arc2lake.science.star import Star
 from arc2lake.settings import BY_POSITION, Settings
 from arc2lake.standalone import given
@@ -57,7 +58,8 @@ def correct_light_curve(
         target: The KIC or TIC number, if the settings have masks for particular stars.
         mission: "Kepler" or "TESS". By default a LightCurve's own; TESS for rows 20, 120, 200 or 600 s apart;
             or else Kepler.
-        settings: As for `correct`, but with no ensemble to learn from. TESS gets the broad prior.
+        settings: As for `correct`. There are no other stars to learn from, so `prior="ensemble"`, which is TESS's
+            default, fits the star under the broad prior.
     """
     settings = Settings(detrend=cbvs is not None) if settings is None else instance(settings, Settings, "settings")
     named = {"time": time, "cadence": cadence, "flux_err": flux_err, "quality": quality}
@@ -88,14 +90,9 @@ def correct_light_curve(
             )
         channel = channel_from(_on_grid(vectors, places), settings.vectors, star.bins)
 
-    has_level = _has_level(star)
     result = Method(settings.for_stars([star])).correct(star, channel)
-    if result.status != Status.OK:
-        warnings.warn(f"the light curve has no corrected flux: {result.status.name.lower()}", stacklevel=2)
+    _warn_of_harm(result)
     dataset = _as_dataset(star, result, numbers, columns["time"], settings.vectors, whose)
-    if not has_level:
-        warnings.warn("the flux is centred on zero, so its metrics in ppm are NaN", stacklevel=2)
-        dataset = dataset.assign({name: one.where(False) for name, one in dataset.items() if one.units == "ppm"})
     if "cadence" not in known:
         for name in ("cadence", "event_cadence"):
             dataset[name].attrs["long_name"] = "cadences since the first row; not CADENCENO"
@@ -166,14 +163,14 @@ def _share(value: Any, name: str) -> float:
     return share.item() if share > 0 else 1.0
 
 
-def _has_level(star: Star) -> bool:
-    """Whether the median is something to divide by. Without one, crowding cannot be corrected either."""
-    flux = star.flux[np.isfinite(star.flux)]
-    if not flux.size or not np.quantile(flux, 0.1) < 0 < np.quantile(flux, 0.9):
-        return True
-    if (star.crowdsap, star.flfrcsap) != (1, 1):
-        raise UsageError("the flux is centred on zero, so crowding cannot be corrected: pass it with its own level")
-    return False
+def _warn_of_harm(result: Correction) -> None:
+    if result.status != Status.OK:
+        warnings.warn(f"the light curve has no corrected flux: {result.status.name.lower()}", stacklevel=3)
+    if harm.lacks_level(result.status, result.range):
+        warnings.warn(f"{NO_LEVEL}, so its metrics in ppm are NaN", stacklevel=3)
+    if result.noise_rose:
+        remedy = "Settings(prior='ensemble')" if result.prior == PriorUsed.PAPER else "a lower max_cbvs"
+        warnings.warn(f"noise_rose: {NOISE_ROSE}. Compare flux with jump_flux, and try {remedy}.", stacklevel=3)
 
 
 def _as_dataset(
@@ -191,8 +188,8 @@ def _as_dataset(
 
 def _check(asked: Settings, mission: Mission, star: Star, known: dict[str, Any], *, has_cbvs: bool) -> None:
     """A setting that could not take effect must not be dropped in silence."""
-    if asked.uses_ensemble:
-        raise UsageError("an ensemble prior and derived CBVs need a lake of stars")
+    if asked.derive_cbvs:
+        raise UsageError("derived CBVs need a lake of stars")
     settings, (earliest, latest) = asked.for_mission(mission), PLAUSIBLE_TIMES[mission]
     targets = {mask.target for masks in (settings.ephemerides, settings.exclude) for mask in masks}
     is_on_clock = "time" not in known or ((star.time > earliest) & (star.time < latest)).any()

@@ -1,4 +1,4 @@
-"""A lake of the first release, which was made by the first method."""
+"""Lakes that the releases wrote: the first by method 1, and the second by method 2."""
 
 import shutil
 
@@ -13,7 +13,7 @@ STAR = 900000001
 
 
 def arrays(lake):
-    return {path: path.read_bytes() for path in lake.glob("q*/*/*/c/**/*") if path.is_file()}
+    return {path: path.read_bytes() for path in lake.glob("[qs]*/*/*/c/**/*") if path.is_file()}
 
 
 def test_it_opens_plots_reports_exports_and_verifies(released, on, tmp_path):
@@ -69,9 +69,9 @@ def test_inject_says_which_method_it_measured(released, on):
     arguments = {"trials": 5, "select": Selection(quarters=[0]), **on}
     with pytest.warns(UserWarning, match="made by method 1; these trials measure method 1"):
         arc2lake.inject(released, "steps", **arguments)
-    with pytest.warns(UserWarning, match="made by method 1; these trials measure method 2"):
+    with pytest.warns(UserWarning, match="made by method 1; these trials measure method 3"):
         arc2lake.inject(released, "steps", seed=1, **arguments)
-    assert {row["test"] for row in arc2lake.report(released)["injections"]} == {"steps", "steps (method 2)"}
+    assert {row["test"] for row in arc2lake.report(released)["injections"]} == {"steps", "steps (method 3)"}
 
 
 def test_it_keeps_its_vectors_when_another_run_is_given_others(released, on, tmp_path):
@@ -79,3 +79,42 @@ def test_it_keeps_its_vectors_when_another_run_is_given_others(released, on, tmp
     other = edited(cbv, tmp_path / "other.fits", lambda units: units[1].data["VECTOR_1"].__imul__(-1))
     arc2lake.run(other, released, name="other", **on)
     assert arc2lake.correct(released, **on).corrected == 0 and arc2lake.verify(released, **on) == []
+
+
+def test_the_second_releases_lake_opens_plots_reports_exports_and_verifies(second_release, on, tmp_path):
+    lake = second_release
+    assert arc2lake.verify(lake, **on) == []
+    for run in (arc2lake.open_quarter(lake, 0).load(), arc2lake.open_sector(lake).load()):
+        rise = run["cdpp"].sel(stage="arc2") / run["cdpp"].sel(stage="jump")
+        assert "slow_share" not in run and run["noise_rose"].dims == ("target",)
+        assert (run["noise_rose"] == (rise > 1.1)).all()
+    assert len(arc2lake.export(lake, out=tmp_path / "fits", metrics=tmp_path / "m.ecsv")) == 36
+    assert arc2lake.report(lake, tmp_path / "report.html")["method_version"] == 2
+    figure = arc2lake.plot(lake, arc2lake.open_sector(lake)["target"][0].item(), sector=1, fits=True, scan=True)
+    assert "made by method 2" in figure.subfigs[-1].get_supxlabel()
+
+
+def test_runs_of_method_2_are_kept_and_described_as_they_were_made(second_release, on):
+    lake, before = second_release, arrays(second_release)
+    summary = arc2lake.run(lake.parent / "sky", lake, **on)
+    assert (summary.corrected, summary.reused) == (0, 35) and "A newer method exists" in str(summary)
+    lone = arc2lake.correct(
+        lake, name="lone", settings=Settings(prior="ensemble"), select=Selection(quarters=[1]), **on
+    )
+    assert "2 stars got the paper's fit" in str(lone) and arrays(lake) == before
+
+
+def test_trials_on_a_run_of_method_2_use_its_stored_prior(second_release, on):
+    with pytest.warns(UserWarning, match="made by method 2; these trials measure method 3"):
+        trials = arc2lake.inject(second_release, trials=11, select=Selection(sectors=[1]), **on)
+    assert trials["pearson"].median() > 0.95
+
+
+def test_a_run_of_method_2_with_work_to_do_is_computed_again_in_that_mission_alone(second_release, on, new, folder):
+    lake, quarter = second_release, group(second_release, quarter=0)
+    arc2lake.simulate(folder, stars=12, sector=1, exptime=1800, channels=[3], seed=5, dropouts=0.4)
+    summary = arc2lake.run(sorted(folder.glob("*_lc.fits"))[-1], lake, **on)
+    assert summary.corrected == 12 and "must not mix two methods" in str(summary)
+    arc2lake.run(folder, new, **on)
+    xr.testing.assert_allclose(group(lake, quarter="s0001-1800s"), group(new, quarter="s0001-1800s"))
+    xr.testing.assert_identical(group(lake, quarter=0), quarter)

@@ -87,6 +87,19 @@ def test_realistic_signals(own_lake, cli, on):
     np.testing.assert_allclose(kept["lasting_error"], kept["lasting_share"], atol=0.02)
 
 
+def test_slow_waves_are_lost_in_the_papers_fit_and_kept_under_a_prior(own_lake, cli, on, tmp_path):
+    arc2lake.correct(own_lake, name="prior", settings=Settings(prior="ensemble"), **on)
+    done = cli("inject", own_lake, "--name", "prior", "--trials", 50, "--signal", "slow_waves")
+    assert done.exit_code == 0 and "kept to within a fifth" in done.stdout
+    kept = arc2lake.open_injections(own_lake, "slow_waves", name="prior").load()
+    lost = arc2lake.inject(own_lake, "slow_waves", trials=50, **on)
+    assert kept["relative_error"].median() < 0.25 and lost["relative_error"].median() > 0.9
+    assert (kept["rough_error"] > 1).mean() < 0.1 < (lost["rough_error"] > 1).mean()
+    assert kept["amplitude"].min() >= 5000 and kept["period"].max() > 100
+    arc2lake.report(own_lake, tmp_path / "report.html", name="prior")
+    assert "Injected slow_waves" in (tmp_path / "report.html").read_text()
+
+
 def test_a_functions_label_may_be_the_name_of_a_newer_signal(own_lake, on):
     own = arc2lake.inject(own_lake, lambda time, rng: 1e-3 * np.sin(time), label="flares", trials=3, **on)
     assert "moved" not in own and arc2lake.report(own_lake)["injections"][0]["name"] == "Pearson P > 0.9"

@@ -104,7 +104,8 @@ def test_a_bad_star_gets_a_status_and_spares_its_neighbours(lake, files, cbv, fo
     assert done.exit_code == 3 and "1 all_nan" in done.stdout
     assert result["status"].values.tolist() == [*changes, Status.OK]
     assert (np.isfinite(result["flux"]).any("cadence") == (result["status"] == Status.OK)).all()
-    assert np.isfinite(result["jump_flux"][4:6]).any("cadence").all() and (result["cdpp"][3] > 0).all()
+    assert np.isfinite(result["jump_flux"][4:6]).any("cadence").all()
+    assert result["cdpp"][3].drop_sel(stage="pdc").isnull().all()  # its flux straddles zero
     np.testing.assert_array_equal(result["flux"][-1], group(lake)["flux"][10])
 
 

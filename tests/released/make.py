@@ -25,6 +25,9 @@ def main(folder, archive):
     sky, lake, on = folder / "sky", folder / "lake.zarr", {"workers": 1, "progress": False}
     arc2lake.simulate(sky, stars=22, quarter=0, seed=5, dropouts=0.4, rotation=0.1)
     arc2lake.simulate(sky, stars=2, quarter=1, seed=5)
+    has_tess = hasattr(arc2lake, "open_sector")  # the first release knew only Kepler
+    if has_tess:
+        arc2lake.simulate(sky, stars=11, sector=1, exptime=1800, channels=[3], seed=5, dropouts=0.4)
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=sky)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -33,6 +36,8 @@ def main(folder, archive):
     few = Selection(quarters=[0], targets=[900000001, 900000002])
     arc2lake.correct(lake, name="own", settings=Settings(derive_cbvs=True, prior="ensemble"), select=few, **on)
     arc2lake.inject(lake, "steps", trials=5, select=Selection(quarters=[0]), **on)
+    if has_tess:
+        arc2lake.correct(lake, name="lone", settings=Settings(prior="ensemble"), select=Selection(quarters=[1]), **on)
     with tarfile.open(archive, "w:xz") as packed:
         for path in (sky, lake):
             packed.add(path, path.name, filter=anonymous)

@@ -1,7 +1,7 @@
 """Slow, obvious forms of the fast kernels."""
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, toeplitz
+from scipy.linalg import block_diag, cho_factor, cho_solve, toeplitz
 from scipy.signal import lfilter
 from scipy.special import gammaln
 
@@ -37,6 +37,47 @@ def variational_fit(vectors, flux):
         bounds.append(fit - 1e-4 * a / b + gammaln(a) - a * np.log(b) + a + w.size * gammaln(c) - c * np.log(d).sum())
     unit = flux.std() / scale
     return w[:-1] * unit, v[:-1, :-1] * b / a * unit**2, np.array(bounds)
+
+
+def spectral_fit(star, mean, prior_precision, slow_term):
+    """The weights, their covariance and the log evidence, by the equations of `spectral` with dense matrices."""
+    x, y, size = star.vectors, star.flux, star.bins.size
+    lag = (star.bins[:, None] - star.bins) / 160
+    kernels = [np.cos(2 * np.pi * cycles * lag) for cycles in np.arange(1.75, 80, 0.5)]
+    waves = len(kernels)
+    design = np.column_stack([x.T, np.vander(star.bins / 80 - 1, 8 if slow_term else 1)])
+    variance = max(star.noise, np.var(y - design @ np.linalg.lstsq(design, y)[0]))
+    power = np.full(waves, 2 * variance / waves)
+    pooling = np.eye(waves) + 0.4 * (np.eye(waves, k=1) + np.eye(waves, k=-1))
+    if slow_term:
+        kernels.append(np.exp(-0.5 * (lag / 0.25) ** 2))
+        power = np.append(power, np.var(y - mean @ x))
+        pooling = block_diag(pooling, 1)
+    kernels = np.array(kernels)
+    excess, trust, freedom = np.zeros(size), 1.0, 6
+
+    for _ in range(3):
+        noise = np.tensordot(power, kernels, 1) + np.diag(star.noise + 1e-6 * variance + excess)
+        inverse = np.linalg.inv(noise)
+        precision = inverse - np.outer(inverse.sum(axis=1), inverse.sum(axis=1)) / inverse.sum()
+        for is_last in (False, False, False, True):
+            covariance = np.linalg.inv(x @ precision @ x.T + trust * prior_precision)
+            weights = covariance @ (x @ precision @ y + trust * prior_precision @ mean)
+            distance = (weights - mean) @ prior_precision @ (weights - mean) + np.trace(prior_precision @ covariance)
+            trust = trust if is_last else min(1, (freedom + mean.size) / (freedom + distance))
+        score = precision @ (y - weights @ x)
+        marginal = precision - precision @ x.T @ covariance @ x @ precision
+        seen = power**2 * [score @ kernel @ score for kernel in kernels]
+        power = pooling @ seen / (pooling @ (power * [(marginal * kernel).sum() for kernel in kernels]))
+        variances = 1 / marginal.diagonal()
+        excess = np.maximum(0, (score * variances / 2) ** 2 - (variances - excess))
+
+    # The evidence is the Gaussian density of y with the weights and the level integrated out, times λ's own prior.
+    whole = noise + x.T @ np.linalg.inv(trust * prior_precision) @ x
+    inverse, left = np.linalg.inv(whole), y - mean @ x
+    misfit = left @ inverse @ left - (inverse @ left).sum() ** 2 / inverse.sum()
+    log_det = np.linalg.slogdet(whole)[1] + np.log(inverse.sum()) + np.linalg.slogdet(prior_precision)[1]
+    return weights, covariance, -0.5 * (misfit + log_det - freedom * (np.log(trust) - trust + 1))
 
 
 def sigma(flux):

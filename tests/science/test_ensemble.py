@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 
 import arc2lake
 from arc2lake import Arc2LakeError, Settings
@@ -60,6 +61,24 @@ def test_the_report_points_to_the_prior_where_it_helps(folder, new, on, tmp_path
     assert len(pointed) >= 3 and after.median() < 0.5 * before.median()
     assert "try <code>--prior ensemble" in (tmp_path / "r.html").read_text()
     assert not any(star["try_ensemble"] for star in arc2lake.report(new, name="prior")["in_doubt"])
+
+
+@pytest.mark.parametrize("centre", [(0.0, 20.0), (123.0, -90.0), (359.0, 88.0)])
+def test_the_prior_is_as_good_across_right_ascension_zero_and_at_a_pole(centre):
+    detector, pairs = suns(150, 5)
+    alone = channel_from(detector.vectors, 8, BINS)
+
+    def misses(ra, dec):
+        frame = SkyCoord(ra, dec, unit="deg").skyoffset_frame()
+        placed = SkyCoord(5 * np.array([sun.position for sun, _ in pairs]), unit="deg", frame=frame).icrs
+        traits = np.column_stack([[sun.mag for sun, _ in pairs], placed.ra.deg, placed.dec.deg])
+        stars = [star._replace(traits=tuple(own)) for (_, star), own in zip(pairs, traits, strict=True)]
+        predicted = learn_prior(METHOD, stars, alone.vectors).mean(traits) @ np.nan_to_num(alone.vectors)
+        return np.mean(
+            [(one - sun.systematics)[detector.observed].std() for one, (sun, _) in zip(predicted, pairs, strict=True)]
+        )
+
+    assert misses(*centre) == pytest.approx(misses(180.0, 0.0), rel=0.03)
 
 
 def test_a_quiet_star_unlike_its_channel_is_still_corrected():
@@ -135,13 +154,13 @@ def test_ensemble_results_do_not_depend_on_chunking_or_order_and_additions_are_r
     assert (arc2lake.inject(whole, "transits", trials=4, **on)["pearson"] > 0.9).all()
 
 
-def test_a_small_channel_falls_back_to_the_papers_fit(files, cbv, lake, new, on):
+def test_a_small_channel_gets_the_broad_prior(files, cbv, lake, new, on):
     summary = arc2lake.run(files[1::2] + files[:6:2], new, cbv=cbv, settings=Settings(prior="ensemble"), **on)
     result = group(new)
     small = result.isel(target=(result["channel"] == 5).values)
-    assert "3 stars got the paper's fit" in str(summary)
-    assert (small["prior"] == PriorUsed.PAPER_AS_FALLBACK).all() and (result["prior"] == PriorUsed.ENSEMBLE).sum() == 25
-    np.testing.assert_array_equal(small["flux"], group(lake)["flux"].sel(target=small["target"]))
+    assert "3 stars got a broad prior" in str(summary)
+    assert (small["prior"] == PriorUsed.BROAD).all() and (result["prior"] == PriorUsed.ENSEMBLE).sum() == 25
+    assert (small["cdpp"] < 1.05 * group(lake)["cdpp"].sel(target=small["target"])).all()
 
 
 def test_deriving_is_refused_below_a_stated_number_of_stars(files, folder, new, on, cli):

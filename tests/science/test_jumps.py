@@ -222,12 +222,8 @@ def test_a_step_among_quality_masked_cadences_is_placed_by_their_flux(quiet):
     assert np.abs(taken - step).max() < 2
 
 
-@pytest.mark.filterwarnings("ignore:.*(no corrected flux|centred on zero)")
-@pytest.mark.parametrize("seed", range(40))
-def test_wild_curves_get_a_status_and_never_an_exception(seed):
-    rng = np.random.default_rng(seed)
-    size = rng.integers(1, 900)
-    flux = rng.choice([0, 1e-20, 1, 1e30]) * rng.standard_cauchy(size).cumsum().round(rng.integers(-1, 3))
-    flux[np.repeat(rng.random(size) < rng.random() ** 2, rng.integers(1, 40))[:size]] = rng.choice([np.nan, np.inf, 0])
-    result = arc2lake.correct_light_curve(flux, rng.normal(size=(3, size)))
-    assert np.array_equal(np.isfinite(result["flux"]), np.isfinite(flux) & (result["status"].item() == 0))
+@pytest.mark.parametrize("height", [-40.0, 40.0])
+@pytest.mark.parametrize("swing", [0.0, 60.0])
+def test_a_rise_is_left_in_a_strongly_variable_star_and_a_fall_is_not(quiet, height, swing):
+    _, result = removed(quiet + swing * np.sin(INDEX / 11) + height * (INDEX >= 1500))
+    assert verdicts_near(result, 1500) == {Verdict.VARIABLE_STAR if swing and height > 0 else Verdict.CORRECTED}

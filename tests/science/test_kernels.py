@@ -5,15 +5,16 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.interpolate import make_interp_spline
 from scipy.optimize import minimize
 from scipy.signal import lfilter
 
 import arc2lake
 from arc2lake.science import metrics, scores
-from arc2lake.science.cotrend import detrend, ensemble, variational
+from arc2lake.science.cotrend import detrend, outliers, spectral, variational
 from arc2lake.science.jumps import dropout, gp, lookalikes, models, noise, search
 from arc2lake.science.jumps.events import Shape
-from arc2lake.science.numerics import arrays, ranks
+from arc2lake.science.numerics import arrays, baseline, ranks
 from tests.science import oracles
 
 PER_HOUR = 2.039
@@ -296,24 +297,90 @@ def test_sketches_give_the_correlation_of_slow_signals(rng):
     )
 
 
-def test_ensemble_noise_precision_is_the_dense_inverse_with_a_free_level(rng):
-    index, waves = gappy(rng, 80), ensemble._waves(80)
-    power = rng.random(len(waves)) ** 8
-    covariance = (power @ waves)[np.abs(index[:, None] - index)] + 0.1 * np.eye(index.size)
-    assert_allclose(ensemble.noise_precision(index, 0.1, power, waves), np.linalg.inv(covariance + 1e6), atol=1e-5)
+@pytest.fixture
+def binned(rng):
+    """A star with a rotation signal, a slow wave, one stray bin, gaps, and three vectors."""
+    bins = gappy(rng, spectral.BINS)
+    vectors = rng.normal(size=(3, bins.size)).cumsum(axis=1) / 10
+    vectors -= vectors.mean(axis=1, keepdims=True)
+    flux = (
+        [2.0, -1.0, 0.5] @ vectors + 0.3 * np.sin(bins / 3) + 2 * np.sin(bins / 70) + 0.1 * rng.normal(size=bins.size)
+    )
+    flux[bins.size // 3] += 3
+    return spectral.Binned(bins, flux - flux.mean(), vectors, 0.01)
 
 
-def test_unshrunk_weights_are_least_squares_with_a_free_level(rng):
-    vectors, flux = rng.normal(size=(8, 70)).cumsum(axis=1), rng.normal(size=70)
-    weights, variance = ensemble._least_squares(ensemble.Binned(np.arange(70), flux - flux.mean(), vectors, 0.0, 80))
-    direct, squares, *_ = np.linalg.lstsq(np.vstack([vectors, np.ones(70)]).T, flux)
-    assert_allclose(weights, direct[:8], atol=1e-7)
-    assert variance == pytest.approx(squares[0] / 70)
+def test_binning_takes_means_and_drops_bins_that_are_mostly_empty(rng):
+    cadence = 7 + gappy(rng, 3000)
+    flux, vectors = 50 + rng.normal(size=cadence.size), rng.normal(size=(2, cadence.size))
+    star = spectral.bin_star(cadence, vectors, flux, 50.0, 1.0)
+    number = (cadence - cadence[0]) // 19
+    counts = np.bincount(number)
+    assert_array_equal(star.bins, np.flatnonzero(counts >= np.median(counts[counts > 0]) / 2))
+    means = np.array([[curve[number == one].mean() for one in star.bins] for curve in (flux / 50, *vectors)])
+    assert_allclose([star.flux, *star.vectors], means - means.mean(axis=1, keepdims=True), atol=1e-12)
+
+
+def test_noise_precision_is_the_dense_inverse_with_a_free_level(rng):
+    index = gappy(rng, spectral.BINS)
+    by_lag = rng.random(len(spectral.WAVES)) ** 8 @ spectral.WAVES + 0.1 * np.eye(1, spectral.BINS)[0]
+    excess = 5 * rng.random(index.size) * (rng.random(index.size) < 0.1)
+    covariance = by_lag[np.abs(index[:, None] - index)] + np.diag(excess)
+    precision, log_det = spectral.noise_precision(index, by_lag, excess)
+    assert_allclose(precision, np.linalg.inv(covariance + 1e6), atol=1e-5)
+    assert log_det == pytest.approx(np.linalg.slogdet(covariance + 1e6)[1] - np.log(1e6), abs=1e-4)
+
+
+def test_unshrunk_weights_are_least_squares_with_a_free_level(binned):
+    weights, variance = spectral.least_squares(binned)
+    direct, squares, *_ = np.linalg.lstsq(np.vstack([binned.vectors, np.ones(binned.bins.size)]).T, binned.flux)
+    assert_allclose(weights, direct[:3], atol=1e-7)
+    assert variance == pytest.approx(squares[0] / binned.bins.size)
+
+
+@pytest.mark.parametrize("slow_term", [False, True])
+@pytest.mark.parametrize("width", [0.1, 3.0])
+def test_the_fit_under_a_prior_equals_its_dense_form(binned, rng, slow_term, width):
+    root = rng.normal(size=(3, 3))
+    mean, prior_precision = rng.normal(size=3), (root @ root.T + np.eye(3)) / width**2
+    found = spectral.infer(binned, mean, prior_precision, slow_term=slow_term)
+    weights, covariance, log_evidence = oracles.spectral_fit(binned, mean, prior_precision, slow_term)
+    assert_allclose(found.weights, weights, rtol=1e-5, atol=1e-6)
+    assert_allclose(found.covariance, covariance, rtol=1e-5, atol=1e-9)
+    assert found.log_evidence == pytest.approx(log_evidence, abs=1e-4)
+
+
+@pytest.mark.parametrize("size", [50, 1500])
+def test_departures_are_from_lines_through_block_medians(rng, size):
+    cadence = gappy(rng, size)
+    flux = rng.normal(size=cadence.size).cumsum()
+    count = max(3, round(cadence.size / (48 * PER_HOUR)))
+    edges = np.arange(count + 1) * cadence.size // count
+    middles = (edges[:-1] + edges[1:]) // 2
+    medians = [np.sort(block)[block.size // 2] for block in np.split(flux, edges[1:-1])]
+    line = make_interp_spline(cadence[middles], medians, k=1)
+    departure, change = baseline.departures(cadence, flux, PER_HOUR)
+    assert_allclose(departure, flux - line(cadence), atol=1e-9)
+    piece = (np.searchsorted(middles, np.arange(cadence.size), "right") - 1).clip(0, count - 2)
+    assert_allclose(change, np.abs(np.diff(medians))[piece])
+
+
+def test_excursions_are_the_runs_that_are_tall_and_large(rng):
+    departure, change = np.repeat(rng.standard_t(1, 300), 2) + rng.normal(size=600), 3 * rng.random(600)
+    sides = np.sign(departure) * (np.abs(departure) > outliers.FOOT)
+    runs = np.split(np.arange(600), np.flatnonzero(np.diff(sides)) + 1)
+    expected = [
+        [run[0], run[-1] + 1]
+        for run in runs
+        if sides[run[0]] and (abs(departure[run]) - change[run]).max() > 8 and abs(departure[run].sum()) > 30
+    ]
+    assert expected and outliers.excursions(departure, change, 1.0, 30.0).tolist() == expected
 
 
 def test_product_is_the_matrix_product(rng):
     left, right = rng.normal(size=(5, 9)) * (rng.random((5, 9)) < 0.5), rng.normal(size=(9, 7))
     assert_allclose(arrays.product(left, right), left @ right, atol=1e-12)
+    assert_allclose(arrays.times(left, right[:, 0].copy()), left @ right[:, 0], atol=1e-12)
 
 
 @pytest.mark.parametrize(("width", "is_struck"), [(1, False), (1, True), (4, False)])

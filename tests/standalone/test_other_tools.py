@@ -97,7 +97,6 @@ def test_curves_that_would_give_wrong_numbers_are_refused(arrays):
         ({"cbvs": table.to_pandas().to_numpy().T}, "holds times or cadence numbers"),
         ({"cbvs": table, "cadence": cadence + later}, "another quarter"),
         ({"crowdsap": 98}, "between 0 and 1"),
-        ({"flux": flux - np.nanmean(flux), "crowdsap": 0.9}, "centred on zero"),
     ]:
         with pytest.raises(Arc2LakeError, match=message):
             arc2lake.correct_light_curve(**{"flux": flux} | arguments)

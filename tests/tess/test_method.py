@@ -11,9 +11,10 @@ from arc2lake import CadenceRange, Ephemeris, Selection, Settings
 from arc2lake.codes import PriorUsed, Status, Verdict
 from arc2lake.missions import KEPLER, TESS, tess
 from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
-from arc2lake.science.correction import FINAL, PDC, SAP, Method
+from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import spikes
 from arc2lake.science.injection.signals import Transit
+from arc2lake.science.measuring import FINAL, PDC, SAP
 from arc2lake.science.numerics.bins import Bins
 from tests.helpers import tess_suns
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from arc2lake.bridge import results
 from arc2lake.codes import STAGES, PriorUsed, Status
-from arc2lake.lake import schema
+from arc2lake.lake import harm, schema
 from arc2lake.lake.codec import Arrays
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct.planning import Plan
@@ -66,6 +66,8 @@ def tally(values: Arrays) -> dict[str, Any]:
         "statuses": dict(sorted(counts.items())),
         "dropouts": int(values["n_jumps"].sum()),
         "sigma_rose": int(values["sigma_rose"].sum()),
-        "prior_fallbacks": int(np.isin(values["prior"], (PriorUsed.PAPER_AS_FALLBACK, PriorUsed.BROAD)).sum()),
+        "noise_rose": int(values["noise_rose"].sum()),
+        "centred_on_zero": int(harm.lacks_level(values["status"], values["range"]).sum()),
+        "prior_fallbacks": int((values["prior"] == PriorUsed.BROAD).sum()),
         "median_cdpp": {stage: float(np.median(one)) for stage, one in zip(STAGES, cdpp, strict=True) if one.size},
     }

@@ -3,13 +3,14 @@
 from collections.abc import Collection
 from itertools import compress
 
-from arc2lake.codes import Status
+from arc2lake.codes import NO_LEVEL, NOISE_ROSE, PriorUsed, Status
 from arc2lake.errors import listing, number_of
 from arc2lake.lake import vectors
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import CBV
 from arc2lake.pipeline.correct.planning import Plan
 from arc2lake.science.cotrend import ensemble
+from arc2lake.settings import Settings
 from arc2lake.summary import Summary
 
 
@@ -32,11 +33,24 @@ def tell(plan: Plan, computed: int, summary: Summary) -> None:
     summary.failed.update(statuses)
     summary.notes += _without_vectors(plan, statuses)
     if tally["prior_fallbacks"]:
-        fit = "a broad prior" if group.span.mission.usual_trend else "the paper's fit"
+        is_broad = (read_array(group.checked(), "prior") == PriorUsed.BROAD).any()
+        fit = "a broad prior" if is_broad else "the paper's fit"
         summary.notes.append(
             f"{group}: {number_of(tally['prior_fallbacks'], 'star')} got {fit}, "
-            f"in channels with under {ensemble.FEWEST_STARS} sound stars."
+            f"in channels with fewer than {ensemble.FEWEST_STARS} usable stars."
         )
+    if count := tally.get("centred_on_zero"):
+        summary.notes.append(f"{group}: {NO_LEVEL} in {number_of(count, 'star')}, whose metrics in ppm are NaN.")
+    if count := tally.get("noise_rose"):
+        summary.notes.append(
+            f"{group}: {NOISE_ROSE} in {number_of(count, 'star')}, marked by noise_rose. "
+            f"Look at them with `arc2lake report` or `plot`, and try {_remedy(plan.run.settings)} under another --name."
+        )
+
+
+def _remedy(settings: Settings) -> str:
+    """A variable star needs a prior. If it had one, the vectors' own noise is the likely cause."""
+    return "--prior ensemble" if settings.prior == "paper" else "a lower --max-cbvs, or --no-detrend,"
 
 
 def _without_vectors(plan: Plan, statuses: Collection[str]) -> list[str]:

@@ -6,6 +6,7 @@ from arc2lake.science.numerics.arrays import Floats, Ints
 
 FEWEST_KEPT = 8
 VARIABILITY_LIMIT = 1.3  # times the median
+SWING_LIMIT = 5.0  # likewise
 LARGEST_SHARE = 0.5  # of a vector's power, from one star
 LEAST_SIGNAL_TO_NOISE = 10 ** (5 / 10)  # 5 dB
 MOST_DROPPED = 20
@@ -19,11 +20,14 @@ def derive(curves: Floats, most: int, per_hour: float) -> tuple[Floats, Ints]:
     Missing flux is NaN. K is 0 if the stars share nothing that stands above their noise.
     """
     filled = np.array([_filled(curve) for curve in curves])
-    filled -= filled.mean(axis=1, keepdims=True)
+    levels = filled.mean(axis=1, keepdims=True)
+    filled -= levels
     own, width = _own_signal(filled), round(SMOOTHING_HOURS * per_hour)
-    smoothed = own[:, : own.shape[1] // width * width].reshape(len(own), -1, width)
-    variability = smoothed.mean(axis=2).std(axis=1) / np.diff(filled, axis=1).std(axis=1)
-    rows = np.flatnonzero(variability <= VARIABILITY_LIMIT * np.median(variability))
+    variability = _block_means(own, width).std(axis=1) / np.diff(filled, axis=1).std(axis=1)
+    is_quiet = variability <= VARIABILITY_LIMIT * np.median(variability)
+    # A slow variable passes that test, since a cubic describes it. It gives itself away by its size.
+    swing = _block_means(filled / levels, width).std(axis=1)
+    rows = np.flatnonzero(is_quiet & (swing <= SWING_LIMIT * np.median(swing)))
 
     scaled = filled[rows] / own[rows].std(axis=1, keepdims=True)
     lengths = np.linalg.norm(scaled, axis=1, keepdims=True)
@@ -62,6 +66,10 @@ def _denoised(loadings: Floats, curves: Floats) -> Floats:
     return np.asarray(idct(common * gains, norm="ortho"))
 
 
+def _block_means(curves: Floats, width: int) -> Floats:
+    return curves[:, : curves.shape[1] // width * width].reshape(len(curves), -1, width).mean(axis=2)
+
+
 def _filled(curve: Floats) -> Floats:
     seen = np.flatnonzero(np.isfinite(curve))
     return np.interp(np.arange(curve.size), seen, curve[seen])
@@ -71,7 +79,7 @@ def _own_signal(curves: Floats) -> Floats:
     """What is left of each curve after a cubic, and the median shape of all the curves beyond that."""
     cubic = np.linalg.qr(np.vander(np.linspace(-1, 1, curves.shape[1]), 4))[0]
     rest = curves - (curves @ cubic) @ cubic.T
-    unit = rest / np.linalg.norm(rest, axis=1, keepdims=True)
+    unit = rest / np.linalg.norm(rest, axis=1, keepdims=True).clip(1e-300)
     signs = np.sign(np.linalg.eigh(unit @ unit.T)[1][:, -1:])
     common = np.median(signs * unit, axis=0)
     return rest - np.outer(rest @ common / (common @ common), common) * 0.999  # never exactly nothing

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arc2lake.codes import NOISE_TOLERANCE
 from arc2lake.science.cotrend import variational
 from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, take, total
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median, robust_scale
 
-SCATTER_TOLERANCE = 1.1
 BLOCK = 256  # cadences: all the vectors then stay in the processor's cache
 
 
@@ -153,6 +153,6 @@ def plateau(ranges: Floats, most: int) -> int:
 
 def without_added_noise(count: int, scatters: Floats, scatter_before: float) -> int:
     """`count`, lowered until the fit raises σ by no more than a tenth, or to 1."""
-    while count > 1 and scatters[count - 1] > SCATTER_TOLERANCE * scatter_before:
+    while count > 1 and scatters[count - 1] > NOISE_TOLERANCE * scatter_before:
         count -= 1
     return count

@@ -1,20 +1,15 @@
 """Things that happen once, and that jump correction could take for one another."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
-from arc2lake.science.injection.signals import SUBSAMPLES, Transit
+from arc2lake.science.injection.signals import SUBSAMPLES, Transit, log_uniform
 from arc2lake.science.numerics.arrays import Floats
 
 HOUR = 1 / 24
 # A shape is given the days since its epoch, the exposure in days, and the relative scatter σ. It returns relative flux.
 Shape = Callable[[Floats, float, float, np.random.Generator], Floats]
-
-
-def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
 def _exposed(days: Floats, exposure: float, profile: Callable[[Floats], Floats]) -> Floats:

@@ -1,4 +1,4 @@
-"""The signals of the paper's injection tests (section 4.1), as fractions of a star's flux, and fits to them."""
+"""Periodic signals, as fractions of a star's flux, and fits to them. Most are those of the paper's section 4.1."""
 
 import math
 from typing import NamedTuple
@@ -10,10 +10,16 @@ from arc2lake.science.numerics.arrays import Floats
 
 Periods = tuple[float, float]  # the shortest and the longest, in days
 PAPERS_PERIODS = (5.0, 60.0)
+SLOW_PERIODS = (0.5, 5.0)  # times the length of the light curve
+SLOW_AMPLITUDES = (0.005, 0.1)
 LIMB_DARKENING = (0.4, 0.26)  # a Sun-like star in the Kepler band
 SUBSAMPLES = 6
 # a/R★ of a one-day orbit about a star of 1.5 g/cm³: (G ρ P² / 3π)^⅓.
 ORBIT_AT_ONE_DAY = (6.674e-8 * 1.5 * 86400**2 / (3 * math.pi)) ** (1 / 3)
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
 def draw_periods(rng: np.random.Generator, count: int, periods: Periods) -> Floats:
@@ -28,6 +34,22 @@ def draw_sinusoids(time: Floats, rng: np.random.Generator, periods: Periods = PA
     count = int(rng.integers(1, 6))
     waves = np.sin(2 * np.pi * (time[:, None] / draw_periods(rng, count, periods) + rng.random(count)))
     return np.asarray((waves * draw_amplitudes(rng, count)).sum(axis=1))
+
+
+class SlowWave(NamedTuple):
+    """The variability of a giant or a slow rotator."""
+
+    period: float
+    amplitude: float
+    phase: float
+
+    @classmethod
+    def draw(cls, days: float, rng: np.random.Generator) -> "SlowWave":
+        """For a light curve that is `days` long."""
+        return cls(days * log_uniform(rng, *SLOW_PERIODS), log_uniform(rng, *SLOW_AMPLITUDES), rng.random())
+
+    def flux(self, time: Floats) -> Floats:
+        return self.amplitude * np.sin(2 * np.pi * (time / self.period + self.phase))
 
 
 def best_sinusoids(

@@ -7,9 +7,11 @@ import numpy as np
 from arc2lake.codes import STAGES
 from arc2lake.errors import Arc2LakeError
 from arc2lake.science import metrics
-from arc2lake.science.correction import Correction, Method, flux_unit, level_and_scatter
+from arc2lake.science.correction import Method, Points
 from arc2lake.science.injection import lone_signals, signals
 from arc2lake.science.numerics.arrays import Floats
+from arc2lake.science.numerics.ranks import robust_scale
+from arc2lake.science.result import Correction
 from arc2lake.science.star import Channel, Star
 
 Signal = Callable[[Floats, np.random.Generator], Floats]
@@ -17,6 +19,8 @@ Measures = dict[str, float]
 LARGEST_STEP = 10.0
 STEP_HOURS = (2.5, 14.5)  # between which, on each side, a correction's height is read
 LASTING_DAYS = (3, 6)
+ROUGH_HOURS = 6.5
+SMOOTH_DEGREE = 8
 
 
 class Trial:
@@ -30,8 +34,9 @@ class Trial:
         self._near, self._far = (round(hours * star.per_hour) for hours in STEP_HOURS)
         self._plain = method.correct(star, channel)
         self._seen = np.flatnonzero(np.isfinite(self._star.flux))
-        level, self._scatter = level_and_scatter(self._seen, self._star.flux[self._seen])
-        self._unit = flux_unit(level, self._scatter)
+        points = Points.of(self._star.flux, self._seen)
+        self._scatter = points.scatter
+        self._unit = points.unit
         timed = np.flatnonzero(np.isfinite(star.time) & (star.time != 0))
         if timed.size < 2:
             raise Arc2LakeError(f"the star {star.target} has no times to inject a signal at")
@@ -70,8 +75,14 @@ class Trial:
             return self._custom(test, rng)
         if test in lone_signals.SHAPES:
             return self._lone(lone_signals.SHAPES[test], rng)
-        tests = {"sinusoids": self._sinusoids, "transits": self._transits, "steps": self._steps}
-        return tests.get(test, self._dropouts)(rng)
+        tests = {
+            "sinusoids": self._sinusoids,
+            "slow_waves": self._slow_waves,
+            "transits": self._transits,
+            "steps": self._steps,
+            "dropouts": self._dropouts,
+        }
+        return tests[test](rng)
 
     def _clear_cadence(self, rng: np.random.Generator, days_after: float = 0) -> int:
         """One that has hardly a gap near it and, if the curve is long enough, is `days_after` from the end."""
@@ -101,6 +112,26 @@ class Trial:
         )
         measures |= {"frequency": frequency[0], "recovered_frequency": frequency[1]}
         return measures | {"amplitude": metrics.PPM * amplitude[0], "recovered_amplitude": metrics.PPM * amplitude[1]}
+
+    def _slow_waves(self, rng: np.random.Generator) -> Measures:
+        """A fit that cancels a slow wave with large weights also puts the vectors' fine structure into the star."""
+        wave = signals.SlowWave.draw(float(np.ptp(self._time[self._seen])), rng)
+        signal = wave.flux(self._time)
+        _, back, measures = self._inject(signal)
+        plain = self._plain.flux[self._seen] * self._star.flfrcsap / self._unit
+        # Means of a few hours, since that is the time scale of the fine structure, and of the signals it would hide.
+        count = max(2 * (SMOOTH_DEGREE + 1), round(back.size / (ROUGH_HOURS * self._star.per_hour)))
+        time, sent, error, own = (
+            np.array([part.mean() for part in np.array_split(curve, count)])
+            for curve in (self._time[self._seen], signal[self._seen], back - signal[self._seen], plain)
+        )
+        rough = error - np.polynomial.Legendre.fit(time, error, SMOOTH_DEGREE)(time)
+        return measures | {
+            "period": wave.period,
+            "amplitude": metrics.PPM * wave.amplitude,
+            "relative_error": error.std() / sent.std(),
+            "rough_error": rough.std() / (robust_scale(np.diff(own)) / np.sqrt(2)),
+        }
 
     def _transits(self, rng: np.random.Generator) -> Measures:
         time = self._time[self._seen]
@@ -133,7 +164,7 @@ class Trial:
         }
 
     def _dropouts(self, rng: np.random.Generator) -> Measures:
-        at, height = self._clear_cadence(rng, LASTING_DAYS[1]), lone_signals.log_uniform(rng, 4, 40)
+        at, height = self._clear_cadence(rng, LASTING_DAYS[1]), signals.log_uniform(rng, 4, 40)
         depth, lasting_share = height * self._scatter / self._unit, rng.uniform(0.2, 1)
         signal = depth * lone_signals.dropout(self._time.size, self._exposure, at, lasting_share, rng)
         result, _, measures = self._inject(signal)

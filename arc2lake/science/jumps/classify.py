@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from arc2lake.codes import Kind, Verdict
 from arc2lake.science.jumps import models
-from arc2lake.science.jumps.events import Event, Shape
+from arc2lake.science.jumps.events import Event, NoNoise, Shape
 from arc2lake.science.jumps.models import (
     CLEARLY,
     DecayFit,
@@ -28,6 +28,7 @@ NEIGHBOUR_SIGNIFICANCE = 4.5
 LOCAL_HOURS = 12
 # The noise measured in so short a time must exceed the star's by this much before it is believed.
 LOCAL_ALLOWANCE = 1.25
+MOST_INFLATION = 1e100  # its square must not overflow
 
 
 class _Step(NamedTuple):
@@ -52,6 +53,8 @@ def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float, p
     if inflation > 1:  # what a step leaves behind is noise only if a flare or a recovery would leave it too
         for rival in (models.best_recovery(matrix, score, step.at, per_hour), flare):
             inflation = min(inflation, _inflation(_leftover(matrix, score, rival), step.at, reach))
+    if not inflation < MOST_INFLATION:
+        raise NoNoise
     cost = math.log(2 * round(models.HALF_WINDOW_HOURS * per_hour) + 1) * inflation**2
     bonus, dropout, recovery = _fit_dropouts(matrix, score, step, cost, per_hour)
 
@@ -63,6 +66,8 @@ def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float, p
     dip = Shape(-transit.depth * unit, ingress, ingress + transit.ramp - 1, egress=offset + transit.egress)
     shapes = [Shape(0.0, offset + outlier_at, offset + outlier_at), dip, *map(placed, (flare, dropout, recovery))]
     gains = outlier_gain, transit.gain, flare.gain, dropout.gain, recovery.gain
+    if not math.isfinite(sum(gains) + bonus):
+        raise NoNoise
     kind, excess = _choose(gains, cost, bonus)
     at = offset + (flare.start if kind == Kind.FLARE else step.at)
     significance = math.sqrt(gains[kind]) / inflation

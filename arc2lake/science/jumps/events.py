@@ -9,6 +9,10 @@ from arc2lake.codes import Kind, Verdict
 from arc2lake.science.numerics.arrays import Floats
 
 
+class NoNoise(ArithmeticError):
+    """A curve's noise is so small beside its changes that the models of an event cannot be compared."""
+
+
 class Shape(NamedTuple):
     """One fitted model: a rise to `height` over [start, peak], of which `fading` then goes again.
 
@@ -69,3 +73,11 @@ class Event(NamedTuple):
     @property
     def corrected(self) -> bool:
         return self.verdict == Verdict.CORRECTED
+
+
+def remove_dropouts(flux: Floats, events: list[Event]) -> Floats:
+    """`flux` less its corrected dropouts. The level before the first one is kept."""
+    for event in events:
+        if event.corrected:
+            flux = flux - event.shape.flux(flux.size)
+    return flux

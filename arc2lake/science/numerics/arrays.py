@@ -66,6 +66,15 @@ def product(left: Floats, right: Floats) -> Floats:
     return out
 
 
+@kernel
+def times(matrix: Floats, vector: Floats) -> Floats:
+    """matrix @ vector, in an order that threads do not change."""
+    out = np.empty(matrix.shape[0])
+    for i in range(out.size):
+        out[i] = dot(vector, matrix[i])
+    return out
+
+
 @inlined
 def subtract_outer(matrix: Floats, column: Floats, weight: float) -> None:
     """matrix −= column columnᵀ / weight. With column = P t and weight = tᵀP t, this marginalises t out of P."""

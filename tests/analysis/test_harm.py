@@ -1,0 +1,105 @@
+"""A star that the fit made noisier, or whose flux is centred on zero, is marked wherever a user may look."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.io import fits
+from click.testing import CliRunner
+
+import arc2lake
+from arc2lake import Selection, Settings
+from arc2lake.cli.oxford import keplersc
+from tests.helpers import edited, group
+
+GIANT, FAINT, QUIET = 900000001, 900000002, 900000003
+
+
+def add_slow_wave(units):
+    rows = units[1].data
+    rows["SAP_FLUX"] *= 1 + 0.1 * np.sin(np.arange(len(rows)) / 1000)
+
+
+def add_fine_structure(units):
+    """Real vectors have some, and it is what a large weight stamps onto a star."""
+    for unit in units[1:]:
+        unit.data["VECTOR_1"] += 3e-4 * (np.arange(len(unit.data)) // 40 % 2)
+
+
+def centre_on_zero(units):
+    units[1].data["SAP_FLUX"] -= np.nanmedian(units[1].data["SAP_FLUX"]) - 0.01
+
+
+@pytest.fixture(scope="module")
+def awkward(tmp_path_factory, on):
+    """Three stars' files, their lake, and its run's summary."""
+    folder = tmp_path_factory.mktemp("awkward")
+    arc2lake.simulate(folder / "sky", stars=3, quarter=9, seed=3, rotation=0, transits=0, flares=0)
+    files = sorted(folder.glob("sky/*_llc.fits"))
+    cbv = next(folder.glob("sky/*_lcbv.fits"))
+    edited(cbv, cbv, add_fine_structure)
+    edited(files[0], files[0], add_slow_wave)
+    edited(files[1], files[1], centre_on_zero)
+    return files, folder / "lake.zarr", str(arc2lake.run(folder / "sky", folder / "lake.zarr", **on))
+
+
+def test_the_flag_follows_its_definition_and_the_summary_says_what_to_try(awkward, on, tmp_path):
+    _, lake, summary = awkward
+    run = group(lake, quarter=9)
+    assert run["noise_rose"].values.tolist() == [True, False, False]
+    assert (run["noise_rose"] == (run["cdpp"].sel(stage="arc2") > 1.1 * run["cdpp"].sel(stage="jump"))).all()
+    assert "by over 10% in 1 star, marked by noise_rose" in summary and "try --prior ensemble" in summary
+    own = shutil.copytree(lake, tmp_path / "own.zarr")
+    for name, settings in (("prior", Settings(prior="ensemble")), ("bare", Settings(detrend=False))):
+        assert "noise_rose" not in str(arc2lake.correct(own, name=name, settings=settings, **on))
+        assert not group(own, name, 9)["noise_rose"].any()
+
+
+def test_status_the_report_and_plots_show_it(awkward, cli, tmp_path):
+    _, lake, _ = awkward
+    assert arc2lake.status(lake)["groups"]["q09/arc2"]["noise_rose"] == 1
+    assert "noise rose in 1 star" in cli("status", lake).stdout
+    numbers = arc2lake.report(lake, tmp_path / "report.html")
+    assert numbers["noise_rose"] == 1 and [star["target"] for star in numbers["noisier"]] == [GIANT]
+    assert f"<td>{GIANT}</td>" in (tmp_path / "report.html").read_text().split("Stars whose noise rose")[1][:600]
+    titles = [arc2lake.plot(lake, target).subfigs[0].get_suptitle() for target in (GIANT, FAINT, QUIET)]
+    assert ["Noise rose in Q9" in title for title in titles] == [True, False, False]
+    assert ["centred on zero" in title for title in titles] == [False, True, False]
+
+
+def test_tables_and_headers_hold_it(awkward, tmp_path):
+    files, lake, _ = awkward
+    *curves, table = arc2lake.export(lake, out=tmp_path / "fits", metrics=tmp_path / "metrics.csv")
+    assert [fits.getval(path, "NOISROSE", 1) for path in curves] == [True, False, False]
+    assert pd.read_csv(table)["noise_rose"].tolist() == [True, False, False]
+    assert arc2lake.open_metrics(lake)["noise_rose"].values.tolist() == [[True, False, False]]
+    CliRunner().invoke(keplersc, [str(files[0]), str(files[0].parent), "--savedir", str(tmp_path)])
+    assert fits.getval(tmp_path / files[0].name, "NOISROSE", 1) is True
+
+
+def test_opening_such_a_star_warns(awkward, recwarn):
+    _, lake, _ = awkward
+    arc2lake.open_star(lake, QUIET)
+    arc2lake.open_star(lake, FAINT, normalize=False)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match=f"KIC {GIANT} in Q9: detrending raised the CDPP"):
+        arc2lake.open_star(lake, GIANT)
+    with pytest.warns(UserWarning, match="centred on zero.*normalize=False"):
+        arc2lake.open_star(lake, FAINT)
+
+
+def test_the_function_and_the_lake_agree_on_a_star_that_is_centred_on_zero(awkward, on, tmp_path):
+    _, lake, summary = awkward
+    assert "centred on zero in 1 star, whose metrics in ppm are NaN" in summary
+    stored = arc2lake.open_quarter(lake).sel(target=FAINT).load()
+    vectors = group(lake, "cbv", 9)["vectors"].sel(channel=int(stored["channel"])).values
+    crowding = {name: float(stored[name]) for name in ("crowdsap", "flfrcsap")}
+    with pytest.warns(UserWarning, match="centred on zero"):
+        alone = arc2lake.correct_light_curve(stored["sap_flux"].values, vectors, **crowding)
+    np.testing.assert_allclose(alone["flux"], stored["flux"], atol=1e-4)
+    for result in (alone, stored):
+        assert result["status"] == 0 and result["cdpp"].drop_sel(stage="pdc").isnull().all()
+    own = shutil.copytree(lake, tmp_path / "own.zarr")
+    hosts = arc2lake.inject(own, trials=4, select=Selection(targets=[FAINT, QUIET]), **on)["target"]
+    assert (hosts == QUIET).all()
