@@ -8,7 +8,7 @@ import numpy as np
 from arc2lake.codes import PriorUsed, Status
 from arc2lake.science import jumps, measuring, metrics
 from arc2lake.science.cotrend import detrend, ensemble, outliers, spectral, spikes
-from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, widen
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, take_where, widen
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.numerics.recent import Recent
@@ -38,7 +38,7 @@ class Points(NamedTuple):
     @classmethod
     def without_outliers(cls, curve: Floats, cadence: Ints, per_hour: float) -> "Points":
         points = cls.of(curve, cadence)
-        wild = outliers.find(cadence, points.flux, points.scatter, per_hour)
+        wild = outliers.find(cadence, points.flux, points.level, points.scatter, per_hour)
         return cls.of(curve, cadence[~wild]) if wild.any() else points
 
     @property
@@ -93,7 +93,12 @@ class Method:
         if channel is not None:
             shared |= channel.shared_steps
         usable, protected = self.masks.apply(star)
-        return jumps.find_events(star.flux, usable, shared, protected, star.bins)
+        flux = star.flux
+        if usable.any() and (glitches := outliers.glitches(take_where(flux, usable), star.per_hour)).any():
+            flux = flux.copy()
+            flux[usable.nonzero()[0][glitches]] = np.nan
+            usable = usable & np.isfinite(flux)
+        return jumps.find_events(flux, usable, shared, protected, star.bins)
 
     def usable_cadences(self, star: Star) -> tuple[Ints, Status]:
         """The cadences that have a flux and are not masked, and whether they can be fitted."""

@@ -125,6 +125,26 @@ def test_wild_cadences_move_no_others_and_stay_in_the_flux(field, event, prior):
         assert_allclose(change[during] - np.nanmedian(change), (wild - star.flux)[during], atol=sun.error)
 
 
+def test_a_blank_cadence_is_left_out_of_a_faint_star_too():
+    detector, [(sun, star)] = tess_suns(1, 3)
+    flux = star.flux + 0.02 * sun.level * np.random.default_rng(0).normal(size=star.flux.size)
+    flux[5000] = 0
+    channel = channel_from(detector.vectors, 8, star.bins)
+    assert Method(Settings().for_mission(TESS)).correct(star._replace(flux=flux), channel).n_outliers == 1
+
+
+def test_blank_cadences_make_no_dropout_and_are_found_in_a_star_that_varies_by_as_much():
+    detector, pairs = tess_suns(12, 4)
+    method, channel = Method(Settings().for_mission(TESS)), channel_from(detector.vectors, 8, pairs[0][1].bins)
+    for offset, (_, star) in enumerate(pairs):
+        flux = star.flux * (1 + 0.3 * (offset % 2) * np.sin(star.time * 9))
+        missing = flux.copy()
+        flux[5000 + offset : 5003 + offset], missing[5000 + offset : 5003 + offset] = 0, np.nan
+        kept, without = (method.correct(star._replace(flux=one), channel) for one in (flux, missing))
+        assert kept.n_outliers == 3 and [one.at for one in kept.events] == [one.at for one in without.events]
+        assert np.nanmax(np.abs(kept.flux - without.flux)) < 1e-9 * np.nanmedian(flux)
+
+
 def test_ordinary_stars_are_fitted_on_every_cadence():
     detector, pairs = suns(100, 8, rotation=0.5, dropouts=0.3)
     channel = channel_from(detector.vectors, 8, pairs[0][1].bins)

@@ -372,9 +372,9 @@ def test_excursions_are_the_runs_that_are_tall_and_large(rng):
     expected = [
         [run[0], run[-1] + 1]
         for run in runs
-        if sides[run[0]] and (abs(departure[run]) - change[run]).max() > 8 and abs(departure[run].sum()) > 30
+        if sides[run[0]] and (abs(departure[run]) - change[run]).max() > (8 if abs(departure[run].sum()) > 30 else 12)
     ]
-    assert expected and outliers.excursions(departure, change, 1.0, 30.0).tolist() == expected
+    assert expected and outliers.excursions(departure, change, 1.0, 30.0, 12.0).tolist() == expected
 
 
 def test_product_is_the_matrix_product(rng):

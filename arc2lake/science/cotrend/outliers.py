@@ -10,7 +10,7 @@ import numpy as np
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.baseline import departures
 from arc2lake.science.numerics.compiled import kernel
-from arc2lake.science.numerics.ranks import robust_scale
+from arc2lake.science.numerics.ranks import median, robust_scale
 
 # These two are in units of the star's usual departure from its baseline.
 PEAK = 8.0  # an excursion must reach this
@@ -18,25 +18,42 @@ FOOT = 3.0  # and lasts for as long as it exceeds this
 # An excursion with a sum of A moves a fit of n cadences by A / (σ √n) times that fit's standard error.
 LEAST_STANDARD_ERRORS = 2.0
 MOST_NOISE = 4.0  # times the point-to-point scatter: in a star that varies more, σ is counted as this
+ALWAYS_WILD = 0.1  # of the flux level. In a faint star even a blank cadence has a small sum
 # What sets in or fades over hours beside a gap is a thermal recovery or stray light, and belongs to the vectors.
 GAP_HOURS = 4
 SHORTEST_RECOVERY_HOURS = 2
 DEEPEST_RECOVERY = 0.05  # of the flux level
+GLITCH = 0.5  # of the flux level
+LONGEST_GLITCH = 3  # cadences, or the following if that is more
+LONGEST_GLITCH_HOURS = 0.5
 
 
-def find(cadence: Ints, flux: Floats, scatter: float, per_hour: float) -> Flags:
-    """Which of the points (n,) to leave out of the fit. `scatter` is their point-to-point scatter."""
+def find(cadence: Ints, flux: Floats, level: float, scatter: float, per_hour: float) -> Flags:
+    """Which of the points (n,) to leave out of the fit. `level` and `scatter` are their median and their σ."""
     departure, change = departures(cadence, flux, per_hour)
     usual = robust_scale(departure)
     least_sum = LEAST_STANDARD_ERRORS * math.sqrt(cadence.size) * min(usual, MOST_NOISE * scatter)
-    wild = np.zeros(cadence.size, bool)
+    wild = glitches(flux, per_hour)
     if not least_sum > 0:  # with no noise to compare with, nothing can be called wild
         return wild
-    for start, stop in excursions(departure, change, usual, least_sum).tolist():
-        is_slight = np.abs(departure[start:stop]).max() < DEEPEST_RECOVERY * abs(flux[start] - departure[start])
+    for start, stop in excursions(departure, change, usual, least_sum, ALWAYS_WILD * abs(level)).tolist():
+        is_slight = np.abs(departure[start:stop]).max() < DEEPEST_RECOVERY * abs(level)
         is_long = stop - start > SHORTEST_RECOVERY_HOURS * per_hour
-        wild[start:stop] = not (is_slight and is_long and _is_beside_gap(cadence, start, stop, per_hour))
+        wild[start:stop] |= not (is_slight and is_long and _is_beside_gap(cadence, start, stop, per_hour))
     return wild
+
+
+def glitches(flux: Floats, per_hour: float) -> Flags:
+    """The few points (n,) at a time that are blank, or as far from their neighbours. No star or dropout does that."""
+    lowest, highest = flux.min(), flux.max()
+    if highest - lowest < GLITCH * min(abs(lowest), abs(highest)):
+        return np.zeros(flux.size, bool)
+    from scipy.ndimage import median_filter  # few stars get this far, and the import is slow
+
+    longest = max(LONGEST_GLITCH, round(LONGEST_GLITCH_HOURS * per_hour))
+    smooth = median_filter(flux, 2 * longest + 1, mode="mirror")
+    least = max(GLITCH * abs(median(flux)), PEAK * robust_scale(np.diff(flux)))
+    return np.asarray(np.abs(flux - smooth) > least)
 
 
 def _is_beside_gap(cadence: Ints, start: int, stop: int, per_hour: float) -> bool:
@@ -48,10 +65,11 @@ def _is_beside_gap(cadence: Ints, start: int, stop: int, per_hour: float) -> boo
 
 
 @kernel
-def excursions(departure: Floats, change: Floats, usual: float, least_sum: float) -> Ints:
-    """The (start, stop) of each run of points beyond FOOT, on one side, that reaches PEAK and sums to `least_sum`.
+def excursions(departure: Floats, change: Floats, usual: float, least_sum: float, tall: float) -> Ints:
+    """The (start, stop) of each run of points beyond FOOT, on one side, that reaches PEAK and matters.
 
-    The peak must also exceed the baseline's own `change`, which the points on either side of a step do not.
+    It matters if it sums to `least_sum`, or its peak is `tall`. A peak counts from the baseline's own `change`, which
+    the points on either side of a step do not exceed.
     """
     found = np.empty((departure.size, 2), np.int64)
     count = start = 0
@@ -63,7 +81,7 @@ def excursions(departure: Floats, change: Floats, usual: float, least_sum: float
             area += side * departure[stop]
             peak = max(peak, side * departure[stop] - change[stop])
             stop += 1
-        if peak > PEAK * usual and area > least_sum:
+        if peak > PEAK * usual and (area > least_sum or peak > tall):
             found[count, 0] = start
             found[count, 1] = stop
             count += 1
