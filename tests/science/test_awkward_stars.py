@@ -186,3 +186,13 @@ def test_a_fault_of_the_program_is_raised_and_not_blamed_on_the_star(monkeypatch
     monkeypatch.setattr(module, name, lambda *_, **__: np.ones(2) + np.ones(3))
     with pytest.raises(ValueError, match="broadcast"):
         arc2lake.correct_light_curve(star.flux, detector.vectors, settings=PRIOR)
+
+
+@pytest.mark.parametrize("extra", ["constant", "repeated"])
+def test_a_vector_that_adds_nothing_changes_nothing(extra):
+    detector, [(sun, star)] = tess_suns(1, 5, exptime=600)
+    vectors = detector.vectors[:4].astype(float)
+    added = np.full(star.flux.size, 0.0137) if extra == "constant" else vectors[3]
+    method = Method(Settings().for_mission(TESS))
+    without, given = (method.correct(star, channel_from(one, 8, star.bins)) for one in (vectors, [*vectors, added]))
+    assert given.status == Status.OK and np.nanmax(np.abs(given.flux - without.flux)) < 0.2 * sun.error

@@ -11,6 +11,7 @@ from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median, robust_scale
 
 BLOCK = 256  # cadences: all the vectors then stay in the processor's cache
+RIDGE = 1e-11  # just above the rounding error of a sum over a light curve
 
 
 class Fits(NamedTuple):
@@ -49,9 +50,14 @@ class Design(NamedTuple):
         return cls(packed, *gram_and_sums(packed))
 
     @property
+    def centred_gram(self) -> Floats:
+        """Of the vectors less their means. A slight ridge keeps it invertible when one is constant, or is repeated."""
+        ridge = np.diag(RIDGE * self.gram.diagonal())
+        return self.gram - np.outer(self.sums, self.sums) / self.vectors.shape[1] + ridge
+
+    @property
     def spreads(self) -> Floats:
-        size = self.vectors.shape[1]
-        return np.sqrt(self.gram.diagonal() / size - (self.sums / size) ** 2)
+        return np.sqrt(self.centred_gram.diagonal() / self.vectors.shape[1])
 
 
 @kernel
@@ -73,8 +79,7 @@ def fit_alone(design: Design, flux: Floats) -> Fits:
 
 def nest(design: Design, weights: Floats, covariance: Floats) -> Fits:
     """From one fit of all M vectors, the nearest model that uses only the first K, for each K."""
-    centred_gram = design.gram - np.outer(design.sums, design.sums) / design.vectors.shape[1]
-    return Fits(*_project(centred_gram, weights, covariance))
+    return Fits(*_project(design.centred_gram, weights, covariance))
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Decide for each star whether its slow changes are its own, or a drift that the vectors should remove."""
 
+import math
+
 import numpy as np
 
 from arc2lake.science.cotrend import spectral
@@ -25,7 +27,7 @@ def fit(star: Binned, mean: Floats, prior_precision: Floats, *, derived: bool = 
     plain = spectral.infer(star, mean, prior_precision, slow_term=False)
     slow = spectral.infer(star, mean, prior_precision, slow_term=True)
     if derived:
-        distance = np.sqrt((plain.weights - mean) @ prior_precision @ (plain.weights - mean) / mean.size)
+        distance = math.sqrt((plain.weights - mean) @ prior_precision @ (plain.weights - mean) / mean.size)
         slow = slow._replace(log_evidence=slow.log_evidence - DERIVED_COST * _under(distance, UNUSUAL_WEIGHTS))
     if _share_of_slow_fit(star, plain, slow):
         plain = max(plain, _with_large_drift(star, mean, prior_precision), key=lambda one: one.log_evidence)
