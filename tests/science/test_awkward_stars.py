@@ -12,7 +12,7 @@ from arc2lake.codes import PriorUsed, Status
 from arc2lake.missions import KEPLER, TESS
 from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
 from arc2lake.science.correction import Method
-from arc2lake.science.cotrend import detrend, spectral
+from arc2lake.science.cotrend import detrend, outliers, spectral
 from arc2lake.science.injection.signals import SlowWave
 from arc2lake.science.jumps import models
 from tests.helpers import suns, tess_suns
@@ -143,6 +143,14 @@ def test_blank_cadences_make_no_dropout_and_are_found_in_a_star_that_varies_by_a
         kept, without = (method.correct(star._replace(flux=one), channel) for one in (flux, missing))
         assert kept.n_outliers == 3 and [one.at for one in kept.events] == [one.at for one in without.events]
         assert np.nanmax(np.abs(kept.flux - without.flux)) < 1e-9 * np.nanmedian(flux)
+
+
+def test_the_peaks_of_an_rr_lyrae_star_are_no_glitches():
+    phase = np.delete(np.arange(8, 4000), np.s_[1500:1546]) / 22.3 % 1
+    flux = 1 + 1.6 * np.minimum(phase / 0.08, np.exp(-(phase - 0.08) / 0.18))
+    assert not outliers.glitches(flux, 2.0).any()
+    flux[[0, 700]] = 0
+    assert np.flatnonzero(outliers.glitches(flux, 2.0)).tolist() == [0, 700]
 
 
 def test_ordinary_stars_are_fitted_on_every_cadence():

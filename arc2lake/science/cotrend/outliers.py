@@ -44,7 +44,10 @@ def find(cadence: Ints, flux: Floats, level: float, scatter: float, per_hour: fl
 
 
 def glitches(flux: Floats, per_hour: float) -> Flags:
-    """The few points (n,) at a time that are blank, or as far from their neighbours. No star or dropout does that."""
+    """Which points (n,) are in brief runs that begin and end with a leap of half the flux, as blank cadences do.
+
+    The peak of an RR Lyrae star is as tall and as brief, but the flux falls from it by degrees.
+    """
     lowest, highest = flux.min(), flux.max()
     if highest - lowest < GLITCH * min(abs(lowest), abs(highest)):
         return np.zeros(flux.size, bool)
@@ -53,7 +56,11 @@ def glitches(flux: Floats, per_hour: float) -> Flags:
     longest = max(LONGEST_GLITCH, round(LONGEST_GLITCH_HOURS * per_hour))
     smooth = median_filter(flux, 2 * longest + 1, mode="mirror")
     least = max(GLITCH * abs(median(flux)), PEAK * robust_scale(np.diff(flux)))
-    return np.asarray(np.abs(flux - smooth) > least)
+    is_far = np.abs(flux - smooth) > least
+    is_leap = np.r_[True, np.abs(np.diff(flux)) > least, True]  # into each point, and out of the last
+    for start, stop in np.flatnonzero(np.diff(is_far, prepend=False, append=False)).reshape(-1, 2):
+        is_far[start:stop] = is_leap[start] and is_leap[stop]
+    return np.asarray(is_far)
 
 
 def _is_beside_gap(cadence: Ints, start: int, stop: int, per_hour: float) -> bool:
