@@ -42,8 +42,8 @@ class Settings:
         detrend: Fit and remove the CBVs.
         max_cbvs: Try K = 1 … max_cbvs. Kepler: 8; TESS: 16.
         n_cbv: Use exactly this K for every star.
-        prior: "paper" fits each star alone; "ensemble" shrinks towards the channel's quiet stars.
-            Kepler: "paper"; TESS: "ensemble".
+        prior: "paper" fits each star alone. "ensemble" learns a prior from the channel's quiet stars, or uses a broad
+            one where they are too few, and keeps a star's slow variability. Kepler: "paper"; TESS: "ensemble".
         derive_cbvs: Find the vectors from the lake's own stars, instead of using ingested ones.
         quality_mask: Quality bits to keep out of the fits, or lightkurve's "none", "default", "hard" or "hardest".
             Kepler: 0; TESS: 62143.
