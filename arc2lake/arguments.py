@@ -4,52 +4,55 @@ import operator
 import os
 import re
 from collections.abc import Collection, Iterable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from arc2lake.errors import UsageError, listing
-from arc2lake.missions import KEPLER, Mission
+from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT, Catalog
 
 T = TypeVar("T")
 EARLIEST_BJD = 2_400_000.0  # a larger time is a full BJD
-_NUMBER = re.compile(r"\s*(KIC|kplr|TIC|Q|S)?[ _-]?(\d+)\s*", re.IGNORECASE)
+DEFAULT_TIME_ZERO = DEFAULT_PRODUCT.telescope.time_zero
+_CATALOG_OF = {prefix.upper(): one.name for one in CATALOGS.values() for prefix in (one.name, *one.other_prefixes)}
+STAR_PREFIX = f"(?i:{'|'.join(_CATALOG_OF)})"  # a pattern for what may stand before a star's number
+CATALOG_NAMES = " or ".join(CATALOGS)
+_NUMBER = re.compile(rf"\s*({STAR_PREFIX}|Q|S)?[ _-]?(\d+)\s*", re.IGNORECASE)
 
 
-class Target(int):
-    """A star's number, and the catalogs that it was said to be in. With none, it is that of either mission."""
+class Target(NamedTuple):
+    """A star's number, and the catalogue that it was said to be in. With none, it may be in any."""
 
-    catalogs: frozenset[str] = frozenset()
+    number: int
+    catalog: str = ""
 
-    @classmethod
-    def of(cls, number: int, catalogs: Iterable[str]) -> "Target":
-        target = cls(number)
-        target.catalogs = frozenset(catalogs)
-        return target
+    def __str__(self) -> str:
+        return f"{self.catalog} {self.number}".lstrip()
 
-
-def catalogs_of(value: Any) -> frozenset[str]:
-    """Those that a target names, as "TIC 38846515" does."""
-    if isinstance(value, str) and (match := _NUMBER.fullmatch(value)) and len(match[1] or "") > 1:
-        return frozenset([match[1].upper().replace("KPLR", "KIC")])
-    return value.catalogs if isinstance(value, Target) else frozenset()
+    def may_be_in(self, catalog: Catalog) -> bool:
+        return self.catalog in ("", catalog.name)
 
 
-def may_be_of(target: Any, mission: Mission) -> bool:
-    return mission.catalog in (catalogs_of(target) or (mission.catalog,))
+def catalog_of(value: Any) -> str:
+    """The catalogue that a target names, as "TIC 38846515" does. Empty if it names none."""
+    if isinstance(value, Target):
+        return value.catalog
+    prefix = re.match(rf"\s*({STAR_PREFIX})", value) if isinstance(value, str) else None
+    return _CATALOG_OF[prefix[1].upper()] if prefix else ""
 
 
-def targets_of(given: Any) -> frozenset[int]:
-    """Like `wholes`, but numbers remember their catalogs."""
-    found: dict[int, frozenset[str]] = {}
-    for value in _several(given, "target"):
-        number, named = whole(value, "target"), catalogs_of(value)
-        earlier = found.get(number, named)
-        found[number] = named | earlier if named and earlier else frozenset()
-    return frozenset(Target.of(number, named) if named else number for number, named in found.items())
+def target_of(value: Any) -> Target:
+    return Target(whole(value, "target"), catalog_of(value))
+
+
+def targets_of(given: Any) -> frozenset[Target]:
+    """From one value, or any collection of them."""
+    return frozenset(map(target_of, _several(given, "target")))
 
 
 def whole(value: Any, what: str, allowed: Collection[int] | None = None) -> int:
     """From an integer, its text such as "KIC 757076", or a float that pandas made of it."""
-    if isinstance(value, str) and (digits := _NUMBER.fullmatch(value)):
+    if isinstance(value, Target):
+        value = value.number
+    elif isinstance(value, str) and (digits := _NUMBER.fullmatch(value)):
         value = int(digits[2])
     elif isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -71,7 +74,7 @@ def wholes(given: Any, what: str, allowed: Collection[int] | None = None) -> fro
 def _several(given: Any, what: str) -> Iterable[Any]:
     if isinstance(given, os.PathLike) or (isinstance(given, str) and re.search(r"[./\\]", given)):
         raise UsageError(f"{what}s must be numbers, not the file {given}: read it first, as with numpy.loadtxt")
-    is_one = isinstance(given, str) or not isinstance(given, Iterable) or getattr(given, "ndim", None) == 0
+    is_one = isinstance(given, str | Target) or not isinstance(given, Iterable) or getattr(given, "ndim", None) == 0
     return [given] if is_one else given
 
 
@@ -80,20 +83,20 @@ def is_date(value: Any) -> bool:
     return hasattr(value, "sidereal_time")
 
 
-def in_days(value: Any, what: str, mission: Mission = KEPLER) -> Any:
-    """A Quantity in days, or a Time on the mission's clock. Anything else is taken to be so already."""
+def in_days(value: Any, what: str, time_zero: float = DEFAULT_TIME_ZERO) -> Any:
+    """A Quantity in days, or a Time in days from `time_zero`. Anything else is taken to be so already."""
     if is_date(value):
-        return value.tdb.jd1 - mission.time_zero + value.tdb.jd2
+        return value.tdb.jd1 - time_zero + value.tdb.jd2
     try:
         return value.to_value("d") if hasattr(value, "to_value") else value
     except (TypeError, ValueError):
         raise UsageError(f"{what} must be a time, not in {value.unit!r}") from None
 
 
-def one_time(value: Any, what: str, mission: Mission = KEPLER) -> float:
+def one_time(value: Any, what: str, time_zero: float = DEFAULT_TIME_ZERO) -> float:
     if type(value) is float:
         return value
-    days = in_days(value, what, mission)
+    days = in_days(value, what, time_zero)
     try:
         return float(days)
     except (TypeError, ValueError):

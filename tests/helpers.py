@@ -13,8 +13,6 @@ import xarray as xr
 from astropy.io import fits
 
 from arc2lake.bridge.stars import star_of
-from arc2lake.missions import KEPLER, kepler
-from arc2lake.science.star import Star
 from arc2lake.simulator.detectors import make_ccd, make_detector
 from arc2lake.simulator.sky import Shares, make_sun
 
@@ -82,11 +80,7 @@ def suns(count, seed, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0, quar
     detector, pairs = make_detector(quarter, rng), []
     for target in range(1, count + 1):
         sun = make_sun(detector, Shares(rotation, transits, flares, dropouts), rng)
-        arrays = detector.time, sun.sap_flux, np.full(detector.time.size, sun.error), sun.ideal_flux, detector.quality
-        first, traits = KEPLER.spans[quarter].first, (sun.mag, *sun.position)
-        pairs.append(
-            (sun, Star(target, first, kepler.CADENCE_DAYS, KEPLER.upsets, *arrays, sun.crowdsap, sun.flfrcsap, traits))
-        )
+        pairs.append((sun, _as_star(target, detector, sun)))
     return detector, pairs
 
 
@@ -96,8 +90,12 @@ def tess_suns(count, seed, exptime=120, rotation=0.0, transits=0.0, flares=0.0, 
     detector, pairs = make_ccd(1, exptime, rng), []
     for target in range(1, count + 1):
         sun = make_sun(detector, Shares(rotation, transits, flares, dropouts), rng)
-        header = SimpleNamespace(**vars(sun), target=target, ra=sun.position[0], dec=sun.position[1])
-        arrays = {"time": detector.time, "sap_flux": sun.sap_flux, "pdcsap_flux": sun.ideal_flux}
-        arrays |= {"sap_flux_err": np.full(detector.time.size, sun.error), "quality": detector.quality}
-        pairs.append((sun, star_of(detector.span, header, arrays)))
+        pairs.append((sun, _as_star(target, detector, sun)))
     return detector, pairs
+
+
+def _as_star(target, detector, sun):
+    header = SimpleNamespace(**vars(sun), target=target, ra=sun.position[0], dec=sun.position[1])
+    arrays = {"time": detector.time, "sap_flux": sun.sap_flux, "pdcsap_flux": sun.ideal_flux}
+    arrays |= {"sap_flux_err": np.full(detector.time.size, sun.error), "quality": detector.quality}
+    return star_of(detector.span, header, arrays)

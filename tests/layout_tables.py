@@ -2,16 +2,17 @@
 
 import re
 
-from arc2lake.lake import schema
-from arc2lake.missions import KEPLER, TESS
+from arc2lake import schema
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
+from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from tests.helpers import ROOT
 
 PAGE = ROOT / "docs/lake.md"
-TABLES = {"raw": schema.RAW, "cbv": schema.CBV, "result": schema.RESULT, "trial": schema.TRIAL}
+TABLES = {"raw": schema.raw_with([]), "cbv": schema.CBV, "result": schema.RESULT, "trial": schema.TRIAL}
 TABLES |= {name: schema.TRIALS[name] for name in ("sinusoids", "slow_waves", "transits", "steps", "dropouts", "flares")}
-_OF_TESS = schema.named(schema.RAW | schema.SPIKES | schema.RESULT, TESS)
-_OF_KEPLER = schema.named(schema.RAW | schema.RESULT, KEPLER)
-TABLES = {name: schema.named(table, KEPLER) for name, table in TABLES.items()}
+_OF_TESS = schema.named(schema.RAW | schema.SPIKES | schema.RESULT, TESS_SPOC)
+_OF_KEPLER = schema.named(schema.raw_with([]) | schema.RESULT, KEPLER_LONG)
+TABLES = {name: schema.named(table, KEPLER_LONG) for name, table in TABLES.items()}
 TABLES["tess"] = {
     name: one for name, one in _OF_TESS.items() if one.long_name != _OF_KEPLER.get(name, schema.TARGET).long_name
 }

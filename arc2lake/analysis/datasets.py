@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from arc2lake import codes
-from arc2lake.analysis.choosing import Numbers, begun, one_for_each_sector
+from arc2lake import codes, schema
+from arc2lake.analysis.choosing import Numbers, begun, without_repeats
 from arc2lake.analysis.saving import savable
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import harm, injections, schema
+from arc2lake.lake import injections, legacy
 from arc2lake.lake.arrays import open_dataset, open_raw
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.missions import KEPLER, TESS, Mission, labels_of, mission_called
+from arc2lake.missions import Product, labels_of, product_called, rank
 from arc2lake.settings import DEFAULT_NAME, Selection
 from arc2lake.storage import Options, PathLike
 
@@ -41,8 +41,8 @@ def open_quarter(
         allow_unfinished: Open results that are not complete. Stars not yet done have the status `pending`.
         storage_options: fsspec options for the lake.
     """
-    groups = begun(Lake.open(lake, storage_options), name, None if quarter is None else [quarter], None, None)
-    return _open_only(_of_mission(groups, KEPLER), allow_unfinished)
+    groups = begun(Lake.open(lake, storage_options), name, quarter=quarter)
+    return _open_only(_of_mission(groups, product_called("Kepler")), allow_unfinished)
 
 
 def open_sector(
@@ -59,41 +59,41 @@ def open_sector(
     Args:
         exptime: The cadence length in seconds. It may be left out if the run has the sector at only one.
     """
-    groups = begun(Lake.open(lake, storage_options), name, None, None if sector is None else [sector], exptime)
-    return _open_only(_of_mission(groups, TESS), allow_unfinished)
+    groups = begun(Lake.open(lake, storage_options), name, sector=sector, exptime=exptime)
+    return _open_only(_of_mission(groups, product_called("TESS")), allow_unfinished)
 
 
-def _of_mission(groups: list[Group], mission: Mission) -> list[Group]:
-    if theirs := [group for group in groups if group.span.mission is mission]:
+def _of_mission(groups: list[Group], product: Product) -> list[Group]:
+    if theirs := [group for group in groups if group.span.product.mission == product.mission]:
         return theirs
-    other, held = groups[0].span.mission, listing(group.span for group in groups)
+    other, held = groups[0].span.product, listing(group.span for group in groups)
     raise Arc2LakeError(
-        f"the run {groups[0].name!r} has no {mission.span_word}, only {held}: see open_{other.span_word}"
+        f"the run {groups[0].name!r} has no {product.span_word}, only {held}: see open_{other.span_word}"
     )
 
 
 def _open_only(groups: list[Group], allow_unfinished: bool) -> xr.Dataset:
     span, numbers = groups[0].span, sorted({group.span.number for group in groups})
     if len(numbers) > 1:
-        several = f"several {span.mission.span_word}s, so name one: {listing(numbers, 18)}"
+        several = f"several {span.product.span_word}s, so name one: {listing(numbers, 18)}"
         raise Arc2LakeError(f"the run {groups[0].name!r} has {several}")
-    if len(groups) > 1:
-        exptimes = listing(sorted(group.span.exptime for group in groups))
-        raise Arc2LakeError(f"sector {span.number} is there at several cadence lengths, so give exptime: {exptimes}")
-    return savable(with_raw(runs.finished(groups, allow_unfinished=allow_unfinished)[0]))
+    if len(exptimes := sorted({group.span.exptime for group in groups})) > 1:
+        place = f"{span.product.span_word} {span.number}"
+        raise Arc2LakeError(f"{place} is there at several cadence lengths, so give exptime: {listing(exptimes)}")
+    return savable(with_raw(runs.finished(without_repeats(groups), allow_unfinished=allow_unfinished)[0]))
 
 
 def _results(run: Group, chunked: bool) -> xr.Dataset:
     result = open_dataset(run, chunked=chunked)
     if "noise_rose" not in result:
-        rose = harm.noise_rose(result["cdpp"].variable)
+        rose = legacy.noise_rose(result["cdpp"].variable)
         result["noise_rose"] = rose.dims, rose.data, schema.RESULT["noise_rose"].attributes
     return result
 
 
 def with_raw(run: Group, *, chunked: bool = True) -> xr.Dataset:
     raw, result = open_raw(run, chunked=chunked), _results(run, chunked)
-    result = result.drop_vars(shared := ["channel", run.span.mission.magnitude])
+    result = result.drop_vars(shared := ["channel", run.span.telescope.magnitude])
     for dim in ("target", "cadence"):
         if not raw.indexes[dim].equals(result.indexes[dim]):  # more was ingested after the run
             fills = {name: schema.RESULT[str(name)].fill for name in result.data_vars if name in schema.RESULT}
@@ -121,14 +121,16 @@ def open_metrics(
     Args:
         mission: "Kepler" or "TESS", if the run has both. KIC and TIC numbers cannot share an axis.
     """
-    groups = begun(Lake.open(lake, storage_options), name, quarters, sectors, exptime)
-    whose = groups[0].span.mission if mission is None else mission_called(mission)
-    if mission is None and groups[-1].span.mission is not whose:
+    groups = begun(Lake.open(lake, storage_options), name, quarters=quarters, sectors=sectors, exptime=exptime)
+    first, *others = dict.fromkeys(span.product.mission for span in sorted((one.span for one in groups), key=rank))
+    whose = product_called(first if mission is None else mission)
+    for other in others if mission is None else ():
         warnings.warn(
-            f"these are Kepler's metrics; for those of TESS in the run {name!r}, pass mission='TESS'", stacklevel=2
+            f"these are {first}'s metrics; for those of {other} in the run {name!r}, pass mission={other!r}",
+            stacklevel=2,
         )
-    groups = runs.finished(one_for_each_sector(_of_mission(groups, whose)))
-    parts, magnitude = [star_table(group).drop_encoding() for group in groups], whose.magnitude
+    groups = runs.finished(without_repeats(_of_mission(groups, whose)))
+    parts, magnitude = [star_table(group).drop_encoding() for group in groups], whose.telescope.magnitude
     magnitudes = xr.concat([part[magnitude].reset_coords(drop=True).compute() for part in parts], "target")
     parts = [part.drop_vars(magnitude).assign_coords(channel=part["channel"].variable.compute()) for part in parts]
     options: dict[str, Any] = {"join": "outer", "coords": "all", "combine_attrs": "drop_conflicts"}
@@ -142,7 +144,7 @@ def open_metrics(
 
 def star_table(run: Group, *, chunked: bool = True) -> xr.Dataset:
     result = _results(run, chunked)
-    return result[[*METRICS, *SCORES, *(name for name in LATER_SCORES if name in result)]]
+    return result[[name for name in (*METRICS, *SCORES, *LATER_SCORES) if name in result]]
 
 
 def open_events(
@@ -155,7 +157,9 @@ def open_events(
     storage_options: Options | None = None,
 ) -> xr.Dataset:
     """Every discontinuity found, along `event`, with its `kind` and `verdict` as words. Try `.to_dataframe()`."""
-    groups = runs.finished(begun(Lake.open(lake, storage_options), name, quarters, sectors, exptime))
+    groups = runs.finished(
+        begun(Lake.open(lake, storage_options), name, quarters=quarters, sectors=sectors, exptime=exptime)
+    )
     tables, labels = [], labels_of([group.span for group in groups])
     for group in groups:
         table = flat_events(open_dataset(group))
@@ -169,7 +173,7 @@ def open_events(
 
 def flat_events(result: xr.Dataset) -> xr.Dataset:
     columns = {}
-    for name, variable in schema.EVENTS.items():
+    for name, variable in schema.events(schema.RESULT).items():
         if name not in result:  # the run is older than the variable
             continue
         values, short = result[name].variable, name.removeprefix("event_").replace("class", "kind")

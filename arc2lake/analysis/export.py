@@ -9,20 +9,20 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from arc2lake import codes
+from arc2lake import codes, schema
 from arc2lake.analysis.datasets import LATER_SCORES, METRICS, SCORES, star_table, with_raw
 from arc2lake.analysis.stars import unknown_stars, warn_if_uncorrected
 from arc2lake.archive import writing
-from arc2lake.arguments import instance, may_be_of
+from arc2lake.arguments import instance
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import schema
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.missions import MISSIONS, Span, labels_of
+from arc2lake.missions import PRODUCTS, Span, labels_of
 from arc2lake.settings import DEFAULT_NAME, Selection
 from arc2lake.storage import Location, Options, PathLike, as_text, save
+from arc2lake.version import __version__
 
 TABLE_FORMATS = (".csv", ".ecsv", ".parquet")
 CADENCES_AT_ONCE = 2_000_000  # of all the stars that are in memory
@@ -49,7 +49,7 @@ def export(
     if not re.fullmatch(r"[A-Z]\w{0,30}", flux_name, re.ASCII) or flux_name in (
         "CADENCENO",
         "JUMP_FLUX",
-        *(column for mission in MISSIONS for column in mission.columns.values()),
+        *(column for product in PRODUCTS for column in product.columns.values()),
     ):
         raise UsageError(f"{flux_name!r} cannot name the column: use a new name of letters, digits and '_'")
     if out is None and metrics is None:
@@ -66,7 +66,7 @@ def export(
             block = cubes.isel(target=positions[start : start + count]).load()
             for star in (block.isel(target=index) for index in range(block.sizes["target"])):
                 warn_if_uncorrected(run.span, star)
-                file = run.span.mission.file_name(run.span, int(star["target"]), name)
+                file = run.span.product.export_name(run.span, int(star["target"]), name)
                 written.append((Location.of(out or ".") / file).url)
                 save(written[-1], _as_fits(run.span, star, name, flux_name))
     if metrics is not None:
@@ -79,14 +79,12 @@ def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, li
     chosen, unknown = [], set(selection.targets or ())
     for run in runs.finished(runs.begun(lake, name, selection)):
         held = read_array(run, "target").tolist()
-        unknown -= {target for target in unknown if may_be_of(target, run.span.mission)}.intersection(held)
+        unknown -= selection.targets_in(run.span.catalog).intersection(held)
         stars = enumerate(zip(read_array(run, "channel").tolist(), held, strict=True))
         chosen.append((run, [position for position, star in stars if selection.has_star(run.span, *star)]))
     if unknown:
-        raise unknown_stars(
-            sorted(unknown),
-            [run for run, _ in chosen if may_be_of(min(unknown), run.span.mission)] or [run for run, _ in chosen],
-        )
+        searched = [run for run, _ in chosen if min(unknown) in selection.targets_in(run.span.catalog)]
+        raise unknown_stars(sorted(unknown), searched or [run for run, _ in chosen])
     if not any(positions for _, positions in chosen):
         raise Arc2LakeError(f"no star of {lake.root} is selected")
     return chosen
@@ -96,10 +94,10 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
     def card(variable: str) -> tuple[Any, str]:
         return star[variable].item(), star[variable].attrs["long_name"][:46]
 
-    primary = {keyword: card(variable) for variable, keyword in span.mission.keywords.items()}
+    primary = {keyword: card(variable) for variable, keyword in span.product.keywords.items()}
     primary |= {
-        "OBJECT": (span.mission.star_name(int(star["target"])), ""),
-        span.mission.span_word.upper(): (span.number, ""),
+        "OBJECT": (span.catalog.star_name(int(star["target"])), ""),
+        span.product.span_word.upper(): (span.number, ""),
     }
     keywords = {"CROWDSAP": "crowdsap", "FLFRCSAP": "flfrcsap", "CBV_NB": "n_cbv", "NJUMPS": "n_jumps"}
     table = {keyword: card(variable) for keyword, variable in keywords.items()}
@@ -114,14 +112,15 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
     table |= writing.metric_cards(sigma, flux_range, cdpp, bool(star["noise_rose"]))
     names = {"time": "TIME", "cadence": "CADENCENO", "flux": flux_name, "flux_err": f"{flux_name}_ERR"}
     names["jump_flux"] = "JUMP_FLUX"
-    columns = {column: star[variable].values for variable, column in {**names, **span.mission.columns}.items()}
-    return writing.light_curve(span.mission, primary, table, columns)
+    names |= {variable: column for variable, column in span.product.columns.items() if variable in schema.CORE_CURVES}
+    columns = {column: star[variable].values for variable, column in names.items()}
+    return writing.light_curve(span.product, primary, table, columns)
 
 
 def flat_metrics(run: Group) -> pd.DataFrame:
     """One row for each star, with codes as words."""
     stars = star_table(run, chunked=False).load()
-    names = "target", "channel", run.span.mission.magnitude, *SCORES
+    names = "target", "channel", run.span.telescope.magnitude, *SCORES
     columns: dict[str, Any] = {**run.span.labels, **{name: stars[name].values for name in names}}
     for name in SCORES:
         if flags := schema.RESULT[name].flags:
@@ -143,6 +142,7 @@ def _metrics_of(chosen: list[tuple[Group, list[int]]]) -> pd.DataFrame:
 
 def _as_table(frame: pd.DataFrame, suffix: str | None) -> bytes:
     frame = frame.astype({"status": str, "prior": str})
+    frame.attrs = {"arc2lake_version": __version__}
     if suffix == ".parquet":
         return bytes(frame.to_parquet(index=False))
     if suffix == ".csv":
@@ -151,11 +151,12 @@ def _as_table(frame: pd.DataFrame, suffix: str | None) -> bytes:
     from astropy.table import Table
 
     table, text = Table.from_pandas(frame), io.StringIO()
+    table.meta["arc2lake_version"] = __version__
     known = {
         name: one
-        for mission in MISSIONS[::-1]
-        for name, one in schema.named(schema.RESULT, mission).items()
-        if mission.magnitude in frame
+        for product in reversed(PRODUCTS)
+        for name, one in schema.named(schema.RESULT, product).items()
+        if product.telescope.magnitude in frame
     }
     if "catalog" in frame:
         known["target"] = known["target"]._replace(long_name="number in the catalog")

@@ -15,7 +15,7 @@ from arc2lake.analysis import run_figures, star_figures, style
 from arc2lake.analysis.choosing import Numbers, begun
 from arc2lake.analysis.datasets import METRICS, flat_events, stored_injections, with_raw
 from arc2lake.analysis.export import flat_metrics
-from arc2lake.lake import injections
+from arc2lake.lake import injections, legacy
 from arc2lake.lake.arrays import open_dataset
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import inputs, runs
@@ -46,8 +46,8 @@ def report(
     numbers are the first part's, with any other parts as a list under "further".
     """
     opened, alike = Lake.open(lake, storage_options), defaultdict(list)
-    for group in runs.finished(begun(opened, name, quarters, sectors, exptime)):
-        alike[group.span.cadence_days].append(group)
+    for group in runs.finished(begun(opened, name, quarters=quarters, sectors=sectors, exptime=exptime)):
+        alike[group.span.product, group.span.cadence_days].append(group)
     parts = [_part(groups) for groups in alike.values()]
     numbers = {"lake": str(opened.root), "run": name, "arc2lake_version": __version__, **parts[0].numbers}
     numbers |= inputs.set_aside(opened) | ({"further": [part.numbers for part in parts[1:]]} if parts[1:] else {})
@@ -60,7 +60,7 @@ def report(
 
 
 class _Part(NamedTuple):
-    """Groups of one mission and cadence length."""
+    """Groups of one product and cadence length."""
 
     groups: list[Group]
     numbers: dict[str, Any]
@@ -70,16 +70,16 @@ class _Part(NamedTuple):
 
 
 def _part(groups: list[Group]) -> _Part:
-    span, word = groups[0].span, groups[0].span.mission.span_word
+    span, word = groups[0].span, groups[0].span.product.span_word
     everything = pd.concat(map(flat_metrics, groups), ignore_index=True)
     stars = everything[everything["status"] == "ok"]
     events = pd.concat(map(_events, groups), ignore_index=True)
-    method = runs.method_of(groups[0].attributes())
+    method = legacy.method_of(groups[0].attributes())
     trials = _trials(groups, method)
     failed = everything[~everything["status"].isin(["ok", "not_selected"])]
     numbers = {
         "method_version": method,
-        "mission": span.mission.name,
+        "mission": span.product.mission,
         "exptime": span.exptime,
         f"{word}s": [group.span.number for group in groups],
         "settings": {group.span.node: group.attributes()["settings"] for group in groups},
@@ -214,17 +214,17 @@ def _template(name: str) -> jinja2.Template:
 
 def _as_html(part: _Part, has_heading: bool) -> str:
     groups, numbers, stars, events, trials = part
-    mission, drawn = groups[0].span.mission, {}
+    product, drawn = groups[0].span.product, {}
     by_number = {run.span.number: run for run in groups}
-    shown = [(by_number[star[mission.span_word]], star["target"]) for star in numbers["worth_a_look"]]
+    shown = [(by_number[star[product.span_word]], star["target"]) for star in numbers["worth_a_look"]]
     if len(stars):
         figures = run_figures.comparison, run_figures.scores, run_figures.focal_plane
-        drawn = {draw.__name__: draw(stars, mission) for draw in figures}
+        drawn = {draw.__name__: draw(stars, product.telescope) for draw in figures}
     if len(events):
         drawn["jumps"] = run_figures.jumps(events)
     return _template("part.html").render(
         numbers,
-        telescope=mission,
+        product=product,
         spans={number: run.span for number, run in by_number.items()},
         has_heading=has_heading,
         images={name: _image(figure) for name, figure in drawn.items()},

@@ -14,7 +14,7 @@ from arc2lake import codes
 from arc2lake.analysis import style
 from arc2lake.analysis.style import BLACK, BLUE, GREEN, GREY, KINDS, ORANGE, RED, dots
 from arc2lake.lake.injections import KEPT
-from arc2lake.missions import Mission
+from arc2lake.missions import Telescope
 
 SYMBOLS = {"sigma": "σ", "range": "R", "cdpp": "CDPP"}
 PAIRS = (("pdc", "sap"), ("arc2", "sap"), ("pdc", "arc2"))
@@ -37,7 +37,7 @@ def _against_magnitude(axes: Axes, magnitude: pd.Series, values: pd.Series) -> N
 
 
 @style.styled
-def comparison(stars: pd.DataFrame, mission: Mission) -> Figure:
+def comparison(stars: pd.DataFrame, telescope: Telescope) -> Figure:
     """The paper's figure 2."""
     figure = style.new_figure(6.5)
     panels = figure.subplots(3, 3, sharex=True)
@@ -46,7 +46,7 @@ def comparison(stars: pd.DataFrame, mission: Mission) -> Figure:
             ratio = stars[f"{metric}_{upper}"] / stars[f"{metric}_{lower}"]
             ratio = ratio.where((ratio > 0) & np.isfinite(ratio))
             axes.axhline(1, color=BLACK, lw=0.6)
-            _against_magnitude(axes, stars[mission.magnitude], ratio)
+            _against_magnitude(axes, stars[telescope.magnitude], ratio)
             axes.set_ylabel(f"{symbol}: {upper.upper()} / {lower.upper()}")
             if ratio.notna().any():  # a few wild stars would flatten the rest
                 low, high = min(ratio.quantile(0.002), 0.98), max(ratio.quantile(0.998), 1.02)
@@ -56,12 +56,12 @@ def comparison(stars: pd.DataFrame, mission: Mission) -> Figure:
                     axes.yaxis.set_minor_formatter(NullFormatter())
                 axes.set_ylim(low / (high / low) ** 0.06, high * (high / low) ** 0.06)
     for axes in panels[-1]:
-        axes.set_xlabel(f"{mission.name} magnitude")
+        axes.set_xlabel(f"{telescope.name} magnitude")
     return figure
 
 
 @style.styled
-def scores(stars: pd.DataFrame, mission: Mission) -> Figure:
+def scores(stars: pd.DataFrame, telescope: Telescope) -> Figure:
     """The histogram of K, the systematics left in, and the noise put in."""
     figure = style.new_figure(2.8)
     counts, left, put = figure.subplots(1, 3)
@@ -70,18 +70,18 @@ def scores(stars: pd.DataFrame, mission: Mission) -> Figure:
     counts.set(xlabel="Number of basis vectors, K", ylabel="Light curves", xlim=(0.4 - bool(used[0]), used.size - 0.4))
     counts.set_xticks(np.arange(not used[0], used.size, 1 + used.size // 12))
     counts.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-    _against_magnitude(left, stars[mission.magnitude], stars["residual_correlation"])
-    _against_magnitude(put, stars[mission.magnitude], stars["added_noise"])
-    left.set(xlabel=f"{mission.name} magnitude", ylabel="Mean |correlation| with channel")
-    put.set(xlabel=f"{mission.name} magnitude", ylabel="Noise put in (ppm)")
+    _against_magnitude(left, stars[telescope.magnitude], stars["residual_correlation"])
+    _against_magnitude(put, stars[telescope.magnitude], stars["added_noise"])
+    left.set(xlabel=f"{telescope.name} magnitude", ylabel="Mean |correlation| with channel")
+    put.set(xlabel=f"{telescope.name} magnitude", ylabel="Noise put in (ppm)")
     if (top := 1.1 * stars["added_noise"].quantile(0.998)) > 0:
         put.set_ylim(-0.04 * top, top)
     return figure
 
 
 @style.styled
-def focal_plane(stars: pd.DataFrame, mission: Mission) -> Figure:
-    width, height = np.max([mission.cell(channel) for channel in mission.channels], axis=0) + 1
+def focal_plane(stars: pd.DataFrame, telescope: Telescope) -> Figure:
+    width, height = np.max([telescope.cell(channel) for channel in telescope.channels], axis=0) + 1
     figure = style.new_figure(0.9 + 2.8 * height / width)
     measures = {
         "Median CDPP: ARC2 / SAP": (stars["cdpp_arc2"] / stars["cdpp_sap"]).groupby(stars["channel"]).median(),
@@ -89,17 +89,17 @@ def focal_plane(stars: pd.DataFrame, mission: Mission) -> Figure:
         "Dropouts per light curve": stars.groupby("channel")["n_jumps"].mean(),
     }
     for axes, (label, by_channel) in zip(figure.subplots(1, 3), measures.items(), strict=True):
-        values = np.ma.masked_invalid(by_channel.reindex(mission.channels).to_numpy(float))
+        values = np.ma.masked_invalid(by_channel.reindex(telescope.channels).to_numpy(float))
         cells = PatchCollection(
-            [Rectangle(mission.cell(channel), 1, 1) for channel in mission.channels], edgecolor="white", lw=0.5
+            [Rectangle(telescope.cell(channel), 1, 1) for channel in telescope.channels], edgecolor="white", lw=0.5
         )
         cells.set_array(values)
         cells.set_cmap(colormaps["cividis"].with_extremes(bad="#ececec"))
         low, high = (values.min(), values.max()) if values.count() else (0.0, 1.0)
         cells.set_clim((max(0.0, low - 0.05), high + 0.05) if high - low < 0.01 else (low, high))
         axes.add_collection(cells)
-        for channel, value in zip(mission.channels, values.filled(np.inf), strict=True):
-            x, y = mission.cell(channel)
+        for channel, value in zip(telescope.channels, values.filled(np.inf), strict=True):
+            x, y = telescope.cell(channel)
             is_dark = value < np.mean(cells.get_clim()) + 1e-9
             ink = "white" if is_dark else BLACK
             axes.text(x + 0.5, y + 0.55, str(channel), ha="center", va="center", fontsize=6, color=ink)

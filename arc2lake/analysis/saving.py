@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from arc2lake.errors import UsageError
-from arc2lake.lake.schema import CUBE
+from arc2lake.schema import CUBE
 
 
 def savable(dataset: xr.Dataset) -> xr.Dataset:

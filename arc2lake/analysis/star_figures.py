@@ -16,11 +16,11 @@ from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, dots, time_label
 from arc2lake.bridge import stars
 from arc2lake.codes import NO_LEVEL, NOISE_ROSE, Kind, Status
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import harm
+from arc2lake.lake import harm, legacy
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.missions import Mission, Reach
+from arc2lake.missions import Reach, Telescope
 from arc2lake.science.correction import METHOD_VERSION, Method, flux_for_each_k
 from arc2lake.science.jumps import Event, gp, search
 from arc2lake.science.jumps.models import HALF_WINDOW_HOURS
@@ -55,13 +55,15 @@ def plot(
         scan: Add the breakpoint scan, and the competing models of the strongest events.
         out: A file to save the figure as.
     """
-    quarters, sectors = (None if number is None else [number] for number in (quarter, sector))
-    found = locate(begun(Lake.open(lake, storage_options), name, quarters, sectors, exptime), target)
-    mission = found[0][0].span.mission
-    called = mission.star_name(int(found[0][1]["target"]))
+    found = locate(
+        begun(Lake.open(lake, storage_options), name, quarter=quarter, sector=sector, exptime=exptime), target
+    )
+    span = found[0][0].span
+    telescope = span.telescope
+    called = span.catalog.star_name(int(found[0][1]["target"]))
     if (fits or scan) and len(found) > 1:
         raise Arc2LakeError(
-            f"{called} is in several {mission.span_word}s, so name one: "
+            f"{called} is in several {span.product.span_word}s, so name one: "
             + listing((run.span.number for run, _ in found), 18)
         )
     heights = {"overview": 5.5}
@@ -80,10 +82,10 @@ def plot(
     draw_overview(parts["overview"], found)
     if fits and channel:
         curves = flux_for_each_k(method, star, channel, row["jump_flux"].values, row["weights_by_k"].values)
-        _draw_fits(parts["fits"], row, star, curves, mission)
+        _draw_fits(parts["fits"], row, star, curves, telescope)
     if scan:
-        _draw_scan(parts["scan"], method, star, events, sorted(shown, key=lambda event: event.at), mission)
-        if (made := runs.method_of(row.attrs)) != METHOD_VERSION:
+        _draw_scan(parts["scan"], method, star, events, sorted(shown, key=lambda event: event.at), telescope)
+        if (made := legacy.method_of(row.attrs)) != METHOD_VERSION:
             caveat = f"This scan is by method {METHOD_VERSION}; the run was made by method {made}"
             parts["scan"].supxlabel(caveat, color=style.RED)
     if out is not None:
@@ -96,10 +98,10 @@ def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | 
     record, number = runs.load_existing(run), int(row["channel"])
     if (status := Status(int(row["status"]))) != Status.OK:
         raise Arc2LakeError(
-            f"{run.span.mission.star_name(int(row['target']))} was not corrected in {run.span}: {status.name.lower()}"
+            f"{run.span.catalog.star_name(int(row['target']))} was not corrected in {run.span}: {status.name.lower()}"
         )
     span = run.span.over(run.span.known_reach or Reach(int(row["cadence"][0]), int(row["cadence"][-1]), np.nan))
-    star = stars.star_of(span, row.rename({span.mission.magnitude: "mag"}), row)
+    star = stars.star_of(span, row.rename({span.telescope.magnitude: "mag"}), row)
     channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
     method = Method(record.settings.for_stars([star]))
     return method, method.prepared(star), channel
@@ -112,8 +114,8 @@ def _ppt(flux: np.ndarray, level: float | None = None) -> np.ndarray:
 
 def draw_overview(part: Any, found: list[Sighting], *, compact: bool = False) -> None:
     curves, rows = stitch(found, normalize=True).load(), [row for _, row in found]
-    mission = found[0][0].span.mission
-    if mission.voids:  # the flux of cadences that are not the star's would flatten the rest
+    telescope = found[0][0].span.telescope
+    if telescope.voids:  # the flux of cadences that are not the star's would flatten the rest
         curves["sap_flux"] = curves["sap_flux"].where(
             curves["jump_flux"].notnull() | curves["jump_flux"].isnull().all()
         )
@@ -144,7 +146,7 @@ def draw_overview(part: Any, found: list[Sighting], *, compact: bool = False) ->
     dots(bottom, time, ours, BLUE, "ARC2")
     dots(bottom, time, pdc - offset, ORANGE, f"PDC, lowered by {offset:g} ppt")
     top.set_ylabel("SAP flux (ppt)")
-    bottom.set(ylabel="Corrected flux (ppt)", xlabel=time_label(mission))
+    bottom.set(ylabel="Corrected flux (ppt)", xlabel=time_label(telescope))
     for panel in panels:
         style.legend_above(panel)
     part.suptitle("\n".join([_title(found), *_cautions(found)]), x=0.01, ha="left", fontweight="bold")
@@ -161,16 +163,16 @@ def _cautions(found: list[Sighting]) -> Iterator[str]:
 
 def _title(found: list[Sighting]) -> str:
     (run, row), last = found[0], found[-1][0].span
-    mission = run.span.mission
+    telescope = run.span.telescope
     facts = [
-        mission.star_name(int(row["target"])),
-        f"{mission.words['mag_symbol']} = {float(row[mission.magnitude]):.1f}",
+        run.span.catalog.star_name(int(row["target"])),
+        f"{telescope.magnitude_symbol} = {float(row[telescope.magnitude]):.1f}",
     ]
     if len(found) > 1:
-        return ", ".join([*facts, f"{len(found)} {mission.span_word}s from {run.span} to {last}"])
+        return ", ".join([*facts, f"{len(found)} {run.span.product.span_word}s from {run.span} to {last}"])
     status = Status(int(row["status"]))
     outcome = f"K = {int(row['n_cbv'])}" if status == Status.OK else f"not corrected: {status.name.lower()}"
-    return ", ".join([*facts, str(run.span), mission.channel_name(int(row["channel"])), outcome])
+    return ", ".join([*facts, str(run.span), telescope.channel_name(int(row["channel"])), outcome])
 
 
 def _events_of(row: xr.Dataset) -> list[tuple[Kind, bool, float]]:
@@ -204,7 +206,7 @@ def _spacing(curves: Any) -> float:
     return float(f"{1.15 * max(spans, default=1.0):.2g}")
 
 
-def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray, mission: Mission) -> None:
+def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray, telescope: Telescope) -> None:
     panels = part.subplot_mosaic("mmcc;mmcc;mmcc;rrss")
     counts, chosen = np.arange(1, len(curves) + 1), int(row["n_cbv"])
     results = [_ppt(curve) for curve in curves]
@@ -219,7 +221,7 @@ def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray, missi
             weight = "bold" if count == chosen else "normal"
             at_edge = panel.get_yaxis_transform()
             panel.text(1, height, f"K = {count}", transform=at_edge, va="center", fontsize=8, fontweight=weight)
-        panel.set(xlabel=time_label(mission), ylabel=f"{label} (ppt), in steps of {step:g}")
+        panel.set(xlabel=time_label(telescope), ylabel=f"{label} (ppt), in steps of {step:g}")
     for panel, name, label in ((panels["r"], "range", "R (ppm)"), (panels["s"], "sigma", "σ (ppm)")):
         values = row[f"{name}_by_k"].values[: len(curves)]
         panel.plot(counts, values, "o-", color=GREY, ms=3, lw=1)
@@ -234,7 +236,7 @@ def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray, missi
 
 
 def _draw_scan(
-    part: Any, method: Method, star: Star, events: list[Event], shown: list[Event], mission: Mission
+    part: Any, method: Method, star: Star, events: list[Event], shown: list[Event], telescope: Telescope
 ) -> None:
     grid = part.add_gridspec(1 + len(shown), len(Kind), height_ratios=[1.3] + [1] * len(shown))
     top = part.add_subplot(grid[0, :])
@@ -250,7 +252,7 @@ def _draw_scan(
     top.axhline(threshold, color=style.BLACK, ls="--", lw=0.8, label=f"{gp.THRESHOLD:g} s.d.")
     for (kind, _), places in _grouped([(event.kind, False, event.at) for event in events]).items():
         _mark(top, np.interp(places, cadence[scanned], time[scanned]), kind, KINDS[kind][0], filled=False)
-    top.set(xlabel=time_label(mission), ylabel="ln(L₁ / L₀)")
+    top.set(xlabel=time_label(telescope), ylabel="ln(L₁ / L₀)")
     top.margins(y=0.3)
     style.legend_above(top)
     for number, event in enumerate(shown, start=1):

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from arc2lake.analysis.choosing import Numbers, begun, one_for_each_sector
+from arc2lake.analysis.choosing import Numbers, begun, without_repeats
 from arc2lake.analysis.datasets import with_raw
 from arc2lake.analysis.saving import savable
-from arc2lake.arguments import may_be_of, whole
+from arc2lake.arguments import target_of
 from arc2lake.codes import NO_LEVEL, NOISE_ROSE, Status
 from arc2lake.errors import Arc2LakeError, listing, number_of
 from arc2lake.lake import harm
@@ -17,7 +17,7 @@ from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.missions import TESS, Span, mission_called
+from arc2lake.missions import DEFAULT_PRODUCT, Span, product_called
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 
@@ -27,27 +27,28 @@ Sighting = tuple[Group, xr.Dataset]  # a run's group, and one star's row of it
 
 def locate(groups: list[Group], target: int | str) -> list[Sighting]:
     """The star's row, not yet read, in each of a run's groups that has it."""
-    number = whole(target, "target")
-    possible = [group for group in groups if may_be_of(target, group.span.mission)]
+    wanted = target_of(target)
+    number = wanted.number
+    possible = [group for group in groups if wanted.may_be_in(group.span.catalog)]
     if not possible:
         raise Arc2LakeError(f"{groups[0].lake.root} has no {target} in {listing((one.span for one in groups), 18)}")
     opened = {run.span: (run, with_raw(run, chunked=False)) for run in runs.finished(possible)}
     having = [run for run, stars in opened.values() if number in stars.indexes["target"]]
     if not having:
         raise unknown_stars([number], [run for run, _ in opened.values()])
-    if len({run.span.mission for run in having}) > 1:
-        raise Arc2LakeError(f"{number} is two stars in {groups[0].lake.root}: write 'KIC {number}' or 'TIC {number}'")
-    return [(run, opened[run.span][1].sel(target=number)) for run in one_for_each_sector(having)]
+    if len(names := sorted({repr(run.span.catalog.star_name(number)) for run in having})) > 1:
+        raise Arc2LakeError(f"{number} is two stars in {groups[0].lake.root}: write {' or '.join(names)}")
+    return [(run, opened[run.span][1].sel(target=number)) for run in without_repeats(having)]
 
 
 def unknown_stars(wanted: list[int], groups: list[Group]) -> Arc2LakeError:
     targets = np.unique(np.concatenate([read_array(run, "target") for run in groups]))
     nearest = np.sort(targets[np.argsort(np.abs(targets - float(wanted[0])))[:6]])
-    missions = dict.fromkeys(run.span.mission for run in groups)
-    catalogs = " or ".join(one.catalog for one in missions)
+    products = dict.fromkeys(run.span.product for run in groups)
+    catalogs = " or ".join(dict.fromkeys(one.catalog.name for one in products))
     places = (
-        f"{one.span_word} {listing(sorted({run.span.number for run in groups if run.span.mission is one}), 18)}"
-        for one in missions
+        f"{one.span_word} {listing(sorted({run.span.number for run in groups if run.span.product == one}), 18)}"
+        for one in products
     )
     return Arc2LakeError(
         f"{groups[0].lake.root} has no {catalogs} {listing(wanted)} in {' or '.join(places)}. "
@@ -57,7 +58,7 @@ def unknown_stars(wanted: list[int], groups: list[Group]) -> Arc2LakeError:
 
 def warn_if_uncorrected(span: Span, star: xr.Dataset) -> None:
     if (status := Status(int(star["status"]))) != Status.OK:
-        name = span.mission.star_name(int(star["target"]))
+        name = span.catalog.star_name(int(star["target"]))
         warnings.warn(f"{name} has no corrected flux in {span}: {status.name.lower()}", stacklevel=3)
 
 
@@ -79,14 +80,16 @@ def open_star(
         exptime: TESS's cadence length in seconds. By default each sector gives 120 s, or else its shortest.
         normalize: Stitch the curves, by dividing each by its median in each quarter or sector. Otherwise, keep e-/s.
     """
-    found = locate(begun(Lake.open(lake, storage_options), name, quarters, sectors, exptime), target)
+    found = locate(
+        begun(Lake.open(lake, storage_options), name, quarters=quarters, sectors=sectors, exptime=exptime), target
+    )
     for run, star in found:
         _warn_of_harm(run.span, star, normalize)
     return savable(stitch(found, normalize))
 
 
 def _warn_of_harm(span: Span, star: xr.Dataset, normalize: bool) -> None:
-    place = f"{span.mission.star_name(int(star['target']))} in {span}"
+    place = f"{span.catalog.star_name(int(star['target']))} in {span}"
     if star["noise_rose"]:
         warnings.warn(f"{place}: {NOISE_ROSE}, so compare flux with jump_flux", stacklevel=3)
     if normalize and harm.lacks_level(star["status"], star["range"]):
@@ -106,10 +109,10 @@ def stitch(found: list[Sighting], normalize: bool) -> xr.Dataset:
         labels = {name: ("cadence", np.full(part.sizes["cadence"], value)) for name, value in span.labels.items()}
         parts.append(part.assign_coords(labels))
     stitched = xr.concat(parts, "cadence").set_coords("time").drop_attrs(deep=False)
-    first, mission = found[0][1], span.mission
-    place = {name: float(first[name]) for name in (mission.magnitude, "ra", "dec")}
+    first = found[0][1]
+    place = {name: float(first[name]) for name in (span.telescope.magnitude, "ra", "dec")}
     channels = sorted({int(star["channel"]) for _, star in found})
-    return stitched.assign_attrs(target=int(first["target"]), **place, channels=channels, **mission.attributes)
+    return stitched.assign_attrs(target=int(first["target"]), **place, channels=channels, **span.product.attributes)
 
 
 def _normalized(curve: xr.DataArray, scale: xr.DataArray, is_flux: bool, span: Span) -> xr.DataArray:
@@ -126,7 +129,7 @@ def _normalized(curve: xr.DataArray, scale: xr.DataArray, is_flux: bool, span: S
         divide, curve, scale, dask="parallelized", output_dtypes=[float], keep_attrs=False
     )
     return relative.assign_attrs(
-        units="1", long_name=f"{curve.attrs['long_name']}, over the {span.mission.span_word}'s median"
+        units="1", long_name=f"{curve.attrs['long_name']}, over the {span.product.span_word}'s median"
     )
 
 
@@ -152,17 +155,18 @@ def to_lightkurve(
     spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "exptime": exptime}
     star = open_star(lake, target, name=name, normalize=normalize, storage_options=storage_options, **spans).load()
     star = star.isel(cadence=np.isfinite(star["time"].values) & (star["time"].values != 0))
-    mission = mission_called(star.attrs.get("mission", "Kepler"))
-    number, channels, word = star.attrs["target"], star.attrs["channels"], mission.span_word
-    meta = {"TARGETID": number, mission.keywords["target"]: number, "LABEL": mission.star_name(number)}
-    meta |= {"MISSION": mission.name, "NORMALIZED": normalize}
+    product = product_called(star.attrs.get("mission", DEFAULT_PRODUCT.mission))
+    telescope = product.telescope
+    number, channels, word = star.attrs["target"], star.attrs["channels"], product.span_word
+    meta = {"TARGETID": number, product.catalog.keyword: number, "LABEL": product.catalog.star_name(number)}
+    meta |= {"MISSION": product.mission, "NORMALIZED": normalize}
     meta |= {name.upper(): star.attrs[name] if np.isfinite(star.attrs[name]) else None for name in ("ra", "dec")}
     seen = {"channel": channels, word: np.unique(star[word]).tolist()}
-    seen |= {name: list({mission.detector(one)[name] for one in channels}) for name in mission.detector(1)}
+    seen |= {name: list({telescope.detector(one)[name] for one in channels}) for name in telescope.detector(1)}
     meta |= {name.upper(): values[0] if len(values) == 1 else None for name, values in seen.items()}
     unit = units.dimensionless_unscaled if normalize else units.electron / units.s
-    curve = (lightkurve.TessLightCurve if mission is TESS else lightkurve.KeplerLightCurve)(
-        time=Time(star["time"].values, format=mission.time_name.lower(), scale="tdb"),
+    curve = getattr(lightkurve, telescope.lightkurve_class)(
+        time=Time(star["time"].values, format=telescope.time_name.lower(), scale="tdb"),
         flux=star["flux"].values * unit,
         flux_err=star["flux_err"].values * unit,
         meta=meta,

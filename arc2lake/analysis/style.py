@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from arc2lake.codes import Kind
 from arc2lake.errors import UsageError
-from arc2lake.missions import Mission
+from arc2lake.missions import Telescope
 from arc2lake.storage import PathLike, save
 
 P = ParamSpec("P")
@@ -58,8 +58,8 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     return in_style
 
 
-def time_label(mission: Mission) -> str:
-    return f"Time (BJD − {mission.time_zero:.0f}, days)"
+def time_label(telescope: Telescope) -> str:
+    return f"Time (BJD − {telescope.time_zero:.0f}, days)"
 
 
 def dots(axes: Axes, x: Any, y: Any, colour: str, label: str | None = None, size: float = 1.5, **more: Any) -> None:

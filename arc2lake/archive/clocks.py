@@ -7,8 +7,8 @@ import numpy as np
 
 from arc2lake.archive.fits import Header, Unit
 from arc2lake.errors import BadFile
-from arc2lake.missions import Mission, Reach, Span
-from arc2lake.missions.mission import LONGEST_SPAN_DAYS
+from arc2lake.missions import Product, Reach, Span
+from arc2lake.missions.span import LONGEST_SPAN_DAYS
 
 MOST_CLOCK_ERROR = 5.0  # days
 # From the mission's zero, where no table gives a span's dates. Modified Julian dates lie beyond these.
@@ -16,19 +16,19 @@ PLAUSIBLE_DAYS = (1000, 50_000)
 MOST_PADDING_DAYS = 15  # beyond the data; rows further out have no real cadence number
 
 
-def span_of(mission: Mission, primary: Header, unit: Unit, cadence: np.ndarray, data: np.ndarray) -> Span:
-    """If the mission does not fix the span's reach, it is the file's own, with no start yet."""
+def span_of(product: Product, primary: Header, unit: Unit, cadence: np.ndarray, data: np.ndarray) -> Span:
+    """If no table gives the span's reach, it is the file's own, with no start yet."""
     if not cadence.size:
         raise BadFile("its table has no rows")
-    if mission.spans:
-        return mission.span_of(primary, np.fmax.reduce(cadence), math.nan)
+    if product.fixed_spans:
+        return product.span_of(primary, np.fmax.reduce(cadence), math.nan)
     step = math.nan
     if "TIME" in unit.columns:
-        time = _stated_times(mission, unit)
+        time = _stated_times(unit, product.telescope.time_zero)
         first, last = _first_with_data(time, data), time.size - 1 - _first_with_data(time[::-1], data[::-1])
         if first >= 0 and cadence[first] != cadence[last]:
             step = float(time[last] - time[first]) / (float(cadence[last]) - float(cadence[first]))
-    span = mission.span_of(primary.followed_by(unit.header), math.nan, step)
+    span = product.span_of(primary.followed_by(unit.header), math.nan, step)
     reach = _reach(span, cadence, data)
     if not span.could_hold(reach.size) or not 0 <= reach.first <= reach.last < 2**31:
         raise BadFile(
@@ -75,11 +75,11 @@ def placement(span: Span, cadence: np.ndarray, data: np.ndarray) -> tuple[slice 
     return rows[first_of_each], places
 
 
-def _stated_times(mission: Mission, unit: Unit) -> np.ndarray:
+def _stated_times(unit: Unit, time_zero: float) -> np.ndarray:
     if unit.columns["TIME"].repeat != 2:
         return unit.table("TIME")["TIME"]
     days, fraction = unit.pair("TIME")
-    return np.asarray(days + (np.nan_to_num(unit.header.number("JDREF")) - mission.time_zero) + fraction)
+    return np.asarray(days + (np.nan_to_num(unit.header.number("JDREF")) - time_zero) + fraction)
 
 
 def _first_with_data(time: np.ndarray, data: np.ndarray) -> int:
@@ -95,7 +95,7 @@ def _first_with_data(time: np.ndarray, data: np.ndarray) -> int:
 
 def timed(span: Span, unit: Unit, cadence: np.ndarray, flux: np.ndarray) -> tuple[Span, np.ndarray]:
     """The span with its start, and times from the mission's zero. These are often changed without their header."""
-    time, ours = _stated_times(span.mission, unit), span.mission.time_zero
+    time, ours = _stated_times(unit, span.telescope.time_zero), span.telescope.time_zero
     if (row := _first_with_data(time, flux)) < 0:
         return span, time
     stated = sum(filter(math.isfinite, map(unit.header.number, ("BJDREFI", "BJDREFF"))))
@@ -105,5 +105,5 @@ def timed(span: Span, unit: Unit, cadence: np.ndarray, flux: np.ndarray) -> tupl
             span = span.over(span.reach._replace(start=days - (int(cadence[row]) - span.first) * span.cadence_days))
         if abs(days - span.time_of(float(cadence[row]))) < MOST_CLOCK_ERROR:
             return span, time if zero == ours else time.astype(float) + (zero - ours)
-    forms = f"{span.mission.time_name}, BJD, nor counted from BJDREFI"
+    forms = f"{span.telescope.time_name}, BJD, nor counted from BJDREFI"
     raise BadFile(f"its TIME at cadence {cadence[row]} is {time[row]}: neither {forms}")

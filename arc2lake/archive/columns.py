@@ -7,8 +7,9 @@ from typing import NamedTuple, TypeVar
 
 from arc2lake.archive import text
 from arc2lake.archive.text import Line, Sheet
-from arc2lake.arguments import Target
+from arc2lake.arguments import STAR_PREFIX, Target, catalog_of
 from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT
 from arc2lake.storage import Location, PathLike
 
 T = TypeVar("T")
@@ -18,10 +19,9 @@ Cells = dict[str, str]
 MOST_DOUBTFUL = 0.1
 
 # Headings, in lower case and without punctuation. Of a catalogue's two forms of one value, the first is taken.
-STAR = {
-    "target": ("target", "targetid", "kic", "kicid", "kicnumber", "kicno", "kepid", "keplerid"),
-    "tic": ("tic", "ticid", "ticnumber", "ticno", "tid", "tessid"),
-}
+STAR = {"target": ("target", "targetid", *DEFAULT_PRODUCT.catalog.headings)}
+STAR |= {one.name.lower(): one.headings for one in CATALOGS.values() if one != DEFAULT_PRODUCT.catalog and one.headings}
+_CATALOG_OF_HEADING = {heading: one.name for one in CATALOGS.values() for heading in one.headings}
 _IMPLIED_UNITS = dict.fromkeys(("koiduration", "tceduration", "pltrandur", "transitdurationvalue"), "h")
 _IMPLIED_UNITS |= {"pwidth": "phase", "bjd0": "rjd", "tcetime0bt": "btjd"}
 _IN_A_DAY = {1: ("", "d", "day", "days"), 24: ("h", "hr", "hrs", "hour", "hours"), 1440: ("min", "mins", "minutes")}
@@ -77,13 +77,12 @@ class Table(NamedTuple):
     sheet: Sheet
     columns: dict[str, Column]
 
-    def stars(self, row: Cells) -> list[int]:
+    def stars(self, row: Cells) -> list[Target]:
         """The numbers that a row gives its star, each with its catalog if the cell or the heading names one."""
-        found, errors = list[int](), []
+        found, errors = list[Target](), []
         for field in (field for field in STAR if field in row):
-            is_kic = self.columns[field].name.startswith("k")
             try:
-                found.append(target_in(row[field], "TIC" if field == "tic" else "KIC" if is_kic else ""))
+                found.append(target_in(row[field], _CATALOG_OF_HEADING.get(self.columns[field].name, "")))
             except UsageError as error:
                 errors.append(error)
         if not found:
@@ -188,14 +187,14 @@ def whole_number(field: str, cell: str) -> int:
         if int(power[2]) <= min(14, len(power[1])) and float(cell).is_integer():
             return int(float(cell))
         raise Ambiguous(f"{field} {cell!r} is not a whole number with all its digits")
-    pattern = r"(?:(?:KIC|kplr|TIC)[ _-]?)?(?:(\d{1,3}(?:[,. ']\d{3})+)|(\d+))(?:[.,]0{1,2}|\.0{4,})?"
+    pattern = f"(?:{STAR_PREFIX}[ _-]?)?" + r"(?:(\d{1,3}(?:[,. ']\d{3})+)|(\d+))(?:[.,]0{1,2}|\.0{4,})?"
     match = re.fullmatch(pattern, cell, re.IGNORECASE | re.ASCII)
     if not match or len(digits := re.sub(r"\D", "", match[1] or match[2])) > 15:
         raise UsageError(f"{field} {cell!r} is not a whole number" if cell else f"{field} is empty")
     return int(digits)
 
 
-def target_in(cell: str, catalog: str) -> int:
-    number, prefix = whole_number("target", cell), cell[:1].upper()
-    catalog = {"K": "KIC", "T": "TIC"}.get(prefix, catalog)
-    return Target.of(number, [catalog]) if catalog and number else number
+def target_in(cell: str, catalog: str) -> Target:
+    """The cell's own prefix wins over the `catalog` of its column. The number 0 stands for every star of any."""
+    number = whole_number("target", cell)
+    return Target(number, (catalog_of(cell) or catalog) if number else "")

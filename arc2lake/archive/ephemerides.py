@@ -15,10 +15,12 @@ from arc2lake.archive.columns import (
     real,
     target_in,
 )
-from arc2lake.arguments import EARLIEST_BJD, Target, catalogs_of
+from arc2lake.arguments import CATALOG_NAMES, EARLIEST_BJD, Target
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.missions import KEPLER, TESS, Mission, kepler, mission_called
-from arc2lake.settings import BY_POSITION, Ephemerides, Ephemeris
+from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Telescope, product_called
+from arc2lake.missions.kepler import KIC, is_in_field
+from arc2lake.missions.tess import TIC
+from arc2lake.settings import BY_POSITION, Ephemerides, Ephemeris, SkippedRow
 from arc2lake.storage import PathLike
 
 _ORBIT = {
@@ -30,21 +32,20 @@ _ORBIT = {
     "duration": ("duration", "koiduration", "tceduration", "pltrandur", "pwidth", "transitdurationvalue"),
 }
 _EXTRAS = {"host": ("hostname",), "ra": ("ra",), "dec": ("dec",), "secondary": ("swidth",), "separation": ("sep",)}
-_TIME_ZEROS = {"bkjd": KEPLER.time_zero, "btjd": TESS.time_zero, "mjd": 2400000.5, "bmjd": 2400000.5}
-_LATEST_EPOCHS = {KEPLER: 3000, TESS: 8000}  # a later one would count from BJD 2450000
+_TIME_ZEROS = {name.lower(): zero for name, zero in TIME_ZEROS.items()} | {"mjd": 2400000.5, "bmjd": 2400000.5}
 
 
-def _on_clock(epoch: float, unit: str, mission: Mission) -> tuple[float, bool]:
-    """The epoch on the mission's clock, and whether its zero was given. A full BJD can be told by its size."""
+def _on_clock(epoch: float, unit: str, telescope: Telescope) -> tuple[float, bool]:
+    """The epoch on the telescope's clock, and whether its zero was given. A full BJD can be told by its size."""
     if epoch > EARLIEST_BJD:
-        return epoch - mission.time_zero, True
+        return epoch - telescope.time_zero, True
     if unit == "rjd" and epoch > 50_000:
-        return epoch + (EARLIEST_BJD - mission.time_zero), True
-    if unit and (named := re.search(r"24\d{5}|bkjd|btjd|b?mjd", unit)):
-        return epoch + ((_TIME_ZEROS.get(named[0]) or float(named[0])) - mission.time_zero), True
-    if epoch > _LATEST_EPOCHS[mission]:
+        return epoch + (EARLIEST_BJD - telescope.time_zero), True
+    if unit and (named := re.search("|".join([r"24\d{5}", *_TIME_ZEROS]), unit)):
+        return epoch + ((_TIME_ZEROS.get(named[0]) or float(named[0])) - telescope.time_zero), True
+    if epoch > telescope.latest_epoch:
         raise Ambiguous(
-            f"epoch {epoch} is neither {mission.time_name} of {mission.name}'s years nor a full BJD; "
+            f"epoch {epoch} is neither {telescope.time_name} of {telescope.name}'s years nor a full BJD; "
             "give its zero in the heading, as in 'epoch (BJD-2450000)' or 'epoch (BTJD)'"
         )
     return epoch, False
@@ -58,14 +59,14 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
     """
     table = read_table(path, _ORBIT, STAR | _EXTRAS, "target, epoch, period and duration")
     if not table.columns.keys() & {*STAR, "host"} and not {"ra", "dec"} <= set(table.columns):
-        raise Arc2LakeError(f"{table.location} has no column target: it needs KIC or TIC numbers, or ra and dec")
+        raise Arc2LakeError(f"{table.location} has no column target: it needs {CATALOG_NAMES} numbers, or ra and dec")
     comma, (epoch_unit, period_unit, duration_unit) = table.uses_decimal_comma(_ORBIT), map(table.unit, _ORBIT)
 
     def build(row: Cells) -> list[Ephemeris]:
         stars = _stars_of(table, row, comma)
-        catalogs = [min(catalogs_of(target), default="") for target, _ in stars]
-        mission = mission_called(catalogs[0]) if catalogs[0] else KEPLER
-        epoch, has_zero = _on_clock(real("epoch", row["epoch"], comma), epoch_unit, mission)
+        catalog = stars[0][0].catalog
+        telescope = (product_called(catalog) if catalog else DEFAULT_PRODUCT).telescope
+        epoch, has_zero = _on_clock(real("epoch", row["epoch"], comma), epoch_unit, telescope)
         period = real("period", row["period"], comma) * DAYS_IN[period_unit]
         duration = real("duration", row["duration"], comma) * DAYS_IN.get(duration_unit, period)
         if duration >= period / 2 > 0 and not duration_unit:
@@ -75,10 +76,10 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
             width, separation = (real(field, row[field], comma) for field in ("secondary", "separation"))
             if 0 < width < 0.5 and separation > 0:  # the catalogue has −1 where there is no second eclipse
                 signals.append((epoch + separation * period, period, width * period))
-        clock = mission.time_name if has_zero or len(stars) > 1 else ""
+        clock = telescope.time_name if has_zero or len(stars) > 1 else ""
         return [
-            Ephemeris(int(target), *signal, position, catalog=catalog, clock=clock)
-            for (target, position), catalog in zip(stars, catalogs, strict=True)
+            Ephemeris(target.number, *signal, position, catalog=target.catalog, clock=clock)
+            for target, position in stars
             for signal in signals
         ]
 
@@ -96,25 +97,32 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
     for line, _ in odd:
         with suppress(UsageError):
             stars = _stars_of(table, table.cells(line), comma)
-            ephemerides.skipped += [(*star, f"{table.location}, line {line.number}") for star in stars]
+            ephemerides.skipped += [SkippedRow(*star, place=f"{table.location}, line {line.number}") for star in stars]
     return ephemerides
 
 
-def _stars_of(table: Table, row: Cells, decimal_comma: bool) -> list[tuple[int, tuple[float, ...]]]:
-    """Numbers, or a position. The planetary-systems table has no KIC numbers, but for a few host names."""
-    if "target" in row or ("tic" in row and "host" not in row):
+def _stars_of(table: Table, row: Cells, decimal_comma: bool) -> list[tuple[Target, tuple[float, ...]]]:
+    """Each with a number, or with a position."""
+    if "target" in row or ("host" not in row and row.keys() & STAR):
         return [(target, ()) for target in table.stars(row)]
+    return _hosts_of(row, decimal_comma)
+
+
+def _hosts_of(row: Cells, decimal_comma: bool) -> list[tuple[Target, tuple[float, ...]]]:
+    """The Exoplanet Archive's planetary-systems table has TIC numbers, but KIC numbers only in a few hosts' names."""
     known = [target_in(row["host"], "")] if re.fullmatch(r"[KT]IC ?\d+", row.get("host", "")) else []
     if row.get("tic"):
-        known = [one for one in known if "KIC" in catalogs_of(one)] + [target_in(row["tic"], "TIC")]
-    if (known and "KIC" in catalogs_of(known[0])) or not (row.get("ra") and row.get("dec")):
+        known = [one for one in known if one.catalog == KIC.name] + [target_in(row["tic"], TIC.name)]
+    if (known and known[0].catalog == KIC.name) or not (row.get("ra") and row.get("dec")):
         if not known:
-            raise UsageError(f"{row.get('host', 'the star')!r} is no KIC or TIC number; add the columns ra and dec")
+            raise UsageError(
+                f"{row.get('host', 'the star')!r} is no {CATALOG_NAMES} number; add the columns ra and dec"
+            )
         return [(target, ()) for target in known]
     position = real("ra", row["ra"], decimal_comma), real("dec", row["dec"], decimal_comma)
-    if kepler.is_in_field(*position):
-        return [(BY_POSITION, position)]
-    return [(known[0], ())] if known else [(Target.of(BY_POSITION, ["TIC"]), position)]
+    if is_in_field(*position):
+        return [(Target(BY_POSITION), position)]
+    return [(known[0], ())] if known else [(Target(BY_POSITION, TIC.name), position)]
 
 
 def _looks_like_hours(one: Ephemeris) -> bool:

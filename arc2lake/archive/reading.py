@@ -13,11 +13,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from typing import IO, Any, NamedTuple
 
-from arc2lake.archive import fits, products
+from arc2lake.archive import contents, fits
+from arc2lake.archive.contents import STRAY, CbvFile, LightCurve, Skipped
 from arc2lake.archive.inflating import Inflated
-from arc2lake.archive.products import STRAY, CbvFile, LightCurve, Skipped
 from arc2lake.archive.sources import Source
 from arc2lake.errors import BadFile, number_of
+from arc2lake.missions import identify
 from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concurrently, retrying
 
 # One request fetches a light curve of Kepler (0.5 MB), or of TESS at 120 s (2 MB). A CBV file has up to 40 MB.
@@ -30,7 +31,7 @@ _TOO_LONG = f"a name or header beyond the limit of {MOST_HEADER_BYTES // 1024} k
 _LONG_HEADERS = (tarfile.GNUTYPE_LONGNAME, tarfile.GNUTYPE_LONGLINK, tarfile.XHDTYPE, tarfile.XGLTYPE, b"X")
 _GZIP_MAGIC = b"\x1f\x8b"
 _PRODUCT_NAME = re.compile(
-    r"(?!\._)(.*(_llc|_lcbv).*\.fits(\.gz)?|.*tess.*[_-](lc|cbv)\b.*fits(\.gz)?|.*\.(tar|tgz|tar\.gz|zip))",
+    r"(.*(_llc|_lcbv).*\.fits(\.gz)?|.*tess.*[_-](lc|cbv)\b.*fits(\.gz)?|.*\.(tar|tgz|tar\.gz|zip))",
     re.IGNORECASE,
 )
 
@@ -44,10 +45,10 @@ class Absent(NamedTuple):
     """A file that was only guessed at does not exist."""
 
 
-Product = LightCurve | CbvFile | Skipped | Rejected | Absent
+Content = LightCurve | CbvFile | Skipped | Rejected | Absent
 
 
-def read_sources(sources: Sequence[Source], options: Options) -> Iterator[tuple[Source, str, Product]]:
+def read_sources(sources: Sequence[Source], options: Options) -> Iterator[tuple[Source, str, Content]]:
     """What each source holds, with the member's name for what is in a tarball. Storage faults are raised."""
 
     def first_bytes(source: Source) -> bytes | OSError:
@@ -67,8 +68,8 @@ def read_sources(sources: Sequence[Source], options: Options) -> Iterator[tuple[
                 if _is_zip(source.name, start) and not remote:  # which is read in place
                     found = _zip_members(source.url, 0)
                 else:
-                    found = _contents(source.name, start, stream, source.size, 0)
-                yield from ((source, member, product) for member, product in found)
+                    found = _unpacked(source.name, start, stream, source.size, 0)
+                yield from ((source, member, content) for member, content in found)
             except ABOUT_THE_FILE as error:
                 yield source, "", Rejected(cause_of(error))
 
@@ -104,11 +105,11 @@ def _is_zip(name: str, start: bytes) -> bool:
     return start.startswith(_ZIP_MAGIC) and (name.lower().endswith(".zip") or "." not in name.rsplit("/", 1)[-1])
 
 
-def _contents(name: str, start: bytes, stream: Any, size: int, depth: int) -> Iterator[tuple[str, Product]]:
+def _unpacked(name: str, start: bytes, stream: Any, size: int, depth: int) -> Iterator[tuple[str, Content]]:
     """What a file holds, by member. `stream` is the whole file, and `start` its first bytes."""
     is_zip = _is_zip(name, start)
     if not is_zip and not _is_tarball(start):
-        yield "", _product(name, stream, size)
+        yield "", _read_file(name, stream, size)
     elif depth == MOST_NESTING:
         yield "", Rejected(f"it is packed more than {MOST_NESTING} deep")
     elif is_zip:
@@ -119,16 +120,16 @@ def _contents(name: str, start: bytes, stream: Any, size: int, depth: int) -> It
         yield from _members(stream, start.startswith(_GZIP_MAGIC), depth)
 
 
-def _member(names: Counter[str], name: str, stream: Any, size: int, depth: int) -> Iterator[tuple[str, Product]]:
+def _member(names: Counter[str], name: str, stream: Any, size: int, depth: int) -> Iterator[tuple[str, Content]]:
     """`names` counts those met so far, since two members may have one."""
     names[name] += 1
     unique, start = f"{name} ({names[name]})" if names[name] > 1 else name, stream.read(FIRST_READ_BYTES)
     whole = io.BytesIO(start) if len(start) < FIRST_READ_BYTES else _Rejoined(start, stream)
     try:
         is_packed = False
-        for inner, product in _contents(name, start, whole, size, depth + 1):
+        for inner, content in _unpacked(name, start, whole, size, depth + 1):
             is_packed |= bool(inner)
-            yield f"{unique}::{inner}" if inner else unique, product
+            yield f"{unique}::{inner}" if inner else unique, content
     except _OuterFault as fault:
         raise fault.args[0] from None
     while is_packed and stream.read(FIRST_READ_BYTES):  # only at its end does a zip vouch for a member
@@ -155,7 +156,7 @@ class _Rejoined(io.BytesIO):
             raise _OuterFault(error) from None
 
 
-def _zip_members(file: str | IO[bytes], depth: int) -> Iterator[tuple[str, Product]]:
+def _zip_members(file: str | IO[bytes], depth: int) -> Iterator[tuple[str, Content]]:
     names = Counter[str]()
     try:
         archive = zipfile.ZipFile(file)
@@ -177,18 +178,23 @@ def _zip_members(file: str | IO[bytes], depth: int) -> Iterator[tuple[str, Produ
         yield "", Skipped(STRAY)
 
 
-def _product(name: str, stream: Any, size: int) -> Product:
+def _is_named_as_ours(name: str) -> bool:
+    is_from_macos = name.startswith("._")  # which keeps a file's attributes under a name like the file's
+    return not is_from_macos and bool(_PRODUCT_NAME.fullmatch(name) or identify(name)[0])
+
+
+def _read_file(name: str, stream: Any, size: int) -> Content:
     """Read one file. A large one is not read beyond its start if that settles what it is."""
     file = stream.read(FIRST_READ_BYTES)
     limit = f"the limit of {MOST_FILE_BYTES // 2**20} MB"
     try:
         if not _peek(file, len(fits.MAGIC)).startswith(fits.MAGIC):
-            if not _PRODUCT_NAME.fullmatch(name.rsplit("/", 1)[-1]):
+            if not _is_named_as_ours(name.rsplit("/", 1)[-1]):
                 return Skipped(STRAY)
             damaged = "its gzip stream is damaged or holds no FITS file" if file.startswith(_GZIP_MAGIC) else None
             return Rejected(damaged or ("it is not a FITS file" if file else "it is empty"))
         if len(file) == FIRST_READ_BYTES:
-            if skipped := products.other_product(_peek(file, FIRST_READ_BYTES)):
+            if skipped := contents.other_product(_peek(file, FIRST_READ_BYTES)):
                 return skipped
             if size > MOST_FILE_BYTES or len(file := file + stream.read(MOST_FILE_BYTES)) > MOST_FILE_BYTES:
                 return Rejected(f"it is larger than {limit}")
@@ -196,8 +202,8 @@ def _product(name: str, stream: Any, size: int) -> Product:
             file.startswith(_GZIP_MAGIC)
             and len(file := _gunzip(io.BytesIO(file), MOST_FILE_BYTES + 1)) > MOST_FILE_BYTES
         ):
-            return products.other_product(file) or Rejected(f"it decompresses to more than {limit}")
-        return products.read(file)
+            return contents.other_product(file) or Rejected(f"it decompresses to more than {limit}")
+        return contents.read(file)
     except BadFile as error:
         return Rejected(str(error))
 
@@ -210,7 +216,7 @@ class _Member(tarfile.TarInfo):
         return member
 
 
-def _members(stream: Any, is_gzipped: bool, depth: int) -> Iterator[tuple[str, Product]]:
+def _members(stream: Any, is_gzipped: bool, depth: int) -> Iterator[tuple[str, Content]]:
     """One pass through a tarball. Its end is checked too, since only there does gzip vouch for the content."""
     count, names = 0, Counter[str]()
     try:

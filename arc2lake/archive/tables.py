@@ -14,11 +14,13 @@ from arc2lake.archive.columns import (
     word_of,
 )
 from arc2lake.archive.text import Line, Sheet
+from arc2lake.arguments import CATALOG_NAMES, STAR_PREFIX, Target
 from arc2lake.errors import Arc2LakeError
 from arc2lake.settings import CadenceRange
 from arc2lake.storage import Location, PathLike
 
 _RANGE = {"first": ("first", "start", "firstcadence"), "last": ("last", "end", "lastcadence")}
+_LIKE_A_STAR = re.compile(rf"\d{{6,11}}|({STAR_PREFIX}|KOI|Kepler|TOI)\W?\d+")
 
 
 def read_cadence_ranges(path: PathLike) -> list[CadenceRange]:
@@ -26,26 +28,25 @@ def read_cadence_ranges(path: PathLike) -> list[CadenceRange]:
 
     def build(row: Cells) -> list[CadenceRange]:
         first, last = whole_number("first", row["first"]), whole_number("last", row["last"])
-        return [CadenceRange(first, last, one) for one in (table.stars(row) if any(map(row.get, STAR)) else [0])]
+        targets = table.stars(row) if any(map(row.get, STAR)) else [Target(0)]
+        return [CadenceRange(first, last, target.number, target.catalog) for target in targets]
 
     table = read_table(path, _RANGE, STAR, "first and last")
     known = {column.position for column in table.columns.values()}
     for at, heading in enumerate(table.sheet.headings) if not table.columns.keys() & STAR else ():
         cells = [text.cleaned(line.cells[at]) for line in table.sheet.lines if at < len(line.cells) and at not in known]
         is_named = re.search(r"star|obj|kic|kep|koi|toi|targ|host|name|source|^id$", word_of(heading))
-        if cells and (
-            is_named or any(re.fullmatch(r"\d{6,11}|(KIC|KOI|Kepler|kplr|TIC|TOI)\W?\d+", cell) for cell in cells)
-        ):
+        if cells and (is_named or any(map(_LIKE_A_STAR.fullmatch, cells))):
             raise Arc2LakeError(
                 f"{table.location}: the column {heading!r} may name stars. "
-                "If it holds KIC or TIC numbers, call it target; if the ranges are for every star, remove it."
+                f"If it holds {CATALOG_NAMES} numbers, call it target; if the ranges are for every star, remove it."
             )
     parsed, odd = table.parse(build)
     table.skip(odd, len(parsed))
     return [one for _, found in parsed for one in found]
 
 
-def read_targets(path: PathLike) -> list[int]:
+def read_targets(path: PathLike) -> list[Target]:
     """Read stars' numbers: one to a line, or a column of a table, such as `target`, `kic`, `kepid` or `tic`."""
     location = Location.of(path)
     content = text.read(location)

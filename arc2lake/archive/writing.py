@@ -11,12 +11,13 @@ import numpy as np
 from astropy.io import fits
 
 from arc2lake.archive.clocks import placement
-from arc2lake.missions import Mission, Span
+from arc2lake.missions import Product, Span
 from arc2lake.version import __version__
 
 FLUX_UNIT = "e-/s"
 Cards = Mapping[str, tuple[Any, str]]
 _FORMS = {"float64": "D", "float32": "E", "int32": "J"}
+_VERSION_CARD = {"ARC2VERS": (__version__, "version of arc2lake")}
 
 
 def _set_cards(header: fits.Header, cards: Cards) -> None:
@@ -30,8 +31,10 @@ def _set_cards(header: fits.Header, cards: Cards) -> None:
         header["LONGSTRN"] = ("OGIP 1.0", "long strings go on in CONTINUE cards")
 
 
-def _column(mission: Mission, name: str, values: np.ndarray) -> fits.Column:
-    unit = f"BJD - {mission.time_zero:.0f}" if name == "TIME" else FLUX_UNIT if values.dtype.kind == "f" else None
+def _column(product: Product, name: str, values: np.ndarray) -> fits.Column:
+    unit = FLUX_UNIT if values.dtype.kind == "f" else None
+    if name == "TIME":
+        unit = f"BJD - {product.telescope.time_zero:.0f}"
     return fits.Column(name, _FORMS[values.dtype.name], unit, array=values)
 
 
@@ -41,21 +44,21 @@ def _to_bytes(units: fits.HDUList) -> bytes:
     return buffer.getvalue()
 
 
-def light_curve(mission: Mission, primary_cards: Cards, table_cards: Cards, columns: Mapping[str, np.ndarray]) -> bytes:
+def light_curve(product: Product, primary_cards: Cards, table_cards: Cards, columns: Mapping[str, np.ndarray]) -> bytes:
     primary = fits.PrimaryHDU()
     table = fits.BinTableHDU.from_columns(
-        [_column(mission, name, values) for name, values in columns.items()], name="LIGHTCURVE"
+        [_column(product, name, values) for name, values in columns.items()], name="LIGHTCURVE"
     )
     identity = {
         "ORIGIN": ("arc2lake", "not a product of the mission"),
         "CREATOR": (f"arc2lake {__version__} lightcurve", ""),  # lightkurve looks for the last word
-        **{keyword: (value, "") for keyword, value in mission.identity.items()},
+        **{keyword: (value, "") for keyword, value in product.identity.items()},
         "REFERENC": ("Aigrain et al. 2017, arXiv:1706.03064", ""),
     }
     _set_cards(primary.header, {**identity, **primary_cards})
-    zero = int(mission.time_zero), "integer part of the BJD zero point"
+    zero = int(product.telescope.time_zero), "integer part of the BJD zero point"
     clock = {"TIMESYS": ("TDB", ""), "BJDREFI": zero, "BJDREFF": (0.0, ""), "TIMEUNIT": ("d", "")}
-    _set_cards(table.header, {**clock, **table_cards})
+    _set_cards(table.header, {**clock, **table_cards, **_VERSION_CARD})
     return _to_bytes(fits.HDUList([primary, table]))
 
 
@@ -71,7 +74,7 @@ def extended(file: bytes, span: Span, columns: Mapping[str, np.ndarray], cards: 
         for name, values in columns.items():
             by_row = np.full(len(old.data), np.nan, "float32")
             by_row[rows] = values[places]
-            added.append(_column(span.mission, name, by_row))
+            added.append(_column(span.product, name, by_row))
         stale = re.compile(outdated)
         kept = [
             column for column in old.columns if column.name.upper() not in columns and not stale.fullmatch(column.name)
@@ -79,7 +82,7 @@ def extended(file: bytes, span: Span, columns: Mapping[str, np.ndarray], cards: 
         units[1] = fits.BinTableHDU.from_columns(kept + added, old.header)
         for keyword in set(filter(stale.fullmatch, units[1].header)):
             del units[1].header[keyword]
-        _set_cards(units[1].header, cards)
+        _set_cards(units[1].header, {**cards, **_VERSION_CARD})
         return _to_bytes(units)
 
 

@@ -2,41 +2,47 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from arc2lake.lake import schema, shards
+from arc2lake import schema
+from arc2lake.lake import legacy, shards
 from arc2lake.lake.groups import Group
-from arc2lake.lake.ledger import catalog, records
-from arc2lake.lake.ledger.catalog import Row
+from arc2lake.lake.ledger import records, row_table
+from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import LEDGER
-from arc2lake.missions import Mission, Span
+from arc2lake.missions import Product, Span
 from arc2lake.science.cotrend.ensemble import Prior
-from arc2lake.science.star import Channel, Star, Telescope
+from arc2lake.science.star import Channel, Instrument, Star
 
 CHANNELS = f"{LEDGER}/channels"
 SAMPLE_CADENCES = 12_000_000  # of all the stars that are read at once: 300 MB
 
 
-def telescope_of(mission: Mission) -> Telescope:
-    return Telescope._make(getattr(mission, name) for name in Telescope._fields)
+@cache
+def instrument_of(product: Product) -> Instrument:
+    return Instrument(upsets=product.telescope.upsets, voids=product.telescope.voids, **product.trends._asdict())
 
 
 def star_of(span: Span, header: Any, arrays: Mapping[Any, Any]) -> Star:
     """From anything with the header's values as attributes, and arrays under the lake's names."""
-    curves = (np.asarray(arrays[name]) for name in schema.cubes(schema.RAW))
-    crowding, traits = (header.crowdsap, header.flfrcsap), (header.mag, header.ra, header.dec)
-    clock = span.first, span.cadence_days, span.mission.upsets
-    return Star._make(
-        [
-            int(header.target),
-            *clock,
-            *curves,
-            *map(float, crowding),
-            tuple(map(float, traits)),
-            telescope_of(span.mission),
-        ]
+    return Star(
+        target=int(header.target),
+        first_cadence=span.first,
+        cadence_days=span.cadence_days,
+        time=np.asarray(arrays["time"]),
+        flux=np.asarray(arrays["sap_flux"]),
+        flux_err=np.asarray(arrays["sap_flux_err"]),
+        pdc_flux=np.asarray(arrays["pdcsap_flux"]),
+        quality=np.asarray(arrays["quality"]),
+        crowdsap=float(header.crowdsap),
+        flfrcsap=float(header.flfrcsap),
+        magnitude=float(header.mag),
+        ra=float(header.ra),
+        dec=float(header.dec),
+        instrument=instrument_of(span.product),
     )
 
 
@@ -45,9 +51,7 @@ def _as_stars(span: Span, rows: Iterable[Row], cubes: Mapping[str, np.ndarray]) 
 
 
 def read_shard(raw: shards.Shard, rows: Sequence[Row]) -> list[Star]:
-    cubes = raw.read(schema.RAW)
-    catalog.check_rows(raw.group, enumerate(rows, raw.rows.start), cubes, raw.size)
-    return _as_stars(raw.group.span, rows, cubes)
+    return _as_stars(raw.group.span, rows, row_table.read_curves(raw, rows))
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Sample:
     raw: Group
     rows: Mapping[int, Row]  # by position in the raw cubes
     shard_size: int
-    needed: Collection[str] = tuple(schema.cubes(schema.RAW))  # other cubes may be left blank
+    needed: Collection[str] = schema.CORE_CURVES  # other cubes may be left blank
 
     def __iter__(self) -> Iterator[Star]:
         positions, count = list(self.rows), max(1, SAMPLE_CADENCES // self.raw.span.reach.size)
@@ -66,15 +70,15 @@ class Sample:
             yield from self._read(raw, {at: self.rows[at] for at in positions[start : start + count]})
 
     def _read(self, raw: Group, rows: dict[int, Row]) -> list[Star]:
-        """A row's checksum is of all its cubes. The manifest can stand in for it, unless the first release wrote it."""
-        variables, positions = schema.cubes(schema.RAW), np.array(list(rows))
-        if raw.manifest and "sealed" in raw.attributes():
+        """A row's checksum is of all its core curves. The group's manifest can stand in for it."""
+        variables, positions = schema.cubes(schema.raw_with([])), np.array(list(rows))
+        if raw.manifest and not legacy.lacks_manifest(raw.attributes()):
             shape = len(rows), raw.span.reach.size
             cubes = {name: np.broadcast_to(np.array(one.fill, one.dtype), shape) for name, one in variables.items()}
             cubes |= shards.read_rows(raw, {name: variables[name] for name in self.needed}, self.shard_size, positions)
         else:
             cubes = shards.read_rows(raw, variables, self.shard_size, positions)
-            catalog.check_rows(raw, rows.items(), cubes, self.shard_size)
+            row_table.check_rows(raw, rows.items(), cubes, self.shard_size)
         return _as_stars(raw.span, rows.values(), cubes)
 
 
@@ -93,19 +97,12 @@ def write_channel(run: Group, key: str, channel: Channel | None, made_from: Sequ
 
 
 def read_channel(run: Group, key: str) -> tuple[Channel | None, list[int]]:
-    arrays = records.read_arrays(run, key)
+    arrays = legacy.with_prior_on_the_sky(records.read_arrays(run, key))
     if "vectors" not in arrays:
         return None, []
-    prior = _prior_in(arrays) if "covariance" in arrays else None
+    prior = Prior(**{field: arrays[field] for field in Prior._fields}) if "covariance" in arrays else None
     spikes = arrays["spikes"].astype(float) if "spikes" in arrays else None
     return Channel(arrays["vectors"].astype(float), arrays["shared_steps"], prior, spikes), arrays["made_from"].tolist()
-
-
-def _prior_in(arrays: Mapping[str, np.ndarray]) -> Prior:
-    if "centre" in arrays:  # methods 1 and 2 measured the width in right ascension, not in degrees on the sky
-        scale = arrays["width"] * [1, np.cos(np.radians(arrays["centre"][2])), 1]
-        return Prior(arrays["centre"], scale, arrays["coefficients"], arrays["covariance"])
-    return Prior._make(arrays[field] for field in Prior._fields)
 
 
 def read_channels(run: Group, fingerprints: Mapping[int, str]) -> dict[int, Channel | None]:

@@ -8,12 +8,11 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from typing import Any, TypeVar
 
 import click
 
-from arc2lake.arguments import targets_of
+from arc2lake.arguments import STAR_PREFIX, targets_of
 from arc2lake.errors import UsageError
 from arc2lake.settings import DEFAULT_NAME, CadenceRange, Ephemerides, Selection, Settings
 
@@ -21,7 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 Flags = dict[str, Any]
 DERIVE = "derive"
 _NUMBERS = re.compile(r"\d+(-\d+)?([,\s]+\d+(-\d+)?)*,?")
-_NAMED_STAR = r"(?i:[KT]IC)[ _-]?\d+"
+_NAMED_STAR = rf"{STAR_PREFIX}[ _-]?\d+"
 _NAMED_STARS = re.compile(rf"({_NAMED_STAR}[,\s]*)+")
 
 
@@ -102,8 +101,8 @@ def _ranges(flag: str, text: str) -> list[tuple[int, int]]:
     return pairs
 
 
-def numbers(flags: Flags, what: str) -> list[int] | None:
-    found: list[int] = []
+def numbers(flags: Flags, what: str) -> list[Any] | None:
+    found: list[Any] = []
     for text in (texts := flags.pop(what, ())):
         if what == "targets" and _NAMED_STARS.fullmatch(text.strip()) and not os.path.exists(text):
             found += targets_of(re.findall(_NAMED_STAR, text))
@@ -122,7 +121,7 @@ def selection(flags: Flags) -> Selection:
     if not all(matches):
         raise UsageError(f"--modouts takes pairs such as '2,1;7,3', not {';'.join(pairs)!r}")
     modouts = [(int(match[1]), int(match[2])) for match in matches if match] or None
-    lists: Flags = {field.name: numbers(flags, field.name) for field in fields(Selection)}
+    lists: Flags = {name: numbers(flags, name) for name in Selection.filter_names()}
     lists["modouts"] = modouts
     return Selection(**lists)
 

@@ -13,10 +13,11 @@ import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 
+from arc2lake import schema
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import codec, schema
+from arc2lake.lake import codec
 from arc2lake.lake.groups import RAW, Group, shard_size_of
-from arc2lake.lake.ledger import catalog, manifest
+from arc2lake.lake.ledger import manifest, row_table
 from arc2lake.lake.store import METADATA, members_of
 
 if TYPE_CHECKING:
@@ -93,21 +94,25 @@ def open_raw(run: Group, *, chunked: bool) -> "xr.Dataset":
         raise raw.missing(METADATA)
     if raw.manifest:
         return open_dataset(raw, chunked=chunked)
-    listed = catalog.load(raw)
+    listed = row_table.load(raw)
     rows = listed.rows[: members_of(run.document())["target"]["shape"][0]] if listed and run.manifest else []
-    if not listed or listed.narrower or any(row.staged for row in rows):
+    if not listed or listed.narrower or not all(row.has_core_in_shard for row in rows):
         raise Arc2LakeError(f"the ingest of {raw} of {raw.lake.root} is unfinished: run it again")
     if not rows:
         return open_dataset(raw, chunked=chunked)
     size = listed.shard_size
-    document, objects = raw.encode(schema.RAW, listed._replace(rows=rows).arrays(raw.span), {}, size)
+    extras = row_table.extras_among(row for row in rows if not row.staged)
+    document, objects = raw.encode(schema.raw_with(extras), listed._replace(rows=rows).arrays(raw.span), {}, size)
     before, (whole, rest) = raw.stored_manifest(), divmod(len(rows), size)
-    keys = [f"{name}/c/{index}/0" for name in schema.cubes(schema.RAW) for index in range(whole + bool(rest))]
+    keys = [f"{name}/c/{index}/0" for name in schema.CORE_CURVES for index in range(whole + bool(rest))]
     digests = dict.fromkeys(keys, manifest.SOUND)
     if before:  # the shard that is being filled up has changed, and no other
         digests |= {
             key: before.digests[key] for key in keys if key in before.digests and int(key.split("/")[2]) < whole
         }
+    for start in range(0, len(rows), size):
+        written = row_table.extras_among(row for row in rows[start : start + size] if not row.staged)
+        digests |= {f"{name}/c/{start // size}/0": manifest.SOUND for name in written}
     return open_dataset(
         replace(raw, manifest=manifest.Manifest(document, digests, size)), chunked=chunked, overlay=objects
     )

@@ -18,7 +18,7 @@ from numcodecs import Blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
-from arc2lake.lake.schema import CHUNK_STARS, CUBE, Variable
+from arc2lake.schema import CHUNK_STARS, CUBE, Variable
 
 Arrays = dict[str, np.ndarray]
 TABLE_CHUNK_ROWS = 16384

@@ -3,15 +3,16 @@
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from arc2lake.errors import Arc2LakeError, DamageError
-from arc2lake.lake import codec, schema
+from arc2lake import schema
+from arc2lake.errors import Arc2LakeError, DamageError, listing
+from arc2lake.lake import codec, legacy
 from arc2lake.lake.ledger import manifest
 from arc2lake.lake.ledger.manifest import Document, Manifest
 from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, group_document, members_of, parsed
@@ -22,7 +23,6 @@ from arc2lake.version import __version__
 RAW, CBV = "raw", "cbv"
 MANIFEST, RECEIPTS = f"{LEDGER}/manifest.jsonl", f"{LEDGER}/receipts"
 LOST = f"{LEDGER}/lost.json"  # the raw shards that a repair found damaged, for the next ingest to write again
-OLD_CHECKSUMS = f"{LEDGER}/checksums.json"  # what the first release kept in place of a manifest
 _TABLES = schema.RAW, schema.CBV, schema.SPIKES, schema.RESULT, schema.TRIAL, *schema.TRIALS.values()
 
 
@@ -65,6 +65,16 @@ class Group:
     def variables(self) -> set[str]:
         return set(members_of(self.document()))
 
+    def known(self, table: schema.Table, names: Collection[str]) -> schema.Table:
+        """These variables of the table, for writing. Writing without one that is unknown would lose it."""
+        table = schema.named(table, self.span.product)
+        if unknown := sorted(set(names) - table.keys()):
+            raise Arc2LakeError(
+                f"{self.location} has {listing(unknown)}, which arc2lake {__version__} can read but not write. "
+                "Upgrade arc2lake."
+            )
+        return {name: variable for name, variable in table.items() if name in names}
+
     def exists(self) -> bool:
         """Whether arc2lake has begun to write it."""
         return bool((self.location / LEDGER).names())
@@ -82,8 +92,11 @@ class Group:
         attributes = (document := parsed(data)).get("attributes", {})
         if attributes.get("complete") is False:
             return replace(self, manifest=None)
-        if "sealed" not in attributes and (checksums := self.lake.read(f"{self}/{OLD_CHECKSUMS}")) is not None:
-            return replace(self, manifest=self._old_manifest(document, checksums))
+        if (
+            legacy.lacks_manifest(attributes)
+            and (checksums := self.lake.read(f"{self}/{legacy.CHECKSUMS}")) is not None
+        ):
+            return replace(self, manifest=self._manifest_from_checksums(document, checksums))
         stored = self.stored_manifest()
         if stored and manifest.holds(document, stored.document):
             return replace(self, manifest=stored)
@@ -92,18 +105,19 @@ class Group:
         if data != self.lake.read(f"{self}/{METADATA}"):  # a writer is at work
             return self.checked()
         if not stored and document:
-            raise self.damaged(MANIFEST if "sealed" in attributes else OLD_CHECKSUMS, "it is missing or cannot be read")
+            key = legacy.CHECKSUMS if legacy.lacks_manifest(attributes) else MANIFEST
+            raise self.damaged(key, "it is missing or cannot be read")
         raise self.missing(METADATA) if data is None else self.damaged(METADATA, f"it does not agree with {MANIFEST}")
 
-    def _old_manifest(self, document: Document, checksums: bytes) -> Manifest:
+    def _manifest_from_checksums(self, document: Document, checksums: bytes) -> Manifest:
         if not document:
             raise self.damaged(METADATA, "it is missing or cannot be read")
         try:
-            digests = {key: manifest.old_digest(value) for key, value in json.loads(checksums).items()}
+            digests = legacy.digests_in(checksums)
         except ValueError:
-            raise self.damaged(OLD_CHECKSUMS, "it is not JSON") from None
+            raise self.damaged(legacy.CHECKSUMS, "it is not JSON") from None
         size = shard_size_of(document)
-        for name, array in _cubes(document).items():
+        for name, array in cubes_of(document).items():
             digests |= {f"{name}/c/{index}/0": manifest.SOUND for index in range(-(-array["shape"][0] // size))}
         return Manifest(document, digests, size)
 
@@ -118,8 +132,8 @@ class Group:
         except DamageError:
             self._refuse_if_changed()
             raise
-        if self.name != RAW and "sealed" not in self.attributes():
-            self._refuse_if_changed()  # the first release's checksums cannot tell one run's objects from another's
+        if self.name != RAW and legacy.lacks_manifest(self.attributes()):
+            self._refuse_if_changed()  # such checksums cannot tell one run's objects from another's
         return data
 
     def _refuse_if_changed(self) -> None:
@@ -148,7 +162,7 @@ class Group:
         self, table: schema.Table, values: Mapping[str, Any], attributes: Mapping[str, Any], shard_size: int
     ) -> tuple[Document, dict[str, bytes]]:
         """The group's metadata, and every object but the cubes' shards. An array not in `values` is all fill."""
-        table = schema.named(table, self.span.mission)
+        table = schema.named(table, self.span.product)
         sizes = {
             dim: size for name, one in values.items() for dim, size in zip(table[name].dims, np.shape(one), strict=True)
         }
@@ -182,7 +196,7 @@ class Group:
         self.lake.write_all({f"{self}/{key}": data for key, data in objects.items()})
         mend_node(self.lake, self.span)
         if attributes["complete"]:
-            self.remove([OLD_CHECKSUMS])
+            self.remove([legacy.CHECKSUMS])
             records = [f"{LEDGER}/{key}" for key in (self.location / LEDGER).files()]
             records = [key for key in records if not key.startswith((MANIFEST, RECEIPTS, LOST))]
             objects |= dict(zip(records, self.lake.each(self.sibling(self.name).read, records), strict=True))
@@ -211,7 +225,7 @@ class Group:
         self.remove([METADATA])
         self.lake.consolidate()
         arrays = (re.fullmatch(r"(\w+)/(zarr\.json|c(/\d+)+)", key) for key in files)
-        ours = {name for table in _TABLES for name in schema.named(table, self.span.mission)}
+        ours = {name for table in _TABLES for name in schema.named(table, self.span.product)}
         self.remove([match[0] for match in arrays if match and match[1] in ours])
         self.remove([last])
         for folder, _, _ in os.walk(self.location.url, topdown=False) if self.location.is_local else ():
@@ -219,12 +233,12 @@ class Group:
                 os.rmdir(folder)
 
 
-def _cubes(document: Document) -> dict[str, Document]:
+def cubes_of(document: Document) -> dict[str, Document]:
     return {name: one for name, one in members_of(document).items() if one.get("dimension_names") == list(schema.CUBE)}
 
 
 def shard_size_of(document: Document) -> int:
-    return next((cube["chunk_grid"]["configuration"]["chunk_shape"][0] for cube in _cubes(document).values()), 1)
+    return next((cube["chunk_grid"]["configuration"]["chunk_shape"][0] for cube in cubes_of(document).values()), 1)
 
 
 def groups_of(lake: Lake, span: Span) -> Iterator[Group]:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake.codes import NOISE_TOLERANCE, STAGES, Status
+from arc2lake.codes import STAGES, Status
 
-_SAP, _JUMP, _FINAL = (STAGES.index(stage) for stage in ("sap", "jump", "arc2"))
+_SAP = STAGES.index("sap")
 
 
 def lacks_level(status: Any, ranges: Any) -> Any:
@@ -15,8 +15,3 @@ def lacks_level(status: Any, ranges: Any) -> Any:
     `status` is (...) and `ranges` is (..., stage), as NumPy or xarray arrays.
     """
     return (status == Status.OK) & np.isnan(ranges[..., _SAP])
-
-
-def noise_rose(cdpp: Any) -> Any:
-    """`noise_rose` from `cdpp` (..., stage), for the runs of methods 1 and 2, which did not store it."""
-    return cdpp[..., _FINAL] > NOISE_TOLERANCE * cdpp[..., _JUMP]

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from arc2lake.lake import schema
+from arc2lake import schema
+from arc2lake.lake import legacy
 from arc2lake.lake.arrays import open_dataset
 from arc2lake.lake.groups import Group
-from arc2lake.lake.ledger.runs import injections_of, method_of
+from arc2lake.lake.ledger.runs import injections_of
 from arc2lake.missions import labels_of
 
 if TYPE_CHECKING:
@@ -42,18 +43,33 @@ def stored(run: Group) -> dict[str, list[Group]]:
 
 
 def open_together(groups: list[Group]) -> "xr.Dataset":
-    """The trials of several groups as one table, each with its span, its seed and the method that it measured."""
+    """The trials of several groups as one table, each once, with its span, its seed and the method it measured."""
     import xarray as xr
 
-    tables, labels = [], labels_of([group.span for group in groups])
+    tables = []
+    labels = labels_of([group.span for group in groups])
+    seen: set[tuple[Any, ...]] = set()
     for group in groups:
-        table = open_dataset(group)
-        origin = labels[group.span] | {"seed": table.attrs["seed"], "method_version": method_of(table.attrs)}
+        table = _without_repeats(open_dataset(group), group, seen)
+        origin = labels[group.span] | {"seed": table.attrs["seed"], "method_version": legacy.method_of(table.attrs)}
         tables.append(
             table.assign({name: ("trial", np.full(table.sizes["trial"], one)) for name, one in origin.items()})
         )
     joined = xr.concat(tables, "trial", combine_attrs="drop_conflicts")
     return joined.assign_coords(trial=np.arange(joined.sizes["trial"])).assign_attrs(trials=joined.sizes["trial"])
+
+
+def _without_repeats(table: "xr.Dataset", group: Group, seen: set[tuple[Any, ...]]) -> "xr.Dataset":
+    """A seed and a trial's number decide its signal, so a longer series of trials repeats a shorter one."""
+    series = group.span, table.attrs["seed"], legacy.method_of(table.attrs)
+    is_ours = table.attrs["test"] in TESTS
+    # A label may have been used for two functions, whose trials differ in what they measured.
+    names = ("trial", "target") if is_ours else ("trial", "target", "rms_error")
+    columns = (np.nan_to_num(table[name].values).tolist() for name in names)
+    trials = [(*series, *values) for values in zip(*columns, strict=True)]
+    is_new = [trial not in seen for trial in trials]
+    seen.update(trials)
+    return table if all(is_new) else table.isel(trial=np.flatnonzero(is_new))
 
 
 def _share(holds: np.ndarray) -> str:

@@ -6,7 +6,7 @@ name holds a fingerprint of everything that went into the shard, so one listing 
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake.lake import codec
+from arc2lake.lake import codec, legacy
 from arc2lake.lake.codec import Arrays
-from arc2lake.lake.groups import RECEIPTS, Group
+from arc2lake.lake.groups import RAW, RECEIPTS, Group
 from arc2lake.lake.ledger import manifest, records
-from arc2lake.lake.schema import Table, cubes
 from arc2lake.lake.store import LEDGER, members_of
 from arc2lake.missions import Reach, Span
+from arc2lake.schema import Table, cubes
 
 PLAN = f"{LEDGER}/plan.json"
 
@@ -69,11 +69,13 @@ class Shard:
     def receipt(self, name: str | None = None) -> Arrays:
         return records.read_arrays(self.group, f"{RECEIPTS}/{name or self.receipt_name}")
 
-    def digests(self, table: Table, receipt: Arrays) -> dict[str, str]:
+    def digests(self, receipt: Arrays) -> dict[str, str]:
         """What the receipt says of the shard's objects."""
-        is_old = "digests" not in receipt
-        digests = map(manifest.old_digest, receipt["checksums"].tolist()) if is_old else receipt["digests"].tolist()
-        return dict(zip(map(self.key, cubes(table)), digests, strict=True))
+        if "cubes" in receipt:
+            by_cube = dict(zip(receipt["cubes"].tolist(), receipt["digests"].tolist(), strict=True))
+        else:
+            by_cube = legacy.receipt_digests(receipt, is_raw=self.group.name == RAW)
+        return {self.key(cube): digest for cube, digest in by_cube.items()}
 
     def read(self, table: Table, digests: Mapping[str, str] | None = None) -> Arrays:
         def read_cube(name: str) -> np.ndarray:
@@ -87,23 +89,37 @@ class Shard:
 
         return dict(zip(cubes(table), self.group.lake.each(read_cube, cubes(table)), strict=True))
 
-    def write(self, table: Table, arrays: Mapping[str, Any], earlier_receipts: Iterable[str]) -> None:
-        """Write the cubes among `arrays`, and then the receipt, which keeps the rest."""
+    def write(
+        self, table: Table, arrays: Mapping[str, Any], earlier_receipts: Iterable[str], unchanged: Collection[str] = ()
+    ) -> None:
+        """Write the cubes among `arrays` that are not `unchanged`, and then the receipt, which keeps the rest."""
         # Receipts of other contents must go before the cubes that they vouch for change.
         self.group.remove([f"{RECEIPTS}/{name}" for name in earlier_receipts if name != self.receipt_name])
-        variables, key = cubes(table), f"{RECEIPTS}/{self.receipt_name}"
-        objects = {self.key(name): codec.encode_shard(one, arrays[name], self.size) for name, one in variables.items()}
-        self.group.lake.write_all({f"{self.group}/{key}": data for key, data in objects.items()})
-        kept = {name: values for name, values in arrays.items() if name not in variables}
-        kept["digests"] = np.array([manifest.shard_digest(data, self.size) for data in objects.values()])
-        self.group.write(key, records.encode_arrays(key, kept))
+        lake = self.group.lake
+        variables = cubes(table)
+        paths = {name: f"{self.group}/{self.key(name)}" for name in variables}
+        objects = {
+            name: codec.encode_shard(variable, arrays[name], self.size)
+            for name, variable in variables.items()
+            if name not in unchanged
+        }
+        lake.write_all({paths[name]: data for name, data in objects.items()})
+        objects |= {name: lake.read_checked(paths[name]) for name in unchanged}
+        digests = {name: manifest.shard_digest(objects[name], self.size) for name in variables}
+        self.write_receipt(digests, {name: values for name, values in arrays.items() if name not in variables})
 
-    def vouched(self, table: Table) -> tuple[Arrays, dict[str, str]]:
+    def write_receipt(self, digests: Mapping[str, str], arrays: Mapping[str, Any]) -> None:
+        """`digests` are by cube."""
+        key = f"{RECEIPTS}/{self.receipt_name}"
+        contents = {**arrays, "cubes": list(digests), "digests": list(digests.values())}
+        self.group.write(key, records.encode_arrays(key, contents))
+
+    def vouched(self) -> tuple[Arrays, dict[str, str]]:
         """The receipt; and its digest, with those of the shard's objects, for the group's manifest."""
         key = f"{RECEIPTS}/{self.receipt_name}"
         data = self.group.require(key)
         receipt = records.decode_arrays(self.group, key, data)
-        return receipt, {key: manifest.digest(data), **self.digests(table, receipt)}
+        return receipt, {key: manifest.digest(data), **self.digests(receipt)}
 
 
 def widened(values: np.ndarray, own: Reach, wider: Reach, fill: Any) -> np.ndarray:

@@ -9,8 +9,8 @@ from typing import Any
 from arc2lake.errors import Arc2LakeError, DamageError, StorageError, listing
 from arc2lake.lake import codec
 from arc2lake.lake.ledger.manifest import Document, holds, matches
-from arc2lake.lake.schema import LAYOUT_VERSION
 from arc2lake.missions import Span, span_at
+from arc2lake.schema import LAYOUT_VERSION
 from arc2lake.storage import ABOUT_THE_FILE, Fence, Location, Options, PathLike, cause_of, concurrently
 from arc2lake.version import __version__
 
@@ -32,7 +32,7 @@ LEDGER_METADATA = codec.to_json(
         "attributes": {"units": "1", "long_name": "arc2lake's record of its work; holds no data"},
     }
 )
-_ROOT_ATTRIBUTES = {"arc2lake_layout": LAYOUT_VERSION, "method": "ARC2 (Aigrain et al. 2017, arXiv:1706.03064)"}
+_ROOT_ATTRIBUTES = {"method": "ARC2 (Aigrain et al. 2017, arXiv:1706.03064)"}
 
 
 def group_document(attributes: Mapping[str, Any], members: Mapping[str, Document] | None = None) -> Document:
@@ -163,17 +163,26 @@ class Lake:
                     nodes |= self._nodes_below(path, earlier)
         return nodes
 
-    def corrected_metadata(self) -> Document | None:
-        """What the root's zarr.json should be, or None if it is up to date."""
+    def corrected_metadata(self, least_layout: int = 0) -> Document | None:
+        """What the root's zarr.json should be, or None if it is up to date. Its layout is the newest of any group."""
         current = self.document()
         listed = members_of(current)
         nodes = self._nodes_below("", listed)
-        wanted = group_document(current.get("attributes", {}) | _ROOT_ATTRIBUTES, nodes)
+        attributes = current.get("attributes", {})
+        layouts = [one.get("attributes", {}).get("arc2lake_layout") for one in (current, *nodes.values())]
+        layout = max(least_layout, max((one for one in layouts if isinstance(one, int)), default=LAYOUT_VERSION))
+        wanted = group_document(attributes | {"arc2lake_layout": layout} | _ROOT_ATTRIBUTES, nodes)
         is_current = holds(current, wanted) and all(path in nodes or path.endswith(LEDGER) for path in listed)
         return None if is_current else wanted
 
-    def consolidate(self) -> None:
+    def consolidate(self, least_layout: int = 0) -> None:
         """Bring the root's metadata up to date. Looking again after each write makes this safe beside other writers."""
-        while wanted := self.corrected_metadata():
+        while wanted := self.corrected_metadata(least_layout):
+            wanted["attributes"]["arc2lake_version"] = __version__
             self.write(METADATA, codec.to_json(wanted))
             self.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
+
+    def raise_layout(self) -> None:
+        """Call this before writing records that an earlier release would misread. It then asks for an upgrade."""
+        if self.document().get("attributes", {}).get("arc2lake_layout") != LAYOUT_VERSION:
+            self.consolidate(LAYOUT_VERSION)

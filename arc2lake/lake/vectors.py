@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.lake import codec, schema, shards
+from arc2lake import schema
+from arc2lake.lake import codec, legacy, shards
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import CBV, Group
 from arc2lake.lake.ledger import records
@@ -22,8 +23,6 @@ from arc2lake.missions import Reach, Span
 
 KEPT = f"{LEDGER}/vectors"
 DESCRIPTION = f"{LEDGER}/channels.json"
-FIRST_DESCRIPTION = f"{LEDGER}/first.json"  # as the first release left it, for its runs, which recorded no vectors
-_OLD_PENDING = f"{LEDGER}/pending.npz"  # where the first release kept a copy while it wrote the group
 FULL_SECTOR_DAYS = 15  # vectors that cover less were cut short
 Rank = tuple[int, ...]
 
@@ -31,7 +30,7 @@ Rank = tuple[int, ...]
 class VectorSet(NamedTuple):
     """Says which vectors one channel has."""
 
-    digest: str  # which ends in their first and last cadence, where the mission does not fix those
+    digest: str  # which ends in their first and last cadence, unless a table gives the span's
     data_release: int
     origin: str
 
@@ -41,7 +40,7 @@ class VectorSet(NamedTuple):
 
 
 class Stack(NamedTuple):
-    """One channel's vectors (M, N), NaN where they do not reach. Spike vectors follow the mission's `most_vectors`."""
+    """One channel's vectors (M, N), NaN where they do not reach. Spike vectors follow the first `most_vectors`."""
 
     values: np.ndarray
     bounds: tuple[int, ...]  # as in a set's digest
@@ -68,7 +67,7 @@ class Stack(NamedTuple):
             own = Reach(self.bounds[0], self.bounds[1], math.nan)
             both = own.joined(span.reach)
             values = shards.widened(values, own, both, np.nan)[:, both.window(span.reach)]
-        return values[: span.mission.most_vectors], values[span.mission.most_vectors :]
+        return values[: span.telescope.most_vectors], values[span.telescope.most_vectors :]
 
     def rank(self, span: Span, data_release: int) -> Rank:
         """Of two sets, that which covers the span is better; then the later release; then the longer."""
@@ -127,12 +126,12 @@ def read_shown(group: Group, row: int) -> Stack:
 
 
 def read(beside: Group, channel: int, digest: str) -> Stack:
-    """The kept copy or, failing that, the one in the span's group: the first release kept no other."""
+    """The kept copy or, failing that, the one in the span's group: early lakes kept no other."""
     if kept := read_kept(beside.lake, digest):
         return kept
     group = beside.sibling(CBV)
-    if (data := group.read(_OLD_PENDING)) is not None:
-        pending = records.decode_arrays(group, _OLD_PENDING, data)
+    if (data := group.read(legacy.PENDING_VECTORS)) is not None:
+        pending = records.decode_arrays(group, legacy.PENDING_VECTORS, data)
         shown = [Stack.of(one, group.span) for one in pending["vectors"][pending["channel"] == channel]]
     else:
         checked = group.checked()
@@ -163,7 +162,7 @@ def publish(
     n_stars: Mapping[int, int] | None = None,
 ) -> None:
     """Replace the group's vectors. Derived ones come with the number of stars that made them."""
-    numbers, most = sorted(sets), group.span.mission.most_vectors
+    numbers, most = sorted(sets), group.span.telescope.most_vectors
     span = group.span.over(reduce(Reach.joined, (one.reach(group.span) for one in sets.values())))
     rows = np.full((len(numbers), max(len(one.values) for one in stacks.values()), span.reach.size), np.nan, "float32")
     for slot, number in zip(rows, numbers, strict=True):
@@ -176,13 +175,14 @@ def publish(
     arrays["data_release"] = [sets[number].data_release for number in numbers]
     arrays["n_stars"] = [n_stars[number] if n_stars else 0 for number in numbers]
     group.refuse_if_foreign()
-    if "sealed" not in group.attributes() and not group.read(FIRST_DESCRIPTION) and (old := group.read(DESCRIPTION)):
-        group.write(FIRST_DESCRIPTION, old)
+    is_first_change = legacy.lacks_manifest(group.attributes()) and not group.read(legacy.FIRST_VECTORS)
+    if is_first_change and (old := group.read(DESCRIPTION)):
+        group.write(legacy.FIRST_VECTORS, old)
     group.withdraw()
     group.write(DESCRIPTION, codec.to_json([[number, *sets[number]] for number in numbers]))
     spikes = [
         f"{name}/{key}" for name in schema.SPIKES.keys() - table.keys() for key in (group.location / name).files()
     ]
-    group.remove([_OLD_PENDING, *spikes])
+    group.remove([legacy.PENDING_VECTORS, *spikes])
     origins = sorted({one.origin for one in sets.values()})
     group.publish(table, arrays, {"complete": True, "origin": "derived" if n_stars else "ingested", "inputs": origins})

@@ -1,47 +1,48 @@
-"""What is known of each telescope. Other code asks a `Span`, or its `mission`."""
+"""What is known of each telescope, star catalogue and file product. Other code asks a `Span` for its own."""
 
 from collections.abc import Collection
+from pkgutil import resolve_name
 
 from arc2lake.errors import UsageError
-from arc2lake.missions.kepler import KEPLER
-from arc2lake.missions.mission import Mission, Reach, Span
-from arc2lake.missions.tess import TESS
+from arc2lake.missions import products
+from arc2lake.missions.catalog import Catalog
+from arc2lake.missions.product import Product
+from arc2lake.missions.span import Reach, Span
+from arc2lake.missions.telescope import Telescope
 
-__all__ = [
-    "KEPLER",
-    "MISSIONS",
-    "TESS",
-    "Mission",
-    "Reach",
-    "Span",
-    "identify",
-    "labels_of",
-    "mission_called",
-    "span_at",
-]
+__all__ = ["Catalog", "Product", "Reach", "Span", "Telescope"]
 
-MISSIONS: tuple[Mission, ...] = (KEPLER, TESS)
+PRODUCTS: tuple[Product, ...] = tuple(resolve_name(f"{products.__name__}.{name}") for name in products.REGISTRY)
+DEFAULT_PRODUCT = PRODUCTS[0]
+CATALOGS = {product.catalog.name: product.catalog for product in PRODUCTS}
+TIME_ZEROS = {product.telescope.time_name: product.telescope.time_zero for product in PRODUCTS}
 
 
 def span_at(node: str) -> Span | None:
     """The span that a lake keeps under this name, if there is one."""
-    return next(filter(None, (mission.span_at(node) for mission in MISSIONS)), None)
+    return next(filter(None, (product.span_at(node) for product in PRODUCTS)), None)
 
 
 def identify(url: str) -> tuple[Span | None, int]:
     """The span and target that an archive name stands for, or (None, 0)."""
-    return next(filter(None, (mission.identify(url) for mission in MISSIONS)), (None, 0))
+    return next(filter(None, (product.identify(url) for product in PRODUCTS)), (None, 0))
 
 
-def mission_called(word: object) -> Mission:
-    """By its name, its catalog or its clock."""
-    for mission in MISSIONS:
-        if str(word).upper() in (mission.name.upper(), mission.catalog, mission.time_name):
-            return mission
-    raise UsageError(f"mission must be 'Kepler' or 'TESS', not {word!r}")
+def product_called(word: object) -> Product:
+    """The first product of a mission, by the name of the mission, its catalogue or its clock."""
+    for product in PRODUCTS:
+        if str(word).upper() in (product.mission.upper(), product.catalog.name, product.telescope.time_name):
+            return product
+    missions = dict.fromkeys(repr(product.mission) for product in PRODUCTS)
+    raise UsageError(f"mission must be {' or '.join(missions)}, not {word!r}")
+
+
+def rank(span: Span) -> int:
+    """The place of its product in the registry. The lowest is preferred."""
+    return PRODUCTS.index(span.product)
 
 
 def labels_of(spans: Collection[Span]) -> dict[Span, dict[str, int | str]]:
     """The columns that say where each row of a table is from. With two missions, one says whose number `target` is."""
-    is_mixed = len({span.mission for span in spans}) > 1
-    return {span: {**span.labels, **({"catalog": span.mission.catalog} if is_mixed else {})} for span in spans}
+    is_mixed = len({span.catalog for span in spans}) > 1
+    return {span: {**span.labels, **({"catalog": span.catalog.name} if is_mixed else {})} for span in spans}

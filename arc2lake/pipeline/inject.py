@@ -3,21 +3,22 @@
 import itertools
 import re
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from arc2lake import schema
 from arc2lake.arguments import instance, whole
 from arc2lake.bridge import stars
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import harm, injections, schema, shards
+from arc2lake.lake import harm, injections, legacy, shards
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import RAW, Group
-from arc2lake.lake.ledger import catalog, runs
-from arc2lake.lake.ledger.catalog import Row
+from arc2lake.lake.ledger import row_table, runs
 from arc2lake.lake.ledger.lease import writing
+from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import Lake
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import staging
@@ -94,7 +95,7 @@ def inject(
     if not any(stored):
         raise Arc2LakeError(f"no corrected star of the run {name!r} is selected")
     measured = injections.open_together([group.checked() for group in stored if group]).load().drop_encoding()
-    if (made := runs.method_of(groups[0].attributes())) != METHOD_VERSION:
+    if (made := legacy.method_of(groups[0].attributes())) != METHOD_VERSION:
         methods = listing(np.unique(measured["method_version"]))
         warnings.warn(
             f"the run {name!r} was made by method {made}; these trials measure method {methods}", stacklevel=2
@@ -106,16 +107,15 @@ def _inject_span(
     run: Group, test: str | Signal, trials: int, seed: int, label: str, selection: Selection, cluster: Cluster
 ) -> Group | None:
     kind = test if isinstance(test, str) else label
-    narrowed = replace(selection, quarters=None, sectors=None, exptimes=None) != Selection()
     group = injections.group_for(
-        run, kind, trials, seed, f"-{staging.selection_key(selection)[:6]}" if narrowed else ""
+        run, kind, trials, seed, "" if selection.has_whole_spans else f"-{staging.selection_key(selection)[:6]}"
     )
     with writing(group) as group:
         record, status = runs.load_existing(run), read_array(run, "status")
-        if not (listed := catalog.load(run.sibling(RAW))):
-            raise run.sibling(RAW).missing(catalog.CATALOG)
+        if not (listed := row_table.load(run.sibling(RAW))):
+            raise run.sibling(RAW).missing(row_table.KEY)
         rows, shard_size, run = listed.rows, listed.shard_size, run.over(listed.reach)
-        table = schema.named(schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {}), run.span.mission)
+        table = schema.named(schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {}), run.span.product)
         _refuse_mixture(run, kind, table)
         # A signal is a fraction of the star's flux, which means nothing if that is centred on zero.
         corrected = np.flatnonzero((status == Status.OK) & ~harm.lacks_level(status, read_array(run, "range"))).tolist()
@@ -156,8 +156,8 @@ def run_trials(task: Trials) -> dict[int, Measures]:
     for (position, row), star in zip(
         rows.items(), stars.Sample(task.run.sibling(RAW), rows, task.shard_size), strict=True
     ):
-        host = Trial(method, star, channels.get(row.channel), span.mission.periods)
+        host = Trial(method, star, channels.get(row.channel), span.product.periods)
         for number in (one.trial for one in task.hosts if one.position == position):
             measures = host.run(task.test, np.random.default_rng([task.seed, span.number, number]))
-            measured[number] = {"trial": number, "target": row.target, span.mission.magnitude: row.mag, **measures}
+            measured[number] = {"trial": number, "target": row.target, span.telescope.magnitude: row.mag, **measures}
     return measured

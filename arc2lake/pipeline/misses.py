@@ -5,27 +5,27 @@ import warnings
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
-from arc2lake.arguments import catalogs_of, may_be_of
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake.ledger.catalog import Row
-from arc2lake.missions import KEPLER, Mission, Span
+from arc2lake.lake.ledger.row_table import Row
+from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Catalog, Span
 from arc2lake.settings import CadenceRange, Ephemeris, Selection, Settings
 
 
-def of_targets(selection: Selection, found: Collection[tuple[Mission, int]], where: str) -> list[str]:
-    missions = {mission for mission, _ in found} or {KEPLER}
+def of_targets(selection: Selection, found: Collection[tuple[Catalog, int]], where: str) -> list[str]:
+    catalogs = {catalog for catalog, _ in found} or {DEFAULT_PRODUCT.catalog}
     absent = defaultdict(list)
     for target in sorted(selection.targets or ()):
-        if not any((mission, target) in found and may_be_of(target, mission) for mission in missions):
-            absent[" or ".join(sorted(catalogs_of(target) or (one.catalog for one in missions)))].append(target)
+        if not any((catalog, target) in found and target in selection.targets_in(catalog) for catalog in catalogs):
+            searched = selection.named_catalogs.get(target) or sorted(catalog.name for catalog in catalogs)
+            absent[" or ".join(searched)].append(target)
     named = "; ".join(f"{catalog} {listing(targets)}" for catalog, targets in absent.items())
     return [f"Targets that are in {where}: {sum(map(len, absent.values())):,} ({named})."] if absent else []
 
 
 def refuse_unused_cbvs(named: Mapping[str, Span], spans: Collection[Span]) -> None:
-    """TESS's files for two cadence lengths have like names, and the lake's own vectors must not hide the mistake."""
-    for mission in {span.mission for span in spans if span.mission.exptimes}:
-        theirs = {file: span for file, span in named.items() if span.mission is mission}
+    """Files for two cadence lengths have similar names, and the lake's own vectors must not hide the mistake."""
+    for product in {span.product for span in spans if span.product.exptimes}:
+        theirs = {file: span for file, span in named.items() if span.product == product}
         if theirs and not set(theirs.values()) & set(spans):
             files = listing((f"{file} is for {span}" for file, span in sorted(theirs.items())), 4)
             raise Arc2LakeError(f"none of the CBVs given is for {listing(sorted(spans), 18)}: {files}")
@@ -36,22 +36,22 @@ def of_masks(settings: Settings, chosen: Mapping[Span, list[Row]]) -> list[str]:
     if not chosen:
         return []
     _refuse_ambiguous(settings, chosen)
-    by_mission = {mission: settings.for_mission(mission) for mission in {span.mission for span in chosen}}
-    own = {span: by_mission[span.mission].for_stars(rows) for span, rows in chosen.items()}
+    by_product = {product: settings.for_product(product) for product in {span.product for span in chosen}}
+    own = {span: by_product[span.product].for_stars(rows) for span, rows in chosen.items()}
     if settings.ephemerides and not any(one.ephemerides for one in own.values()):
         warnings.warn(f"{listing(chosen, 18)}: no ephemeris is for a star that is being corrected", stacklevel=2)
     touches: dict[str, bool] = {}
     if not any(one.exclude for one in own.values()):
-        touches = {_named(mask, mask.catalog or next(iter(chosen)).mission.catalog): False for mask in settings.exclude}
+        touches = {_named(mask, mask.catalog or next(iter(chosen)).catalog.name): False for mask in settings.exclude}
     for span, one in own.items():
         masks: list[Ephemeris | CadenceRange] = [*one.ephemerides, *one.exclude]
         for mask in masks:
-            name = _named(mask, span.mission.catalog)
+            name = _named(mask, span.catalog.name)
             touches[name] = touches.get(name, False) or _touches(mask, span)
     notes = []
     if idle := [name for name, does in touches.items() if not does]:
         notes.append(f"Warning: masks that touch no cadence of a corrected star: {len(idle):,} ({listing(idle)}).")
-    rows = (by_mission[span.mission].skipped_rows_of(rows, span.mission) for span, rows in chosen.items())
+    rows = (by_product[span.product].skipped_rows_of(rows, span.catalog) for span, rows in chosen.items())
     if skipped := sorted({star for some in rows for star in some}):
         notes.append(f"Warning: not masked, because their row of the table was skipped: {listing(skipped, 20)}.")
     return notes
@@ -61,17 +61,19 @@ def _refuse_ambiguous(settings: Settings, chosen: Mapping[Span, list[Row]]) -> N
     """Each mission has its own star numbers and its own clock, and each cadence length its own cadence numbers."""
     stars = {span: {0, *(row.target for row in rows)} for span, rows in chosen.items()}
     for one in (one for one in settings.ephemerides if not one.catalog):
-        if len({span.mission for span in stars if one.target in stars[span]}) < 2:
+        catalogs = sorted({span.catalog for span in stars if one.target in stars[span]})
+        if len(catalogs) < 2:
             continue
         if one.target:
             raise UsageError(
                 f"an ephemeris is for {one.target}, which could be either of two stars: "
-                f"write 'KIC {one.target}' or 'TIC {one.target}'"
+                f"write {' or '.join(repr(catalog.star_name(one.target)) for catalog in catalogs)}"
             )
-        if not one.clock:
-            raise UsageError(f"the epoch {one.epoch} is for every star, and could be BKJD or BTJD: give a full BJD")
+        if not one.clock and len({span.telescope for span in stars}) > 1:
+            clocks = " or ".join(TIME_ZEROS)
+            raise UsageError(f"the epoch {one.epoch} is for every star, and could be {clocks}: give a full BJD")
     for mask in settings.exclude:
-        meant = [span for span in stars if mask.catalog in ("", span.mission.catalog) and mask.target in stars[span]]
+        meant = [span for span in stars if mask.catalog in ("", span.catalog.name) and mask.target in stars[span]]
         if len(series := {span.cadence_days: span for span in meant if _touches(mask, span)}) > 1:
             raise UsageError(
                 f"cadences {mask.first}-{mask.last} are in {listing(series.values())}, at other times. "

@@ -1,15 +1,16 @@
 """`arc2lake run` and `arc2lake demo`: ingest, then correct, on one cluster."""
 
+import math
 import tempfile
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from arc2lake.arguments import instance
-from arc2lake.errors import Arc2LakeError
+from arc2lake.errors import Arc2LakeError, redact
 from arc2lake.lake.groups import RAW, Group
-from arc2lake.lake.ledger import catalog
+from arc2lake.lake.ledger import row_table
 from arc2lake.lake.store import Lake
-from arc2lake.missions import TESS, mission_called
+from arc2lake.missions import product_called
 from arc2lake.pipeline import misses
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct.command import correct_on
@@ -48,14 +49,15 @@ def run(
     )
     with Cluster(client, workers, progress) as cluster:
         cluster.start_compiling()
-        opened, summary, spans, given, named = ingest_on(cluster, request, lake, storage_options)
+        ingested = ingest_on(cluster, request, lake, storage_options)
+        summary = ingested.summary
         try:
             if fetch_cbvs:
-                misses.refuse_unused_cbvs(named, spans)
-            correct_on(cluster, replace(job, given=given), opened, spans, summary)
+                misses.refuse_unused_cbvs(ingested.named, ingested.spans)
+            correct_on(cluster, replace(job, given=ingested.vectors), ingested.lake, ingested.spans, summary)
         except Arc2LakeError as error:
             if summary.rejected:  # one of them may be the cause
-                raise type(error)(f"{error}\n{summary}") from None
+                error.args = (redact(f"{error}\n{summary}"),)
             raise
     return summary
 
@@ -69,21 +71,18 @@ def demo(
     progress: bool = True,
 ) -> Summary:
     """Simulate a small quarter or sector as MAST files, and run the real pipeline on it, offline."""
-    from arc2lake.simulator.files import FIRST_TARGETS, simulate
+    from arc2lake.simulator.files import DEMOS, FIRST_TARGETS, simulate
 
-    is_tess = mission_called(mission) is TESS
+    sky = DEMOS[product_called(mission)]
     opened = Lake.open(lake, create=True)
     for span in opened.spans():
-        listed = catalog.load(Group(opened, span, RAW))
-        if listed and any(row.target < FIRST_TARGETS[span.mission] for row in listed.rows):
+        listed = row_table.load(Group(opened, span, RAW))
+        if listed and any(row.target < FIRST_TARGETS.get(span.catalog, math.inf) for row in listed.rows):
             raise Arc2LakeError(
                 f"{opened.root} holds real stars, and simulated ones should not join them. Name another lake."
             )
     with tempfile.TemporaryDirectory(prefix="arc2lake-simulated-") as folder:
-        if is_tess:
-            simulate(folder, stars=96, sector=1, channels=(1, 6, 11, 14))
-        else:
-            simulate(folder, stars=240, channels=(1, 19, 41, 58))
+        simulate(folder, **sky)
         summary = run(folder, lake, client=client, workers=workers, progress=progress)
     summary.notes.append("These data are simulated: none of the stars is real.")
     return summary

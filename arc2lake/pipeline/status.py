@@ -12,7 +12,7 @@ from arc2lake.storage import Options, PathLike
 from arc2lake.summary import counted, set_aside
 
 _OF_RUNS = ("method_version", "settings", "statuses", "noise_rose", "cbv_files", "outdated_channels")
-_SHOWN = ("complete", "arc2lake_version", *_OF_RUNS, "outdated", "origin", "test", "trials")
+_SHOWN = ("complete", "arc2lake_version", *_OF_RUNS, "outdated", "partly_read", "origin", "test", "trials")
 
 
 def status(lake: PathLike, *, storage_options: Options | None = None) -> dict[str, Any]:
@@ -57,6 +57,8 @@ def _details(facts: dict[str, Any]) -> Iterator[str]:
         yield counted(facts["statuses"])
     if facts.get("noise_rose"):
         yield f"noise rose in {number_of(facts['noise_rose'], 'star')}"
+    if "partly_read" in facts:
+        yield f"{listing(facts['partly_read'])} read for only some stars: ingest the others' files again"
     if "origin" in facts:
         yield f"{facts['origin']} vectors for {number_of(len(facts['channels']), 'channel')}"
     if "trials" in facts:

@@ -14,7 +14,7 @@ from arc2lake.science.correction import Method, Points
 from arc2lake.science.cotrend import basis, detrend, ensemble, spectral
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.bins import Bins
-from arc2lake.science.star import Channel, Star, Telescope
+from arc2lake.science.star import Channel, Instrument, Star
 
 T = TypeVar("T")
 LEAST_COVER = 0.7  # of the cadences that the usual star has
@@ -33,7 +33,7 @@ def channel_from(vectors: Floats, most: int, bins: Bins, spikes: Floats | None =
     return Channel(vectors, jumps.steps_in_vectors(vectors, bins), spikes=spikes)
 
 
-def _of_sound(method: Method, stars: Iterable[Star], reduce: Callable[[Star, Points], T]) -> list[T]:
+def _of_usable(method: Method, stars: Iterable[Star], reduce: Callable[[Star, Points], T]) -> list[T]:
     """`reduce` of each star that is fit to learn from, given the points that its own fit would use."""
     sizes, reduced = [], []
     for star in map(method.prepared, stars):
@@ -48,25 +48,25 @@ def _of_sound(method: Method, stars: Iterable[Star], reduce: Callable[[Star, Poi
 
 
 def learn_prior(method: Method, stars: Iterable[Star], vectors: Floats) -> ensemble.Prior | None:
-    """The prior of a channel, or None if its sound stars are too few to give one.
+    """The prior of a channel, or None if its usable stars are too few to give one.
 
     Jumps are left in: a star that has one looks variable, and so counts for little.
     """
 
-    def binned(star: Star, points: Points) -> tuple[spectral.Binned, Floats, Telescope]:
-        return points.binned(detrend.columns(vectors, points.cadence)), np.array(star.traits), star.telescope
+    def binned(star: Star, points: Points) -> tuple[spectral.Binned, Floats, Instrument]:
+        return points.binned(detrend.columns(vectors, points.cadence)), star.traits, star.instrument
 
-    covered = [one for one in _of_sound(method, stars, binned) if np.isfinite(one[0].vectors).all()]
+    covered = [one for one in _of_usable(method, stars, binned) if np.isfinite(one[0].vectors).all()]
     if len(covered) < ensemble.FEWEST_STARS:
         return None
-    curves, traits, (telescope, *_) = zip(*covered, strict=True)
+    curves, traits, (instrument, *_) = zip(*covered, strict=True)
     try:
         prior = ensemble.learn(list(curves), np.array(traits))
     except np.linalg.LinAlgError:
         return None
-    if telescope.broad_prior_stars:
-        share = telescope.broad_prior_stars / (telescope.broad_prior_stars + len(curves))
-        prior = ensemble.steadied(prior, telescope.broad_prior(np.nanstd(vectors, axis=1)), share)
+    if instrument.broad_prior_stars:
+        share = instrument.broad_prior_stars / (instrument.broad_prior_stars + len(curves))
+        prior = ensemble.steadied(prior, instrument.broad_prior(np.nanstd(vectors, axis=1)), share)
     return prior if np.isfinite(prior.covariance).all() else None
 
 
@@ -74,14 +74,14 @@ class _Coarse(NamedTuple):
     """A star in half-hour bins."""
 
     target: int
-    telescope: Telescope
+    instrument: Instrument
     bins: Bins
     flux: Floats
     dropouts: list[tuple[int, Floats]]  # the bin of each, and its model
 
 
 def derive_vectors(method: Method, stars: Iterable[Star]) -> tuple[Floats, list[int]]:
-    """A channel's vectors (K, N) and the targets that made them. K is 0 with too few sound stars."""
+    """A channel's vectors (K, N) and the targets that made them. K is 0 with too few usable stars."""
 
     def coarse(star: Star, points: Points) -> _Coarse | None:
         bins = star.bins
@@ -92,10 +92,10 @@ def derive_vectors(method: Method, stars: Iterable[Star]) -> tuple[Floats, list[
         except jumps.NoNoise:
             return None
         dropouts = [(bins.holding(one.at), bins.means(one.shape.flux(usable.size), usable)) for one in events]
-        return _Coarse(star.target, star.telescope, bins, bins.means(star.flux, usable), dropouts)
+        return _Coarse(star.target, star.instrument, bins, bins.means(star.flux, usable), dropouts)
 
-    sound = [star for star in _of_sound(method, stars, coarse) if star and np.isfinite(star.flux).any()]
-    if not sound or len(sound) < sound[0].telescope.fewest_to_derive:
+    sound = [star for star in _of_usable(method, stars, coarse) if star and np.isfinite(star.flux).any()]
+    if not sound or len(sound) < sound[0].instrument.fewest_to_derive:
         return np.empty((0, 0)), []
     # A step that many stars take at once belongs in the vectors, so it is not removed first.
     votes = np.bincount([at for star in sound for at, _ in star.dropouts], minlength=sound[0].flux.size)

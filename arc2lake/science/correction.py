@@ -81,7 +81,7 @@ class Method:
                 one.astype(float) for one in (star.flux, star.flux_err, star.pdc_flux, star.time)
             )
         _blank_missing(
-            flux, errors, pdc, star.quality.astype("int32"), star.telescope.voids & int(self.settings.quality_mask)
+            flux, errors, pdc, star.quality.astype("int32"), star.instrument.voids & int(self.settings.quality_mask)
         )
         crowdsap, flfrcsap = (value if value > 0 else 1.0 for value in (star.crowdsap, star.flfrcsap))
         return star._replace(flux=flux, flux_err=errors, pdc_flux=pdc, time=time, crowdsap=crowdsap, flfrcsap=flfrcsap)
@@ -89,7 +89,7 @@ class Method:
     def find_events(self, star: Star, channel: Channel | None) -> list[jumps.Event]:
         if not self.settings.jumps:
             return []
-        shared = widen(star.quality & star.upsets != 0, 1, 2)
+        shared = widen(star.quality & star.instrument.upsets != 0, 1, 2)
         if channel is not None:
             shared |= channel.shared_steps
         usable, protected = self.masks.apply(star)
@@ -166,7 +166,7 @@ class Method:
             fits = detrend.fit_alone(design, points.flux)
             used, slow_share = PriorUsed.PAPER, math.nan
         else:
-            prior = channel.prior or star.telescope.broad_prior(design.spreads)
+            prior = channel.prior or star.instrument.broad_prior(design.spreads)
             used = PriorUsed.ENSEMBLE if channel.prior else PriorUsed.BROAD
             try:
                 fits, slow_share = _fit_under(prior, star, design, points, self.settings.derive_cbvs)
@@ -206,7 +206,7 @@ def _fit_under(
     prior: ensemble.Prior, star: Star, design: detrend.Design, points: Points, derived: bool
 ) -> tuple[detrend.Fits, float]:
     """The fits for every K, and the share that the slow term has in them."""
-    traits = np.array(star.traits)
+    traits = star.traits
     binned = points.binned(design.vectors)
     unit = points.unit
     if not metrics.has_level(points.flux):

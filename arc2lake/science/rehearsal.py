@@ -23,7 +23,16 @@ def _star(seed: int) -> Star:
     noise = np.random.default_rng(seed).standard_normal(_CADENCE.size) * np.where(abs(_CADENCE - 1000) < 30, 3, 1)
     flare = (_CADENCE >= 1000) * np.exp(-abs(_CADENCE - 1000) / 3)
     flux = 1e4 + noise + seed * _VECTORS[0] + 60 * flare - 30 * (_CADENCE >= 500)
-    return Star(seed, 0, 1 / 48, 0, _CADENCE / 48, flux, np.ones(flux.size), flux, np.zeros(flux.size, "int32"))
+    return Star(
+        target=seed,
+        first_cadence=0,
+        cadence_days=1 / 48,
+        time=_CADENCE / 48,
+        flux=flux,
+        flux_err=np.ones(flux.size),
+        pdc_flux=flux,
+        quality=np.zeros(flux.size, "int32"),
+    )
 
 
 def _without_jumps() -> None:

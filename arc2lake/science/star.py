@@ -19,11 +19,12 @@ def per_hour(cadence_days: float) -> float:
     return 1 / (24 * cadence_days)
 
 
-class Telescope(NamedTuple):
-    """What the method is told of the instrument, beyond its clock and its upsets."""
+class Instrument(NamedTuple):
+    """What the method is told of the telescope and its pipeline."""
 
+    upsets: int = 0  # the quality bits of events that move every star at once
     voids: int = 0  # the quality bits of cadences whose flux is not the star's. If masked, they count as missing
-    fewest_to_derive: int = 20  # sound stars in a channel
+    fewest_to_derive: int = 20  # usable stars in a channel
     usual_trend: float = 5e-3  # by how much the first vector moves a star, relative to its flux
     trend_falloff: float = 2.0  # vector k moves it k to this power times less
     broad_prior_stars: int = 0  # a learned prior counts the broad one as this many more stars
@@ -39,7 +40,6 @@ class Star(NamedTuple):
     target: int
     first_cadence: int
     cadence_days: float
-    upsets: int  # the quality bits of events that move every star at once
     time: Floats
     flux: Floats
     flux_err: Floats
@@ -47,16 +47,15 @@ class Star(NamedTuple):
     quality: Ints
     crowdsap: float = 1.0
     flfrcsap: float = 1.0
-    traits: tuple[float, float, float] = (np.nan, np.nan, np.nan)  # magnitude, ra, dec
-    telescope: Telescope = Telescope()
+    magnitude: float = np.nan
+    ra: float = np.nan
+    dec: float = np.nan
+    instrument: Instrument = Instrument()
 
     @property
-    def ra(self) -> float:
-        return self.traits[1]
-
-    @property
-    def dec(self) -> float:
-        return self.traits[2]
+    def traits(self) -> Floats:
+        """What the mean of a prior depends on."""
+        return np.array([self.magnitude, self.ra, self.dec], float)
 
     @property
     def per_hour(self) -> float:

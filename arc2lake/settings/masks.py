@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from arc2lake.arguments import EARLIEST_BJD, catalogs_of, is_date, one_time, whole
+from arc2lake.arguments import EARLIEST_BJD, Target, catalog_of, is_date, one_time, whole
 from arc2lake.errors import UsageError
-from arc2lake.missions import KEPLER, Mission, mission_called
+from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT, TIME_ZEROS, Product, product_called
 
 BY_POSITION = -1  # the target of an ephemeris whose star is known only by its place
 MATCH_DEGREES = 4 / 3600  # one of Kepler's pixels
@@ -29,9 +29,9 @@ def is_at(star: Placed, position: tuple[float, ...]) -> bool:
 
 
 def _catalog(target: Any, stated: str) -> str:
-    named = {mission_called(word).catalog for word in (*catalogs_of(target), stated) if word}
+    named = {product_called(word).catalog.name for word in (catalog_of(target), stated) if word}
     if len(named) > 1:
-        raise UsageError(f"the target {target} cannot be in both the KIC and the TIC")
+        raise UsageError(f"the target {target} cannot be in both the {' and the '.join(sorted(named))}")
     return named.pop() if named else ""
 
 
@@ -51,26 +51,26 @@ class Ephemeris:
     period: float
     duration: float
     position: tuple[float, ...] = field(default=(), repr=False)
-    catalog: str = field(default="", compare=False, repr=False)
-    clock: str = field(default="", compare=False, repr=False)
+    catalog: str = ""
+    clock: str = ""
 
     def __post_init__(self) -> None:
         is_plain = type(self.target) is int
         target = self.target if is_plain else whole(self.target, "target")
-        catalog = (
-            self.catalog if is_plain and self.catalog in ("", "KIC", "TIC") else _catalog(self.target, self.catalog)
-        )
-        mission = mission_called(self.clock or catalog) if self.clock or catalog else KEPLER
-        epoch = one_time(self.epoch, "epoch", mission)
+        catalog = self.catalog if is_plain and self.catalog in ("", *CATALOGS) else _catalog(self.target, self.catalog)
+        whose = self.clock or catalog
+        telescope = (product_called(whose) if whose else DEFAULT_PRODUCT).telescope
+        epoch = one_time(self.epoch, "epoch", telescope.time_zero)
         period, duration = one_time(self.period, "period"), one_time(self.duration, "duration")
-        clock = mission.time_name if self.clock or epoch > EARLIEST_BJD or is_date(self.epoch) else ""
+        clock = telescope.time_name if whose or epoch > EARLIEST_BJD or is_date(self.epoch) else ""
         if epoch > EARLIEST_BJD:
-            epoch -= mission.time_zero
+            epoch -= telescope.time_zero
         vars(self).update(target=target, epoch=epoch, period=period, duration=duration, position=tuple(self.position))
         vars(self).update(catalog=catalog, clock=clock)
         # Reduced Julian dates (about 55,000) could be MJD or BJD − 2,400,000, half a day apart.
         if not abs(epoch) < 20_000:
-            raise UsageError(f"epoch {epoch} is neither BKJD (BJD − 2454833), BTJD (BJD − 2457000) nor a full BJD")
+            clocks = ", ".join(f"{name} (BJD − {zero:.0f})" for name, zero in TIME_ZEROS.items())
+            raise UsageError(f"epoch {epoch} is neither {clocks} nor a full BJD")
         if not (0 < period < math.inf and duration > 0):
             raise UsageError(f"period {period} and duration {duration} must both be positive")
         if duration >= period / 2:
@@ -78,20 +78,28 @@ class Ephemeris:
         if len(self.position) != (2 if target == BY_POSITION else 0):
             raise UsageError("an ephemeris has a position, (ra, dec), if and only if its target is −1")
 
-    def for_mission(self, mission: Mission) -> "Ephemeris":
-        """The same, as a plain number and a time on the mission's clock."""
+    def for_product(self, product: Product) -> "Ephemeris":
+        """The same, as a plain number and a time on the product's clock."""
         if not self.catalog and not self.clock:
             return self
-        shift = mission_called(self.clock).time_zero - mission.time_zero if self.clock else 0.0
+        shift = TIME_ZEROS[self.clock] - product.telescope.time_zero if self.clock else 0.0
         return Ephemeris(self.target, self.epoch + shift, self.period, self.duration, self.position)
 
 
+class SkippedRow(NamedTuple):
+    """A row of a table that names a star, but could not be used."""
+
+    target: Target
+    position: tuple[float, ...]
+    place: str  # the file and line
+
+
 class Ephemerides(list[Ephemeris]):
-    """A table's ephemerides. `skipped` has the target, position and place of each row that could not be used."""
+    """A table's ephemerides, with the rows that were skipped."""
 
     def __init__(self, ephemerides: Iterable[Ephemeris] = ()) -> None:
         super().__init__(ephemerides)
-        self.skipped: list[tuple[int, tuple[float, ...], str]] = []
+        self.skipped: list[SkippedRow] = []
 
     def __add__(self, other: Any) -> Any:
         both = Ephemerides([*self, *other])
@@ -106,13 +114,10 @@ class CadenceRange:
     first: int
     last: int
     target: int = 0
-    catalog: str = field(default="", compare=False, repr=False)  # as for an Ephemeris
+    catalog: str = ""  # as for an Ephemeris
 
     def __post_init__(self) -> None:
         vars(self).update(catalog=_catalog(self.target, self.catalog))
         vars(self).update({name: whole(getattr(self, name), name) for name in ("first", "last", "target")})
         if self.first > self.last:
             raise UsageError(f"the cadence range {self.first}-{self.last} ends before it starts")
-
-    def for_mission(self, mission: Mission) -> "CadenceRange":
-        return CadenceRange(self.first, self.last, self.target)

@@ -7,35 +7,34 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
-from arc2lake.arguments import may_be_of, whole
+from arc2lake.arguments import whole
 from arc2lake.errors import UsageError, listing
-from arc2lake.missions import KEPLER, Mission
-from arc2lake.settings.masks import MATCH_DEGREES, CadenceRange, Ephemerides, Ephemeris, Placed, is_at
+from arc2lake.missions import DEFAULT_PRODUCT, Catalog, Product
+from arc2lake.settings.changes import Arguments, noting_changes
+from arc2lake.settings.masks import MATCH_DEGREES, CadenceRange, Ephemerides, Ephemeris, Placed, SkippedRow, is_at
 
 DEFAULT_NAME = "arc2"
+# What a setting reads as while it follows the product.
+_DEFAULTS: dict[str, Any] = DEFAULT_PRODUCT.defaults._asdict()
+_MASKS = DEFAULT_PRODUCT.telescope.quality_masks
 
 
-# A setting that follows the mission reads as Kepler's value, which programs rely on. Its type marks it, and so
-# the mark survives `dataclasses.replace`.
-class _UsualNumber(int): ...
+def _what_follows_the_product(arguments: Arguments, changed: set[str]) -> Arguments:
+    def still_reads(name: str, value: object) -> bool:
+        return name not in changed and arguments.get(name, value) == value
+
+    left_alone = tuple(name for name in arguments.get("_left_alone", _DEFAULTS) if still_reads(name, _DEFAULTS[name]))
+    mask_name = arguments.get("_mask_name", "")
+    has_mask_name = mask_name and still_reads("quality_mask", _MASKS[mask_name])
+    return {"_left_alone": left_alone, "_mask_name": mask_name if has_mask_name else ""}
 
 
-class _UsualWord(str): ...
-
-
-class _NamedMask(int):
-    name: str
-
-
-_USUAL: dict[str, Any] = {
-    name: _UsualWord(value) if isinstance(value, str) else _UsualNumber(value)
-    for name, value in KEPLER.defaults.items()
-}
-
-
+@noting_changes(_what_follows_the_product)
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """The science of a run. Three defaults follow the mission, and read here as Kepler's.
+
+    Settings that would give different results on any mission are not equal, so `Settings() != Settings(max_cbvs=8)`.
 
     Attributes:
         jumps: Find and remove dropouts.
@@ -51,22 +50,27 @@ class Settings:
         exclude: Cadence ranges to keep out of the fits.
     """
 
+    _left_alone: tuple[str, ...] = tuple(_DEFAULTS)
+    _mask_name: str = ""  # if the mask was given by name, since each telescope has its own bits for a name
     jumps: bool = True
     detrend: bool = True
-    max_cbvs: int = _USUAL["max_cbvs"]
+    max_cbvs: int = _DEFAULTS["max_cbvs"]
     n_cbv: int | None = None
-    prior: Literal["paper", "ensemble"] = _USUAL["prior"]
+    prior: Literal["paper", "ensemble"] = _DEFAULTS["prior"]
     derive_cbvs: bool = False
-    quality_mask: int | str = _USUAL["quality_mask"]
+    quality_mask: int | str = _DEFAULTS["quality_mask"]
     ephemerides: Collection[Ephemeris] = ()
     exclude: Collection[CadenceRange] = ()
-    _skipped: tuple[tuple[int, tuple[float, ...], str], ...] = field(default=(), init=False, compare=False, repr=False)
+    _skipped: tuple[SkippedRow, ...] = field(default=(), init=False, compare=False, repr=False)  # only for warnings
 
     def __post_init__(self) -> None:
-        counts = range(1, KEPLER.most_vectors + 1)
-        if not isinstance(self.max_cbvs, _UsualNumber):
-            vars(self).update(max_cbvs=whole(self.max_cbvs, "max_cbvs", counts))
-        vars(self).update(quality_mask=_bits(self.quality_mask))
+        counts = range(1, DEFAULT_PRODUCT.telescope.most_vectors + 1)
+        vars(self).update(max_cbvs=whole(self.max_cbvs, "max_cbvs", counts))
+        if isinstance(self.quality_mask, str) and not self.quality_mask.isdecimal():
+            if (name := self.quality_mask.lower()) not in _MASKS:
+                raise UsageError(f"quality mask {self.quality_mask!r} is not a number or one of {listing(_MASKS)}")
+            vars(self).update(_mask_name=name, quality_mask=_MASKS[name])
+        vars(self).update(quality_mask=whole(self.quality_mask, "quality_mask", range(2**31)))
         vars(self).update(_skipped=tuple(getattr(self.ephemerides, "skipped", ())))
         vars(self).update(
             ephemerides=_masks(self.ephemerides, Ephemeris, "ephemerides", "arc2lake.read_ephemerides(path)")
@@ -98,17 +102,17 @@ class Settings:
                 bands[round(one.position[1] / MATCH_DEGREES) + offset].append(one)
         return dict(bands)
 
-    def for_mission(self, mission: Mission) -> "Settings":
-        """The settings as they apply to one mission: with its defaults, its quality bits, its stars and its clock."""
-        own = {name: value for name, value in mission.defaults.items() if _is_usual(getattr(self, name))}
+    def for_product(self, product: Product) -> "Settings":
+        """The settings as they apply to one product: with its defaults, its quality bits, its stars and its clock."""
+        own = {name: getattr(product.defaults, name) for name in self._left_alone}
         if not self.detrend:
             own["prior"] = "paper"
-        if isinstance(self.quality_mask, _NamedMask):
-            own["quality_mask"] = mission.quality_masks[self.quality_mask.name]
-        theirs = ("", mission.catalog)
-        ephemerides = Ephemerides(one.for_mission(mission) for one in self.ephemerides if one.catalog in theirs)
-        ephemerides.skipped = [row for row in self._skipped if may_be_of(row[0], mission)]
-        exclude = [one.for_mission(mission) for one in self.exclude if one.catalog in theirs]
+        if self._mask_name:
+            own["quality_mask"] = product.telescope.quality_masks[self._mask_name]
+        theirs = ("", product.catalog.name)
+        ephemerides = Ephemerides(one.for_product(product) for one in self.ephemerides if one.catalog in theirs)
+        ephemerides.skipped = [row for row in self._skipped if row.target.may_be_in(product.catalog)]
+        exclude = [replace(one, catalog="") for one in self.exclude if one.catalog in theirs]
         return replace(self, ephemerides=ephemerides, exclude=exclude, **own)
 
     def for_targets(self, targets: Collection[int]) -> "Settings":
@@ -125,39 +129,21 @@ class Settings:
             matched += [replace(one, target=star.target, position=()) for one in near if is_at(star, one.position)]
         return replace(own, ephemerides=[*own.ephemerides, *matched])
 
-    def skipped_rows_of(self, stars: Collection[Placed], mission: Mission = KEPLER) -> list[str]:
+    def skipped_rows_of(self, stars: Collection[Placed], catalog: Catalog) -> list[str]:
         """Which of these stars had a row in the table of ephemerides that could not be used."""
         targets = {star.target for star in stars}
-        found = [(target, place) for target, _, place in self._skipped if target in targets]
+        found = [(row.target.number, row.place) for row in self._skipped if row.target.number in targets]
         bands = defaultdict(list)
         for star in (star for star in stars if math.isfinite(star.dec)) if self._skipped else ():
             bands[round(star.dec / MATCH_DEGREES)].append(star)
-        for _, position, place in (row for row in self._skipped if row[1]):
-            near = (star for offset in (-1, 0, 1) for star in bands[round(position[1] / MATCH_DEGREES) + offset])
-            found += [(star.target, place) for star in near if is_at(star, position)]
-        return [f"{mission.star_name(target)} ({place})" for target, place in found]
+        for row in (row for row in self._skipped if row.position):
+            near = (star for offset in (-1, 0, 1) for star in bands[round(row.position[1] / MATCH_DEGREES) + offset])
+            found += [(star.target, row.place) for star in near if is_at(star, row.position)]
+        return [f"{catalog.star_name(target)} ({place})" for target, place in found]
 
 
 def _masks(given: Any, kind: type, what: str, example: str) -> tuple[Any, ...]:
     masks = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
     if not all(isinstance(one, kind) for one in masks):
         raise UsageError(f"{what} must be {kind.__name__} objects, such as {example}; not {given!r:.80}")
-    return tuple(sorted({tuple(vars(one).values()): one for one in masks}.values()))
-
-
-def _is_usual(value: object) -> bool:
-    return isinstance(value, _UsualNumber | _UsualWord)
-
-
-def _bits(mask: int | str) -> int:
-    if isinstance(mask, _UsualNumber | _NamedMask):
-        return mask
-    if not isinstance(mask, str):
-        return whole(mask, "quality_mask", range(2**31))
-    if mask.isdecimal():
-        return _bits(int(mask))
-    if mask.lower() not in KEPLER.quality_masks:
-        raise UsageError(f"quality mask {mask!r} is not a number or one of {listing(KEPLER.quality_masks)}")
-    bits = _NamedMask(KEPLER.quality_masks[mask.lower()])
-    bits.name = mask.lower()
-    return bits
+    return tuple(sorted(set(masks)))

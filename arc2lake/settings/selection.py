@@ -3,25 +3,24 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
-from arc2lake.arguments import may_be_of, targets_of, whole, wholes
+from arc2lake.arguments import Target, targets_of, whole, wholes
 from arc2lake.errors import UsageError
-from arc2lake.missions import KEPLER, MISSIONS, TESS, Mission, Span, kepler, tess
+from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT, PRODUCTS, Catalog, Product, Span
+from arc2lake.settings.changes import Arguments, noting_changes
 
-_OUTPUTS = range(1, 5)
-_ALLOWED: dict[str, Collection[int]] = {
-    "quarter": range(len(KEPLER.spans)),
-    "channel": KEPLER.channels,
-    "module": kepler.MODULES,
-    "output": _OUTPUTS,
-    "sector": tess.SECTORS,
-    "exptime": tess.EXPTIMES,
-    "camera": tess.CAMERAS,
-    "ccd": tess.CCDS,
+_POSSIBLE: dict[str, Collection[int]] = {
+    "channel": max((product.telescope.channels for product in PRODUCTS), key=len),
+    **{what: values for product in reversed(PRODUCTS) for what, values in product.filters.items()},
 }
-_OWN_FILTERS = {KEPLER: ("quarters", "modules", "outputs", "modouts"), TESS: ("sectors", "exptimes", "cameras", "ccds")}
 
 
+def _kept_catalogs(arguments: Arguments, changed: set[str]) -> Arguments:
+    return {"_named_targets": ()} if "targets" in changed else {}
+
+
+@noting_changes(_kept_catalogs)
 @dataclass(frozen=True, kw_only=True)
 class Selection:
     """Which stars to work on. A star must pass every filter that is given for its mission.
@@ -34,6 +33,7 @@ class Selection:
         targets: Numbers, or text such as "KIC 757076" and "TIC 38846515", which is of that mission alone.
     """
 
+    _named_targets: tuple[Target, ...] = ()  # those of `targets` that were given only with a catalogue
     quarters: Collection[int] | None = None
     channels: Collection[int] | None = None
     modules: Collection[int] | None = None
@@ -46,56 +46,108 @@ class Selection:
     ccds: Collection[int] | None = None
 
     def __post_init__(self) -> None:
-        for what, allowed in _ALLOWED.items():
-            if (given := getattr(self, f"{what}s")) is not None:
-                vars(self)[f"{what}s"] = wholes(given, what, allowed)
+        for what, possible in _POSSIBLE.items():
+            if (given := self._filter(f"{what}s")) is not None:
+                vars(self)[f"{what}s"] = wholes(given, what, possible)
         if self.targets is not None:
-            vars(self)["targets"] = targets_of(self.targets)
+            targets = targets_of(self.targets)
+            numbers = frozenset(target.number for target in targets)
+            named = {target for target in targets if Target(target.number) not in targets}
+            named.update(target for target in self._named_targets if target.number in numbers)
+            vars(self).update(targets=numbers, _named_targets=tuple(sorted(named)))
         if self.modouts is not None:
-            pairs = list(self.modouts) if isinstance(self.modouts, Iterable) else [self.modouts]
-            if not all(isinstance(pair, Collection) and len(pair) == 2 for pair in pairs):
-                raise UsageError(f"modouts must be a list of (module, output) pairs, not {pairs!r:.80}")
-            checked = ((whole(m, "module", kepler.MODULES), whole(o, "output", _OUTPUTS)) for m, o in pairs)
-            vars(self)["modouts"] = frozenset(checked)
+            vars(self).update(modouts=_module_output_pairs(self.modouts))
+
+    @classmethod
+    def filter_names(cls) -> list[str]:
+        return [field.name for field in fields(cls) if not field.name.startswith("_")]
+
+    def _filter(self, name: str) -> Any:
+        """None if it is not given, or if a product has a filter that this class does not offer."""
+        return getattr(self, name, None)
+
+    def numbers_of(self, product: Product) -> Collection[int] | None:
+        """The quarters or sectors that it names."""
+        numbers: Collection[int] | None = self._filter(f"{product.span_word}s")
+        return numbers
 
     @property
-    def _filters(self) -> dict[str, Collection[object] | None]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    def has_whole_spans(self) -> bool:
+        """Whether it takes every star of the spans that it has."""
+        of_spans = {"exptimes", *(f"{product.span_word}s" for product in PRODUCTS)}
+        return all(self._filter(name) is None for name in self.filter_names() if name not in of_spans)
 
     @cached_property
-    def _missions(self) -> list[Mission]:
-        named = [one for one in MISSIONS if any(self._filters[name] is not None for name in _OWN_FILTERS[one])]
-        return named or list(MISSIONS)
+    def named_catalogs(self) -> dict[int, list[str]]:
+        """The catalogues of each target that was given with them."""
+        named: dict[int, list[str]] = {}
+        for target in self._named_targets:
+            named.setdefault(target.number, []).append(target.catalog)
+        return named
 
-    @cached_property
-    def _targets(self) -> dict[Mission, set[int]]:
-        return {one: {int(target) for target in self.targets or () if may_be_of(target, one)} for one in MISSIONS}
+    def targets_in(self, catalog: Catalog) -> set[int]:
+        """The targets that may be this catalogue's."""
+        return self._targets[catalog.name]
+
+    def channels_of(self, product: Product) -> set[int]:
+        return self._channels[product]
 
     def has_quarter(self, quarter: int | Span) -> bool:
         """Whether it has one of Kepler's quarters, by number, or any span."""
-        mission, number = (quarter.mission, quarter.number) if isinstance(quarter, Span) else (KEPLER, quarter)
-        return (
-            mission in self._missions
-            and _passes(number, getattr(self, f"{mission.span_word}s"))
-            and (not isinstance(quarter, Span) or not mission.exptimes or _passes(quarter.exptime, self.exptimes))
-        )
+        if not isinstance(quarter, Span):
+            return DEFAULT_PRODUCT in self._products and _passes(quarter, self.quarters)
+        product = quarter.product
+        has_exptime = not product.exptimes or _passes(quarter.exptime, self.exptimes)
+        return has_exptime and product in self._products and _passes(quarter.number, self.numbers_of(product))
 
     def has_star(self, quarter: int | Span, channel: int, target: int) -> bool:
-        mission = quarter.mission if isinstance(quarter, Span) else KEPLER
-        is_wanted = self.targets is None or target in self._targets[mission]
-        return is_wanted and self.has_quarter(quarter) and channel in self._channels[mission]
+        product = quarter.product if isinstance(quarter, Span) else DEFAULT_PRODUCT
+        is_wanted = self.targets is None or target in self.targets_in(product.catalog)
+        return is_wanted and self.has_quarter(quarter) and channel in self.channels_of(product)
+
+    def _given_filters(self, product: Product) -> set[str]:
+        names = [*(f"{what}s" for what in product.filters), product.telescope.pair_filter]
+        return {name for name in names if self._filter(name) is not None}
 
     @cached_property
-    def _channels(self) -> dict[Mission, set[int]]:
-        return {one: {channel for channel in one.channels if self._has_channel(one, channel)} for one in MISSIONS}
+    def _products(self) -> list[Product]:
+        """Those whose spans it names, and those with a given filter that is not meant for one of the former."""
+        by_span = [product for product in PRODUCTS if self.numbers_of(product) is not None]
+        explained = {name for product in by_span for name in self._given_filters(product)}
+        by_detector = [product for product in PRODUCTS if self._given_filters(product) - explained]
+        return by_span + by_detector or list(PRODUCTS)
 
-    def _has_channel(self, mission: Mission, channel: int) -> bool:
-        detector = mission.detector(channel)
+    @cached_property
+    def _targets(self) -> dict[str, set[int]]:
+        return {
+            name: {number for number in self.targets or () if name in self.named_catalogs.get(number, [name])}
+            for name in CATALOGS
+        }
+
+    @cached_property
+    def _channels(self) -> dict[Product, set[int]]:
+        return {
+            product: {channel for channel in product.telescope.channels if self._has_channel(product, channel)}
+            for product in PRODUCTS
+        }
+
+    def _has_channel(self, product: Product, channel: int) -> bool:
+        detector = product.telescope.detector(channel)
         return (
             _passes(channel, self.channels)
-            and all(_passes(number, getattr(self, f"{name}s")) for name, number in detector.items())
-            and (mission is not KEPLER or _passes(tuple(detector.values()), self.modouts))
+            and all(_passes(number, self._filter(f"{name}s")) for name, number in detector.items())
+            and _passes(tuple(detector.values()), self._filter(product.telescope.pair_filter))
         )
+
+
+def _module_output_pairs(given: Any) -> frozenset[tuple[int, int]]:
+    pairs = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(pair, Collection) and len(pair) == 2 for pair in pairs):
+        raise UsageError(f"modouts must be a list of (module, output) pairs, not {pairs!r:.80}")
+    return frozenset(
+        (whole(module, "module", _POSSIBLE["module"]), whole(output, "output", _POSSIBLE["output"]))
+        for module, output in pairs
+    )
 
 
 def _passes(value: object, wanted: Collection[object] | None) -> bool:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.missions import KEPLER, TESS, Reach, Span, kepler, tess
+from arc2lake.missions import Reach, Span, kepler, tess
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
+from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 
 DOWNLINK_CADENCES = 1550
@@ -63,7 +65,7 @@ def _shared(shapes: list[Floats], noisiest: float, rng: np.random.Generator) -> 
 
 def make_detector(quarter: int, rng: np.random.Generator) -> Detector:
     """One of Kepler's."""
-    cadences = np.array(KEPLER.spans[quarter].cadences)
+    cadences = np.array(KEPLER_LONG.span(quarter).cadences)
     index, x = np.arange(cadences.size), np.linspace(-1, 1, cadences.size)
     quality, thermal = np.zeros(index.size, "int32"), np.exp(-index / 70)
     quality[100::DESATURATION_CADENCES] = kepler.DESATURATION
@@ -74,14 +76,14 @@ def make_detector(quarter: int, rng: np.random.Generator) -> Detector:
     heater = index % DESATURATION_CADENCES / DESATURATION_CADENCES
     drift, cycle = np.sin(1.2 * x + rng.normal(0, 0.3)), np.sin(2 * np.pi * heater)
     shared = _shared([drift, x**2, thermal, x**3, waves[0], cycle, *waves[1:]], 0.2, rng)
-    time, optics = 120.528 + (cadences - 568) * kepler.CADENCE_DAYS, Optics(1625.35, 2.1e5, 4e6, 16, 40, 25)
+    time, optics = 120.528 + (cadences - 568) * kepler.LONG_CADENCE_DAYS, Optics(1625.35, 2.1e5, 4e6, 16, 40, 25)
     no_spikes, no_glare = np.empty((0, index.size)), np.zeros(index.size)
-    return Detector(KEPLER.spans[quarter], optics, time, quality == 0, quality, *shared, no_spikes, no_glare)
+    return Detector(KEPLER_LONG.span(quarter), optics, time, quality == 0, quality, *shared, no_spikes, no_glare)
 
 
 def make_ccd(sector: int, exptime: int, rng: np.random.Generator) -> Detector:
     """One of TESS's, over two orbits. The pointing drifts between dumps, and the Earth rises before a downlink."""
-    span = TESS.span(sector, exptime)
+    span = TESS_SPOC.span(sector, exptime)
     step = span.cadence_days
     first = round((FIRST_SECTOR_START + SECTOR_DAYS * (sector - 1) - CLOCK_ZERO) / step)
     days = step * np.arange(round((2 * ORBIT_DAYS - DOWNLINK_DAYS) / step))

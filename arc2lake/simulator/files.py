@@ -10,13 +10,19 @@ from astropy.io import fits
 
 from arc2lake.arguments import whole
 from arc2lake.errors import UsageError
-from arc2lake.missions import KEPLER, TESS, Span, kepler
+from arc2lake.missions import Product, Span, kepler, tess
+from arc2lake.missions.products.kepler_long import FINAL_RELEASE, KEPLER_LONG
+from arc2lake.missions.products.tess_spoc import TARGET_EXPTIMES, TESS_SPOC, full_frame_name, name_ending
 from arc2lake.simulator.detectors import Detector, make_ccd, make_detector
 from arc2lake.simulator.sky import Shares, Sun, make_sun
 from arc2lake.storage import PathLike
 
-FIRST_TARGETS = {KEPLER: 900_000_001, TESS: 90_000_000_001}  # far beyond each catalog
-_COMMON = {"ORIGIN": "arc2lake simulator", "DATA_REL": kepler.FINAL_RELEASE}
+FIRST_TARGETS = {kepler.KIC: 900_000_001, tess.TIC: 90_000_000_001}  # far beyond each catalogue
+DEMOS: dict[Product, dict[str, Any]] = {
+    KEPLER_LONG: {"stars": 240, "channels": (1, 19, 41, 58)},
+    TESS_SPOC: {"stars": 96, "sector": 1, "channels": (1, 6, 11, 14)},
+}
+_COMMON = {"ORIGIN": "arc2lake simulator", "DATA_REL": FINAL_RELEASE}
 _FLUX = "e-/s"
 
 
@@ -53,23 +59,27 @@ def simulate(
         `signal`, `systematics` and `dropouts` (target, cadence) as fractions of `level`; `rotation_period`;
         and a table of every transit, flare, dropout and look-alike along `event`.
     """
-    mission = KEPLER if sector is None else TESS
+    product = KEPLER_LONG if sector is None else TESS_SPOC
     channels = [41 if sector is None else 14] if channels is None else channels
     if stars < 1 or not len(channels):
         raise UsageError("a simulation needs at least one star and one channel")
-    channels = [whole(channel, "channel", mission.channels) for channel in channels]
+    channels = [whole(channel, "channel", product.telescope.channels) for channel in channels]
     if sector is None:
-        quarter = whole(quarter, "quarter", range(len(KEPLER.spans)))
+        quarter = whole(quarter, "quarter", product.span_numbers)
         detectors = {one: make_detector(quarter, np.random.default_rng([seed, quarter, one])) for one in channels}
     else:
-        sector, exptime = whole(sector, "sector", range(1, 500)), whole(exptime, "exptime", sorted(TESS.exptimes))
+        sector, exptime = whole(sector, "sector", range(1, 500)), whole(exptime, "exptime", sorted(product.exptimes))
         detectors = {one: make_ccd(sector, exptime, np.random.default_rng([seed, sector, one])) for one in channels}
     span, shares = detectors[channels[0]].span, Shares(rotation, transits, flares, dropouts, lookalikes)
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name, units in (_kepler_cbvs if sector is None else _tess_cbvs)(span, detectors).items():
         units.writeto(Path(folder, name), overwrite=True)
 
-    targets, homes, cadences = FIRST_TARGETS[mission] + np.arange(stars), np.resize(channels, stars), _cadences(span)
+    targets, homes, cadences = (
+        FIRST_TARGETS[product.catalog] + np.arange(stars),
+        np.resize(channels, stars),
+        _cadences(span),
+    )
     curves = {name: np.empty((stars, cadences.size), "float32") for name in ("signal", "systematics", "dropouts")}
     numbers = {name: np.empty(stars) for name in ("level", "mag", "rotation_period")}
     events = []
@@ -82,9 +92,10 @@ def simulate(
             values[index] = getattr(sun, key)
         events += [(target, feature.kind, cadences[feature.at], feature.amplitude) for feature in sun.features]
 
+    numbers = {span.telescope.magnitude if name == "mag" else name: values for name, values in numbers.items()}
     columns = {"event_target": int, "event_kind": str, "event_cadence": int, "event_amplitude": float}
     variables: dict[str, Any] = {name: (("target", "cadence"), values) for name, values in curves.items()}
-    variables |= {mission.magnitude if name == "mag" else name: ("target", values) for name, values in numbers.items()}
+    variables |= {name: ("target", values) for name, values in numbers.items()}
     variables |= {
         name: ("event", np.array([row[i] for row in events], kind)) for i, (name, kind) in enumerate(columns.items())
     }
@@ -98,46 +109,59 @@ def _cadences(span: Span) -> np.ndarray:
 
 
 def _file_name(span: Span, target: int) -> str:
-    if span.mission is KEPLER:
-        return KEPLER.file_name(span, target, "llc")
-    if span.exptime > 120:
-        return f"hlsp_tess-spoc_tess_phot_{target:016d}-s{span.number:04d}_tess_v1_lc.fits"
+    if span.product == KEPLER_LONG:
+        return span.product.export_name(span, target, "llc")
     return _spoc_name(span, f"{target:016d}", "lc")
 
 
 def _spoc_name(span: Span, subject: str, kind: str) -> str:
-    return f"tess2018000000000-s{span.number:04d}-{subject}-0000-{'a_fast-' if span.exptime == 20 else 's_'}{kind}.fits"
-
-
-def _place(span: Span, channel: int) -> dict[str, int]:
-    numbers = {name.upper(): number for name, number in span.mission.detector(channel).items()}
-    return {"CHANNEL": channel, **numbers} if span.mission is KEPLER else numbers
+    if span.exptime not in TARGET_EXPTIMES:
+        return full_frame_name(span, subject, kind)
+    return f"tess2018000000000-s{span.number:04d}-{subject}-0000-{name_ending(span, kind)}"
 
 
 def _primary(span: Span, cards: dict[str, Any]) -> fits.PrimaryHDU:
-    cards = {**span.mission.identity, **_COMMON, span.mission.span_word.upper(): span.number, **cards}
+    cards = {**span.product.identity, **_COMMON, span.product.span_word.upper(): span.number, **cards}
     return fits.PrimaryHDU(header=fits.Header(list(cards.items())))
 
 
 def _light_curve(target: int, channel: int, detector: Detector, sun: Sun) -> fits.HDUList:
-    span, mission = detector.span, detector.span.mission
+    span, product = detector.span, detector.span.product
     ra, dec = 291 + 0.1 * channel + 0.7 * sun.position[0], 44.5 + 0.5 * sun.position[1]
-    cards: dict[str, Any] = {"CREATOR": "arc2lake simulated lightcurve", "OBJECT": mission.star_name(target)}
-    cards |= {mission.keywords["target"]: target, **_place(span, channel), mission.magnitude.upper(): round(sun.mag, 3)}
+    cards: dict[str, Any] = {"CREATOR": "arc2lake simulated lightcurve", "OBJECT": span.catalog.star_name(target)}
+    cards |= {span.catalog.keyword: target, **span.telescope.detector_keywords(channel)}
+    cards[span.telescope.magnitude.upper()] = round(sun.mag, 3)
     errors = np.where(detector.observed, sun.error, np.nan)
     time = np.where(detector.quality == kepler.EARTH_POINT, np.nan, detector.time)
     columns = [
-        fits.Column("TIME", "D", f"BJD - {mission.time_zero:.0f}", array=time),
+        fits.Column("TIME", "D", f"BJD - {product.telescope.time_zero:.0f}", array=time),
         fits.Column("CADENCENO", "J", array=_cadences(span)),
         fits.Column("SAP_FLUX", "E", _FLUX, array=sun.sap_flux),
         fits.Column("SAP_FLUX_ERR", "E", _FLUX, array=errors),
         fits.Column("PDCSAP_FLUX", "E", _FLUX, array=np.where(detector.glare > 0, np.nan, sun.ideal_flux)),
         fits.Column("PDCSAP_FLUX_ERR", "E", _FLUX, array=errors / sun.flfrcsap),
-        fits.Column(mission.columns["quality"], "J", array=detector.quality),
+        fits.Column(product.columns["quality"], "J", array=detector.quality),
     ]
-    header = {"BJDREFI": int(mission.time_zero), "BJDREFF": 0.0, "CROWDSAP": sun.crowdsap, "FLFRCSAP": sun.flfrcsap}
+    for name, shift in _position_shifts(detector, sun).items():
+        if name in product.columns:
+            columns.append(fits.Column(product.columns[name], "E", "pixel", array=shift))
+    header = {
+        "BJDREFI": int(span.telescope.time_zero),
+        "BJDREFF": 0.0,
+        "CROWDSAP": sun.crowdsap,
+        "FLFRCSAP": sun.flfrcsap,
+    }
     table = _table("LIGHTCURVE", header | {"TIMEDEL": span.cadence_days}, columns)
     return fits.HDUList([_primary(span, cards | {"RA_OBJ": round(ra, 6), "DEC_OBJ": round(dec, 6)}), table])
+
+
+def _position_shifts(detector: Detector, sun: Sun) -> dict[str, np.ndarray]:
+    """In pixels. They follow the channel's trends, by an amount that depends on where the star is."""
+    shifts = {
+        "pos_corr1": 0.02 * (1 + 0.3 * sun.position[0]) * detector.trends[0] + 0.005 * detector.trends[2],
+        "pos_corr2": 0.02 * (1 + 0.3 * sun.position[1]) * detector.trends[1] - 0.005 * detector.trends[2],
+    }
+    return {name: np.where(detector.observed, shift, np.nan) for name, shift in shifts.items()}
 
 
 def _table(name: str, cards: Mapping[str, Any], columns: list[fits.Column]) -> fits.BinTableHDU:
@@ -152,21 +176,21 @@ def _kepler_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.H
     units = fits.HDUList([_primary(span, {})])
     for channel, detector in detectors.items():
         columns = [
-            fits.Column("TIME_MJD", "D", array=detector.time + KEPLER.time_zero - 2400000.5),
+            fits.Column("TIME_MJD", "D", array=detector.time + span.telescope.time_zero - 2400000.5),
             fits.Column("CADENCENO", "J", array=_cadences(span)),
             fits.Column("GAPFLAG", "J", array=(~detector.observed).astype(int)),
         ]
-        place = _place(span, channel)
+        place = span.telescope.detector_keywords(channel)
         units.append(
             _table("MODOUT_{MODULE}_{OUTPUT}".format(**place), place, columns + _vector_columns(detector.vectors))
         )
-    return {KEPLER.cbv_name(span): units}
+    return {span.product.cbv_name(span): units}
 
 
 def _tess_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.HDUList]:
     files = {}
     for channel, detector in detectors.items():
-        place, units = _place(span, channel), fits.HDUList([_primary(span, {})])
+        place, units = span.telescope.detector_keywords(channel), fits.HDUList([_primary(span, {})])
         for kind, vectors in (("single-scale", detector.vectors), ("spike", detector.spikes)):
             columns = [
                 fits.Column("TIME", "D", array=detector.time),
@@ -177,6 +201,5 @@ def _tess_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.HDU
                 _table(f"CBV.{kind}.{place['CAMERA']}.{place['CCD']}", place, columns + _vector_columns(vectors))
             )
         ccd = "{CAMERA}-{CCD}".format(**place)
-        full_frame = f"hlsp_tess-spoc_tess_phot_{ccd}-s{span.number:04d}_tess_v1_cbv.fits"
-        files[full_frame if span.exptime > 120 else _spoc_name(span, ccd, "cbv")] = units
+        files[_spoc_name(span, ccd, "cbv")] = units
     return files

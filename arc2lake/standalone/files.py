@@ -8,14 +8,15 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from arc2lake.archive import products, writing
-from arc2lake.archive.products import CbvFile, LightCurve, Skipped
-from arc2lake.archive.reading import Product, Rejected, read_sources, unwrapped
+from arc2lake.archive import contents, writing
+from arc2lake.archive.contents import CbvFile, LightCurve, Skipped
+from arc2lake.archive.reading import Content, Rejected, read_sources, unwrapped
 from arc2lake.archive.sources import Source, discover
 from arc2lake.bridge.stars import star_of
 from arc2lake.codes import STAGES, Kind, Status
 from arc2lake.errors import Arc2LakeError, BadFile, UsageError
-from arc2lake.missions import KEPLER, Span
+from arc2lake.missions import Span
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.science.channel import channel_from
 from arc2lake.science.correction import Method, flux_for_each_k
 from arc2lake.science.numerics.bins import Bins
@@ -42,12 +43,12 @@ class FileJob:
 
 
 def correct_jumps(job: FileJob, settings: Settings, skip_searched: bool) -> Summary:
-    method = Method(settings.for_mission(KEPLER))
+    method = Method(settings.for_product(KEPLER_LONG))
 
     def work(source: Source, curve: LightCurve, file: bytes) -> bytes | Skipped:
         star, destination = _star(curve), job.destination(source)
         copies = [file, unwrapped(destination.read_bytes())] if skip_searched and destination.exists() else [file]
-        if skip_searched and any(products.has_column(copy, JUMP_COLUMN) for copy in copies):
+        if skip_searched and any(contents.has_column(copy, JUMP_COLUMN) for copy in copies):
             return Skipped("already searched")
         result = _checked(method.correct(star, None))
         events = [event for event in result.events if event.kind != Kind.FALSE_ALARM]
@@ -78,7 +79,7 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
         having = [one for one in cbv_files(span) if number in one.channels]
         if not having:
             raise BadFile(
-                f"{cbv_path} has no CBVs for channel {number} in {span}; they are in {span.mission.cbv_name(span)}"
+                f"{cbv_path} has no CBVs for channel {number} in {span}; they are in {span.product.cbv_name(span)}"
             )
         best = next((one for one in having if one.data_release == release), having[0])
         if best.data_release != release:
@@ -92,7 +93,7 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
 
     def work(_: Source, curve: LightCurve, file: bytes) -> bytes:
         sap, channel = _star(curve), channel_of(curve.span, curve.channel, curve.data_release)
-        jump_flux = products.extra_column(file, curve.span, JUMP_COLUMN)
+        jump_flux = contents.extra_column(file, curve.span, JUMP_COLUMN)
         if jump_flux is None and input_type == "JCR":
             raise BadFile(f"it has no {JUMP_COLUMN} column: run keplerjc first, or use --input_type SAP")
         jumped = sap if jump_flux is None else sap._replace(flux=jump_flux)
@@ -120,7 +121,7 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
 
 
 def _star(curve: LightCurve) -> Star:
-    return star_of(curve.span, curve, {name: curve.arrays[name].copy() for name in curve.span.mission.columns})
+    return star_of(curve.span, curve, {name: curve.arrays[name].copy() for name in curve.span.product.columns})
 
 
 def _checked(result: Correction) -> Correction:
@@ -147,9 +148,9 @@ def _each_file(job: FileJob, work: Work) -> Summary:
         if any(job.destination(source).resolve() == Path(source.url).resolve() for source in sources):
             raise UsageError(f"the copies would replace the files in {below}: give another --savedir, or --inplace")
     summary, taken = Summary(job.savedir or job.path), set[Path]()
-    for source, member, product in read_sources(_own_share(sources), {}):
+    for source, member, content in read_sources(_own_share(sources), {}):
         try:
-            skipped = Skipped("file in a tarball") if member else _one_file(job, source, product, work, taken)
+            skipped = Skipped("file in a tarball") if member else _one_file(job, source, content, work, taken)
         except BadFile as error:
             summary.rejected[source.name] = str(error)
             job.log(f"{source.name}: {error}")
@@ -161,19 +162,19 @@ def _each_file(job: FileJob, work: Work) -> Summary:
     return summary
 
 
-def _one_file(job: FileJob, source: Source, product: Product, work: Work, taken: set[Path]) -> Skipped | None:
-    if isinstance(product, Rejected):
-        raise BadFile(product.cause)
-    if not isinstance(product, LightCurve):
-        return product if isinstance(product, Skipped) else Skipped("CBV file")
-    if product.span.mission is not KEPLER:
-        return Skipped(product.span.mission.name)
-    if not job.selection.has_star(product.span, product.channel, product.target):
+def _one_file(job: FileJob, source: Source, content: Content, work: Work, taken: set[Path]) -> Skipped | None:
+    if isinstance(content, Rejected):
+        raise BadFile(content.cause)
+    if not isinstance(content, LightCurve):
+        return content if isinstance(content, Skipped) else Skipped("CBV file")
+    if content.span.product != KEPLER_LONG:
+        return Skipped(content.span.product.mission)
+    if not job.selection.has_star(content.span, content.channel, content.target):
         return Skipped("not selected")
     if (destination := job.destination(source)) in taken:
         raise BadFile(f"another file has already been written as {destination}")
     file = unwrapped(original := Path(source.url).read_bytes())
-    if isinstance(made := work(source, product, file), Skipped):
+    if isinstance(made := work(source, content, file), Skipped):
         return made
     save(destination, made if file is original else gzip.compress(made))
     taken.add(destination)

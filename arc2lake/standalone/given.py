@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake.arguments import EARLIEST_BJD, catalogs_of, in_days
+from arc2lake.arguments import EARLIEST_BJD, catalog_of, in_days
 from arc2lake.errors import UsageError
-from arc2lake.missions import KEPLER, TESS, Mission, mission_called
-from arc2lake.missions.kepler import CADENCE_DAYS
-from arc2lake.missions.mission import SECONDS_IN_A_DAY
+from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product, Telescope, product_called
+from arc2lake.missions.span import SECONDS_IN_A_DAY
 
 STEP_TOLERANCE, EXACT_STEP = 0.01, 0.001
+TOO_ALIKE = 0.05  # cadence lengths as close as 1765 and 1800 s do not show which mission a curve is from
 
 
 def floats(values: Any, what: str) -> np.ndarray:
@@ -32,11 +32,11 @@ def floats(values: Any, what: str) -> np.ndarray:
     return array
 
 
-def on_clock(time: Any, mission: Mission) -> np.ndarray:
+def on_clock(time: Any, telescope: Telescope) -> np.ndarray:
     if getattr(getattr(time, "dtype", None), "kind", "") in ("M", "m"):
-        raise UsageError(f"time must be {mission.time_name}, BJD or an astropy Time, not dates")
-    days = floats(in_days(time, "time", mission), "time")
-    return np.where(days > EARLIEST_BJD, days - mission.time_zero, days)
+        raise UsageError(f"time must be {telescope.time_name}, BJD or an astropy Time, not dates")
+    days = floats(in_days(time, "time", telescope.time_zero), "time")
+    return np.where(days > EARLIEST_BJD, days - telescope.time_zero, days)
 
 
 def is_light_curve(flux: Any) -> bool:
@@ -46,11 +46,7 @@ def is_light_curve(flux: Any) -> bool:
 def from_light_curve(curve: Any) -> dict[str, Any]:
     """The arguments that a LightCurve stands for. lightkurve's `flux` is PDCSAP unless it was asked for SAP."""
     meta, columns = curve.meta, curve.colnames
-    is_btjd = getattr(curve["time"], "format", "") == "btjd"
-    telescope = str(meta.get("TELESCOP") or meta.get("MISSION") or ("TESS" if is_btjd else "")).upper()
-    if telescope not in ("KEPLER", "K2", "TESS", ""):
-        raise UsageError(f"the light curve is from {telescope}, not from Kepler or TESS")
-    mission = TESS if telescope == "TESS" else KEPLER
+    product = _stated_product(curve)
     if "QLP" in str(meta.get("ORIGIN", "")).upper():
         raise UsageError("the light curve is QLP's, whose flux is normalised and has no errors")
     origin = str(meta.get("FLUX_ORIGIN", "")).lower()
@@ -64,25 +60,44 @@ def from_light_curve(curve: Any) -> dict[str, Any]:
     keywords = {
         "crowdsap": "CROWDSAP",
         "flfrcsap": "FLFRCSAP",
-        "target": mission.keywords["target"],
+        "target": (product or DEFAULT_PRODUCT).catalog.keyword,
         "ra": "RA_OBJ",
         "dec": "DEC_OBJ",
     }
     found |= {name: meta[key] for name, key in keywords.items() if isinstance(meta.get(key), int | float)}
-    return found | {"detector": _detector(meta)} | ({"mission": mission.name} if telescope else {})
+    return found | {"detector": _detector(meta)} | ({"mission": product.mission} if product else {})
+
+
+def _stated_product(curve: Any) -> Product | None:
+    """By the curve's header, or else by the format of its times."""
+    if not (stated := str(curve.meta.get("TELESCOP") or curve.meta.get("MISSION") or "").upper()):
+        clock = getattr(curve["time"], "format", "").upper()
+        product = next((one for one in PRODUCTS if one.telescope.time_name == clock), None)
+        return None if product == DEFAULT_PRODUCT else product  # the spacing of the rows may still say otherwise
+    for product in PRODUCTS:
+        if stated in (product.telescope.name.upper(), *product.telescope.other_names):
+            return product
+    known = " or ".join(dict.fromkeys(product.telescope.name for product in PRODUCTS))
+    raise UsageError(f"the light curve is from {stated}, not from {known}")
 
 
 def _detector(meta: Any) -> dict[str, int]:
     return {key: meta[key] for key in ("MODULE", "OUTPUT", "SECTOR", "CAMERA", "CCD") if meta.get(key)}
 
 
-def mission_of(known: dict[str, Any], target: Any) -> Mission:
-    """As it is stated; or else TESS, if the rows are as far apart as only its cadences are."""
-    if named := known.get("mission") or min(catalogs_of(target), default=""):
-        return mission_called(named)
-    step = _usual_step(on_clock(known["time"], KEPLER).ravel(), None) if "time" in known else math.nan
-    is_short = any(abs(step * SECONDS_IN_A_DAY / one - 1) < EXACT_STEP for one in TESS.exptimes if one < 1800)
-    return TESS if is_short else KEPLER
+def product_of(known: dict[str, Any], target: Any) -> Product:
+    """As it is stated; or else the product whose cadences are as far apart as the rows; or else the default."""
+    if named := known.get("mission") or catalog_of(target):
+        return product_called(named)
+    if "time" not in known:
+        return DEFAULT_PRODUCT
+    step = _usual_step(on_clock(known["time"], DEFAULT_PRODUCT.telescope).ravel(), None)
+    if abs(step / DEFAULT_PRODUCT.cadence_days - 1) < TOO_ALIKE:
+        return DEFAULT_PRODUCT
+    for product in PRODUCTS:
+        if any(abs(step * SECONDS_IN_A_DAY / exptime - 1) < EXACT_STEP for exptime in product.exptimes):
+            return product
+    return DEFAULT_PRODUCT
 
 
 def _columns_of(table: Any) -> dict[str, Any]:
@@ -155,32 +170,43 @@ def _usual_step(time: np.ndarray, cadence: np.ndarray | None) -> float:
     return float(np.median(steps[steps <= 1.5 * np.quantile(steps, 0.1)]))
 
 
-def cadence_days(mission: Mission, time: np.ndarray, cadence: np.ndarray | None) -> float:
-    """The cadence length. Anything but the mission's own cadences is refused. `time` may be all NaN."""
+def cadence_days(product: Product, time: np.ndarray, cadence: np.ndarray | None) -> float:
+    """The cadence length. Anything but the product's own cadences is refused. `time` may be all NaN."""
     step = _usual_step(time, cadence)
-    if mission is KEPLER:
-        _check_quarter(time, cadence, step)
-        return CADENCE_DAYS
+    if not product.exptimes:
+        _check_step(product, step)
+        _check_one_span(product, time, cadence)
+        return product.cadence_days
     if math.isnan(step):
-        raise UsageError("a TESS light curve needs time, in order, to give its cadence length")
-    for exptime in TESS.exptimes:
-        if abs(step * SECONDS_IN_A_DAY / exptime - 1) < STEP_TOLERANCE:
+        raise UsageError(f"a {product.mission} light curve needs time, in order, to give its cadence length")
+    seconds = step * SECONDS_IN_A_DAY
+    for exptime in product.exptimes:
+        if abs(seconds / exptime - 1) < STEP_TOLERANCE:
             return exptime / SECONDS_IN_A_DAY
-    raise UsageError(f"the rows are {step * SECONDS_IN_A_DAY:.3g} s apart, as none of TESS's are: are they bins?")
+    raise UsageError(f"the rows are {seconds:.3g} s apart, as none of {product.mission}'s are: are they bins?")
 
 
-def _check_quarter(time: np.ndarray, cadence: np.ndarray | None, step: float) -> None:
-    if abs(step / CADENCE_DAYS - 1) > STEP_TOLERANCE:
+def cadences_of(product: Product) -> str:
+    """For messages."""
+    return f"{product.cadence_name.replace('-', ' ')}s"
+
+
+def _check_step(product: Product, step: float) -> None:
+    if abs(step / product.cadence_days - 1) > STEP_TOLERANCE:
+        others = dict.fromkeys(one.mission for one in PRODUCTS if one.mission != product.mission)
         raise UsageError(
-            f"the rows must be long cadences of 29.4 minutes, but are {1440 * step:.3g} minutes apart: "
-            "are they short cadences or bins, or is time not in days? For TESS, pass mission='TESS'."
+            f"the rows must be {cadences_of(product)} of {1440 * product.cadence_days:.3g} minutes, "
+            f"but are {1440 * step:.3g} minutes apart: are they short cadences or bins, or is time not in days? "
+            + " ".join(f"For {other}, pass mission={other!r}." for other in others)
         )
-    if cadence is None:
-        cadence = (
-            KEPLER.spans[0].first
-            + (time[np.isfinite(time)] - KEPLER.spans[0].time_of(KEPLER.spans[0].first)) / CADENCE_DAYS
-        )
-    for one, other in itertools.pairwise(KEPLER.spans):
+
+
+def _check_one_span(product: Product, time: np.ndarray, cadence: np.ndarray | None) -> None:
+    for one, other in itertools.pairwise(product.fixed_spans):
+        if cadence is None:
+            cadence = one.first + (time[np.isfinite(time)] - one.reach.start) / one.cadence_days
         before, after = cadence < one.last + 3, cadence > other.first - 3
         if before.any() and after.any() and (before | after).all():
-            raise UsageError(f"the rows run from {one} into a later quarter: correct each alone, and then stitch")
+            raise UsageError(
+                f"the rows run from {one} into a later {product.span_word}: correct each alone, and then stitch"
+            )

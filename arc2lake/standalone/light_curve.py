@@ -8,24 +8,23 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from arc2lake import schema
 from arc2lake.arguments import instance, whole
 from arc2lake.bridge import results
-from arc2lake.bridge.stars import telescope_of
+from arc2lake.bridge.stars import instrument_of
 from arc2lake.codes import NO_LEVEL, NOISE_ROSE, PriorUsed, Status
 from arc2lake.errors import UsageError
-from arc2lake.lake import harm, schema
-from arc2lake.missions import KEPLER, TESS, Mission
+from arc2lake.lake import harm
+from arc2lake.missions import Product
 from arc2lake.science.channel import channel_from
-from arc2lake.science.correction import Method
+from arc2lake.science.correction import METHOD_VERSION, Method
 from arc2lake.science.result import Correction
 from arc2lake.science.star import Star
 from arc2lake.settings import BY_POSITION, Settings
 from arc2lake.standalone import given
+from arc2lake.version import __version__
 
 MOST_CADENCES = 500_000
-LONGEST_QUARTER = max(len(quarter.cadences) for quarter in KEPLER.spans)
-PLAUSIBLE_TIMES = {KEPLER: (50, 4000), TESS: (1300, 20_000)}
-USUAL_SECTOR_DAYS = 32
 MOST_SHARE = 1.5  # the mission's crowding keywords can be a little over 1
 
 
@@ -72,15 +71,15 @@ def correct_light_curve(
     known: dict[str, Any] = given.from_light_curve(flux) if given.is_light_curve(flux) else {"flux": flux}
     known |= {name: value for name, value in stated.items() if value is not None}
 
-    whose = given.mission_of(known, target)
-    columns = _columns(known, whose)
-    numbers, step = _cadence_numbers(columns, known, whose)
+    product = given.product_of(known, target)
+    columns = _columns(known, product)
+    numbers, step = _cadence_numbers(columns, known, product)
     places = numbers - numbers[0]
     star = _star(
-        known, {name: _on_grid(values, places) for name, values in columns.items()}, int(numbers[0]), step, whose
+        known, {name: _on_grid(values, places) for name, values in columns.items()}, int(numbers[0]), step, product
     )
-    _check(settings, whose, star, known, has_cbvs=cbvs is not None)
-    settings = settings.for_mission(whose)
+    _check(settings, product, star, known, has_cbvs=cbvs is not None)
+    settings = settings.for_product(product)
     channel = None
     if settings.detrend:
         vectors = given.vectors(cbvs, numbers if "cadence" in known else None, known.get("detector", {}), step)
@@ -92,41 +91,40 @@ def correct_light_curve(
 
     result = Method(settings.for_stars([star])).correct(star, channel)
     _warn_of_harm(result)
-    dataset = _as_dataset(star, result, numbers, columns["time"], settings.vectors, whose)
+    dataset = _as_dataset(star, result, numbers, columns["time"], settings.vectors, product)
     if "cadence" not in known:
         for name in ("cadence", "event_cadence"):
             dataset[name].attrs["long_name"] = "cadences since the first row; not CADENCENO"
     return dataset
 
 
-def _columns(known: dict[str, Any], mission: Mission) -> dict[str, np.ndarray]:
+def _columns(known: dict[str, Any], product: Product) -> dict[str, np.ndarray]:
     flux = given.floats(known["flux"], "flux")
     if flux.ndim != 1 or not flux.size:
         raise UsageError(f"flux must be one curve, not an array of shape {flux.shape}")
     columns = {"flux": flux}
     for name in ("time", "cadence", "flux_err", "quality", "pdc"):
         values = known.get(name, np.full(flux.size, np.nan))
-        columns[name] = given.on_clock(values, mission) if name == "time" else given.floats(values, name)
+        columns[name] = given.on_clock(values, product.telescope) if name == "time" else given.floats(values, name)
         if columns[name].shape != flux.shape:
             raise UsageError(f"{name} has shape {columns[name].shape}, but must match the {flux.size} rows of flux")
     return columns
 
 
 def _cadence_numbers(
-    columns: dict[str, np.ndarray], known: dict[str, Any], mission: Mission
+    columns: dict[str, np.ndarray], known: dict[str, Any], product: Product
 ) -> tuple[np.ndarray, float]:
     """And the days from one to the next."""
     stated = np.nan_to_num(columns["cadence"]).astype(int) if "cadence" in known else None
     is_counted = stated is not None and (np.diff(stated) > 0).all()  # binning makes nonsense of them
-    step = given.cadence_days(mission, columns["time"], stated if is_counted else None)
+    step = given.cadence_days(product, columns["time"], stated if is_counted else None)
     numbers = given.cadences_from(columns["time"], step) if stated is None else stated
     if (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
-        rows = "long cadences of one quarter" if mission is KEPLER else "cadences of one sector"
+        rows = f"{given.cadences_of(product)} of one {product.span_word}"
         raise UsageError(f"the rows must be {rows}, in order and each once")
-    if mission is TESS and (numbers[-1] - numbers[0]) * step > USUAL_SECTOR_DAYS:
-        warnings.warn("the light curve is longer than most sectors, but is taken for one", stacklevel=3)
-    if mission is KEPLER and numbers[-1] - numbers[0] > LONGEST_QUARTER:
-        warnings.warn("the light curve is longer than any quarter, but is taken for one, at long cadence", stacklevel=3)
+    if (numbers[-1] - numbers[0]) * step > product.longest_span_days:
+        usual = f"any {product.span_word}" if product.fixed_spans else f"most {product.span_word}s"
+        warnings.warn(f"the light curve is longer than {usual}, but is taken for one", stacklevel=3)
     return numbers, step
 
 
@@ -137,22 +135,22 @@ def _on_grid(array: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _star(
-    known: dict[str, Any], grids: dict[str, np.ndarray], first_cadence: int, step: float, mission: Mission
+    known: dict[str, Any], grids: dict[str, np.ndarray], first_cadence: int, step: float, product: Product
 ) -> Star:
-    crowdsap, flfrcsap = (_share(known.get(name, 1.0), name) for name in ("crowdsap", "flfrcsap"))
-    time = grids["time"] if "time" in known else np.arange(grids["time"].size) * step
-    curves = time, grids["flux"], grids["flux_err"], grids["pdc"], np.nan_to_num(grids["quality"]).astype("int32")
-    traits = math.nan, known.get("ra", math.nan), known.get("dec", math.nan)
     return Star(
-        known.get("target", 0),
-        first_cadence,
-        step,
-        mission.upsets,
-        *curves,
-        crowdsap,
-        flfrcsap,
-        traits,
-        telescope_of(mission),
+        target=known.get("target", 0),
+        first_cadence=first_cadence,
+        cadence_days=step,
+        time=grids["time"] if "time" in known else np.arange(grids["time"].size) * step,
+        flux=grids["flux"],
+        flux_err=grids["flux_err"],
+        pdc_flux=grids["pdc"],
+        quality=np.nan_to_num(grids["quality"]).astype("int32"),
+        crowdsap=_share(known.get("crowdsap", 1.0), "crowdsap"),
+        flfrcsap=_share(known.get("flfrcsap", 1.0), "flfrcsap"),
+        ra=known.get("ra", math.nan),
+        dec=known.get("dec", math.nan),
+        instrument=instrument_of(product),
     )
 
 
@@ -174,27 +172,30 @@ def _warn_of_harm(result: Correction) -> None:
 
 
 def _as_dataset(
-    star: Star, result: Correction, numbers: np.ndarray, time: np.ndarray, vectors: int, mission: Mission
+    star: Star, result: Correction, numbers: np.ndarray, time: np.ndarray, vectors: int, product: Product
 ) -> xr.Dataset:
     variables: dict[str, Any] = {}
-    for name, variable in schema.named(schema.PER_STAR, mission).items():
+    table = schema.named(schema.RESULT, product)
+    for name, variable in schema.per_star(table).items():
         data = np.asarray(getattr(result, name))
         data = data[numbers - numbers[0]] if variable.dims == schema.CUBE else data
         variables[name] = variable.dims[1:], data, variable.attributes
-    events = results.event_table(results.event_rows(star, result.events))
-    variables |= {name: (variable.dims, events[name], variable.attributes) for name, variable in schema.EVENTS.items()}
-    return xr.Dataset(variables, {"cadence": numbers, "time": ("cadence", time), **results.axes(vectors)})
+    events = results.event_table(table, results.event_rows(star, result.events))
+    variables |= {name: (table[name].dims, values, table[name].attributes) for name, values in events.items()}
+    coordinates = {"cadence": numbers, "time": ("cadence", time), **results.axes(vectors)}
+    return xr.Dataset(variables, coordinates, {"arc2lake_version": __version__, "method_version": METHOD_VERSION})
 
 
-def _check(asked: Settings, mission: Mission, star: Star, known: dict[str, Any], *, has_cbvs: bool) -> None:
+def _check(asked: Settings, product: Product, star: Star, known: dict[str, Any], *, has_cbvs: bool) -> None:
     """A setting that could not take effect must not be dropped in silence."""
     if asked.derive_cbvs:
         raise UsageError("derived CBVs need a lake of stars")
-    settings, (earliest, latest) = asked.for_mission(mission), PLAUSIBLE_TIMES[mission]
+    settings = asked.for_product(product)
+    earliest, latest = product.telescope.plausible_times
     targets = {mask.target for masks in (settings.ephemerides, settings.exclude) for mask in masks}
     is_on_clock = "time" not in known or ((star.time > earliest) & (star.time < latest)).any()
-    starts_at_zero = mission is KEPLER and "time" in known and (np.abs(star.time) < 1).any()
-    clocks = f"{mission.time_name} or full BJD, not MJD or days from the start"
+    starts_at_zero = "time" in known and earliest < product.longest_span_days and (np.abs(star.time) < 1).any()
+    clocks = f"{product.telescope.time_name} or full BJD, not MJD or days from the start"
     needs = {
         "detrending needs cbvs": settings.detrend and not has_cbvs,
         "ephemerides need time": settings.ephemerides and "time" not in known,
@@ -207,5 +208,5 @@ def _check(asked: Settings, mission: Mission, star: Star, known: dict[str, Any],
     }
     if unmet := [need for need, is_unmet in needs.items() if is_unmet]:
         raise UsageError("; ".join(unmet))
-    if skipped := settings.skipped_rows_of([star], mission):
+    if skipped := settings.skipped_rows_of([star], product.catalog):
         warnings.warn(f"not masked, because its row of the table was skipped: {skipped[0]}", stacklevel=3)

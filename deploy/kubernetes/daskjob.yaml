@@ -12,7 +12,7 @@ spec:
       restartPolicy: Never  # the operator removes the workers only when this pod has ended
       containers:
         - name: job
-          image: &image arc2lake:0.1.0
+          image: &image arc2lake:0.3.0
           command: [sh, -c]
           # Each attempt resumes. Exit code 3 is a finished run with rejected files or failed stars.
           args:

@@ -14,11 +14,11 @@ from astropy.io import fits
 
 import arc2lake
 from arc2lake import Arc2LakeError
-from arc2lake.archive import products, reading
+from arc2lake.archive import contents, reading
 from arc2lake.archive.fits import BadFile
 from arc2lake.archive.reading import Rejected
 from arc2lake.archive.sources import discover
-from arc2lake.missions import KEPLER
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from tests.helpers import assert_same_lake, edited, group
 from tests.servers import web_server
 
@@ -100,7 +100,7 @@ def test_trimmed_rows_are_joined_on_cadence_number(files, tmp_path):
     ],
 )
 def test_other_products_are_skipped_by_kind(files, tmp_path, change, kind):
-    assert read(edited(files[0], tmp_path / files[0].name, change)) == products.Skipped(kind)
+    assert read(edited(files[0], tmp_path / files[0].name, change)) == contents.Skipped(kind)
 
 
 @pytest.mark.parametrize(
@@ -153,11 +153,11 @@ def test_fuzzed_files_read_as_astropy_reads_them_or_are_refused(files):
         for at in rng.choice(used, rng.integers(1, 3)):
             data[at] = rng.choice(list(b"0123456789 .-+'=/EDJKAXTF\0\xffe"))
         try:
-            curve = products.read(bytes(data))
+            curve = contents.read(bytes(data))
         except BadFile as error:
             assert str(error)
             continue
-        if isinstance(curve, products.Skipped):
+        if isinstance(curve, contents.Skipped):
             continue
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -171,7 +171,7 @@ def test_fuzzed_files_read_as_astropy_reads_them_or_are_refused(files):
             except (OSError, ValueError, TypeError, KeyError, AttributeError, IndexError, fits.VerifyError):
                 continue  # astropy gave up over a card that we do not need
         accepted += 1
-        for name, column in KEPLER.columns.items():
+        for name, column in KEPLER_LONG.columns.items():
             if column in table and (name != "time" or zero == [2454833, 0]):
                 np.testing.assert_array_equal(curve.arrays[name][table["CADENCENO"] - 1105], table[column])
         for ours, theirs in zip((curve.target, curve.mag, curve.crowdsap), numbers, strict=True):

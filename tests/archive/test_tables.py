@@ -7,6 +7,7 @@ import pytest
 
 from arc2lake import Arc2LakeError, CadenceRange, Ephemeris, Settings, read_ephemerides
 from arc2lake.archive.tables import read_cadence_ranges, read_targets
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from tests.helpers import group
 
 CLEAN = "target,epoch,period,duration\n757076,131.5,2.25,0.125\n757076,140.25,30.5,0.25\n"
@@ -22,6 +23,10 @@ IPAC = (
     "|       |      days|       days|       hours|\n|   null|      null|       null|        null|\n"
     "  757076       2.25       131.5            3\n  757076       30.5      140.25            6\n"
 )
+
+
+def on_keplers_clock(ephemerides):
+    return [one.for_product(KEPLER_LONG) for one in ephemerides]
 
 
 @pytest.fixture
@@ -59,7 +64,7 @@ def saved(tmp_path):
     ],
 )
 def test_ephemerides_as_spreadsheets_save_them(saved, content):
-    assert read_ephemerides(saved(content)) == EXPECTED
+    assert on_keplers_clock(read_ephemerides(saved(content))) == EXPECTED
 
 
 @pytest.mark.parametrize(
@@ -104,13 +109,13 @@ def test_durations_that_look_like_hours_give_a_warning(saved):
 )
 def test_an_odd_row_is_skipped_with_its_line(saved, content, cause):
     with pytest.warns(UserWarning, match=cause):
-        assert read_ephemerides(saved(content)) == EXPECTED
+        assert on_keplers_clock(read_ephemerides(saved(content))) == EXPECTED
 
 
 def test_the_catalogue_of_binaries_gives_both_eclipses(saved):
     content = "##\n#KIC,period,period_err,bjd0,pwidth,swidth,sep,\n"
     content += "5,8.0,0.1,54966.5,0.02,0.01,0.25,\n6,4,0,54967,0.1,-1,-1,\n"
-    expected = [Ephemeris(5, 133.5, 8, 0.16), Ephemeris(5, 135.5, 8, 0.08), Ephemeris(6, 134, 4, 0.4)]
+    expected = [Ephemeris("KIC 5", 133.5, 8, 0.16), Ephemeris("KIC 5", 135.5, 8, 0.08), Ephemeris("KIC 6", 134, 4, 0.4)]
     assert read_ephemerides(saved(content)) == expected
 
 
@@ -137,7 +142,7 @@ def test_targets_that_are_nowhere_are_named(own_lake, files, new, cli):
 
 
 def test_a_range_is_never_taken_for_every_star_when_a_column_may_name_one(saved):
-    assert read_cadence_ranges(saved("KIC number,first,last\n5,10,20")) == [CadenceRange(10, 20, 5)]
+    assert read_cadence_ranges(saved("KIC number,first,last\n5,10,20")) == [CadenceRange(10, 20, "KIC 5")]
     assert read_cadence_ranges(saved("first,last,reason\n10,20,storm")) == [CadenceRange(10, 20)]
     for content in ("star,first,last\n5,10,20", "which,first,last\n9579641,10,20"):
         with pytest.raises(Arc2LakeError, match="may name stars"):
@@ -163,7 +168,7 @@ def test_a_table_beyond_the_limit_is_refused_unread(saved):
     ],
 )
 def test_target_lists(saved, content):
-    assert read_targets(saved(content)) == [757076, 10797460]
+    assert [target.number for target in read_targets(saved(content))] == [757076, 10797460]
 
 
 def test_a_target_list_with_a_stray_word_is_refused(saved):
@@ -179,6 +184,6 @@ def test_cadence_ranges(saved):
 
 
 def test_settings_are_equal_however_they_are_spelled():
-    assert Settings(quality_mask="default", ephemerides=EXPECTED[::-1]) == Settings(
+    assert Settings(quality_mask="1130799", ephemerides=EXPECTED[::-1]) == Settings(
         quality_mask=1130799, ephemerides=EXPECTED
     )

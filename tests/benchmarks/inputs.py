@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import arc2lake
-from arc2lake.missions import KEPLER, TESS
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
+from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from tests.helpers import REAL_DATA, REAL_TESS_DATA
 
 FIRST_COPY = 20_000_001
@@ -12,15 +13,14 @@ BUSY = {"rotation": 1, "transits": 0.7, "flares": 0.5}
 
 
 class Originals(NamedTuple):
-    mission: object
+    product: object
     files: list[bytes]
     cbv: Path
 
     def copy(self, number, channel=None):
-        cards = {self.mission.keywords["target"]: FIRST_COPY + number}
+        cards = {self.product.keywords["target"]: FIRST_COPY + number}
         if channel:
-            cards |= {name.upper(): value for name, value in self.mission.detector(channel).items()}
-            cards |= {"CHANNEL": channel} if self.mission is KEPLER else {}
+            cards |= self.product.telescope.detector_keywords(channel)
         original = self.files[number % len(self.files)]
         header = bytearray(original[:2880])
         for keyword, value in cards.items():
@@ -38,25 +38,27 @@ class Originals(NamedTuple):
 def simulated(folder, **options):
     arc2lake.simulate(folder, **{"stars": 24} | options)
     files = [path.read_bytes() for path in sorted(folder.glob("*lc.fits"))]
-    return Originals(TESS if "sector" in options else KEPLER, files, next(folder.glob("*cbv.fits")))
+    return Originals(TESS_SPOC if "sector" in options else KEPLER_LONG, files, next(folder.glob("*cbv.fits")))
 
 
 def originals(kind, scratch):
     """Kepler's "field" or "variable" stars, or "TESS" ones at 120 s. Real ones, if they are to hand."""
     folder = scratch / f"simulated-{kind}"
 
-    def real(mission, stars, cbv):
-        return Originals(mission, [path.read_bytes() for path in sorted(stars.iterdir())], cbv)
+    def real(product, stars, cbv):
+        return Originals(product, [path.read_bytes() for path in sorted(stars.iterdir())], cbv)
 
     if kind == "TESS":
         if not REAL_TESS_DATA.is_dir():
             return simulated(folder, sector=1)
-        return real(TESS, REAL_TESS_DATA / "s0001-4-2", next(REAL_TESS_DATA.glob("cbv/tess*-s0001-4-2-*")))
+        return real(TESS_SPOC, REAL_TESS_DATA / "s0001-4-2", next(REAL_TESS_DATA.glob("cbv/tess*-s0001-4-2-*")))
     if not REAL_DATA.is_dir():
         return simulated(folder, **(BUSY if kind == "variable" else {}))
     if kind == "field":
-        return real(KEPLER, REAL_DATA / "q09", next(REAL_DATA.glob("cbv/*q09*")))
+        return real(KEPLER_LONG, REAL_DATA / "q09", next(REAL_DATA.glob("cbv/*q09*")))
     # There are no real vectors for these stars, but simulated ones cost the same to fit.
     return real(
-        KEPLER, REAL_DATA / "q10-variables", simulated(folder, stars=1, quarter=10, channels=KEPLER.channels).cbv
+        KEPLER_LONG,
+        REAL_DATA / "q10-variables",
+        simulated(folder, stars=1, quarter=10, channels=KEPLER_LONG.telescope.channels).cbv,
     )

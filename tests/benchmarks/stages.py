@@ -17,14 +17,15 @@ from astropy.io import fits
 from distributed import Client
 
 import arc2lake
-from arc2lake.archive import products
-from arc2lake.lake import codec, schema
+from arc2lake import schema
+from arc2lake.archive import contents
+from arc2lake.lake import codec
 from arc2lake.lake.shards import Shard
-from arc2lake.missions import KEPLER
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.pipeline import cluster, local_cluster
 from arc2lake.pipeline.correct import channels
 from arc2lake.pipeline.ingest import raw, staging
-from arc2lake.science import correction, jumps, metrics
+from arc2lake.science import jumps, measuring, metrics
 from arc2lake.science.cotrend import detrend, ensemble
 from arc2lake.science.jumps import gp, noise, search
 from tests.benchmarks.inputs import originals
@@ -40,7 +41,7 @@ STAGES = {
     "classification": [(jumps, "find_events")],
     "fit": [(detrend, "fit_alone"), (ensemble, "posterior")],
     "choice of K": [(detrend, "residuals"), (metrics, "level_range_scatter")],
-    "metrics": [(correction.Method, "_measure")],
+    "metrics": [(measuring, "measure")],
     "result write": [(Shard, "write")],
 }
 
@@ -93,13 +94,14 @@ def by_stage(folder, cbv, lake):
 
 
 def floor(folder, out):
-    """Read the same files, and compress and write the same eight cubes."""
+    """Read the same files, and compress and write the same cubes."""
     paths, out = sorted(folder.iterdir()), out.with_suffix(".floor")
     out.mkdir(exist_ok=True)
-    cubes = [*schema.cubes(schema.RAW), "sap_flux", "pdcsap_flux", "sap_flux_err"]
-    size = schema.shard_stars(products.read(paths[0].read_bytes()).span)
+    first = contents.read(paths[0].read_bytes())
+    cubes = [*first.arrays.dtype.names, "sap_flux", "pdcsap_flux", "sap_flux_err"]
+    size = schema.shard_stars(first.span)
     for start in range(0, len(paths), size):
-        block = np.array([products.read(path.read_bytes()).arrays for path in paths[start : start + size]])
+        block = np.array([contents.read(path.read_bytes()).arrays for path in paths[start : start + size]])
         for number, name in enumerate(cubes):
             (out / f"{start}-{number}").write_bytes(codec.encode_shard(schema.RAW[name], block[name], size))
 
@@ -110,12 +112,12 @@ def with_lightkurve(paths, given):
     from lightkurve.correctors import cbvcorrector
 
     with fits.open(given.cbv) as units:
-        if given.mission is KEPLER:
+        if given.product is KEPLER_LONG:
             place = {name.lower(): fits.getval(paths[0], name) for name in ("MODULE", "OUTPUT")}
             vectors = cbvcorrector.KeplerCotrendingBasisVectors.from_hdu(units, **place)
         else:
             vectors = cbvcorrector.TessCotrendingBasisVectors.from_hdu(units, cbv_type="SingleScale")
-    numbers = np.arange(1, given.mission.defaults["max_cbvs"] + 1)
+    numbers = np.arange(1, given.product.defaults.max_cbvs + 1)
 
     def correct(path):
         corrector = cbvcorrector.CBVCorrector(lightkurve.read(path, flux_column="sap_flux"), do_not_load_cbvs=True)

@@ -10,7 +10,7 @@ import xarray as xr
 
 import arc2lake
 from arc2lake import Arc2LakeError, Settings
-from arc2lake.lake import vectors
+from arc2lake.lake import legacy, vectors
 from tests.helpers import assert_same_lake, group
 from tests.lake.damage import Workbench
 
@@ -97,7 +97,7 @@ def test_vectors_with_no_sound_copy_give_way_to_another_file(own_lake, tmp_path,
 
 
 def test_the_first_releases_list_of_vectors_is_mended(released, on):
-    sound, first = group(released, quarter=0), released / "q00/cbv" / vectors.FIRST_DESCRIPTION
+    sound, first = group(released, quarter=0), released / "q00/cbv" / legacy.FIRST_VECTORS
     (released / "q00/cbv/vectors/c/0/0/0").unlink()  # so that the ingest publishes the group anew
     arc2lake.ingest(released.parent / "sky", released, **on)
     first.write_bytes(first.read_bytes()[:-9])

@@ -101,7 +101,7 @@ def test_runs_of_method_2_are_kept_and_described_as_they_were_made(second_releas
     lone = arc2lake.correct(
         lake, name="lone", settings=Settings(prior="ensemble"), select=Selection(quarters=[1]), **on
     )
-    assert "2 stars got the paper's fit" in str(lone) and arrays(lake) == before
+    assert "2 stars got the paper's fit" in str(lone) and arrays(lake).items() >= before.items()
 
 
 def test_trials_on_a_run_of_method_2_use_its_stored_prior(second_release, on):

@@ -18,7 +18,7 @@ from arc2lake.errors import StorageError
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import lease
 from arc2lake.lake.store import Lake
-from arc2lake.missions import KEPLER
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from tests.helpers import assert_same_lake, command, group, objects, start, wait_until
 
 
@@ -128,13 +128,13 @@ def test_a_kill_at_any_step_of_a_lease_leaves_only_what_the_next_writer_sweeps(n
     with monkeypatch.context() as patch:
         for name in ("mkdir", "replace", "rename", "remove", "rmdir"):
             patch.setattr(os, name, watched(getattr(os, name)))
-        with lease.writing(Group(lake, KEPLER.spans[1], "raw")):
+        with lease.writing(Group(lake, KEPLER_LONG.span(1), "raw")):
             pass
     monkeypatch.setattr(lease, "SILENCE_SECONDS", 0)
     assert len(left_behind) > 5
     for path in left_behind:
         lake = Lake.open(path)
-        with lease.writing(Group(lake, KEPLER.spans[1], "raw")):
+        with lease.writing(Group(lake, KEPLER_LONG.span(1), "raw")):
             lake.remove(lake.half_written())
         assert not [*path.glob("_ledger/scratch/*"), *path.glob("_ledger/leases/*/*")]
 
@@ -200,7 +200,7 @@ def test_a_full_disk(sky, lake, folder, on):
 
 def test_a_second_writer_is_refused_but_other_groups_are_free(own_lake, files, on, monkeypatch):
     monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.1)
-    with lease.writing(Group(Lake.open(own_lake), KEPLER.spans[1], "arc2")):
+    with lease.writing(Group(Lake.open(own_lake), KEPLER_LONG.span(1), "arc2")):
         with pytest.raises(Arc2LakeError, match=f"another writer \\(process {os.getpid()}"):
             arc2lake.correct(own_lake, overwrite=True, **on)
         with pytest.raises(Arc2LakeError, match="another writer"):
@@ -244,9 +244,9 @@ def test_what_is_not_a_lake_is_never_written_to(sky, folder, tmp_path, cli):
 
 def test_a_newer_layout_gets_a_clear_message(own_lake, cli):
     root = own_lake / "zarr.json"
-    root.write_text(root.read_text().replace('"arc2lake_layout":1', '"arc2lake_layout":2'))
+    root.write_text(root.read_text().replace('"arc2lake_layout":2', '"arc2lake_layout":3'))
     for word in ("status", "correct", "report"):
-        assert "layout version 2, which is newer" in cli(word, own_lake).stderr
+        assert "layout version 3, which is newer" in cli(word, own_lake).stderr
 
 
 def test_a_lost_record_of_settings_is_named(own_lake, cli):

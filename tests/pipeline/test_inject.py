@@ -6,27 +6,29 @@ import xarray as xr
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, Settings
-from arc2lake.missions.kepler import CADENCE_DAYS
+from arc2lake.missions.kepler import LONG_CADENCE_DAYS
 from arc2lake.science.injection import signals
 from tests.helpers import group
 
-TIME = 130 + np.arange(3000) * CADENCE_DAYS
+TIME = 130 + np.arange(3000) * LONG_CADENCE_DAYS
 
 
 def test_the_transit_model_is_a_limb_darkened_disc():
     transit = signals.Transit.central(TIME[500], 365.25, 1e-4)
     u1, u2 = signals.LIMB_DARKENING
-    assert transit.flux(TIME, CADENCE_DAYS)[500] == pytest.approx(-1e-4 / (1 - u1 / 3 - u2 / 6), rel=1e-3)
+    assert transit.flux(TIME, LONG_CADENCE_DAYS)[500] == pytest.approx(-1e-4 / (1 - u1 / 3 - u2 / 6), rel=1e-3)
     assert 24 * transit.duration == pytest.approx(12.8, abs=0.1)  # the Earth, about a slightly denser Sun
-    assert np.count_nonzero(transit.flux(TIME, CADENCE_DAYS)) == pytest.approx(
-        transit.duration / CADENCE_DAYS + 1, abs=1
+    assert np.count_nonzero(transit.flux(TIME, LONG_CADENCE_DAYS)) == pytest.approx(
+        transit.duration / LONG_CADENCE_DAYS + 1, abs=1
     )
 
 
 def test_the_fit_finds_a_transit_that_differs_from_its_start():
     start, actual = signals.Transit(133.0, 7.0, 1e-3, 0.15), signals.Transit(133.004, 7.0002, 8e-4, 0.16)
-    assert start.fit(TIME, actual.flux(TIME, CADENCE_DAYS) + 3e-4, CADENCE_DAYS) == pytest.approx(actual, rel=1e-5)
-    assert np.isnan(start.fit(TIME[:300], actual.flux(TIME[:300], CADENCE_DAYS), CADENCE_DAYS).period)
+    assert start.fit(TIME, actual.flux(TIME, LONG_CADENCE_DAYS) + 3e-4, LONG_CADENCE_DAYS) == pytest.approx(
+        actual, rel=1e-5
+    )
+    assert np.isnan(start.fit(TIME[:300], actual.flux(TIME[:300], LONG_CADENCE_DAYS), LONG_CADENCE_DAYS).period)
 
 
 def test_the_best_sinusoid():
@@ -105,3 +107,14 @@ def test_a_functions_label_may_be_the_name_of_a_newer_signal(own_lake, on):
     assert "moved" not in own and arc2lake.report(own_lake)["injections"][0]["name"] == "Pearson P > 0.9"
     with pytest.raises(Arc2LakeError, match="another signal called 'flares'"):
         arc2lake.inject(own_lake, "flares", trials=3, **on)
+
+
+@pytest.mark.parametrize("signal", ["steps", lambda time, rng: 1e-3 * np.sin(time + rng.random())], ids=["ours", "own"])
+def test_a_longer_series_does_not_count_the_first_trials_twice(own_lake, on, signal):
+    name = signal if isinstance(signal, str) else "custom"
+    arc2lake.inject(own_lake, signal, trials=4, **on)
+    longer = arc2lake.inject(own_lake, signal, trials=10, **on)
+    stored = arc2lake.open_injections(own_lake, name).load()
+    assert stored.attrs["trials"] == 10 and sorted(stored["rms_error"].values) == sorted(longer["rms_error"].values)
+    arc2lake.inject(own_lake, signal, trials=4, seed=1, **on)
+    assert arc2lake.open_injections(own_lake, name).sizes["trial"] == 14

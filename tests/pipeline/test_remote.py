@@ -11,14 +11,14 @@ import numpy as np
 import pytest
 
 import arc2lake
-from arc2lake import Arc2LakeError, Selection, Settings
+from arc2lake import Arc2LakeError, Selection, Settings, schema
 from arc2lake.archive.sources import Source, distinct
 from arc2lake.errors import redact
-from arc2lake.lake import schema, shards
+from arc2lake.lake import shards
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import Group
 from arc2lake.lake.store import Lake
-from arc2lake.missions import KEPLER, kepler
+from arc2lake.missions.products.kepler_long import KEPLER_LONG, MODULE_3_STAMP
 from arc2lake.storage import Location
 from tests.archive.test_inputs import tarball
 from tests.helpers import ROOT, assert_same_lake, command, edited, group, wait_until
@@ -109,7 +109,7 @@ def test_a_server_that_stays_down_fails_the_run_and_blames_no_file(new):
 def mirror(s3, sky, files, tmp_path, monkeypatch):
     """The archive's layout, with one Q4 star of module 3 under its own stamp."""
     arc2lake.simulate(tmp_path / "q4", stars=1, quarter=4, channels=[5])
-    short = tmp_path / f"kplr900000001-{kepler.MODULE_3_STAMP}_llc.fits"
+    short = tmp_path / f"kplr900000001-{MODULE_3_STAMP}_llc.fits"
     edited(
         next((tmp_path / "q4").glob("*_llc.fits")), short, lambda units: setattr(units[1], "data", units[1].data[:1021])
     )
@@ -203,7 +203,7 @@ def test_scattered_rows_are_what_zarr_reads_on_disk_and_on_s3(s3, sky, new, on, 
     positions = np.random.default_rng(shard_size).permutation(50)[:12]
     for place, options in ((new, {}), (s3.place(), s3.options)):
         arc2lake.ingest(sky, place, shard_size=shard_size, storage_options=options, **on)
-        raw = Group(Lake.open(place, options), KEPLER.spans[1], "raw").checked()
+        raw = Group(Lake.open(place, options), KEPLER_LONG.span(1), "raw").checked()
         for name, rows in shards.read_rows(raw, schema.RAW, shard_size, positions).items():
             np.testing.assert_array_equal(rows, read_array(raw, name)[positions], strict=True)
 

@@ -7,15 +7,18 @@ import sys
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
 from astropy.io import fits
+from astropy.table import Table
 
 import arc2lake
-from arc2lake import Arc2LakeError, Selection, Settings
+from arc2lake import Arc2LakeError, Selection, Settings, schema
 from arc2lake.codes import Status
-from arc2lake.lake import codec, schema
+from arc2lake.errors import DamageError
+from arc2lake.lake import codec
 from tests.helpers import assert_same_lake, command, edited, group, objects
 
 
@@ -27,7 +30,7 @@ def test_plain_xarray_opens_every_group_without_a_warning(lake):
             assert set(tree["q01"].children) == {"raw", "cbv", "arc2"}
         for name in ("raw", "cbv", "arc2"):
             dataset = xr.open_zarr(lake, group=f"q01/{name}")
-            assert dataset.attrs["complete"] and dataset.attrs["arc2lake_layout"] == 1
+            assert dataset.attrs["complete"] and dataset.attrs["arc2lake_layout"] == 2
             assert all({"units", "long_name"} <= set(one.attrs) for one in dataset.variables.values())
     result = group(lake)
     assert {"channel", "kepmag"} <= set(result.coords) and result["status"].dtype == "uint8"
@@ -261,3 +264,21 @@ def test_help_imports_nothing_heavy():
 
 def test_every_public_name_exists_and_is_documented():
     assert all(getattr(arc2lake, name).__doc__ for name in arc2lake.__all__)
+
+
+def test_damage_met_beside_a_rejected_file_is_raised_with_both_named(own_lake, files, folder, on):
+    (folder / files[1].name).touch()
+    (own_lake / "q01/raw/sap_flux/c/0/0").unlink()
+    with pytest.raises(DamageError, match=r"(?s)sap_flux/c/0/0 is damaged.*it is empty"):
+        arc2lake.run([files[0], folder], own_lake, name="again", **on)
+
+
+def test_what_is_written_says_which_version_wrote_it(lake, tmp_path):
+    version = arc2lake.__version__
+    assert xr.open_zarr(lake).attrs["arc2lake_version"] == group(lake).attrs["arc2lake_version"] == version
+    one = arc2lake.Selection(targets=[900000001])
+    curve, table = arc2lake.export(lake, out=tmp_path, metrics=tmp_path / "m.ecsv", select=one)
+    assert fits.getval(curve, "ARC2VERS", 1) == Table.read(table).meta["arc2lake_version"] == version
+    [table] = arc2lake.export(lake, metrics=tmp_path / "m.parquet", select=one)
+    assert pd.read_parquet(table).attrs == {"arc2lake_version": version}
+    assert arc2lake.correct_light_curve(fits.getdata(curve)["SAP_FLUX"]).attrs["arc2lake_version"] == version

@@ -15,7 +15,7 @@ from arc2lake.errors import StorageError
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import lease
 from arc2lake.lake.store import Lake
-from arc2lake.missions import KEPLER
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.pipeline.ingest import raw
 from arc2lake.storage import fence
 from tests.helpers import assert_same_lake, edited, group, wait_until
@@ -123,7 +123,7 @@ def test_jobs_for_other_quarters_may_share_a_folder_of_vectors(files, cbv, folde
     monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.1)
     arc2lake.simulate(folder, stars=1, quarter=0)
     vectors = [cbv, *folder.glob("*_lcbv.fits")]
-    with lease.writing(Group(Lake.open(new, create=True), KEPLER.spans[0], "raw")):
+    with lease.writing(Group(Lake.open(new, create=True), KEPLER_LONG.span(0), "raw")):
         assert arc2lake.run(files[:2], new, cbv=vectors, **on).ok
     assert arc2lake.run(list(folder.glob("*_llc.fits")), new, **on).ok
 
@@ -134,7 +134,7 @@ def test_a_writer_that_sleeps_after_checking_its_lease_changes_nothing(where, ch
     s3 = request.getfixturevalue("s3") if where == "s3" else None
     lake = Lake.open(s3.place(), s3.options, create=True) if s3 else Lake.open(new, create=True)
     monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 60)
-    with lease.writing(Group(lake, KEPLER.spans[1], "arc2")) as sleeper:
+    with lease.writing(Group(lake, KEPLER_LONG.span(1), "arc2")) as sleeper:
         own, check = sleeper.lake.fence, fence.Fence.check
         sleeper.write("object", b"old")
 

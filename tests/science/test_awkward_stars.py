@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 import arc2lake
 from arc2lake import Settings
 from arc2lake.codes import PriorUsed, Status
-from arc2lake.missions import KEPLER, TESS
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
+from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import detrend, outliers, spectral
@@ -20,11 +21,11 @@ from tests.helpers import suns, tess_suns
 PRIOR = Settings(prior="ensemble")
 
 
-@pytest.fixture(scope="module", params=[KEPLER, TESS], ids=["Kepler", "TESS"])
+@pytest.fixture(scope="module", params=[KEPLER_LONG, TESS_SPOC], ids=["Kepler", "TESS"])
 def field(request):
     """The method under a prior, a channel's vectors, and 48 quiet stars."""
-    detector, pairs = suns(48, 7) if request.param is KEPLER else tess_suns(48, 7, exptime=600)
-    method = Method(PRIOR.for_mission(request.param))
+    detector, pairs = suns(48, 7) if request.param is KEPLER_LONG else tess_suns(48, 7, exptime=600)
+    method = Method(PRIOR.for_product(request.param))
     return method, channel_from(detector.vectors, method.settings.vectors, pairs[0][1].bins), pairs
 
 
@@ -130,12 +131,12 @@ def test_a_blank_cadence_is_left_out_of_a_faint_star_too():
     flux = star.flux + 0.02 * sun.level * np.random.default_rng(0).normal(size=star.flux.size)
     flux[5000] = 0
     channel = channel_from(detector.vectors, 8, star.bins)
-    assert Method(Settings().for_mission(TESS)).correct(star._replace(flux=flux), channel).n_outliers == 1
+    assert Method(Settings().for_product(TESS_SPOC)).correct(star._replace(flux=flux), channel).n_outliers == 1
 
 
 def test_blank_cadences_make_no_dropout_and_are_found_in_a_star_that_varies_by_as_much():
     detector, pairs = tess_suns(12, 4)
-    method, channel = Method(Settings().for_mission(TESS)), channel_from(detector.vectors, 8, pairs[0][1].bins)
+    method, channel = Method(Settings().for_product(TESS_SPOC)), channel_from(detector.vectors, 8, pairs[0][1].bins)
     for offset, (_, star) in enumerate(pairs):
         flux = star.flux * (1 + 0.3 * (offset % 2) * np.sin(star.time * 9))
         missing = flux.copy()
@@ -201,6 +202,6 @@ def test_a_vector_that_adds_nothing_changes_nothing(extra):
     detector, [(sun, star)] = tess_suns(1, 5, exptime=600)
     vectors = detector.vectors[:4].astype(float)
     added = np.full(star.flux.size, 0.0137) if extra == "constant" else vectors[3]
-    method = Method(Settings().for_mission(TESS))
+    method = Method(Settings().for_product(TESS_SPOC))
     without, given = (method.correct(star, channel_from(one, 8, star.bins)) for one in (vectors, [*vectors, added]))
     assert given.status == Status.OK and np.nanmax(np.abs(given.flux - without.flux)) < 0.2 * sun.error

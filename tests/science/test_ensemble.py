@@ -9,8 +9,8 @@ from astropy.coordinates import SkyCoord
 import arc2lake
 from arc2lake import Arc2LakeError, Settings
 from arc2lake.codes import PriorUsed, Status
-from arc2lake.missions import KEPLER
-from arc2lake.missions.kepler import CADENCE_DAYS
+from arc2lake.missions.kepler import LONG_CADENCE_DAYS
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.pipeline.correct.channels import MOST_LEARNED_FROM
 from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
 from arc2lake.science.correction import Method
@@ -21,7 +21,7 @@ from tests.helpers import assert_same_lake, group, suns
 METHOD = Method(Settings(jumps=False))
 BOTH = Settings(prior="ensemble", derive_cbvs=True)
 
-BINS = Bins.of(0, KEPLER.spans[9].reach.size, per_hour(CADENCE_DAYS))
+BINS = Bins.of(0, KEPLER_LONG.span(9).reach.size, per_hour(LONG_CADENCE_DAYS))
 
 
 def error(sun, star, channel):
@@ -72,7 +72,7 @@ def test_the_prior_is_as_good_across_right_ascension_zero_and_at_a_pole(centre):
         frame = SkyCoord(ra, dec, unit="deg").skyoffset_frame()
         placed = SkyCoord(5 * np.array([sun.position for sun, _ in pairs]), unit="deg", frame=frame).icrs
         traits = np.column_stack([[sun.mag for sun, _ in pairs], placed.ra.deg, placed.dec.deg])
-        stars = [star._replace(traits=tuple(own)) for (_, star), own in zip(pairs, traits, strict=True)]
+        stars = [star._replace(ra=ra, dec=dec) for (_, star), (_, ra, dec) in zip(pairs, traits, strict=True)]
         predicted = learn_prior(METHOD, stars, alone.vectors).mean(traits) @ np.nan_to_num(alone.vectors)
         return np.mean(
             [(one - sun.systematics)[detector.observed].std() for one, (sun, _) in zip(predicted, pairs, strict=True)]

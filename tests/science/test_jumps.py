@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 import arc2lake
 from arc2lake import CadenceRange, Ephemeris, Settings
 from arc2lake.codes import Kind, Verdict
-from arc2lake.missions.kepler import CADENCE_DAYS
+from arc2lake.missions.kepler import LONG_CADENCE_DAYS
 from arc2lake.science.correction import Method
 from arc2lake.science.injection import lone_signals
 from arc2lake.simulator.lookalikes import LOOKALIKES, Setting
@@ -88,7 +88,7 @@ def test_the_lasting_depth_and_its_uncertainty():
     rng, errors, pulls = np.random.default_rng(7), [], []
     for sun, star in suns(200, 7, rotation=0.3)[1]:
         height, share = lone_signals.log_uniform(rng, 6, 40) * 1.4 * sun.error, rng.uniform(0.2, 1)
-        fall = height * lone_signals.dropout(star.flux.size, CADENCE_DAYS, rng.integers(300, 1250), share, rng)
+        fall = height * lone_signals.dropout(star.flux.size, LONG_CADENCE_DAYS, rng.integers(300, 1250), share, rng)
         result = arc2lake.correct_light_curve(star.flux + fall, crowdsap=sun.crowdsap)
         removed = result.isel(event=result["event_corrected"].values)
         errors.append(abs(removed["event_lasting"].sum() + share * height) / height)
@@ -199,7 +199,7 @@ def test_the_missions_dropout_flag_decides_nothing(quiet):
 
 
 def test_masked_signals_stay_out_of_the_fits_and_are_still_corrected(quiet):
-    time, trend = 100 + INDEX * CADENCE_DAYS, np.sin(INDEX / 400)
+    time, trend = 100 + INDEX * LONG_CADENCE_DAYS, np.sin(INDEX / 400)
     transits = np.abs((time - 101 + 1.5) % 3 - 1.5) < 0.1
     lone_edge, step = -300.0 * ((INDEX >= 2005) & (INDEX < 2300)), -20.0 * (INDEX >= 1150)
     signal = -800.0 * transits * (1 + trend) + lone_edge

@@ -15,8 +15,9 @@ from astropy.time import Time, TimeDelta
 
 import arc2lake
 from arc2lake import Arc2LakeError, Ephemeris, Selection, Settings
-from arc2lake.archive import products
-from arc2lake.missions import KEPLER, kepler
+from arc2lake.archive import contents
+from arc2lake.missions import kepler
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from tests.helpers import group
 
 STAR = 900000001
@@ -53,7 +54,7 @@ def test_a_light_curve_that_lightkurve_wrote(files, tmp_path):
     import lightkurve
 
     lightkurve.read(files[0], quality_bitmask="none").write(tmp_path / "again.fits")
-    ours, again = (products.read(path.read_bytes()) for path in (files[0], tmp_path / "again.fits"))
+    ours, again = (contents.read(path.read_bytes()) for path in (files[0], tmp_path / "again.fits"))
     assert (
         repr(again[:-1]) == repr(ours[:-1]) and again.arrays["sap_flux"].tobytes() == ours.arrays["sap_flux"].tobytes()
     )
@@ -67,7 +68,7 @@ def test_other_forms_of_the_same_arrays(arrays):
     settings = Settings(
         ephemerides=Ephemeris("KIC 7", Time(2454965.0, format="jd", scale="tdb"), TimeDelta(4 * units.d), 6 * units.h)
     )
-    assert settings.ephemerides == (Ephemeris(7, 132, 4, 0.25),)
+    assert settings.ephemerides == (Ephemeris("KIC 7", 132, 4, 0.25),)
 
     def corrected(cbvs=vectors, time=time):
         return arc2lake.correct_light_curve(
@@ -85,9 +86,9 @@ def test_curves_that_would_give_wrong_numbers_are_refused(arrays):
     flux, time, cadence, table = arrays
     masks, later = (
         Settings(detrend=False, ephemerides=[Ephemeris(0, 132, 4, 0.2)]),
-        KEPLER.spans[2].first - cadence[0],
+        KEPLER_LONG.span(2).first - cadence[0],
     )
-    stitched = {"flux": np.r_[flux, flux], "time": np.r_[time, time + later * kepler.CADENCE_DAYS]}
+    stitched = {"flux": np.r_[flux, flux], "time": np.r_[time, time + later * kepler.LONG_CADENCE_DAYS]}
     for arguments, message in [
         ({"time": time[0] + (time - time[0]) / 30, "cadence": cadence}, "0.981 minutes apart"),
         ({"flux": flux[::2], "time": time[::2]}, "58.8 minutes apart"),

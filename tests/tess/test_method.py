@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 
 from arc2lake import CadenceRange, Ephemeris, Selection, Settings
 from arc2lake.codes import PriorUsed, Status, Verdict
-from arc2lake.missions import KEPLER, TESS, tess
+from arc2lake.missions import tess
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
+from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import spikes
@@ -18,8 +20,8 @@ from arc2lake.science.measuring import FINAL, PDC, SAP
 from arc2lake.science.numerics.bins import Bins
 from tests.helpers import tess_suns
 
-METHOD = Method(Settings().for_mission(TESS))
-JUMPS = Method(Settings(detrend=False).for_mission(TESS))
+METHOD = Method(Settings().for_product(TESS_SPOC))
+JUMPS = Method(Settings(detrend=False).for_product(TESS_SPOC))
 
 
 def added(star, change):
@@ -50,13 +52,13 @@ def test_bins_are_means_over_whole_multiples_of_the_cadence_number(seed):
 
 def test_a_setting_that_is_left_alone_follows_the_mission():
     for settings in (Settings(jumps=False), replace(Settings(), jumps=False), pickle.loads(pickle.dumps(Settings()))):
-        for mission, wanted in ((KEPLER, (8, "paper", 0)), (TESS, (16, "ensemble", 62143))):
-            own = settings.for_mission(mission)
+        for mission, wanted in ((KEPLER_LONG, (8, "paper", 0)), (TESS_SPOC, (16, "ensemble", 62143))):
+            own = settings.for_product(mission)
             assert (own.max_cbvs, own.prior, own.quality_mask) == wanted
         assert (settings.max_cbvs, settings.prior, settings.quality_mask) == (8, "paper", 0)
     stated = Settings(max_cbvs=8, prior="paper", quality_mask=0)
-    assert stated.for_mission(TESS) == stated
-    assert [Settings(quality_mask="default").for_mission(one).quality_mask for one in (KEPLER, TESS)] == [
+    assert stated.for_product(TESS_SPOC) == stated
+    assert [Settings(quality_mask="default").for_product(one).quality_mask for one in (KEPLER_LONG, TESS_SPOC)] == [
         1130799,
         17087,
     ]
@@ -65,10 +67,10 @@ def test_a_setting_that_is_left_alone_follows_the_mission():
 def test_masks_and_selections_keep_the_catalogs_apart():
     ephemerides = [Ephemeris(name, 1400.0, 3, 0.1) for name in ("KIC 5", "TIC 5")] + [Ephemeris(6, 2458400.0, 3, 0.1)]
     settings = Settings(ephemerides=ephemerides, exclude=[CadenceRange(1, 2, "TIC 5")])
-    assert [one.epoch for one in settings.for_mission(KEPLER).ephemerides] == [1400, 3567]
-    assert [one.epoch for one in settings.for_mission(TESS).ephemerides] == [1400, 1400]
-    assert [len(settings.for_mission(one).exclude) for one in (KEPLER, TESS)] == [0, 1]
-    spans = KEPLER.spans[9], TESS.span(9, 120), TESS.span(9, 20)
+    assert [one.epoch for one in settings.for_product(KEPLER_LONG).ephemerides] == [1400, 3567]
+    assert [one.epoch for one in settings.for_product(TESS_SPOC).ephemerides] == [1400, 1400]
+    assert [len(settings.for_product(one).exclude) for one in (KEPLER_LONG, TESS_SPOC)] == [0, 1]
+    spans = KEPLER_LONG.span(9), TESS_SPOC.span(9, 120), TESS_SPOC.span(9, 20)
     for selection, wanted in [
         (Selection(targets=[5]), [True, True, True]),
         (replace(Selection(targets=["TIC 5"]), channels=[7]), [False, True, True]),
@@ -163,5 +165,5 @@ def test_an_impulsive_outlier_keeps_its_flux_and_no_mask_keeps_all():
     detector, [(_, star)] = tess_suns(1, 0)
     flagged = star._replace(quality=star.quality | tess.IMPULSIVE_OUTLIER * (np.arange(star.flux.size) == 900))
     assert np.isfinite(JUMPS.correct(flagged, None).flux[900])
-    unmasked = Method(Settings(detrend=False, quality_mask="none").for_mission(TESS)).correct(star, None)
+    unmasked = Method(Settings(detrend=False, quality_mask="none").for_product(TESS_SPOC)).correct(star, None)
     assert np.array_equal(np.isfinite(unmasked.flux), detector.observed)

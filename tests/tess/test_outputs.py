@@ -12,7 +12,8 @@ from astropy.table import Table
 
 import arc2lake
 from arc2lake import Arc2LakeError, Ephemeris, Selection, Settings
-from arc2lake.missions import KEPLER, TESS
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
+from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from tests.archive.test_inputs import cards
 from tests.helpers import SECTOR, edited, group
 
@@ -166,6 +167,6 @@ def test_one_light_curve_is_corrected_as_in_the_lake(sector, curves, new, on):
 def test_ephemerides_in_btjd_and_from_the_toi_tables(tmp_path, text):
     (tmp_path / "table.csv").write_text(text)
     settings = Settings(ephemerides=arc2lake.read_ephemerides(tmp_path / "table.csv"))
-    [one] = settings.for_mission(TESS).ephemerides
+    [one] = settings.for_product(TESS_SPOC).ephemerides
     assert (one.target, one.epoch, one.period, one.duration) == pytest.approx((38846515, 3360.5, 2.85, 0.15), abs=1e-9)
-    assert not settings.for_mission(KEPLER).ephemerides
+    assert not settings.for_product(KEPLER_LONG).ephemerides

@@ -5,6 +5,7 @@ from collections.abc import Container, Iterable, Iterator
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from arc2lake.lake import legacy
 from arc2lake.lake.ledger import manifest, records
 from arc2lake.lake.store import LEDGER, Lake
 from arc2lake.missions import Span, span_at
@@ -35,7 +36,7 @@ class Input(NamedTuple):
     @classmethod
     def from_json(cls, fields: list[Any]) -> "Input":
         one, node = cls(*fields), fields[cls._fields.index("span")]
-        return one._replace(span=span_at(node if isinstance(node, str) else f"q{node:02d}"))  # the first release's
+        return one._replace(span=span_at(legacy.logged_node(node)))
 
     def to_json(self) -> list[Any]:
         return [value.node if isinstance(value, Span) else "" if value is None else value for value in self]
@@ -68,8 +69,8 @@ def append(lake: Lake, inputs: list[Input]) -> None:
 
 
 def read_list(lake: Lake, name: str) -> Iterator[Input]:
-    key, digest = f"{FOLDER}/{name}", name[7:].split(".")[0]
-    data = lake.read_checked(key, digest if len(digest) > 8 else None)  # the first release named lists at random
+    key = f"{FOLDER}/{name}"
+    data = lake.read_checked(key, legacy.digest_in_log_name(name))
     if not records.is_whole_list(data):
         raise lake.damaged(key)
     return map(Input.from_json, records.decode_list(data))

@@ -4,7 +4,7 @@ A digest has one of these forms:
 
     5d41402abc4b2a76       of the whole object
     chunks 1a2b3c4d …      a shard's, by the checksums of its chunks and index, so that one chunk can be checked alone
-    crc 1234567            from the first release. It shows damage, but cannot tell two sound chunks apart
+    crc 1234567            see `legacy`
     sound                  any whole shard will do
 """
 
@@ -12,7 +12,7 @@ import hashlib
 import json
 from typing import Any, NamedTuple
 
-from arc2lake.lake import codec
+from arc2lake.lake import codec, legacy
 
 SOUND = "sound"
 UNKNOWN = "chunks"  # which nothing matches
@@ -28,13 +28,9 @@ def shard_digest(data: bytes, shard_size: int) -> str:
     return " ".join(["chunks", *(data[stop - 4 : stop].hex() for stop in [*stops, len(data)])])
 
 
-def old_digest(checksum: int) -> str:
-    return f"crc {checksum}"
-
-
 def matches(data: bytes, expected: str, shard_size: int) -> bool:
-    if expected.startswith("crc"):
-        return old_digest(codec.checksum(data)) == expected
+    if legacy.is_crc_digest(expected):
+        return legacy.crc_digest(codec.checksum(data)) == expected
     if not expected.startswith(("chunks", SOUND)):
         return digest(data) == expected
     try:

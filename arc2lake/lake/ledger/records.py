@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake.lake import codec
+from arc2lake.lake import codec, legacy
 from arc2lake.lake.groups import Group
 
 PAGE_ITEMS = 2048
@@ -65,7 +65,7 @@ def decode_arrays(group: Group, key: str, data: bytes) -> codec.Arrays:
             arrays = dict(packed)
     except (zipfile.BadZipFile, ValueError, EOFError, OSError, NotImplementedError, RuntimeError):
         raise group.damaged(key, "it cannot be unpacked") from None
-    if arrays.pop("name", os.path.basename(key)) != os.path.basename(key):  # the first release kept no name
+    if legacy.take_record_name(arrays, key) != os.path.basename(key):
         raise group.damaged(key, "it belongs elsewhere")
     return arrays
 

@@ -1,18 +1,19 @@
 """A named run in one span: its settings, its stars, and whether it is up to date."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import fields
 from itertools import compress
 from typing import Any, NamedTuple
 
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import shards
+from arc2lake.lake import legacy, shards
 from arc2lake.lake.groups import CBV, RAW, Group, groups_of
-from arc2lake.lake.ledger import records
+from arc2lake.lake.ledger import agreement, records
 from arc2lake.lake.store import LEDGER, METADATA, Lake
 from arc2lake.lake.vectors import VectorSet
-from arc2lake.missions import MISSIONS, TESS, Mission, Span
+from arc2lake.missions import PRODUCTS, Span
 from arc2lake.settings import CadenceRange, Ephemeris, Selection, Settings
 
 RECORD = f"{LEDGER}/run.jsonl.gz"
@@ -25,7 +26,8 @@ class Run(NamedTuple):
     method_version: int
     targets: list[int]  # all that were ever selected
     channels: dict[int, str]  # the fingerprint of what each channel's stars share
-    vectors: dict[int, VectorSet]  # the ingested ones that it uses; the first release did not record them
+    vectors: dict[int, VectorSet]  # the ingested ones that it uses
+    variables: list[str]  # that it was begun with, and keeps
 
 
 def is_run(name: str) -> bool:
@@ -42,14 +44,9 @@ def check_name(name: str) -> None:
         )
 
 
-def _row(mask: Ephemeris | CadenceRange) -> tuple[Any, ...]:
-    """Without the fields that are empty, which would change the digests of runs from before there were such fields."""
-    return tuple(value for value in vars(mask).values() if value not in ((), ""))
-
-
 def _plain(settings: Settings) -> dict[str, Any]:
-    plain = {field.name: getattr(settings, field.name) for field in fields(settings) if field.init}
-    return plain | {name: [_row(mask) for mask in plain[name]] for name in _TABLES}
+    plain = {field.name: getattr(settings, field.name) for field in fields(settings) if field.name[0] != "_"}
+    return plain | {name: [legacy.mask_fields(vars(mask)) for mask in plain[name]] for name in _TABLES}
 
 
 def described(settings: Settings) -> dict[str, Any]:
@@ -72,18 +69,20 @@ def load(group: Group) -> Run | None:
     tables = {name: [kind(*row) for row in stored["settings"][name]] for name, kind in _TABLES.items()}
     vectors = {number: VectorSet(*one) for number, one in stored.get("vectors", [])}
     settings = Settings(**stored["settings"] | tables)
-    return Run(settings, stored["method_version"], stored["targets"], dict(stored["channels"]), vectors)
+    return Run(
+        settings=settings,
+        method_version=stored["method_version"],
+        targets=stored["targets"],
+        channels=dict(stored["channels"]),
+        vectors=vectors,
+        variables=stored.get("variables", []),
+    )
 
 
 def load_existing(group: Group) -> Run:
     if not (run := load(group)):
         raise group.missing(RECORD)
     return run
-
-
-def method_of(attributes: Mapping[Any, Any]) -> int:
-    """The version of the method that made a group. The first left no attribute."""
-    return int(attributes.get("method_version", 1))
 
 
 def refuse_changes(group: Group, before: Mapping[str, Any], settings: Settings) -> None:
@@ -155,19 +154,22 @@ def begun(lake: Lake, name: str, selection: Selection) -> list[Group]:
         known = sorted({run.name for span in lake.spans() for run in runs_of(lake, span)})
         raise Arc2LakeError(f"{lake.root} has no run {name!r}. Its runs: {listing(known, 20)}.")
     wanted = [group for group in having if selection.has_quarter(group.span)]
-    for mission in MISSIONS:
-        word, held = mission.span_word, _numbers(having, mission)
-        if lacking := sorted(set(getattr(selection, f"{word}s") or ()).difference(held)):
+    is_short = not wanted
+    for product in PRODUCTS:
+        word, held = product.span_word, _numbers(having, product.mission)
+        named = set(selection.numbers_of(product) or ())
+        is_short |= not named.issubset(_numbers(wanted, product.mission))  # at the cadence length that was asked for
+        if lacking := sorted(named.difference(held)):
             missing = f"the run {name!r} of {lake.root} has no {word} {listing(lacking, 18)}"
             raise Arc2LakeError(f"{missing}. Its {word}s: {listing(held, 18)}.")
-    if not wanted or not set(selection.sectors or ()) <= set(_numbers(wanted, TESS)):
+    if is_short:
         spans = listing((group.span for group in having), 18)
         raise Arc2LakeError(f"the run {name!r} of {lake.root} lacks what was asked for. It has {spans}.")
     return wanted
 
 
-def _numbers(groups: list[Group], mission: Mission) -> list[int]:
-    return sorted({group.span.number for group in groups if group.span.mission is mission})
+def _numbers(groups: list[Group], mission: str) -> list[int]:
+    return sorted({group.span.number for group in groups if group.span.product.mission == mission})
 
 
 def finished(wanted: list[Group], *, allow_unfinished: bool = False) -> list[Group]:
@@ -178,9 +180,12 @@ def finished(wanted: list[Group], *, allow_unfinished: bool = False) -> list[Gro
         raise Arc2LakeError(
             f"{listing(unfinished, 18)} of {lake.root} is unfinished or out of date. Run its command again."
         )
-    methods = {(group.span.mission, method_of(group.attributes())) for group in groups}
+    methods = {(group.span.product, legacy.method_of(group.attributes())) for group in groups}
     if not allow_unfinished and len(methods) > len(dict(methods)):
         raise Arc2LakeError(
             f"the run {name!r} of {lake.root} is only partly computed with a newer method. Run its command again."
         )
+    # Jobs that began side by side, or an earlier release, may have given the name two meanings.
+    if found := agreement.differences({group.span: group.attributes().get("settings", {}) for group in groups}):
+        warnings.warn(f"the run {name!r} of {lake.root} mixes settings: {'; '.join(found)}", stacklevel=3)
     return groups

@@ -11,7 +11,7 @@ from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import shards, vectors
 from arc2lake.lake.groups import CBV, RAW, Group
 from arc2lake.lake.ledger import runs
-from arc2lake.lake.ledger.catalog import Catalog, Row
+from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.vectors import VectorSet
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
@@ -37,7 +37,7 @@ class ChannelTask:
     ingested: VectorSet | None
     sample: dict[int, Row]  # by position in the raw cubes
     shard_size: int
-    method: str  # a digest of the method and its settings; empty for the first method, which left them out
+    method: str  # a digest of the method and its settings, from `legacy.method_in_shared_digests`
 
     @property
     def fingerprint(self) -> str:
@@ -56,21 +56,22 @@ def check_possible(
     if not settings.detrend:
         return
     if settings.derive_cbvs:
+        fewest = run.span.product.trends.fewest_to_derive
         wanted = {row.channel for row in chosen}
         most = int(np.bincount([row.channel for row in rows if row.channel in wanted]).max())
-        if most < run.span.mission.fewest_to_derive:
+        if most < fewest:
             raise NoVectors(
-                f"deriving CBVs needs at least {run.span.mission.fewest_to_derive} stars in a channel, but {run.span} "
+                f"deriving CBVs needs at least {fewest} stars in a channel, but {run.span} "
                 f"has at most {most}. Ingest more stars, or give --cbv a CBV file."
             )
         return
     if not held:
         raise NoVectors(_lack_of_vectors(run, max(row.data_release for row in chosen)))
     for one in (held[number] for number in sorted(held.keys() & {row.channel for row in chosen})):
-        first, last, _ = one.reach(run.span)
-        if last < run.span.first or first > run.span.last:
+        own = one.reach(run.span)
+        if own.last < run.span.first or own.first > run.span.last:
             raise Arc2LakeError(
-                f"{one.origin} cannot be for {run.span}: its cadences are {first} to {last}, "
+                f"{one.origin} cannot be for {run.span}: its cadences are {own.first} to {own.last}, "
                 f"and the stars' are {run.span.first} to {run.span.last}. Give --cbv the right file."
             )
     pairs = {(held[row.channel].data_release, row.data_release) for row in chosen if row.channel in held}
@@ -84,16 +85,16 @@ def check_possible(
 def _lack_of_vectors(run: Group, release: int) -> str:
     """It names the files that the user may have meant: those with no stars, or of another cadence length."""
     span, strays = run.span, []
-    for other in (Group(run.lake, one, CBV) for one in run.lake.spans() if one.mission is span.mission):
+    for other in (Group(run.lake, one, CBV) for one in run.lake.spans() if one.product == span.product):
         if other.span.number == span.number or not other.sibling(RAW).exists():
             strays += [f"{one.origin} is for {other.span}" for one in list(vectors.describe(other).values())[:1]]
-    advice = f"Give --cbv the file {span.mission.cbv_name(span, release)} (or that of another release)"
+    advice = f"Give --cbv the file {span.product.cbv_name(span, release)} (or that of another release)"
     found = f" Of the files that the lake has, {listing(strays, 4)}." if strays else ""
     return f"{span} has no CBVs. {advice}, or use --cbv derive or --no-detrend.{found}"
 
 
 def plan(
-    run: Group, settings: Settings, held: dict[int, VectorSet], listed: Catalog, numbers: set[int], method: str
+    run: Group, settings: Settings, held: dict[int, VectorSet], listed: RowTable, numbers: set[int], method: str
 ) -> list[ChannelTask]:
     if not settings.detrend:
         return []
@@ -157,5 +158,6 @@ def publish_derived(run: Group, fingerprints: dict[int, str]) -> list[str]:
     else:
         runs.derived_vectors(run).delete()
     lacking = sorted(fingerprints.keys() - sets.keys())
-    reason = f"it has under {run.span.mission.fewest_to_derive} sound stars, or they share no trend above their noise"
+    fewest = run.span.product.trends.fewest_to_derive
+    reason = f"it has fewer than {fewest} usable stars, or they share no trend above their noise"
     return [f"{run.span}: no CBVs could be derived for channel {listing(lacking, 84)}: {reason}."] if lacking else []

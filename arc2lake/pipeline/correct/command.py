@@ -9,14 +9,14 @@ import numpy as np
 from arc2lake.arguments import instance
 from arc2lake.bridge import results
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import schema, shards
+from arc2lake.lake import legacy, shards
 from arc2lake.lake.codec import Arrays
 from arc2lake.lake.groups import RAW, Group
-from arc2lake.lake.ledger import catalog, runs
-from arc2lake.lake.ledger.catalog import Row
+from arc2lake.lake.ledger import agreement, row_table, runs
 from arc2lake.lake.ledger.lease import writing
+from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import Lake
-from arc2lake.missions import KEPLER, MISSIONS, Span
+from arc2lake.missions import PRODUCTS, Span, rank
 from arc2lake.pipeline import misses
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import channels, gathering
@@ -79,51 +79,56 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
         chosen = _checked(jobs, held, summary)
         if not (work := {span: jobs[span] for span, rows in chosen.items() if rows}):
             raise Arc2LakeError(f"no star of {lake.root} is selected. It has light curves in {listing(present, 18)}.")
+        asked = {span: runs.described(own.settings) for span, own in work.items()}
+        agreement.refuse_second_meaning(lake, job.name, asked, overwrite=job.overwrite)
         masked = (
-            {span.over(catalog.load_complete(held[span]).reach): chosen[span] for span in work}
+            {span.over(row_table.load_complete(held[span]).reach): chosen[span] for span in work}
             if job.settings.ephemerides or job.settings.exclude
             else {}
         )
         summary.notes += misses.of_masks(job.settings, masked)
         if not summary.added + summary.replaced + summary.unchanged:  # or else the ingest has said so
-            targets = {(span.mission, row.target) for span, rows in chosen.items() for row in rows}
+            targets = {(span.catalog, row.target) for span, rows in chosen.items() for row in rows}
             summary.notes += misses.of_targets(
                 job.selection, targets, "none of the selected quarters, sectors and channels"
             )
-        for mission in MISSIONS:
-            if theirs := {span: own for span, own in work.items() if span.mission is mission}:
-                _correct_mission(theirs, held, leases, cluster, summary)
+        for product in PRODUCTS:
+            if theirs := {span: own for span, own in work.items() if span.product == product}:
+                _correct_product(theirs, held, leases, cluster, summary)
     lake.consolidate()
     lake.remove(left_over)
 
 
 def _checked(jobs: dict[Span, Job], held: dict[Span, Group], summary: Summary) -> dict[Span, list[Row]]:
-    """Each span's stars to correct. Stray TESS files among Kepler's have no vectors, and must not stop the quarters."""
+    """Each span's stars to correct.
+
+    A span with no vectors stops the command, unless an earlier product has work to do: its files may be strays.
+    """
     chosen, lacking = dict[Span, list[Row]](), dict[Span, str]()
     for span, group in held.items():
         try:
             chosen[span] = jobs[span].check(group)
         except channels.NoVectors as error:
             lacking[span] = str(error)
-    has_quarters = any(rows for span, rows in chosen.items() if span.mission is KEPLER)
-    if stopping := [span for span in lacking if span.mission is KEPLER or not has_quarters]:
+    earliest = min((rank(span) for span, rows in chosen.items() if rows), default=len(PRODUCTS))
+    if stopping := [span for span in lacking if rank(span) <= earliest]:
         others = f"\nCBVs are also lacking for {listing(stopping[1:], 18)}." if stopping[1:] else ""
         raise channels.NoVectors(lacking[stopping[0]] + others)
     for span, cause in lacking.items():
-        summary.failed["no_cbvs"] += len(jobs[span].selected(span, catalog.load_complete(held[span]).rows))
+        summary.failed["no_cbvs"] += len(jobs[span].selected(span, row_table.load_complete(held[span]).rows))
         summary.notes.append(cause)
     return chosen
 
 
-def _correct_mission(
+def _correct_product(
     work: dict[Span, Job], held: dict[Span, Group], leases: ExitStack, cluster: Cluster, summary: Summary
 ) -> None:
-    """A mission's spans are read together, so they must all come from one method."""
+    """A product's spans are read together, so they must all come from one method."""
     first, job = held[min(work)], work[min(work)]
     kin = [
         Group(Lake(first.lake.root), span, job.name)
         for span in first.lake.spans()
-        if span.mission is first.span.mission
+        if span.product == first.span.product
     ]
     older = _made_by_older_methods(kin, work)
     if older and (plans := _standing(kin, work, older)):
@@ -155,7 +160,7 @@ def _made_by_older_methods(groups: list[Group], work: dict[Span, Job]) -> dict[S
     for group in groups:
         if group.span in work:
             records[group.span] = None if work[group.span].overwrite else runs.load(group)
-        elif "settings" in (attributes := group.attributes()) and runs.method_of(attributes) < METHOD_VERSION:
+        elif "settings" in (attributes := group.attributes()) and legacy.method_of(attributes) < METHOD_VERSION:
             records[group.span] = runs.load(group)
     return {span: run for span, run in records.items() if run and run.method_version < METHOD_VERSION}
 
@@ -170,9 +175,10 @@ def _standing(groups: list[Group], work: dict[Span, Job], older: dict[Span, runs
 
 def _carry_out(plan: Plan, cluster: Cluster, summary: Summary) -> int:
     group = plan.group
+    table = plan.table
     runs.outdate_companions(group, plan.attributes["fingerprint"])
     group.withdraw()
-    shards.discard_if_narrower(group, schema.RESULT)
+    shards.discard_if_narrower(group, table)
     runs.save(group, plan.run)
     shards.save_plan(group, plan.shards)
     _publish(plan, {}, {"complete": False})
@@ -204,9 +210,9 @@ def compute(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collection[
 def _publish(plan: Plan, values: Arrays, attributes: dict[str, Any], vouched: dict[str, str] | None = None) -> None:
     rows = plan.listed.rows
     labels = {name: np.array([getattr(row, name) for row in rows]) for name in ("target", "channel")}
-    labels[plan.group.span.mission.magnitude] = np.array([row.mag for row in rows])
+    labels[plan.group.span.telescope.magnitude] = np.array([row.mag for row in rows])
     labels["cadence"] = np.array(plan.group.span.cadences)
     labels |= results.axes(plan.run.settings.vectors)
     origins = sorted({one.origin for one in plan.run.vectors.values()})
     attributes = plan.attributes | attributes | {"method_version": plan.run.method_version, "cbv_files": origins}
-    plan.group.publish(schema.RESULT, labels | values, attributes, plan.listed.shard_size, vouched)
+    plan.group.publish(plan.table, labels | values, attributes, plan.listed.shard_size, vouched)

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arc2lake import schema
 from arc2lake.bridge import results
 from arc2lake.codes import STAGES, PriorUsed, Status
-from arc2lake.lake import harm, schema
+from arc2lake.lake import harm
 from arc2lake.lake.codec import Arrays
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct.planning import Plan
@@ -24,19 +25,20 @@ class Scoring(NamedTuple):
 
 def gather(plan: Plan, cluster: Cluster) -> tuple[Arrays, dict[str, str]]:
     """Every array of the run but the cubes, and the digests of its shards."""
-    blank = results.blank(plan.group.span.mission, len(plan.listed.rows), plan.run.settings.vectors, cadences=0)
+    table = plan.table
+    blank = results.blank(table, len(plan.listed.rows), plan.run.settings.vectors, cadences=0)
     values, events = {name: array for name, array in blank.items() if array.size}, []
     # Sketches are kept by channel, so that tasks take slices, and by number, so that the order of rows does not matter.
     target, channel = (np.array([getattr(row, name) for row in plan.listed.rows]) for name in ("target", "channel"))
     order = np.lexsort((target, channel))
     sketches, place = values.pop("sketch"), order.argsort()
-    receipts, vouched = plan.group.lake.each(lambda shard: shard.vouched(schema.RESULT), plan.shards), dict[str, str]()
+    receipts, vouched = plan.group.lake.each(lambda shard: shard.vouched(), plan.shards), dict[str, str]()
     for shard, (receipt, digests) in zip(plan.shards, receipts, strict=True):
         vouched |= digests
         for name, array in values.items():
             array[shard.rows] = receipt[name]
         sketches[place[shard.rows]] = receipt["sketch"]
-        events.append({name: receipt[name] for name in schema.EVENTS})
+        events.append({name: receipt[name] for name in schema.events(table)})
     values["residual_correlation"] = _correlations(plan, values["status"], order, channel[order], sketches, cluster)
     return values | results.join(events), vouched
 

@@ -4,11 +4,12 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from arc2lake import schema
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import shards, vectors
+from arc2lake.lake import legacy, shards, vectors
 from arc2lake.lake.groups import CBV, RAW, Group
-from arc2lake.lake.ledger import catalog, runs
-from arc2lake.lake.ledger.catalog import Catalog, Row
+from arc2lake.lake.ledger import row_table, runs
+from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
 from arc2lake.lake.vectors import VectorSet
 from arc2lake.missions import Span
@@ -37,7 +38,7 @@ class Job:
         return cls(name, run.settings, Selection(targets=run.targets), False)
 
     def for_span(self, span: Span) -> "Job":
-        return replace(self, settings=self.settings.for_mission(span.mission))
+        return replace(self, settings=self.settings.for_product(span.product))
 
     def selected(self, span: Span, rows: list[Row]) -> list[Row]:
         return [row for row in rows if self.selection.has_star(span, row.channel, row.target)]
@@ -48,8 +49,8 @@ class Job:
             return {}
         replaced = group.attributes().get("outdated_vectors", ())
         recorded = earlier.vectors if earlier else {}
-        if earlier and earlier.method_version == 1:
-            recorded = vectors.describe(group.sibling(CBV), vectors.FIRST_DESCRIPTION)
+        if earlier and earlier.method_version == legacy.FIRST_METHOD:
+            recorded = vectors.describe(group.sibling(CBV), legacy.FIRST_VECTORS)
         used = {number: one for number, one in recorded.items() if number not in replaced}
         # The same vectors under another file's name are no change.
         given = {
@@ -60,8 +61,8 @@ class Job:
 
     def check(self, group: Group) -> list[Row]:
         """The span's stars to correct. Raises if it cannot be done."""
-        rows, _, reach, _ = catalog.load_complete(group)
-        if not (chosen := self.selected(group.span, rows)):
+        listed = row_table.load_complete(group)
+        if not (chosen := self.selected(group.span, listed.rows)):
             return []
         group.refuse_if_foreign()
         earlier = None if self.overwrite else runs.load(group.checked())
@@ -72,7 +73,8 @@ class Job:
             raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
         if self.settings.derive_cbvs:
             runs.derived_vectors(group).refuse_if_foreign()
-        channels.check_possible(group.over(reach), self.settings, self.vectors_for(group, earlier), rows, chosen)
+        held = self.vectors_for(group, earlier)
+        channels.check_possible(group.over(listed.reach), self.settings, held, listed.rows, chosen)
         return chosen
 
 
@@ -81,7 +83,7 @@ class Plan:
     """A span's results as they should be. Stars that an earlier call selected stay selected."""
 
     group: Group
-    listed: Catalog
+    listed: RowTable
     run: runs.Run
     preparations: list[channels.ChannelTask]
     keys: list[str]  # for each row, a digest of all that decides its result
@@ -90,7 +92,7 @@ class Plan:
 
     @classmethod
     def make(cls, group: Group, job: Job, method_version: int = METHOD_VERSION) -> "Plan":
-        listed, earlier = catalog.load_complete(group), runs.load(group)
+        listed, earlier = row_table.load_complete(group), runs.load(group)
         group = group.over(listed.reach)
         targets = {row.target for row in job.selected(group.span, listed.rows)}
         targets.update(earlier.targets if earlier else ())
@@ -98,7 +100,7 @@ class Plan:
         method = shards.fingerprint(
             method_version, runs.described(job.settings), listed.shard_size, *shards.bounds(group.span)
         )
-        everywhere = method if method_version > 1 else ""  # the first method named only its stars' results by itself
+        everywhere = legacy.method_in_shared_digests(method_version, method)
         held, numbers = job.vectors_for(group, earlier), {row.channel for row in chosen}
         preparations = channels.plan(group, job.settings, held, listed, numbers, everywhere)
         shared = {task.number: task.fingerprint for task in preparations}
@@ -106,12 +108,19 @@ class Plan:
             shards.fingerprint(method, row.key, shared.get(row.channel)) if row.target in targets else NOT_SELECTED
             for row in listed.rows
         ]
-        before = earlier.channels if earlier and earlier.method_version == method_version else {}
+        continued = earlier if earlier and earlier.method_version == method_version else None
+        before = continued.channels if continued else {}
         changed = [number for number, now in shared.items() if before.get(number, now) != now]
         used = {task.number: task.ingested for task in preparations if task.ingested}
-        run = runs.Run(job.settings, method_version, sorted(targets), shared, used)
+        variables = (continued and continued.variables) or list(schema.named(schema.RESULT, group.span.product))
+        run = runs.Run(job.settings, method_version, sorted(targets), shared, used, variables)
         plan = shards.plan(group, [key or everywhere for key in keys], listed.shard_size)
         return cls(group, listed, run, preparations, keys, plan, changed)
+
+    @property
+    def table(self) -> schema.Table:
+        """A run keeps the variables that it was begun with, so that none is stored for only some of its stars."""
+        return self.group.known(schema.RESULT, self.run.variables)
 
     @property
     def chosen(self) -> list[Row]:
@@ -133,9 +142,10 @@ class Plan:
     def tasks(self, damaged: Collection[int] = ()) -> list[CorrectionTask]:
         """A task for each shard that is not as it should be."""
         tasks, waiting = [], shards.unfinished(self.group, [one for one in self.shards if one.index not in damaged])
+        variables = self.run.variables
         for shard, receipts in [*waiting, *((one, []) for one in self.shards if one.index in damaged)]:
             rows = self.listed.rows[shard.rows]
             needed = {row.channel: self.run.channels[row.channel] for row in rows if row.channel in self.run.channels}
             settings = self.run.settings.for_stars(rows)
-            tasks.append(CorrectionTask(shard, rows, receipts, self.keys[shard.rows], settings, needed))
+            tasks.append(CorrectionTask(shard, rows, receipts, self.keys[shard.rows], settings, needed, variables))
         return tasks

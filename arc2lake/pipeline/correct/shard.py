@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from arc2lake import schema
 from arc2lake.bridge import results, stars
 from arc2lake.codes import Status
 from arc2lake.errors import DamageError
-from arc2lake.lake import schema
 from arc2lake.lake.codec import Arrays
 from arc2lake.lake.groups import RAW
-from arc2lake.lake.ledger.catalog import ShardTask
+from arc2lake.lake.ledger.row_table import ShardTask
 from arc2lake.science.correction import Method
 from arc2lake.settings import Settings
 
@@ -23,12 +24,17 @@ class CorrectionTask(ShardTask):
     keys: list[str]  # a digest of all that decides each star's result
     settings: Settings
     channels: dict[int, str]
+    variables: list[str]
+
+    @cached_property
+    def table(self) -> schema.Table:
+        return self.shard.group.known(schema.RESULT, self.variables)
 
 
 def correct_shard(task: CorrectionTask) -> int:
     """Write one shard of results, and return how many stars had to be computed."""
     shard, group = task.shard, task.shard.group
-    arrays = results.blank(group.span.mission, shard.stars, task.settings.vectors, len(group.span.cadences))
+    arrays = results.blank(task.table, shard.stars, task.settings.vectors, len(group.span.cadences))
     arrays["status"][:] = Status.NOT_SELECTED
     reused, kept_events = _reuse(task, arrays)
     wanted = [index for index, key in enumerate(task.keys) if key != NOT_SELECTED and index not in reused]
@@ -41,8 +47,8 @@ def correct_shard(task: CorrectionTask) -> int:
             for name, values in arrays.items():
                 values[index] = getattr(correction, name)
             events += results.event_rows(block[index], correction.events)
-    table = results.join([*kept_events, results.event_table(events)])
-    shard.write(schema.RESULT, {**arrays, **table, "keys": np.array(task.keys, "S16")}, task.earlier_receipts)
+    arrays |= results.join([*kept_events, results.event_table(task.table, events)])
+    shard.write(task.table, {**arrays, "keys": np.array(task.keys, "S16")}, task.earlier_receipts)
     return len(wanted)
 
 
@@ -63,8 +69,8 @@ def _copy_from(earlier: Arrays, task: CorrectionTask, arrays: Arrays) -> tuple[s
     same = [index for index, (old, new) in enumerate(pairs) if new and old.decode() == new]
     if not same:
         return set(), []
-    earlier |= replace(shard, stars=same[-1] + 1).read(schema.RESULT, shard.digests(schema.RESULT, earlier))
+    earlier |= replace(shard, stars=same[-1] + 1).read(task.table, shard.digests(earlier))
     for name, values in arrays.items():
         values[same] = earlier[name][same]
     theirs = np.isin(earlier["event_target"], [task.rows[index].target for index in same])
-    return set(same), [{name: earlier[name][theirs] for name in schema.EVENTS}]
+    return set(same), [{name: earlier[name][theirs] for name in schema.events(task.table)}]

@@ -58,7 +58,7 @@ def _without_vectors(plan: Plan, statuses: Collection[str]) -> list[str]:
     if "no_cbvs" in statuses and not plan.run.settings.derive_cbvs:
         lacking = sorted(plan.run.channels.keys() - plan.run.vectors.keys())
         notes += (
-            [f"{group}: there are no CBVs for {listing(map(group.span.mission.channel_name, lacking), 16)}."]
+            [f"{group}: there are no CBVs for {listing(map(group.span.telescope.channel_name, lacking), 16)}."]
             if lacking
             else []
         )

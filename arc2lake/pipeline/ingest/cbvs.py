@@ -32,7 +32,7 @@ def take(
             continue
         shown, changed = _show(group, given[span], is_fresh=is_fresh)
         if changed:
-            summary.notes.append(f"{span} has CBVs for {len(shown)} of {len(span.mission.channels)} channels.")
+            summary.notes.append(f"{span} has CBVs for {len(shown)} of {len(span.telescope.channels)} channels.")
         if is_for_one_run:
             continue
         if is_fresh and changed and runs.runs_of(lake, span):

@@ -7,17 +7,18 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
+from arc2lake import schema
 from arc2lake.archive import mast
 from arc2lake.archive.sources import Source, discover, distinct
 from arc2lake.arguments import instance, whole
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import vectors
 from arc2lake.lake.groups import RAW, Group
-from arc2lake.lake.ledger import catalog, inputs
+from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
-from arc2lake.missions import Span, identify
+from arc2lake.missions import PRODUCTS, Span, identify
 from arc2lake.pipeline import misses
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import cbvs, listings, raw, staging
@@ -156,6 +157,8 @@ def _read(
     tasks = [
         staging.StagingTask(lake, some, request.selection, request.options) for some in staging.split_sources(unread)
     ]
+    if tasks:
+        lake.raise_layout()
     for folder in (staging.FOLDER, vectors.KEPT):
         (lake.root / folder).make_folder()  # if a worker made it, NFS could hide it from us for a minute
     return records + [
@@ -166,7 +169,7 @@ def _read(
 def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None:
     """Finish an ingest that was stopped after it had read its sources, which need no longer exist."""
     with writing(cubes) as cubes:
-        if cubes.attributes().get("complete") or not (planned := catalog.load(cubes)):
+        if cubes.attributes().get("complete") or not (planned := row_table.load(cubes)):
             return
         raw.write(cubes, planned, planned, cluster, summary)
     summary.notes.append(f"The interrupted ingest of {cubes} was finished first.")
@@ -187,22 +190,28 @@ def _as_list(paths: Paths | None) -> list[str]:
 
 
 def _settled(lake: Lake, sources: list[Source], logged: dict[str, list[Input]], selection: Selection) -> set[str]:
-    """The sources that need no reading: unchanged, and with what they gave still in the lake."""
+    """The sources that need no reading: unchanged, and with all that they give still in the lake."""
     kept = {f"{vectors.KEPT}/{name}" for name in (lake.root / vectors.KEPT).names()}
 
     @cache
-    def held(span: Span) -> tuple[set[tuple[str, str]], set[int]]:
+    def held(span: Span) -> tuple[dict[tuple[str, str], bool], set[int]]:
+        """Whether each file's row has all the curves that are now read from such files; and the targets."""
         cubes = Group(lake, span, RAW)
-        listed = catalog.load(cubes) if cubes.attributes().get("complete") else None
+        listed = row_table.load(cubes) if cubes.attributes().get("complete") else None
         lost = raw.lost_shards(cubes)
         rows = [row for at, row in enumerate(listed.rows) if at // listed.shard_size not in lost] if listed else []
-        return {(row.source, row.member) for row in rows}, {row.target for row in rows}
+        extras = set(schema.extras_of(span.product))
+        files = {(row.source, row.member): extras.issubset(row.curves) for row in rows}
+        return files, {row.target for row in rows}
 
     def is_in_lake(one: Input) -> bool:
         if one.outcome == Outcome.CBV:
             return all(vectors.kept_key(each.digest) in kept for _, each in vectors.in_file(one.detail, "").values())
-        files, targets = held(one.span) if one.span else (set(), set())
-        return (one.source, one.member) in files if one.outcome == Outcome.STAR else one.target in targets
+        files, targets = held(one.span) if one.span else ({}, set())
+        if one.outcome != Outcome.STAR:
+            return one.target in targets
+        file = one.source, one.member
+        return file in files and (files[file] or not staging.is_selected(one, selection))
 
     return {
         source.name
@@ -224,7 +233,7 @@ def _account(found: list[Input], asked: set[str], selection: Selection, summary:
         for one in found
     )
     summary.notes += misses.of_targets(
-        selection, {(one.span.mission, one.target) for one in found if one.span}, "no source"
+        selection, {(one.span.catalog, one.target) for one in found if one.span}, "no source"
     )
     summary.skipped = Counter(one.detail for one in found if one.outcome == Outcome.SKIPPED)
     summary.rejected = {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED}
@@ -233,7 +242,7 @@ def _account(found: list[Input], asked: set[str], selection: Selection, summary:
         others = {"not selected": summary.unselected, "not observed": summary.not_observed}
         what = counted({**summary.skipped, **others, "rejected": len(summary.rejected)})
         lines = [
-            f"found no usable light curve of Kepler (long cadence) or TESS, only: {what}",
+            f"found no usable light curve of {' or '.join(map(str, PRODUCTS))}, only: {what}",
             *named("Rejected", summary.rejected),
         ]
         raise Arc2LakeError("\n".join(lines))

@@ -5,7 +5,6 @@ from collections import defaultdict
 
 from arc2lake.archive import mast
 from arc2lake.archive.sources import Source
-from arc2lake.arguments import may_be_of
 from arc2lake.errors import listing
 from arc2lake.lake.ledger import records
 from arc2lake.lake.store import LEDGER, Lake
@@ -25,9 +24,7 @@ def light_curves(
     for span in mast.spans_of(selection):
         root = mast.root_of(span, options)
         if selection.targets is not None:
-            sources += mast.light_curves(
-                span, [one for one in selection.targets if may_be_of(one, span.mission)], options
-            )
+            sources += mast.light_curves(span, selection.targets_in(span.catalog), options)
         elif not relist and (kept := _kept(lake, span, str(root))):
             dates[span] = kept[0]
             sources += [Source(root.url + key, stamp, is_public=True) for key, stamp in kept[1]]

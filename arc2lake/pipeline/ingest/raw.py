@@ -7,14 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from arc2lake.errors import listing
-from arc2lake.lake import schema, shards
+from arc2lake import schema
+from arc2lake.errors import listing, number_of
+from arc2lake.lake import shards
 from arc2lake.lake.groups import LOST, Group
-from arc2lake.lake.ledger import catalog, runs
-from arc2lake.lake.ledger.catalog import Catalog, Row, ShardTask
+from arc2lake.lake.ledger import row_table, runs
 from arc2lake.lake.ledger.inputs import Input, Outcome, file_name
 from arc2lake.lake.ledger.lease import writing
-from arc2lake.missions import Mission, Reach, Span
+from arc2lake.lake.ledger.row_table import Row, RowTable, ShardTask
+from arc2lake.missions import Reach, Span
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import staging
 from arc2lake.pipeline.ingest.staging import StagedFile
@@ -30,7 +31,7 @@ def commit(
     """Take a span's light curves into the lake, and return what became of each."""
     with writing(raw) as raw:
         raw.refuse_if_foreign()
-        old = catalog.load(raw) or Catalog([], shard_size or schema.shard_stars(raw.span))
+        old = row_table.load(raw) or RowTable([], shard_size or schema.shard_stars(raw.span))
         strays = _strays(raw.span, old.reach, [one.row for one in files if one.row and one.row.reach])
         rejected = [
             one.input._replace(outcome=Outcome.REJECTED, detail=strays[one.input.file])
@@ -39,14 +40,11 @@ def commit(
         ]
         if not (files := [one for one in files if one.input.file not in strays]):
             return rejected
-        rows, losers = _merge(raw.span.mission, old.rows, [one.row for one in files if one.row], summary)
-        staged = {one.row.key: one.row.staged for one in files if one.row}
-        lost = lost_shards(raw)
-        for shard in (shard for shard in old.shards(raw) if shard.index in lost) if lost else ():
-            if all(row.key in staged for row in rows[shard.rows]):
-                rows[shard.rows] = [row._replace(staged=staged[row.key]) for row in rows[shard.rows]]
-            else:
-                summary.notes.append(f"Shard {shard.index} of {raw} stays damaged: ingest all its stars at once.")
+        rows, losers = _merge(raw.span, old.rows, [one.row for one in files if one.row], summary)
+        _restage_lost_shards(raw, old, rows, [one.row for one in files if one.row], summary)
+        if filled := [row for row in rows if row.stages_only_extras]:
+            curves = listing(row_table.extras_among(filled))
+            summary.notes.append(f"{raw}: {curves} filled in for {number_of(len(filled), 'star')}.")
         if rows != old.rows or not raw.attributes().get("complete"):
             write(raw, old, old.with_rows(rows), cluster, summary)
     logged = {one.input.file: one.input for one in files}
@@ -80,7 +78,22 @@ def lost_shards(raw: Group) -> list[int]:
     return list(raw.read_json(LOST) or [])
 
 
-def _merge(mission: Mission, old: list[Row], offered: list[Row], summary: Summary) -> tuple[list[Row], dict[str, str]]:
+def _restage_lost_shards(raw: Group, old: RowTable, rows: list[Row], offered: list[Row], summary: Summary) -> None:
+    """Change `rows` so that each lost shard is written again whole, if all its stars were offered."""
+    if not (lost := lost_shards(raw)):
+        return
+    staged = {row.full_key: row.staged for row in offered}
+    for shard in (shard for shard in old.shards(raw) if shard.index in lost):
+        members = rows[shard.rows]
+        if all(row.full_key in staged for row in members):
+            rows[shard.rows] = [row._replace(staged=staged[row.full_key], stages_only_extras=False) for row in members]
+        else:
+            pairs = zip(old.rows[shard.rows], members, strict=True)
+            rows[shard.rows] = [before if row.stages_only_extras else row for before, row in pairs]
+            summary.notes.append(f"Shard {shard.index} of {raw} stays damaged: ingest all its stars at once.")
+
+
+def _merge(span: Span, old: list[Row], offered: list[Row], summary: Summary) -> tuple[list[Row], dict[str, str]]:
     """The new rows, and why each losing file lost. Rows never move: new stars follow the old, in order of number."""
     rows, position = list(old), {row.target: index for index, row in enumerate(old)}
     rivals, losers = defaultdict(list), dict[str, str]()
@@ -95,35 +108,45 @@ def _merge(mission: Mission, old: list[Row], offered: list[Row], summary: Summar
         if held is None:
             rows.append(best)
             summary.added += 1
-        elif held.key == best.key:
-            rows[position[target]] = best if held.staged else best._replace(staged=None)  # planned, or also written
-            summary.added += bool(held.staged)
-            summary.unchanged += not held.staged
+        elif held.agrees_with(best):
+            rows[position[target]] = _read_again(held, best)
+            summary.added += not held.has_core_in_shard
+            summary.unchanged += held.has_core_in_shard
         elif (best.data_release, _file(best) == _file(held)) > (held.data_release, False):
             rows[position[target]] = best
             summary.replaced += 1
             if _file(held) != _file(best):
-                summary.duplicates[_file(held)] = _why_lost(mission, held, best)
+                summary.duplicates[_file(held)] = _why_lost(span, held, best)
         else:
             best = held
-        losers |= {_file(row): _why_lost(mission, row, best) for row in rivals[target] if row is not best}
+        losers |= {_file(row): _why_lost(span, row, best) for row in rivals[target] if row is not best}
     return rows, losers
+
+
+def _read_again(held: Row, fresh: Row) -> Row:
+    """The row of a star whose content is the same as before. It is staged only if its shard lacks something."""
+    if not held.has_core_in_shard:
+        return fresh
+    if held.staged or set(fresh.extras) > set(held.extras):
+        return fresh._replace(stages_only_extras=True)
+    return fresh._replace(staged=None, extras=held.extras)
 
 
 def _file(row: Row) -> str:
     return file_name(row.source, row.member)
 
 
-def _why_lost(mission: Mission, loser: Row, winner: Row) -> str:
-    star = mission.star_name(loser.target)
+def _why_lost(span: Span, loser: Row, winner: Row) -> str:
+    star = span.catalog.star_name(loser.target)
     if loser.data_release < winner.data_release:
         return f"{star}: data release {winner.data_release} wins over its release {loser.data_release}"
-    difference = "is the same" if loser.key == winner.key else "has the same data release but OTHER CONTENT"
+    difference = "is the same" if loser.agrees_with(winner) else "has the same data release but OTHER CONTENT"
     return f"{star}: {_file(winner)} {difference}, and is the one kept"
 
 
-def write(raw: Group, old: Catalog, planned: Catalog, cluster: Cluster, summary: Summary) -> None:
+def write(raw: Group, old: RowTable, planned: RowTable, cluster: Cluster, summary: Summary) -> None:
     """The plan is saved before any shard changes, so whichever command comes next can finish it."""
+    table = _variables(raw, planned)
     published = raw.attributes().get("stars", 0)
     replaced = {new.channel for was, new in zip(old.rows[:published], planned.rows, strict=False) if was.key != new.key}
     if planned.narrower:  # every star gets more cadences
@@ -131,11 +154,12 @@ def write(raw: Group, old: Catalog, planned: Catalog, cluster: Cluster, summary:
     added = {row.channel for row in planned.rows[published:]}
     if is_outdated_now := bool(replaced) or not published:
         summary.notes += runs.mark_outdated(raw, replaced | added)
+    raw.lake.raise_layout()
     raw.withdraw()
-    catalog.save(raw, planned)
+    row_table.save(raw, planned)
     shards.save_plan(raw, plan := planned.shards(raw))
     if not published:
-        raw.publish(schema.RAW, planned.arrays(raw.span), _attributes(planned, complete=False), planned.shard_size)
+        raw.publish(table, planned.arrays(raw.span), _attributes(planned, complete=False), planned.shard_size)
 
     receipts, lost = shards.receipts(raw), lost_shards(raw)
     mended = [shard for shard in plan if shard.index in lost and all(row.staged for row in planned.rows[shard.rows])]
@@ -159,39 +183,53 @@ def note_lost(raw: Group, indices: set[int]) -> None:
         raw.remove([LOST])
 
 
-def seal(raw: Group, listed: Catalog) -> None:
+def seal(raw: Group, listed: RowTable) -> None:
     """Publish a span whose shards are all written."""
     plan, vouched = listed.shards(raw), dict[str, str]()
-    for _, digests in raw.lake.each(lambda shard: shard.vouched(schema.RAW), plan):
+    for _, digests in raw.lake.each(lambda shard: shard.vouched(), plan):
         vouched |= digests
+    table = _variables(raw, listed)
+    rows = [row._replace(staged=None, stages_only_extras=False) for row in listed.rows]
+    raw.lake.raise_layout()
     raw.withdraw()
-    catalog.save(raw, listed._replace(rows=[row._replace(staged=None) for row in listed.rows], narrower=()))
+    row_table.save(raw, listed._replace(rows=rows, narrower=()))
     shards.save_plan(raw, plan)
-    raw.publish(schema.RAW, listed.arrays(raw.span), _attributes(listed, complete=True), listed.shard_size, vouched)
+    raw.publish(table, listed.arrays(raw.span), _attributes(listed, complete=True), listed.shard_size, vouched)
 
 
-def _attributes(listed: Catalog, *, complete: bool) -> dict[str, object]:
+def _variables(raw: Group, listed: RowTable) -> schema.Table:
+    core = schema.named(schema.raw_with([]), raw.span.product)
+    return raw.known(schema.RAW, [*core, *row_table.extras_among(listed.rows)])
+
+
+def _attributes(listed: RowTable, *, complete: bool) -> dict[str, object]:
     places = sorted({row.source if row.member else row.source.rsplit("/", 1)[0] for row in listed.rows})
     start = {"start": None if math.isnan(listed.reach.start) else listed.reach.start} if listed.reach else {}
-    return {"complete": complete, "stars": len(listed.rows), "inputs": listing(places, 12), **start}
+    attributes = {"complete": complete, "stars": len(listed.rows), "inputs": listing(places, 12), **start}
+    extras = row_table.extras_among(listed.rows)
+    partly_read = [name for name in extras if not all(name in row.curves for row in listed.rows)]
+    return attributes | ({"partly_read": partly_read} if partly_read else {})
 
 
 def write_shard(task: ShardTask) -> None:
     """Write one shard. Rows that it already had are the same before and after, so a kill part-way loses none."""
     shard, span = task.shard, task.shard.group.span
-    variables = schema.cubes(schema.RAW)
+    extras = row_table.extras_among(task.rows)
+    variables = schema.cubes(schema.raw_with(extras))
     cubes = {name: np.empty((shard.stars, span.reach.size), one.dtype) for name, one in variables.items()}
-    if kept := max((index + 1 for index, row in enumerate(task.rows) if not row.staged), default=0):
-        before = replace(shard, stars=kept).read(schema.RAW)
-        catalog.check_rows(shard.group, enumerate(task.rows[:kept], shard.rows.start), before, shard.size)
-        for name, values in before.items():
+    if kept := max((index + 1 for index, row in enumerate(task.rows) if row.has_core_in_shard), default=0):
+        for name, values in row_table.read_curves(replace(shard, stars=kept), task.rows[:kept], extras).items():
             cubes[name][:kept] = values
     staged = staging.fetch(shard.group.lake, [row.staged for row in task.rows if row.staged])
     for index, row in enumerate(task.rows):
         if row.staged:
-            record, own = staging.arrays_of(row, span, staged.pop(row.staged))[0], row.reach or span.reach
+            record = staging.arrays_of(row, span, staged.pop(row.staged))
+            own = row.reach or span.reach
+            read = row.curves
             for name, variable in variables.items():
-                if own.size < span.reach.size:
+                if own.size < span.reach.size or name not in read:
                     cubes[name][index] = variable.fill
-                cubes[name][index, span.reach.window(own)] = record[name]
-    shard.write(schema.RAW, cubes, task.earlier_receipts)
+                if name in read:
+                    cubes[name][index, span.reach.window(own)] = record[name]
+    only_fills_extras = not shard.narrower and all(row.has_core_in_shard for row in task.rows)
+    shard.write(variables, cubes, task.earlier_receipts, schema.CORE_CURVES if only_fills_extras else ())

@@ -6,21 +6,21 @@ planned before the reading. Staging the arrays spares a second download, or a se
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from numcodecs import Blosc
 
-from arc2lake.archive.products import CbvFile, LightCurve, Skipped, record_type
-from arc2lake.archive.reading import Absent, Product, Rejected, read_sources
+from arc2lake import schema
+from arc2lake.archive.contents import CbvFile, LightCurve, Skipped, record_type
+from arc2lake.archive.reading import Absent, Content, Rejected, read_sources
 from arc2lake.archive.sources import Source
-from arc2lake.arguments import catalogs_of
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import codec, vectors
-from arc2lake.lake.ledger import inputs
-from arc2lake.lake.ledger.catalog import Row, StagedBytes
+from arc2lake.lake import codec, legacy, vectors
+from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
+from arc2lake.lake.ledger.row_table import Row, StagedBytes
 from arc2lake.lake.shards import fingerprint
 from arc2lake.lake.store import LEDGER, Lake
 from arc2lake.missions import Span, identify
@@ -29,7 +29,6 @@ from arc2lake.storage import Options
 
 FOLDER = f"{LEDGER}/staging"
 FILES_PER_TASK, BYTES_PER_TASK = 256, 2**28
-_FIRST_FILTERS = 6
 OBJECT_BYTES = 24 * 2**20
 _BLOSC = Blosc("lz4", 1, Blosc.SHUFFLE)
 
@@ -60,11 +59,9 @@ class StagingTask:
 
 
 def selection_key(selection: Selection) -> str:
-    """Filters that the first release lacked count only if they are given, since stored injections are named by this."""
-    given = [None if (values := getattr(selection, one.name)) is None else sorted(values) for one in fields(selection)]
-    catalogs = [(one, sorted(catalogs_of(one))) for one in sorted(selection.targets or ()) if catalogs_of(one)]
-    later = [*given[_FIRST_FILTERS:], catalogs]
-    return fingerprint(given[:_FIRST_FILTERS] + (later if any(later) else []))
+    filters = (getattr(selection, name) for name in selection.filter_names())
+    given = [None if values is None else sorted(values) for values in filters]
+    return fingerprint(legacy.selection_fields([*given, list(selection.named_catalogs.items())]))
 
 
 def split_sources(sources: list[Source]) -> list[list[Source]]:
@@ -111,26 +108,21 @@ def stage(task: StagingTask) -> StagingRecord:
     name = fingerprint(selection, [(source.url, source.stamp) for source in task.sources])
     packer = _Packer(task.lake, name)
     files: list[StagedFile] = []
-    for source, member, product in read_sources(task.sources, task.options):
-        if isinstance(product, Rejected) and product.spoils_members:
+    for source, member, content in read_sources(task.sources, task.options):
+        if isinstance(content, Rejected) and content.spoils_members:
             inside = f"{inputs.file_name(source.name, member)}::"
             files = [staged for staged in files if not staged.input.file.startswith(inside)]
-        files.append(_staged(Input(source.name, member, source.stamp, ""), product, task, packer))
+        files.append(_staged(Input(source.name, member, source.stamp, ""), content, task, packer))
     packer.flush()
     record = StagingRecord(f"{FOLDER}/{name}.json", selection, packer.written, files)
-    stored = (
-        record.key,
-        selection,
-        record.objects,
-        [(one.input.to_json(), one.row and one.row.to_json()) for one in files],
-    )
-    task.lake.write(record.key, codec.to_json(stored))
+    stored_files = [(one.input.to_json(), one.row) for one in files]
+    task.lake.write(record.key, codec.to_json([record.key, selection, record.objects, stored_files, Row._fields]))
     return record
 
 
-def _staged(file: Input, product: Product, task: StagingTask, packer: _Packer) -> StagedFile:
+def _staged(file: Input, content: Content, task: StagingTask, packer: _Packer) -> StagedFile:
     selection = task.selection
-    match product:
+    match content:
         case Skipped(kind):
             return StagedFile(file._replace(outcome=Outcome.SKIPPED, detail=kind))
         case Rejected(cause):
@@ -138,23 +130,29 @@ def _staged(file: Input, product: Product, task: StagingTask, packer: _Packer) -
         case Absent():
             span, target = identify(file.source)
             return StagedFile(file._replace(outcome=Outcome.NOT_OBSERVED, span=span, target=target))
-        case CbvFile(span, release, channels):
+        case CbvFile(span=span, data_release=release, channels=channels):
             if not selection.has_quarter(span):
                 return StagedFile(file._replace(outcome=Outcome.UNSELECTED, span=span))
             kept = vectors.keep_file(task.lake, span, release, channels)
             return StagedFile(file._replace(outcome=Outcome.CBV, span=span, detail=kept))
-        case LightCurve(span, target, channel):
+        case LightCurve(span=span, target=target, channel=channel):
             file = file._replace(outcome=Outcome.STAR, span=span, channel=channel, target=target)
             if not selection.has_star(span, channel, target):
                 return StagedFile(file._replace(outcome=Outcome.UNSELECTED))
-            place = packer.add(_BLOSC.encode(np.frombuffer(product.arrays, "u8")))  # eights suit the times
-            return StagedFile(file, row_of(product, file.source, file.member, place))
+            place = packer.add(_BLOSC.encode(np.frombuffer(content.arrays, "u8")))  # eights suit the times
+            return StagedFile(file, row_of(content, file.source, file.member, place))
 
 
 def row_of(curve: LightCurve, source: str, member: str, staged: StagedBytes | None = None) -> Row:
-    header = {name: getattr(curve, name) for name in Row._fields if name in LightCurve._fields}
-    checksum = codec.checksum(curve.arrays.tobytes())
-    return Row(**header, checksum=checksum, source=source, member=member, staged=staged, reach=curve.span.own_reach)
+    return Row(
+        **{name: getattr(curve, name) for name in row_table.HEADER_FIELDS},
+        checksum=row_table.core_checksum(curve.arrays),
+        extras=row_table.extra_checksums(curve.arrays, schema.extras_of(curve.span.product)),
+        source=source,
+        member=member,
+        staged=staged,
+        reach=curve.span.own_reach,
+    )
 
 
 def stored_records(lake: Lake) -> Iterator[StagingRecord]:
@@ -162,10 +160,11 @@ def stored_records(lake: Lake) -> Iterator[StagingRecord]:
     present = {f"{FOLDER}/{name}" for name in (lake.root / FOLDER).names()}
     for data in lake.each(lake.read, sorted(key for key in present if key.endswith(".json"))):
         try:
-            key, selection, objects, files = json.loads(data or b"")
+            key, selection, objects, files, *named = json.loads(data or b"")
         except ValueError:
             continue
-        staged = [StagedFile(Input.from_json(one), row and Row.from_json(row)) for one, row, *_ in files]
+        fields = named[0] if named else legacy.ROW_FIELDS
+        staged = [StagedFile(Input.from_json(one), row and Row.from_json(row, fields)) for one, row, *_ in files]
         yield StagingRecord(key, selection, objects, staged, present.issuperset(objects))
 
 
@@ -185,7 +184,7 @@ def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
     for one in found:
         if one.stamp != stamp or (not one.member and one.outcome in (Outcome.REJECTED, Outcome.NOT_OBSERVED)):
             return False
-        if one.outcome == Outcome.CBV and not one.detail:  # the first release did not say which vectors it held
+        if one.outcome == Outcome.CBV and legacy.lacks_logged_vectors(one.detail):
             return False
         if one.outcome == Outcome.UNSELECTED and is_selected(one, selection):
             return False
@@ -231,9 +230,13 @@ def arrays_of(row: Row, span: Span, staged: bytes) -> np.ndarray:
         content = _BLOSC.decode(staged) if row.staged and len(staged) == row.staged.stop - row.staged.start else b""
     except RuntimeError:
         content = b""
-    if not content or codec.checksum(content) != row.checksum:
-        raise Arc2LakeError(
-            f"the lake's staged copy of {inputs.file_name(row.source, row.member)} is damaged. "
-            f"Delete the lake's {FOLDER} folder, and ingest the same sources again."
-        )
-    return np.frombuffer(content, record_type((row.reach or span.reach).size))
+    extras = tuple(name for name, _ in row.extras)
+    layout = record_type((row.reach or span.reach).size, extras)
+    if len(content) == layout.itemsize:
+        curves = np.frombuffer(content, layout).reshape(())
+        if row_table.core_checksum(curves) == row.checksum and row_table.extra_checksums(curves, extras) == row.extras:
+            return curves
+    raise Arc2LakeError(
+        f"the lake's staged copy of {inputs.file_name(row.source, row.member)} is damaged. "
+        f"Delete the lake's {FOLDER} folder, and ingest the same sources again."
+    )

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from arc2lake.archive import mast
-from arc2lake.archive.products import LightCurve
+from arc2lake.archive.contents import LightCurve
 from arc2lake.archive.reading import Rejected, read_sources
 from arc2lake.archive.sources import Source
 from arc2lake.errors import Arc2LakeError, DamageError
 from arc2lake.lake.groups import RAW, Group
-from arc2lake.lake.ledger import catalog
-from arc2lake.lake.ledger.catalog import Row
+from arc2lake.lake.ledger import row_table
 from arc2lake.lake.ledger.inputs import file_name
+from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import Lake
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import staging
@@ -79,7 +79,7 @@ def verify(
 def _compare_sources(raw: Group, cluster: Cluster, options: Options) -> list[str]:
     """The cubes have been checked against each row's checksum, so it is enough that the files match that too."""
     rows = defaultdict(list)
-    for row in catalog.load_complete(raw).rows:
+    for row in row_table.load_complete(raw).rows:
         rows[row.source].append(row)
     parts = staging.split_sources([Source(source, is_public=mast.holds(source)) for source in sorted(rows)])
     tasks = [Comparison(part, [row for source in part for row in rows[source.url]], options) for part in parts]
@@ -89,12 +89,13 @@ def _compare_sources(raw: Group, cluster: Cluster, options: Options) -> list[str
 
 def compare(task: Comparison) -> list[str]:
     waiting, faults = {(row.source, row.member): row for row in task.rows}, []
-    for source, member, product in read_sources(task.sources, task.options):
-        if not (row := waiting.pop((source.name, member), None)):
+    for source, member, content in read_sources(task.sources, task.options):
+        place = source.name, member
+        if not (row := waiting.pop(place, None)):
             continue
         file = file_name(row.source, row.member)
-        if isinstance(product, Rejected):
-            faults.append(f"the source {file} cannot be read: {product.cause}")
-        elif not isinstance(product, LightCurve) or staging.row_of(product, row.source, row.member).key != row.key:
+        if isinstance(content, Rejected):
+            faults.append(f"the source {file} cannot be read: {content.cause}")
+        elif not isinstance(content, LightCurve) or not staging.row_of(content, *place).agrees_with(row):
             faults.append(f"the source {file} differs from its row in the lake")
     return faults + [f"the source {file_name(*place)} cannot be found" for place in waiting]

@@ -7,11 +7,12 @@ from typing import NamedTuple, TypeVar
 
 from arc2lake.bridge import stars
 from arc2lake.errors import DamageError
-from arc2lake.lake import schema, shards, vectors
-from arc2lake.lake.groups import CBV, MANIFEST, RAW, RECEIPTS, Group, groups_of, is_node_sound
-from arc2lake.lake.ledger import catalog, inputs, manifest, runs
-from arc2lake.lake.ledger.catalog import Catalog, Row
+from arc2lake.lake import legacy, shards, vectors
+from arc2lake.lake.groups import CBV, MANIFEST, RAW, RECEIPTS, Group, cubes_of, groups_of, is_node_sound
+from arc2lake.lake.ledger import inputs, manifest, row_table, runs
 from arc2lake.lake.ledger.inputs import Input, Outcome
+from arc2lake.lake.ledger.manifest import Manifest
+from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
 from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, members_of
 from arc2lake.pipeline.cluster import Cluster
@@ -98,7 +99,7 @@ def _as_published(group: Group, found: Findings) -> Group:
         return group
     listed, trial = members_of(group.lake.document()).get(str(group), {}), Findings()
     if group.document() and listed.get("attributes") == group.attributes():
-        trial.check(group, {key: one for key, one in stored.digests.items() if not _is_of_a_cube(key)}, 1)
+        trial.check(group, _small_objects(stored), 1)
     if not trial:
         return replace(group, manifest=stored)
     del found[f"{group}/{METADATA}"]
@@ -116,14 +117,10 @@ def _check_group(group: Group, logged: list[Input], cluster: Cluster, found: Fin
         if group.name != RAW and not runs.is_run(group.name):
             return set()
     if group.manifest:
-        small = {
-            key: one
-            for key, one in group.manifest.digests.items()
-            if not key.startswith(RECEIPTS) and not _is_of_a_cube(key)
-        }
+        small = {key: one for key, one in _small_objects(group.manifest).items() if not key.startswith(RECEIPTS)}
         found.check(group, small, 1)
     if group.name == RAW:
-        listed = found.attempt(lambda: catalog.read(group))
+        listed = found.attempt(lambda: row_table.read(group))
         _check_shards(group, listed, cluster, found)
         unlogged = {row.source for row in listed.rows} - {one.source for one in logged} if listed else set()
         if unlogged and attributes.get("complete") and not any(key.startswith(inputs.FOLDER) for key in found):
@@ -133,13 +130,14 @@ def _check_group(group: Group, logged: list[Input], cluster: Cluster, found: Fin
         return _check_run(group, found) if attributes.get("complete") else set()
     elif "origin" in attributes and not found.within(group):
         shown = found.attempt(lambda: vectors.describe(group)) or {}
-        return {one.digest for one in shown.values() if group.name == CBV and "sealed" in attributes}
+        return {one.digest for one in shown.values() if group.name == CBV and not legacy.lacks_manifest(attributes)}
     return set()
 
 
-def _is_of_a_cube(key: str) -> bool:
-    name, _, rest = key.partition("/")
-    return name in schema.cubes(schema.RAW | schema.RESULT) and rest != METADATA
+def _small_objects(described: Manifest) -> dict[str, str]:
+    """The digests of all but the shards of cubes."""
+    folders = tuple(f"{name}/c/" for name in cubes_of(described.document))
+    return {key: digest for key, digest in described.digests.items() if not key.startswith(folders)}
 
 
 def _check_run(run: Group, found: Findings) -> set[str]:
@@ -151,7 +149,7 @@ def _check_run(run: Group, found: Findings) -> set[str]:
     return {one.digest for one in record.vectors.values()} - shown
 
 
-def _check_shards(group: Group, listed: Catalog | None, cluster: Cluster, found: Findings) -> None:
+def _check_shards(group: Group, listed: RowTable | None, cluster: Cluster, found: Findings) -> None:
     digests, size = (group.manifest.digests, group.manifest.shard_size) if group.manifest else ({}, 0)
     if names := [key.removeprefix(f"{RECEIPTS}/").removesuffix(".npz") for key in digests if key.startswith(RECEIPTS)]:
         plan = [Shard(group, int(name[:6]), size, size, name[7:]) for name in names]
@@ -160,29 +158,27 @@ def _check_shards(group: Group, listed: Catalog | None, cluster: Cluster, found:
     if not group.attributes().get("complete"):
         unfinished = {shard.index for shard, _ in shards.unfinished(group, plan)}
         plan = [shard for shard in plan if shard.index not in unfinished]
-    table = schema.RAW if group.name == RAW else schema.RESULT
-    tasks, (rows, _, reach, narrower) = [], listed or Catalog([], 0)
+    listed = listed or RowTable([], 0)
+    unchecked = group.sibling(group.name).over(listed.reach)
+    cubes = cubes_of(group.document())
+    tasks = []
     for shard in plan:
-        keys = [f"{RECEIPTS}/{shard.receipt_name}", *map(shard.key, schema.cubes(table))]
+        keys = [f"{RECEIPTS}/{shard.receipt_name}", *map(shard.key, cubes)]
         expected = {key: digests[key] for key in keys if key in digests}
-        tasks.append(
-            Check(
-                replace(shard, group=group.sibling(group.name).over(reach), narrower=narrower),
-                rows[shard.rows],
-                expected,
-            )
-        )
+        as_written = replace(shard, group=unchecked, narrower=listed.narrower)
+        tasks.append(Check(as_written, listed.rows[shard.rows], expected))
     for _, theirs in cluster.map(f"{group} verify", check_shard, tasks, "stars", lambda task: task.shard.stars):
         found |= theirs
 
 
 def check_shard(task: Check) -> Findings:
     shard, rows, digests = task
-    found, table = Findings(), schema.RAW if shard.group.name == RAW else schema.RESULT
+    found = Findings()
     if (receipt := found.attempt(shard.receipt)) is not None:
-        vouched = shard.digests(table, receipt)
+        vouched = shard.digests(receipt)
         digests = vouched | {key: one for key, one in digests.items() if one != manifest.SOUND}
     found.check(shard.group, digests, shard.size)
     if rows and all(RECEIPTS in key for key in found):
-        found.attempt(lambda: stars.read_shard(replace(shard, stars=len(rows)), rows))
+        extras = row_table.extras_among(rows)
+        found.attempt(lambda: row_table.read_curves(replace(shard, stars=len(rows)), rows, extras))
     return found

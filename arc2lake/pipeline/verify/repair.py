@@ -7,15 +7,19 @@ import re
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
+from arc2lake import schema
 from arc2lake.bridge import stars
 from arc2lake.errors import Arc2LakeError, DamageError
-from arc2lake.lake import schema, shards, vectors
+from arc2lake.lake import legacy, shards, vectors
 from arc2lake.lake.arrays import read_array
-from arc2lake.lake.groups import CBV, RAW, RECEIPTS, Group, groups_of, mend_node
-from arc2lake.lake.ledger import catalog, inputs, manifest, records, runs
-from arc2lake.lake.ledger.catalog import Catalog, Row
+from arc2lake.lake.codec import Arrays
+from arc2lake.lake.groups import CBV, RAW, RECEIPTS, Group, cubes_of, groups_of, mend_node
+from arc2lake.lake.ledger import inputs, manifest, row_table, runs
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
+from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
 from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, group_document, members_of
 from arc2lake.missions import Reach
@@ -90,7 +94,9 @@ def _mend_contents(group: Group, damaged: list[str], cluster: Cluster) -> None:
         _mend_run(group, damaged, cluster)
     elif group.name.endswith(".cbv"):
         run = group.sibling(group.name.removesuffix(".cbv"))
-        channels.publish_derived(run.over(catalog.load_complete(run).reach), runs.load_existing(run.checked()).channels)
+        channels.publish_derived(
+            run.over(row_table.load_complete(run).reach), runs.load_existing(run.checked()).channels
+        )
     else:
         group.withdraw()
         raise Arc2LakeError("run its `arc2lake inject` again")
@@ -109,49 +115,78 @@ def _mend_raw(group: Group, damaged: list[str]) -> None:
     lost = _shards_among(damaged, schema.RAW)
     raw.note_lost(group, lost)
     if len(damaged) > sum(bool(_shards_among([key], schema.RAW)) for key in damaged):
-        listed = _catalog_from_arrays(group.checked()) if catalog.CATALOG in damaged else catalog.read(group)
+        is_rebuilt = row_table.KEY in damaged
+        listed = _rows_from_arrays(group.checked()) if is_rebuilt else row_table.read(group)
         if not listed or not group.attributes().get("complete"):
             raise Arc2LakeError("run its ingest again")
-        for shard in (shard for shard in listed.shards(group) if shard.index in _receipts_among(damaged)):
-            if shard.index in lost:  # an ingest will write both again
-                key = f"{RECEIPTS}/{shard.receipt_name}"
-                group.write(
-                    key, records.encode_arrays(key, {"digests": [manifest.UNKNOWN] * len(schema.cubes(schema.RAW))})
-                )
-                continue
-            cubes = shard.read(schema.RAW)
-            catalog.check_rows(shard.group, enumerate(listed.rows[shard.rows], shard.rows.start), cubes, shard.size)
-            shard.write(schema.RAW, cubes, [])
+        receipts = shards.receipts(group)
+        for shard in listed.shards(group):
+            earlier = receipts.get(shard.index, [])
+            if shard.index in _receipts_among(damaged) or (is_rebuilt and earlier != [shard.receipt_name]):
+                _mend_receipt(shard, listed.rows[shard.rows], earlier, is_lost=shard.index in lost)
         raw.seal(group, listed)
 
 
-def _catalog_from_arrays(group: Group) -> Catalog:
+def _mend_receipt(shard: Shard, rows: list[Row], earlier: list[str], *, is_lost: bool) -> None:
+    extras = row_table.extras_among(rows)
+    variables = shard.group.known(schema.RAW, [*schema.CORE_CURVES, *extras])
+    if is_lost:  # an ingest will write the cubes and the receipt again
+        shard.write_receipt(dict.fromkeys(variables, manifest.UNKNOWN), {})
+    else:
+        shard.write(variables, row_table.read_curves(shard, rows, extras), earlier, unchanged=variables)
+
+
+def _rows_from_arrays(group: Group) -> RowTable:
     assert group.manifest
-    columns = [read_array(group, name).tolist() for name in catalog.header_names(group.span).values()]
-    size, count, checksums = group.manifest.shard_size, len(columns[0]), list[int]()
+    size = group.manifest.shard_size
+    headers = {field: read_array(group, name).tolist() for field, name in row_table.header_names(group.span).items()}
+    count = len(headers["target"])
     reaches: list[Reach | None] = [None] * count
     if not group.span.known_reach:
-        cadence, start = read_array(group, "cadence"), group.attributes()["start"] or math.nan
-        group = group.over(Reach(int(cadence[0]), int(cadence[-1]), start))
+        cadence = read_array(group, "cadence")
+        group = group.over(Reach(int(cadence[0]), int(cadence[-1]), group.attributes()["start"] or math.nan))
         bounds = zip(*(read_array(group, name).tolist() for name in ("first_cadence", "last_cadence")), strict=True)
         reaches = [Reach(first, last, group.span.time_of(first)) for first, last in bounds]
-    for index, start in enumerate(range(0, count, size)):
-        cubes = Shard(group, index, size, min(size, count - start), "").read(schema.RAW)
-        checksums += [
-            catalog.row_checksum(group.span, cubes, *pair) for pair in enumerate(reaches[start : start + size])
-        ]
     logged = (one for found in inputs.latest(group.lake, outcomes=[Outcome.STAR]).values() for one in found)
-    files = {one.target: (one.source, one.member) for one in logged if one.span == group.span}
-    fields = zip(*columns, checksums, reaches, strict=True)
-    rows = [Row._make([*row, *files.get(row[0], ("unknown", "")), None, reach]) for *row, reach in fields]
-    return Catalog(rows, size, group.span.own_reach)
+    files = {one.target: one for one in logged if one.span == group.span}
+    rows = []
+    for index, start in enumerate(range(0, count, size)):
+        shard = Shard(group, index, size, min(size, count - start), "")
+        cubes = _stored_cubes(shard)
+        for position in range(start, start + shard.stars):
+            curves = row_table.curves_at(group.span, cubes, position - start, reaches[position])
+            file = files.get(headers["target"][position])
+            row = Row(
+                **{field: values[position] for field, values in headers.items()},
+                checksum=row_table.core_checksum(curves),
+                extras=row_table.extra_checksums(curves, _extras_read(group, curves)),
+                source=file.source if file else "unknown",
+                member=file.member if file else "",
+                reach=reaches[position],
+            )
+            rows.append(row)
+    return RowTable(rows, size, group.span.own_reach)
+
+
+def _stored_cubes(shard: Shard) -> Arrays:
+    described = shard.group.manifest
+    assert described
+    names = [name for name in cubes_of(described.document) if shard.key(name) in described.digests]
+    return shard.read(shard.group.known(schema.RAW, names))
+
+
+def _extras_read(group: Group, curves: Arrays) -> list[str]:
+    """A blank curve that may never have been read counts as unread, so that the next ingest reads it."""
+    in_doubt = group.attributes().get("partly_read", ())
+    extras = (name for name in curves if name not in schema.CORE_CURVES)
+    return [name for name in extras if name not in in_doubt or np.nan_to_num(curves[name]).any()]
 
 
 def _mend_log(lake: Lake) -> None:
     """List the stars that no list names, with a stamp that has the next ingest read their files again."""
     known, entries = inputs.latest(lake), []
     for span in lake.spans():
-        listed = Findings().attempt(partial(catalog.load, Group(lake, span, RAW)))
+        listed = Findings().attempt(partial(row_table.load, Group(lake, span, RAW)))
         for row in (row for row in listed.rows if row.source not in known) if listed else ():
             entries.append(Input(row.source, row.member, "unknown", Outcome.STAR, "", span, row.channel, row.target))
     if entries:
@@ -183,15 +218,15 @@ def _mend_vectors(group: Group, damaged: list[str]) -> None:
         for row, (channel, release) in enumerate(zip(*columns, strict=True)):
             digest = vectors.keep(group.lake, vectors.read_shown(checked, row))
             sets[int(channel)] = vectors.VectorSet(digest, int(release), origins.get(digest, "unknown"))
-    if vectors.FIRST_DESCRIPTION in damaged:  # runs of the first release then go by the vectors that are shown
-        group.write(vectors.FIRST_DESCRIPTION, b"[]")
+    if legacy.FIRST_VECTORS in damaged:  # the runs that relied on it then go by the vectors that are shown
+        group.write(legacy.FIRST_VECTORS, b"[]")
     if not sets:
         raise Arc2LakeError("ingest its CBV file again")
     cbvs.publish(group, sets)
 
 
 def _mend_run(group: Group, damaged: list[str], cluster: Cluster) -> None:
-    if runs.method_of(group.attributes()) != METHOD_VERSION:
+    if legacy.method_of(group.attributes()) != METHOD_VERSION:
         raise Arc2LakeError("its method is not this one, so it can only be made again, with --overwrite")
     channel_records = [key for key in damaged if key.startswith(stars.CHANNELS)]
     redo = _shards_among(damaged, schema.RESULT) | _receipts_among(damaged)

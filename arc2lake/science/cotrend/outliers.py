@@ -18,12 +18,11 @@ FOOT = 3.0  # and lasts for as long as it exceeds this
 # An excursion with a sum of A moves a fit of n cadences by A / (σ √n) times that fit's standard error.
 LEAST_STANDARD_ERRORS = 2.0
 MOST_NOISE = 4.0  # times the point-to-point scatter: in a star that varies more, σ is counted as this
-ALWAYS_WILD = 0.1  # of the flux level. In a faint star even a blank cadence has a small sum
 # What sets in or fades over hours beside a gap is a thermal recovery or stray light, and belongs to the vectors.
 GAP_HOURS = 4
 SHORTEST_RECOVERY_HOURS = 2
 DEEPEST_RECOVERY = 0.05  # of the flux level
-GLITCH = 0.5  # of the flux level
+GLITCH = 0.5  # of the flux level. So tall a peak is wild whatever its sum, which is small in a faint star
 LONGEST_GLITCH = 3  # cadences, or the following if that is more
 LONGEST_GLITCH_HOURS = 0.5
 
@@ -36,7 +35,7 @@ def find(cadence: Ints, flux: Floats, level: float, scatter: float, per_hour: fl
     wild = glitches(flux, per_hour)
     if not least_sum > 0:  # with no noise to compare with, nothing can be called wild
         return wild
-    for start, stop in excursions(departure, change, usual, least_sum, ALWAYS_WILD * abs(level)).tolist():
+    for start, stop in excursions(departure, change, usual, least_sum, GLITCH * abs(level)).tolist():
         is_slight = np.abs(departure[start:stop]).max() < DEEPEST_RECOVERY * abs(level)
         is_long = stop - start > SHORTEST_RECOVERY_HOURS * per_hour
         wild[start:stop] |= not (is_slight and is_long and _is_beside_gap(cadence, start, stop, per_hour))

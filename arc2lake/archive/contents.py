@@ -7,15 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arc2lake import schema
 from arc2lake.archive import clocks, fits
 from arc2lake.archive.clocks import placement
 from arc2lake.archive.fits import Header, Unit
 from arc2lake.errors import BadFile
-from arc2lake.missions import MISSIONS, Mission, Span
+from arc2lake.missions import CATALOGS, PRODUCTS, Product, Span
 
-# The type of each of a light curve's arrays, and what stands for a missing row.
-_TYPES = {"time": ("<f8", np.nan), "quality": ("<i4", 0)}
-_FLUX = ("<f4", np.nan)
 STRAY = "stray file"
 
 
@@ -31,7 +29,7 @@ class LightCurve(NamedTuple):
     logg: float
     crowdsap: float
     flfrcsap: float
-    arrays: np.ndarray  # one record of `record_type(span.reach.size)`
+    arrays: np.ndarray  # one record of `record_type`, with the product's extras
 
 
 class CbvFile(NamedTuple):
@@ -45,9 +43,10 @@ class Skipped(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def record_type(cadences: int) -> np.dtype:
-    """One star's arrays, each over a whole range of cadences."""
-    return np.dtype([(name, _TYPES.get(name, _FLUX)[0], cadences) for name in MISSIONS[0].columns])
+def record_type(cadences: int, extras: tuple[str, ...]) -> np.dtype:
+    """One star's core curves and these extras, each over a whole range of cadences."""
+    names = *schema.CORE_CURVES, *extras
+    return np.dtype([(name, schema.RAW[name].dtype, cadences) for name in names], align=True)
 
 
 def other_product(start_of_file: bytes) -> Skipped | None:
@@ -59,22 +58,23 @@ def other_product(start_of_file: bytes) -> Skipped | None:
 
 def _about_the_star(primary: Unit, first: Unit | None) -> Header:
     """A light curve that lightkurve wrote as a table has all its keywords there."""
-    is_bare = not any(key in primary.header for key in ("TELESCOP", *(one.keywords["target"] for one in MISSIONS)))
+    is_bare = not any(key in primary.header for key in ("TELESCOP", *(one.keyword for one in CATALOGS.values())))
     return primary.header.followed_by(first.header) if first and is_bare else primary.header
 
 
-def _whose(primary: Unit, first: Unit | None) -> Mission | Skipped:
+def _whose(primary: Unit, first: Unit | None) -> Product | Skipped:
     header, columns = _about_the_star(primary, first), first.columns if first else {}
-    if not (mission := next((mission for mission in MISSIONS if mission.claims(header, "VECTOR_1" in columns)), None)):
+    if not (product := next((one for one in reversed(PRODUCTS) if one.claims(header, "VECTOR_1" in columns)), None)):
         return Skipped("other FITS file")
-    if kind := mission.other_kind(header):
+    if kind := product.other_kind(header):
         return Skipped(kind)
     if first is None:
         raise BadFile("it is truncated: nothing follows its first header")
     if "RAW_CNTS" in columns or first.header.text("EXTNAME") == "TARGETTABLES":
         return Skipped("pixel file")
-    if "SAP_FLUX" in columns or "VECTOR_1" in columns or first.header.text("EXTNAME").startswith("MODOUT"):
-        return mission
+    has_vectors = "VECTOR_1" in columns or first.header.text("EXTNAME").startswith("MODOUT")
+    if has_vectors or product.columns["sap_flux"] in columns:
+        return product
     return Skipped("light curve with no SAP column" if "TIME" in columns else "other FITS file")
 
 
@@ -82,42 +82,53 @@ def read(file: bytes) -> LightCurve | CbvFile | Skipped:
     """Raises BadFile, with the cause."""
     units = fits.units(file)
     primary, first = next(units), next(units, None)
-    if isinstance(mission := _whose(primary, first), Skipped):
-        return mission
+    if isinstance(product := _whose(primary, first), Skipped):
+        return product
     assert first is not None
-    if "SAP_FLUX" not in first.columns:
-        return _cbv_file(mission, primary.header, chain([first], units))
-    light_curve = _light_curve(mission, _about_the_star(primary, first), first)
+    if product.columns["sap_flux"] not in first.columns:
+        return _cbv_file(product, primary.header, chain([first], units))
+    light_curve = _light_curve(product, _about_the_star(primary, first), first)
     for _ in units:  # a download that stopped after the table is still not to be trusted
         pass
     return light_curve
 
 
-def _light_curve(mission: Mission, primary: Header, unit: Unit) -> LightCurve:
+def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
     if missing := [name for name in ("CADENCENO", "TIME") if name not in unit.columns]:
         raise BadFile(f"it has no {missing[0]} column")
-    table = unit.table("CADENCENO", *(column for column in mission.columns.values() if column != "TIME"))
-    span, flags = (
-        clocks.span_of(mission, primary, unit, table["CADENCENO"], table["SAP_FLUX"]),
-        mission.columns["quality"],
-    )
-    rows, places = placement(span, table["CADENCENO"], table["SAP_FLUX"])
-    span, table["TIME"] = clocks.timed(span, unit, table["CADENCENO"], table["SAP_FLUX"])
-    if flags not in table and "QUALITY" in unit.columns:  # lightkurve's name
+    table = unit.table("CADENCENO", *(column for column in product.columns.values() if column != "TIME"))
+    cadence = table["CADENCENO"]
+    flux = table[product.columns["sap_flux"]]
+    span = clocks.span_of(product, primary, unit, cadence, flux)
+    rows, places = placement(span, cadence, flux)
+    span, table["TIME"] = clocks.timed(span, unit, cadence, flux)
+    flags = product.columns.get("quality", "")
+    if flags and flags not in table and "QUALITY" in unit.columns:  # lightkurve's name
         table[flags] = unit.table("QUALITY")["QUALITY"]
     if flags in table and table[flags].dtype.kind == "f":
         table[flags] = np.nan_to_num(table[flags])
-    arrays = np.empty((), record_type(span.reach.size))
+    arrays = np.empty((), record_type(span.reach.size, tuple(schema.extras_of(product))))
     with np.errstate(all="ignore"):
-        for name, column in mission.columns.items():
+        for name in arrays.dtype.names or ():
+            column = product.columns.get(name, "")
             if column not in table or not isinstance(places, slice):
-                arrays[name] = _TYPES.get(name, _FLUX)[1]
+                arrays[name] = schema.RAW[name].fill
             if column in table:
                 arrays[name][places] = table[column][rows]
-    identity = span, mission.target_of(primary), mission.channel_of(primary), _release(primary)
-    physical = [primary.number(mission.keywords[name]) for name in (mission.magnitude, "ra", "dec", "teff", "logg")]
-    crowding = [unit.header.number(keyword) for keyword in ("CROWDSAP", "FLFRCSAP")]
-    return LightCurve._make([*identity, *physical, *crowding, arrays])
+    return LightCurve(
+        span=span,
+        target=product.target_of(primary),
+        channel=product.telescope.channel_of(primary),
+        data_release=_release(primary),
+        mag=primary.number(product.keywords[product.telescope.magnitude]),
+        ra=primary.number(product.keywords["ra"]),
+        dec=primary.number(product.keywords["dec"]),
+        teff=primary.number(product.keywords["teff"]),
+        logg=primary.number(product.keywords["logg"]),
+        crowdsap=unit.header.number("CROWDSAP"),
+        flfrcsap=unit.header.number("FLFRCSAP"),
+        arrays=arrays,
+    )
 
 
 def has_column(file: bytes, name: str) -> bool:
@@ -138,9 +149,9 @@ def extra_column(file: bytes, span: Span, name: str) -> np.ndarray | None:
     return values
 
 
-def _cbv_file(mission: Mission, primary: Header, units: Iterator[Unit]) -> CbvFile:
+def _cbv_file(product: Product, primary: Header, units: Iterator[Unit]) -> CbvFile:
     channels, spikes, span = dict[int, np.ndarray](), dict[int, np.ndarray](), None
-    possible = [f"VECTOR_{n + 1}" for n in range(mission.most_vectors)]
+    possible = [f"VECTOR_{n + 1}" for n in range(product.telescope.most_vectors)]
     for unit in units:
         kind = unit.header.text("EXTNAME").lower()
         is_wanted = unit.columns and "multiscale" not in kind and unit.header.get("CBVVALID") is not False
@@ -150,18 +161,18 @@ def _cbv_file(mission: Mission, primary: Header, units: Iterator[Unit]) -> CbvFi
         names = possible[: len(table) - 1]
         if set(table) != {"CADENCENO", *names}:
             raise BadFile(f"{unit.header.text('EXTNAME')} lacks CADENCENO or one of its vectors")
-        span = span or clocks.span_of(mission, primary, unit, table["CADENCENO"], table["VECTOR_1"])
+        span = span or clocks.span_of(product, primary, unit, table["CADENCENO"], table["VECTOR_1"])
         rows, places = placement(span, table["CADENCENO"], table["VECTOR_1"])
         vectors = np.full((len(names), span.reach.size), np.nan, "float32")
         vectors[:, places] = [table[name][rows] for name in names]
-        if (channel := mission.channel_of(unit.header)) in (found := spikes if "spike" in kind else channels):
-            raise BadFile(f"it holds {mission.channel_name(channel)} twice")
+        if (channel := product.telescope.channel_of(unit.header)) in (found := spikes if "spike" in kind else channels):
+            raise BadFile(f"it holds {product.telescope.channel_name(channel)} twice")
         if np.isfinite(vectors).any():
             found[channel] = vectors
     if span is None or not channels:
         raise BadFile("it holds no basis vectors")
     for channel in channels.keys() & spikes.keys():
-        padding = np.full((mission.most_vectors - len(channels[channel]), span.reach.size), np.nan, "float32")
+        padding = np.full((product.telescope.most_vectors - len(channels[channel]), span.reach.size), np.nan, "float32")
         channels[channel] = np.concatenate([channels[channel], padding, spikes[channel]])
     return CbvFile(span, _release(primary), channels)
 

@@ -1,18 +1,19 @@
 """Every variable of the lake. The stores, and the tables in docs/lake.md, are made from this file.
 
-Words in braces are filled in for each mission.
+Words in braces are filled in for each product. A group records which variables it has, so a new one needs no migration.
 """
 
 import math
+from collections.abc import Callable, Iterable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from arc2lake import codes
-from arc2lake.missions import Mission, Span
+from arc2lake.missions import Product, Span
 
-LAYOUT_VERSION = 1
+LAYOUT_VERSION = 2  # adding a variable does not change it
 SHARD_STARS = 256
 CHUNK_STARS = 16
 
@@ -27,7 +28,7 @@ class Variable(NamedTuple):
     long_name: str
     flags: type[IntEnum] | None = None
     is_coordinate: bool = False
-    only_for: str = ""  # the name of a mission
+    applies_to: Callable[[Product], bool] | None = None  # if not every product has it
 
     @property
     def fill(self) -> Any:
@@ -50,13 +51,36 @@ class Variable(NamedTuple):
 Table = dict[str, Variable]
 
 
-def named(table: Table, mission: Mission) -> Table:
-    """The table as one mission's groups have it."""
-    return {
-        name.format_map(mission.words): one._replace(long_name=one.long_name.format_map(mission.words))
-        for name, one in table.items()
-        if one.only_for in ("", mission.name)
+def named(table: Table, product: Product) -> Table:
+    """The table as one product's groups have it."""
+    telescope = product.telescope
+    unit, part = telescope.detector_numbers
+    words = {
+        "catalog": product.catalog.title,
+        "cadence": product.cadence_name,
+        "flags": product.columns.get("quality", "quality"),
+        "telescope": telescope.name,
+        "zero": f"{telescope.time_zero:.0f}",
+        "mag": telescope.magnitude,
+        "channel": telescope.channel_meaning,
+        "unit": unit.name,
+        "unit_meaning": unit.meaning,
+        "part": part.name,
+        "part_meaning": part.meaning,
     }
+    return {
+        name.format_map(words): variable._replace(long_name=variable.long_name.format_map(words))
+        for name, variable in table.items()
+        if variable.applies_to is None or variable.applies_to(product)
+    }
+
+
+def _has_open_spans(product: Product) -> bool:
+    return not product.fixed_spans
+
+
+def _has_spike_vectors(product: Product) -> bool:
+    return product.telescope.has_spike_vectors
 
 
 def shard_stars(span: Span) -> int:
@@ -69,10 +93,10 @@ def cubes(table: Table) -> Table:
     return {name: variable for name, variable in table.items() if variable.dims == CUBE}
 
 
-TARGET = Variable(STAR, "int64", "1", "{mission} Input Catalog number")
+TARGET = Variable(STAR, "int64", "1", "{catalog} number")
 CADENCE = Variable(("cadence",), "int32", "1", "{cadence} number (CADENCENO)")
 CHANNEL = Variable(STAR, "int16", "1", "{channel}")
-MAGNITUDE = Variable(STAR, "float64", "mag", "{mission} magnitude")
+MAGNITUDE = Variable(STAR, "float64", "mag", "{telescope} magnitude")
 VECTOR = Variable(("vector",), "int16", "1", "number of the basis vector")
 
 RAW: Table = {
@@ -83,6 +107,8 @@ RAW: Table = {
     "sap_flux_err": Variable(CUBE, "float32", FLUX, "uncertainty of the aperture photometry flux"),
     "pdcsap_flux": Variable(CUBE, "float32", FLUX, "flux as corrected by the mission (PDC)"),
     "quality": Variable(CUBE, "int32", "1", "{flags} bits"),
+    "pos_corr1": Variable(CUBE, "float32", "pixel", "shift of the star in column (POS_CORR1)"),
+    "pos_corr2": Variable(CUBE, "float32", "pixel", "shift of the star in row (POS_CORR2)"),
     "channel": CHANNEL,
     "{unit}": Variable(STAR, "int16", "1", "{unit_meaning}"),
     "{part}": Variable(STAR, "int16", "1", "{part_meaning}"),
@@ -94,9 +120,23 @@ RAW: Table = {
     "crowdsap": Variable(STAR, "float64", "1", "share of the aperture's flux that is the target's"),
     "flfrcsap": Variable(STAR, "float64", "1", "share of the target's flux that is in the aperture"),
     "data_release": Variable(STAR, "int16", "1", "data release; 0 if the file gives none"),
-    "first_cadence": Variable(STAR, "int32", "1", "first cadence of the star's file", only_for="TESS"),
-    "last_cadence": Variable(STAR, "int32", "1", "last cadence of the star's file", only_for="TESS"),
+    "first_cadence": Variable(STAR, "int32", "1", "first cadence of the star's file", applies_to=_has_open_spans),
+    "last_cadence": Variable(STAR, "int32", "1", "last cadence of the star's file", applies_to=_has_open_spans),
 }
+# Every raw group has these cubes, which are fill where a product has no such column. The other cubes are extras: a
+# group has those that were read for any of its stars.
+CORE_CURVES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality")
+
+
+def extras_of(product: Product) -> list[str]:
+    return sorted(name for name in product.columns if name not in CORE_CURVES)
+
+
+def raw_with(extras: Iterable[str]) -> Table:
+    """The variables of a raw group that has these extras."""
+    curves = {*CORE_CURVES, *extras}
+    return {name: variable for name, variable in RAW.items() if variable.dims != CUBE or name in curves}
+
 
 CBV: Table = {
     "channel": CHANNEL._replace(dims=("channel",)),
@@ -127,7 +167,7 @@ RESULT: Table = {
     "status": Variable(STAR, "uint8", "1", "how the correction ended", codes.Status),
     "prior": Variable(STAR, "uint8", "1", "prior on the weights", codes.PriorUsed),
     "n_cbv": Variable(STAR, "int16", "1", "number of basis vectors removed, K"),
-    "n_spikes": Variable(STAR, "int16", "1", "number of spike vectors removed", only_for="TESS"),
+    "n_spikes": Variable(STAR, "int16", "1", "number of spike vectors removed", applies_to=_has_spike_vectors),
     "n_jumps": Variable(STAR, "int16", "1", "number of dropouts removed"),
     "n_outliers": Variable(STAR, "int32", "1", "number of wild cadences left out of the fit, and kept in the flux"),
     "slow_share": Variable(STAR, "float32", "1", "share of the fit that takes slow changes for the star's own"),
@@ -156,10 +196,16 @@ RESULT: Table = {
     "event_corrected": Variable(_EVENT, "bool", "1", "the discontinuity was removed"),
     "event_verdict": Variable(_EVENT, "uint8", "1", "why it was removed or left", codes.Verdict),
 }
-EVENTS = {name: variable for name, variable in RESULT.items() if variable.dims[0] == "event"}
-# What the correction of one star gives. The others come from the catalog, or need the whole channel.
-_NOT_ITS_OWN = ("target", "channel", "{mag}", "residual_correlation")
-PER_STAR = {name: one for name, one in RESULT.items() if one.dims[0] == "target" and name not in _NOT_ITS_OWN}
+
+
+def events(table: Table) -> Table:
+    return {name: variable for name, variable in table.items() if variable.dims[0] == "event"}
+
+
+def per_star(table: Table) -> Table:
+    """What the correction of one star gives. The others come from its header, or need the whole channel."""
+    own = (name for name in table if name not in ("target", "residual_correlation") and not table[name].is_coordinate)
+    return {name: table[name] for name in own if table[name].dims[0] == "target"}
 
 
 def _trial(units: str, long_name: str, dtype: str = "float64") -> Variable:

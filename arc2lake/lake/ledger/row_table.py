@@ -1,0 +1,204 @@
+"""The row table of a span: which star is in each row of its raw cubes, what the row holds, and where it came from."""
+
+import hashlib
+import struct
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import chain
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arc2lake import schema
+from arc2lake.errors import Arc2LakeError
+from arc2lake.lake import codec, legacy, shards
+from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.ledger import records
+from arc2lake.lake.store import LEDGER
+from arc2lake.missions import Reach, Span
+
+KEY = f"{LEDGER}/catalog.jsonl.gz"
+HEADER_FIELDS = ("target", "channel", "data_release", "mag", "ra", "dec", "teff", "logg", "crowdsap", "flfrcsap")
+_KEYED_FIELDS = attrgetter(*HEADER_FIELDS, "checksum")
+_KEYED_TYPES = struct.Struct("<3q7dq")
+_BOUNDS = struct.Struct("<2q")
+
+
+class StagedBytes(NamedTuple):
+    """Where parsed arrays wait, between being read and being given a row."""
+
+    key: str
+    start: int
+    stop: int
+
+
+class Row(NamedTuple):
+    target: int
+    channel: int
+    data_release: int
+    mag: float
+    ra: float
+    dec: float
+    teff: float
+    logg: float
+    crowdsap: float
+    flfrcsap: float
+    checksum: int  # of its core curves together
+    source: str
+    member: str  # of a tarball
+    staged: StagedBytes | None = None  # until the row's shard is written
+    reach: Reach | None = None  # of its file and its checksums, unless a table gives the span's cadences
+    extras: tuple[tuple[str, int], ...] = ()  # the name and checksum of each further curve that was read for it
+    stages_only_extras: bool = False  # it is staged, but its core curves are already in its shard
+
+    @classmethod
+    def from_json(cls, values: Sequence[Any], fields: Sequence[str]) -> "Row":
+        """Fields that the record lacks take their defaults."""
+        named = dict(zip(fields, values, strict=False))
+        if named.get("staged"):
+            named["staged"] = StagedBytes(*named["staged"])
+        if named.get("reach"):
+            named["reach"] = Reach(*named["reach"])
+        named["extras"] = tuple(map(tuple, named.get("extras", ())))
+        return cls(**named)
+
+    @property
+    def key(self) -> str:
+        """A digest of its header values and core curves, wherever they came from. Runs depend on this."""
+        bounds = _BOUNDS.pack(self.reach.first, self.reach.last) if self.reach else b""
+        return hashlib.blake2b(_KEYED_TYPES.pack(*_KEYED_FIELDS(self)) + bounds, digest_size=8).hexdigest()
+
+    @property
+    def full_key(self) -> str:
+        """A digest of all that it holds."""
+        return shards.fingerprint(self.key, self.extras) if self.extras else self.key
+
+    @property
+    def curves(self) -> tuple[str, ...]:
+        return (*schema.CORE_CURVES, *(name for name, _ in self.extras))
+
+    @property
+    def has_core_in_shard(self) -> bool:
+        return not self.staged or self.stages_only_extras
+
+    def agrees_with(self, other: "Row") -> bool:
+        """Whether the two are the same in all that both have."""
+        theirs = dict(other.extras)
+        return self.key == other.key and all(theirs.get(name, checksum) == checksum for name, checksum in self.extras)
+
+
+@dataclass(frozen=True)
+class ShardTask:
+    """A shard to write, with its stars and the receipts of its earlier contents."""
+
+    shard: shards.Shard
+    rows: list[Row]
+    earlier_receipts: list[str]
+
+
+class RowTable(NamedTuple):
+    rows: list[Row]
+    shard_size: int
+    reach: Reach | None = None  # of the cubes, unless a table gives the span's cadences. It only ever grows
+    narrower: tuple[Reach, ...] = ()  # what it was, until every shard has been widened
+
+    def with_rows(self, rows: list[Row]) -> "RowTable":
+        reaches = [reach for reach in (self.reach, *(row.reach for row in rows)) if reach]
+        wider = reduce(Reach.joined, reaches) if reaches else None
+        if not wider or not self.reach or wider.size == self.reach.size:
+            return self._replace(rows=rows, reach=self.reach or wider)
+        return RowTable(rows, self.shard_size, wider, (*self.narrower, self.reach))
+
+    def shards(self, raw: Group) -> list[shards.Shard]:
+        return shards.plan(raw.over(self.reach), [row.full_key for row in self.rows], self.shard_size, self.narrower)
+
+    def arrays(self, span: Span) -> codec.Arrays:
+        """The raw group's arrays, but for the cubes."""
+        values = {name: np.array(list(map(attrgetter(field), self.rows))) for field, name in header_names(span).items()}
+        if self.reach:
+            values["first_cadence"] = np.array([row.reach and row.reach.first for row in self.rows])
+            values["last_cadence"] = np.array([row.reach and row.reach.last for row in self.rows])
+        detectors = {channel: span.telescope.detector(channel) for channel in span.telescope.channels}
+        for name in detectors[self.rows[0].channel]:
+            values[name] = np.array([detectors[row.channel][name] for row in self.rows])
+        return values | {"cadence": np.array(span.over(self.reach).cadences)}
+
+
+def header_names(span: Span) -> dict[str, str]:
+    """The raw group's name for each field of a row that it has."""
+    return {field: span.telescope.magnitude if field == "mag" else field for field in HEADER_FIELDS}
+
+
+def extras_among(rows: Iterable[Row]) -> list[str]:
+    """The further curves that any of the rows has. A shard, or a group, has a cube for each."""
+    return sorted({name for row in rows for name, _ in row.extras})
+
+
+def core_checksum(curves: Mapping[str, np.ndarray] | np.ndarray) -> int:
+    """Of one star's curves, by name."""
+    return codec.checksum(b"".join(curves[name].data for name in schema.CORE_CURVES))
+
+
+def extra_checksums(curves: Mapping[str, np.ndarray] | np.ndarray, names: Iterable[str]) -> tuple[tuple[str, int], ...]:
+    return tuple((name, codec.checksum(curves[name].tobytes())) for name in sorted(names))
+
+
+def curves_at(span: Span, cubes: codec.Arrays, index: int, own: Reach | None) -> codec.Arrays:
+    """One row of the cubes, over the cadences of its file."""
+    window = span.reach.window(own or span.reach)
+    return {name: cube[index, window] for name, cube in cubes.items()}
+
+
+def check_rows(raw: Group, rows: Iterable[tuple[int, Row]], cubes: codec.Arrays, shard_size: int) -> None:
+    """A sound shard may still be another's. `rows` are those of `cubes`, each with its position in the span."""
+    for index, (position, row) in enumerate(rows):
+        if not row.has_core_in_shard:
+            continue
+        curves = curves_at(raw.span, cubes, index, row.reach)
+        extras = {name: checksum for name, checksum in row.extras if name in cubes and not row.staged}
+        if core_checksum(curves) != row.checksum or dict(extra_checksums(curves, extras)) != extras:
+            star = raw.span.catalog.star_name(row.target)
+            raise raw.damaged(f"*/c/{position // shard_size}/0", f"{star} is not as it was ingested")
+
+
+def read_curves(shard: shards.Shard, rows: Sequence[Row], extras: Iterable[str] = ()) -> codec.Arrays:
+    """The core cubes of a raw shard and the `extras` that are asked for, checked. What was never read is fill."""
+    wanted = schema.cubes(schema.raw_with(extras))
+    written = {*schema.CORE_CURVES, *extras_among(row for row in rows if not row.staged)}
+    cubes = shard.read({name: variable for name, variable in wanted.items() if name in written})
+    check_rows(shard.group, enumerate(rows, shard.rows.start), cubes, shard.size)
+    shape = shard.stars, shard.group.span.reach.size
+    return cubes | {name: np.full(shape, one.fill, one.dtype) for name, one in wanted.items() if name not in written}
+
+
+def save(raw: Group, table: RowTable) -> None:
+    heading: dict[str, Any] = {"shard_size": table.shard_size, "fields": Row._fields}
+    if table.reach:
+        heading["reaches"] = [table.reach, *table.narrower]
+    raw.write(KEY, records.encode_list(chain([heading], table.rows)))
+
+
+def load(raw: Group) -> RowTable | None:
+    return read(raw.checked())
+
+
+def read(raw: Group) -> RowTable | None:
+    stored = records.read_list(raw, KEY)
+    if heading := next(stored, None):
+        reaches = [Reach(*one) for one in heading.get("reaches", [])]
+        fields = heading.get("fields", legacy.ROW_FIELDS)
+        rows = [Row.from_json(values, fields) for values in stored]
+        return RowTable(rows, heading["shard_size"], reaches[0] if reaches else None, tuple(reaches[1:]))
+    if raw.document():
+        raise raw.missing(KEY)
+    return None
+
+
+def load_complete(beside: Group) -> RowTable:
+    """That of a group's span."""
+    raw = beside.sibling(RAW)
+    if not (table := load(raw)) or not raw.attributes().get("complete"):
+        raise Arc2LakeError(f"the ingest of {raw} of {raw.lake.root} is unfinished: run it again")
+    return table

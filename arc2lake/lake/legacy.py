@@ -1,0 +1,111 @@
+"""Everything that exists only to read, or add to, the lakes of earlier releases. Both wrote layout 1.
+
+A branch elsewhere that serves only those lakes calls something here. `tests/released` has a lake of each release.
+"""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from arc2lake.codes import NOISE_TOLERANCE, STAGES
+
+Arrays = dict[str, np.ndarray]
+
+# Needed for lakes of 7f7bec2, which had method 1, Kepler alone, and no manifests.
+
+FIRST_METHOD = 1
+CHECKSUMS = "_ledger/checksums.json"  # in place of a manifest
+PENDING_VECTORS = "_ledger/pending.npz"  # a copy of the vectors, while their group was being written
+FIRST_VECTORS = "_ledger/first.json"  # what the `cbv` group showed when it was left, since its runs recorded no vectors
+FIRST_FILTERS = 6  # of a Selection
+_CRC = "crc"  # a digest that shows damage, but cannot tell two sound chunks apart
+
+
+def lacks_manifest(attributes: Mapping[str, Any]) -> bool:
+    return "sealed" not in attributes
+
+
+def crc_digest(checksum: int) -> str:
+    return f"{_CRC} {checksum}"
+
+
+def is_crc_digest(digest: str) -> bool:
+    return digest.startswith(_CRC)
+
+
+def digests_in(checksums: bytes) -> dict[str, str]:
+    """From the content of CHECKSUMS. Raises ValueError if that is not JSON."""
+    return {key: crc_digest(value) for key, value in json.loads(checksums).items()}
+
+
+def method_of(attributes: Mapping[Any, Any]) -> int:
+    """The version of the method that made a group. The first left no attribute."""
+    return int(attributes.get("method_version", FIRST_METHOD))
+
+
+def method_in_shared_digests(method_version: int, method_digest: str) -> str:
+    """The first method named only its stars' results by itself, and not its channels or its unselected rows."""
+    return "" if method_version == FIRST_METHOD else method_digest
+
+
+def logged_node(node: str | int) -> str:
+    """The log of inputs gave a quarter's number."""
+    return node if isinstance(node, str) else f"q{node:02d}"
+
+
+def digest_in_log_name(name: str) -> str | None:
+    """The lists of the log were named at random."""
+    digest = name[7:].split(".")[0]
+    return digest if len(digest) > 8 else None
+
+
+def lacks_logged_vectors(detail: str) -> bool:
+    """The log did not say which vectors a CBV file held, so the file has to be read again."""
+    return not detail
+
+
+def take_record_name(arrays: Arrays, key: str) -> str:
+    """A record did not hold its own name, and is trusted to be the one that its key says."""
+    return str(arrays.pop("name", os.path.basename(key)))
+
+
+def mask_fields(values: Mapping[str, Any]) -> tuple[Any, ...]:
+    """A mask without its empty fields, which would change the digests of runs from before there were such fields."""
+    return tuple(value for value in values.values() if value not in ((), ""))
+
+
+def selection_fields(filters: list[Any]) -> list[Any]:
+    """Stored trials are named by their selection, so later filters count only if one of them is given."""
+    return filters if any(filters[FIRST_FILTERS:]) else filters[:FIRST_FILTERS]
+
+
+# Needed for lakes of 7f7bec2 and of 5986575, which had method 2. Their ledgers did not name their fields or cubes.
+
+ROW_FIELDS = (
+    *("target", "channel", "data_release", "mag", "ra", "dec", "teff", "logg", "crowdsap", "flfrcsap"),
+    *("checksum", "source", "member", "staged", "reach"),
+)
+_RAW_CUBES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality")
+_RUN_CUBES = ("jump_flux", "flux", "flux_err")
+
+
+def receipt_digests(receipt: Arrays, *, is_raw: bool) -> dict[str, str]:
+    """By cube."""
+    digests = receipt["digests"].tolist() if "digests" in receipt else map(crc_digest, receipt["checksums"].tolist())
+    return dict(zip(_RAW_CUBES if is_raw else _RUN_CUBES, digests, strict=True))
+
+
+def with_prior_on_the_sky(channel: Arrays) -> Arrays:
+    """A channel's record. Its prior's width was measured in right ascension, and not in degrees on the sky."""
+    if "centre" not in channel:
+        return channel
+    scale = channel["width"] * [1, np.cos(np.radians(channel["centre"][2])), 1]
+    return channel | {"origin": channel["centre"], "scale": scale}
+
+
+def noise_rose(cdpp: Any) -> Any:
+    """Runs did not store `noise_rose`, but it follows from `cdpp` (..., stage)."""
+    return cdpp[..., STAGES.index("arc2")] > NOISE_TOLERANCE * cdpp[..., STAGES.index("jump")]

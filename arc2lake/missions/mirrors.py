@@ -1,0 +1,30 @@
+"""The roots of the public archive. Environment variables point them at a mirror."""
+
+import os
+
+_BUCKET = "s3://stpubdata"
+_WEB = "https://archive.stsci.edu/missions"
+_KEPLER_FOLDER = "/kepler/public/lightcurves"
+_KEPLER_CBV_FOLDER = "/kepler/cbv"
+
+
+def kepler_light_curves() -> str:
+    return os.environ.get("ARC2LAKE_MAST_URL", _BUCKET + _KEPLER_FOLDER).rstrip("/")
+
+
+def kepler_cbvs() -> str:
+    return os.environ.get("ARC2LAKE_MAST_CBV_URL", _WEB + _KEPLER_CBV_FOLDER).rstrip("/")
+
+
+def bucket() -> str:
+    """Whoever has a mirror for Kepler does not want the real archive for TESS."""
+    return os.environ.get("ARC2LAKE_MAST_TESS_URL", kepler_light_curves().removesuffix(_KEPLER_FOLDER)).rstrip("/")
+
+
+def tess_cbvs() -> str:
+    beside_keplers = kepler_cbvs().removesuffix(_KEPLER_CBV_FOLDER) + "/tess"
+    return os.environ.get("ARC2LAKE_MAST_TESS_CBV_URL", beside_keplers).rstrip("/")
+
+
+def light_curve_roots() -> list[str]:
+    return [kepler_light_curves(), bucket()]

@@ -1,0 +1,134 @@
+"""Kepler's long-cadence light curves."""
+
+import re
+from collections.abc import Callable, Collection
+from functools import cache
+from types import MappingProxyType
+from typing import Any
+
+from arc2lake.errors import BadFile
+from arc2lake.missions import mirrors
+from arc2lake.missions.kepler import KEPLER, KIC, LONG_CADENCE_DAYS
+from arc2lake.missions.product import Browser, Product
+from arc2lake.missions.span import Reach, Span
+from arc2lake.missions.telescope import Header
+
+FINAL_RELEASE = 25
+FIRST_CADENCE = 568
+FIRST_TIME = 120.539
+# Each quarter's stamp in file names, and its first and last cadence.
+_QUARTERS = [
+    ("2009131105131", 568, 1043),
+    ("2009166043257", 1105, 2743),
+    ("2009259160929", 2965, 7318),
+    ("2009350155506", 7404, 11773),
+    ("2010078095331", 11914, 16310),
+    ("2010174085026", 16373, 21006),
+    ("2010265121752", 21069, 25466),
+    ("2010355172524", 25509, 29883),
+    ("2011073133259", 30657, 33935),
+    ("2011177032512", 34237, 39004),
+    ("2011271113734", 39049, 43621),
+    ("2012004120508", 43667, 48420),
+    ("2012088054726", 48473, 52516),
+    ("2012179063303", 52551, 56971),
+    ("2012277125453", 57024, 61780),
+    ("2013011073258", 61886, 66665),
+    ("2013098041711", 66712, 70914),
+    ("2013131215648", 70976, 72531),
+]
+MODULE_3_STAMP = "2010009091648"  # it died during Q4, so its files end early
+_STAMPS = {stamp: number for number, (stamp, _, _) in enumerate(_QUARTERS)} | {MODULE_3_STAMP: 4}
+
+
+def _is_k2(header: Header) -> bool:
+    is_named = header.text("MISSION").upper() == "K2" or header.text("OBJECT").startswith("EPIC")
+    return is_named or bool(header.text("CAMPAIGN"))
+
+
+@cache
+def _quarters(product: Product) -> tuple[Span, ...]:
+    spans = []
+    for number, (_, first, last) in enumerate(_QUARTERS):
+        reach = Reach(first, last, FIRST_TIME + (first - FIRST_CADENCE) * LONG_CADENCE_DAYS)
+        spans.append(Span(product.node.format(number=number), f"Q{number}", number, LONG_CADENCE_DAYS, product, reach))
+    return tuple(spans)
+
+
+class KeplerLong(Product):
+    title = "Kepler (long cadence)"
+    mission = "Kepler"
+    telescope = KEPLER
+    catalog = KIC
+
+    span_word = "quarter"
+    span_numbers = range(len(_QUARTERS))
+    node = "q{number:02d}"
+    cadence_days = LONG_CADENCE_DAYS
+    cadence_name = "long-cadence"
+    longest_span_days = LONG_CADENCE_DAYS * max(last - first + 1 for _, first, last in _QUARTERS)
+
+    columns = MappingProxyType(
+        {
+            "time": "TIME",
+            "sap_flux": "SAP_FLUX",
+            "sap_flux_err": "SAP_FLUX_ERR",
+            "pdcsap_flux": "PDCSAP_FLUX",
+            "quality": "SAP_QUALITY",
+        }
+    )
+    identity = MappingProxyType({"TELESCOP": "Kepler", "MISSION": "Kepler", "OBSMODE": "long cadence"})
+
+    @property
+    def fixed_spans(self) -> tuple[Span, ...]:
+        return _quarters(self)
+
+    def span(self, number: int) -> Span:
+        return self.fixed_spans[number]
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return {}  # as in the lakes of every release
+
+    def claims(self, header: Header, has_vectors: bool) -> bool:
+        telescope = header.text("TELESCOP").upper()
+        is_unnamed = not telescope and KIC.keyword in header
+        return telescope == "KEPLER" or is_unnamed or _is_k2(header) or has_vectors
+
+    def other_kind(self, header: Header) -> str | None:
+        if _is_k2(header):
+            return "K2"
+        return "short cadence" if "short" in header.text("OBSMODE").lower() else None
+
+    def span_of(self, header: Header, last_cadence: float, step_days: float) -> Span:
+        number = header.integer("QUARTER", -1)
+        for span in self.fixed_spans:
+            if span.number == number or (number < 0 and span.first <= last_cadence <= span.last):
+                return span
+        raise BadFile("it belongs to none of the quarters 0 to 17")
+
+    def export_name(self, span: Span, target: int, run: str) -> str:
+        return f"kplr{target:09d}-{_QUARTERS[span.number][0]}_{run}.fits"
+
+    def cbv_name(self, span: Span, release: int = 0) -> str:
+        return f"kplr{_QUARTERS[span.number][0]}-{span.node}-d{release or FINAL_RELEASE:02d}_lcbv.fits"
+
+    def identify(self, url: str) -> tuple[Span, int] | None:
+        match = re.search(r"kplr(\d{9})-(\d{13})_llc\.fits$", url)
+        return (self.span(_STAMPS[match[2]]), int(match[1])) if match and match[2] in _STAMPS else None
+
+    def archive_spans(self, number: int, exptimes: Collection[int] | None) -> list[Span]:
+        return [self.span(number)]
+
+    def archive_folder(self, span: Span) -> str:
+        return mirrors.kepler_light_curves()
+
+    def archive_keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
+        kic = f"{target:09d}"
+        return [f"{kic[:4]}/{kic}/kplr{kic}-{stamp}_llc.fits" for stamp in _STAMPS if _STAMPS[stamp] == span.number]
+
+    def archive_cbvs(self, span: Span, channels: Collection[int], browser: Browser) -> list[str]:
+        return [f"{mirrors.kepler_cbvs()}/{self.cbv_name(span)}"]
+
+
+KEPLER_LONG = KeplerLong()

@@ -1,0 +1,164 @@
+"""TESS's light curves from the SPOC pipeline: of chosen targets at 20 and 120 s, and from full frames (TESS-SPOC).
+
+The mission goes on, so nothing here lists its sectors.
+"""
+
+import math
+import re
+from collections.abc import Callable, Collection
+from types import MappingProxyType
+
+from arc2lake.errors import BadFile, UsageError, listing
+from arc2lake.missions import mirrors
+from arc2lake.missions.product import Browser, Defaults, Product, Trends
+from arc2lake.missions.span import SECONDS_IN_A_DAY, Span
+from arc2lake.missions.telescope import Header
+from arc2lake.missions.tess import TESS, TIC, USUAL_MASK, camera_and_ccd
+
+USUAL_EXPTIME = 120
+FAST_EXPTIME = 20
+TARGET_EXPTIMES = (FAST_EXPTIME, USUAL_EXPTIME)
+POSSIBLE_EXPTIMES = range(2, 1801)
+STEP_TOLERANCE = 0.01
+_TARGET_NAME = re.compile(r"(?:-s(?P<sector>\d{4})-(?P<tic>\d{16})-\d{4}-\w_(?P<fast>fast-)?)lc\.fits$")
+_FULL_FRAME_NAME = re.compile(r"hlsp_tess-spoc_tess_phot_(?P<tic>\d{16})-s(?P<sector>\d{4})_tess_v\d+_lc\.fits$")
+_CBV_NAME = re.compile(r"[-_](?P<camera>[1-4])-(?P<ccd>[1-4])-(\d{4}-\w_(fast-)?|s\d{4}_tess_v\d+_)cbv\.fits$")
+
+
+def full_frame_exptime(sector: int) -> int:
+    """That of the TESS-SPOC light curves, so far. Files are believed over this."""
+    return 1800 if sector < 27 else 600 if sector < 56 else 200
+
+
+def name_ending(span: Span, kind: str) -> str:
+    """How the name of a file at 20 or 120 s ends. Its `kind` is "lc" or "cbv"."""
+    return f"a_fast-{kind}.fits" if span.exptime == FAST_EXPTIME else f"s_{kind}.fits"
+
+
+def full_frame_name(span: Span, subject: str, kind: str) -> str:
+    return f"hlsp_tess-spoc_tess_phot_{subject}-s{span.number:04d}_tess_v1_{kind}.fits"
+
+
+class TessSpoc(Product):
+    title = "TESS"
+    mission = "TESS"
+    telescope = TESS
+    catalog = TIC
+
+    span_word = "sector"
+    span_numbers = range(1, 10_000)
+    node = "s{number:04d}-{exptime}s"
+    cadence_days = USUAL_EXPTIME / SECONDS_IN_A_DAY
+    exptimes = (USUAL_EXPTIME, FAST_EXPTIME, 200, 600, 1800)
+    longest_span_days = 32  # but for a few
+
+    columns = MappingProxyType(
+        {
+            "time": "TIME",
+            "sap_flux": "SAP_FLUX",
+            "sap_flux_err": "SAP_FLUX_ERR",
+            "pdcsap_flux": "PDCSAP_FLUX",
+            "quality": "QUALITY",
+            "pos_corr1": "POS_CORR1",
+            "pos_corr2": "POS_CORR2",
+        }
+    )
+    identity = MappingProxyType({"TELESCOP": "TESS", "MISSION": "TESS"})
+
+    defaults = Defaults(max_cbvs=16, prior="ensemble", quality_mask=USUAL_MASK)
+    trends = Trends(fewest_to_derive=15, usual_trend=1e-3, trend_falloff=1.0, broad_prior_stars=20)
+    periods = (1.0, 13.0)
+
+    listing_depth = 2  # nearly every TIC number starts with 0000
+    lists_each_star = True
+
+    def span(self, number: int, exptime: int = USUAL_EXPTIME) -> Span:
+        node = self.node.format(number=number, exptime=exptime)
+        return Span(node, f"sector {number} at {exptime} s", number, exptime / SECONDS_IN_A_DAY, self)
+
+    def span_at(self, node: str) -> Span | None:
+        match = re.fullmatch(r"s(\d{4})-([1-9]\d{0,3})s", node)
+        return self.span(int(match[1]), int(match[2])) if match else None
+
+    @property
+    def filters(self) -> dict[str, Collection[int]]:
+        return super().filters | {"exptime": POSSIBLE_EXPTIMES}
+
+    def claims(self, header: Header, has_vectors: bool) -> bool:
+        return header.text("TELESCOP").upper() == "TESS" or (not header.text("TELESCOP") and TIC.keyword in header)
+
+    def other_kind(self, header: Header) -> str | None:
+        if "QLP" in header.text("ORIGIN").upper():
+            return "QLP light curve (its flux is normalised, and has no errors)"
+        return None
+
+    def span_of(self, header: Header, last_cadence: float, step_days: float) -> Span:
+        sector = self.span_number_of(header)
+        stated = header.number("TIMEDEL") * SECONDS_IN_A_DAY
+        step = step_days * SECONDS_IN_A_DAY
+        if abs(step - stated) > STEP_TOLERANCE * stated:
+            raise BadFile(f"TIMEDEL is {stated:.4g} s, but its cadences are {step:.4g} s apart")
+        if not math.isfinite(seconds := step if math.isnan(stated) else stated):
+            raise BadFile("it has neither TIMEDEL nor the times that would give its cadence length")
+        exptime = next((one for one in self.exptimes if abs(seconds / one - 1) < STEP_TOLERANCE), round(seconds))
+        if exptime not in POSSIBLE_EXPTIMES:
+            raise BadFile(f"its cadences are {seconds:.4g} s apart, which TESS's never are")
+        return self.span(sector, exptime)
+
+    def export_name(self, span: Span, target: int, run: str) -> str:
+        return f"tess-{span.node}-{target:016d}_{run}.fits"
+
+    def cbv_name(self, span: Span, release: int = 0) -> str:
+        if span.exptime in TARGET_EXPTIMES:
+            return f"tess*-s{span.number:04d}-*{name_ending(span, 'cbv')}"
+        return full_frame_name(span, "*", "cbv")
+
+    def identify(self, url: str) -> tuple[Span, int] | None:
+        if match := _TARGET_NAME.search(url):
+            return self.span(int(match["sector"]), FAST_EXPTIME if match["fast"] else USUAL_EXPTIME), int(match["tic"])
+        if match := _FULL_FRAME_NAME.search(url):
+            return self.span(int(match["sector"]), full_frame_exptime(int(match["sector"]))), int(match["tic"])
+        return None
+
+    def archive_spans(self, number: int, exptimes: Collection[int] | None) -> list[Span]:
+        offered = (*TARGET_EXPTIMES, full_frame_exptime(number))
+        if not (wanted := sorted(set(exptimes or [USUAL_EXPTIME]).intersection(offered))):
+            raise UsageError(f"the archive can have sector {number} only at {listing(offered)} s")
+        return [self.span(number, exptime) for exptime in wanted]
+
+    def archive_folder(self, span: Span) -> str:
+        if span.exptime in TARGET_EXPTIMES:
+            return f"{mirrors.bucket()}/tess/public/tid/s{span.number:04d}"
+        return f"{mirrors.bucket()}/mast/hlsp/tess-spoc/s{span.number:04d}/target"
+
+    def archive_keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
+        tic = f"{target:016d}"
+        folder = "/".join(re.findall(r"\d{4}", tic))
+        if span.exptime not in TARGET_EXPTIMES:
+            return [f"{folder}/{full_frame_name(span, tic, 'lc')}"]
+        # The names hold two numbers that only a listing gives. A name without them stands for a star that is absent.
+        names = [name for name in names_in(folder) if self.identify(name) == (span, target)]
+        absent = f"tess-s{span.number:04d}-{tic}-0000-{name_ending(span, 'lc')}"
+        return [f"{folder}/{name}" for name in names or [absent]]
+
+    def archive_cbvs(self, span: Span, channels: Collection[int], browser: Browser) -> list[str]:
+        find = self._target_cbvs if span.exptime in TARGET_EXPTIMES else self._full_frame_cbvs
+        wanted = set(map(camera_and_ccd, channels))
+        named = filter(None, map(_CBV_NAME.search, find(span, browser)))
+        return [match.string for match in named if (int(match["camera"]), int(match["ccd"])) in wanted]
+
+    def _target_cbvs(self, span: Span, browser: Browser) -> list[str]:
+        """Only the sector's download script has their names. It is read, and never run or followed to another host."""
+        root = mirrors.tess_cbvs()
+        script = browser.text(f"{root}/download_scripts/sector/tesscurl_sector_{span.number}_cbv.sh")
+        stems = set(re.findall(r"/(ffi/s\d{4}/\d{4}/\d{3}/\d-\d/tess[\ds-]+)-s_cbv\.fits", script))
+        return [f"{root}/{stem}-{name_ending(span, 'cbv')}" for stem in sorted(stems)]
+
+    def _full_frame_cbvs(self, span: Span, browser: Browser) -> list[str]:
+        """Their folder is not known, so all that lies beside the light curves' is searched."""
+        sector = self.archive_folder(span).removesuffix("/target")
+        likely = [name for name in browser.names(sector) if re.fullmatch(r".*cbv\.fits|(?!target$)[\w-]+", name)]
+        return browser.files([f"{sector}/{name}" for name in likely])
+
+
+TESS_SPOC = TessSpoc()

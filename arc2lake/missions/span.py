@@ -1,0 +1,104 @@
+"""A span is a quarter or sector at one cadence length: the stretch of observation that is corrected as one."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from arc2lake.missions.catalog import Catalog
+from arc2lake.missions.telescope import Telescope
+
+if TYPE_CHECKING:
+    from arc2lake.missions.product import Product
+
+SECONDS_IN_A_DAY = 86400
+LONGEST_SPAN_DAYS = 100  # no sector has been much over half of this
+
+
+class Reach(NamedTuple):
+    """A range of cadences, and when it began."""
+
+    first: int  # CADENCENO
+    last: int
+    start: float  # the time of the first cadence's middle, to within the few minutes by which stars differ
+
+    @property
+    def size(self) -> int:
+        return self.last - self.first + 1
+
+    def joined(self, other: "Reach") -> "Reach":
+        return min(self, other, key=lambda one: one.first)._replace(last=max(self.last, other.last))
+
+    def window(self, part: "Reach") -> slice:
+        """Where a part of it lies in its arrays."""
+        return slice(part.first - self.first, part.last + 1 - self.first)
+
+
+@dataclass(frozen=True, order=True)
+class Span:
+    """Such as Kepler's Q9, or TESS's sector 1 at 120 s.
+
+    Unless its product has a table of spans, its cadences are known only from files or from a lake. It is the same
+    span whether they are known or not.
+    """
+
+    node: str  # its name in a lake
+    label: str
+    number: int
+    cadence_days: float
+    product: "Product" = field(compare=False, repr=False)
+    known_reach: Reach | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        return self.label
+
+    @property
+    def telescope(self) -> Telescope:
+        return self.product.telescope
+
+    @property
+    def catalog(self) -> Catalog:
+        return self.product.catalog
+
+    def over(self, reach: Reach | None) -> "Span":
+        return replace(self, known_reach=reach) if reach else self
+
+    @property
+    def reach(self) -> Reach:
+        assert self.known_reach, f"the cadences of {self} have not been looked up"
+        return self.known_reach
+
+    @property
+    def own_reach(self) -> Reach | None:
+        """The range of cadences, if a lake has to record it because no table gives it."""
+        return None if self.product.fixed_spans else self.reach
+
+    @property
+    def first(self) -> int:
+        return self.reach.first
+
+    @property
+    def last(self) -> int:
+        return self.reach.last
+
+    @property
+    def cadences(self) -> range:
+        return range(self.first, self.last + 1)
+
+    @property
+    def exptime(self) -> int:
+        """The cadence length in whole seconds."""
+        return round(self.cadence_days * SECONDS_IN_A_DAY)
+
+    @property
+    def labels(self) -> dict[str, int]:
+        """What tells it from the product's other spans, as columns of a table."""
+        return {self.product.span_word: self.number} | ({"exptime": self.exptime} if self.product.exptimes else {})
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return {**self.labels, **self.product.attributes}
+
+    def could_hold(self, cadences: int) -> bool:
+        return cadences * self.cadence_days <= LONGEST_SPAN_DAYS
+
+    def time_of(self, cadence: Any) -> Any:
+        return self.reach.start + (cadence - self.first) * self.cadence_days
