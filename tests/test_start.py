@@ -65,6 +65,22 @@ def test_a_read_only_folder_is_read_and_no_folder_at_all_is_needed(compiled, tmp
     assert compiled(NUMBA_CACHE_DIR=os.devnull, XDG_CACHE_HOME=os.devnull) == 1
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.caching.NullCache",
+        "del numba.core.compiler.CompileResult._reduce",
+        "del numba.core.compiler.CompileResult._rebuild",
+        "del numba.core.codegen.CPUCodegen.magic_tuple",
+    ],
+)
+@pytest.mark.slow
+def test_kernels_are_simply_compiled_if_numba_moves_a_private_name(compiled, change, capfd):
+    assert "_rebuild" not in change or compiled() == 1
+    assert compiled(code=f"import numba.core.caching, numba.core.codegen; {change}; {ONE_KERNEL}") == 1
+    assert capfd.readouterr().err.count("cannot keep compiled kernels") == 1
+
+
 @pytest.mark.slow
 def test_after_the_compile_command_no_run_compiles(sky, sector, tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels"), "XDG_CACHE_HOME": str(tmp_path)}

@@ -95,8 +95,10 @@ def correct(cbv: str | None, **flags: Any) -> None:
 def compile_kernels() -> None:
     """Compile the kernels now, so that no run has to."""
     from arc2lake.science import rehearsal
-    from arc2lake.science.numerics.kernel_cache import writable_folder
+    from arc2lake.science.numerics.kernel_cache import folders, writable_folder
 
+    if not folders():
+        raise Arc2LakeError("compiled kernels cannot be kept with this version of numba.")
     if not (folder := writable_folder()):
         raise Arc2LakeError("no folder for compiled kernels can be written. Set NUMBA_CACHE_DIR to one that can.")
     rehearsal.everything()
