@@ -44,11 +44,14 @@ class BadFile(Exception):
 class DamageError(Arc2LakeError):
     """An object of a lake is not as it was written."""
 
-    MISSING, WRONG = "it is missing", "it fails its checksum"
+    MISSING = "it is missing"
+    WRONG = "it fails its checksum"
 
     def __init__(self, lake: object, key: str, cause: str) -> None:
         super().__init__(f"{lake}/{key} is damaged: {cause}. Run `arc2lake verify --repair`.")
-        self.lake, self.key, self.cause = str(lake), key, cause
+        self.lake = str(lake)
+        self.key = key
+        self.cause = cause
 
     def __reduce__(self) -> tuple[type, tuple[str, str, str]]:
         return type(self), (self.lake, self.key, self.cause)

@@ -17,7 +17,8 @@ LAYOUT_VERSION = 2  # adding a variable does not change it
 SHARD_STARS = 256
 CHUNK_STARS = 16
 
-STAR, CUBE = ("target",), ("target", "cadence")
+STAR = ("target",)
+CUBE = ("target", "cadence")
 FLUX = "electron/s"
 
 
@@ -151,7 +152,9 @@ SPIKES: Table = {  # beside the others, if any channel has them
     "spike_vectors": Variable(("channel", "spike", "cadence"), "float32", "1", "vectors of brief, shared events"),
 }
 
-_STAGE, _BY_K, _EVENT = ("target", "stage"), ("target", "k"), ("event",)
+_STAGE = ("target", "stage")
+_BY_K = ("target", "k")
+_EVENT = ("event",)
 RESULT: Table = {
     "target": TARGET,
     "cadence": CADENCE,

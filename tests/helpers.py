@@ -14,7 +14,7 @@ from astropy.io import fits
 
 from arc2lake.bridge.stars import star_of
 from arc2lake.simulator.detectors import make_ccd, make_detector
-from arc2lake.simulator.sky import Shares, make_sun
+from arc2lake.simulator.sky import Shares, simulate_star
 
 ROOT = Path(__file__).parent.parent
 REAL_DATA = Path(os.environ.get("ARC2LAKE_KEPLER_DATA", ROOT.parent / "shared" / "kepler"))
@@ -33,9 +33,11 @@ def group(lake, name="arc2", quarter=QUARTER, **options):
 def assert_same_lake(one, other, names=("raw", "cbv", "arc2"), node=QUARTER, **options):
     """Every array, bit for bit. `options` are for opening `one`."""
     for name in names:
-        ours, theirs = group(one, name, node, **options), group(other, name, node)
+        ours = group(one, name, node, **options)
+        theirs = group(other, name, node)
         if "target" in ours.dims:
-            ours, theirs = ours.sortby("target"), theirs.sortby("target")
+            ours = ours.sortby("target")
+            theirs = theirs.sortby("target")
         assert ours.attrs["complete"] and set(ours.variables) == set(theirs.variables)
         for key, variable in ours.variables.items():
             if variable.dtype.kind in "fiub":
@@ -77,9 +79,10 @@ def wait_until(condition, seconds=120):
 def suns(count, seed, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0, quarter=9):
     """A simulated channel as arrays: its detector, and each star as the truth and as the method takes it."""
     rng = np.random.default_rng(seed)
-    detector, pairs = make_detector(quarter, rng), []
+    detector = make_detector(quarter, rng)
+    pairs = []
     for target in range(1, count + 1):
-        sun = make_sun(detector, Shares(rotation, transits, flares, dropouts), rng)
+        sun = simulate_star(detector, Shares(rotation, transits, flares, dropouts), rng)
         pairs.append((sun, _as_star(target, detector, sun)))
     return detector, pairs
 
@@ -87,9 +90,10 @@ def suns(count, seed, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0, quar
 def tess_suns(count, seed, exptime=120, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0):
     """The same for a CCD of TESS."""
     rng = np.random.default_rng(seed)
-    detector, pairs = make_ccd(1, exptime, rng), []
+    detector = make_ccd(1, exptime, rng)
+    pairs = []
     for target in range(1, count + 1):
-        sun = make_sun(detector, Shares(rotation, transits, flares, dropouts), rng)
+        sun = simulate_star(detector, Shares(rotation, transits, flares, dropouts), rng)
         pairs.append((sun, _as_star(target, detector, sun)))
     return detector, pairs
 

@@ -19,7 +19,8 @@ from pathlib import Path
 import s3fs
 
 HOST = "127.0.0.1"
-KEY, SECRET = "testaccess", "testsecret123"
+KEY = "testaccess"
+SECRET = "testsecret123"
 
 
 def program(name):

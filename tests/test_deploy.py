@@ -74,7 +74,8 @@ def test_mpirun(sky, lake, new):
 @contextlib.contextmanager
 def one_node_slurm(home):
     """Slurm's daemons on loopback, with all their state in `home`. Gives the environment that reaches them."""
-    node, ports = socket.gethostname().split(".")[0], free_ports(2)
+    node = socket.gethostname().split(".")[0]
+    ports = free_ports(2)
     (home / "slurm.conf").write_text(
         f"ClusterName=test\nSlurmctldHost={node}({HOST})\nSlurmctldPort={ports[0]}\nSlurmdPort={ports[1]}\n"
         f"CommunicationParameters=NoCtldInAddrAny,NoInAddrAny\nAuthInfo=socket={home}/munge\nSlurmUser=root\n"

@@ -1,5 +1,6 @@
 """What a new user meets: the wheel, the README, the notebooks and the manual."""
 
+import ast
 import os
 import re
 import shlex
@@ -50,6 +51,30 @@ def test_the_notebooks_run_on_the_demo_and_on_another_lake(own_lake, tmp_path):
         assert any(
             "image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ())
         )
+
+
+def source_nodes():
+    for path in sorted((ROOT / "arc2lake").rglob("*.py")):
+        yield from (
+            (path.relative_to(ROOT / "arc2lake").as_posix(), node) for node in ast.walk(ast.parse(path.read_text()))
+        )
+
+
+def test_no_line_packs_several_assignments_but_for_a_swap():
+    def parts(node):
+        return set(map(ast.unparse, node.elts))
+
+    assignments = ((path, node) for path, node in source_nodes() if isinstance(node, ast.Assign))
+    packed = [(path, node) for path, node in assignments if type(node.targets[0]) is type(node.value) is ast.Tuple]
+    assert [f"{path}:{node.lineno}" for path, node in packed if parts(node.targets[0]) != parts(node.value)] == []
+
+
+def test_only_the_simulator_and_readers_of_particular_files_import_a_mission():
+    particular = re.compile(r"arc2lake\.missions\.(kepler|tess|products)")
+    imports = ((path, node) for path, node in source_nodes() if isinstance(node, ast.ImportFrom))
+    paths = {path for path, node in imports for one in node.names if particular.match(f"{node.module}.{one.name}")}
+    others = {path for path in paths if not path.startswith(("missions/", "simulator/"))}
+    assert others == {"archive/ephemerides.py", "standalone/files.py"}
 
 
 def test_the_layout_page_matches_the_schema():

@@ -60,7 +60,8 @@ def test_derived_vectors_match_the_supplied_and_hold_no_variable_star(real, on):
         select=arc2lake.Selection(quarters=[9]),
         **on,
     )
-    derived, supplied = group(real, "own", 9), group(real, "paper", 9)
+    derived = group(real, "own", 9)
+    supplied = group(real, "paper", 9)
     for metric in ("range", "cdpp"):
         ratio = derived[metric].sel(stage="arc2").median() / supplied[metric].sel(stage="arc2").median()
         print(f"median {metric}, derived over supplied: {ratio.item():.3f}")
@@ -83,7 +84,8 @@ def test_odd_files(kepler, new, on):
 def test_one_star_in_many_quarters_bit_for_bit(kepler, new, on):
     assert arc2lake.run(kepler / "one-star", new, settings=Settings(detrend=False), **on).ok
     for path in (kepler / "one-star").iterdir():
-        table, header = fits.getdata(path), fits.getheader(path)
+        table = fits.getdata(path)
+        header = fits.getheader(path)
         star = group(new, "raw", header["QUARTER"]).sel(target=header["KEPLERID"])
         for name in ("time", "sap_flux", "pdcsap_flux"):
             column = table[name.upper()]

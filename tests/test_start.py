@@ -77,7 +77,7 @@ def test_a_read_only_folder_is_read_and_no_folder_at_all_is_needed(compiled, tmp
 @pytest.mark.slow
 def test_kernels_are_simply_compiled_if_numba_moves_a_private_name(compiled, change, capfd):
     assert "_rebuild" not in change or compiled() == 1
-    assert compiled(code=f"import numba.core.caching, numba.core.codegen; {change}; {ONE_KERNEL}") == 1
+    assert compiled(code=f"import numba.experimental.function_type; {change}; {ONE_KERNEL}") == 1
     assert capfd.readouterr().err.count("cannot keep compiled kernels") == 1
 
 

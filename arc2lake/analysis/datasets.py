@@ -66,14 +66,16 @@ def open_sector(
 def _of_mission(groups: list[Group], product: Product) -> list[Group]:
     if theirs := [group for group in groups if group.span.product.mission == product.mission]:
         return theirs
-    other, held = groups[0].span.product, listing(group.span for group in groups)
+    other = groups[0].span.product
+    held = listing(group.span for group in groups)
     raise Arc2LakeError(
         f"the run {groups[0].name!r} has no {product.span_word}, only {held}: see open_{other.span_word}"
     )
 
 
 def _open_only(groups: list[Group], allow_unfinished: bool) -> xr.Dataset:
-    span, numbers = groups[0].span, sorted({group.span.number for group in groups})
+    span = groups[0].span
+    numbers = sorted({group.span.number for group in groups})
     if len(numbers) > 1:
         several = f"several {span.product.span_word}s, so name one: {listing(numbers, 18)}"
         raise Arc2LakeError(f"the run {groups[0].name!r} has {several}")
@@ -92,7 +94,8 @@ def _results(run: Group, chunked: bool) -> xr.Dataset:
 
 
 def with_raw(run: Group, *, chunked: bool = True) -> xr.Dataset:
-    raw, result = open_raw(run, chunked=chunked), _results(run, chunked)
+    raw = open_raw(run, chunked=chunked)
+    result = _results(run, chunked)
     result = result.drop_vars(shared := ["channel", run.span.telescope.magnitude])
     for dim in ("target", "cadence"):
         if not raw.indexes[dim].equals(result.indexes[dim]):  # more was ingested after the run
@@ -130,7 +133,8 @@ def open_metrics(
             stacklevel=2,
         )
     groups = runs.finished(without_repeats(_of_mission(groups, whose)))
-    parts, magnitude = [star_table(group).drop_encoding() for group in groups], whose.telescope.magnitude
+    parts = [star_table(group).drop_encoding() for group in groups]
+    magnitude = whose.telescope.magnitude
     magnitudes = xr.concat([part[magnitude].reset_coords(drop=True).compute() for part in parts], "target")
     parts = [part.drop_vars(magnitude).assign_coords(channel=part["channel"].variable.compute()) for part in parts]
     options: dict[str, Any] = {"join": "outer", "coords": "all", "combine_attrs": "drop_conflicts"}
@@ -160,7 +164,8 @@ def open_events(
     groups = runs.finished(
         begun(Lake.open(lake, storage_options), name, quarters=quarters, sectors=sectors, exptime=exptime)
     )
-    tables, labels = [], labels_of([group.span for group in groups])
+    tables = []
+    labels = labels_of([group.span for group in groups])
     for group in groups:
         table = flat_events(open_dataset(group))
         tables.append(
@@ -176,7 +181,8 @@ def flat_events(result: xr.Dataset) -> xr.Dataset:
     for name, variable in schema.events(schema.RESULT).items():
         if name not in result:  # the run is older than the variable
             continue
-        values, short = result[name].variable, name.removeprefix("event_").replace("class", "kind")
+        values = result[name].variable
+        short = name.removeprefix("event_").replace("class", "kind")
         if variable.flags:
             words = np.array(codes.names(variable.flags))
             decoded = xr.apply_ufunc(

@@ -76,7 +76,8 @@ def export(
 
 
 def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, list[int]]]:
-    chosen, unknown = [], set(selection.targets or ())
+    chosen = []
+    unknown = set(selection.targets or ())
     for run in runs.finished(runs.begun(lake, name, selection)):
         held = read_array(run, "target").tolist()
         unknown -= selection.targets_in(run.span.catalog).intersection(held)
@@ -134,7 +135,8 @@ def flat_metrics(run: Group) -> pd.DataFrame:
 def _metrics_of(chosen: list[tuple[Group, list[int]]]) -> pd.DataFrame:
     labels = labels_of([run.span for run, _ in chosen])
     parts = [flat_metrics(run).iloc[positions].assign(**labels[run.span]) for run, positions in chosen]
-    table, names = pd.concat(parts, ignore_index=True), dict.fromkeys(name for one in labels.values() for name in one)
+    table = pd.concat(parts, ignore_index=True)
+    names = dict.fromkeys(name for one in labels.values() for name in one)
     if "catalog" in names:  # each mission's rows leave the other's columns empty
         table = table.astype({name: "Int64" for name in names if name != "catalog"})
     return table[[*names, *(name for name in table if name not in names)]]
@@ -150,7 +152,8 @@ def _as_table(frame: pd.DataFrame, suffix: str | None) -> bytes:
     from astropy import units
     from astropy.table import Table
 
-    table, text = Table.from_pandas(frame), io.StringIO()
+    table = Table.from_pandas(frame)
+    text = io.StringIO()
     table.meta["arc2lake_version"] = __version__
     known = {
         name: one

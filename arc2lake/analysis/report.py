@@ -45,7 +45,8 @@ def report(
     σ and R cannot be compared between missions or cadence lengths, so each of those gets a part of its own. The
     numbers are the first part's, with any other parts as a list under "further".
     """
-    opened, alike = Lake.open(lake, storage_options), defaultdict(list)
+    opened = Lake.open(lake, storage_options)
+    alike = defaultdict(list)
     for group in runs.finished(begun(opened, name, quarters=quarters, sectors=sectors, exptime=exptime)):
         alike[group.span.product, group.span.cadence_days].append(group)
     parts = [_part(groups) for groups in alike.values()]
@@ -70,7 +71,8 @@ class _Part(NamedTuple):
 
 
 def _part(groups: list[Group]) -> _Part:
-    span, word = groups[0].span, groups[0].span.product.span_word
+    span = groups[0].span
+    word = groups[0].span.product.span_word
     everything = pd.concat(map(flat_metrics, groups), ignore_index=True)
     stars = everything[everything["status"] == "ok"]
     events = pd.concat(map(_events, groups), ignore_index=True)
@@ -214,7 +216,8 @@ def _template(name: str) -> jinja2.Template:
 
 def _as_html(part: _Part, has_heading: bool) -> str:
     groups, numbers, stars, events, trials = part
-    product, drawn = groups[0].span.product, {}
+    product = groups[0].span.product
+    drawn = {}
     by_number = {run.span.number: run for run in groups}
     shown = [(by_number[star[product.span_word]], star["target"]) for star in numbers["worth_a_look"]]
     if len(stars):

@@ -24,12 +24,14 @@ MOST_POINTS = 20_000
 def _against_magnitude(axes: Axes, magnitude: pd.Series, values: pd.Series) -> None:
     """An even sample of the stars, and the running median of all of them."""
     known = np.isfinite(magnitude) & np.isfinite(values)
-    x, y = magnitude[known].to_numpy(), values[known].to_numpy()
+    x = magnitude[known].to_numpy()
+    y = values[known].to_numpy()
     if not x.size:
         axes.text(0.5, 0.5, "no values", transform=axes.transAxes, ha="center", color=GREY)
         return
     every = 1 + x.size // MOST_POINTS
-    size, alpha = float(np.clip(60 / x.size**0.4, 1.5, 7)), 0.8 if x.size < 3000 else 0.25
+    size = float(np.clip(60 / x.size**0.4, 1.5, 7))
+    alpha = 0.8 if x.size < 3000 else 0.25
     dots(axes, x[::every], y[::every], BLUE, size=size, alpha=alpha)
     if x.size >= 50:
         bins = np.array_split(np.argsort(x), min(25, x.size // 25))
@@ -49,7 +51,8 @@ def comparison(stars: pd.DataFrame, telescope: Telescope) -> Figure:
             _against_magnitude(axes, stars[telescope.magnitude], ratio)
             axes.set_ylabel(f"{symbol}: {upper.upper()} / {lower.upper()}")
             if ratio.notna().any():  # a few wild stars would flatten the rest
-                low, high = min(ratio.quantile(0.002), 0.98), max(ratio.quantile(0.998), 1.02)
+                low = min(ratio.quantile(0.002), 0.98)
+                high = max(ratio.quantile(0.998), 1.02)
                 if high / low > 12:
                     axes.set_yscale("log")
                     axes.yaxis.set_major_formatter("{x:g}")
@@ -105,7 +108,8 @@ def focal_plane(stars: pd.DataFrame, telescope: Telescope) -> Figure:
             axes.text(x + 0.5, y + 0.55, str(channel), ha="center", va="center", fontsize=6, color=ink)
         axes.set(xlim=(0, width), ylim=(height, 0), aspect="equal")
         axes.axis("off")
-        ticks, plain = MaxNLocator(4), ScalarFormatter(useOffset=False)
+        ticks = MaxNLocator(4)
+        plain = ScalarFormatter(useOffset=False)
         figure.colorbar(cells, ax=axes, location="bottom", label=label, shrink=0.9, ticks=ticks, format=plain)
     return figure
 
@@ -142,8 +146,12 @@ def jumps(events: pd.DataFrame) -> Figure:
 def injection(trials: xr.Dataset) -> Figure:
     figure = style.new_figure(2.8)
     if "detected" in trials:
-        axes, edges, height, below = figure.subplots(), np.arange(11), np.abs(trials["height"].values), np.zeros(10)
-        corrected, detected = trials["corrected"].values, trials["detected"].values
+        axes = figure.subplots()
+        edges = np.arange(11)
+        height = np.abs(trials["height"].values)
+        below = np.zeros(10)
+        corrected = trials["corrected"].values
+        detected = trials["detected"].values
         for label, chosen, colour in (
             ("corrected", corrected, BLUE),
             ("detected but left", detected & ~corrected, ORANGE),
@@ -155,7 +163,8 @@ def injection(trials: xr.Dataset) -> Figure:
         axes.set(xlabel="Height of the step (σ)", ylabel="Share of trials", xticks=edges)
         style.legend_above(axes)
     elif "lasting_error" in trials or "moved" in trials:
-        axes, is_dropout = figure.subplots(), "lasting_error" in trials
+        axes = figure.subplots()
+        is_dropout = "lasting_error" in trials
         x, y = (-trials["height"], trials["lasting_error"]) if is_dropout else (trials["size"], trials["moved"])
         dots(axes, x.values, y.values, BLUE, size=5, alpha=0.7)
         axes.set(xscale="log", xlabel="Height of the fall (σ)" if is_dropout else "Size of the signal (ppm)")
@@ -191,7 +200,8 @@ def injection(trials: xr.Dataset) -> Figure:
             panels[1].set(xlabel="Share of the signal recovered", ylabel="Trials")
             return figure
         for axes, label in zip(panels[1:], ("frequency (1/day)", "amplitude (ppm)"), strict=True):
-            sent, back = trials[label.split()[0]].values, trials[f"recovered_{label.split()[0]}"].values
+            sent = trials[label.split()[0]].values
+            back = trials[f"recovered_{label.split()[0]}"].values
             axes.plot([sent.min(), sent.max()], [sent.min(), sent.max()], color=BLACK, lw=0.6)
             dots(axes, sent, back, BLUE, size=5, alpha=0.7)
             axes.set(xscale="log", yscale="log", xlabel=f"Injected {label}", ylabel=f"Recovered {label}")

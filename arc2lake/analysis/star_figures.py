@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from arc2lake.analysis import style
 from arc2lake.analysis.choosing import begun
-from arc2lake.analysis.stars import Sighting, locate, stitch
+from arc2lake.analysis.stars import StarInSpan, locate, stitch
 from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, dots, time_label
 from arc2lake.bridge import stars
 from arc2lake.codes import NO_LEVEL, NOISE_ROSE, Kind, Status
@@ -20,7 +20,7 @@ from arc2lake.lake import harm, legacy
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.missions import Reach, Telescope
+from arc2lake.missions import Extent, Telescope
 from arc2lake.science.correction import METHOD_VERSION, Method, flux_for_each_k
 from arc2lake.science.jumps import Event, gp, search
 from arc2lake.science.jumps.models import HALF_WINDOW_HOURS
@@ -95,12 +95,13 @@ def plot(
 
 def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | None]:
     """The star just as the run saw it."""
-    record, number = runs.load_existing(run), int(row["channel"])
+    record = runs.load_existing(run)
+    number = int(row["channel"])
     if (status := Status(int(row["status"]))) != Status.OK:
         raise Arc2LakeError(
             f"{run.span.catalog.star_name(int(row['target']))} was not corrected in {run.span}: {status.name.lower()}"
         )
-    span = run.span.over(run.span.known_reach or Reach(int(row["cadence"][0]), int(row["cadence"][-1]), np.nan))
+    span = run.span.over(run.span.known_extent or Extent(int(row["cadence"][0]), int(row["cadence"][-1]), np.nan))
     star = stars.star_of(span, row.rename({span.telescope.magnitude: "mag"}), row)
     channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
     method = Method(record.settings.for_stars([star]))
@@ -112,19 +113,21 @@ def _ppt(flux: np.ndarray, level: float | None = None) -> np.ndarray:
     return np.asarray(PPT * (flux - centre) / abs(level or centre))
 
 
-def draw_overview(part: Any, found: list[Sighting], *, compact: bool = False) -> None:
-    curves, rows = stitch(found, normalize=True).load(), [row for _, row in found]
+def draw_overview(part: Any, found: list[StarInSpan], *, compact: bool = False) -> None:
+    curves = stitch(found, normalize=True).load()
+    rows = [row for _, row in found]
     telescope = found[0][0].span.telescope
-    if telescope.voids:  # the flux of cadences that are not the star's would flatten the rest
+    if telescope.no_flux_bits:  # the flux of cadences that are not the star's would flatten the rest
         curves["sap_flux"] = curves["sap_flux"].where(
             curves["jump_flux"].notnull() | curves["jump_flux"].isnull().all()
         )
-    time, (sap, jump, ours, pdc) = (
-        curves["time"].where(curves["time"] != 0).values,
-        (PPT * (curves[name].values - 1) for name in ("sap_flux", "jump_flux", "flux", "pdcsap_flux")),
+    time = curves["time"].where(curves["time"] != 0).values
+    (sap, jump, ours, pdc) = (
+        PPT * (curves[name].values - 1) for name in ("sap_flux", "jump_flux", "flux", "pdcsap_flux")
     )
     panels = part.subplots(2 if compact else 3, sharex=True)
-    top, bottom = panels[0], panels[-1]
+    top = panels[0]
+    bottom = panels[-1]
     dots(top, time, sap, GREY, "SAP")
     marks = [mark for row in rows for mark in _events_of(row)]
     for (kind, corrected), times in _grouped(marks).items():
@@ -152,7 +155,7 @@ def draw_overview(part: Any, found: list[Sighting], *, compact: bool = False) ->
     part.suptitle("\n".join([_title(found), *_cautions(found)]), x=0.01, ha="left", fontweight="bold")
 
 
-def _cautions(found: list[Sighting]) -> Iterator[str]:
+def _cautions(found: list[StarInSpan]) -> Iterator[str]:
     noisier = [run.span for run, row in found if row["noise_rose"]]
     centred = [run.span for run, row in found if harm.lacks_level(row["status"], row["range"])]
     if noisier:
@@ -161,8 +164,9 @@ def _cautions(found: list[Sighting]) -> Iterator[str]:
         yield f"In {listing(centred)} {NO_LEVEL}, so the scale in ppt means nothing"
 
 
-def _title(found: list[Sighting]) -> str:
-    (run, row), last = found[0], found[-1][0].span
+def _title(found: list[StarInSpan]) -> str:
+    (run, row) = found[0]
+    last = found[-1][0].span
     telescope = run.span.telescope
     facts = [
         run.span.catalog.star_name(int(row["target"])),
@@ -196,7 +200,8 @@ def _mark(axes: Axes, times: Any, kind: Kind, label: str, filled: bool) -> None:
     """Symbols along the top of a panel, clear of the data. Dropouts have a row of their own."""
     _, colour, marker = KINDS[kind]
     heights = np.full(len(times), 0.96 if kind >= Kind.DROPOUT else 0.89)
-    face, place = colour if filled else "none", axes.get_xaxis_transform()
+    face = colour if filled else "none"
+    place = axes.get_xaxis_transform()
     axes.plot(times, heights, marker, transform=place, color=colour, mfc=face, ms=5, label=label)
 
 
@@ -208,7 +213,8 @@ def _spacing(curves: Any) -> float:
 
 def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray, telescope: Telescope) -> None:
     panels = part.subplot_mosaic("mmcc;mmcc;mmcc;rrss")
-    counts, chosen = np.arange(1, len(curves) + 1), int(row["n_cbv"])
+    counts = np.arange(1, len(curves) + 1)
+    chosen = int(row["n_cbv"])
     results = [_ppt(curve) for curve in curves]
     models = [_ppt(row["jump_flux"].values) / star.crowdsap - result for result in results]
     for panel, stack, label in ((panels["m"], models, "Fitted trend"), (panels["c"], results, "Corrected flux")):
@@ -268,7 +274,8 @@ def _draw_models(panels: list[Axes], star: Star, event: Event, is_last: bool) ->
     index = np.arange(max(0, event.at - reach), min(star.flux.size, event.at + reach + 1))
     index = index[np.isfinite(star.flux[index])]
     level = float(abs(np.nanmedian(star.flux)))
-    x, flux = index - event.at, _ppt(star.flux[index], level)
+    x = index - event.at
+    flux = _ppt(star.flux[index], level)
     for kind, panel in zip(Kind, panels, strict=True):
         label, colour, _ = KINDS[kind]
         dots(panel, x, flux, GREY, size=4 / star.bins.width**0.4)

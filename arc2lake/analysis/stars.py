@@ -22,10 +22,10 @@ from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 
 _CURVES = ("flux", "flux_err", "jump_flux", "sap_flux", "sap_flux_err", "pdcsap_flux")
-Sighting = tuple[Group, xr.Dataset]  # a run's group, and one star's row of it
+StarInSpan = tuple[Group, xr.Dataset]  # a run's group, and one star's row of it
 
 
-def locate(groups: list[Group], target: int | str) -> list[Sighting]:
+def locate(groups: list[Group], target: int | str) -> list[StarInSpan]:
     """The star's row, not yet read, in each of a run's groups that has it."""
     wanted = target_of(target)
     number = wanted.number
@@ -96,7 +96,7 @@ def _warn_of_harm(span: Span, star: xr.Dataset, normalize: bool) -> None:
         warnings.warn(f"{place}: {NO_LEVEL}, so its median is no scale; pass normalize=False", stacklevel=3)
 
 
-def stitch(found: list[Sighting], normalize: bool) -> xr.Dataset:
+def stitch(found: list[StarInSpan], normalize: bool) -> xr.Dataset:
     parts = []
     for span, star in ((run.span, star) for run, star in found):
         warn_if_uncorrected(span, star)
@@ -157,7 +157,9 @@ def to_lightkurve(
     star = star.isel(cadence=np.isfinite(star["time"].values) & (star["time"].values != 0))
     product = product_called(star.attrs.get("mission", DEFAULT_PRODUCT.mission))
     telescope = product.telescope
-    number, channels, word = star.attrs["target"], star.attrs["channels"], product.span_word
+    number = star.attrs["target"]
+    channels = star.attrs["channels"]
+    word = product.span_word
     meta = {"TARGETID": number, product.catalog.keyword: number, "LABEL": product.catalog.star_name(number)}
     meta |= {"MISSION": product.mission, "NORMALIZED": normalize}
     meta |= {name.upper(): star.attrs[name] if np.isfinite(star.attrs[name]) else None for name in ("ra", "dec")}

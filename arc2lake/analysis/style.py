@@ -17,8 +17,13 @@ from arc2lake.missions import Telescope
 from arc2lake.storage import PathLike, save
 
 P = ParamSpec("P")
-GREY, BLACK = "#8c8c8c", "#000000"
-BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
+GREY = "#8c8c8c"
+BLACK = "#000000"
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+GREEN = "#009e73"
+RED = "#d55e00"
+PURPLE = "#cc79a7"
 KINDS = {
     Kind.FALSE_ALARM: ("false alarm", BLACK, "x"),
     Kind.TRANSIT: ("transit", GREEN, "v"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from arc2lake.archive.fits import Header, Unit
 from arc2lake.errors import BadFile
-from arc2lake.missions import Product, Reach, Span
+from arc2lake.missions import Extent, Product, Span
 from arc2lake.missions.span import LONGEST_SPAN_DAYS
 
 MOST_CLOCK_ERROR = 5.0  # days
@@ -17,7 +17,7 @@ MOST_PADDING_DAYS = 15  # beyond the data; rows further out have no real cadence
 
 
 def span_of(product: Product, primary: Header, unit: Unit, cadence: np.ndarray, data: np.ndarray) -> Span:
-    """If no table gives the span's reach, it is the file's own, with no start yet."""
+    """If no table gives the span's extent, it is the file's own, with no start yet."""
     if not cadence.size:
         raise BadFile("its table has no rows")
     if product.fixed_spans:
@@ -25,28 +25,31 @@ def span_of(product: Product, primary: Header, unit: Unit, cadence: np.ndarray, 
     step = math.nan
     if "TIME" in unit.columns:
         time = _stated_times(unit, product.telescope.time_zero)
-        first, last = _first_with_data(time, data), time.size - 1 - _first_with_data(time[::-1], data[::-1])
+        first = _first_with_data(time, data)
+        last = time.size - 1 - _first_with_data(time[::-1], data[::-1])
         if first >= 0 and cadence[first] != cadence[last]:
             step = float(time[last] - time[first]) / (float(cadence[last]) - float(cadence[first]))
     span = product.span_of(primary.followed_by(unit.header), math.nan, step)
-    reach = _reach(span, cadence, data)
-    if not span.could_hold(reach.size) or not 0 <= reach.first <= reach.last < 2**31:
+    extent = _extent(span, cadence, data)
+    if not span.could_hold(extent.size) or not 0 <= extent.first <= extent.last < 2**31:
         raise BadFile(
-            f"its cadences run from {reach.first} to {reach.last}; a sector has under {LONGEST_SPAN_DAYS} days"
+            f"its cadences run from {extent.first} to {extent.last}; a sector has under {LONGEST_SPAN_DAYS} days"
         )
-    return span.over(reach)
+    return span.over(extent)
 
 
-def _reach(span: Span, cadence: np.ndarray, data: np.ndarray) -> Reach:
+def _extent(span: Span, cadence: np.ndarray, data: np.ndarray) -> Extent:
     if _counts_from(cadence, cadence[0]):
-        return Reach(int(cadence[0]), int(cadence[-1]), math.nan)
+        return Extent(int(cadence[0]), int(cadence[-1]), math.nan)
     numbered = cadence[np.isfinite(cadence) & (cadence > 0)]
     used = cadence[np.isfinite(cadence) & np.isfinite(data) & (data != 0)]
     if not used.size:
         raise BadFile("it has no data, and its cadence numbers are not in order")
-    first, last, margin = int(used.min()), int(used.max()), MOST_PADDING_DAYS / span.cadence_days
+    first = int(used.min())
+    last = int(used.max())
+    margin = MOST_PADDING_DAYS / span.cadence_days
     near = numbered[(numbered > first - margin) & (numbered < last + margin)]
-    return Reach(int(near.min(initial=first)), int(near.max(initial=last)), math.nan)
+    return Extent(int(near.min(initial=first)), int(near.max(initial=last)), math.nan)
 
 
 def _counts_from(cadence: np.ndarray, first: int) -> bool:
@@ -60,7 +63,7 @@ def _as_in_files(first: int, size: int) -> bytes:
 
 def placement(span: Span, cadence: np.ndarray, data: np.ndarray) -> tuple[slice | np.ndarray, slice | np.ndarray]:
     """Which rows to take, and where in the span each goes. Rows without data may be padding, with any number."""
-    if cadence.size == span.reach.size and _counts_from(cadence, span.first):
+    if cadence.size == span.extent.size and _counts_from(cadence, span.first):
         return slice(None), slice(None)
     inside = (cadence >= span.first) & (cadence <= span.last) & (cadence == np.round(cadence))
     has_data = np.isfinite(data) & (inside | (data != 0))
@@ -95,14 +98,15 @@ def _first_with_data(time: np.ndarray, data: np.ndarray) -> int:
 
 def timed(span: Span, unit: Unit, cadence: np.ndarray, flux: np.ndarray) -> tuple[Span, np.ndarray]:
     """The span with its start, and times from the mission's zero. These are often changed without their header."""
-    time, ours = _stated_times(unit, span.telescope.time_zero), span.telescope.time_zero
+    time = _stated_times(unit, span.telescope.time_zero)
+    ours = span.telescope.time_zero
     if (row := _first_with_data(time, flux)) < 0:
         return span, time
     stated = sum(filter(math.isfinite, map(unit.header.number, ("BJDREFI", "BJDREFF"))))
     for zero in (stated or ours, ours, 0.0):
         days = float(time[row]) + (zero - ours)
-        if span.own_reach and PLAUSIBLE_DAYS[0] < days < PLAUSIBLE_DAYS[1]:
-            span = span.over(span.reach._replace(start=days - (int(cadence[row]) - span.first) * span.cadence_days))
+        if span.recorded_extent and PLAUSIBLE_DAYS[0] < days < PLAUSIBLE_DAYS[1]:
+            span = span.over(span.extent._replace(start=days - (int(cadence[row]) - span.first) * span.cadence_days))
         if abs(days - span.time_of(float(cadence[row]))) < MOST_CLOCK_ERROR:
             return span, time if zero == ours else time.astype(float) + (zero - ours)
     forms = f"{span.telescope.time_name}, BJD, nor counted from BJDREFI"

@@ -52,7 +52,8 @@ def _is_unit_of(field: str, unit: str) -> bool:
 
 
 def _columns(headings: list[str], fields: Names, location: Location) -> dict[str, Column]:
-    columns, words = {}, [word_of(heading) for heading in headings]
+    columns = {}
+    words = [word_of(heading) for heading in headings]
     for field, names in fields.items():
         found = [
             Column(position, name, word.removeprefix(name))
@@ -79,7 +80,8 @@ class Table(NamedTuple):
 
     def stars(self, row: Cells) -> list[Target]:
         """The numbers that a row gives its star, each with its catalog if the cell or the heading names one."""
-        found, errors = list[Target](), []
+        found: list[Target] = []
+        errors = []
         for field in (field for field in STAR if field in row):
             try:
                 found.append(target_in(row[field], _CATALOG_OF_HEADING.get(self.columns[field].name, "")))
@@ -106,7 +108,9 @@ class Table(NamedTuple):
 
     def parse(self, build: Callable[[Cells], T]) -> tuple[list[tuple[int, T]], list[tuple[Line, UsageError]]]:
         """What each sound row gives, with its number, and what is wrong with each of the others."""
-        parsed, odd, width = [], [], len(self.sheet.headings)
+        parsed = []
+        odd = []
+        width = len(self.sheet.headings)
         for line in self.sheet.lines:
             try:
                 if len(line.cells) > width and any(cell.strip() for cell in line.cells[width:]):

@@ -63,7 +63,8 @@ def _about_the_star(primary: Unit, first: Unit | None) -> Header:
 
 
 def _whose(primary: Unit, first: Unit | None) -> Product | Skipped:
-    header, columns = _about_the_star(primary, first), first.columns if first else {}
+    header = _about_the_star(primary, first)
+    columns = first.columns if first else {}
     if not (product := next((one for one in reversed(PRODUCTS) if one.claims(header, "VECTOR_1" in columns)), None)):
         return Skipped("other FITS file")
     if kind := product.other_kind(header):
@@ -81,7 +82,8 @@ def _whose(primary: Unit, first: Unit | None) -> Product | Skipped:
 def read(file: bytes) -> LightCurve | CbvFile | Skipped:
     """Raises BadFile, with the cause."""
     units = fits.units(file)
-    primary, first = next(units), next(units, None)
+    primary = next(units)
+    first = next(units, None)
     if isinstance(product := _whose(primary, first), Skipped):
         return product
     assert first is not None
@@ -107,7 +109,7 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
         table[flags] = unit.table("QUALITY")["QUALITY"]
     if flags in table and table[flags].dtype.kind == "f":
         table[flags] = np.nan_to_num(table[flags])
-    arrays = np.empty((), record_type(span.reach.size, tuple(schema.extras_of(product))))
+    arrays = np.empty((), record_type(span.extent.size, tuple(schema.extras_of(product))))
     with np.errstate(all="ignore"):
         for name in arrays.dtype.names or ():
             column = product.columns.get(name, "")
@@ -150,7 +152,9 @@ def extra_column(file: bytes, span: Span, name: str) -> np.ndarray | None:
 
 
 def _cbv_file(product: Product, primary: Header, units: Iterator[Unit]) -> CbvFile:
-    channels, spikes, span = dict[int, np.ndarray](), dict[int, np.ndarray](), None
+    channels: dict[int, np.ndarray] = {}
+    spikes: dict[int, np.ndarray] = {}
+    span = None
     possible = [f"VECTOR_{n + 1}" for n in range(product.telescope.most_vectors)]
     for unit in units:
         kind = unit.header.text("EXTNAME").lower()
@@ -163,7 +167,7 @@ def _cbv_file(product: Product, primary: Header, units: Iterator[Unit]) -> CbvFi
             raise BadFile(f"{unit.header.text('EXTNAME')} lacks CADENCENO or one of its vectors")
         span = span or clocks.span_of(product, primary, unit, table["CADENCENO"], table["VECTOR_1"])
         rows, places = placement(span, table["CADENCENO"], table["VECTOR_1"])
-        vectors = np.full((len(names), span.reach.size), np.nan, "float32")
+        vectors = np.full((len(names), span.extent.size), np.nan, "float32")
         vectors[:, places] = [table[name][rows] for name in names]
         if (channel := product.telescope.channel_of(unit.header)) in (found := spikes if "spike" in kind else channels):
             raise BadFile(f"it holds {product.telescope.channel_name(channel)} twice")
@@ -172,7 +176,9 @@ def _cbv_file(product: Product, primary: Header, units: Iterator[Unit]) -> CbvFi
     if span is None or not channels:
         raise BadFile("it holds no basis vectors")
     for channel in channels.keys() & spikes.keys():
-        padding = np.full((product.telescope.most_vectors - len(channels[channel]), span.reach.size), np.nan, "float32")
+        padding = np.full(
+            (product.telescope.most_vectors - len(channels[channel]), span.extent.size), np.nan, "float32"
+        )
         channels[channel] = np.concatenate([channels[channel], padding, spikes[channel]])
     return CbvFile(span, _release(primary), channels)
 

@@ -60,7 +60,8 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
     table = read_table(path, _ORBIT, STAR | _EXTRAS, "target, epoch, period and duration")
     if not table.columns.keys() & {*STAR, "host"} and not {"ra", "dec"} <= set(table.columns):
         raise Arc2LakeError(f"{table.location} has no column target: it needs {CATALOG_NAMES} numbers, or ra and dec")
-    comma, (epoch_unit, period_unit, duration_unit) = table.uses_decimal_comma(_ORBIT), map(table.unit, _ORBIT)
+    comma = table.uses_decimal_comma(_ORBIT)
+    (epoch_unit, period_unit, duration_unit) = map(table.unit, _ORBIT)
 
     def build(row: Cells) -> list[Ephemeris]:
         stars = _stars_of(table, row, comma)

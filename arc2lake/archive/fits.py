@@ -14,7 +14,8 @@ import numpy as np
 
 from arc2lake.errors import BadFile
 
-BLOCK, CARD = 2880, 80
+BLOCK = 2880
+CARD = 80
 MAGIC = b"SIMPLE  ="
 MOST_HEADER_BLOCKS = 200
 MOST_ROWS = 500_000  # a sector of 100 days at 20 s
@@ -38,7 +39,9 @@ class Header:
         cards = np.frombuffer(text, _CARDS)["keyword"].tobytes()
         if text.translate(None, _PRINTABLE) or cards.translate(None, _KEYWORD_CHARACTERS):
             raise BadFile("a header holds characters that FITS does not allow")
-        self._text, self._keywords, self._offsets = text, cards, _offsets(cards)
+        self._text = text
+        self._keywords = cards
+        self._offsets = _offsets(cards)
 
     def followed_by(self, other: "Header") -> "Header":
         """One header, in which this one's keywords count first."""
@@ -118,16 +121,19 @@ class Column(NamedTuple):
 
 @lru_cache(maxsize=64)
 def _columns(cards: tuple[bytes | None, ...], row_bytes: int) -> dict[str, Column]:
-    columns, offset = {}, 0
+    columns = {}
+    offset = 0
     for n in range(len(cards) // 5):
         name, form, scale, zero, null = (card and _parse(f"column {n + 1}", card) for card in cards[5 * n : 5 * n + 5])
         match = _FORM.fullmatch(str(form).strip())
         if not match or (match[3] and match[2] not in "APQ") or isinstance(scale, str) or isinstance(zero, str):
             raise BadFile(f"the format of column {n + 1} cannot be read")
-        repeat, name = int(match[1] or 1), str(name).strip().upper()
+        repeat = int(match[1] or 1)
+        name = str(name).strip().upper()
         if name in columns and name != "NONE":
             raise BadFile(f"two columns are called {name}")
-        scale, null = 1.0 if scale is None else float(scale), null if type(null) is int and match[2] in "BIJK" else None
+        scale = 1.0 if scale is None else float(scale)
+        null = null if type(null) is int and match[2] in "BIJK" else None
         columns[name] = Column(offset, _NUMBERS.get(match[2]), repeat, scale, float(zero or 0), null)
         offset += math.ceil(repeat * _WIDTHS[match[2]])
     if offset != row_bytes:
@@ -156,7 +162,9 @@ class Unit:
 
     def table(self, *names: str) -> dict[str, np.ndarray]:
         """Those of the named columns that exist, as views of the file where they can be. Null values are NaN."""
-        columns, rows, stride = self.columns, self.header.integer("NAXIS2"), self.header.integer("NAXIS1")
+        columns = self.columns
+        rows = self.header.integer("NAXIS2")
+        stride = self.header.integer("NAXIS1")
         if rows > MOST_ROWS:
             raise BadFile(f"a table has {rows:,} rows, beyond the limit of {MOST_ROWS:,}")
         self.check_whole()
@@ -175,7 +183,9 @@ class Unit:
 
     def pair(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The two numbers of a column that has two a row, as astropy writes times."""
-        column, rows, stride = self.columns[name], self.header.integer("NAXIS2"), self.header.integer("NAXIS1")
+        column = self.columns[name]
+        rows = self.header.integer("NAXIS2")
+        stride = self.header.integer("NAXIS1")
         width = np.dtype(column.dtype).itemsize
         first, second = (column._replace(offset=column.offset + at * width, repeat=1) for at in (0, 1))
         return self._values(name, first, rows, stride), self._values(name, second, rows, stride)
@@ -193,8 +203,10 @@ def units(file: bytes) -> Iterator[Unit]:
         if not file.startswith(opening[: len(file) - offset], offset):
             raise BadFile(f"it is damaged or unfinished from byte {offset:,}" if offset else "it is not a FITS file")
         end = _find_end(file, offset)
-        header, start = Header(file[offset:end]), offset + _padded(end + CARD - offset)
-        axes, bits = header.integer("NAXIS"), header.get("BITPIX")
+        header = Header(file[offset:end])
+        start = offset + _padded(end + CARD - offset)
+        axes = header.integer("NAXIS")
+        bits = header.get("BITPIX")
         if axes > 99 or bits not in (8, 16, 32, 64, -32, -64):
             raise BadFile("a header's NAXIS or BITPIX is impossible")
         elements = math.prod(header.integer(f"NAXIS{axis + 1}") for axis in range(axes)) if axes else 0

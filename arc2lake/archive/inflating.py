@@ -12,7 +12,9 @@ from typing import IO, Any
 
 from isal import igzip_lib
 
-READ_BYTES, BLOCK_BYTES = 2**22, 2**23  # after each call the thread waits for the GIL, so calls are few
+# After each call the thread waits for the GIL, so calls are few.
+READ_BYTES = 2**22
+BLOCK_BYTES = 2**23
 BLOCKS_AHEAD = 3
 
 
@@ -40,7 +42,9 @@ class Inflated:
     """Like a pipe, it may give fewer bytes than were asked for. A fault is raised only when the reader gets to it."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        self._source, self._thread, self._block = _blocks(stream), ThreadPoolExecutor(1), io.BytesIO()
+        self._source = _blocks(stream)
+        self._thread = ThreadPoolExecutor(1)
+        self._block = io.BytesIO()
         self._ahead = deque(self._thread.submit(next, self._source, b"") for _ in range(BLOCKS_AHEAD))
 
     def read(self, size: int) -> bytes:

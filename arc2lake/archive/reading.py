@@ -123,7 +123,8 @@ def _unpacked(name: str, start: bytes, stream: Any, size: int, depth: int) -> It
 def _member(names: Counter[str], name: str, stream: Any, size: int, depth: int) -> Iterator[tuple[str, Content]]:
     """`names` counts those met so far, since two members may have one."""
     names[name] += 1
-    unique, start = f"{name} ({names[name]})" if names[name] > 1 else name, stream.read(FIRST_READ_BYTES)
+    unique = f"{name} ({names[name]})" if names[name] > 1 else name
+    start = stream.read(FIRST_READ_BYTES)
     whole = io.BytesIO(start) if len(start) < FIRST_READ_BYTES else _Rejoined(start, stream)
     try:
         is_packed = False
@@ -218,7 +219,8 @@ class _Member(tarfile.TarInfo):
 
 def _members(stream: Any, is_gzipped: bool, depth: int) -> Iterator[tuple[str, Content]]:
     """One pass through a tarball. Its end is checked too, since only there does gzip vouch for the content."""
-    count, names = 0, Counter[str]()
+    count = 0
+    names = Counter[str]()
     try:
         with (
             Inflated(stream) if is_gzipped else nullcontext(stream) as plain,
@@ -257,13 +259,16 @@ class _Resuming(io.BufferedIOBase):
     """A file read from end to end. It serves the bytes already fetched, and reopens where it was after a fault."""
 
     def __init__(self, location: Location, start: bytes) -> None:
-        self._location, self._start, self._position = location, start, 0
+        self._location = location
+        self._start = start
+        self._position = 0
         self._file: Any = None
 
     def read(self, size: int | None = -1) -> bytes:
         assert size is not None and size >= 0
         pieces = [self._start[self._position : self._position + size]]
-        stop, self._position = self._position + size, self._position + len(pieces[0])
+        stop = self._position + size
+        self._position = self._position + len(pieces[0])
         while self._position < stop and len(self._start) == FIRST_READ_BYTES:
             pieces.append(retrying(self._location.url, lambda: self._read_on(stop - self._position)))
             if not pieces[-1]:

@@ -67,7 +67,8 @@ def discover(paths: Iterable[PathLike], options: Options) -> list[Source]:
 
 def distinct(sources: Iterable[Source]) -> list[Source]:
     """Each once, under a name of its own. One whose name may not identify it gets a new stamp, and is read again."""
-    seen, named = Counter[str](), []
+    seen = Counter[str]()
+    named = []
     for source in sorted({source.url: source for source in sources}.values()):
         count = seen[source.name]
         seen[source.name] += 1

@@ -27,7 +27,8 @@ def read_cadence_ranges(path: PathLike) -> list[CadenceRange]:
     """Read a table with the columns first and last and, optionally, target (empty for every star)."""
 
     def build(row: Cells) -> list[CadenceRange]:
-        first, last = whole_number("first", row["first"]), whole_number("last", row["last"])
+        first = whole_number("first", row["first"])
+        last = whole_number("last", row["last"])
         targets = table.stars(row) if any(map(row.get, STAR)) else [Target(0)]
         return [CadenceRange(first, last, target.number, target.catalog) for target in targets]
 

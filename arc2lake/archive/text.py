@@ -125,7 +125,8 @@ class _Rows:
 def _split(rows: _Rows, is_heading: Callable[[list[str]], bool]) -> Sheet | None:
     for number, cells in islice(rows, MOST_TITLE_LINES):
         if is_heading(headings := [cleaned(cell) for cell in cells]):
-            body, is_aligned = replace(rows, start=number, heading=list(cells)), rows.delimiter == _SPACES
+            body = replace(rows, start=number, heading=list(cells))
+            is_aligned = rows.delimiter == _SPACES
             if not is_aligned or any(len(row.cells) == len(cells) for row in body):
                 return Sheet(headings, [""] * len(headings), body, is_aligned)
     return None
@@ -149,7 +150,8 @@ def _read_with_astropy(location: Location, lines: list[str]) -> Sheet:
             table = formats.read(lines, format="ipac" if is_ipac else "ecsv", guess=False)
     except (ValueError, TypeError, KeyError) as error:
         raise Arc2LakeError(f"{location} cannot be read as {'IPAC' if is_ipac else 'ECSV'}: {error}") from None
-    units, columns = [], []
+    units = []
+    columns = []
     for column in table.itercols():
         is_time = isinstance(column, Time)
         units.append("bjd" if is_time else str(getattr(column, "unit", None) or ""))
@@ -163,7 +165,9 @@ class _Cells(Sequence[str]):
     """One row of typed columns, of which only the few that are used become text."""
 
     def __init__(self, column: Callable[[int], list[str]], row: int, count: int) -> None:
-        self._column, self._row, self._count = column, row, count
+        self._column = column
+        self._row = row
+        self._count = count
 
     def __len__(self) -> int:
         return self._count

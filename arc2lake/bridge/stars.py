@@ -23,7 +23,11 @@ SAMPLE_CADENCES = 12_000_000  # of all the stars that are read at once: 300 MB
 
 @cache
 def instrument_of(product: Product) -> Instrument:
-    return Instrument(upsets=product.telescope.upsets, voids=product.telescope.voids, **product.trends._asdict())
+    return Instrument(
+        shared_event_bits=product.telescope.shared_event_bits,
+        no_flux_bits=product.telescope.no_flux_bits,
+        **product.trends._asdict(),
+    )
 
 
 def star_of(span: Span, header: Any, arrays: Mapping[Any, Any]) -> Star:
@@ -64,16 +68,18 @@ class Sample:
     needed: Collection[str] = schema.CORE_CURVES  # other cubes may be left blank
 
     def __iter__(self) -> Iterator[Star]:
-        positions, count = list(self.rows), max(1, SAMPLE_CADENCES // self.raw.span.reach.size)
+        positions = list(self.rows)
+        count = max(1, SAMPLE_CADENCES // self.raw.span.extent.size)
         raw = self.raw.checked() if positions else self.raw
         for start in range(0, len(positions), count):
             yield from self._read(raw, {at: self.rows[at] for at in positions[start : start + count]})
 
     def _read(self, raw: Group, rows: dict[int, Row]) -> list[Star]:
         """A row's checksum is of all its core curves. The group's manifest can stand in for it."""
-        variables, positions = schema.cubes(schema.raw_with([])), np.array(list(rows))
+        variables = schema.cubes(schema.raw_with([]))
+        positions = np.array(list(rows))
         if raw.manifest and not legacy.lacks_manifest(raw.attributes()):
-            shape = len(rows), raw.span.reach.size
+            shape = len(rows), raw.span.extent.size
             cubes = {name: np.broadcast_to(np.array(one.fill, one.dtype), shape) for name, one in variables.items()}
             cubes |= shards.read_rows(raw, {name: variables[name] for name in self.needed}, self.shard_size, positions)
         else:

@@ -10,7 +10,7 @@ import click
 
 import arc2lake
 from arc2lake.cli import options
-from arc2lake.cli.conduct import CONTEXT, Command, finish
+from arc2lake.cli.exit_codes import CONTEXT, Command, finish
 from arc2lake.errors import Arc2LakeError, UsageError
 
 lake_argument = options.together(click.argument("lake"), options.lake_options)
@@ -94,14 +94,14 @@ def correct(cbv: str | None, **flags: Any) -> None:
 @main.command("compile")
 def compile_kernels() -> None:
     """Compile the kernels now, so that no run has to."""
-    from arc2lake.science import rehearsal
+    from arc2lake.science import precompile
     from arc2lake.science.numerics.kernel_cache import folders, writable_folder
 
     if not folders():
         raise Arc2LakeError("compiled kernels cannot be kept with this version of numba.")
     if not (folder := writable_folder()):
         raise Arc2LakeError("no folder for compiled kernels can be written. Set NUMBA_CACHE_DIR to one that can.")
-    rehearsal.everything()
+    precompile.all_kernels()
     click.echo(folder)
 
 
@@ -149,10 +149,8 @@ def inject(signals: tuple[str, ...], **flags: Any) -> None:
     """Measure what a run does to injected signals."""
     from arc2lake.lake.injections import PAPER_TESTS, Statistic, statistics
 
-    arguments, rows = (
-        {"select": options.selection(flags), **options.storage(flags)},
-        [Statistic("test", "statistic", "arc2lake", "paper")],
-    )
+    arguments = {"select": options.selection(flags), **options.storage(flags)}
+    rows = [Statistic("test", "statistic", "arc2lake", "paper")]
     with options.compute(flags) as compute:
         for signal in signals or PAPER_TESTS:
             rows += statistics(signal, arc2lake.inject(signal=signal, **arguments, **compute, **flags))

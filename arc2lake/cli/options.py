@@ -167,7 +167,9 @@ def _option(text: str) -> tuple[str, Any]:
 @contextmanager
 def compute(flags: Flags) -> Iterator[Flags]:
     """`client`, `workers` and `progress`."""
-    address, file, workers = flags.pop("scheduler"), flags.pop("scheduler_file"), flags.pop("workers")
+    address = flags.pop("scheduler")
+    file = flags.pop("scheduler_file")
+    workers = flags.pop("workers")
     if sum(given is not None for given in (address, file, workers)) > 1:
         raise UsageError("give only one of --workers, --scheduler and --scheduler-file")
     arguments = {"client": None, "workers": workers, "progress": not flags.pop("no_progress")}

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from arc2lake.cli import options
-from arc2lake.cli.conduct import CONTEXT, PARTLY_DONE, Command
+from arc2lake.cli.exit_codes import CONTEXT, PARTLY_DONE, Command
 from arc2lake.errors import UsageError
 from arc2lake.settings import Ephemeris, Settings
 

@@ -33,7 +33,8 @@ class CheckedStore(Store):
         super().__init__(read_only=True)
         document = group.document()
         members = {f"{name}/{METADATA}": codec.to_json(array) for name, array in members_of(document).items()}
-        self._group, self._overlay = group, {METADATA: codec.to_json(document), **members, **(overlay or {})}
+        self._group = group
+        self._overlay = {METADATA: codec.to_json(document), **members, **(overlay or {})}
         self._shard_size = shard_size_of(document)
 
     def __eq__(self, other: object) -> bool:
@@ -49,9 +50,11 @@ class CheckedStore(Store):
         return data
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        start, stop = 0, None
+        start = 0
+        stop = None
         if isinstance(byte_range, RangeByteRequest):
-            start, stop = byte_range.start, byte_range.end
+            start = byte_range.start
+            stop = byte_range.end
         elif byte_range is not None:
             start = byte_range.offset if isinstance(byte_range, OffsetByteRequest) else -byte_range.suffix
         data = await asyncio.to_thread(self._read, key, start, stop)
@@ -103,7 +106,8 @@ def open_raw(run: Group, *, chunked: bool) -> "xr.Dataset":
     size = listed.shard_size
     extras = row_table.extras_among(row for row in rows if not row.staged)
     document, objects = raw.encode(schema.raw_with(extras), listed._replace(rows=rows).arrays(raw.span), {}, size)
-    before, (whole, rest) = raw.stored_manifest(), divmod(len(rows), size)
+    before = raw.stored_manifest()
+    (whole, rest) = divmod(len(rows), size)
     keys = [f"{name}/c/{index}/0" for name in schema.CORE_CURVES for index in range(whole + bool(rest))]
     digests = dict.fromkeys(keys, manifest.SOUND)
     if before:  # the shard that is being filled up has changed, and no other

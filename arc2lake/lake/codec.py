@@ -97,7 +97,8 @@ def checked(data: bytes) -> bytes:
 def encode_shard(variable: Variable, values: np.ndarray, shard_size: int) -> bytes:
     """Chunks, and then an index of their offsets and lengths, in which a chunk never written is all ones."""
     rows = chunk_stars(shard_size)
-    chunks, index = list(_chunks(variable, values, rows)), np.full((shard_size // rows, 2), _ABSENT, "<u8")
+    chunks = list(_chunks(variable, values, rows))
+    index = np.full((shard_size // rows, 2), _ABSENT, "<u8")
     lengths = np.array([len(chunk) for chunk in chunks])
     index[: len(chunks)] = np.column_stack([lengths.cumsum() - lengths, lengths])
     return b"".join([*chunks, _with_checksum(index.tobytes())])

@@ -16,12 +16,14 @@ from arc2lake.lake import codec, legacy
 from arc2lake.lake.ledger import manifest
 from arc2lake.lake.ledger.manifest import Document, Manifest
 from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, group_document, members_of, parsed
-from arc2lake.missions import Reach, Span
+from arc2lake.missions import Extent, Span
 from arc2lake.storage import Location
 from arc2lake.version import __version__
 
-RAW, CBV = "raw", "cbv"
-MANIFEST, RECEIPTS = f"{LEDGER}/manifest.jsonl", f"{LEDGER}/receipts"
+RAW = "raw"
+CBV = "cbv"
+MANIFEST = f"{LEDGER}/manifest.jsonl"
+RECEIPTS = f"{LEDGER}/receipts"
 LOST = f"{LEDGER}/lost.json"  # the raw shards that a repair found damaged, for the next ingest to write again
 _TABLES = schema.RAW, schema.CBV, schema.SPIKES, schema.RESULT, schema.TRIAL, *schema.TRIALS.values()
 
@@ -45,9 +47,9 @@ class Group:
     def sibling(self, name: str) -> "Group":
         return Group(self.lake, self.span, name)
 
-    def over(self, reach: Reach | None) -> "Group":
+    def over(self, extent: Extent | None) -> "Group":
         """The group, knowing how far its cubes reach."""
-        return replace(self, span=self.span.over(reach))
+        return replace(self, span=self.span.over(extent))
 
     def damaged(self, key: str, cause: str = DamageError.WRONG) -> DamageError:
         return self.lake.damaged(f"{self}/{key}", cause)
@@ -183,14 +185,14 @@ class Group:
         values: Mapping[str, Any],
         attributes: Mapping[str, Any],
         shard_size: int = 1,
-        vouched: Mapping[str, str] | None = None,
+        shard_digests: Mapping[str, str] | None = None,
     ) -> None:
         """Write the arrays; if the group is complete, its manifest; and its zarr.json.
 
-        `vouched` are the digests of its shards and their receipts.
+        `shard_digests` are the digests of its shards and their receipts.
         """
         self.refuse_if_foreign()
-        self.withdraw()
+        self.mark_incomplete()
         document, objects = self.encode(table, values, attributes, shard_size)
         self.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
         self.lake.write_all({f"{self}/{key}": data for key, data in objects.items()})
@@ -200,11 +202,11 @@ class Group:
             records = [f"{LEDGER}/{key}" for key in (self.location / LEDGER).files()]
             records = [key for key in records if not key.startswith((MANIFEST, RECEIPTS, LOST))]
             objects |= dict(zip(records, self.lake.each(self.sibling(self.name).read, records), strict=True))
-            digests = {key: manifest.digest(data) for key, data in objects.items()} | dict(vouched or {})
+            digests = {key: manifest.digest(data) for key, data in objects.items()} | dict(shard_digests or {})
             self.write(MANIFEST, Manifest(document, dict(sorted(digests.items())), shard_size).to_bytes())
         self.write_document(document)
 
-    def withdraw(self, **attributes: Any) -> None:
+    def mark_incomplete(self, **attributes: Any) -> None:
         """Say that the group is not complete. This comes before any change to it."""
         changes = {"complete": False, **attributes}
         if (document := self.sibling(self.name).document()) and not manifest.holds(document["attributes"], changes):
@@ -218,8 +220,9 @@ class Group:
         """Delete what arc2lake made. A group half deleted is neither complete nor believed to hold anything."""
         if not self.exists():
             return
-        self.withdraw()
-        files, last = self.location.files(), f"{LEDGER}/{METADATA}"
+        self.mark_incomplete()
+        files = self.location.files()
+        last = f"{LEDGER}/{METADATA}"
         self.write(last, LEDGER_METADATA)  # which shows whose folder it is until the end
         self.remove([key for key in files if key.startswith(f"{LEDGER}/") and key != last])
         self.remove([METADATA])

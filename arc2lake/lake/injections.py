@@ -35,7 +35,8 @@ def group_for(run: Group, test: str, trials: int, seed: int, selection: str) -> 
 
 def stored(run: Group) -> dict[str, list[Group]]:
     """The run's complete injections, by test. Those made before the run's stars or vectors changed are left out."""
-    current, found = run.attributes().get("fingerprint"), defaultdict(list)
+    current = run.attributes().get("fingerprint")
+    found = defaultdict(list)
     for group in map(Group.checked, injections_of(run)):
         if group.manifest and group.attributes()["run_fingerprint"] == current:
             found[group.attributes()["test"]].append(group)

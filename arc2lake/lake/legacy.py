@@ -86,7 +86,7 @@ def selection_fields(filters: list[Any]) -> list[Any]:
 
 ROW_FIELDS = (
     *("target", "channel", "data_release", "mag", "ra", "dec", "teff", "logg", "crowdsap", "flfrcsap"),
-    *("checksum", "source", "member", "staged", "reach"),
+    *("checksum", "source", "member", "staged", "extent"),
 )
 _RAW_CUBES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality")
 _RUN_CUBES = ("jump_flux", "flux", "flux_err")

@@ -19,7 +19,7 @@ from arc2lake.lake.codec import Arrays
 from arc2lake.lake.groups import RAW, RECEIPTS, Group
 from arc2lake.lake.ledger import manifest, records
 from arc2lake.lake.store import LEDGER, members_of
-from arc2lake.missions import Reach, Span
+from arc2lake.missions import Extent, Span
 from arc2lake.schema import Table, cubes
 
 PLAN = f"{LEDGER}/plan.json"
@@ -32,7 +32,7 @@ def fingerprint(*parts: object) -> str:
 
 def bounds(span: Span) -> tuple[int, ...]:
     """What a fingerprint must say of a span's cadences: nothing, if they can never change."""
-    return (span.first, span.last) if span.own_reach else ()
+    return (span.first, span.last) if span.recorded_extent else ()
 
 
 def receipts(group: Group) -> dict[int, list[str]]:
@@ -53,7 +53,7 @@ class Shard:
     size: int
     stars: int
     fingerprint: str
-    narrower: tuple[Reach, ...] = ()  # what its cubes may still cover, while an ingest is widening them
+    narrower: tuple[Extent, ...] = ()  # what its cubes may still cover, while an ingest is widening them
 
     @property
     def rows(self) -> slice:
@@ -79,12 +79,14 @@ class Shard:
 
     def read(self, table: Table, digests: Mapping[str, str] | None = None) -> Arrays:
         def read_cube(name: str) -> np.ndarray:
-            key, variable, reach = self.key(name), table[name], self.group.span.reach
+            key = self.key(name)
+            variable = table[name]
+            extent = self.group.span.extent
             data = self.group.lake.read_checked(f"{self.group}/{key}", digests[key] if digests else None, self.size)
-            for written in (reach, *self.narrower):  # no two are equally long, so only one can be decoded
+            for written in (extent, *self.narrower):  # no two are equally long, so only one can be decoded
                 with suppress(ValueError):
                     values = codec.decode_shard(variable, data, (self.stars, written.size), self.size)
-                    return values if written == reach else widened(values, written, reach, variable.fill)
+                    return values if written == extent else widened(values, written, extent, variable.fill)
             raise self.group.damaged(key)
 
         return dict(zip(cubes(table), self.group.lake.each(read_cube, cubes(table)), strict=True))
@@ -114,7 +116,7 @@ class Shard:
         contents = {**arrays, "cubes": list(digests), "digests": list(digests.values())}
         self.group.write(key, records.encode_arrays(key, contents))
 
-    def vouched(self) -> tuple[Arrays, dict[str, str]]:
+    def receipt_and_digests(self) -> tuple[Arrays, dict[str, str]]:
         """The receipt; and its digest, with those of the shard's objects, for the group's manifest."""
         key = f"{RECEIPTS}/{self.receipt_name}"
         data = self.group.require(key)
@@ -122,7 +124,7 @@ class Shard:
         return receipt, {key: manifest.digest(data), **self.digests(receipt)}
 
 
-def widened(values: np.ndarray, own: Reach, wider: Reach, fill: Any) -> np.ndarray:
+def widened(values: np.ndarray, own: Extent, wider: Extent, fill: Any) -> np.ndarray:
     padded = np.full((*values.shape[:-1], wider.size), fill, values.dtype)
     padded[..., wider.window(own)] = values
     return padded
@@ -130,12 +132,14 @@ def widened(values: np.ndarray, own: Reach, wider: Reach, fill: Any) -> np.ndarr
 
 def read_rows(group: Group, table: Table, size: int, positions: np.ndarray) -> Arrays:
     """Scattered rows of every cube, fetching only their chunks. Zarr's own indexing takes several times as long."""
-    stars, cadences = codec.chunk_stars(size), len(group.span.cadences)
+    stars = codec.chunk_stars(size)
+    cadences = len(group.span.cadences)
     arrays = {name: np.empty((positions.size, cadences), one.dtype) for name, one in cubes(table).items()}
 
     def fill(part: tuple[str, int]) -> None:
         name, index = part
-        key, chunk = Shard(group, index, size, size, "").key(name), np.empty((stars, cadences), arrays[name].dtype)
+        key = Shard(group, index, size, size, "").key(name)
+        chunk = np.empty((stars, cadences), arrays[name].dtype)
         try:
             places = codec.chunk_places(group.require(key, -codec.index_bytes(size)), size)
             for number in np.unique(positions[positions // size == index] // stars).tolist():
@@ -149,7 +153,7 @@ def read_rows(group: Group, table: Table, size: int, positions: np.ndarray) -> A
     return arrays
 
 
-def plan(group: Group, keys: list[str], size: int, narrower: tuple[Reach, ...] = ()) -> list[Shard]:
+def plan(group: Group, keys: list[str], size: int, narrower: tuple[Extent, ...] = ()) -> list[Shard]:
     """The shards of a group whose rows have these `keys`: digests of all that decides each row."""
     blocks = [keys[start : start + size] for start in range(0, len(keys), size)]
     return [
@@ -161,7 +165,7 @@ def plan(group: Group, keys: list[str], size: int, narrower: tuple[Reach, ...] =
 def discard_if_narrower(group: Group, table: Table) -> None:
     """Remove shards from before the span was widened. Under its new shape, nothing could read them."""
     axis = members_of(group.document()).get("cadence")
-    if axis and axis["shape"] != [group.span.reach.size]:
+    if axis and axis["shape"] != [group.span.extent.size]:
         for folder in (RECEIPTS, *(f"{name}/c" for name in cubes(table))):
             group.remove([f"{folder}/{key}" for key in (group.location / folder).files()])
 

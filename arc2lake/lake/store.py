@@ -146,7 +146,8 @@ class Lake:
         """Every group and array below a folder, the user's own among them, by path."""
         place = self.root / folder if folder else self.root
         names = [name for name in place.names() if name not in (METADATA, LEDGER) and name[0] != "."]
-        paths, nodes = [f"{folder}/{name}".lstrip("/") for name in names], dict[str, Document]()
+        paths = [f"{folder}/{name}".lstrip("/") for name in names]
+        nodes: dict[str, Document] = {}
         for path, data in zip(paths, self.each(lambda path: self.read(f"{path}/{METADATA}"), paths), strict=True):
             document = parsed(data)
             if span := span_at(path):

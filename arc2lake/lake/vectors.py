@@ -19,7 +19,7 @@ from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import CBV, Group
 from arc2lake.lake.ledger import records
 from arc2lake.lake.store import LEDGER, Lake
-from arc2lake.missions import Reach, Span
+from arc2lake.missions import Extent, Span
 
 KEPT = f"{LEDGER}/vectors"
 DESCRIPTION = f"{LEDGER}/channels.json"
@@ -34,23 +34,23 @@ class VectorSet(NamedTuple):
     data_release: int
     origin: str
 
-    def reach(self, span: Span) -> Reach:
+    def extent(self, span: Span) -> Extent:
         _, *bounds = self.digest.split("-")
-        return Reach(int(bounds[0]), int(bounds[1]), math.nan) if bounds else span.reach
+        return Extent(int(bounds[0]), int(bounds[1]), math.nan) if bounds else span.extent
 
 
-class Stack(NamedTuple):
+class ChannelVectors(NamedTuple):
     """One channel's vectors (M, N), NaN where they do not reach. Spike vectors follow the first `most_vectors`."""
 
     values: np.ndarray
     bounds: tuple[int, ...]  # as in a set's digest
 
     @classmethod
-    def of(cls, values: np.ndarray, span: Span) -> "Stack":
+    def of(cls, values: np.ndarray, span: Span) -> "ChannelVectors":
         """From rows over the span's cadences, without the NaN that pads them."""
         known = np.isfinite(values)
         values = values[: 1 + int(np.flatnonzero(known.any(axis=1)).max(initial=-1))]
-        if not span.own_reach:
+        if not span.recorded_extent:
             return cls(values, ())
         first, last = np.flatnonzero(known.any(axis=0))[[0, -1]].tolist()
         return cls(values[:, first : last + 1], (span.first + first, span.first + last))
@@ -64,9 +64,9 @@ class Stack(NamedTuple):
         """The basis vectors and the spike vectors, joined to the span on cadence number."""
         values = self.values
         if self.bounds:
-            own = Reach(self.bounds[0], self.bounds[1], math.nan)
-            both = own.joined(span.reach)
-            values = shards.widened(values, own, both, np.nan)[:, both.window(span.reach)]
+            own = Extent(self.bounds[0], self.bounds[1], math.nan)
+            both = own.joined(span.extent)
+            values = shards.widened(values, own, both, np.nan)[:, both.window(span.extent)]
         return values[: span.telescope.most_vectors], values[span.telescope.most_vectors :]
 
     def rank(self, span: Span, data_release: int) -> Rank:
@@ -87,7 +87,7 @@ def _encoded(values: np.ndarray) -> bytes:
     return buffer.getvalue()
 
 
-def keep(lake: Lake, stack: Stack) -> str:
+def keep(lake: Lake, stack: ChannelVectors) -> str:
     """Returns its digest. This needs no lease, as a name never gets other content."""
     lake.write(kept_key(digest := stack.digest), _encoded(stack.values))
     return digest
@@ -95,7 +95,7 @@ def keep(lake: Lake, stack: Stack) -> str:
 
 def keep_file(lake: Lake, span: Span, data_release: int, channels: Mapping[int, np.ndarray]) -> str:
     """Keep a CBV file's vectors, and return what the log of inputs should say of them."""
-    stacks = [Stack.of(values, span) for values in channels.values()]
+    stacks = [ChannelVectors.of(values, span) for values in channels.values()]
     digests = lake.each(lambda stack: keep(lake, stack), stacks)
     return json.dumps(list(zip(channels, digests, (stack.rank(span, data_release) for stack in stacks), strict=True)))
 
@@ -106,33 +106,34 @@ def in_file(logged: str, origin: str) -> dict[int, tuple[Rank, VectorSet]]:
     return {number: (tuple(rank), VectorSet(digest, rank[1], origin)) for number, digest, rank in rows}
 
 
-def read_kept(lake: Lake, digest: str) -> Stack | None:
+def read_kept(lake: Lake, digest: str) -> ChannelVectors | None:
     """None if it is missing or damaged."""
     data = lake.read(kept_key(digest)) or b""
     shape = re.search(rb"\((\d+), (\d+)\)", data[:128])  # NumPy's reader would believe a damaged header
     if not shape or not 0 < (size := 4 * int(shape[1]) * int(shape[2])) < len(data):
         return None
     values = np.frombuffer(data[-size:], "<f4").reshape(int(shape[1]), -1)
-    stack = Stack(values, tuple(map(int, digest.split("-")[1:])))
+    stack = ChannelVectors(values, tuple(map(int, digest.split("-")[1:])))
     return stack if stack.digest == digest and _encoded(values) == data else None
 
 
-def read_shown(group: Group, row: int) -> Stack:
+def read_shown(group: Group, row: int) -> ChannelVectors:
     """One channel, from the arrays of a checked group."""
-    cadence, values = read_array(group, "cadence"), read_array(group, "vectors", row)
+    cadence = read_array(group, "cadence")
+    values = read_array(group, "vectors", row)
     if "spike_vectors" in group.variables():
         values = np.concatenate([values, read_array(group, "spike_vectors", row)])
-    return Stack.of(values, group.span.over(Reach(int(cadence[0]), int(cadence[-1]), math.nan)))
+    return ChannelVectors.of(values, group.span.over(Extent(int(cadence[0]), int(cadence[-1]), math.nan)))
 
 
-def read(beside: Group, channel: int, digest: str) -> Stack:
+def read(beside: Group, channel: int, digest: str) -> ChannelVectors:
     """The kept copy or, failing that, the one in the span's group: early lakes kept no other."""
     if kept := read_kept(beside.lake, digest):
         return kept
     group = beside.sibling(CBV)
     if (data := group.read(legacy.PENDING_VECTORS)) is not None:
         pending = records.decode_arrays(group, legacy.PENDING_VECTORS, data)
-        shown = [Stack.of(one, group.span) for one in pending["vectors"][pending["channel"] == channel]]
+        shown = [ChannelVectors.of(one, group.span) for one in pending["vectors"][pending["channel"] == channel]]
     else:
         checked = group.checked()
         held = [(number, one.digest) for number, one in read_description(checked).items()]
@@ -158,16 +159,18 @@ def read_description(group: Group, key: str = DESCRIPTION) -> dict[int, VectorSe
 def publish(
     group: Group,
     sets: Mapping[int, VectorSet],
-    stacks: Mapping[int, Stack],
+    stacks: Mapping[int, ChannelVectors],
     n_stars: Mapping[int, int] | None = None,
 ) -> None:
     """Replace the group's vectors. Derived ones come with the number of stars that made them."""
-    numbers, most = sorted(sets), group.span.telescope.most_vectors
-    span = group.span.over(reduce(Reach.joined, (one.reach(group.span) for one in sets.values())))
-    rows = np.full((len(numbers), max(len(one.values) for one in stacks.values()), span.reach.size), np.nan, "float32")
+    numbers = sorted(sets)
+    most = group.span.telescope.most_vectors
+    span = group.span.over(reduce(Extent.joined, (one.extent(group.span) for one in sets.values())))
+    rows = np.full((len(numbers), max(len(one.values) for one in stacks.values()), span.extent.size), np.nan, "float32")
     for slot, number in zip(rows, numbers, strict=True):
-        slot[: len(stacks[number].values), span.reach.window(sets[number].reach(span))] = stacks[number].values
-    counts, table = 1 + np.arange(rows.shape[1]), schema.CBV
+        slot[: len(stacks[number].values), span.extent.window(sets[number].extent(span))] = stacks[number].values
+    counts = 1 + np.arange(rows.shape[1])
+    table = schema.CBV
     arrays = {"channel": numbers, "vector": counts[:most], "cadence": span.cadences, "vectors": rows[:, :most]}
     if counts.size > most:
         arrays |= {"spike": counts[:-most], "spike_vectors": rows[:, most:]}
@@ -178,7 +181,7 @@ def publish(
     is_first_change = legacy.lacks_manifest(group.attributes()) and not group.read(legacy.FIRST_VECTORS)
     if is_first_change and (old := group.read(DESCRIPTION)):
         group.write(legacy.FIRST_VECTORS, old)
-    group.withdraw()
+    group.mark_incomplete()
     group.write(DESCRIPTION, codec.to_json([[number, *sets[number]] for number in numbers]))
     spikes = [
         f"{name}/{key}" for name in schema.SPIKES.keys() - table.keys() for key in (group.location / name).files()

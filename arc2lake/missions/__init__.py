@@ -7,10 +7,10 @@ from arc2lake.errors import UsageError
 from arc2lake.missions import products
 from arc2lake.missions.catalog import Catalog
 from arc2lake.missions.product import Product
-from arc2lake.missions.span import Reach, Span
+from arc2lake.missions.span import Extent, Span
 from arc2lake.missions.telescope import Telescope
 
-__all__ = ["Catalog", "Product", "Reach", "Span", "Telescope"]
+__all__ = ["Catalog", "Extent", "Product", "Span", "Telescope"]
 
 PRODUCTS: tuple[Product, ...] = tuple(resolve_name(f"{products.__name__}.{name}") for name in products.REGISTRY)
 DEFAULT_PRODUCT = PRODUCTS[0]

@@ -13,7 +13,7 @@ SECONDS_IN_A_DAY = 86400
 LONGEST_SPAN_DAYS = 100  # no sector has been much over half of this
 
 
-class Reach(NamedTuple):
+class Extent(NamedTuple):
     """A range of cadences, and when it began."""
 
     first: int  # CADENCENO
@@ -24,10 +24,10 @@ class Reach(NamedTuple):
     def size(self) -> int:
         return self.last - self.first + 1
 
-    def joined(self, other: "Reach") -> "Reach":
+    def joined(self, other: "Extent") -> "Extent":
         return min(self, other, key=lambda one: one.first)._replace(last=max(self.last, other.last))
 
-    def window(self, part: "Reach") -> slice:
+    def window(self, part: "Extent") -> slice:
         """Where a part of it lies in its arrays."""
         return slice(part.first - self.first, part.last + 1 - self.first)
 
@@ -45,7 +45,7 @@ class Span:
     number: int
     cadence_days: float
     product: "Product" = field(compare=False, repr=False)
-    known_reach: Reach | None = field(default=None, compare=False)
+    known_extent: Extent | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
         return self.label
@@ -58,26 +58,26 @@ class Span:
     def catalog(self) -> Catalog:
         return self.product.catalog
 
-    def over(self, reach: Reach | None) -> "Span":
-        return replace(self, known_reach=reach) if reach else self
+    def over(self, extent: Extent | None) -> "Span":
+        return replace(self, known_extent=extent) if extent else self
 
     @property
-    def reach(self) -> Reach:
-        assert self.known_reach, f"the cadences of {self} have not been looked up"
-        return self.known_reach
+    def extent(self) -> Extent:
+        assert self.known_extent, f"the cadences of {self} have not been looked up"
+        return self.known_extent
 
     @property
-    def own_reach(self) -> Reach | None:
+    def recorded_extent(self) -> Extent | None:
         """The range of cadences, if a lake has to record it because no table gives it."""
-        return None if self.product.fixed_spans else self.reach
+        return None if self.product.fixed_spans else self.extent
 
     @property
     def first(self) -> int:
-        return self.reach.first
+        return self.extent.first
 
     @property
     def last(self) -> int:
-        return self.reach.last
+        return self.extent.last
 
     @property
     def cadences(self) -> range:
@@ -101,4 +101,4 @@ class Span:
         return cadences * self.cadence_days <= LONGEST_SPAN_DAYS
 
     def time_of(self, cadence: Any) -> Any:
-        return self.reach.start + (cadence - self.first) * self.cadence_days
+        return self.extent.start + (cadence - self.first) * self.cadence_days

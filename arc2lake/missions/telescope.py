@@ -44,8 +44,8 @@ class Telescope(ABC):
     has_spike_vectors: bool
 
     quality_masks: Mapping[str, int]  # lightkurve's, by name
-    upsets: int  # the quality bits of events that move every star at once
-    voids: int  # those of cadences that have a flux, but not the star's
+    shared_event_bits: int  # the quality bits of events that move every star at once
+    no_flux_bits: int  # those of cadences that have a flux, but not the star's
 
     def __repr__(self) -> str:
         return self.name

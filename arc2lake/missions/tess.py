@@ -53,8 +53,8 @@ class Tess(Telescope):
     has_spike_vectors = True
 
     quality_masks = MappingProxyType({"none": 0, "default": 17087, "hard": 24319, "hardest": 65535})
-    upsets = ATTITUDE_TWEAK | SAFE_MODE | COARSE_POINT | EARTH_POINT | MOMENTUM_DUMP
-    voids = USUAL_MASK & ~IMPULSIVE_OUTLIER  # which may be the peak of a flare
+    shared_event_bits = ATTITUDE_TWEAK | SAFE_MODE | COARSE_POINT | EARTH_POINT | MOMENTUM_DUMP
+    no_flux_bits = USUAL_MASK & ~IMPULSIVE_OUTLIER  # which may be the peak of a flare
 
     def channel_of(self, header: Header) -> int:
         named = re.fullmatch(r"CBV\..*\.(\d)\.(\d)", header.text("EXTNAME"), re.IGNORECASE)

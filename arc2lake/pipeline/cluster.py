@@ -35,7 +35,9 @@ class Cluster:
         if client is None and workers is None and "distributed" in sys.modules:
             with suppress(ValueError):
                 client = sys.modules["distributed"].Client.current()
-        self._client, self._workers, self._progress = client, workers, progress
+        self._client = client
+        self._workers = workers
+        self._progress = progress
         self._is_local = client is None
         self._local: Any = None
         self._checked = False
@@ -55,7 +57,7 @@ class Cluster:
         unit: str,
         size: Callable[[T], int] = lambda task: 1,
         *,
-        is_light: bool = False,
+        is_small_job: bool = False,
     ) -> Iterator[tuple[T, R]]:
         """Each task with its result, as they finish. `size` counts a task's work in `unit`s, for the progress bar.
 
@@ -64,8 +66,9 @@ class Cluster:
         if not tasks:
             return
         interval = 0.2 if sys.stderr.isatty() else 30  # a batch job's log should stay short
-        total, pace = sum(map(size, tasks)), {"mininterval": interval, "maxinterval": 60}
-        done = self._results(function, tasks, is_light)
+        total = sum(map(size, tasks))
+        pace = {"mininterval": interval, "maxinterval": 60}
+        done = self._results(function, tasks, is_small_job)
         with closing(done), tqdm(desc=label, total=total, unit=f" {unit}", disable=not self._progress, **pace) as bar:
             for task, result in done:
                 yield task, result
@@ -73,12 +76,12 @@ class Cluster:
 
     def start_compiling(self) -> None:
         """Where the workers are this machine's, and it has a core to spare."""
-        from arc2lake.science import rehearsal
+        from arc2lake.science import precompile
 
         if self._is_local and self._most_workers() > 1:
-            self._owned.enter_context(rehearsal.helper())
+            self._owned.enter_context(precompile.helper())
 
-    def check_reach(self, urls: Iterable[str]) -> None:
+    def check_reachable(self, urls: Iterable[str]) -> None:
         """Refuse files in this process's memory, unless the workers are its threads."""
         if url := next((url for url in urls if url.startswith("memory://")), None):
             processes = self._client.run(os.getpid).values() if self._client else ()
@@ -91,9 +94,9 @@ class Cluster:
         return self._workers or CPU_COUNT
 
     def _results(
-        self, function: Callable[[T], R], tasks: Sequence[T], is_light: bool
+        self, function: Callable[[T], R], tasks: Sequence[T], is_small_job: bool
     ) -> Generator[tuple[T, R], None, None]:
-        if self._client is None and (is_light or len(tasks) == 1):
+        if self._client is None and (is_small_job or len(tasks) == 1):
             return ((task, function(task)) for task in tasks)
         from arc2lake.pipeline import dispatch, local_cluster
 

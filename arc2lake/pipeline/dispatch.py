@@ -54,7 +54,8 @@ class _Call:
 
 def results(client: Client, function: Callable[[T], R], tasks: Sequence[T]) -> Generator[tuple[T, R], None, None]:
     """Each task with its result, as they finish."""
-    waiting, running = iter(range(len(tasks))), dict[Any, int]()
+    waiting = iter(range(len(tasks)))
+    running: dict[Any, int] = {}
     finished: Queue[Any] = Queue()
 
     def submit() -> None:
@@ -136,7 +137,8 @@ def check_versions(client: Client) -> None:
 def connect(address: str | None, scheduler_file: str | None) -> Client:
     if scheduler_file and not os.path.exists(scheduler_file):  # Dask would wait for ever
         log.warning("Waiting up to %g seconds for the scheduler file %s", patience(), scheduler_file)
-        deadline, folder = time.monotonic() + patience(), os.path.dirname(os.path.abspath(scheduler_file))
+        deadline = time.monotonic() + patience()
+        folder = os.path.dirname(os.path.abspath(scheduler_file))
         while not os.path.exists(scheduler_file):
             if time.monotonic() > deadline or not os.path.isdir(folder):
                 raise Arc2LakeError(

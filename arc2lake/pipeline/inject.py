@@ -85,7 +85,8 @@ def inject(
         raise UsageError(f"the signal must be a function or one of {listing(injections.TESTS)}, not {signal!r}")
     if not re.fullmatch(r"\w{1,40}", label, re.ASCII) or label in injections.PAPER_TESTS:
         raise UsageError(f"the label {label!r} must be letters, digits and '_', and not one of the paper's tests")
-    trials, seed = whole(trials, "trials"), whole(seed, "seed")
+    trials = whole(trials, "trials")
+    seed = whole(seed, "seed")
     if trials < 1 or seed < 0:
         raise UsageError("there must be at least one trial, and the seed cannot be negative")
     selection = instance(select, Selection, "select")
@@ -111,10 +112,13 @@ def _inject_span(
         run, kind, trials, seed, "" if selection.has_whole_spans else f"-{staging.selection_key(selection)[:6]}"
     )
     with writing(group) as group:
-        record, status = runs.load_existing(run), read_array(run, "status")
+        record = runs.load_existing(run)
+        status = read_array(run, "status")
         if not (listed := row_table.load(run.sibling(RAW))):
             raise run.sibling(RAW).missing(row_table.KEY)
-        rows, shard_size, run = listed.rows, listed.shard_size, run.over(listed.reach)
+        rows = listed.rows
+        shard_size = listed.shard_size
+        run = run.over(listed.extent)
         table = schema.named(schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {}), run.span.product)
         _refuse_mixture(run, kind, table)
         # A signal is a fraction of the star's flux, which means nothing if that is centred on zero.
@@ -151,8 +155,10 @@ def _refuse_mixture(run: Group, kind: str, table: schema.Table) -> None:
 
 def run_trials(task: Trials) -> dict[int, Measures]:
     rows = {position: row for position, _, row in task.hosts}
-    channels, method = stars.read_channels(task.run, task.channels), Method(task.settings)
-    span, measured = task.run.span, {}
+    channels = stars.read_channels(task.run, task.channels)
+    method = Method(task.settings)
+    span = task.run.span
+    measured = {}
     for (position, row), star in zip(
         rows.items(), stars.Sample(task.run.sibling(RAW), rows, task.shard_size), strict=True
     ):

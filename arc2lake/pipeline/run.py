@@ -11,7 +11,7 @@ from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import row_table
 from arc2lake.lake.store import Lake
 from arc2lake.missions import product_called
-from arc2lake.pipeline import misses
+from arc2lake.pipeline import unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct.command import correct_on
 from arc2lake.pipeline.correct.planning import Job
@@ -53,7 +53,7 @@ def run(
         summary = ingested.summary
         try:
             if fetch_cbvs:
-                misses.refuse_unused_cbvs(ingested.named, ingested.spans)
+                unmatched.refuse_unused_cbvs(ingested.named, ingested.spans)
             correct_on(cluster, replace(job, given=ingested.vectors), ingested.lake, ingested.spans, summary)
         except Arc2LakeError as error:
             if summary.rejected:  # one of them may be the cause

@@ -35,7 +35,8 @@ def channel_from(vectors: Floats, most: int, bins: Bins, spikes: Floats | None =
 
 def _of_usable(method: Method, stars: Iterable[Star], reduce: Callable[[Star, Points], T]) -> list[T]:
     """`reduce` of each star that is fit to learn from, given the points that its own fit would use."""
-    sizes, reduced = [], []
+    sizes = []
+    reduced = []
     for star in map(method.prepared, stars):
         usable, status = method.usable_cadences(star)
         if status == Status.OK:
@@ -100,7 +101,8 @@ def derive_vectors(method: Method, stars: Iterable[Star]) -> tuple[Floats, list[
     # A step that many stars take at once belongs in the vectors, so it is not removed first.
     votes = np.bincount([at for star in sound for at, _ in star.dropouts], minlength=sound[0].flux.size)
     shared = np.convolve(votes, np.ones(3), "same") >= max(3, 0.05 * len(sound))
-    curves, bins = np.array([star.flux for star in sound]), sound[0].bins
+    curves = np.array([star.flux for star in sound])
+    bins = sound[0].bins
     for curve, star in zip(curves, sound, strict=True):
         for model in (model for at, model in star.dropouts if not shared[at]):
             curve -= model

@@ -19,7 +19,8 @@ from arc2lake.settings import Settings
 # Raise this when the same input would give other numbers, so that no run mixes two methods.
 METHOD_VERSION = 3
 # The square of a squared flux must fit in a float64. No float32 that is not 0 comes near either limit.
-SMALLEST_FLUX, LARGEST_FLUX = 1e-60, 1e60
+SMALLEST_FLUX = 1e-60
+LARGEST_FLUX = 1e60
 
 
 class Points(NamedTuple):
@@ -81,7 +82,11 @@ class Method:
                 one.astype(float) for one in (star.flux, star.flux_err, star.pdc_flux, star.time)
             )
         _blank_missing(
-            flux, errors, pdc, star.quality.astype("int32"), star.instrument.voids & int(self.settings.quality_mask)
+            flux,
+            errors,
+            pdc,
+            star.quality.astype("int32"),
+            star.instrument.no_flux_bits & int(self.settings.quality_mask),
         )
         crowdsap, flfrcsap = (value if value > 0 else 1.0 for value in (star.crowdsap, star.flfrcsap))
         return star._replace(flux=flux, flux_err=errors, pdc_flux=pdc, time=time, crowdsap=crowdsap, flfrcsap=flfrcsap)
@@ -89,7 +94,7 @@ class Method:
     def find_events(self, star: Star, channel: Channel | None) -> list[jumps.Event]:
         if not self.settings.jumps:
             return []
-        shared = widen(star.quality & star.instrument.upsets != 0, 1, 2)
+        shared = widen(star.quality & star.instrument.shared_event_bits != 0, 1, 2)
         if channel is not None:
             shared |= channel.shared_steps
         usable, protected = self.masks.apply(star)
@@ -106,7 +111,8 @@ class Method:
         if usable.size < FEWEST_POINTS:
             return usable, Status.TOO_FEW_POINTS if np.isfinite(star.flux).any() else Status.ALL_NAN
         flux = take(star.flux, usable)
-        lowest, highest = flux.min(), flux.max()
+        lowest = flux.min()
+        highest = flux.max()
         if lowest == highest:
             return usable, Status.CONSTANT
         return usable, Status.OK if SMALLEST_FLUX < max(-lowest, highest) < LARGEST_FLUX else Status.NUMERICAL_FAILURE
@@ -164,7 +170,8 @@ class Method:
         """The fits for every K, or None if these data and vectors give none. Their prior is noted in `result`."""
         if channel.prior is None and self.settings.prior == "paper":
             fits = detrend.fit_alone(design, points.flux)
-            used, slow_share = PriorUsed.PAPER, math.nan
+            used = PriorUsed.PAPER
+            slow_share = math.nan
         else:
             prior = channel.prior or star.instrument.broad_prior(design.spreads)
             used = PriorUsed.ENSEMBLE if channel.prior else PriorUsed.BROAD
@@ -228,12 +235,13 @@ def flux_for_each_k(method: Method, star: Star, channel: Channel, jump_flux: Flo
 
 
 @kernel
-def _blank_missing(flux: Floats, errors: Floats, pdc: Floats, quality: Ints, voids: int) -> None:
+def _blank_missing(flux: Floats, errors: Floats, pdc: Floats, quality: Ints, no_flux_bits: int) -> None:
     for i in range(flux.size):
-        is_void = quality[i] & voids != 0
-        has_flux = (abs(flux[i]) < np.inf) & (not is_void)
-        flux[i], errors[i] = flux[i] if has_flux else np.nan, errors[i] if has_flux else np.nan
-        pdc[i] = np.nan if is_void else pdc[i]
+        has_no_flux_bit = quality[i] & no_flux_bits != 0
+        has_flux = (abs(flux[i]) < np.inf) & (not has_no_flux_bit)
+        flux[i] = flux[i] if has_flux else np.nan
+        errors[i] = errors[i] if has_flux else np.nan
+        pdc[i] = np.nan if has_no_flux_bit else pdc[i]
 
 
 def _uncrowded(star: Star, flux: Floats, level: float) -> Floats:

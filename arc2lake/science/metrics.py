@@ -33,11 +33,14 @@ def scatter(cadence: Ints, flux: Floats) -> float:
 @kernel
 def _changes(cadence: Ints, flux: Floats) -> tuple[Floats, int]:
     """|first differences|, with 0 across each gap; and how many are not across one."""
-    next_cadence, next_flux = cadence[1:], flux[1:]
-    changes, gaps = np.empty(next_flux.size), 0
+    next_cadence = cadence[1:]
+    next_flux = flux[1:]
+    changes = np.empty(next_flux.size)
+    gaps = 0
     for i in range(changes.size):
         is_gap = next_cadence[i] - cadence[i] != 1
-        changes[i], gaps = 0.0 if is_gap else abs(next_flux[i] - flux[i]), gaps + is_gap
+        changes[i] = 0.0 if is_gap else abs(next_flux[i] - flux[i])
+        gaps = gaps + is_gap
     return changes, changes.size - gaps
 
 
@@ -58,8 +61,10 @@ def smoothing_weights(cadence: Ints, per_hour: float) -> Floats:
     They need Σxᵏ up to k = 4, with x counted from the centre: those of a full window, less each missing cadence's part.
     The weights are NaN where too few points would leave the fit no freedom.
     """
-    reach, size = round(SMOOTHING_HOURS * per_hour), cadence[-1] - cadence[0] + 1
-    powers, sums = np.empty((5, 2 * reach + 1)), np.empty((5, size))
+    reach = round(SMOOTHING_HOURS * per_hour)
+    size = cadence[-1] - cadence[0] + 1
+    powers = np.empty((5, 2 * reach + 1))
+    sums = np.empty((5, size))
     for k in range(5):
         for j in range(2 * reach + 1):
             powers[k, j] = float(reach - j) ** k
@@ -74,30 +79,55 @@ def smoothing_weights(cadence: Ints, per_hour: float) -> Floats:
         last = following
     weights = np.empty((3, size))
     for i in range(size):
-        s0, s1, s2, s3, s4 = sums[0, i], sums[1, i], sums[2, i], sums[3, i], sums[4, i]
-        a, b, c = s2 * s4 - s3 * s3, s2 * s3 - s1 * s4, s1 * s3 - s2 * s2
+        s0 = sums[0, i]
+        s1 = sums[1, i]
+        s2 = sums[2, i]
+        s3 = sums[3, i]
+        s4 = sums[4, i]
+        a = s2 * s4 - s3 * s3
+        b = s2 * s3 - s1 * s4
+        c = s1 * s3 - s2 * s2
         scale = 1.0 / (s0 * a + s1 * b + s2 * c) if s0 > 3 else np.nan
-        weights[0, i], weights[1, i], weights[2, i] = a * scale, b * scale, c * scale
+        weights[0, i] = a * scale
+        weights[1, i] = b * scale
+        weights[2, i] = c * scale
     return weights
 
 
 @kernel
 def smoothing_residuals(cadence: Ints, flux: Floats, weights: Floats, per_hour: float) -> Floats:
     """Each point less its quadratic. Σ xᵏ y in each window is a difference of cumulative sums."""
-    reach, size, mean = round(SMOOTHING_HOURS * per_hour), weights.shape[1], total(flux) / flux.size
-    width, origin = 2 * reach + 1, size // 2
-    grid, first = np.zeros(size + 2 * reach), cadence[0]
+    reach = round(SMOOTHING_HOURS * per_hour)
+    size = weights.shape[1]
+    mean = total(flux) / flux.size
+    width = 2 * reach + 1
+    origin = size // 2
+    grid = np.zeros(size + 2 * reach)
+    first = cadence[0]
     for i in range(flux.size):
         grid[np.uint64(cadence[i] - first + reach)] = flux[i] - mean
-    p0, p1, p2 = np.empty(grid.size + 1), np.empty(grid.size + 1), np.empty(grid.size + 1)
+    p0 = np.empty(grid.size + 1)
+    p1 = np.empty(grid.size + 1)
+    p2 = np.empty(grid.size + 1)
     p0[0] = p1[0] = p2[0] = t0 = t1 = t2 = 0.0
     x = float(-reach - origin)
     for i in range(grid.size):
-        t0, t1, t2, x = t0 + grid[i], t1 + x * grid[i], t2 + x * x * grid[i], x + 1.0
-        p0[i + 1], p1[i + 1], p2[i + 1] = t0, t1, t2
-    q0, q1, q2, centred = p0[width:], p1[width:], p2[width:], grid[reach:]
+        t0 = t0 + grid[i]
+        t1 = t1 + x * grid[i]
+        t2 = t2 + x * x * grid[i]
+        x = x + 1.0
+        p0[i + 1] = t0
+        p1[i + 1] = t1
+        p2[i + 1] = t2
+    q0 = p0[width:]
+    q1 = p1[width:]
+    q2 = p2[width:]
+    centred = grid[reach:]
     for i in range(size):
-        x, t0, t1, t2 = float(np.int32(i - origin)), q0[i] - p0[i], q1[i] - p1[i], q2[i] - p2[i]
+        x = float(np.int32(i - origin))
+        t0 = q0[i] - p0[i]
+        t1 = q1[i] - p1[i]
+        t2 = q2[i] - p2[i]
         fit = weights[0, i] * t0 + weights[1, i] * (t1 - x * t0) + weights[2, i] * (t2 - x * (2 * t1 - x * t0))
         centred[i] = 0.0 if np.isnan(fit) else centred[i] - fit
     residuals = np.empty(flux.size)
@@ -109,13 +139,17 @@ def smoothing_residuals(cadence: Ints, flux: Floats, weights: Floats, per_hour: 
 @kernel
 def _clipped(time: Floats, residuals: Floats) -> tuple[Floats, Floats]:
     """The times and values of the residuals within 5 standard deviations."""
-    centre, squares = total(residuals) / residuals.size, 0.0
+    centre = total(residuals) / residuals.size
+    squares = 0.0
     for i in range(residuals.size):
         squares += (residuals[i] - centre) ** 2
     limit = CLIP_SIGMA * np.sqrt(squares / residuals.size)
-    times, kept, count = np.empty(time.size), np.empty(time.size), np.uint64(0)
+    times = np.empty(time.size)
+    kept = np.empty(time.size)
+    count = np.uint64(0)
     for i in range(residuals.size):
-        times[count], kept[count] = time[i], residuals[i]
+        times[count] = time[i]
+        kept[count] = residuals[i]
         count += np.uint64((abs(residuals[i] - centre) < limit) & (abs(time[i]) < np.inf))
     return times[:count], kept[:count]
 
@@ -125,12 +159,16 @@ def _spread_of_block_means(time: Floats, residuals: Floats, width: float, fewest
     blocks = start = 0
     means = squares = 0.0
     while start < time.size:
-        stop, block = start + 1, residuals[start]
+        stop = start + 1
+        block = residuals[start]
         while stop < time.size and time[np.uint64(stop)] - time[start] < width:
-            stop, block = stop + 1, block + residuals[np.uint64(stop)]
+            block += residuals[np.uint64(stop)]
+            stop += 1
         if stop - start >= fewest:
             mean = block / (stop - start)
-            blocks, means, squares = blocks + 1, means + mean, squares + mean * mean
+            blocks = blocks + 1
+            means = means + mean
+            squares = squares + mean * mean
         start = stop
     return np.sqrt(max(0.0, squares / blocks - (means / blocks) ** 2)) if blocks > 1 else np.nan
 
@@ -149,9 +187,11 @@ def added_variance(before: Floats, after: Floats, limit: float) -> float:
     Comparing the same pairs cancels the star's own noise, which two values of σ would not. Gaps are NaN.
     """
     rise = pairs = 0.0
-    next_before, next_after = before[1:], after[1:]
+    next_before = before[1:]
+    next_after = after[1:]
     for i in range(next_before.size):
-        old, new = next_before[i] - before[i], next_after[i] - after[i]
+        old = next_before[i] - before[i]
+        new = next_after[i] - after[i]
         rise += new * new - old * old if abs(old) < limit else 0.0
         pairs += 1.0 if abs(old) < limit else 0.0
     return rise / pairs

@@ -13,10 +13,12 @@ MOST_COMPARED = 500
 def sketch(cadence: Ints, flux: Floats, cadences: int) -> Floats:
     """A curve in SKETCH_BINS numbers, such that the dot product of two is their correlation on longer time scales."""
     width = -(-cadences // SKETCH_BINS)
-    mean, squares = total(flux) / flux.size, 0.0
+    mean = total(flux) / flux.size
+    squares = 0.0
     for i in range(flux.size):
         squares += (flux[i] - mean) ** 2
-    sums, first = np.zeros(SKETCH_BINS), 0
+    sums = np.zeros(SKETCH_BINS)
+    first = 0
     for b in range(SKETCH_BINS):
         stop = min(first + width, flux.size)
         while stop > first and cadence[stop - 1] >= (b + 1) * width:
@@ -32,7 +34,8 @@ def shared_correlation(sketches: Floats) -> Floats:
     if len(sketches) < 2:
         return np.full(len(sketches), np.nan)
     others = np.arange(0, len(sketches), -(-len(sketches) // MOST_COMPARED))
-    compared, sums = sketches[others].astype(float), np.empty(len(sketches))
+    compared = sketches[others].astype(float)
+    sums = np.empty(len(sketches))
     for start in range(0, len(sketches), 256):  # blocks that stay in the cache
         sums[start : start + 256] = np.abs(sketches[start : start + 256] @ compared.T).sum(axis=1)
     sums[others] -= (compared**2).sum(axis=1)
@@ -42,10 +45,15 @@ def shared_correlation(sketches: Floats) -> Floats:
 @kernel
 def disagreement(ours: Floats, theirs: Floats) -> float:
     """The standard deviation of the difference of two fluxes, each over its mean, where both are finite."""
-    count, our_sum, their_sum, squares = 0, 0.0, 0.0, 0.0
+    count = 0
+    our_sum = 0.0
+    their_sum = 0.0
+    squares = 0.0
     for i in range(ours.size):
         if abs(ours[i] + theirs[i]) < np.inf:
-            count, our_sum, their_sum = count + 1, our_sum + ours[i], their_sum + theirs[i]
+            count = count + 1
+            our_sum = our_sum + ours[i]
+            their_sum = their_sum + theirs[i]
     if count < 2:
         return np.nan
     for i in range(ours.size):

@@ -22,8 +22,8 @@ def per_hour(cadence_days: float) -> float:
 class Instrument(NamedTuple):
     """What the method is told of the telescope and its pipeline."""
 
-    upsets: int = 0  # the quality bits of events that move every star at once
-    voids: int = 0  # the quality bits of cadences whose flux is not the star's. If masked, they count as missing
+    shared_event_bits: int = 0  # the quality bits of events that move every star at once
+    no_flux_bits: int = 0  # the quality bits of cadences whose flux is not the star's. If masked, they count as missing
     fewest_to_derive: int = 20  # usable stars in a channel
     usual_trend: float = 5e-3  # by how much the first vector moves a star, relative to its flux
     trend_falloff: float = 2.0  # vector k moves it k to this power times less

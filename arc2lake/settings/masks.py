@@ -61,7 +61,8 @@ class Ephemeris:
         whose = self.clock or catalog
         telescope = (product_called(whose) if whose else DEFAULT_PRODUCT).telescope
         epoch = one_time(self.epoch, "epoch", telescope.time_zero)
-        period, duration = one_time(self.period, "period"), one_time(self.duration, "duration")
+        period = one_time(self.period, "period")
+        duration = one_time(self.duration, "duration")
         clock = telescope.time_name if whose or epoch > EARLIEST_BJD or is_date(self.epoch) else ""
         if epoch > EARLIEST_BJD:
             epoch -= telescope.time_zero

@@ -123,7 +123,8 @@ class Settings:
 
     def for_stars(self, stars: Collection[Placed]) -> "Settings":
         """The same, with the ephemerides at these stars' positions under their numbers."""
-        own, matched = self.for_targets({star.target for star in stars}), []
+        own = self.for_targets({star.target for star in stars})
+        matched = []
         for star in (star for star in stars if self._by_place and math.isfinite(star.dec)):
             near = self._by_place.get(round(star.dec / MATCH_DEGREES), ())
             matched += [replace(one, target=star.target, position=()) for one in near if is_at(star, one.position)]

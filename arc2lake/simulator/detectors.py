@@ -6,17 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.missions import Reach, Span, kepler, tess
+from arc2lake.missions import Extent, Span, kepler, tess
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 
 DOWNLINK_CADENCES = 1550
 DESATURATION_CADENCES = 146
-FIRST_SECTOR_START, SECTOR_DAYS = 1325.3, 27.4
+FIRST_SECTOR_START = 1325.3
+SECTOR_DAYS = 27.4
 CLOCK_ZERO = 1227.46  # when TESS's cadence numbers were 0
-ORBIT_DAYS, DOWNLINK_DAYS, STRAY_LIGHT_DAYS, DUMP_DAYS = 13.5, 1.0, 0.5, 2.5
-SPIKE_VECTORS, SPIKES_EACH = 2, 8
+ORBIT_DAYS = 13.5
+DOWNLINK_DAYS = 1.0
+STRAY_LIGHT_DAYS = 0.5
+DUMP_DAYS = 2.5
+SPIKE_VECTORS = 2
+SPIKES_EACH = 8
 
 
 class Optics(NamedTuple):
@@ -66,18 +71,23 @@ def _shared(shapes: list[Floats], noisiest: float, rng: np.random.Generator) -> 
 def make_detector(quarter: int, rng: np.random.Generator) -> Detector:
     """One of Kepler's."""
     cadences = np.array(KEPLER_LONG.span(quarter).cadences)
-    index, x = np.arange(cadences.size), np.linspace(-1, 1, cadences.size)
-    quality, thermal = np.zeros(index.size, "int32"), np.exp(-index / 70)
+    index = np.arange(cadences.size)
+    x = np.linspace(-1, 1, cadences.size)
+    quality = np.zeros(index.size, "int32")
+    thermal = np.exp(-index / 70)
     quality[100::DESATURATION_CADENCES] = kepler.DESATURATION
     for start in range(DOWNLINK_CADENCES, index.size - 400, DOWNLINK_CADENCES):
         quality[start : start + 45] = kepler.EARTH_POINT
         thermal += (index >= start + 45) * np.exp(-np.abs(index - start - 45) / 70)
     waves = [np.sin(np.pi * cycles * x + rng.uniform(0, 2 * np.pi)) for cycles in (1.4, 3.1, 4.6)]
     heater = index % DESATURATION_CADENCES / DESATURATION_CADENCES
-    drift, cycle = np.sin(1.2 * x + rng.normal(0, 0.3)), np.sin(2 * np.pi * heater)
+    drift = np.sin(1.2 * x + rng.normal(0, 0.3))
+    cycle = np.sin(2 * np.pi * heater)
     shared = _shared([drift, x**2, thermal, x**3, waves[0], cycle, *waves[1:]], 0.2, rng)
-    time, optics = 120.528 + (cadences - 568) * kepler.LONG_CADENCE_DAYS, Optics(1625.35, 2.1e5, 4e6, 16, 40, 25)
-    no_spikes, no_glare = np.empty((0, index.size)), np.zeros(index.size)
+    time = 120.528 + (cadences - 568) * kepler.LONG_CADENCE_DAYS
+    optics = Optics(1625.35, 2.1e5, 4e6, 16, 40, 25)
+    no_spikes = np.empty((0, index.size))
+    no_glare = np.zeros(index.size)
     return Detector(KEPLER_LONG.span(quarter), optics, time, quality == 0, quality, *shared, no_spikes, no_glare)
 
 
@@ -87,7 +97,9 @@ def make_ccd(sector: int, exptime: int, rng: np.random.Generator) -> Detector:
     step = span.cadence_days
     first = round((FIRST_SECTOR_START + SECTOR_DAYS * (sector - 1) - CLOCK_ZERO) / step)
     days = step * np.arange(round((2 * ORBIT_DAYS - DOWNLINK_DAYS) / step))
-    time, in_orbit, x = CLOCK_ZERO + step * first + days, days % ORBIT_DAYS, np.linspace(-1, 1, days.size)
+    time = CLOCK_ZERO + step * first + days
+    in_orbit = days % ORBIT_DAYS
+    x = np.linspace(-1, 1, days.size)
     to_downlink = ORBIT_DAYS - DOWNLINK_DAYS - in_orbit
     is_dump = np.diff(in_orbit // DUMP_DAYS, prepend=0) > 0
     quality = np.select(
@@ -96,13 +108,13 @@ def make_ccd(sector: int, exptime: int, rng: np.random.Generator) -> Detector:
     )
     glare = np.where(quality == tess.STRAY_LIGHT, 0.05 * (1 - to_downlink / STRAY_LIGHT_DAYS), 0.0)
     waves = [np.sin(np.pi * cycles * x + rng.uniform(0, 2 * np.pi)) for cycles in (2.0, 4.0)]
-    drift, thermal = np.sin(1.2 * x + rng.normal(0, 0.3)), np.exp(-in_orbit / 0.6)
+    drift = np.sin(1.2 * x + rng.normal(0, 0.3))
+    thermal = np.exp(-in_orbit / 0.6)
     shared = _shared([drift, thermal, in_orbit % DUMP_DAYS, x**2, in_orbit, x**3, *waves], 0.05, rng)
-    spikes, observed = np.zeros((SPIKE_VECTORS, days.size)), (quality == 0) | (glare > 0)
+    spikes = np.zeros((SPIKE_VECTORS, days.size))
+    observed = (quality == 0) | (glare > 0)
     for spike in spikes:
         spike[rng.choice(np.flatnonzero(quality == 0), SPIKES_EACH)] = rng.uniform(0.5, 1, SPIKES_EACH)
-    span, optics = (
-        span.over(Reach(first, first + days.size - 1, time[0])),
-        Optics(0.8 * exptime, 2400, 2000 * exptime, 12, 12, 12),
-    )
+    span = span.over(Extent(first, first + days.size - 1, time[0]))
+    optics = Optics(0.8 * exptime, 2400, 2000 * exptime, 12, 12, 12)
     return Detector(span, optics, time, observed, quality.astype("int32"), *shared, spikes, glare)

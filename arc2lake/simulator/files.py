@@ -14,7 +14,7 @@ from arc2lake.missions import Product, Span, kepler, tess
 from arc2lake.missions.products.kepler_long import FINAL_RELEASE, KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TARGET_EXPTIMES, TESS_SPOC, full_frame_name, name_ending
 from arc2lake.simulator.detectors import Detector, make_ccd, make_detector
-from arc2lake.simulator.sky import Shares, Sun, make_sun
+from arc2lake.simulator.sky import Shares, SimulatedStar, simulate_star
 from arc2lake.storage import PathLike
 
 FIRST_TARGETS = {kepler.KIC: 900_000_001, tess.TIC: 90_000_000_001}  # far beyond each catalogue
@@ -68,29 +68,29 @@ def simulate(
         quarter = whole(quarter, "quarter", product.span_numbers)
         detectors = {one: make_detector(quarter, np.random.default_rng([seed, quarter, one])) for one in channels}
     else:
-        sector, exptime = whole(sector, "sector", range(1, 500)), whole(exptime, "exptime", sorted(product.exptimes))
+        sector = whole(sector, "sector", range(1, 500))
+        exptime = whole(exptime, "exptime", sorted(product.exptimes))
         detectors = {one: make_ccd(sector, exptime, np.random.default_rng([seed, sector, one])) for one in channels}
-    span, shares = detectors[channels[0]].span, Shares(rotation, transits, flares, dropouts, lookalikes)
+    span = detectors[channels[0]].span
+    shares = Shares(rotation, transits, flares, dropouts, lookalikes)
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name, units in (_kepler_cbvs if sector is None else _tess_cbvs)(span, detectors).items():
         units.writeto(Path(folder, name), overwrite=True)
 
-    targets, homes, cadences = (
-        FIRST_TARGETS[product.catalog] + np.arange(stars),
-        np.resize(channels, stars),
-        _cadences(span),
-    )
+    targets = FIRST_TARGETS[product.catalog] + np.arange(stars)
+    homes = np.resize(channels, stars)
+    cadences = _cadences(span)
     curves = {name: np.empty((stars, cadences.size), "float32") for name in ("signal", "systematics", "dropouts")}
     numbers = {name: np.empty(stars) for name in ("level", "mag", "rotation_period")}
     events = []
     for index, (target, channel) in enumerate(zip(targets.tolist(), homes.tolist(), strict=True)):
-        sun = make_sun(detectors[channel], shares, np.random.default_rng([seed, target]))
-        _light_curve(target, channel, detectors[channel], sun).writeto(
+        star = simulate_star(detectors[channel], shares, np.random.default_rng([seed, target]))
+        _light_curve(target, channel, detectors[channel], star).writeto(
             Path(folder, _file_name(span, target)), overwrite=True
         )
         for key, values in (curves | numbers).items():
-            values[index] = getattr(sun, key)
-        events += [(target, feature.kind, cadences[feature.at], feature.amplitude) for feature in sun.features]
+            values[index] = getattr(star, key)
+        events += [(target, feature.kind, cadences[feature.at], feature.amplitude) for feature in star.features]
 
     numbers = {span.telescope.magnitude if name == "mag" else name: values for name, values in numbers.items()}
     columns = {"event_target": int, "event_kind": str, "event_cadence": int, "event_amplitude": float}
@@ -125,41 +125,43 @@ def _primary(span: Span, cards: dict[str, Any]) -> fits.PrimaryHDU:
     return fits.PrimaryHDU(header=fits.Header(list(cards.items())))
 
 
-def _light_curve(target: int, channel: int, detector: Detector, sun: Sun) -> fits.HDUList:
-    span, product = detector.span, detector.span.product
-    ra, dec = 291 + 0.1 * channel + 0.7 * sun.position[0], 44.5 + 0.5 * sun.position[1]
+def _light_curve(target: int, channel: int, detector: Detector, star: SimulatedStar) -> fits.HDUList:
+    span = detector.span
+    product = detector.span.product
+    ra = 291 + 0.1 * channel + 0.7 * star.position[0]
+    dec = 44.5 + 0.5 * star.position[1]
     cards: dict[str, Any] = {"CREATOR": "arc2lake simulated lightcurve", "OBJECT": span.catalog.star_name(target)}
     cards |= {span.catalog.keyword: target, **span.telescope.detector_keywords(channel)}
-    cards[span.telescope.magnitude.upper()] = round(sun.mag, 3)
-    errors = np.where(detector.observed, sun.error, np.nan)
+    cards[span.telescope.magnitude.upper()] = round(star.mag, 3)
+    errors = np.where(detector.observed, star.error, np.nan)
     time = np.where(detector.quality == kepler.EARTH_POINT, np.nan, detector.time)
     columns = [
         fits.Column("TIME", "D", f"BJD - {product.telescope.time_zero:.0f}", array=time),
         fits.Column("CADENCENO", "J", array=_cadences(span)),
-        fits.Column("SAP_FLUX", "E", _FLUX, array=sun.sap_flux),
+        fits.Column("SAP_FLUX", "E", _FLUX, array=star.sap_flux),
         fits.Column("SAP_FLUX_ERR", "E", _FLUX, array=errors),
-        fits.Column("PDCSAP_FLUX", "E", _FLUX, array=np.where(detector.glare > 0, np.nan, sun.ideal_flux)),
-        fits.Column("PDCSAP_FLUX_ERR", "E", _FLUX, array=errors / sun.flfrcsap),
+        fits.Column("PDCSAP_FLUX", "E", _FLUX, array=np.where(detector.glare > 0, np.nan, star.ideal_flux)),
+        fits.Column("PDCSAP_FLUX_ERR", "E", _FLUX, array=errors / star.flfrcsap),
         fits.Column(product.columns["quality"], "J", array=detector.quality),
     ]
-    for name, shift in _position_shifts(detector, sun).items():
+    for name, shift in _position_shifts(detector, star).items():
         if name in product.columns:
             columns.append(fits.Column(product.columns[name], "E", "pixel", array=shift))
     header = {
         "BJDREFI": int(span.telescope.time_zero),
         "BJDREFF": 0.0,
-        "CROWDSAP": sun.crowdsap,
-        "FLFRCSAP": sun.flfrcsap,
+        "CROWDSAP": star.crowdsap,
+        "FLFRCSAP": star.flfrcsap,
     }
     table = _table("LIGHTCURVE", header | {"TIMEDEL": span.cadence_days}, columns)
     return fits.HDUList([_primary(span, cards | {"RA_OBJ": round(ra, 6), "DEC_OBJ": round(dec, 6)}), table])
 
 
-def _position_shifts(detector: Detector, sun: Sun) -> dict[str, np.ndarray]:
+def _position_shifts(detector: Detector, star: SimulatedStar) -> dict[str, np.ndarray]:
     """In pixels. They follow the channel's trends, by an amount that depends on where the star is."""
     shifts = {
-        "pos_corr1": 0.02 * (1 + 0.3 * sun.position[0]) * detector.trends[0] + 0.005 * detector.trends[2],
-        "pos_corr2": 0.02 * (1 + 0.3 * sun.position[1]) * detector.trends[1] - 0.005 * detector.trends[2],
+        "pos_corr1": 0.02 * (1 + 0.3 * star.position[0]) * detector.trends[0] + 0.005 * detector.trends[2],
+        "pos_corr2": 0.02 * (1 + 0.3 * star.position[1]) * detector.trends[1] - 0.005 * detector.trends[2],
     }
     return {name: np.where(detector.observed, shift, np.nan) for name, shift in shifts.items()}
 
@@ -190,7 +192,8 @@ def _kepler_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.H
 def _tess_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.HDUList]:
     files = {}
     for channel, detector in detectors.items():
-        place, units = span.telescope.detector_keywords(channel), fits.HDUList([_primary(span, {})])
+        place = span.telescope.detector_keywords(channel)
+        units = fits.HDUList([_primary(span, {})])
         for kind, vectors in (("single-scale", detector.vectors), ("spike", detector.spikes)):
             columns = [
                 fits.Column("TIME", "D", array=detector.time),

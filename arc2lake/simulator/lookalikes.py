@@ -40,7 +40,8 @@ def noise_burst(setting: Setting, rng: np.random.Generator) -> tuple[int, Floats
 
 def pointing_spikes(setting: Setting, rng: np.random.Generator) -> tuple[int, Floats]:
     """A train of dips, each a cadence or a few long, while the star is off its place in the aperture."""
-    dips, start = np.zeros(setting.time.size), setting.at
+    dips = np.zeros(setting.time.size)
+    start = setting.at
     for _ in range(rng.integers(3, 9)):
         stop = start + int(rng.integers(1, 4))
         dips[start:stop] = -rng.uniform(0.3, 1, dips[start:stop].size)
@@ -54,7 +55,8 @@ def long_eclipse(setting: Setting, rng: np.random.Generator) -> tuple[int, Float
 
 def binary_flare(setting: Setting, rng: np.random.Generator) -> tuple[int, Floats]:
     """A flare on a close binary, with both eclipses and its tidal variation."""
-    period, depth = log_uniform(rng, 0.5, 4), log_uniform(rng, 0.02, 0.3)
+    period = log_uniform(rng, 0.5, 4)
+    depth = log_uniform(rng, 0.02, 0.3)
     days = setting.days - rng.uniform(0, period)
     eclipses = sum(
         Transit(phase * period, period, depth / (1 + 4 * phase), period / 12).flux(days, setting.exposure)

@@ -31,7 +31,7 @@ class Feature(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sun:
+class SimulatedStar:
     """One star. `signal`, `systematics` and `dropouts` are relative to `level`."""
 
     mag: float
@@ -57,10 +57,15 @@ class Sun:
         return (self.level * (self.crowdsap + self.signal) + self.noise) / self.flfrcsap
 
 
-def make_sun(detector: Detector, shares: Shares, rng: np.random.Generator) -> Sun:
-    time, optics, stretch, exposure = detector.time, detector.optics, detector.stretch, detector.span.cadence_days
-    mag, position = optics.faintest - min(5.5, rng.exponential(1.5)), rng.uniform(-1, 1, 2)
-    crowdsap, flfrcsap = rng.uniform(0.85, 1), rng.uniform(0.8, 0.98)
+def simulate_star(detector: Detector, shares: Shares, rng: np.random.Generator) -> SimulatedStar:
+    time = detector.time
+    optics = detector.optics
+    stretch = detector.stretch
+    exposure = detector.span.cadence_days
+    mag = optics.faintest - min(5.5, rng.exponential(1.5))
+    position = rng.uniform(-1, 1, 2)
+    crowdsap = rng.uniform(0.85, 1)
+    flfrcsap = rng.uniform(0.8, 0.98)
     level = optics.flux_at_magnitude_12 * 10 ** (-0.4 * (mag - 12)) * flfrcsap / crowdsap
     error = np.sqrt(level * optics.exposure_seconds + optics.background_variance) / optics.exposure_seconds
     scatter = np.sqrt(2) * error / level
@@ -70,7 +75,9 @@ def make_sun(detector: Detector, shares: Shares, rng: np.random.Generator) -> Su
         *(1.7 * position),
     ] + 0.25 * rng.standard_normal(len(TREND_SIZES))
 
-    signal, dropouts, period = np.zeros(time.size), np.zeros(time.size), np.nan
+    signal = np.zeros(time.size)
+    dropouts = np.zeros(time.size)
+    period = np.nan
     features: list[Feature] = []
     clear = detector.clear
     if rng.random() < shares.rotation:
@@ -93,7 +100,8 @@ def make_sun(detector: Detector, shares: Shares, rng: np.random.Generator) -> Su
             signal[at:] += height * np.exp(-np.arange(time.size - at) / (stretch * rng.uniform(0.7, 5)))
             features.append(Feature("flare", at, height))
     if rng.random() < shares.dropouts:
-        at, height = int(rng.choice(clear)), -scatter * 10 ** rng.uniform(0.7, 1.5)
+        at = int(rng.choice(clear))
+        height = -scatter * 10 ** rng.uniform(0.7, 1.5)
         recovered = rng.uniform(0.2, 0.6) * (rng.random() < 0.5)
         dropouts[at:] = height * (1 + recovered * np.expm1(-np.arange(time.size - at) / (stretch * rng.uniform(5, 25))))
         features.append(Feature("dropout", at, height))
@@ -108,4 +116,6 @@ def make_sun(detector: Detector, shares: Shares, rng: np.random.Generator) -> Su
             parts[part] += change
             features.append(Feature(kind, at, change[np.abs(change).argmax()]))
             noise = parts["noise"] * level
-    return Sun(mag, position, crowdsap, flfrcsap, level, noise, error, signal, systematics, dropouts, period, features)
+    return SimulatedStar(
+        mag, position, crowdsap, flfrcsap, level, noise, error, signal, systematics, dropouts, period, features
+    )

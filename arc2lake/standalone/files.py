@@ -46,7 +46,8 @@ def correct_jumps(job: FileJob, settings: Settings, skip_searched: bool) -> Summ
     method = Method(settings.for_product(KEPLER_LONG))
 
     def work(source: Source, curve: LightCurve, file: bytes) -> bytes | Skipped:
-        star, destination = _star(curve), job.destination(source)
+        star = _star(curve)
+        destination = job.destination(source)
         copies = [file, unwrapped(destination.read_bytes())] if skip_searched and destination.exists() else [file]
         if skip_searched and any(contents.has_column(copy, JUMP_COLUMN) for copy in copies):
             return Skipped("already searched")
@@ -65,7 +66,8 @@ def correct_jumps(job: FileJob, settings: Settings, skip_searched: bool) -> Summ
 
 def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str | None) -> Summary:
     """`input_type` None takes the jump-corrected flux where a file has it."""
-    method, measuring = Method(Settings(jumps=False, max_cbvs=most)), Method(Settings(jumps=False, detrend=False))
+    method = Method(Settings(jumps=False, max_cbvs=most))
+    measuring = Method(Settings(jumps=False, detrend=False))
     cbv_sources = discover([cbv_path], {})
 
     @cache
@@ -88,11 +90,12 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
                 stacklevel=2,
             )
         return channel_from(
-            best.channels[number], most, Bins.of(span.first, span.reach.size, per_hour(span.cadence_days))
+            best.channels[number], most, Bins.of(span.first, span.extent.size, per_hour(span.cadence_days))
         )
 
     def work(_: Source, curve: LightCurve, file: bytes) -> bytes:
-        sap, channel = _star(curve), channel_of(curve.span, curve.channel, curve.data_release)
+        sap = _star(curve)
+        channel = channel_of(curve.span, curve.channel, curve.data_release)
         jump_flux = contents.extra_column(file, curve.span, JUMP_COLUMN)
         if jump_flux is None and input_type == "JCR":
             raise BadFile(f"it has no {JUMP_COLUMN} column: run keplerjc first, or use --input_type SAP")
@@ -147,7 +150,8 @@ def _each_file(job: FileJob, work: Work) -> Summary:
         sources = [source for source in sources if Path(source.url).parent.resolve() != below] or sources
         if any(job.destination(source).resolve() == Path(source.url).resolve() for source in sources):
             raise UsageError(f"the copies would replace the files in {below}: give another --savedir, or --inplace")
-    summary, taken = Summary(job.savedir or job.path), set[Path]()
+    summary = Summary(job.savedir or job.path)
+    taken = set[Path]()
     for source, member, content in read_sources(_own_share(sources), {}):
         try:
             skipped = Skipped("file in a tarball") if member else _one_file(job, source, content, work, taken)

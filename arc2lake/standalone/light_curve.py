@@ -21,7 +21,7 @@ from arc2lake.science.correction import METHOD_VERSION, Method
 from arc2lake.science.result import Correction
 from arc2lake.science.star import Star
 from arc2lake.settings import BY_POSITION, Settings
-from arc2lake.standalone import given
+from arc2lake.standalone import conversion
 from arc2lake.version import __version__
 
 MOST_CADENCES = 500_000
@@ -68,10 +68,10 @@ def correct_light_curve(
         "target": whole(target, "target") or None,
         "mission": mission,
     }
-    known: dict[str, Any] = given.from_light_curve(flux) if given.is_light_curve(flux) else {"flux": flux}
+    known: dict[str, Any] = conversion.from_light_curve(flux) if conversion.is_light_curve(flux) else {"flux": flux}
     known |= {name: value for name, value in stated.items() if value is not None}
 
-    product = given.product_of(known, target)
+    product = conversion.product_of(known, target)
     columns = _columns(known, product)
     numbers, step = _cadence_numbers(columns, known, product)
     places = numbers - numbers[0]
@@ -82,7 +82,7 @@ def correct_light_curve(
     settings = settings.for_product(product)
     channel = None
     if settings.detrend:
-        vectors = given.vectors(cbvs, numbers if "cadence" in known else None, known.get("detector", {}), step)
+        vectors = conversion.vectors(cbvs, numbers if "cadence" in known else None, known.get("detector", {}), step)
         if vectors.ndim != 2 or vectors.shape[1] != places.size:
             raise UsageError(
                 f"cbvs has shape {vectors.shape}, but its last axis must match the {places.size} rows of flux"
@@ -99,13 +99,15 @@ def correct_light_curve(
 
 
 def _columns(known: dict[str, Any], product: Product) -> dict[str, np.ndarray]:
-    flux = given.floats(known["flux"], "flux")
+    flux = conversion.floats(known["flux"], "flux")
     if flux.ndim != 1 or not flux.size:
         raise UsageError(f"flux must be one curve, not an array of shape {flux.shape}")
     columns = {"flux": flux}
     for name in ("time", "cadence", "flux_err", "quality", "pdc"):
         values = known.get(name, np.full(flux.size, np.nan))
-        columns[name] = given.on_clock(values, product.telescope) if name == "time" else given.floats(values, name)
+        columns[name] = (
+            conversion.on_clock(values, product.telescope) if name == "time" else conversion.floats(values, name)
+        )
         if columns[name].shape != flux.shape:
             raise UsageError(f"{name} has shape {columns[name].shape}, but must match the {flux.size} rows of flux")
     return columns
@@ -117,10 +119,10 @@ def _cadence_numbers(
     """And the days from one to the next."""
     stated = np.nan_to_num(columns["cadence"]).astype(int) if "cadence" in known else None
     is_counted = stated is not None and (np.diff(stated) > 0).all()  # binning makes nonsense of them
-    step = given.cadence_days(product, columns["time"], stated if is_counted else None)
-    numbers = given.cadences_from(columns["time"], step) if stated is None else stated
+    step = conversion.cadence_days(product, columns["time"], stated if is_counted else None)
+    numbers = conversion.cadences_from(columns["time"], step) if stated is None else stated
     if (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
-        rows = f"{given.cadences_of(product)} of one {product.span_word}"
+        rows = f"{conversion.cadences_of(product)} of one {product.span_word}"
         raise UsageError(f"the rows must be {rows}, in order and each once")
     if (numbers[-1] - numbers[0]) * step > product.longest_span_days:
         usual = f"any {product.span_word}" if product.fixed_spans else f"most {product.span_word}s"
@@ -155,7 +157,7 @@ def _star(
 
 
 def _share(value: Any, name: str) -> float:
-    share = given.floats(value, name)
+    share = conversion.floats(value, name)
     if share.size != 1 or share < 0 or share > MOST_SHARE:
         raise UsageError(f"{name} must be a share between 0 and 1, not {value!r:.40}")
     return share.item() if share > 0 else 1.0

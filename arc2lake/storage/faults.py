@@ -86,7 +86,8 @@ def retrying(url: str, action: Callable[[], T]) -> T:
             if not _may_pass(error):
                 raise
         stop = tenacity.stop_after_delay(patience())
-        wait, retry = tenacity.wait_random_exponential(0.2, 5), tenacity.retry_if_exception(_may_pass)
+        wait = tenacity.wait_random_exponential(0.2, 5)
+        retry = tenacity.retry_if_exception(_may_pass)
         return tenacity.Retrying(stop=stop, wait=wait, retry=retry, reraise=True)(_translated, url, action)
     except (*ABOUT_THE_FILE, Arc2LakeError):
         raise

@@ -33,8 +33,10 @@ def mission_lake(lake, on, tmp_path_factory):
 def test_opening_computes_no_cube_and_gives_no_warning(mission_lake):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        quarter, metrics = arc2lake.open_quarter(mission_lake, 1), arc2lake.open_metrics(mission_lake)
-        star, events = arc2lake.open_star(mission_lake, FIRST), arc2lake.open_events(mission_lake)
+        quarter = arc2lake.open_quarter(mission_lake, 1)
+        metrics = arc2lake.open_metrics(mission_lake)
+        star = arc2lake.open_star(mission_lake, FIRST)
+        events = arc2lake.open_events(mission_lake)
     assert all(
         map(
             dask.is_dask_collection,
@@ -80,7 +82,8 @@ def test_a_star_is_stitched_from_its_own_chunks_alone(mission_lake, tmp_path):
 
 
 def test_a_star_as_a_lightkurve_light_curve(mission_lake):
-    curve, star = arc2lake.to_lightkurve(mission_lake, FIRST), arc2lake.open_star(mission_lake, FIRST)
+    curve = arc2lake.to_lightkurve(mission_lake, FIRST)
+    star = arc2lake.open_star(mission_lake, FIRST)
     np.testing.assert_array_equal(curve.flux.value, star["flux"])
     assert curve.time.format == "bkjd" and curve.targetid == FIRST and curve.remove_nans().estimate_cdpp().value > 0
 
@@ -103,7 +106,8 @@ def test_what_is_unknown_gets_a_list_of_what_is_there(mission_lake, cli):
 def test_one_light_curve_from_arrays_equals_the_lake(lake):
     quarter = arc2lake.open_quarter(lake)
     star = quarter.isel(target=int(quarter["n_jumps"].values.argmax())).load()
-    vectors, rows = group(lake, "cbv")["vectors"].sel(channel=star["channel"]).values, star["sap_flux"].notnull().values
+    vectors = group(lake, "cbv")["vectors"].sel(channel=star["channel"]).values
+    rows = star["sap_flux"].notnull().values
     crowding = {name: float(star[name]) for name in ("crowdsap", "flfrcsap")}
     whole = arc2lake.correct_light_curve(
         Masked(star["sap_flux"].fillna(0).values, ~rows),
@@ -146,10 +150,8 @@ def test_exported_files_round_trip_through_lightkurve_and_astropy(mission_lake, 
             warnings.simplefilter("error")
             with fits.open(path, checksum=True) as units:
                 units.verify("exception")
-        curve, star = (
-            lightkurve.read(path, quality_bitmask="none"),
-            group(mission_lake, quarter=quarter).sel(target=FIRST),
-        )
+        curve = lightkurve.read(path, quality_bitmask="none")
+        star = group(mission_lake, quarter=quarter).sel(target=FIRST)
         np.testing.assert_array_equal(curve.flux.filled(np.nan).value, star["flux"])
         np.testing.assert_array_equal(curve.flux_err.filled(np.nan).value, star["flux_err"])
         assert (curve.meta["QUARTER"], curve.meta["CBV_NB"], curve.targetid) == (quarter, star["n_cbv"], FIRST)
@@ -176,7 +178,8 @@ def test_the_report_is_one_page_with_the_lakes_numbers_and_text_stays_text(own_l
     for signal in ("sinusoids", "transits", "steps", lambda time, rng: 1e-3 * np.sin(time)):
         arc2lake.inject(own_lake, signal, trials=5, **on)
     numbers = json.loads(cli("report", own_lake, "--json", "--out", tmp_path / "r.html").stdout)
-    ranges, page = group(own_lake)["range"], (tmp_path / "r.html").read_text()
+    ranges = group(own_lake)["range"]
+    page = (tmp_path / "r.html").read_text()
     assert numbers["median_range_pdc_over_arc2"] == pytest.approx(
         float((ranges.sel(stage="pdc") / ranges.sel(stage="arc2")).median())
     )

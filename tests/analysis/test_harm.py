@@ -13,7 +13,9 @@ from arc2lake import Selection, Settings
 from arc2lake.cli.oxford import keplersc
 from tests.helpers import edited, group
 
-GIANT, FAINT, QUIET = 900000001, 900000002, 900000003
+GIANT = 900000001
+FAINT = 900000002
+QUIET = 900000003
 
 
 def add_slow_wave(units):

@@ -26,7 +26,8 @@ def test_it_reads_what_gzip_reads_and_gives_all_that_precedes_a_break(seed, monk
     assert read_all(data, []) == gzip.decompress(data)
 
     whole = gzip.compress(content := rng.bytes(3000) + bytes(3000) + rng.bytes(3000))
-    cut, pieces = whole[: rng.integers(1, len(whole))], []
+    cut = whole[: rng.integers(1, len(whole))]
+    pieces = []
     with pytest.raises(EOFError):
         read_all(cut, pieces)
     assert (

@@ -74,16 +74,15 @@ EXTRA = [fits.Column("NOTE", "7A", array=["x"] * 1639), fits.Column("BITS", "11X
     ],
 )
 def test_rewritten_files_read_the_same(files, tmp_path, change):
-    plain, odd = read(files[0]), read(edited(files[0], tmp_path / "odd.fits", change))
+    plain = read(files[0])
+    odd = read(edited(files[0], tmp_path / "odd.fits", change))
     assert odd.arrays.tobytes() == plain.arrays.tobytes() and repr(odd[:-1]) == repr(plain[:-1])
 
 
 def test_trimmed_rows_are_joined_on_cadence_number(files, tmp_path):
     rows = np.r_[200:500, 900:1400]
-    plain, trimmed = (
-        read(files[0]).arrays["sap_flux"],
-        read(edited(files[0], tmp_path / "t.fits", with_rows(rows))).arrays["sap_flux"],
-    )
+    plain = read(files[0]).arrays["sap_flux"]
+    trimmed = read(edited(files[0], tmp_path / "t.fits", with_rows(rows))).arrays["sap_flux"]
     np.testing.assert_array_equal(trimmed[rows], plain[rows])
     assert np.isnan(np.delete(trimmed, rows)).all()
 
@@ -146,7 +145,9 @@ def test_a_huge_file_is_refused_without_being_read(files, tmp_path):
 
 
 def test_fuzzed_files_read_as_astropy_reads_them_or_are_refused(files):
-    original, rng, accepted = files[0].read_bytes(), np.random.default_rng(0), 0
+    original = files[0].read_bytes()
+    rng = np.random.default_rng(0)
+    accepted = 0
     used = [at for at in range(5760) if original[at] != 32 or original[at - 1] != 32]
     for _ in range(1500):
         data = bytearray(original)

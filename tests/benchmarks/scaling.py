@@ -16,7 +16,10 @@ from tests.benchmarks.inputs import originals, simulated
 from tests.benchmarks.stages import run, seconds
 from tests.servers import HOST, S3Server, program, proxy
 
-STARS, REMOTE_STARS, REPEATS, LATENCY = 8192, 4096, 3, 0.03
+STARS = 8192
+REMOTE_STARS = 4096
+REPEATS = 3
+LATENCY = 0.03
 
 
 def cluster(workers):
@@ -73,7 +76,8 @@ def start(scratch):
 
 
 def tarball(scratch):
-    folder, path = originals("field", scratch).write(REMOTE_STARS, scratch / "stars"), scratch / "quarter.tgz"
+    folder = originals("field", scratch).write(REMOTE_STARS, scratch / "stars")
+    path = scratch / "quarter.tgz"
     quietly("tar", "czf", path, "-C", folder, ".")
     shutil.rmtree(folder)
     os.sync()

@@ -30,7 +30,8 @@ from arc2lake.science.cotrend import detrend, ensemble
 from arc2lake.science.jumps import gp, noise, search
 from tests.benchmarks.inputs import originals
 
-STARS, REPEATS = {"field": 2048, "variable": 2048, "TESS": 1024}, 3
+STARS = {"field": 2048, "variable": 2048, "TESS": 1024}
+REPEATS = 3
 STAGES = {
     "read": [(staging, "stage")],
     "ingest write": [(raw, "write_shard")],
@@ -95,7 +96,8 @@ def by_stage(folder, cbv, lake):
 
 def floor(folder, out):
     """Read the same files, and compress and write the same cubes."""
-    paths, out = sorted(folder.iterdir()), out.with_suffix(".floor")
+    paths = sorted(folder.iterdir())
+    out = out.with_suffix(".floor")
     out.mkdir(exist_ok=True)
     first = contents.read(paths[0].read_bytes())
     cubes = [*first.arrays.dtype.names, "sap_flux", "pdcsap_flux", "sap_flux_err"]
@@ -129,7 +131,9 @@ def with_lightkurve(paths, given):
 
 def measure(kind, scratch, client):
     """Milliseconds a star. Rounds are interleaved, and the best of each is kept: other load only ever adds time."""
-    given, lake, stars = originals(kind, scratch), scratch / "lake", STARS[kind]
+    given = originals(kind, scratch)
+    lake = scratch / "lake"
+    stars = STARS[kind]
     folder = given.write(stars, scratch / kind)
     sample = sorted(folder.iterdir())[:8]
     os.sync()

@@ -17,7 +17,7 @@ from astropy.io import fits
 
 import arc2lake
 from arc2lake.pipeline.local_cluster import LOCAL_CONFIG
-from arc2lake.science import rehearsal
+from arc2lake.science import precompile
 from tests.benchmarks.inputs import originals, simulated
 from tests.benchmarks.scaling import cluster
 from tests.benchmarks.stages import seconds
@@ -77,8 +77,10 @@ def measure(kind, stars):
         )  # a full sample for the prior takes most memory
         register(given, channels)
         client.run(register, given, channels)
-        client.run(rehearsal.everything)
-        lake, source, done = scratch / "lake", f"generated://{stars}", []
+        client.run(precompile.all_kernels)
+        lake = scratch / "lake"
+        source = f"generated://{stars}"
+        done = []
         took = seconds(lambda: done.append(arc2lake.run(source, lake, **options)))
         assert done[0].ok and done[0].corrected == stars, done[0]
         sizes = [path.stat().st_size for path in lake.rglob("*") if path.is_file()]

@@ -18,8 +18,11 @@ class Workbench:
     """A small lake with every kind of object, and a twin of other stars and settings to take objects from."""
 
     def __init__(self, folder, place, options, on):
-        self.folder, self.place, self.on = folder, place, {**on, "storage_options": options}
-        self.reading, self.seen = {"storage_options": options}, {}
+        self.folder = folder
+        self.place = place
+        self.on = {**on, "storage_options": options}
+        self.reading = {"storage_options": options}
+        self.seen = {}
         self.fs = fsspec.filesystem("s3" if options else "file", **options, use_listings_cache=False)
         self.objects, self.twin = (self._build(seed, f"{place}{suffix}") for seed, suffix in ((1, ""), (2, "-twin")))
         self.numbers = [read() for read in self.readers()]
@@ -30,7 +33,8 @@ class Workbench:
         return self.contents(place)
 
     def run_commands(self, seed=1, place=None):
-        place, sky = place or self.place, self.folder / str(seed)
+        place = place or self.place
+        sky = self.folder / str(seed)
         arc2lake.run(sky, place, shard_size=12, settings=Settings(max_cbvs=7 + seed), **self.on)
         arc2lake.correct(place, name="own", settings=Settings(derive_cbvs=True, max_cbvs=seed + 1), **self.on)
         arc2lake.inject(place, "steps", trials=2, **self.on)
@@ -61,7 +65,8 @@ class Workbench:
 
     def cases(self):
         """One object of each kind in each group, with each damage that changes it."""
-        rng, kinds = random.Random(0), {}
+        rng = random.Random(0)
+        kinds = {}
         for key in sorted(self.objects):
             kinds.setdefault(kind_of(key), []).append(key)
         tried = [(key, way, self._damaged(key, way, rng)) for key in map(rng.choice, kinds.values()) for way in WAYS]

@@ -20,7 +20,8 @@ from tests.lake.damage import Workbench
 def test_each_kind_of_object_in_each_way(where, tmp_path, threads, request):
     s3 = request.getfixturevalue("s3") if where == "s3" else None
     bench = Workbench(tmp_path, s3.place() if s3 else str(tmp_path / "lake"), s3.options if s3 else {}, threads)
-    cases, failures = bench.cases(), []
+    cases = bench.cases()
+    failures = []
     if not os.environ.get("ARC2LAKE_ALL_DAMAGE"):
         cases = random.Random(1).sample(cases, 8)
     for key, way, content in cases:
@@ -40,7 +41,8 @@ def test_every_damage_is_reported_in_one_pass_and_no_good_object_is_removed(own_
         (own_lake / key).unlink()
     (own_lake / "zarr.json").write_text("")
     (own_lake / "q01/notes.txt").write_text("mine")
-    before, done = set(own_lake.rglob("*")), cli("verify", own_lake)
+    before = set(own_lake.rglob("*"))
+    done = cli("verify", own_lake)
     assert done.exit_code == 1 and all(key in done.stdout for key in keys) and "\nzarr.json is damaged" in done.stdout
     done = cli("verify", own_lake, "--repair")
     assert done.stdout.startswith("q01/raw/time/c/1/0 is missing\nThese need") and before <= set(own_lake.rglob("*"))
@@ -97,7 +99,8 @@ def test_vectors_with_no_sound_copy_give_way_to_another_file(own_lake, tmp_path,
 
 
 def test_the_first_releases_list_of_vectors_is_mended(released, on):
-    sound, first = group(released, quarter=0), released / "q00/cbv" / legacy.FIRST_VECTORS
+    sound = group(released, quarter=0)
+    first = released / "q00/cbv" / legacy.FIRST_VECTORS
     (released / "q00/cbv/vectors/c/0/0/0").unlink()  # so that the ingest publishes the group anew
     arc2lake.ingest(released.parent / "sky", released, **on)
     first.write_bytes(first.read_bytes()[:-9])

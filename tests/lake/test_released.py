@@ -30,7 +30,8 @@ def test_it_opens_plots_reports_exports_and_verifies(released, on, tmp_path):
 
 
 def test_the_same_command_changes_no_array_and_names_the_newer_method(released, cli):
-    before, done = arrays(released), cli("run", released.parent / "sky", "--lake", released)
+    before = arrays(released)
+    done = cli("run", released.parent / "sky", "--lake", released)
     assert done.exit_code == 0 and arrays(released) == before and "24 already done" in done.stdout
     assert ["--overwrite" in line for line in done.stdout.splitlines() if "newer method" in line] == [True]
 
@@ -95,7 +96,8 @@ def test_the_second_releases_lake_opens_plots_reports_exports_and_verifies(secon
 
 
 def test_runs_of_method_2_are_kept_and_described_as_they_were_made(second_release, on):
-    lake, before = second_release, arrays(second_release)
+    lake = second_release
+    before = arrays(second_release)
     summary = arc2lake.run(lake.parent / "sky", lake, **on)
     assert (summary.corrected, summary.reused) == (0, 35) and "A newer method exists" in str(summary)
     lone = arc2lake.correct(
@@ -111,7 +113,8 @@ def test_trials_on_a_run_of_method_2_use_its_stored_prior(second_release, on):
 
 
 def test_a_run_of_method_2_with_work_to_do_is_computed_again_in_that_mission_alone(second_release, on, new, folder):
-    lake, quarter = second_release, group(second_release, quarter=0)
+    lake = second_release
+    quarter = group(second_release, quarter=0)
     arc2lake.simulate(folder, stars=12, sector=1, exptime=1800, channels=[3], seed=5, dropouts=0.4)
     summary = arc2lake.run(sorted(folder.glob("*_lc.fits"))[-1], lake, **on)
     assert summary.corrected == 12 and "must not mix two methods" in str(summary)

@@ -22,7 +22,7 @@ STAR = 900000001
 def with_orchard(tmp_path):
     """The environment of a process that imports the changed copy."""
     guide = (ROOT / "docs/development.md").read_text().split("## Adding a product")[1]
-    module, line = re.findall(r"(?s)```python\n(.*?)```", guide)[:2]
+    module, line = re.findall(r"(?s)```\w+\n(.*?)```", guide)[:2]
     package = shutil.copytree(ROOT / "arc2lake", tmp_path / "site/arc2lake", ignore=shutil.ignore_patterns("__py*"))
     (package / "missions/products/orchard.py").write_text(module)
     registry = package / "missions/products/__init__.py"

@@ -41,12 +41,14 @@ def same(one, other, name):
 @pytest.mark.parametrize("scenario", ["first run", "addition", "overwrite"])
 @pytest.mark.slow
 def test_storage_that_dies_at_any_change_loses_nothing(files, cbv, tmp_path, threads, monkeypatch, scenario):
-    before, after = tmp_path / "before", tmp_path / "after"
+    before = tmp_path / "before"
+    after = tmp_path / "after"
     arguments = {"cbv": cbv, "shard_size": 2, "overwrite": scenario == "overwrite", **threads}
     Lake.open(before, create=True)
     if scenario != "first run":
         arc2lake.run(files[1:4], before, **arguments, settings=Settings(jumps=scenario == "addition"))
-    budget, changes = [10**6], []
+    budget = [10**6]
+    changes = []
 
     def mortal(original):
         def change(self, *args):
@@ -72,7 +74,8 @@ def test_storage_that_dies_at_any_change_loses_nothing(files, cbv, tmp_path, thr
     arc2lake.run(files[:5], shutil.copytree(before, after), **arguments)
     for allowed in range(0, len(changes), int(os.environ.get("ARC2LAKE_FAULT_STRIDE", 11))):
         path = shutil.copytree(before, tmp_path / str(allowed))
-        budget[0], changes[:] = allowed, []
+        budget[0] = allowed
+        changes[:] = []
         with pytest.raises(StorageError):
             arc2lake.run(files[:5], path, **arguments)
         wait_until(
@@ -115,7 +118,8 @@ def test_a_killed_run_resumes_and_redoes_only_unfinished_shards(sky, lake, new, 
 
 
 def test_a_kill_at_any_step_of_a_lease_leaves_only_what_the_next_writer_sweeps(new, tmp_path, monkeypatch):
-    lake, left_behind = Lake.open(new, create=True), []
+    lake = Lake.open(new, create=True)
+    left_behind = []
 
     def watched(change):
         def step(*arguments, **options):
@@ -141,7 +145,8 @@ def test_a_kill_at_any_step_of_a_lease_leaves_only_what_the_next_writer_sweeps(n
 
 @pytest.mark.parametrize("removals", [0, 1])
 def test_a_kill_while_staged_arrays_are_discarded_leaves_none_for_good(files, new, threads, monkeypatch, removals):
-    remove, allowed = storage.Location.remove, iter(range(removals))
+    remove = storage.Location.remove
+    allowed = iter(range(removals))
 
     def dying(file):
         if "/staging/" in file.url and next(allowed, None) is None:

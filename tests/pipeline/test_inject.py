@@ -24,7 +24,8 @@ def test_the_transit_model_is_a_limb_darkened_disc():
 
 
 def test_the_fit_finds_a_transit_that_differs_from_its_start():
-    start, actual = signals.Transit(133.0, 7.0, 1e-3, 0.15), signals.Transit(133.004, 7.0002, 8e-4, 0.16)
+    start = signals.Transit(133.0, 7.0, 1e-3, 0.15)
+    actual = signals.Transit(133.004, 7.0002, 8e-4, 0.16)
     assert start.fit(TIME, actual.flux(TIME, LONG_CADENCE_DAYS) + 3e-4, LONG_CADENCE_DAYS) == pytest.approx(
         actual, rel=1e-5
     )

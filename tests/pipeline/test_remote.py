@@ -27,7 +27,8 @@ from tests.servers import HOST, SECRET, free_ports, proxy, web_server
 
 @pytest.mark.slow
 def test_an_anonymous_source_and_a_private_lake_with_one_get_a_file(s3, sky, lake, on):
-    source, target = s3.upload(list(sky.iterdir()), "public"), s3.place()
+    source = s3.upload(list(sky.iterdir()), "public")
+    target = s3.place()
     with proxy(s3.port) as (port, requests):
         options = {
             "source_options": {"anon": True, "endpoint_url": f"http://{HOST}:{port}"},
@@ -61,7 +62,8 @@ def test_urls_lose_their_secrets_but_not_their_identity():
 
 @pytest.mark.slow
 def test_a_run_outlasts_a_restart_of_the_server(s3, sky, lake, on):
-    source, target = s3.upload(list(sky.iterdir())), s3.place()
+    source = s3.upload(list(sky.iterdir()))
+    target = s3.place()
 
     def restart():
         wait_until(lambda: s3.fs.exists(f"{target}/q01/raw/_ledger/receipts"))
@@ -158,7 +160,8 @@ def test_mast_finds_a_whole_quarter(mirror, lake, new, on):
 @contextlib.contextmanager
 def separate_cluster(tmp_path, worker_environments):
     """`dask scheduler` and `dask worker` processes, each in its own folder."""
-    address, dask = f"tcp://{HOST}:{free_ports(1)[0]}", [sys.executable, "-m", "dask"]
+    address = f"tcp://{HOST}:{free_ports(1)[0]}"
+    dask = [sys.executable, "-m", "dask"]
     quiet = ["--no-dashboard", "--dashboard-address", f"{HOST}:0"]
     commands = [([*dask, "scheduler", "--host", address, *quiet], None)]
     commands += [
@@ -176,7 +179,8 @@ def separate_cluster(tmp_path, worker_environments):
 
 @pytest.mark.slow
 def test_separate_workers_that_share_only_an_s3_server(s3, sky, lake, tmp_path):
-    source, target = s3.upload(list(sky.iterdir())), s3.place()
+    source = s3.upload(list(sky.iterdir()))
+    target = s3.place()
     with separate_cluster(tmp_path, [s3.environment()] * 2) as address:
         done = command(
             "run", source, "--lake", target, "--scheduler", address, "--shard-size", 16, env=s3.environment()
@@ -259,7 +263,8 @@ def test_only_an_empty_file_reads_as_empty(s3, monkeypatch):
 
 def test_a_broken_download_goes_on_where_it_stopped(files, folder, new, on):
     (folder / "q.tar").write_bytes(content := tarball(files, "w"))
-    faults, starts = [None, "cut"], []
+    faults = [None, "cut"]
+    starts = []
     with web_server(folder, lambda path: faults.pop(0) if faults else None, starts) as (url, _):
         assert arc2lake.ingest(f"{url}/q.tar", new, **on).added == 50
     assert len(starts) == 3 and 0 == starts[0] < starts[1] <= starts[2] < len(content)

@@ -40,7 +40,8 @@ def test_plain_xarray_opens_every_group_without_a_warning(lake):
 def test_raw_cubes_are_the_files_bit_for_bit(lake, files, cbv):
     raw = group(lake, "raw")
     for path in files[::7]:
-        table, star = fits.getdata(path), raw.sel(target=fits.getval(path, "KEPLERID"))
+        table = fits.getdata(path)
+        star = raw.sel(target=fits.getval(path, "KEPLERID"))
         for name in ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality"):
             column = table["SAP_QUALITY" if name == "quality" else name.upper()]
             assert star[name].values.astype(column.dtype).tobytes() == column.tobytes()
@@ -64,7 +65,8 @@ def test_our_shards_are_the_ones_that_zarr_reads_and_writes(tmp_path, stars, sha
 
 
 def test_the_correction_recovers_the_truth(lake, truth):
-    result, raw = group(lake), group(lake, "raw")
+    result = group(lake)
+    raw = group(lake, "raw")
     quiet = (truth["signal"] == 0).all("cadence")
     error = (result["flux"] - raw["pdcsap_flux"]).std("cadence") / raw["sap_flux_err"].median("cadence")
     assert error[quiet.values].median() < 0.35
@@ -215,7 +217,9 @@ def test_masks_reach_the_workers(own_lake, lake, truth, tmp_path, cli):
         cli("correct", own_lake, "--name", "x", "--exclude-cadences", "1200-1500", "--quality-mask", "hard").exit_code
         == 0
     )
-    plain, masked, excluded = group(lake), group(own_lake, "m"), group(own_lake, "x")
+    plain = group(lake)
+    masked = group(own_lake, "m")
+    excluded = group(own_lake, "x")
     assert plain["target"][(plain["weights"] != masked["weights"]).any("vector")].values.tolist() == [target]
     assert (plain["weights"] != excluded["weights"]).any("vector").all()
     assert (plain["flux"].isnull() == excluded["flux"].isnull()).all()

@@ -79,7 +79,8 @@ def test_overwrite_deletes_only_what_the_run_made(own_lake, on):
 
 @pytest.mark.slow
 def test_a_lakes_name_on_s3_is_no_pattern(s3, files, on):
-    place, arguments = s3.place(), {"settings": Settings(detrend=False), "storage_options": s3.options, **on}
+    place = s3.place()
+    arguments = {"settings": Settings(detrend=False), "storage_options": s3.options, **on}
     for name in ("lake1", "lake[1]", "lake[1]"):
         arc2lake.run(files[0], f"{place}/{name}", overwrite=True, **arguments)
     assert arc2lake.verify(f"{place}/lake1", storage_options=s3.options, **on) == []
@@ -102,7 +103,8 @@ def test_half_written_files_are_swept_whatever_their_clock_says(own_lake, on):
 
 def test_results_outlive_a_killed_ingest_whose_sources_are_gone(files, cbv, lake, folder, new, threads, monkeypatch):
     arc2lake.run(files[:20], new, cbv=cbv, shard_size=16, **threads)
-    before, write_shard = arc2lake.open_quarter(new).load(), raw.write_shard
+    before = arc2lake.open_quarter(new).load()
+    write_shard = raw.write_shard
 
     def dying(task):
         if task.shard.index > 1:
@@ -135,7 +137,8 @@ def test_a_writer_that_sleeps_after_checking_its_lease_changes_nothing(where, ch
     lake = Lake.open(s3.place(), s3.options, create=True) if s3 else Lake.open(new, create=True)
     monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 60)
     with lease.writing(Group(lake, KEPLER_LONG.span(1), "arc2")) as sleeper:
-        own, check = sleeper.lake.fence, fence.Fence.check
+        own = sleeper.lake.fence
+        check = fence.Fence.check
         sleeper.write("object", b"old")
 
         def check_and_be_replaced(self):
@@ -158,8 +161,11 @@ class Interference:
     """Stops the commands of the `threads` cluster at their nth change to the lake: for good, or until `wake`."""
 
     def __init__(self, monkeypatch):
-        self.left, self.is_fatal, self.victim = None, False, None
-        self.stopped, self.woken = threading.Event(), threading.Event()
+        self.left = None
+        self.is_fatal = False
+        self.victim = None
+        self.stopped = threading.Event()
+        self.woken = threading.Event()
         check = fence.Fence.check
 
         def checked(own):
@@ -180,7 +186,8 @@ class Interference:
         monkeypatch.setattr(fence.Fence, "check", checked)
 
     def start(self, command, changes, is_fatal):
-        self.left, self.is_fatal = changes, is_fatal
+        self.left = changes
+        self.is_fatal = is_fatal
         self.stopped.clear()
         self.woken.clear()
         self.thread = threading.Thread(target=tolerating, args=(command,))
@@ -191,7 +198,8 @@ class Interference:
     def wake(self):
         self.woken.set()
         self.thread.join()
-        self.victim, self.is_fatal = None, False
+        self.victim = None
+        self.is_fatal = False
 
 
 def tolerating(command):
@@ -207,11 +215,14 @@ def tolerating(command):
 def test_random_sequences_end_as_fresh_runs_would(seed, files, cbv, other_cbv, tmp_path, new, threads, monkeypatch):
     monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.05)
     monkeypatch.setattr(lease, "SILENCE_SECONDS", 0.5)
-    rng, interference = random.Random(seed), Interference(monkeypatch)
+    rng = random.Random(seed)
+    interference = Interference(monkeypatch)
     arc2lake.run(files[:3], new, cbv=cbv, shard_size=3, name="a", **threads)
 
     def any_command():
-        stars, vectors, name = rng.sample(files[:9], 3), rng.choice([cbv, other_cbv]), rng.choice("ab")
+        stars = rng.sample(files[:9], 3)
+        vectors = rng.choice([cbv, other_cbv])
+        name = rng.choice("ab")
         arguments = {"name": name, "overwrite": rng.random() < 0.4, **threads}
         return rng.choice(
             [

@@ -17,12 +17,18 @@ from arc2lake import Selection, Settings
 
 
 def anonymous(member):
-    member.uid, member.gid, member.uname, member.gname, member.mtime = 0, 0, "", "", 0
+    member.uid = 0
+    member.gid = 0
+    member.uname = ""
+    member.gname = ""
+    member.mtime = 0
     return member
 
 
 def main(folder, archive):
-    sky, lake, on = folder / "sky", folder / "lake.zarr", {"workers": 1, "progress": False}
+    sky = folder / "sky"
+    lake = folder / "lake.zarr"
+    on = {"workers": 1, "progress": False}
     arc2lake.simulate(sky, stars=22, quarter=0, seed=5, dropouts=0.4, rotation=0.1)
     arc2lake.simulate(sky, stars=2, quarter=1, seed=5)
     has_tess = hasattr(arc2lake, "open_sector")  # the first release knew only Kepler

@@ -23,9 +23,14 @@ def autoregressive_precision(taps, size):
 
 def variational_fit(vectors, flux):
     """The weights in flux units, their covariance, and the bound after each round."""
-    scale, size = vectors.std(), flux.size
-    x, y = np.column_stack([vectors.T / scale, np.ones(size)]), (flux - flux.mean()) / flux.std()
-    a, c, alpha, bounds = 1e-2 + size / 2, 1e-2 + 0.5, np.full(x.shape[1], 100.0), []
+    scale = vectors.std()
+    size = flux.size
+    x = np.column_stack([vectors.T / scale, np.ones(size)])
+    y = (flux - flux.mean()) / flux.std()
+    a = 1e-2 + size / 2
+    c = 1e-2 + 0.5
+    alpha = np.full(x.shape[1], 100.0)
+    bounds = []
     while len(bounds) < 2 or abs(bounds[-1] - bounds[-2]) >= 1e-5 * abs(bounds[-1]):
         v = np.linalg.inv(np.diag(alpha) + x.T @ x)
         w = v @ x.T @ y
@@ -41,7 +46,9 @@ def variational_fit(vectors, flux):
 
 def spectral_fit(star, mean, prior_precision, slow_term):
     """The weights, their covariance and the log evidence, by the equations of `spectral` with dense matrices."""
-    x, y, size = star.vectors, star.flux, star.bins.size
+    x = star.vectors
+    y = star.flux
+    size = star.bins.size
     lag = (star.bins[:, None] - star.bins) / 160
     kernels = [np.cos(2 * np.pi * cycles * lag) for cycles in np.arange(1.75, 80, 0.5)]
     waves = len(kernels)
@@ -54,7 +61,9 @@ def spectral_fit(star, mean, prior_precision, slow_term):
         power = np.append(power, np.var(y - mean @ x))
         pooling = block_diag(pooling, 1)
     kernels = np.array(kernels)
-    excess, trust, freedom = np.zeros(size), 1.0, 6
+    excess = np.zeros(size)
+    trust = 1.0
+    freedom = 6
 
     for _ in range(3):
         noise = np.tensordot(power, kernels, 1) + np.diag(star.noise + 1e-6 * variance + excess)
@@ -74,7 +83,8 @@ def spectral_fit(star, mean, prior_precision, slow_term):
 
     # The evidence is the Gaussian density of y with the weights and the level integrated out, times λ's own prior.
     whole = noise + x.T @ np.linalg.inv(trust * prior_precision) @ x
-    inverse, left = np.linalg.inv(whole), y - mean @ x
+    inverse = np.linalg.inv(whole)
+    left = y - mean @ x
     misfit = left @ inverse @ left - (inverse @ left).sum() ** 2 / inverse.sum()
     log_det = np.linalg.slogdet(whole)[1] + np.log(inverse.sum()) + np.linalg.slogdet(prior_precision)[1]
     return weights, covariance, -0.5 * (misfit + log_det - freedom * (np.log(trust) - trust + 1))
@@ -91,17 +101,21 @@ def flux_range(flux):
 
 def cdpp(time, flux):
     index = np.flatnonzero(np.isfinite(flux))
-    relative, residuals = flux[index] / flux[index].mean(), np.zeros(index.size)
+    relative = flux[index] / flux[index].mean()
+    residuals = np.zeros(index.size)
     for i, centre in enumerate(index):
         near = np.abs(index - centre) <= 48
         if near.sum() > 3:
             residuals[i] = relative[i] - np.polyfit(index[near] - centre, relative[near], 2)[-1]
     kept = np.abs(residuals - residuals.mean()) < 5 * residuals.std()
-    time, residuals, means = time[index][kept], residuals[kept], []
+    time = time[index][kept]
+    residuals = residuals[kept]
+    means = []
     width = 13 * np.median(np.diff(time))
     while time.size:
         block = time - time[0] < width
         if block.sum() >= 8:
             means.append(residuals[block].mean())
-        time, residuals = time[~block], residuals[~block]
+        time = time[~block]
+        residuals = residuals[~block]
     return 1e6 * np.std(means)

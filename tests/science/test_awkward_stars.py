@@ -32,7 +32,8 @@ def field(request):
 def with_slow_waves(pairs, every):
     """The stars, of which each `every`th has a wave of 2 to 10%; and those waves by position, in flux."""
     rng = np.random.default_rng(0)
-    stars, waves = [star for _, star in pairs], {}
+    stars = [star for _, star in pairs]
+    waves = {}
     for index in range(0, len(pairs), every):
         sun, star = pairs[index]
         days = star.cadence_days * np.arange(star.flux.size)
@@ -51,7 +52,9 @@ def test_slow_variables_keep_their_signal_and_quiet_stars_lose_their_drift(field
         channel = channel_from(derive_vectors(method, stars)[0], method.settings.vectors, stars[0].bins)
     if mode != "alone":
         channel = channel._replace(prior=learn_prior(method, stars, channel.vectors))
-    slow_errors, drifts_left, shares = [], [], []
+    slow_errors = []
+    drifts_left = []
+    shares = []
     for index, ((sun, _), star) in enumerate(zip(pairs, stars, strict=True)):
         result = method.correct(star, channel)
         error = np.nanstd((result.flux - sun.ideal_flux) * sun.flfrcsap - waves.get(index, 0))
@@ -117,8 +120,10 @@ def test_wild_cadences_move_no_others_and_stay_in_the_flux(field, event, prior):
         star = method.prepared(star)
         at = next(at for at in range(star.flux.size // 5, star.flux.size) if np.isfinite(star.flux[at : at + 30]).all())
         during, values = event(star.flux, at, star.per_hour)
-        wild, missing = star.flux.copy(), star.flux.copy()
-        wild[during], missing[during] = values, np.nan
+        wild = star.flux.copy()
+        missing = star.flux.copy()
+        wild[during] = values
+        missing[during] = np.nan
         kept, without = (method.correct(star._replace(flux=flux), channel) for flux in (wild, missing))
         assert np.nanstd(kept.flux - without.flux) < 0.02 * sun.error
         assert kept.n_outliers >= during.stop - at and not without.n_outliers
@@ -136,11 +141,13 @@ def test_a_blank_cadence_is_left_out_of_a_faint_star_too():
 
 def test_blank_cadences_make_no_dropout_and_are_found_in_a_star_that_varies_by_as_much():
     detector, pairs = tess_suns(12, 4)
-    method, channel = Method(Settings().for_product(TESS_SPOC)), channel_from(detector.vectors, 8, pairs[0][1].bins)
+    method = Method(Settings().for_product(TESS_SPOC))
+    channel = channel_from(detector.vectors, 8, pairs[0][1].bins)
     for offset, (_, star) in enumerate(pairs):
         flux = star.flux * (1 + 0.3 * (offset % 2) * np.sin(star.time * 9))
         missing = flux.copy()
-        flux[5000 + offset : 5003 + offset], missing[5000 + offset : 5003 + offset] = 0, np.nan
+        flux[5000 + offset : 5003 + offset] = 0
+        missing[5000 + offset : 5003 + offset] = np.nan
         kept, without = (method.correct(star._replace(flux=one), channel) for one in (flux, missing))
         assert kept.n_outliers == 3 and [one.at for one in kept.events] == [one.at for one in without.events]
         assert np.nanmax(np.abs(kept.flux - without.flux)) < 1e-9 * np.nanmedian(flux)
@@ -183,7 +190,8 @@ def test_wild_curves_get_a_status_and_never_an_exception(seed, prior):
     rng = np.random.default_rng(seed)
     flux = wild_curve(rng)
     result = arc2lake.correct_light_curve(flux, rng.normal(size=(3, flux.size)), settings=Settings(prior=prior))
-    status, seen = result["status"].item(), flux[np.isfinite(flux)]
+    status = result["status"].item()
+    seen = flux[np.isfinite(flux)]
     assert np.array_equal(np.isfinite(result["flux"]), np.isfinite(flux) & (status == Status.OK))
     if seen.size >= 100 and np.unique(seen).size > seen.size / 2:  # it has noise, so nothing excuses a failure
         assert status == Status.OK

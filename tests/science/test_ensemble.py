@@ -21,7 +21,7 @@ from tests.helpers import assert_same_lake, group, suns
 METHOD = Method(Settings(jumps=False))
 BOTH = Settings(prior="ensemble", derive_cbvs=True)
 
-BINS = Bins.of(0, KEPLER_LONG.span(9).reach.size, per_hour(LONG_CADENCE_DAYS))
+BINS = Bins.of(0, KEPLER_LONG.span(9).extent.size, per_hour(LONG_CADENCE_DAYS))
 
 
 def error(sun, star, channel):
@@ -93,14 +93,13 @@ def test_a_quiet_star_unlike_its_channel_is_still_corrected():
 @pytest.mark.parametrize("use_prior", [False, True])
 def test_weight_uncertainties_match_the_scatter_over_noise(use_prior):
     detector, pairs = suns(60, 2)
-    channel, rng = channel_from(detector.trends, 3, BINS), np.random.default_rng(0)
+    channel = channel_from(detector.trends, 3, BINS)
+    rng = np.random.default_rng(0)
     if use_prior:
         channel = channel._replace(prior=learn_prior(METHOD, [star for _, star in pairs], channel.vectors))
     sun, star = pairs[0]
-    clean, method = (
-        star.flux - sun.noise - sun.level * sun.systematics,
-        Method(Settings(jumps=False, max_cbvs=3, n_cbv=3)),
-    )
+    clean = star.flux - sun.noise - sun.level * sun.systematics
+    method = Method(Settings(jumps=False, max_cbvs=3, n_cbv=3))
     clean += sun.level * (detector.trends[:3] @ sun.systematics / clean.size) @ detector.trends[:3]
     results = [
         method.correct(star._replace(flux=clean + sun.error * rng.normal(size=clean.size)), channel) for _ in range(100)
@@ -118,7 +117,8 @@ def test_derived_vectors_do_as_well_and_hold_no_stars_own_signal():
     vectors, made_from = derive_vectors(Method(Settings()), stars)
     assert 3 <= len(vectors) <= 8 and stars[0].target not in made_from
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(len(vectors)), atol=1e-9)
-    method, quiet = Method(Settings()), [star for sun, star in pairs[1:] if not sun.signal.any()]
+    method = Method(Settings())
+    quiet = [star for sun, star in pairs[1:] if not sun.signal.any()]
     ours, theirs = (
         [method.correct(star, channel_from(basis, 8, BINS)) for star in quiet] for basis in (vectors, detector.vectors)
     )
@@ -138,7 +138,8 @@ def test_stars_that_share_nothing_give_no_vectors():
 
 
 def test_ensemble_results_do_not_depend_on_chunking_or_order_and_additions_are_reported(files, cbv, on, tmp_path):
-    whole, grown = tmp_path / "whole", tmp_path / "grown"
+    whole = tmp_path / "whole"
+    grown = tmp_path / "grown"
     arc2lake.run(files, whole, cbv=cbv, settings=BOTH, **on)
     arc2lake.run(files[1::2] + files[10::2], grown, cbv=cbv, settings=BOTH, shard_size=7, **on)
     notes = arc2lake.ingest(files, grown, **on).notes
@@ -148,7 +149,8 @@ def test_ensemble_results_do_not_depend_on_chunking_or_order_and_additions_are_r
     assert (summary.corrected, summary.reused) == (25, 25) and "every star of channel 5" in str(summary)
     assert_same_lake(grown, whole, ("cbv", "arc2", "arc2.cbv"))
 
-    derived, ingested = group(whole, "arc2.cbv"), group(whole, "cbv")
+    derived = group(whole, "arc2.cbv")
+    ingested = group(whole, "cbv")
     assert (derived.attrs["origin"], ingested.attrs["origin"]) == ("derived", "ingested")
     assert (derived["n_stars"] >= 8).all() and (group(whole)["prior"] == PriorUsed.ENSEMBLE).all()
     assert (arc2lake.inject(whole, "transits", trials=4, **on)["pearson"] > 0.9).all()

@@ -51,7 +51,8 @@ def test_jump_free_stars_are_left_alone():
 
 @pytest.mark.parametrize(("feature", "kind"), [("flares", Kind.FLARE), ("transits", Kind.TRANSIT)])
 def test_flares_and_transits_are_kept_and_named(feature, kind):
-    touched, named = [], []
+    touched = []
+    named = []
     for sun, star in suns(300, 2, rotation=0.3, **{feature: 1})[1]:
         events = METHOD.correct(star, None).events
         for _, at, _ in sun.features:
@@ -64,7 +65,9 @@ def test_flares_and_transits_are_kept_and_named(feature, kind):
 
 @pytest.mark.parametrize("kind", LOOKALIKES)
 def test_lookalikes_are_left_alone(kind):
-    (detector, pairs), rng, touched = suns(200, 6, rotation=0.3), np.random.default_rng(6), []
+    (detector, pairs) = suns(200, 6, rotation=0.3)
+    rng = np.random.default_rng(6)
+    touched = []
     for sun, star in pairs:
         setting = Setting(
             detector.time,
@@ -85,9 +88,12 @@ def test_the_simulator_adds_lookalikes_to_the_same_stars(tmp_path):
 
 
 def test_the_lasting_depth_and_its_uncertainty():
-    rng, errors, pulls = np.random.default_rng(7), [], []
+    rng = np.random.default_rng(7)
+    errors = []
+    pulls = []
     for sun, star in suns(200, 7, rotation=0.3)[1]:
-        height, share = lone_signals.log_uniform(rng, 6, 40) * 1.4 * sun.error, rng.uniform(0.2, 1)
+        height = lone_signals.log_uniform(rng, 6, 40) * 1.4 * sun.error
+        share = rng.uniform(0.2, 1)
         fall = height * lone_signals.dropout(star.flux.size, LONG_CADENCE_DAYS, rng.integers(300, 1250), share, rng)
         result = arc2lake.correct_light_curve(star.flux + fall, crowdsap=sun.crowdsap)
         removed = result.isel(event=result["event_corrected"].values)
@@ -121,7 +127,8 @@ def test_two_dropouts_close_together(quiet, apart):
 
 
 def test_a_dip_within_hours_of_a_dropout_leaves_its_lasting_depth_right(quiet):
-    step, dip = -30.0 * (INDEX >= 1000), -14.0 * ((INDEX >= 1002) & (INDEX < 1006))
+    step = -30.0 * (INDEX >= 1000)
+    dip = -14.0 * ((INDEX >= 1002) & (INDEX < 1006))
     error = np.abs(removed(quiet + step + dip)[0] - step)
     assert error.max() < 14 and error[1020:].max() < 3.5
 
@@ -159,7 +166,8 @@ def test_a_dropout_between_deep_eclipses(quiet):
 
 def test_a_small_step_in_a_large_pulsator(quiet):
     pulsation = 2000 * np.sin(INDEX / 1.7) + 900 * np.sin(INDEX / 0.9)
-    step, flux = -20.0 * (INDEX >= 1500), quiet + pulsation
+    step = -20.0 * (INDEX >= 1500)
+    flux = quiet + pulsation
     flux[100::146] = np.nan
     assert np.nanmax(np.abs(removed(flux + step)[0] - step)) < 3
 
@@ -184,7 +192,8 @@ def test_steps_that_recur_at_one_height_are_the_stars(quiet):
 
 
 def test_steps_of_the_whole_channel_are_left_to_the_cbvs(quiet):
-    step, quality = 1.0 * (INDEX >= 1500), np.zeros(N, int)
+    step = 1.0 * (INDEX >= 1500)
+    quality = np.zeros(N, int)
     vectors = np.array([np.sin(INDEX / 400), step]) + 0.003 * np.random.default_rng(0).normal(size=(2, N))
     taken, result = removed(quiet - 30 * step, vectors)
     assert not taken.any() and verdicts_near(result, 1500) == {Verdict.SHARED}
@@ -194,14 +203,17 @@ def test_steps_of_the_whole_channel_are_left_to_the_cbvs(quiet):
 
 
 def test_the_missions_dropout_flag_decides_nothing(quiet):
-    flux, flags = quiet - 12.0 * (INDEX >= 700), 1024 * np.isin(INDEX, [699, 2000])
+    flux = quiet - 12.0 * (INDEX >= 700)
+    flags = 1024 * np.isin(INDEX, [699, 2000])
     assert np.array_equal(removed(flux, quality=flags)[0], removed(flux)[0])
 
 
 def test_masked_signals_stay_out_of_the_fits_and_are_still_corrected(quiet):
-    time, trend = 100 + INDEX * LONG_CADENCE_DAYS, np.sin(INDEX / 400)
+    time = 100 + INDEX * LONG_CADENCE_DAYS
+    trend = np.sin(INDEX / 400)
     transits = np.abs((time - 101 + 1.5) % 3 - 1.5) < 0.1
-    lone_edge, step = -300.0 * ((INDEX >= 2005) & (INDEX < 2300)), -20.0 * (INDEX >= 1150)
+    lone_edge = -300.0 * ((INDEX >= 2005) & (INDEX < 2300))
+    step = -20.0 * (INDEX >= 1150)
     signal = -800.0 * transits * (1 + trend) + lone_edge
     settings = Settings(ephemerides=[Ephemeris(7, 2454934.0, 3, 0.2)], exclude=[CadenceRange(2000, 2305)])
     taken, result = removed(quiet + signal + step, trend[None], time=time, cadence=INDEX, target=7, settings=settings)
@@ -217,7 +229,8 @@ def test_no_step_is_corrected_in_an_excluded_range(quiet):
 
 
 def test_a_step_among_quality_masked_cadences_is_placed_by_their_flux(quiet):
-    step, quality = -30.0 * (INDEX >= 1502), 128 * ((INDEX >= 1500) & (INDEX < 1504))
+    step = -30.0 * (INDEX >= 1502)
+    quality = 128 * ((INDEX >= 1500) & (INDEX < 1504))
     taken, _ = removed(quiet + step, quality=quality, settings=Settings(detrend=False, quality_mask="hard"))
     assert np.abs(taken - step).max() < 2
 

@@ -44,7 +44,9 @@ def test_order_statistics_equal_sorting(rng):
 
 
 def test_take_and_widen(rng):
-    cadence, values, flags = gappy(rng, 500), rng.normal(size=500), rng.random(500) < 0.02
+    cadence = gappy(rng, 500)
+    values = rng.normal(size=500)
+    flags = rng.random(500) < 0.02
     assert_array_equal(arrays.take(values, cadence), values[cadence])
     assert_array_equal(arrays.take_where(values, flags), values[flags])
     assert_array_equal(arrays.widen(flags, 1, 3), [flags[max(0, i - 3) : i + 2].any() for i in range(500)])
@@ -52,11 +54,9 @@ def test_take_and_widen(rng):
 
 def test_gp_likelihood_equals_dense_cholesky(rng):
     cadence = gappy(rng, 200)
-    flux, variance, length = (
-        rng.normal(size=cadence.size).cumsum(),
-        10 ** rng.uniform(-2, 4, 6),
-        10 ** rng.uniform(0, 3, 6),
-    )
+    flux = rng.normal(size=cadence.size).cumsum()
+    variance = 10 ** rng.uniform(-2, 4, 6)
+    length = 10 ** rng.uniform(0, 3, 6)
     misfit, log_det = gp.likelihood_terms(cadence, flux, variance, length)
     dense = [
         oracles.gp_log_likelihood(cadence, flux, a2**0.5, scale, 1) for a2, scale in zip(variance, length, strict=True)
@@ -66,7 +66,8 @@ def test_gp_likelihood_equals_dense_cholesky(rng):
 
 def test_breakpoint_scan_equals_dense_cholesky(rng):
     cadence = gappy(rng, 150)
-    flux, kernel = rng.normal(size=cadence.size) + 6.0 * (cadence > 100), 10 ** rng.uniform([0, 0.5, -0.5], [1, 3, 0.3])
+    flux = rng.normal(size=cadence.size) + 6.0 * (cadence > 100)
+    kernel = 10 ** rng.uniform([0, 0.5, -0.5], [1, 3, 0.3])
     dense = np.array([oracles.gp_log_likelihood(cadence, flux, *kernel, at) for at in range(flux.size)])
     assert_allclose(gp.breakpoint_ratio(cadence, flux, *kernel), dense - dense[0], atol=1e-7)
 
@@ -83,7 +84,8 @@ def test_gp_hyperparameters_are_near_the_maximum(rng):
 
 
 def test_the_next_candidate_is_the_strongest_eligible_one(rng):
-    score, eligible = rng.normal(size=1000), rng.choice([0, 1, 1.25], 1000)
+    score = rng.normal(size=1000)
+    eligible = rng.choice([0, 1, 1.25], 1000)
     strength = np.abs(score) * eligible
     assert search._next_candidate(score, eligible, 2.0) == (strength.argmax(), pytest.approx(strength.max(), rel=1e-5))
     assert search._next_candidate(score, eligible, strength.max())[1] == 0
@@ -105,7 +107,8 @@ def stable_taps(rng, order):
 
 
 def test_lag_products_are_those_of_the_clean_rows(rng):
-    steps, clean = rng.normal(size=400), rng.random(400) > 0.02
+    steps = rng.normal(size=400)
+    clean = rng.random(400) > 0.02
     rows = np.array([steps[t - 9 : t + 1][::-1] for t in range(9, 400) if clean[t - 9 : t + 1].all()])
     products, count = noise.lag_products(steps, clean, 9)
     assert count == len(rows)
@@ -113,7 +116,8 @@ def test_lag_products_are_those_of_the_clean_rows(rng):
 
 
 def test_the_whitening_filter_is_recovered_and_stable(rng):
-    taps, everywhere = stable_taps(rng, 4), np.ones(50_000, bool)
+    taps = stable_taps(rng, 4)
+    everywhere = np.ones(50_000, bool)
     steps = lfilter([1], taps, rng.normal(size=50_000))
     assert_allclose(noise.whitening_filter(noise.lag_products(steps, everywhere, 4)[0]), taps, atol=0.03)
     growing = 1.01 ** np.arange(300) + rng.normal(size=300)
@@ -122,9 +126,13 @@ def test_the_whitening_filter_is_recovered_and_stable(rng):
 
 @pytest.mark.parametrize("size", [11, 17, 60])
 def test_score_and_holes_match_the_dense_precision(rng, size):
-    taps, start, stop = stable_taps(rng, 9), 3, 3 + size
-    dense, precision = oracles.autoregressive_precision(taps, size), noise.precision_of(taps)
-    steps, usable = rng.normal(size=stop + 4), np.ones(stop + 4, bool)
+    taps = stable_taps(rng, 9)
+    start = 3
+    stop = 3 + size
+    dense = oracles.autoregressive_precision(taps, size)
+    precision = noise.precision_of(taps)
+    steps = rng.normal(size=stop + 4)
+    usable = np.ones(stop + 4, bool)
     score = noise.score_of(steps, np.array([[start, stop]]), precision)
     assert_allclose(score[start:stop], dense @ steps[start:stop], atol=1e-7)
 
@@ -169,7 +177,8 @@ def test_rise_and_decay_are_the_differences_of_a_shape(shape, size):
 
 
 def test_best_transit_equals_a_search_of_every_trapezoid(window):
-    (matrix, steps), fits = window, []
+    (matrix, steps) = window
+    fits = []
     for ramp, (ingress, egress) in itertools.product((1, 2, 3, 4, 6, 9), itertools.combinations(range(61), 2)):
         if (
             egress - ingress >= max(ramp, 2)
@@ -239,8 +248,11 @@ def test_the_variational_bound_never_falls(regression):
 
 def test_nested_models_and_their_errors(regression, rng):
     vectors, _ = regression
-    root, weights, errors = rng.normal(size=(8, 8)), rng.normal(size=8), rng.random(600)
-    centred, covariance = vectors - vectors.mean(axis=1, keepdims=True), root @ root.T
+    root = rng.normal(size=(8, 8))
+    weights = rng.normal(size=8)
+    errors = rng.random(600)
+    centred = vectors - vectors.mean(axis=1, keepdims=True)
+    covariance = root @ root.T
     fits = detrend.nest(detrend.Design.of(vectors, np.arange(600)), weights, covariance)
     mapping = np.linalg.lstsq(centred[:3].T, centred.T)[0]
     assert_allclose(fits.weights[2, :3], mapping @ weights, rtol=1e-6)
@@ -264,7 +276,8 @@ def test_k_is_lowered_while_the_scatter_rises():
 
 @pytest.mark.parametrize("level", [3e4, -40.0])
 def test_metrics_equal_their_definitions(rng, level):
-    seen, flux = gappy(rng, 1200), np.full(1200, np.nan)
+    seen = gappy(rng, 1200)
+    flux = np.full(1200, np.nan)
     flux[seen] = level + 3 * rng.standard_t(3, seen.size) + 20 * np.sin(seen / 70)
     flux[1000:1060] = flux[1062:1130] = np.nan  # an island too small for a quadratic
     time = 500 + np.arange(1200) * 0.0204336 + 2e-3 * np.sin(np.arange(1200) / 3000)
@@ -281,7 +294,8 @@ def test_metrics_equal_their_definitions(rng, level):
 
 
 def test_added_variance_is_that_of_the_noise_put_in(rng):
-    before, noise_in = rng.normal(size=20_000), 0.5 * rng.normal(size=20_000)
+    before = rng.normal(size=20_000)
+    noise_in = 0.5 * rng.normal(size=20_000)
     before[::50] = np.nan
     assert metrics.added_variance(before, before + noise_in, 10.0) == pytest.approx(0.5, rel=0.15)
 
@@ -312,7 +326,8 @@ def binned(rng):
 
 def test_binning_takes_means_and_drops_bins_that_are_mostly_empty(rng):
     cadence = 7 + gappy(rng, 3000)
-    flux, vectors = 50 + rng.normal(size=cadence.size), rng.normal(size=(2, cadence.size))
+    flux = 50 + rng.normal(size=cadence.size)
+    vectors = rng.normal(size=(2, cadence.size))
     star = spectral.bin_star(cadence, vectors, flux, 50.0, 1.0)
     number = (cadence - cadence[0]) // 19
     counts = np.bincount(number)
@@ -342,7 +357,8 @@ def test_unshrunk_weights_are_least_squares_with_a_free_level(binned):
 @pytest.mark.parametrize("width", [0.1, 3.0])
 def test_the_fit_under_a_prior_equals_its_dense_form(binned, rng, slow_term, width):
     root = rng.normal(size=(3, 3))
-    mean, prior_precision = rng.normal(size=3), (root @ root.T + np.eye(3)) / width**2
+    mean = rng.normal(size=3)
+    prior_precision = (root @ root.T + np.eye(3)) / width**2
     found = spectral.infer(binned, mean, prior_precision, slow_term=slow_term)
     weights, covariance, log_evidence = oracles.spectral_fit(binned, mean, prior_precision, slow_term)
     assert_allclose(found.weights, weights, rtol=1e-5, atol=1e-6)
@@ -366,7 +382,8 @@ def test_departures_are_from_lines_through_block_medians(rng, size):
 
 
 def test_excursions_are_the_runs_that_are_tall_and_large(rng):
-    departure, change = np.repeat(rng.standard_t(1, 300), 2) + rng.normal(size=600), 3 * rng.random(600)
+    departure = np.repeat(rng.standard_t(1, 300), 2) + rng.normal(size=600)
+    change = 3 * rng.random(600)
     sides = np.sign(departure) * (np.abs(departure) > outliers.FOOT)
     runs = np.split(np.arange(600), np.flatnonzero(np.diff(sides)) + 1)
     expected = [
@@ -378,14 +395,18 @@ def test_excursions_are_the_runs_that_are_tall_and_large(rng):
 
 
 def test_product_is_the_matrix_product(rng):
-    left, right = rng.normal(size=(5, 9)) * (rng.random((5, 9)) < 0.5), rng.normal(size=(9, 7))
+    left = rng.normal(size=(5, 9)) * (rng.random((5, 9)) < 0.5)
+    right = rng.normal(size=(9, 7))
     assert_allclose(arrays.product(left, right), left @ right, atol=1e-12)
     assert_allclose(arrays.times(left, right[:, 0].copy()), left @ right[:, 0], atol=1e-12)
 
 
 @pytest.mark.parametrize(("width", "is_struck"), [(1, False), (1, True), (4, False)])
 def test_the_dropout_grid_equals_direct_fits(rng, width, is_struck):
-    size, first, times, shares = 60, 20, np.array([2.0, 9.0]), np.array([0.0, 0.4, 1.0])
+    size = 60
+    first = 20
+    times = np.array([2.0, 9.0])
+    shares = np.array([0.0, 0.4, 1.0])
     matrix = oracles.autoregressive_precision([1, 0.5, 0.2], size)
     steps = rng.normal(size=size) - 9 * (np.arange(size) == first)
     grid = dropout.fit_grid(matrix, matrix @ steps, first, width, is_struck, times, shares, -1.0)
@@ -400,7 +421,9 @@ def test_the_dropout_grid_equals_direct_fits(rng, width, is_struck):
 
 
 def test_context_distance_equals_a_direct_comparison(rng):
-    steps, at, lags = rng.normal(size=80), 30, np.array([-4, -3, -2, 1, 2, 3, 4])
+    steps = rng.normal(size=80)
+    at = 30
+    lags = np.array([-4, -3, -2, 1, 2, 3, 4])
     expected = [((steps[i + lags] - steps[at + lags]) ** 2).sum() if 4 <= i < 76 else np.inf for i in range(80)]
     assert_allclose(lookalikes.context_distance(steps, at, 4), expected)
 
@@ -413,7 +436,9 @@ def test_disagreement_equals_its_definition(rng):
 
 
 def test_the_cdpp_keeps_its_meaning_at_another_cadence_length(rng):
-    cadence, per_hour = np.arange(20_000), 30.0
-    flux, weights = rng.normal(size=cadence.size), metrics.smoothing_weights(cadence, per_hour)
+    cadence = np.arange(20_000)
+    per_hour = 30.0
+    flux = rng.normal(size=cadence.size)
+    weights = metrics.smoothing_weights(cadence, per_hour)
     found = metrics.cdpp(cadence, cadence / per_hour / 24, flux, weights, per_hour)
     assert found == pytest.approx(1 / np.sqrt(6.5 * per_hour), rel=0.3)

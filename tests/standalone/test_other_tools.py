@@ -26,7 +26,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*tpfmodel", "ignore::zarr.error
 
 @pytest.fixture(scope="module")
 def arrays(files, cbv):
-    table, vectors = Table.read(files[0], unit_parse_strict="silent"), Table.read(cbv, "MODOUT_3_1")
+    table = Table.read(files[0], unit_parse_strict="silent")
+    vectors = Table.read(cbv, "MODOUT_3_1")
     columns = (np.array(np.ma.filled(table[name], np.nan), float) for name in ("SAP_FLUX", "TIME"))
     return *columns, np.array(table["CADENCENO"]), vectors
 
@@ -38,7 +39,8 @@ def test_a_lightkurve_light_curve_and_its_cbvs(files, cbv, lake):
     with fits.open(cbv) as units_:
         units_[0].header.update(MISSION="Kepler")
         cbvs, others = (KeplerCotrendingBasisVectors.from_hdu(units_, module=module, output=1) for module in (3, 13))
-        curve, star = lightkurve.read(files[0]), group(lake).sel(target=STAR)
+        curve = lightkurve.read(files[0])
+        star = group(lake).sel(target=STAR)
         result = arc2lake.correct_light_curve(curve, cbvs)
         assert len(curve) < len(cbvs)
         np.testing.assert_allclose(result["flux"], star["flux"].sel(cadence=result["cadence"]), rtol=1e-6)
@@ -84,10 +86,8 @@ def test_other_forms_of_the_same_arrays(arrays):
 
 def test_curves_that_would_give_wrong_numbers_are_refused(arrays):
     flux, time, cadence, table = arrays
-    masks, later = (
-        Settings(detrend=False, ephemerides=[Ephemeris(0, 132, 4, 0.2)]),
-        KEPLER_LONG.span(2).first - cadence[0],
-    )
+    masks = Settings(detrend=False, ephemerides=[Ephemeris(0, 132, 4, 0.2)])
+    later = KEPLER_LONG.span(2).first - cadence[0]
     stitched = {"flux": np.r_[flux, flux], "time": np.r_[time, time + later * kepler.LONG_CADENCE_DAYS]}
     for arguments, message in [
         ({"time": time[0] + (time - time[0]) / 30, "cadence": cadence}, "0.981 minutes apart"),
@@ -131,7 +131,8 @@ def test_wrong_types_are_told_what_to_pass(lake, files, new, on):
 
 @pytest.mark.slow
 def test_every_dataset_and_subset_can_be_saved(lake, arrays, tmp_path):
-    quarter, star = arc2lake.open_quarter(lake), arc2lake.open_star(lake, STAR)
+    quarter = arc2lake.open_quarter(lake)
+    star = arc2lake.open_star(lake, STAR)
     few = quarter[["flux", "cdpp", "status"]]
     datasets = [
         quarter.sel(target=STAR),

@@ -33,7 +33,8 @@ def test_the_two_commands_give_the_lakes_results_in_copies(jumpy, sky, files, tm
     ]
     with fits.open(tmp_path / "out" / path.name, checksum=True) as units:
         units.verify("exception")
-        table, header = units[1].data, units[1].header
+        table = units[1].data
+        header = units[1].header
         np.testing.assert_array_equal(table["JCR_FLUX"], star["jump_flux"])
         np.testing.assert_allclose(table["CBV_FLUX"], star["flux"], rtol=1e-6)
         np.testing.assert_array_equal(table["CBV_FLUX"], table[f"CBV{header['CBV_NB']}FLUX"])

@@ -30,7 +30,8 @@ def shifted(column, by):
 
 
 def assert_bit_for_bit(lake, node, path):
-    table, star = fits.getdata(path), group(lake, "raw", node).sel(target=fits.getval(path, "TICID"))
+    table = fits.getdata(path)
+    star = group(lake, "raw", node).sel(target=fits.getval(path, "TICID"))
     for name in COLUMNS:
         own = star[name].sel(cadence=table["CADENCENO"].astype(int)).values
         assert own.tobytes() == table[name.upper()].astype(own.dtype).tobytes(), name
@@ -51,7 +52,8 @@ def test_every_cadence_length_and_a_future_sector_share_a_lake_with_a_quarter(fi
     assert done.exit_code == 0 and "6 added" in done.stdout
     for exptime, number in sectors.items():
         assert_bit_for_bit(new, node := f"s{number:04d}-{exptime}s", paths[exptime])
-        raw, result = group(new, "raw", node), group(new, "arc2", node)
+        raw = group(new, "raw", node)
+        result = group(new, "arc2", node)
         assert [raw[name].item() for name in ("channel", "camera", "ccd")] == [7, 2, 3] and "kepmag" not in raw
         assert "2457000" in raw["time"].attrs["long_name"] and raw.attrs["time_zero"] == 2457000
         assert result["status"] == 0 and result.attrs["settings"]["max_cbvs"] == 16 and "tessmag" in result.coords
@@ -96,7 +98,9 @@ def test_a_widened_run_can_be_opened_while_it_is_computed_again(partial, new, th
 
 @pytest.mark.slow
 def test_a_widening_that_dies_at_any_write_loses_nothing(partial, tmp_path, threads, monkeypatch):
-    before, after, budget = tmp_path / "before", tmp_path / "after", [10**6]
+    before = tmp_path / "before"
+    after = tmp_path / "after"
+    budget = [10**6]
     arc2lake.run(partial[:3], before, shard_size=2, settings=JUMPS_ONLY, **threads)
     arc2lake.run(partial, after, shard_size=2, settings=JUMPS_ONLY, **threads)
     write = storage.Fence.write
@@ -109,7 +113,8 @@ def test_a_widening_that_dies_at_any_write_loses_nothing(partial, tmp_path, thre
 
     monkeypatch.setattr(storage.Fence, "write", mortal)
     for allowed in itertools.count():
-        lake, budget[0] = shutil.copytree(before, tmp_path / str(allowed)), allowed
+        lake = shutil.copytree(before, tmp_path / str(allowed))
+        budget[0] = allowed
         try:
             arc2lake.ingest(partial[3], lake, **threads)
             break
@@ -146,9 +151,10 @@ def test_a_file_without_timedel_or_gap_rows_and_in_full_bjd_is_the_same_star(cur
         units[1].data["TIME"] += 2457000
         del units[1].header["TIMEDEL"]
 
-    ours, theirs = read(edited(curves[0], tmp_path / "any.fits", change)), read(curves[0])
+    ours = read(edited(curves[0], tmp_path / "any.fits", change))
+    theirs = read(curves[0])
     assert ours.span == theirs.span and ours.arrays["sap_flux"].tobytes() == theirs.arrays["sap_flux"].tobytes()
-    assert ours.span.reach == pytest.approx(theirs.span.reach, abs=1e-6)
+    assert ours.span.extent == pytest.approx(theirs.span.extent, abs=1e-6)
 
 
 def test_a_file_of_another_time_cannot_stretch_a_sector(curves, folder, new, on):
@@ -227,7 +233,10 @@ def test_a_lake_of_the_first_release_takes_sectors(released, sector, on):
 @pytest.fixture(scope="module")
 def archive(s3, tmp_path_factory):
     """Sector 27 in the archive's layout, with a pixel file beside each star."""
-    folder, bucket, objects, script = tmp_path_factory.mktemp("archive"), s3.place("public"), {}, ""
+    folder = tmp_path_factory.mktemp("archive")
+    bucket = s3.place("public")
+    objects = {}
+    script = ""
     for exptime, stars in ((120, 3), (20, 1), (600, 2)):
         arc2lake.simulate(made := folder / str(exptime), stars=stars, sector=27, exptime=exptime, channels=[3, 14])
         for path in made.iterdir():

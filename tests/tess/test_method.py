@@ -39,8 +39,12 @@ def error_of(sun, result):
 @pytest.mark.parametrize("seed", range(5))
 def test_bins_are_means_over_whole_multiples_of_the_cadence_number(seed):
     rng = np.random.default_rng(seed)
-    first, size, width = rng.integers(0, 10**6), rng.integers(50, 500), (1, 3, 9, 15, 90)[seed]
-    values, usable, bins = rng.normal(size=size), rng.random(size) < 0.55, Bins.of(first, size, 2 * width)
+    first = rng.integers(0, 10**6)
+    size = rng.integers(50, 500)
+    width = (1, 3, 9, 15, 90)[seed]
+    values = rng.normal(size=size)
+    usable = rng.random(size) < 0.55
+    bins = Bins.of(first, size, 2 * width)
     number = (first + np.arange(size)) // width
     members = [usable & (number == one) for one in np.unique(number)]
     assert_allclose(
@@ -87,7 +91,8 @@ def test_masks_and_selections_keep_the_catalogs_apart():
 def test_a_fall_is_removed_at_its_own_cadence(exptime):
     detector, pairs = tess_suns(4, exptime, exptime, rotation=0.5)
     for (sun, star), day in zip(pairs, (1.23, 6.07, 17.11, 22.4), strict=True):
-        at, height = round(day / star.cadence_days), -10 * sun.error
+        at = round(day / star.cadence_days)
+        height = -10 * sun.error
         result = JUMPS.correct(fallen := added(star, height * after(star, at)), None)
         assert [event.at for event in result.events if event.corrected] == [at]
         assert np.nanmax(np.abs(result.jump_flux - star.flux)) < 0.3 * abs(height)
@@ -143,9 +148,13 @@ def test_derived_vectors_remove_the_trends():
 
 
 def test_spike_vectors_are_used_only_where_they_help():
-    rng, cadence, vectors = np.random.default_rng(0), np.arange(5000), np.zeros((2, 5000))
-    vectors[0, 100::500], vectors[1, 300::500] = 1, 1
-    noise, flare = rng.normal(size=5000), 100 * (cadence == 1300)
+    rng = np.random.default_rng(0)
+    cadence = np.arange(5000)
+    vectors = np.zeros((2, 5000))
+    vectors[0, 100::500] = 1
+    vectors[1, 300::500] = 1
+    noise = rng.normal(size=5000)
+    flare = 100 * (cadence == 1300)
     assert_allclose(spikes.fit(vectors, cadence, noise + 10 * vectors[0] + flare, 2**0.5), [10, 0], atol=1)
     assert not spikes.fit(vectors, cadence, noise, 2**0.5).any()
 

@@ -17,7 +17,8 @@ from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from tests.archive.test_inputs import cards
 from tests.helpers import SECTOR, edited, group
 
-STAR, TWIN = 90_000_000_001, 900_000_001
+STAR = 90_000_000_001
+TWIN = 900_000_001
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +71,8 @@ def test_equal_numbers_of_two_catalogs_are_never_confused(both, tmp_path, on):
     written = arc2lake.export(both, out=tmp_path / "out", select=Selection(targets=[f"TIC {TWIN}"]))
     assert [fits.getval(path, "OBJECT") for path in written] == [f"TIC {TWIN}"]
 
-    lake, select = shutil.copytree(both, tmp_path / "lake"), Selection(targets=[TWIN])
+    lake = shutil.copytree(both, tmp_path / "lake")
+    select = Selection(targets=[TWIN])
     for ephemeris, cause in (
         (Ephemeris(TWIN, 2458400.0, 3, 0.5), "two stars"),
         (Ephemeris(0, 140.0, 3, 0.5), "BKJD or BTJD"),
@@ -87,10 +89,8 @@ def test_equal_numbers_of_two_catalogs_are_never_confused(both, tmp_path, on):
 
 def test_lightkurve_reads_an_export_as_tess_and_so_do_we(both, tmp_path, new, cli, on):
     done = cli("export", both, "--out", tmp_path / "out", "--targets", STAR, "--exptimes", 600)
-    curve, star = (
-        lightkurve.read(path := done.stdout.strip(), quality_bitmask="none"),
-        group(both, "arc2", SECTOR).sel(target=STAR),
-    )
+    curve = lightkurve.read(path := done.stdout.strip(), quality_bitmask="none")
+    star = group(both, "arc2", SECTOR).sel(target=STAR)
     assert isinstance(curve, lightkurve.TessLightCurve) and (curve.targetid, curve.sector) == (STAR, 27)
     assert np.array_equal(curve.flux.value, star["flux"].sel(cadence=np.asarray(curve.cadenceno, int)), equal_nan=True)
     assert curve.time.format == "btjd" and curve.time.value[0] == group(both, "raw", SECTOR)["time"][0, 0]
@@ -118,14 +118,16 @@ def test_a_plot_has_tic_numbers_and_btjd(both, tmp_path, cli, monkeypatch):
 
 @pytest.mark.slow
 def test_injections_and_the_report_have_a_part_for_each_cadence_length(both, tmp_path, cli, on):
-    lake, select = shutil.copytree(both, tmp_path / "lake"), Selection(sectors=[27])
+    lake = shutil.copytree(both, tmp_path / "lake")
+    select = Selection(sectors=[27])
     waves = arc2lake.inject(lake, "sinusoids", trials=8, select=select, **on)
     assert set(waves["exptime"].values) == {120, 600} and waves["pearson"].median() > 0.9 and "tessmag" in waves
     assert arc2lake.inject(lake, "transits", trials=6, select=select, **on)["n_damaged"].sum() == 0
     for signal in ("steps", "dropouts", "flares", "eclipses", "long_transits", "comets"):
         assert cli("inject", lake, "--signal", signal, "--trials", 2, "--exptimes", 120).exit_code == 0
     done = cli("report", lake, "--json", "--out", tmp_path / "report.html", "--sectors", 27)
-    numbers, page = json.loads(done.stdout), (tmp_path / "report.html").read_text()
+    numbers = json.loads(done.stdout)
+    page = (tmp_path / "report.html").read_text()
     assert [(part["exptime"], part["light_curves"]) for part in (numbers, *numbers["further"])] == [(120, 1), (600, 25)]
     assert "TESS at 600 s" in page and "TIC 9" in page and "KIC 9" not in page
     assert [part["mission"] for part in arc2lake.report(lake)["further"]] == ["TESS"] * 3
@@ -133,7 +135,9 @@ def test_injections_and_the_report_have_a_part_for_each_cadence_length(both, tmp
 
 def test_one_light_curve_is_corrected_as_in_the_lake(sector, curves, new, on):
     arc2lake.run(curves[0], new, cbv=(path := next(sector.glob("*_1-3-*"))), **on)
-    table, vectors, header = fits.getdata(curves[0]), Table.read(path, hdu=1), fits.getheader(curves[0], 1)
+    table = fits.getdata(curves[0])
+    vectors = Table.read(path, hdu=1)
+    header = fits.getheader(curves[0], 1)
     arrays = {"time": table["TIME"], "cadence": table["CADENCENO"], "quality": table["QUALITY"]}
     by_arrays = arc2lake.correct_light_curve(table["SAP_FLUX"], vectors, **arrays, crowdsap=header["CROWDSAP"])
     curve = lightkurve.read(curves[0], quality_bitmask="none")

@@ -9,7 +9,8 @@ from arc2lake import Settings
 from tests.helpers import group
 from tests.tess.test_ingest import assert_bit_for_bit
 
-EPOCH, PERIOD = 1360.9376, 2.849382  # of TIC 38846515's planet
+EPOCH = 1360.9376  # of TIC 38846515's planet
+PERIOD = 2.849382
 
 
 def node_of(path):
@@ -18,10 +19,12 @@ def node_of(path):
 
 def depth(time, flux):
     """The mean over the transits, each against a line through its surroundings."""
-    number, depths = np.round((time - EPOCH) / PERIOD), []
+    number = np.round((time - EPOCH) / PERIOD)
+    depths = []
     offset = time - EPOCH - number * PERIOD
     for seen in ((number == one) & np.isfinite(flux) for one in np.unique(number)):
-        inside, around = seen & (abs(offset) < 0.05), seen & (abs(offset) > 0.1) & (abs(offset) < 0.3)
+        inside = seen & (abs(offset) < 0.05)
+        around = seen & (abs(offset) > 0.1) & (abs(offset) < 0.3)
         if inside.sum() > 2 and min((around & (side * offset > 0)).sum() for side in (-1, 1)) > 3:
             line = np.polyfit(offset[around], flux[around], 1)
             depths.append(1 - np.mean(flux[inside] / np.polyval(line, offset[inside])))
@@ -47,7 +50,8 @@ def test_transits_keep_their_depth_at_every_cadence_length(tess, tmp_path, on):
         lake = tmp_path / ("a" if path in with_vectors else "b")
         assert_bit_for_bit(lake, node_of(path), path)
         raw, result = (group(lake, name, node_of(path)).isel(target=0) for name in ("raw", "arc2"))
-        time, sap = raw["time"].values, raw["sap_flux"].where(result["flux"].notnull()).values
+        time = raw["time"].values
+        sap = raw["sap_flux"].where(result["flux"].notnull()).values
         assert depth(time, result["flux"].values) == pytest.approx(depth(time, sap) / float(raw["crowdsap"]), rel=0.02)
 
 

@@ -35,7 +35,8 @@ class Input(NamedTuple):
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> "Input":
-        one, node = cls(*fields), fields[cls._fields.index("span")]
+        one = cls(*fields)
+        node = fields[cls._fields.index("span")]
         return one._replace(span=span_at(legacy.logged_node(node)))
 
     def to_json(self) -> list[Any]:

@@ -87,7 +87,8 @@ def _rival(group: Group, folder: str, own: str) -> dict[str, Any] | None:
 
 @contextmanager
 def _held(lake: Lake, key: str, holder: dict[str, Any]) -> Iterator[Fence]:
-    fence, ended = _fence(lake, key), threading.Event()
+    fence = _fence(lake, key)
+    ended = threading.Event()
 
     def beat() -> None:
         count = 0
@@ -112,7 +113,8 @@ def _held(lake: Lake, key: str, holder: dict[str, Any]) -> Iterator[Fence]:
 @contextmanager
 def writing(group: Group, *, wait: bool = False) -> Iterator[Group]:
     """The group, for changing. With `wait`, a rival is given time to finish."""
-    folder, deadline = f"{LEDGER}/leases/{group.span.node}", time.monotonic() + 10 * patience()
+    folder = f"{LEDGER}/leases/{group.span.node}"
+    deadline = time.monotonic() + 10 * patience()
     holder = {"group": group.name, "host": socket.gethostname(), "pid": os.getpid(), "space": _process_space()}
     for attempt in itertools.count():
         key = f"{folder}/{uuid.uuid4().hex}.json"

@@ -22,7 +22,8 @@ PAGE_ITEMS = 2048
 
 
 def encode_list(items: Iterable[Any]) -> bytes:
-    buffer, waiting = io.BytesIO(), iter(items)
+    buffer = io.BytesIO()
+    waiting = iter(items)
     with gzip.GzipFile(fileobj=buffer, mode="wb", compresslevel=1, mtime=0) as file:
         while page := list(islice(waiting, PAGE_ITEMS)):
             file.write(codec.to_json(page) + b"\n")

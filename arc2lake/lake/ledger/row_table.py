@@ -17,7 +17,7 @@ from arc2lake.lake import codec, legacy, shards
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import records
 from arc2lake.lake.store import LEDGER
-from arc2lake.missions import Reach, Span
+from arc2lake.missions import Extent, Span
 
 KEY = f"{LEDGER}/catalog.jsonl.gz"
 HEADER_FIELDS = ("target", "channel", "data_release", "mag", "ra", "dec", "teff", "logg", "crowdsap", "flfrcsap")
@@ -49,7 +49,7 @@ class Row(NamedTuple):
     source: str
     member: str  # of a tarball
     staged: StagedBytes | None = None  # until the row's shard is written
-    reach: Reach | None = None  # of its file and its checksums, unless a table gives the span's cadences
+    extent: Extent | None = None  # of its file and its checksums, unless a table gives the span's cadences
     extras: tuple[tuple[str, int], ...] = ()  # the name and checksum of each further curve that was read for it
     stages_only_extras: bool = False  # it is staged, but its core curves are already in its shard
 
@@ -59,15 +59,15 @@ class Row(NamedTuple):
         named = dict(zip(fields, values, strict=False))
         if named.get("staged"):
             named["staged"] = StagedBytes(*named["staged"])
-        if named.get("reach"):
-            named["reach"] = Reach(*named["reach"])
+        if named.get("extent"):
+            named["extent"] = Extent(*named["extent"])
         named["extras"] = tuple(map(tuple, named.get("extras", ())))
         return cls(**named)
 
     @property
     def key(self) -> str:
         """A digest of its header values and core curves, wherever they came from. Runs depend on this."""
-        bounds = _BOUNDS.pack(self.reach.first, self.reach.last) if self.reach else b""
+        bounds = _BOUNDS.pack(self.extent.first, self.extent.last) if self.extent else b""
         return hashlib.blake2b(_KEYED_TYPES.pack(*_KEYED_FIELDS(self)) + bounds, digest_size=8).hexdigest()
 
     @property
@@ -101,29 +101,29 @@ class ShardTask:
 class RowTable(NamedTuple):
     rows: list[Row]
     shard_size: int
-    reach: Reach | None = None  # of the cubes, unless a table gives the span's cadences. It only ever grows
-    narrower: tuple[Reach, ...] = ()  # what it was, until every shard has been widened
+    extent: Extent | None = None  # of the cubes, unless a table gives the span's cadences. It only ever grows
+    narrower: tuple[Extent, ...] = ()  # what it was, until every shard has been widened
 
     def with_rows(self, rows: list[Row]) -> "RowTable":
-        reaches = [reach for reach in (self.reach, *(row.reach for row in rows)) if reach]
-        wider = reduce(Reach.joined, reaches) if reaches else None
-        if not wider or not self.reach or wider.size == self.reach.size:
-            return self._replace(rows=rows, reach=self.reach or wider)
-        return RowTable(rows, self.shard_size, wider, (*self.narrower, self.reach))
+        extents = [extent for extent in (self.extent, *(row.extent for row in rows)) if extent]
+        wider = reduce(Extent.joined, extents) if extents else None
+        if not wider or not self.extent or wider.size == self.extent.size:
+            return self._replace(rows=rows, extent=self.extent or wider)
+        return RowTable(rows, self.shard_size, wider, (*self.narrower, self.extent))
 
     def shards(self, raw: Group) -> list[shards.Shard]:
-        return shards.plan(raw.over(self.reach), [row.full_key for row in self.rows], self.shard_size, self.narrower)
+        return shards.plan(raw.over(self.extent), [row.full_key for row in self.rows], self.shard_size, self.narrower)
 
     def arrays(self, span: Span) -> codec.Arrays:
         """The raw group's arrays, but for the cubes."""
         values = {name: np.array(list(map(attrgetter(field), self.rows))) for field, name in header_names(span).items()}
-        if self.reach:
-            values["first_cadence"] = np.array([row.reach and row.reach.first for row in self.rows])
-            values["last_cadence"] = np.array([row.reach and row.reach.last for row in self.rows])
+        if self.extent:
+            values["first_cadence"] = np.array([row.extent and row.extent.first for row in self.rows])
+            values["last_cadence"] = np.array([row.extent and row.extent.last for row in self.rows])
         detectors = {channel: span.telescope.detector(channel) for channel in span.telescope.channels}
         for name in detectors[self.rows[0].channel]:
             values[name] = np.array([detectors[row.channel][name] for row in self.rows])
-        return values | {"cadence": np.array(span.over(self.reach).cadences)}
+        return values | {"cadence": np.array(span.over(self.extent).cadences)}
 
 
 def header_names(span: Span) -> dict[str, str]:
@@ -145,9 +145,9 @@ def extra_checksums(curves: Mapping[str, np.ndarray] | np.ndarray, names: Iterab
     return tuple((name, codec.checksum(curves[name].tobytes())) for name in sorted(names))
 
 
-def curves_at(span: Span, cubes: codec.Arrays, index: int, own: Reach | None) -> codec.Arrays:
+def curves_at(span: Span, cubes: codec.Arrays, index: int, own: Extent | None) -> codec.Arrays:
     """One row of the cubes, over the cadences of its file."""
-    window = span.reach.window(own or span.reach)
+    window = span.extent.window(own or span.extent)
     return {name: cube[index, window] for name, cube in cubes.items()}
 
 
@@ -156,7 +156,7 @@ def check_rows(raw: Group, rows: Iterable[tuple[int, Row]], cubes: codec.Arrays,
     for index, (position, row) in enumerate(rows):
         if not row.has_core_in_shard:
             continue
-        curves = curves_at(raw.span, cubes, index, row.reach)
+        curves = curves_at(raw.span, cubes, index, row.extent)
         extras = {name: checksum for name, checksum in row.extras if name in cubes and not row.staged}
         if core_checksum(curves) != row.checksum or dict(extra_checksums(curves, extras)) != extras:
             star = raw.span.catalog.star_name(row.target)
@@ -169,14 +169,14 @@ def read_curves(shard: shards.Shard, rows: Sequence[Row], extras: Iterable[str] 
     written = {*schema.CORE_CURVES, *extras_among(row for row in rows if not row.staged)}
     cubes = shard.read({name: variable for name, variable in wanted.items() if name in written})
     check_rows(shard.group, enumerate(rows, shard.rows.start), cubes, shard.size)
-    shape = shard.stars, shard.group.span.reach.size
+    shape = shard.stars, shard.group.span.extent.size
     return cubes | {name: np.full(shape, one.fill, one.dtype) for name, one in wanted.items() if name not in written}
 
 
 def save(raw: Group, table: RowTable) -> None:
     heading: dict[str, Any] = {"shard_size": table.shard_size, "fields": Row._fields}
-    if table.reach:
-        heading["reaches"] = [table.reach, *table.narrower]
+    if table.extent:
+        heading["reaches"] = [table.extent, *table.narrower]
     raw.write(KEY, records.encode_list(chain([heading], table.rows)))
 
 
@@ -187,10 +187,10 @@ def load(raw: Group) -> RowTable | None:
 def read(raw: Group) -> RowTable | None:
     stored = records.read_list(raw, KEY)
     if heading := next(stored, None):
-        reaches = [Reach(*one) for one in heading.get("reaches", [])]
+        extents = [Extent(*one) for one in heading.get("reaches", [])]
         fields = heading.get("fields", legacy.ROW_FIELDS)
         rows = [Row.from_json(values, fields) for values in stored]
-        return RowTable(rows, heading["shard_size"], reaches[0] if reaches else None, tuple(reaches[1:]))
+        return RowTable(rows, heading["shard_size"], extents[0] if extents else None, tuple(extents[1:]))
     if raw.document():
         raise raw.missing(KEY)
     return None

@@ -119,17 +119,18 @@ def out_of_date(group: Group) -> str:
 def outdate_companions(run: Group, fingerprint: str = "") -> None:
     """Withdraw what came from the run, unless it came from the run with this fingerprint."""
     if fingerprint != run.attributes().get("fingerprint") and derived_vectors(run).exists():
-        derived_vectors(run).withdraw(outdated=True)
+        derived_vectors(run).mark_incomplete(outdated=True)
     for group in injections_of(run):
         if group.attributes().get("run_fingerprint") != fingerprint:
-            group.withdraw(outdated=True)
+            group.mark_incomplete(outdated=True)
 
 
 def mark_outdated(raw: Group, channels: set[int], *, vectors_only: bool = False) -> list[str]:
     """Mark the runs that new stars, or new ingested vectors, leave behind. Returns what to tell the user."""
     notes = []
     for group in runs_of(raw.lake, raw.span):
-        attributes, changes = group.attributes(), {}
+        attributes = group.attributes()
+        changes = {}
         if not (settings := attributes.get("settings")):
             continue
         stale = channels & set(attributes["channels"])
@@ -141,7 +142,7 @@ def mark_outdated(raw: Group, channels: set[int], *, vectors_only: bool = False)
             changes["outdated_channels"] = sorted(stale.union(attributes.get("outdated_channels", [])))
             notes.append(f"{group} depended on the old ensemble in channel {listing(sorted(stale), 84)}.")
         outdate_companions(group)
-        group.withdraw(**changes)
+        group.mark_incomplete(**changes)
         notes.append(out_of_date(group))
     return notes
 
@@ -156,7 +157,8 @@ def begun(lake: Lake, name: str, selection: Selection) -> list[Group]:
     wanted = [group for group in having if selection.has_quarter(group.span)]
     is_short = not wanted
     for product in PRODUCTS:
-        word, held = product.span_word, _numbers(having, product.mission)
+        word = product.span_word
+        held = _numbers(having, product.mission)
         named = set(selection.numbers_of(product) or ())
         is_short |= not named.issubset(_numbers(wanted, product.mission))  # at the cadence length that was asked for
         if lacking := sorted(named.difference(held)):
@@ -174,7 +176,8 @@ def _numbers(groups: list[Group], mission: str) -> list[int]:
 
 def finished(wanted: list[Group], *, allow_unfinished: bool = False) -> list[Group]:
     """Some of a run's groups, for checked reading."""
-    lake, name = wanted[0].lake, wanted[0].name
+    lake = wanted[0].lake
+    name = wanted[0].name
     groups = list(lake.each(Group.checked, wanted))
     if unfinished := [group for group in groups if not (group.document() if allow_unfinished else group.manifest)]:
         raise Arc2LakeError(

@@ -10,7 +10,7 @@ from arc2lake.errors import BadFile
 from arc2lake.missions import mirrors
 from arc2lake.missions.kepler import KEPLER, KIC, LONG_CADENCE_DAYS
 from arc2lake.missions.product import Browser, Product
-from arc2lake.missions.span import Reach, Span
+from arc2lake.missions.span import Extent, Span
 from arc2lake.missions.telescope import Header
 
 FINAL_RELEASE = 25
@@ -50,8 +50,8 @@ def _is_k2(header: Header) -> bool:
 def _quarters(product: Product) -> tuple[Span, ...]:
     spans = []
     for number, (_, first, last) in enumerate(_QUARTERS):
-        reach = Reach(first, last, FIRST_TIME + (first - FIRST_CADENCE) * LONG_CADENCE_DAYS)
-        spans.append(Span(product.node.format(number=number), f"Q{number}", number, LONG_CADENCE_DAYS, product, reach))
+        extent = Extent(first, last, FIRST_TIME + (first - FIRST_CADENCE) * LONG_CADENCE_DAYS)
+        spans.append(Span(product.node.format(number=number), f"Q{number}", number, LONG_CADENCE_DAYS, product, extent))
     return tuple(spans)
 
 

@@ -22,7 +22,7 @@ from arc2lake.settings import Settings
 
 # More stars than this improve neither the prior nor the vectors, and would cost memory.
 MOST_LEARNED_FROM = 500
-MOST_IN_LIGHT_WORK = 128  # channels and stars
+MOST_IN_SMALL_JOB = 128  # channels and stars
 
 
 class NoVectors(Arc2LakeError):
@@ -68,7 +68,7 @@ def check_possible(
     if not held:
         raise NoVectors(_lack_of_vectors(run, max(row.data_release for row in chosen)))
     for one in (held[number] for number in sorted(held.keys() & {row.channel for row in chosen})):
-        own = one.reach(run.span)
+        own = one.extent(run.span)
         if own.last < run.span.first or own.first > run.span.last:
             raise Arc2LakeError(
                 f"{one.origin} cannot be for {run.span}: its cadences are {own.first} to {own.last}, "
@@ -84,7 +84,8 @@ def check_possible(
 
 def _lack_of_vectors(run: Group, release: int) -> str:
     """It names the files that the user may have meant: those with no stars, or of another cadence length."""
-    span, strays = run.span, []
+    span = run.span
+    strays = []
     for other in (Group(run.lake, one, CBV) for one in run.lake.spans() if one.product == span.product):
         if other.span.number == span.number or not other.sibling(RAW).exists():
             strays += [f"{one.origin} is for {other.span}" for one in list(vectors.describe(other).values())[:1]]
@@ -115,8 +116,8 @@ def prepare_all(run: Group, tasks: list[ChannelTask], cluster: Cluster) -> None:
     (run.location / stars.CHANNELS).make_folder()
     done = _prepared(run)
     waiting = [task for task in tasks if task.key not in done]
-    is_light = len(waiting) + sum(len(task.sample) for task in waiting) <= MOST_IN_LIGHT_WORK
-    for _ in cluster.map(f"{run.span} channels", prepare, waiting, "channels", is_light=is_light):
+    is_small_job = len(waiting) + sum(len(task.sample) for task in waiting) <= MOST_IN_SMALL_JOB
+    for _ in cluster.map(f"{run.span} channels", prepare, waiting, "channels", is_small_job=is_small_job):
         pass
 
 
@@ -129,8 +130,11 @@ def _prepared(run: Group) -> set[str]:
 
 
 def prepare(task: ChannelTask) -> None:
-    method, span = Method(task.settings), task.run.span
-    channel, made_from, spikes = None, list[int](), None
+    method = Method(task.settings)
+    span = task.run.span
+    channel = None
+    made_from: list[int] = []
+    spikes = None
     if task.ingested or task.settings.derive_cbvs:
         needed = ["sap_flux", "quality", "time"] if task.settings.ephemerides else ["sap_flux", "quality"]
         sample = stars.Sample(task.run.sibling(RAW), task.sample, task.shard_size, needed)
@@ -138,7 +142,7 @@ def prepare(task: ChannelTask) -> None:
             values, spikes = vectors.read(task.run, task.number, task.ingested.digest).over(span)
         else:
             values, made_from = derive_vectors(method, sample)
-        bins = Bins.of(span.first, span.reach.size, per_hour(span.cadence_days))
+        bins = Bins.of(span.first, span.extent.size, per_hour(span.cadence_days))
         channel = channel_from(values.astype("float32"), task.settings.vectors, bins, spikes)
         if channel and task.settings.prior == "ensemble":
             channel = channel._replace(prior=learn_prior(method, sample, channel.vectors))
@@ -147,11 +151,14 @@ def prepare(task: ChannelTask) -> None:
 
 def publish_derived(run: Group, fingerprints: dict[int, str]) -> list[str]:
     """Store a run's derived vectors beside the ingested ones. Returns what to tell the user."""
-    sets, values, n_stars = {}, {}, {}
+    sets = {}
+    values = {}
+    n_stars = {}
     for number, fingerprint in fingerprints.items():
         channel, made_from = stars.read_channel(run, stars.channel_key(number, fingerprint))
         if channel:
-            values[number], n_stars[number] = vectors.Stack.of(channel.vectors, run.span), len(made_from)
+            values[number] = vectors.ChannelVectors.of(channel.vectors, run.span)
+            n_stars[number] = len(made_from)
             sets[number] = VectorSet(values[number].digest, 0, f"{run.span.node}/{RAW}")
     if sets:
         vectors.publish(runs.derived_vectors(run), sets, values, n_stars)

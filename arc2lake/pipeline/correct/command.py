@@ -17,12 +17,12 @@ from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import Lake
 from arc2lake.missions import PRODUCTS, Span, rank
-from arc2lake.pipeline import misses
+from arc2lake.pipeline import unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import channels, gathering
 from arc2lake.pipeline.correct.planning import Job, Plan
 from arc2lake.pipeline.correct.shard import correct_shard
-from arc2lake.pipeline.correct.telling import tell
+from arc2lake.pipeline.correct.summarising import summarise
 from arc2lake.pipeline.ingest.command import finish_interrupted
 from arc2lake.science.correction import METHOD_VERSION
 from arc2lake.settings import DEFAULT_NAME, Selection, Settings
@@ -59,7 +59,7 @@ def correct(
     opened = Lake.open(lake, storage_options)
     summary = Summary(str(opened.root))
     with Cluster(client, workers, progress) as cluster:
-        cluster.check_reach([opened.root.url])
+        cluster.check_reachable([opened.root.url])
         cluster.start_compiling()
         correct_on(cluster, job, opened, set(opened.spans()), summary)
     return summary
@@ -82,14 +82,14 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
         asked = {span: runs.described(own.settings) for span, own in work.items()}
         agreement.refuse_second_meaning(lake, job.name, asked, overwrite=job.overwrite)
         masked = (
-            {span.over(row_table.load_complete(held[span]).reach): chosen[span] for span in work}
+            {span.over(row_table.load_complete(held[span]).extent): chosen[span] for span in work}
             if job.settings.ephemerides or job.settings.exclude
             else {}
         )
-        summary.notes += misses.of_masks(job.settings, masked)
+        summary.notes += unmatched.check_masks(job.settings, masked)
         if not summary.added + summary.replaced + summary.unchanged:  # or else the ingest has said so
             targets = {(span.catalog, row.target) for span, rows in chosen.items() for row in rows}
-            summary.notes += misses.of_targets(
+            summary.notes += unmatched.note_absent_targets(
                 job.selection, targets, "none of the selected quarters, sectors and channels"
             )
         for product in PRODUCTS:
@@ -104,7 +104,8 @@ def _checked(jobs: dict[Span, Job], held: dict[Span, Group], summary: Summary) -
 
     A span with no vectors stops the command, unless an earlier product has work to do: its files may be strays.
     """
-    chosen, lacking = dict[Span, list[Row]](), dict[Span, str]()
+    chosen: dict[Span, list[Row]] = {}
+    lacking: dict[Span, str] = {}
     for span, group in held.items():
         try:
             chosen[span] = jobs[span].check(group)
@@ -124,29 +125,30 @@ def _correct_product(
     work: dict[Span, Job], held: dict[Span, Group], leases: ExitStack, cluster: Cluster, summary: Summary
 ) -> None:
     """A product's spans are read together, so they must all come from one method."""
-    first, job = held[min(work)], work[min(work)]
-    kin = [
+    first = held[min(work)]
+    job = work[min(work)]
+    same_product = [
         Group(Lake(first.lake.root), span, job.name)
         for span in first.lake.spans()
         if span.product == first.span.product
     ]
-    older = _made_by_older_methods(kin, work)
-    if older and (plans := _standing(kin, work, older)):
+    older = _made_by_older_methods(same_product, work)
+    if older and (plans := _plans_with_nothing_to_do(same_product, work, older)):
         for plan in plans:
-            tell(plan, 0, summary)
+            summarise(plan, 0, summary)
         summary.notes.append(
             f"The run {job.name!r} is kept as an earlier method made it. A newer method exists "
             f"(version {METHOD_VERSION}): to use it, give another --name, or --overwrite."
         )
         return
-    for group in (group for group in kin if group.span in older and group.span not in work):
+    for group in (group for group in same_product if group.span in older and group.span not in work):
         work[group.span] = Job.of_record(job.name, older[group.span])
         held[group.span] = held.get(group.span) or leases.enter_context(writing(group))
     for span in (span for span, own in work.items() if own.overwrite):
         runs.discard(held[span])  # all before any is made again, so that no reader finds old beside new
     for span, own in work.items():
         plan = Plan.make(held[span], own)
-        tell(plan, 0 if plan.is_done() else _carry_out(plan, cluster, summary), summary)
+        summarise(plan, 0 if plan.is_done() else _carry_out(plan, cluster, summary), summary)
         if span in older:
             summary.notes.append(
                 f"{plan.group} was computed again whole, with method {METHOD_VERSION}: the run had work to do, "
@@ -165,7 +167,7 @@ def _made_by_older_methods(groups: list[Group], work: dict[Span, Job]) -> dict[S
     return {span: run for span, run in records.items() if run and run.method_version < METHOD_VERSION}
 
 
-def _standing(groups: list[Group], work: dict[Span, Job], older: dict[Span, runs.Run]) -> list[Plan]:
+def _plans_with_nothing_to_do(groups: list[Group], work: dict[Span, Job], older: dict[Span, runs.Run]) -> list[Plan]:
     """The plans of a run that is all of an older method, if they hold nothing to do."""
     if any(group.span in work or group.exists() for group in groups if group.span not in older):
         return []
@@ -177,7 +179,7 @@ def _carry_out(plan: Plan, cluster: Cluster, summary: Summary) -> int:
     group = plan.group
     table = plan.table
     runs.outdate_companions(group, plan.attributes["fingerprint"])
-    group.withdraw()
+    group.mark_incomplete()
     shards.discard_if_narrower(group, table)
     runs.save(group, plan.run)
     shards.save_plan(group, plan.shards)
@@ -185,7 +187,8 @@ def _carry_out(plan: Plan, cluster: Cluster, summary: Summary) -> int:
     computed = compute(plan, cluster, summary)
     summary.notes = [note for note in summary.notes if note != runs.out_of_date(group)]
     if plan.changed_channels:
-        cause, numbers = "ensemble" if plan.run.settings.uses_ensemble else "CBVs", listing(plan.changed_channels, 84)
+        cause = "ensemble" if plan.run.settings.uses_ensemble else "CBVs"
+        numbers = listing(plan.changed_channels, 84)
         summary.notes.append(f"{group}: the {cause} changed, so every star of channel {numbers} was corrected again.")
     return computed
 
@@ -201,13 +204,15 @@ def compute(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collection[
     computed = sum(
         count for _, count in cluster.map(label, correct_shard, tasks, "stars", lambda task: task.shard.stars)
     )
-    values, vouched = gathering.gather(plan, cluster)
+    values, shard_digests = gathering.gather(plan, cluster)
     channels.discard_others(group, plan.preparations)
-    _publish(plan, values, gathering.tally(values) | {"complete": True}, vouched)
+    _publish(plan, values, gathering.totals(values) | {"complete": True}, shard_digests)
     return computed
 
 
-def _publish(plan: Plan, values: Arrays, attributes: dict[str, Any], vouched: dict[str, str] | None = None) -> None:
+def _publish(
+    plan: Plan, values: Arrays, attributes: dict[str, Any], shard_digests: dict[str, str] | None = None
+) -> None:
     rows = plan.listed.rows
     labels = {name: np.array([getattr(row, name) for row in rows]) for name in ("target", "channel")}
     labels[plan.group.span.telescope.magnitude] = np.array([row.mag for row in rows])
@@ -215,4 +220,4 @@ def _publish(plan: Plan, values: Arrays, attributes: dict[str, Any], vouched: di
     labels |= results.axes(plan.run.settings.vectors)
     origins = sorted({one.origin for one in plan.run.vectors.values()})
     attributes = plan.attributes | attributes | {"method_version": plan.run.method_version, "cbv_files": origins}
-    plan.group.publish(plan.table, labels | values, attributes, plan.listed.shard_size, vouched)
+    plan.group.publish(plan.table, labels | values, attributes, plan.listed.shard_size, shard_digests)

@@ -27,31 +27,36 @@ def gather(plan: Plan, cluster: Cluster) -> tuple[Arrays, dict[str, str]]:
     """Every array of the run but the cubes, and the digests of its shards."""
     table = plan.table
     blank = results.blank(table, len(plan.listed.rows), plan.run.settings.vectors, cadences=0)
-    values, events = {name: array for name, array in blank.items() if array.size}, []
+    values = {name: array for name, array in blank.items() if array.size}
+    events = []
     # Sketches are kept by channel, so that tasks take slices, and by number, so that the order of rows does not matter.
     target, channel = (np.array([getattr(row, name) for row in plan.listed.rows]) for name in ("target", "channel"))
     order = np.lexsort((target, channel))
-    sketches, place = values.pop("sketch"), order.argsort()
-    receipts, vouched = plan.group.lake.each(lambda shard: shard.vouched(), plan.shards), dict[str, str]()
+    sketches = values.pop("sketch")
+    place = order.argsort()
+    receipts = plan.group.lake.each(lambda shard: shard.receipt_and_digests(), plan.shards)
+    shard_digests: dict[str, str] = {}
     for shard, (receipt, digests) in zip(plan.shards, receipts, strict=True):
-        vouched |= digests
+        shard_digests |= digests
         for name, array in values.items():
             array[shard.rows] = receipt[name]
         sketches[place[shard.rows]] = receipt["sketch"]
         events.append({name: receipt[name] for name in schema.events(table)})
     values["residual_correlation"] = _correlations(plan, values["status"], order, channel[order], sketches, cluster)
-    return values | results.join(events), vouched
+    return values | results.join(events), shard_digests
 
 
 def _correlations(
     plan: Plan, status: np.ndarray, order: np.ndarray, channel: np.ndarray, sketches: np.ndarray, cluster: Cluster
 ) -> np.ndarray:
     """A score for each row. `channel` and `sketches` are those of the rows in `order`."""
-    corrected, starts = status == Status.OK, np.flatnonzero(np.diff(channel)) + 1
+    corrected = status == Status.OK
+    starts = np.flatnonzero(np.diff(channel)) + 1
     members = zip(np.split(order, starts), np.split(sketches, starts), strict=True)
     tasks = [Scoring(rows, corrected[rows], theirs) for rows, theirs in members if corrected[rows].sum() > 1]
-    correlation, label = np.full(status.size, np.nan), f"{plan.group.span} scores"
-    for task, scored in cluster.map(label, score_channel, tasks, "channels", is_light=True):
+    correlation = np.full(status.size, np.nan)
+    label = f"{plan.group.span} scores"
+    for task, scored in cluster.map(label, score_channel, tasks, "channels", is_small_job=True):
         correlation[task.rows[task.corrected]] = scored
     return correlation
 
@@ -60,7 +65,7 @@ def score_channel(task: Scoring) -> np.ndarray:
     return scores.shared_correlation(task.sketches[task.corrected])
 
 
-def tally(values: Arrays) -> dict[str, Any]:
+def totals(values: Arrays) -> dict[str, Any]:
     """What the closing summary and `status` say, kept so that neither has to read the arrays."""
     counts = Counter(Status(code).name.lower() for code in values["status"].tolist())
     cdpp = [column[np.isfinite(column)] for column in values["cdpp"][values["status"] == Status.OK].T]

@@ -74,7 +74,7 @@ class Job:
         if self.settings.derive_cbvs:
             runs.derived_vectors(group).refuse_if_foreign()
         held = self.vectors_for(group, earlier)
-        channels.check_possible(group.over(listed.reach), self.settings, held, listed.rows, chosen)
+        channels.check_possible(group.over(listed.extent), self.settings, held, listed.rows, chosen)
         return chosen
 
 
@@ -92,17 +92,19 @@ class Plan:
 
     @classmethod
     def make(cls, group: Group, job: Job, method_version: int = METHOD_VERSION) -> "Plan":
-        listed, earlier = row_table.load_complete(group), runs.load(group)
-        group = group.over(listed.reach)
+        listed = row_table.load_complete(group)
+        earlier = runs.load(group)
+        group = group.over(listed.extent)
         targets = {row.target for row in job.selected(group.span, listed.rows)}
         targets.update(earlier.targets if earlier else ())
         chosen = [row for row in listed.rows if row.target in targets]
         method = shards.fingerprint(
             method_version, runs.described(job.settings), listed.shard_size, *shards.bounds(group.span)
         )
-        everywhere = legacy.method_in_shared_digests(method_version, method)
-        held, numbers = job.vectors_for(group, earlier), {row.channel for row in chosen}
-        preparations = channels.plan(group, job.settings, held, listed, numbers, everywhere)
+        shared_method = legacy.method_in_shared_digests(method_version, method)
+        held = job.vectors_for(group, earlier)
+        numbers = {row.channel for row in chosen}
+        preparations = channels.plan(group, job.settings, held, listed, numbers, shared_method)
         shared = {task.number: task.fingerprint for task in preparations}
         keys = [
             shards.fingerprint(method, row.key, shared.get(row.channel)) if row.target in targets else NOT_SELECTED
@@ -114,7 +116,7 @@ class Plan:
         used = {task.number: task.ingested for task in preparations if task.ingested}
         variables = (continued and continued.variables) or list(schema.named(schema.RESULT, group.span.product))
         run = runs.Run(job.settings, method_version, sorted(targets), shared, used, variables)
-        plan = shards.plan(group, [key or everywhere for key in keys], listed.shard_size)
+        plan = shards.plan(group, [key or shared_method for key in keys], listed.shard_size)
         return cls(group, listed, run, preparations, keys, plan, changed)
 
     @property
@@ -141,7 +143,8 @@ class Plan:
 
     def tasks(self, damaged: Collection[int] = ()) -> list[CorrectionTask]:
         """A task for each shard that is not as it should be."""
-        tasks, waiting = [], shards.unfinished(self.group, [one for one in self.shards if one.index not in damaged])
+        tasks = []
+        waiting = shards.unfinished(self.group, [one for one in self.shards if one.index not in damaged])
         variables = self.run.variables
         for shard, receipts in [*waiting, *((one, []) for one in self.shards if one.index in damaged)]:
             rows = self.listed.rows[shard.rows]

@@ -33,7 +33,8 @@ class CorrectionTask(ShardTask):
 
 def correct_shard(task: CorrectionTask) -> int:
     """Write one shard of results, and return how many stars had to be computed."""
-    shard, group = task.shard, task.shard.group
+    shard = task.shard
+    group = task.shard.group
     arrays = results.blank(task.table, shard.stars, task.settings.vectors, len(group.span.cadences))
     arrays["status"][:] = Status.NOT_SELECTED
     reused, kept_events = _reuse(task, arrays)
@@ -41,7 +42,8 @@ def correct_shard(task: CorrectionTask) -> int:
     events = []
     if wanted:
         block = stars.read_shard(replace(shard, group=group.sibling(RAW)), task.rows)
-        channels, method = stars.read_channels(group, task.channels), Method(task.settings)
+        channels = stars.read_channels(group, task.channels)
+        method = Method(task.settings)
         for index in wanted:
             correction = method.correct(block[index], channels.get(task.rows[index].channel))
             for name, values in arrays.items():

@@ -14,7 +14,7 @@ from arc2lake.lake.ledger.inputs import Input
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import VectorSet
-from arc2lake.missions import Reach, Span
+from arc2lake.missions import Extent, Span
 from arc2lake.summary import Summary
 
 Sets = dict[int, VectorSet]
@@ -26,8 +26,10 @@ def take(
     """Returns what the CBV `files` give each span. Those that are `settled` were read by an earlier ingest."""
     given = {}
     for span in sorted({one.span for one in files if one.span}):
-        group, theirs = Group(lake, span, CBV), [one for one in files if one.span == span]
-        given[span], is_fresh = choose(theirs, named, summary), any(one.source not in settled for one in theirs)
+        group = Group(lake, span, CBV)
+        theirs = [one for one in files if one.span == span]
+        given[span] = choose(theirs, named, summary)
+        is_fresh = any(one.source not in settled for one in theirs)
         if not (is_fresh or any(one.source in named for one in theirs)) and group.attributes().get("complete"):
             continue
         shown, changed = _show(group, given[span], is_fresh=is_fresh)
@@ -112,9 +114,9 @@ def _merged(group: Group, held: Sets, offered: Sets) -> Sets:
 
 def _near(span: Span, others: Sets, offered: Sets) -> Sets:
     """The offered sets that are of the same time as the `others`. A wrong SECTOR would stretch the group over years."""
-    reaches = sorted(one.reach(span)[:2] for one in others.values())
-    middle = Reach(*reaches[len(reaches) // 2], math.nan)
-    return {at: one for at, one in offered.items() if span.could_hold(middle.joined(one.reach(span)).size)}
+    extents = sorted(one.extent(span)[:2] for one in others.values())
+    middle = Extent(*extents[len(extents) // 2], math.nan)
+    return {at: one for at, one in offered.items() if span.could_hold(middle.joined(one.extent(span)).size)}
 
 
 def _is_whole(group: Group, *, thoroughly: bool) -> bool:

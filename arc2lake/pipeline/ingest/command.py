@@ -19,7 +19,7 @@ from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
 from arc2lake.missions import PRODUCTS, Span, identify
-from arc2lake.pipeline import misses
+from arc2lake.pipeline import unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import cbvs, listings, raw, staging
 from arc2lake.settings import Selection
@@ -94,17 +94,18 @@ def ingest(
 
 
 def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_options: Options | None) -> Ingested:
-    selection, paths, options = request.selection, _as_list(request.sources), request.options
+    selection = request.selection
+    paths = _as_list(request.sources)
+    options = request.options
     asked = discover([one for one in paths if one != mast.KEYWORD], options)
-    cbv_files, in_archive = (
-        discover(_as_list(request.cbv), options),
-        mast.spans_of(selection) if mast.KEYWORD in paths else [],
-    )
+    cbv_files = discover(_as_list(request.cbv), options)
+    in_archive = mast.spans_of(selection) if mast.KEYWORD in paths else []
     if not asked and not in_archive:
         raise Arc2LakeError(f"found no files in {listing(map(Location.of, paths))}")
-    cluster.check_reach([as_text(path), *(source.url for source in cbv_files + asked)])
+    cluster.check_reachable([as_text(path), *(source.url for source in cbv_files + asked)])
     lake = Lake.open(path, storage_options, create=True)
-    summary, left_over = Summary(str(lake.root)), lake.half_written()
+    summary = Summary(str(lake.root))
+    left_over = lake.half_written()
     if in_archive:
         asked += listings.light_curves(lake, selection, options, cluster, summary, relist=request.relist)
         if not asked:
@@ -141,7 +142,7 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
     lake.remove(left_over)
 
     summary.unchanged += sum(one.outcome == Outcome.STAR and staging.is_selected(one, selection) for one in earlier)
-    spans = _account(found + earlier, {name_of[source.url] for source in asked}, selection, summary)
+    spans = _count_left_out(found + earlier, {name_of[source.url] for source in asked}, selection, summary)
     named_spans = {
         one.file: one.span for one in found + earlier if one.source in named_as_cbvs and one.span and not one.target
     }
@@ -173,7 +174,8 @@ def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None
             return
         raw.write(cubes, planned, planned, cluster, summary)
     summary.notes.append(f"The interrupted ingest of {cubes} was finished first.")
-    lake, keys = Lake(cubes.lake.root), {row.key for row in planned.rows}
+    lake = Lake(cubes.lake.root)
+    keys = {row.key for row in planned.rows}
     records = list(staging.stored_records(lake))
     taken = [staged for record in records for staged in record.files if staged.row and staged.row.key in keys]
     inputs.append(lake, [staged.input._replace(stamp="unknown") for staged in taken])  # its tarball may hold more
@@ -222,7 +224,7 @@ def _settled(lake: Lake, sources: list[Source], logged: dict[str, list[Input]], 
     }
 
 
-def _account(found: list[Input], asked: set[str], selection: Selection, summary: Summary) -> set[Span]:
+def _count_left_out(found: list[Input], asked: set[str], selection: Selection, summary: Summary) -> set[Span]:
     """Count what was not ingested, and insist that something of the sources `asked` for was."""
     usable = [one for one in found if one.outcome in _USABLE and staging.is_selected(one, selection)]
     seen = {(one.span, one.target) for one in found if one.outcome != Outcome.NOT_OBSERVED}
@@ -232,7 +234,7 @@ def _account(found: list[Input], asked: set[str], selection: Selection, summary:
         bool(one.target) and one.outcome != Outcome.NOT_OBSERVED and not staging.is_selected(one, selection)
         for one in found
     )
-    summary.notes += misses.of_targets(
+    summary.notes += unmatched.note_absent_targets(
         selection, {(one.span.catalog, one.target) for one in found if one.span}, "no source"
     )
     summary.skipped = Counter(one.detail for one in found if one.outcome == Outcome.SKIPPED)

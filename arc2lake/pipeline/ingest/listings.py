@@ -20,7 +20,9 @@ FOLDER = f"{LEDGER}/listings"
 def light_curves(
     lake: Lake, selection: Selection, options: Options, cluster: Cluster, summary: Summary, *, relist: bool
 ) -> list[Source]:
-    sources, by_root, dates = list[Source](), defaultdict(list), dict[Span, str]()
+    sources: list[Source] = []
+    by_root = defaultdict(list)
+    dates: dict[Span, str] = {}
     for span in mast.spans_of(selection):
         root = mast.root_of(span, options)
         if selection.targets is not None:

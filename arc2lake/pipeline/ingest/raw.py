@@ -15,13 +15,13 @@ from arc2lake.lake.ledger import row_table, runs
 from arc2lake.lake.ledger.inputs import Input, Outcome, file_name
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.ledger.row_table import Row, RowTable, ShardTask
-from arc2lake.missions import Reach, Span
+from arc2lake.missions import Extent, Span
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import staging
 from arc2lake.pipeline.ingest.staging import StagedFile
 from arc2lake.summary import Summary
 
-LIGHT_CADENCES = 30_000_000  # of all the stars to be written
+SMALL_JOB_CADENCES = 30_000_000  # of all the stars to be written
 MOST_DISAGREEMENT_DAYS = 0.25  # light takes 0.012 days to cross the Earth's orbit
 
 
@@ -32,7 +32,7 @@ def commit(
     with writing(raw) as raw:
         raw.refuse_if_foreign()
         old = row_table.load(raw) or RowTable([], shard_size or schema.shard_stars(raw.span))
-        strays = _strays(raw.span, old.reach, [one.row for one in files if one.row and one.row.reach])
+        strays = _files_of_other_times(raw.span, old.extent, [one.row for one in files if one.row and one.row.extent])
         rejected = [
             one.input._replace(outcome=Outcome.REJECTED, detail=strays[one.input.file])
             for one in files
@@ -52,17 +52,18 @@ def commit(
     return [*logged.values(), *rejected]
 
 
-def _strays(span: Span, held: Reach | None, offered: list[Row]) -> dict[str, str]:
+def _files_of_other_times(span: Span, held: Extent | None, offered: list[Row]) -> dict[str, str]:
     """Why each file cannot be of its sector, going by the lake's stars or else by the middle one of those offered."""
-    reaches = sorted(((row.reach, _file(row)) for row in offered if row.reach), key=lambda pair: pair[0][:2])
-    if not reaches:
+    extents = sorted(((row.extent, _file(row)) for row in offered if row.extent), key=lambda pair: pair[0][:2])
+    if not extents:
         return {}
-    sector, causes = held or reaches[len(reaches) // 2][0], {}
-    for reach, file in sorted(reaches, key=lambda pair: abs(pair[0].first - sector.first)):
-        late = reach.start - span.over(sector).time_of(reach.first)
-        if not span.could_hold(sector.joined(reach).size):
+    sector = held or extents[len(extents) // 2][0]
+    causes = {}
+    for extent, file in sorted(extents, key=lambda pair: abs(pair[0].first - sector.first)):
+        late = extent.start - span.over(sector).time_of(extent.first)
+        if not span.could_hold(sector.joined(extent).size):
             causes[file] = (
-                f"its cadences, {reach.first} to {reach.last}, are far from those of {span}, "
+                f"its cadences, {extent.first} to {extent.last}, are far from those of {span}, "
                 f"{sector.first} to {sector.last}"
             )
         elif abs(late) > MOST_DISAGREEMENT_DAYS:
@@ -70,7 +71,7 @@ def _strays(span: Span, held: Reach | None, offered: list[Row]) -> dict[str, str
                 f"its times are {late:+.1f} days from those of the other stars of {span} at the same cadences"
             )
         else:
-            sector = sector.joined(reach)
+            sector = sector.joined(extent)
     return causes
 
 
@@ -95,8 +96,10 @@ def _restage_lost_shards(raw: Group, old: RowTable, rows: list[Row], offered: li
 
 def _merge(span: Span, old: list[Row], offered: list[Row], summary: Summary) -> tuple[list[Row], dict[str, str]]:
     """The new rows, and why each losing file lost. Rows never move: new stars follow the old, in order of number."""
-    rows, position = list(old), {row.target: index for index, row in enumerate(old)}
-    rivals, losers = defaultdict(list), dict[str, str]()
+    rows = list(old)
+    position = {row.target: index for index, row in enumerate(old)}
+    rivals = defaultdict(list)
+    losers: dict[str, str] = {}
     for row in offered:
         rivals[row.target].append(row)
     for target in sorted(rivals):
@@ -155,23 +158,24 @@ def write(raw: Group, old: RowTable, planned: RowTable, cluster: Cluster, summar
     if is_outdated_now := bool(replaced) or not published:
         summary.notes += runs.mark_outdated(raw, replaced | added)
     raw.lake.raise_layout()
-    raw.withdraw()
+    raw.mark_incomplete()
     row_table.save(raw, planned)
     shards.save_plan(raw, plan := planned.shards(raw))
     if not published:
         raw.publish(table, planned.arrays(raw.span), _attributes(planned, complete=False), planned.shard_size)
 
-    receipts, lost = shards.receipts(raw), lost_shards(raw)
+    receipts = shards.receipts(raw)
+    lost = lost_shards(raw)
     mended = [shard for shard in plan if shard.index in lost and all(row.staged for row in planned.rows[shard.rows])]
     waiting = [shard for shard in plan if shard in mended or receipts.get(shard.index) != [shard.receipt_name]]
     tasks = [ShardTask(shard, planned.rows[shard.rows], receipts.get(shard.index, [])) for shard in waiting]
-    is_light = sum(shard.stars * shard.group.span.reach.size for shard in waiting) <= LIGHT_CADENCES
+    is_small_job = sum(shard.stars * shard.group.span.extent.size for shard in waiting) <= SMALL_JOB_CADENCES
     for _ in cluster.map(
-        f"{raw.span} write", write_shard, tasks, "stars", lambda task: task.shard.stars, is_light=is_light
+        f"{raw.span} write", write_shard, tasks, "stars", lambda task: task.shard.stars, is_small_job=is_small_job
     ):
         pass
     note_lost(raw, set(lost) - {shard.index for shard in mended})
-    seal(raw, planned)
+    publish_complete(raw, planned)
     if added and not is_outdated_now:  # only now, so that finished results stay readable if this ingest never ends
         summary.notes += runs.mark_outdated(raw, added)
 
@@ -183,18 +187,19 @@ def note_lost(raw: Group, indices: set[int]) -> None:
         raw.remove([LOST])
 
 
-def seal(raw: Group, listed: RowTable) -> None:
+def publish_complete(raw: Group, listed: RowTable) -> None:
     """Publish a span whose shards are all written."""
-    plan, vouched = listed.shards(raw), dict[str, str]()
-    for _, digests in raw.lake.each(lambda shard: shard.vouched(), plan):
-        vouched |= digests
+    plan = listed.shards(raw)
+    shard_digests: dict[str, str] = {}
+    for _, digests in raw.lake.each(lambda shard: shard.receipt_and_digests(), plan):
+        shard_digests |= digests
     table = _variables(raw, listed)
     rows = [row._replace(staged=None, stages_only_extras=False) for row in listed.rows]
     raw.lake.raise_layout()
-    raw.withdraw()
+    raw.mark_incomplete()
     row_table.save(raw, listed._replace(rows=rows, narrower=()))
     shards.save_plan(raw, plan)
-    raw.publish(table, listed.arrays(raw.span), _attributes(listed, complete=True), listed.shard_size, vouched)
+    raw.publish(table, listed.arrays(raw.span), _attributes(listed, complete=True), listed.shard_size, shard_digests)
 
 
 def _variables(raw: Group, listed: RowTable) -> schema.Table:
@@ -204,7 +209,7 @@ def _variables(raw: Group, listed: RowTable) -> schema.Table:
 
 def _attributes(listed: RowTable, *, complete: bool) -> dict[str, object]:
     places = sorted({row.source if row.member else row.source.rsplit("/", 1)[0] for row in listed.rows})
-    start = {"start": None if math.isnan(listed.reach.start) else listed.reach.start} if listed.reach else {}
+    start = {"start": None if math.isnan(listed.extent.start) else listed.extent.start} if listed.extent else {}
     attributes = {"complete": complete, "stars": len(listed.rows), "inputs": listing(places, 12), **start}
     extras = row_table.extras_among(listed.rows)
     partly_read = [name for name in extras if not all(name in row.curves for row in listed.rows)]
@@ -213,10 +218,11 @@ def _attributes(listed: RowTable, *, complete: bool) -> dict[str, object]:
 
 def write_shard(task: ShardTask) -> None:
     """Write one shard. Rows that it already had are the same before and after, so a kill part-way loses none."""
-    shard, span = task.shard, task.shard.group.span
+    shard = task.shard
+    span = task.shard.group.span
     extras = row_table.extras_among(task.rows)
     variables = schema.cubes(schema.raw_with(extras))
-    cubes = {name: np.empty((shard.stars, span.reach.size), one.dtype) for name, one in variables.items()}
+    cubes = {name: np.empty((shard.stars, span.extent.size), one.dtype) for name, one in variables.items()}
     if kept := max((index + 1 for index, row in enumerate(task.rows) if row.has_core_in_shard), default=0):
         for name, values in row_table.read_curves(replace(shard, stars=kept), task.rows[:kept], extras).items():
             cubes[name][:kept] = values
@@ -224,12 +230,12 @@ def write_shard(task: ShardTask) -> None:
     for index, row in enumerate(task.rows):
         if row.staged:
             record = staging.arrays_of(row, span, staged.pop(row.staged))
-            own = row.reach or span.reach
+            own = row.extent or span.extent
             read = row.curves
             for name, variable in variables.items():
-                if own.size < span.reach.size or name not in read:
+                if own.size < span.extent.size or name not in read:
                     cubes[name][index] = variable.fill
                 if name in read:
-                    cubes[name][index, span.reach.window(own)] = record[name]
+                    cubes[name][index, span.extent.window(own)] = record[name]
     only_fills_extras = not shard.narrower and all(row.has_core_in_shard for row in task.rows)
     shard.write(variables, cubes, task.earlier_receipts, schema.CORE_CURVES if only_fills_extras else ())

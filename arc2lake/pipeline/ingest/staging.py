@@ -28,7 +28,8 @@ from arc2lake.settings import Selection
 from arc2lake.storage import Options
 
 FOLDER = f"{LEDGER}/staging"
-FILES_PER_TASK, BYTES_PER_TASK = 256, 2**28
+FILES_PER_TASK = 256
+BYTES_PER_TASK = 2**28
 OBJECT_BYTES = 24 * 2**20
 _BLOSC = Blosc("lz4", 1, Blosc.SHUFFLE)
 
@@ -66,7 +67,8 @@ def selection_key(selection: Selection) -> str:
 
 def split_sources(sources: list[Source]) -> list[list[Source]]:
     """Tarballs come first, one to a task, since they take longest."""
-    parts, size = list[list[Source]](), 0
+    parts: list[list[Source]] = []
+    size = 0
     for source in (source for source in sources if not source.is_named_as_tarball):
         if not parts or len(parts[-1]) == FILES_PER_TASK or size >= BYTES_PER_TASK:
             parts.append([])
@@ -80,7 +82,8 @@ class _Packer:
     """Gathers arrays into objects of bounded size."""
 
     def __init__(self, lake: Lake, name: str) -> None:
-        self._lake, self._name = lake, name
+        self._lake = lake
+        self._name = name
         self._pieces: list[bytes] = []
         self._size = 0
         self.written: list[str] = []
@@ -100,7 +103,8 @@ class _Packer:
         if self._pieces:
             self._lake.write(self._key, b"".join(self._pieces))
             self.written.append(self._key)
-            self._pieces, self._size = [], 0
+            self._pieces = []
+            self._size = 0
 
 
 def stage(task: StagingTask) -> StagingRecord:
@@ -151,7 +155,7 @@ def row_of(curve: LightCurve, source: str, member: str, staged: StagedBytes | No
         source=source,
         member=member,
         staged=staged,
-        reach=curve.span.own_reach,
+        extent=curve.span.recorded_extent,
     )
 
 
@@ -170,7 +174,8 @@ def stored_records(lake: Lake) -> Iterator[StagingRecord]:
 
 def earlier_records(lake: Lake, selection: Selection, sources: Iterable[Source]) -> Iterator[StagingRecord]:
     """The records that an interrupted run of the same sources left, each with the files that can still be used."""
-    stamps, wanted = {source.name: source.stamp for source in sources}, selection_key(selection)
+    stamps = {source.name: source.stamp for source in sources}
+    wanted = selection_key(selection)
     for record in stored_records(lake):
         by_source = inputs.by_source(staged.input for staged in record.files)
         if record.selection == wanted and by_source.keys() <= stamps.keys():
@@ -231,7 +236,7 @@ def arrays_of(row: Row, span: Span, staged: bytes) -> np.ndarray:
     except RuntimeError:
         content = b""
     extras = tuple(name for name, _ in row.extras)
-    layout = record_type((row.reach or span.reach).size, extras)
+    layout = record_type((row.extent or span.extent).size, extras)
     if len(content) == layout.itemsize:
         curves = np.frombuffer(content, layout).reshape(())
         if row_table.core_checksum(curves) == row.checksum and row_table.extra_checksums(curves, extras) == row.extras:

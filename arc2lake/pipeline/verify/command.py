@@ -88,7 +88,8 @@ def _compare_sources(raw: Group, cluster: Cluster, options: Options) -> list[str
 
 
 def compare(task: Comparison) -> list[str]:
-    waiting, faults = {(row.source, row.member): row for row in task.rows}, []
+    waiting = {(row.source, row.member): row for row in task.rows}
+    faults = []
     for source, member, content in read_sources(task.sources, task.options):
         place = source.name, member
         if not (row := waiting.pop(place, None)):

@@ -18,7 +18,9 @@ from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, members
 from arc2lake.pipeline.cluster import Cluster
 
 T = TypeVar("T")
-MISSING, WRONG, UNFINISHED = DamageError.MISSING, DamageError.WRONG, "it is unfinished"
+MISSING = DamageError.MISSING
+WRONG = DamageError.WRONG
+UNFINISHED = "it is unfinished"
 
 
 class Fault(NamedTuple):
@@ -63,7 +65,8 @@ def find_faults(lake: Lake, cluster: Cluster) -> Findings:
     if lake.read(f"{LEDGER}/{METADATA}") != LEDGER_METADATA:
         found[f"{LEDGER}/{METADATA}"] = WRONG
     for span in lake.spans():
-        groups, theirs = list(groups_of(lake, span)), [one for one in logged if one.span == span]
+        groups = list(groups_of(lake, span))
+        theirs = [one for one in logged if one.span == span]
         if groups and not is_node_sound(lake, span):
             found[f"{span.node}/{METADATA}"] = "it is missing or wrong"
         expected = {CBV if one.outcome == Outcome.CBV else RAW for one in theirs}
@@ -97,7 +100,8 @@ def _as_published(group: Group, found: Findings) -> Group:
         return checked
     if not (stored := group.stored_manifest()):
         return group
-    listed, trial = members_of(group.lake.document()).get(str(group), {}), Findings()
+    listed = members_of(group.lake.document()).get(str(group), {})
+    trial = Findings()
     if group.document() and listed.get("attributes") == group.attributes():
         trial.check(group, _small_objects(stored), 1)
     if not trial:
@@ -159,7 +163,7 @@ def _check_shards(group: Group, listed: RowTable | None, cluster: Cluster, found
         unfinished = {shard.index for shard, _ in shards.unfinished(group, plan)}
         plan = [shard for shard in plan if shard.index not in unfinished]
     listed = listed or RowTable([], 0)
-    unchecked = group.sibling(group.name).over(listed.reach)
+    unchecked = group.sibling(group.name).over(listed.extent)
     cubes = cubes_of(group.document())
     tasks = []
     for shard in plan:
@@ -175,8 +179,8 @@ def check_shard(task: Check) -> Findings:
     shard, rows, digests = task
     found = Findings()
     if (receipt := found.attempt(shard.receipt)) is not None:
-        vouched = shard.digests(receipt)
-        digests = vouched | {key: one for key, one in digests.items() if one != manifest.SOUND}
+        shard_digests = shard.digests(receipt)
+        digests = shard_digests | {key: one for key, one in digests.items() if one != manifest.SOUND}
     found.check(shard.group, digests, shard.size)
     if rows and all(RECEIPTS in key for key in found):
         extras = row_table.extras_among(rows)

@@ -22,7 +22,7 @@ from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
 from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, group_document, members_of
-from arc2lake.missions import Reach
+from arc2lake.missions import Extent
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import channels
 from arc2lake.pipeline.correct.command import compute
@@ -69,7 +69,8 @@ def _try(group: Group, mend: Callable[[Group, Findings], None], found: Findings)
 def _mend_metadata(group: Group, found: Findings) -> None:
     """A group's zarr.json has a copy in its manifest or the root's, and each array's has one in the group's."""
     if METADATA in found.within(group):
-        stored, listed = group.stored_manifest(), members_of(group.lake.document())
+        stored = group.stored_manifest()
+        listed = members_of(group.lake.document())
         arrays = {path.rsplit("/", 1)[1]: one for path, one in listed.items() if path.startswith(f"{group}/")}
         if not stored and str(group) not in listed:
             return
@@ -95,10 +96,10 @@ def _mend_contents(group: Group, damaged: list[str], cluster: Cluster) -> None:
     elif group.name.endswith(".cbv"):
         run = group.sibling(group.name.removesuffix(".cbv"))
         channels.publish_derived(
-            run.over(row_table.load_complete(run).reach), runs.load_existing(run.checked()).channels
+            run.over(row_table.load_complete(run).extent), runs.load_existing(run.checked()).channels
         )
     else:
-        group.withdraw()
+        group.mark_incomplete()
         raise Arc2LakeError("run its `arc2lake inject` again")
 
 
@@ -124,7 +125,7 @@ def _mend_raw(group: Group, damaged: list[str]) -> None:
             earlier = receipts.get(shard.index, [])
             if shard.index in _receipts_among(damaged) or (is_rebuilt and earlier != [shard.receipt_name]):
                 _mend_receipt(shard, listed.rows[shard.rows], earlier, is_lost=shard.index in lost)
-        raw.seal(group, listed)
+        raw.publish_complete(group, listed)
 
 
 def _mend_receipt(shard: Shard, rows: list[Row], earlier: list[str], *, is_lost: bool) -> None:
@@ -141,12 +142,12 @@ def _rows_from_arrays(group: Group) -> RowTable:
     size = group.manifest.shard_size
     headers = {field: read_array(group, name).tolist() for field, name in row_table.header_names(group.span).items()}
     count = len(headers["target"])
-    reaches: list[Reach | None] = [None] * count
-    if not group.span.known_reach:
+    extents: list[Extent | None] = [None] * count
+    if not group.span.known_extent:
         cadence = read_array(group, "cadence")
-        group = group.over(Reach(int(cadence[0]), int(cadence[-1]), group.attributes()["start"] or math.nan))
+        group = group.over(Extent(int(cadence[0]), int(cadence[-1]), group.attributes()["start"] or math.nan))
         bounds = zip(*(read_array(group, name).tolist() for name in ("first_cadence", "last_cadence")), strict=True)
-        reaches = [Reach(first, last, group.span.time_of(first)) for first, last in bounds]
+        extents = [Extent(first, last, group.span.time_of(first)) for first, last in bounds]
     logged = (one for found in inputs.latest(group.lake, outcomes=[Outcome.STAR]).values() for one in found)
     files = {one.target: one for one in logged if one.span == group.span}
     rows = []
@@ -154,7 +155,7 @@ def _rows_from_arrays(group: Group) -> RowTable:
         shard = Shard(group, index, size, min(size, count - start), "")
         cubes = _stored_cubes(shard)
         for position in range(start, start + shard.stars):
-            curves = row_table.curves_at(group.span, cubes, position - start, reaches[position])
+            curves = row_table.curves_at(group.span, cubes, position - start, extents[position])
             file = files.get(headers["target"][position])
             row = Row(
                 **{field: values[position] for field, values in headers.items()},
@@ -162,10 +163,10 @@ def _rows_from_arrays(group: Group) -> RowTable:
                 extras=row_table.extra_checksums(curves, _extras_read(group, curves)),
                 source=file.source if file else "unknown",
                 member=file.member if file else "",
-                reach=reaches[position],
+                extent=extents[position],
             )
             rows.append(row)
-    return RowTable(rows, size, group.span.own_reach)
+    return RowTable(rows, size, group.span.recorded_extent)
 
 
 def _stored_cubes(shard: Shard) -> Arrays:
@@ -184,7 +185,8 @@ def _extras_read(group: Group, curves: Arrays) -> list[str]:
 
 def _mend_log(lake: Lake) -> None:
     """List the stars that no list names, with a stamp that has the next ingest read their files again."""
-    known, entries = inputs.latest(lake), []
+    known = inputs.latest(lake)
+    entries = []
     for span in lake.spans():
         listed = Findings().attempt(partial(row_table.load, Group(lake, span, RAW)))
         for row in (row for row in listed.rows if row.source not in known) if listed else ():
@@ -210,7 +212,8 @@ def _mend_vectors(group: Group, damaged: list[str]) -> None:
     elif vectors.DESCRIPTION not in damaged:
         sets = vectors.read_description(group)
     else:
-        checked, sets = group.checked(), {}
+        checked = group.checked()
+        sets = {}
         origins = {
             each.digest: each.origin for one in files for _, each in vectors.in_file(one.detail, one.file).values()
         }
@@ -234,7 +237,7 @@ def _mend_run(group: Group, damaged: list[str], cluster: Cluster) -> None:
     plan = record and Plan.make(group, Job.of_record(group.name, record))
     is_current = plan and plan.attributes["fingerprint"] == group.attributes().get("fingerprint")
     if not plan or not is_current or not group.attributes().get("complete"):
-        group.withdraw()
+        group.mark_incomplete()
         receipts = [name for index, names in shards.receipts(group).items() if index in redo for name in names]
         group.remove([key for key in damaged if key.startswith(LEDGER)] + [f"{RECEIPTS}/{name}" for name in receipts])
         raise Arc2LakeError("run its command again")

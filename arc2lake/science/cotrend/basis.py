@@ -22,7 +22,8 @@ def derive(curves: Floats, most: int, per_hour: float) -> tuple[Floats, Ints]:
     filled = np.array([_filled(curve) for curve in curves])
     levels = filled.mean(axis=1, keepdims=True)
     filled -= levels
-    own, width = _own_signal(filled), round(SMOOTHING_HOURS * per_hour)
+    own = _own_signal(filled)
+    width = round(SMOOTHING_HOURS * per_hour)
     variability = _block_means(own, width).std(axis=1) / np.diff(filled, axis=1).std(axis=1)
     is_quiet = variability <= VARIABILITY_LIMIT * np.median(variability)
     # A slow variable passes that test, since a cubic describes it. It gives itself away by its size.
@@ -32,7 +33,8 @@ def derive(curves: Floats, most: int, per_hour: float) -> tuple[Floats, Ints]:
     scaled = filled[rows] / own[rows].std(axis=1, keepdims=True)
     lengths = np.linalg.norm(scaled, axis=1, keepdims=True)
     scaled *= np.minimum(1.0, np.quantile(lengths, 0.75) / lengths)  # or the brightest star would be the first vector
-    gram, kept = scaled @ scaled.T, np.arange(rows.size)
+    gram = scaled @ scaled.T
+    kept = np.arange(rows.size)
     while True:
         loadings = np.linalg.eigh(gram[np.ix_(kept, kept)])[1][:, ::-1][:, :most].T
         vectors = loadings @ scaled[kept]

@@ -29,7 +29,8 @@ def columns(vectors: Floats, cadence: Ints) -> Floats:
 @kernel
 def gram_and_sums(vectors: Floats) -> tuple[Floats, Floats]:
     count = vectors.shape[0]
-    gram, sums = np.empty((count, count)), np.empty(count)
+    gram = np.empty((count, count))
+    sums = np.empty(count)
     for i in range(count):
         sums[i] = total(vectors[i])
         for j in range(i + 1):
@@ -63,7 +64,9 @@ class Design(NamedTuple):
 @kernel
 def _pull(vectors: Floats, flux: Floats) -> tuple[Floats, float]:
     """Xᵀy and the standard deviation of y, where y is `flux` less its mean."""
-    mean, centred, pull = total(flux) / flux.size, np.empty(flux.size), np.empty(vectors.shape[0])
+    mean = total(flux) / flux.size
+    centred = np.empty(flux.size)
+    pull = np.empty(vectors.shape[0])
     for i in range(flux.size):
         centred[i] = flux[i] - mean
     for k in range(pull.size):
@@ -85,8 +88,10 @@ def nest(design: Design, weights: Floats, covariance: Floats) -> Fits:
 @kernel
 def _project(gram: Floats, weights: Floats, covariance: Floats) -> tuple[Floats, Floats]:
     most = weights.size
-    nested, covariances = np.zeros((most, most)), np.zeros((most, most, most))
-    mapping, carried = np.empty((most, most)), np.empty(most)
+    nested = np.zeros((most, most))
+    covariances = np.zeros((most, most, most))
+    mapping = np.empty((most, most))
+    carried = np.empty(most)
     for k in range(1, most + 1):
         inverse = gram[:k, :k].copy()
         variational.invert(inverse)
@@ -113,9 +118,14 @@ def residuals(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
             last -= 1
         # Four vectors to a pass are 1.4 times as fast as one. Beyond the last, it stands in with no weight.
         for k in range(0, last + 1, 4):
-            a, b, c, d = vectors[k], vectors[min(k + 1, last)], vectors[min(k + 2, last)], vectors[min(k + 3, last)]
-            wa, wb = weights[row, k], weights[row, k + 1] if k + 1 <= last else 0.0
-            wc, wd = weights[row, k + 2] if k + 2 <= last else 0.0, weights[row, k + 3] if k + 3 <= last else 0.0
+            a = vectors[k]
+            b = vectors[min(k + 1, last)]
+            c = vectors[min(k + 2, last)]
+            d = vectors[min(k + 3, last)]
+            wa = weights[row, k]
+            wb = weights[row, k + 1] if k + 1 <= last else 0.0
+            wc = weights[row, k + 2] if k + 2 <= last else 0.0
+            wd = weights[row, k + 3] if k + 3 <= last else 0.0
             if k:
                 for i in range(curve.size):
                     curve[i] -= wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
@@ -128,14 +138,20 @@ def residuals(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
 @kernel
 def with_model_error(errors: Floats, vectors: Floats, means: Floats, covariance: Floats) -> Floats:
     """√(errors² + xᵀ C x) at each cadence (N,), with x the vectors less their `means`, since the level is restored."""
-    count, combined = covariance.shape[0], np.empty(errors.size)
-    centred, mixed = np.empty((count, BLOCK)), np.empty(BLOCK)
+    count = covariance.shape[0]
+    combined = np.empty(errors.size)
+    centred = np.empty((count, BLOCK))
+    mixed = np.empty(BLOCK)
     for start in range(0, errors.size, BLOCK):
-        variance, given = combined[start : start + BLOCK], errors[start:]
+        variance = combined[start : start + BLOCK]
+        given = errors[start:]
         for i in range(variance.size):
             variance[i] = given[i] ** 2
         for k in range(count):
-            x, vector, mean, own = centred[k, : variance.size], vectors[k, start:], means[k], covariance[k, k]
+            x = centred[k, : variance.size]
+            vector = vectors[k, start:]
+            mean = means[k]
+            own = covariance[k, k]
             for i in range(x.size):
                 x[i] = vector[i] - mean
                 mixed[i] = own * x[i]

@@ -47,7 +47,8 @@ def glitches(flux: Floats, per_hour: float) -> Flags:
 
     The peak of an RR Lyrae star is as tall and as brief, but the flux falls from it by degrees.
     """
-    lowest, highest = flux.min(), flux.max()
+    lowest = flux.min()
+    highest = flux.max()
     if highest - lowest < GLITCH * min(abs(lowest), abs(highest)):
         return np.zeros(flux.size, bool)
     from scipy.ndimage import median_filter  # few stars get this far, and the import is slow

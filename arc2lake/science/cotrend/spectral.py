@@ -75,7 +75,8 @@ def _centred_means(curves: Floats, edges: Ints, index: Ints) -> Floats:
     means = np.empty((curves.shape[0], index.size))
     for m in range(curves.shape[0]):
         for b in range(index.size):
-            first, stop = edges[index[b]], edges[index[b] + 1]
+            first = edges[index[b]]
+            stop = edges[index[b] + 1]
             means[m, b] = total(curves[m, first:stop]) / (stop - first)
         centre = total(means[m]) / index.size
         for b in range(index.size):
@@ -178,8 +179,10 @@ def _toeplitz_inverse(by_lag: Floats) -> tuple[Floats, float]:
             reflection -= taps[i] * by_lag[order - i]
         reflection /= innovation
         for i in range(order // 2 + 1):
-            near, far = taps[i], taps[order - i]
-            taps[i], taps[order - i] = near + reflection * far, far + reflection * near
+            near = taps[i]
+            far = taps[order - i]
+            taps[i] = near + reflection * far
+            taps[order - i] = far + reflection * near
         innovation *= 1.0 - reflection**2
         log_det += math.log(innovation)
     inverse = np.zeros((size, size))

@@ -14,12 +14,15 @@ def fit(vectors: Floats, cadence: Ints, flux: Floats, scatter: float) -> Floats:
     not if only one of its spikes meets a flare or a transit's edge.
     """
     pairs = cadence[:-1][np.diff(cadence) == 1]
-    changes, weights = flux[pairs + 1] - flux[pairs], np.zeros(len(vectors))
+    changes = flux[pairs + 1] - flux[pairs]
+    weights = np.zeros(len(vectors))
     for number, vector in enumerate(vectors):
         template = vector[pairs + 1] - vector[pairs]
-        pull, norm = (template * changes).sum(), (template**2).sum()
+        pull = (template * changes).sum()
+        norm = (template**2).sum()
         if pull**2 > LEAST_CHI2 * norm * scatter**2:
             left = changes - pull / norm * template
             if np.abs(left).sum() < np.abs(changes).sum():
-                weights[number], changes = pull / norm, left
+                weights[number] = pull / norm
+                changes = left
     return weights

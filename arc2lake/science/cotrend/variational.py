@@ -19,10 +19,12 @@ MOST_ROUNDS = 500
 @part
 def invert(matrix: Floats) -> float:
     """Invert a small positive-definite matrix in place, and return the log determinant that it had."""
-    size, log_det = matrix.shape[0], 0.0
+    size = matrix.shape[0]
+    log_det = 0.0
     pivot_row = np.empty(size)  # a copy, which the compiler knows not to overlap the other rows
     for k in range(size):
-        pivot, matrix[k, k] = matrix[k, k], 1.0
+        pivot = matrix[k, k]
+        matrix[k, k] = 1.0
         log_det += math.log(pivot)
         for j in range(size):
             pivot_row[j] = matrix[k, j] = matrix[k, j] / pivot
@@ -42,9 +44,12 @@ def solve(gram: Floats, pull: Floats, points: int) -> tuple[Floats, Floats, Floa
     gram is XᵀX and pull is Xᵀy, for a y of zero mean and unit variance, so that yᵀy = points.
     """
     size = pull.size
-    a, c = PRIOR_SHAPE + 0.5 * points, PRIOR_SHAPE + 0.5
-    alpha, weights = np.full(size, PRIOR_SHAPE / PRIOR_RATE), np.empty(size)
-    spread, bounds = np.empty((size, size)), np.empty(MOST_ROUNDS)
+    a = PRIOR_SHAPE + 0.5 * points
+    c = PRIOR_SHAPE + 0.5
+    alpha = np.full(size, PRIOR_SHAPE / PRIOR_RATE)
+    weights = np.empty(size)
+    spread = np.empty((size, size))
+    bounds = np.empty(MOST_ROUNDS)
     for done in range(MOST_ROUNDS):
         for i in range(size):
             for j in range(size):
@@ -53,7 +58,9 @@ def solve(gram: Floats, pull: Floats, points: int) -> tuple[Floats, Floats, Floa
         log_det = -invert(spread)
         for i in range(size):
             weights[i] = dot(pull, spread[i])
-        misfit, penalty, trace = float(points), 0.0, 0.0
+        misfit = float(points)
+        penalty = 0.0
+        trace = 0.0
         for i in range(size):
             misfit += weights[i] * (dot(weights, gram[i]) - 2.0 * pull[i])
             penalty += alpha[i] * weights[i] ** 2
@@ -84,12 +91,15 @@ def fit_nested(gram: Floats, sums: Floats, pull: Floats, points: int, deviation:
     where row K − 1 belongs to K and is zero beyond it.
     """
     most = pull.size
-    weights, covariances = np.zeros((most, most)), np.zeros((most, most, most))
+    weights = np.zeros((most, most))
+    covariances = np.zeros((most, most, most))
     total = squares = 0.0
     for k in range(1, most + 1):
-        total, squares = total + sums[k - 1], squares + gram[k - 1, k - 1]
+        total = total + sums[k - 1]
+        squares = squares + gram[k - 1, k - 1]
         scale = math.sqrt(squares / (k * points) - (total / (k * points)) ** 2)
-        scaled_gram, scaled_pull = np.empty((k + 1, k + 1)), np.zeros(k + 1)
+        scaled_gram = np.empty((k + 1, k + 1))
+        scaled_pull = np.zeros(k + 1)
         scaled_gram[k, k] = points
         for i in range(k):
             scaled_pull[i] = pull[i] / (scale * deviation)

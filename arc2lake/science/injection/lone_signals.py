@@ -21,7 +21,8 @@ def _exposed(days: Floats, exposure: float, profile: Callable[[Floats], Floats])
 
 def flare(days: Floats, exposure: float, scatter: float, rng: np.random.Generator) -> Floats:
     """4 to 100 σ high and 0.25 to 6 hours wide: a quick rise, a quick fall, and a slow tail."""
-    width, tail = log_uniform(rng, 0.25, 6) * HOUR, rng.uniform(0.15, 0.45)
+    width = log_uniform(rng, 0.25, 6) * HOUR
+    tail = rng.uniform(0.15, 0.45)
 
     def profile(time: Floats) -> Floats:
         age = np.abs(time) / width

@@ -98,7 +98,8 @@ class Transit(NamedTuple):
 
     def flux(self, time: Floats, exposure: float) -> Floats:
         """The change in flux, averaged over each exposure."""
-        offset, ratio = self.offset(time), math.sqrt(abs(self.depth))
+        offset = self.offset(time)
+        ratio = math.sqrt(abs(self.depth))
         near = np.abs(offset) < abs(self.duration) / 2 + exposure
         fine = offset[near, None] + exposure * ((np.arange(SUBSAMPLES) + 0.5) / SUBSAMPLES - 0.5)
         separation = (1 + ratio) * np.abs(
@@ -115,7 +116,8 @@ class Transit(NamedTuple):
         from scipy.optimize import least_squares
 
         near = np.abs(self.offset(time)) < 1.5 * self.duration
-        time, flux = time[near], flux[near]
+        time = time[near]
+        flux = flux[near]
         seen = np.unique(np.round((time - self.epoch) / self.period)[self.flux(time, exposure) < 0]).size
         if not seen or time.size < 8:
             return Transit(*[math.nan] * 4)

@@ -29,8 +29,11 @@ class Trial:
     def __init__(
         self, method: Method, star: Star, channel: Channel | None, periods: signals.Periods = signals.PAPERS_PERIODS
     ) -> None:
-        self._method, self._channel, self._star = method, channel, method.prepared(star)
-        self._exposure, self._periods = star.cadence_days, periods
+        self._method = method
+        self._channel = channel
+        self._star = method.prepared(star)
+        self._exposure = star.cadence_days
+        self._periods = periods
         self._near, self._far = (round(hours * star.per_hour) for hours in STEP_HOURS)
         self._plain = method.correct(star, channel)
         self._seen = np.flatnonzero(np.isfinite(self._star.flux))
@@ -46,11 +49,14 @@ class Trial:
 
     def _inject(self, signal: Floats) -> tuple[Correction, Floats, Measures]:
         """The correction with the signal in, the signal recovered on the observed cadences, and the common measures."""
-        star, seen = self._star, self._seen
+        star = self._star
+        seen = self._seen
         result = self._method.correct(star._replace(flux=star.flux + signal * self._unit), self._channel)
         recovered = (result.flux - self._plain.flux) * star.flfrcsap / self._unit
-        sent, back = signal[seen] - signal[seen].mean(), recovered[seen] - recovered[seen].mean()
-        adjacent, ranges = np.diff(seen) == 1, dict(zip(STAGES, self._plain.range, strict=True))
+        sent = signal[seen] - signal[seen].mean()
+        back = recovered[seen] - recovered[seen].mean()
+        adjacent = np.diff(seen) == 1
+        ranges = dict(zip(STAGES, self._plain.range, strict=True))
         with np.errstate(all="ignore"):
             return (
                 result,
@@ -142,14 +148,16 @@ class Trial:
             measures |= {
                 prefix + name: value for name, value in one._replace(depth=metrics.PPM * one.depth)._asdict().items()
             }
-        removed, reach = self._removed(result, signal)[self._seen], transit.duration / 2 + 4 * self._exposure
+        removed = self._removed(result, signal)[self._seen]
+        reach = transit.duration / 2 + 4 * self._exposure
         windows = [np.abs(time - centre) < reach for centre in transit.centres(time)]
         observed = [window for window in windows if window.sum() * self._exposure > reach]
         damaged = sum(np.ptp(removed[window]) > 0.3 * transit.depth for window in observed)
         return measures | {"n_transits": len(observed), "n_damaged": damaged}
 
     def _steps(self, rng: np.random.Generator) -> Measures:
-        near, far = self._near, self._far
+        near = self._near
+        far = self._far
         at = self._clear_cadence(rng)
         height = rng.uniform(-LARGEST_STEP, LARGEST_STEP)
         signal = height * self._scatter / self._unit * (np.arange(self._time.size) >= at)
@@ -164,8 +172,10 @@ class Trial:
         }
 
     def _dropouts(self, rng: np.random.Generator) -> Measures:
-        at, height = self._clear_cadence(rng, LASTING_DAYS[1]), signals.log_uniform(rng, 4, 40)
-        depth, lasting_share = height * self._scatter / self._unit, rng.uniform(0.2, 1)
+        at = self._clear_cadence(rng, LASTING_DAYS[1])
+        height = signals.log_uniform(rng, 4, 40)
+        depth = height * self._scatter / self._unit
+        lasting_share = rng.uniform(0.2, 1)
         signal = depth * lone_signals.dropout(self._time.size, self._exposure, at, lasting_share, rng)
         result, _, measures = self._inject(signal)
         left = (signal - self._removed(result, signal))[self._seen]

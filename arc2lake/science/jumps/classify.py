@@ -78,9 +78,12 @@ def _fit_dropouts(
     matrix: Floats, score: Floats, step: _Step, cost: float, per_hour: float
 ) -> tuple[float, DecayFit, DecayFit]:
     """What a free cadence for the cosmic ray gains, if it pays; and the dropouts without and with a recovery."""
-    start, peak, bonus = step.at, step.at, 0.0
+    start = step.at
+    peak = step.at
+    bonus = 0.0
     if step.strike_gain > STRIKE_PARAMETERS * cost:
-        start, peak = step.strike_at, step.strike_at + 1
+        start = step.strike_at
+        peak = step.strike_at + 1
         bonus = marginalise(matrix, score, sudden(True), start) - STRIKE_PARAMETERS * cost
     height = score.item(peak) / max(matrix.item(peak, peak), models.TINY)
     plain = DecayFit(height * score.item(peak), height, start, peak, 0.0, 1.0)
@@ -132,7 +135,8 @@ def _isolate_step(matrix: Floats, score: Floats, at: int) -> _Step:
     """
     at = _strongest(step_significance(matrix, score), at - 2, at + 3)
     sign = score[at]
-    rest_matrix, rest_score = matrix.copy(), score.copy()
+    rest_matrix = matrix.copy()
+    rest_score = score.copy()
     marginalise(rest_matrix, rest_score, sudden(False), at)
     leftover = step_significance(rest_matrix, rest_score)
     for _ in range(3):
@@ -154,7 +158,8 @@ def _isolate_step(matrix: Floats, score: Floats, at: int) -> _Step:
 @kernel
 def _leftover(matrix: Floats, score: Floats, fit: DecayFit) -> Floats:
     """The significance of a step at each cadence, once a dropout or flare has been taken out."""
-    residual, tail = score.copy(), decay_shape(score.size - fit.peak - 1, fit.time)
+    residual = score.copy()
+    tail = decay_shape(score.size - fit.peak - 1, fit.time)
     add_scaled(residual, -0.5 * fit.height, matrix[fit.start])
     add_scaled(residual, -0.5 * fit.height, matrix[fit.peak])
     for i in range(tail.size):

@@ -46,7 +46,8 @@ def fit_grid(
     matrix: Floats, score: Floats, first: int, width: int, is_struck: bool, times: Floats, shares: Floats, sign: float
 ) -> Grid:
     """Fit a fall over the `width` cadences from `first`, with each recovery."""
-    fall, strike = times.size, times.size + 1
+    fall = times.size
+    strike = times.size + 1
     basis = np.zeros((times.size + 2, score.size))
     for row in range(times.size):
         decay = decay_shape(score.size - first - width, times[row])
@@ -55,8 +56,11 @@ def fit_grid(
     for i in range(width):
         basis[fall, first + i] = 1.0 / width
     if is_struck:
-        basis[strike, first - 1], basis[strike, first] = 1.0, -1.0
-    weighted, gram, pull = product(basis, matrix), np.empty((strike + 1, strike + 1)), np.empty(strike + 1)
+        basis[strike, first - 1] = 1.0
+        basis[strike, first] = -1.0
+    weighted = product(basis, matrix)
+    gram = np.empty((strike + 1, strike + 1))
+    pull = np.empty(strike + 1)
     for row in range(strike + 1):
         pull[row] = dot(basis[row], score)
         for column in range(strike + 1):
@@ -64,31 +68,40 @@ def fit_grid(
     strike_gain = marginalise(gram, pull, sudden(False), strike)
 
     size = times.size, shares.size
-    heights, norms, gains = np.empty(size), np.empty(size), np.empty(size)
+    heights = np.empty(size)
+    norms = np.empty(size)
+    gains = np.empty(size)
     for row in range(times.size):
         for k in range(shares.size):
             norm = max(TINY, gram[fall, fall] + shares[k] * (2 * gram[fall, row] + shares[k] * gram[row, row]))
             height = (pull[fall] + shares[k] * pull[row]) / norm
-            heights[row, k], norms[row, k] = height, norm
+            heights[row, k] = height
+            norms[row, k] = norm
             gains[row, k] = height * height * norm if sign * height > 0 and norm > TINY else 0.0
     return Grid(heights, norms, gains, strike_gain)
 
 
 def measure(matrix: Floats, score: Floats, at: int, sign: float, per_hour: float) -> Dropout:
     """The dropout at or beside index `at`. A rise does not recover: one that did would be a flare."""
-    times, shares = RECOVERY_HOURS * per_hour, SHARES if sign < 0 else SHARES[:1]
+    times = RECOVERY_HOURS * per_hour
+    shares = SHARES if sign < 0 else SHARES[:1]
     best = -math.inf
     for is_struck in (False, True):
         for first in range(max(int(is_struck), at - 1), min(score.size, at + 2 + is_struck)):
             tried = fit_grid(matrix, score, first, 1, is_struck, times, shares, sign)
             bonus = tried.strike_gain - STRIKE_COST if is_struck else 0.0
             if (total := tried.gains.max() + bonus) > best + (CLEARLY - 1) * abs(total):
-                best, grid, start, peak, strike_gain = total, tried, first - is_struck, first, bonus
+                best = total
+                grid = tried
+                start = first - is_struck
+                peak = first
+                strike_gain = bonus
 
     weights = SHARE_PRIOR[: shares.size] * np.exp(0.5 * (grid.gains - grid.gains.max()))
     weights /= weights.sum()
     lasting = grid.heights * (1 - shares)
-    height, depth = float((weights * grid.heights).sum()), float((weights * lasting).sum())
+    height = float((weights * grid.heights).sum())
+    depth = float((weights * lasting).sum())
     variance = (weights * ((lasting - depth) ** 2 + (1 - shares) ** 2 / grid.norms)).sum()
     time = math.exp(np.average(np.log(times), weights=(weights * shares).sum(axis=1) + TINY))
     shape, leftover = _taken_out(matrix.copy(), score.copy(), Shape(height, start, peak, height - depth, time))
@@ -97,7 +110,9 @@ def measure(matrix: Floats, score: Floats, at: int, sign: float, per_hour: float
 
 def _taken_out(matrix: Floats, score: Floats, shape: Shape) -> tuple[Shape, Floats]:
     """The shape with the share of its height that the struck cadence reached, and what it leaves behind."""
-    start, peak, height = shape.start, shape.peak, shape.height or TINY
+    start = shape.start
+    peak = shape.peak
+    height = shape.height or TINY
     recovery = shape.fading / height * decay_shape(score.size - peak - 1, shape.time)
     marginalise(matrix, score, np.r_[1.0, recovery], peak)
     if start < peak:

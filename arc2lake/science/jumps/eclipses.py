@@ -20,14 +20,18 @@ def find_eclipses(flux: Floats, usable: Flags, scatter: float, per_hour: float) 
 
     Steep means for two cadences running, which a step is not.
     """
-    inside, count = np.zeros(flux.size, np.bool_), 0
-    change, scale = np.zeros(flux.size + 1), 1.0 / scatter
+    inside = np.zeros(flux.size, np.bool_)
+    count = 0
+    change = np.zeros(flux.size + 1)
+    scale = 1.0 / scatter
     for i in range(1, flux.size):
         if usable[i] and usable[i - 1]:
             change[i] = (flux[i] - flux[i - 1]) * scale
         elif usable[i] and i > 1 and usable[i - 2]:
             change[i - 1] = change[i] = (flux[i] - flux[i - 2]) * 0.5 * scale
-    first, last_fall, longest = -1, -1, round(LONGEST_FLOOR_HOURS * per_hour)
+    first = -1
+    last_fall = -1
+    longest = round(LONGEST_FLOOR_HOURS * per_hour)
     for i in range(1, flux.size - 1):
         if max(change[i], change[i + 1]) < -STEEP_SIGMA:
             if first < 0 or i - last_fall > longest:
@@ -41,5 +45,6 @@ def find_eclipses(flux: Floats, usable: Flags, scatter: float, per_hour: float) 
                 last += 1
             for j in range(max(0, first - MARGIN_CADENCES), min(flux.size, last + MARGIN_CADENCES)):
                 inside[j] = True
-            first, count = -1, count + 1
+            first = -1
+            count = count + 1
     return inside, count

@@ -32,7 +32,8 @@ class Shape(NamedTuple):
         """The model over cadences 0 … size − 1."""
         model = np.zeros(size)
         if self.egress is not None:
-            cadence, ramp = np.arange(1.0, size + 1), self.peak - self.start + 1
+            cadence = np.arange(1.0, size + 1)
+            ramp = self.peak - self.start + 1
             return self.height * (
                 np.clip((cadence - self.start) / ramp, 0, 1) - np.clip((cadence - self.egress) / ramp, 0, 1)
             )

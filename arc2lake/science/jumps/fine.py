@@ -20,10 +20,12 @@ CONTEXT_BINS = 3  # on each side
 BASELINE_TERMS = (2, 4, 7, 11)  # of a polynomial; the last follows a pulsation of two hours
 RAMP_BINS = (0.5, 1.0, 2.0)
 # By how much χ² a step may lose to a ramp, and by how much it must win to be called sudden.
-RAMP_MARGIN, SUDDEN_MARGIN = 8.0, 4.0
+RAMP_MARGIN = 8.0
+SUDDEN_MARGIN = 4.0
 UPSET_BINS = 0.5  # how far from its flags an upset may move the flux
 # While the pointing is poor, the mission drops many single cadences: over this share of those in three hours.
-RAGGED_BINS, RAGGED_SHARE = 6, 0.2
+RAGGED_BINS = 6
+RAGGED_SHARE = 0.2
 # A step that is not seen to be sudden, and that mostly fades, must be this strong: a faint transit looks the same.
 FADING_SIGNIFICANCE = 10.0
 LIKE_HEIGHTS = (0.6, 1.7)
@@ -73,7 +75,8 @@ class _Cadences(NamedTuple):
         return event
 
     def _is_at_upset(self, edge: _Edge) -> bool:
-        (first, last), reach = hole_around(self.usable, edge.at), round(UPSET_BINS * self.bins.width)
+        (first, last) = hole_around(self.usable, edge.at)
+        reach = round(UPSET_BINS * self.bins.width)
         far = RAGGED_BINS * self.bins.width
         before = self.usable[max(0, edge.at - far) : edge.at + 1]
         after = self.usable[max(0, edge.at - 1) : edge.at + far]
@@ -95,7 +98,8 @@ class _Cadences(NamedTuple):
     def _edge(self, first_bin: int, last_bin: int, sign: float) -> _Edge:
         """The step near some bins that fits best, over a polynomial of no more terms than the star needs."""
         start = self.bins.start
-        low, high = start(first_bin - CONTEXT_BINS), start(last_bin + CONTEXT_BINS)
+        low = start(first_bin - CONTEXT_BINS)
+        high = start(last_bin + CONTEXT_BINS)
         seen = low + np.flatnonzero(self.usable[low:high])
         places = seen[1:][(seen[1:] >= start(first_bin - 1)) & (seen[1:] <= start(last_bin + 1))]
         terms = np.array([count for count in BASELINE_TERMS if 3 * count <= seen.size], int)
@@ -104,15 +108,18 @@ class _Cadences(NamedTuple):
         widths = np.array([1.0, *(max(3.0, share * self.bins.width) for share in RAMP_BINS)])
         templates = np.clip((seen - places[:, None] + 0.5) / widths[:, None, None] + 0.5, 0, 1)  # (widths, places, n)
         powers = np.polynomial.legendre.legvander(2 * (seen - low) / (high - low) - 1, terms[-1] - 1)
-        basis, flux = np.linalg.qr(powers)[0], self.flux[seen] - self.flux[seen[0]]
+        basis = np.linalg.qr(powers)[0]
+        flux = self.flux[seen] - self.flux[seen[0]]
         # The last axis of these is the number of terms that the baseline has taken out.
-        overlaps, weights = templates @ basis, flux @ basis
+        overlaps = templates @ basis
+        weights = flux @ basis
         pulls = (templates @ flux)[..., None] - (overlaps * weights).cumsum(axis=2)[..., terms - 1]
         norms = (templates**2).sum(axis=2)[..., None] - (overlaps**2).cumsum(axis=2)[..., terms - 1]
         gains = np.where(sign * pulls > 0, pulls**2 / norms.clip(TINY), 0.0)
         left = (flux @ flux - (weights**2).cumsum()[terms - 1] - gains.max(axis=(0, 1))).clip(TINY * (flux @ flux))
         best = np.argmin(seen.size * np.log(left) + terms * math.log(seen.size))
-        sudden, gradual = gains[0, :, best], gains[1:, :, best]
+        sudden = gains[0, :, best]
+        gradual = gains[1:, :, best]
         at = sudden.argmax()
         lead = (sudden[at] - gradual.max()) * (seen.size - terms[best]) / left[best]
         return _Edge(int(places[at]), pulls[0, at, best] / max(TINY, norms[0, at, best]), lead)
@@ -127,7 +134,8 @@ def _stretched(shape: Shape, bins: Bins) -> Shape:
 def _placed(event: Event, at: int, coarse: Shape, bins: Bins) -> Event:
     """The bins' fit starts its recovery in the middle of a bin, so the part that fades is followed back to `at`."""
     shapes = event.shapes[: Kind.DROPOUT] + [one._replace(start=at, peak=at) for one in event.shapes[Kind.DROPOUT :]]
-    shape, earlier = shapes[event.kind], bins.start(coarse.peak) + (bins.width - 1) / 2 - at
+    shape = shapes[event.kind]
+    earlier = bins.start(coarse.peak) + (bins.width - 1) / 2 - at
     fading = shape.fading * math.exp(earlier / shape.time)
     shapes[event.kind] = shape._replace(height=shape.lasting + fading, fading=fading)
     return event._replace(at=at, shapes=shapes)

@@ -30,10 +30,17 @@ def likelihood_terms(cadence: Ints, flux: Floats, variance: Floats, length: Floa
     cadence, flux: (N,). variance, length and both results: (M,). Vector instructions run across M.
     """
     count = variance.size
-    mean, misfit, log_det = np.zeros(count), np.zeros(count), np.zeros(count)
-    spread, product, adjacent, distant = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    mean = np.zeros(count)
+    misfit = np.zeros(count)
+    log_det = np.zeros(count)
+    spread = np.empty(count)
+    product = np.empty(count)
+    adjacent = np.empty(count)
+    distant = np.empty(count)
     for m in range(count):
-        spread[m], product[m], adjacent[m] = variance[m], 1.0, math.exp(-1.0 / length[m])
+        spread[m] = variance[m]
+        product[m] = 1.0
+        adjacent[m] = math.exp(-1.0 / length[m])
     for i in range(flux.size):
         lag = cadence[i] - cadence[i - 1] if i else 1
         decay = adjacent
@@ -44,11 +51,11 @@ def likelihood_terms(cadence: Ints, flux: Floats, variance: Floats, length: Floa
         value = flux[i]
         for m in range(count):
             predicted = variance[m] + decay[m] * decay[m] * (spread[m] - variance[m])
-            surprise = value - decay[m] * mean[m]
+            innovation = value - decay[m] * mean[m]
             weight = 1.0 / (predicted + 1.0)
-            misfit[m] += surprise * surprise * weight
+            misfit[m] += innovation * innovation * weight
             product[m] *= predicted + 1.0
-            mean[m] = value - weight * surprise
+            mean[m] = value - weight * innovation
             spread[m] = predicted * weight
         if i % 16 == 15 or i == flux.size - 1:  # one logarithm to 16 points is 4.5 times as fast
             for m in range(count):
@@ -60,9 +67,14 @@ def likelihood_terms(cadence: Ints, flux: Floats, variance: Floats, length: Floa
 @kernel
 def _maximise_likelihood(cadence: Ints, flux: Floats) -> tuple[float, float, float]:
     """A shrinking 4 × 4 grid in ln λ and ln(a²/λσ²), which the data constrain separately. σ is profiled out."""
-    log_rate, log_length, rate_step, length_step = 0.0, 5.5, 4.0, 2.4
-    variance, length = np.empty(16), np.empty(16)
-    best, found = np.inf, (1.0, 1.0, 1.0)
+    log_rate = 0.0
+    log_length = 5.5
+    rate_step = 4.0
+    length_step = 2.4
+    variance = np.empty(16)
+    length = np.empty(16)
+    best = np.inf
+    found = (1.0, 1.0, 1.0)
     for _ in range(4):
         for m in range(16):
             length[m] = math.exp(log_length + (m // 4 - 1.5) * length_step)
@@ -72,9 +84,12 @@ def _maximise_likelihood(cadence: Ints, flux: Floats) -> tuple[float, float, flo
             noise = max(misfit[m] / flux.size, 1e-24)
             cost = flux.size * math.log(noise) + log_det[m]
             if cost < best:
-                best, found = cost, (math.sqrt(variance[m] * noise), length[m], math.sqrt(noise))
-                log_rate, log_length = math.log(variance[m] / length[m]), math.log(length[m])
-        rate_step, length_step = 0.4 * rate_step, 0.4 * length_step
+                best = cost
+                found = (math.sqrt(variance[m] * noise), length[m], math.sqrt(noise))
+                log_rate = math.log(variance[m] / length[m])
+                log_length = math.log(length[m])
+        rate_step = 0.4 * rate_step
+        length_step = 0.4 * length_step
     return found
 
 
@@ -92,37 +107,55 @@ def breakpoint_ratio(cadence: Ints, flux: Floats, amplitude: float, length: floa
     With the process at i distributed as N(m, P) given y[:i], and as N(m', P') given y[i:],
     L₀/L₁ = ∫ N(x; m, P) N(x; m', P') / N(x; 0, a²) dx.
     """
-    size, prior, white = flux.size, amplitude**2, noise**2
-    decay, adjacent = np.zeros(size + 1), math.exp(-1.0 / length)
+    size = flux.size
+    prior = amplitude**2
+    white = noise**2
+    decay = np.zeros(size + 1)
+    adjacent = math.exp(-1.0 / length)
     for i in range(1, size):
         lag = cadence[i] - cadence[i - 1]
         decay[i] = adjacent if lag == 1 else math.exp(-lag / length)
     renewed = np.empty(size + 1)
     for i in range(size + 1):
         renewed[i] = prior * (1.0 - decay[i] ** 2)
-    means, spreads, back_means, back_spreads = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    means = np.empty(size)
+    spreads = np.empty(size)
+    back_means = np.empty(size)
+    back_spreads = np.empty(size)
     mean = back_mean = 0.0
     spread = back_spread = prior
     for i in range(size):  # both passes in one loop, which is 1.5 times as fast as two
         j = size - 1 - i
-        means[i], spreads[i] = mean, spread
-        gain, back_gain = spread / (spread + white), back_spread / (back_spread + white)
-        back_means[j], back_spreads[j] = back_mean + back_gain * (flux[j] - back_mean), back_gain * white
-        kept, back_kept = decay[i + 1] ** 2, decay[j] ** 2
-        mean, back_mean = decay[i + 1] * (mean + gain * (flux[i] - mean)), decay[j] * back_means[j]
-        spread, back_spread = renewed[i + 1] + kept * white * gain, renewed[j] + back_kept * white * back_gain
-    ratio, joint = np.empty(size), np.empty(size)
+        means[i] = mean
+        spreads[i] = spread
+        gain = spread / (spread + white)
+        back_gain = back_spread / (back_spread + white)
+        back_means[j] = back_mean + back_gain * (flux[j] - back_mean)
+        back_spreads[j] = back_gain * white
+        kept = decay[i + 1] ** 2
+        back_kept = decay[j] ** 2
+        mean = decay[i + 1] * (mean + gain * (flux[i] - mean))
+        back_mean = decay[j] * back_means[j]
+        spread = renewed[i + 1] + kept * white * gain
+        back_spread = renewed[j] + back_kept * white * back_gain
+    ratio = np.empty(size)
+    joint = np.empty(size)
     for i in range(size):
         joint[i] = spreads[i] + back_spreads[i] - spreads[i] * back_spreads[i] / prior
         clash = (means[i] - back_means[i]) ** 2 - (
             means[i] ** 2 * back_spreads[i] + back_means[i] ** 2 * spreads[i]
         ) / prior
         ratio[i] = 0.5 * clash / joint[i]
-    known, inverse, logarithm = prior, 1.0 / prior, 0.0
+    known = prior
+    inverse = 1.0 / prior
+    logarithm = 0.0
     for i in range(size):
         change = (joint[i] - known) * inverse
         if abs(change) > 1e-2:  # away from gaps a series does for the logarithm, and is 1.6 times as fast
-            known, inverse, logarithm, change = joint[i], 1.0 / joint[i], math.log(joint[i] / prior), 0.0
+            known = joint[i]
+            inverse = 1.0 / joint[i]
+            logarithm = math.log(joint[i] / prior)
+            change = 0.0
         ratio[i] += 0.5 * (logarithm + change * (1.0 - change * (1 / 2 - change * (1 / 3 - change / 4))))
     ratio[0] = 0.0
     return ratio
@@ -137,15 +170,19 @@ def scan(cadence: Ints, flux: Floats) -> Floats:
 @kernel
 def outliers(ratio: Floats, per_hour: float) -> Ints:
     """Points where the ratio stands THRESHOLD standard deviations above its running median."""
-    mean, squares, half = total(ratio) / ratio.size, 0.0, round(BASELINE_HOURS * per_hour)
+    mean = total(ratio) / ratio.size
+    squares = 0.0
+    half = round(BASELINE_HOURS * per_hour)
     for i in range(ratio.size):
         squares += (ratio[i] - mean) ** 2
     limit = THRESHOLD * math.sqrt(squares / ratio.size)
-    found, count = np.empty(ratio.size, np.int64), 0
+    found = np.empty(ratio.size, np.int64)
+    count = 0
     for i in range(1, ratio.size):
         if ratio[i] > mean + 0.5 * limit:
             # To be above the median is to be above most of the values, and counting is quicker than ranking.
-            around, below = ratio[max(1, i - half) : i + half], 0
+            around = ratio[max(1, i - half) : i + half]
+            below = 0
             for j in range(around.size):
                 below += ratio[i] - around[j] > limit
             found[count] = i

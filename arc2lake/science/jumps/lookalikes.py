@@ -28,7 +28,8 @@ SLOW_FALL_HOURS = (1.5, 2.0, 3.0, 4.5)
 # After such a fall the flux goes on down, as over a darkened limb; or stays; or comes half, or all, of the way back.
 SLOW_SHARES = np.array([-1.0, 0.0, 0.5, 1.0])
 # By how much χ² a dropout may lose to a slow fall that stays, and to one that goes again, since those are many.
-STAYS_MARGIN, GOES_MARGIN = 4.0, 2.0
+STAYS_MARGIN = 4.0
+GOES_MARGIN = 2.0
 INEXACT_SHARE = 0.02  # of a dropout's gain: no template is exact
 MOSTLY = 2 / 3
 
@@ -37,7 +38,8 @@ STEADY = 3.0  # a step over the usual change of level
 
 RETURN_CHI2 = 9.0
 SOONEST_RETURN_HOURS = 10
-LEAST_RETURN, MOST_RETURN = 0.65, 3.0  # times the fall
+LEAST_RETURN = 0.65  # times the fall
+MOST_RETURN = 3.0
 
 
 def noise_around(leftover: Floats, at: int, per_hour: float) -> float:
@@ -67,7 +69,8 @@ def context_distance(steps: Floats, at: int, reach: int) -> Floats:
         inner[i] = 0.0
     for lag in range(-reach, reach + 1):
         if not -1 <= lag <= 0 and 0 <= at + lag < steps.size:
-            value, shifted = steps[at + lag], steps[reach + lag :]
+            value = steps[at + lag]
+            shifted = steps[reach + lag :]
             for i in range(inner.size):
                 inner[i] += (shifted[i] - value) ** 2
     return distance
@@ -75,7 +78,9 @@ def context_distance(steps: Floats, at: int, reach: int) -> Floats:
 
 def is_gradual(matrix: Floats, score: Floats, at: int, dropout: Dropout, noise: float, per_hour: float) -> bool:
     """Whether a change that takes hours explains the data as well: the edge of an eclipse, or a comet's dip."""
-    shape, times, gains = dropout.shape, RECOVERY_HOURS[1::2] * per_hour, np.zeros(SLOW_SHARES.size)
+    shape = dropout.shape
+    times = RECOVERY_HOURS[1::2] * per_hour
+    gains = np.zeros(SLOW_SHARES.size)
     for width in {max(3, round(hours * per_hour)) for hours in SLOW_FALL_HOURS}:
         for first in range(max(0, at - width // 2 - 1), min(score.size - width, at - width // 2 + 2)):
             grid = fit_grid(matrix, score, first, width, False, times, SLOW_SHARES, math.copysign(1, shape.height))
@@ -89,15 +94,18 @@ def is_gradual(matrix: Floats, score: Floats, at: int, dropout: Dropout, noise: 
 
 def is_taller_than_data(flux: Floats, usable: Flags, shape: Shape, per_hour: float) -> bool:
     """Whether taking the step out would open one that is larger than any change beside it."""
-    reach, seen = round(NOISE_HOURS[0] * per_hour), np.flatnonzero(usable)
-    before, after = seen[seen < shape.start][-reach:], seen[seen >= shape.peak][:reach]
+    reach = round(NOISE_HOURS[0] * per_hour)
+    seen = np.flatnonzero(usable)
+    before = seen[seen < shape.start][-reach:]
+    after = seen[seen >= shape.peak][:reach]
     usual = max(np.abs(np.diff(flux[side]) / np.diff(side)).max(initial=0.0) for side in (before, after))
     return bool(abs(flux[after[0]] - flux[before[-1]] - shape.height) > 2 * usual * (after[0] - before[-1]))
 
 
 def leaves_the_level(flux: Floats, usable: Flags, shape: Shape, per_hour: float) -> bool:
     """Whether the level is the same on both sides, in a star steady enough to tell. Medians pass over eclipses."""
-    values, width = flux[usable], round(LEVEL_HOURS * per_hour)
+    values = flux[usable]
+    width = round(LEVEL_HOURS * per_hour)
     at = int(usable[: shape.peak].sum())
     if not width <= at <= values.size - width:
         return False
@@ -119,7 +127,8 @@ def other_edges(
         pull = opposite * np.convolve(score, np.ones(width), "valid") / width
         bands = (np.convolve(matrix.diagonal(lag), np.ones(width - lag), "valid") for lag in range(width))
         norm = np.maximum(TINY, (next(bands) + 2 * sum(bands)) / width**2)
-        size, significance = pull / norm, pull / np.sqrt(norm)
+        size = pull / norm
+        significance = pull / np.sqrt(norm)
         significance /= max(1.0, robust_scale(significance))
         hours = opposite * (np.arange(pull.size) - at) / per_hour
         # The later it comes, the more places there were for noise to imitate it.

@@ -57,7 +57,8 @@ def marginalise(matrix: Floats, score: Floats, template: Floats, start: int) -> 
     column = np.zeros(score.size)
     for i in range(template.size):
         add_scaled(column, template[i], matrix[start + i])
-    pull, norm = dot(template, score[start:]), dot(template, column[start:])
+    pull = dot(template, score[start:])
+    norm = dot(template, column[start:])
     if norm < TINY:
         return 0.0
     add_scaled(score, -pull / norm, column)
@@ -70,7 +71,8 @@ def cut_window(
     score: Floats, usable: Flags, precision: Precision, start: int, stop: int, low: int, high: int, per_hour: float
 ) -> tuple[Floats, Floats]:
     """Q and Q d over [low, high) of the segment [start, stop), with the holes marginalised."""
-    matrix, local = np.zeros((high - low, high - low)), score[low:high].copy()
+    matrix = np.zeros((high - low, high - low))
+    local = score[low:high].copy()
     for column in range(low, high):
         add_column(matrix[column - low], low, 1.0, precision, column, start, stop)
     for hole in range(low, high - 1):
@@ -94,11 +96,13 @@ def step_significance(matrix: Floats, score: Floats) -> Floats:
 @kernel
 def best_outlier(matrix: Floats, score: Floats, low: int, high: int) -> tuple[float, int]:
     """The gain and cadence of the best single outlier in [low, high)."""
-    best, where = 0.0, 0
+    best = 0.0
+    where = 0
     for i in range(max(0, low), min(high, score.size - 1)):
         norm = matrix[i, i] - 2.0 * matrix[i, i + 1] + matrix[i + 1, i + 1]
         if norm > TINY and (score[i] - score[i + 1]) ** 2 > CLEARLY * best * norm:
-            best, where = (score[i] - score[i + 1]) ** 2 / norm, i
+            best = (score[i] - score[i + 1]) ** 2 / norm
+            where = i
     return best, where
 
 
@@ -115,9 +119,11 @@ def best_transit(matrix: Floats, score: Floats, at: int, per_hour: float) -> Tra
     sums give its fit in constant time.
     """
     size = score.size
-    sums, pulls = np.zeros((size + 1, size + 1)), np.zeros(size + 1)
+    sums = np.zeros((size + 1, size + 1))
+    pulls = np.zeros(size + 1)
     for i in range(size):
-        pulls[i + 1], row = pulls[i] + score[i], 0.0
+        pulls[i + 1] = pulls[i] + score[i]
+        row = 0.0
         for j in range(size):
             row += matrix[i, j]
             sums[i + 1, j + 1] = sums[i, j + 1] + row
@@ -129,7 +135,8 @@ def best_transit(matrix: Floats, score: Floats, at: int, per_hour: float) -> Tra
             own[edge] = _block_sum(sums, edge, edge, ramp)
         for edge in range(max(0, at - ramp), min(at + 2, size - ramp + 1)):
             for other in range(size - ramp + 1):
-                ingress, egress = min(edge, other), max(edge, other)
+                ingress = min(edge, other)
+                egress = max(edge, other)
                 pull = pulls[egress + ramp] - pulls[egress] - pulls[ingress + ramp] + pulls[ingress]
                 # With its other edge marginalised, a dip would be a step by another name.
                 if pull <= 0 or egress - ingress < max(ramp, 2) or own[other] < TINY:
@@ -179,7 +186,8 @@ def best_flare(matrix: Floats, score: Floats, at: int, per_hour: float) -> Decay
         time = round(10 * hours * per_hour) / 10
         for peak in range(max(0, at - 3), min(at + 2, score.size - 1)):
             tail = decay_shape(score.size - peak - 1, time)
-            tail_pull, tail_norm = dot(tail, score[peak + 1 :]), _norm(matrix, tail, peak + 1)
+            tail_pull = dot(tail, score[peak + 1 :])
+            tail_norm = _norm(matrix, tail, peak + 1)
             for start in range(max(0, peak - 1), peak + 1):
                 pull = tail_pull + 0.5 * (score[start] + score[peak])
                 norm = tail_norm + 0.25 * (matrix[start, start] + 2.0 * matrix[start, peak] + matrix[peak, peak])
@@ -193,11 +201,14 @@ def best_flare(matrix: Floats, score: Floats, at: int, per_hour: float) -> Decay
 def best_recovery(matrix: Floats, score: Floats, at: int, per_hour: float) -> DecayFit:
     """The best drop at `at` that then recovers, at most fully."""
     best = DecayFit(0.0, 0.0, at, at, 0.0, 1.0)
-    step_pull, step_norm = score[at], matrix[at, at]
+    step_pull = score[at]
+    step_norm = matrix[at, at]
     for hours in RECOVERY_HOURS:
         time = float(round(hours * per_hour))
         tail = decay_shape(score.size - at - 1, time)
-        pull, norm, cross = dot(tail, score[at + 1 :]), _norm(matrix, tail, at + 1), dot(tail, matrix[at, at + 1 :])
+        pull = dot(tail, score[at + 1 :])
+        norm = _norm(matrix, tail, at + 1)
+        cross = dot(tail, matrix[at, at + 1 :])
         determinant = step_norm * norm - cross * cross
         if determinant < TINY * TINY:
             continue

@@ -38,8 +38,11 @@ class Precision(NamedTuple):
 def differences(flux: Floats, usable: Flags, longest_hole: int) -> tuple[Floats, Ints]:
     """d, interpolated over holes and 0 outside segments, and the (start, stop) of each segment of d."""
     size = flux.size
-    steps, segments = np.zeros(size), np.empty((size // SHORTEST_SEGMENT + 1, 2), np.int64)
-    count, first, last = 0, -1, -1
+    steps = np.zeros(size)
+    segments = np.empty((size // SHORTEST_SEGMENT + 1, 2), np.int64)
+    count = 0
+    first = -1
+    last = -1
     for i in range(size + 1):
         if i < size and not usable[i]:
             continue
@@ -50,7 +53,8 @@ def differences(flux: Floats, usable: Flags, longest_hole: int) -> tuple[Floats,
                     steps[j] = (flux[i] - flux[last]) / (i - last)
         else:
             if last - first >= SHORTEST_SEGMENT:
-                segments[count, 0], segments[count, 1] = first + 1, last + 1
+                segments[count, 0] = first + 1
+                segments[count, 1] = last + 1
                 count += 1
             else:
                 for j in range(first + 1, last + 1):
@@ -63,9 +67,13 @@ def differences(flux: Floats, usable: Flags, longest_hole: int) -> tuple[Floats,
 @part
 def _add_correlations(out: Floats, steps: Floats, start: int, stop: int) -> None:
     """out[lag] += Σ d[t] d[t − lag] over [start, stop). Four lags to a pass are 1.6 times as fast as one."""
-    now, lag = steps[start:stop], 0
+    now = steps[start:stop]
+    lag = 0
     while lag + 4 <= out.size:
-        a, b, c, d = steps[start - lag :], steps[start - lag - 1 :], steps[start - lag - 2 :], steps[start - lag - 3 :]
+        a = steps[start - lag :]
+        b = steps[start - lag - 1 :]
+        c = steps[start - lag - 2 :]
+        d = steps[start - lag - 3 :]
         sum_a = sum_b = sum_c = sum_d = 0.0
         for i in range(now.size):
             sum_a += now[i] * a[i]
@@ -82,8 +90,10 @@ def _add_correlations(out: Floats, steps: Floats, start: int, stop: int) -> None
 @kernel
 def lag_products(steps: Floats, clean: Flags, order: int) -> tuple[Floats, int]:
     """C[i, j] = Σ d[t−i] d[t−j] over every t whose d[t−order : t+1] is all clean, and the number of such t."""
-    products, edges = np.zeros((order + 1, order + 1)), np.zeros((order, order))
-    newest, oldest = np.empty(order), np.empty(order)
+    products = np.zeros((order + 1, order + 1))
+    edges = np.zeros((order, order))
+    newest = np.empty(order)
+    oldest = np.empty(order)
     rows = run = 0
     for stop in range(steps.size + 1):
         if stop < steps.size and clean[stop]:
@@ -94,7 +104,8 @@ def lag_products(steps: Floats, clean: Flags, order: int) -> tuple[Floats, int]:
             rows += stop - start
             _add_correlations(products[0], steps, start, stop)
             for i in range(order):
-                oldest[i], newest[i] = steps[start - 1 - i], steps[stop - 1 - i]
+                oldest[i] = steps[start - 1 - i]
+                newest[i] = steps[stop - 1 - i]
             for i in range(order):
                 for j in range(order):
                     edges[i, j] += oldest[i] * oldest[j] - newest[i] * newest[j]
@@ -110,7 +121,9 @@ def lag_products(steps: Floats, clean: Flags, order: int) -> tuple[Floats, int]:
 def whitening_filter(products: Floats) -> Floats:
     """Burg's recursion on lag products: the filter (1, φ₁ … φₚ), which is always stable."""
     size = products.shape[0]
-    forward, backward, spare = np.zeros(size), np.zeros(size), np.zeros(size)
+    forward = np.zeros(size)
+    backward = np.zeros(size)
+    spare = np.zeros(size)
     forward[0] = 1.0
     for order in range(1, size):
         for i in range(order + 1):
@@ -131,7 +144,8 @@ def whitening_filter(products: Floats) -> Floats:
 def precision_of(taps: Floats) -> Precision:
     """The Gohberg–Semencul form of Q for a filter whose innovations have unit variance."""
     order = taps.size - 1
-    band, corner = np.empty(2 * order + 1), np.empty((order, order))
+    band = np.empty(2 * order + 1)
+    corner = np.empty((order, order))
     for lag in range(order + 1):
         band[order - lag] = band[order + lag] = dot(taps[lag:], taps)
     for i in range(order - 1, -1, -1):
@@ -145,7 +159,8 @@ def precision_of(taps: Floats) -> Precision:
 def add_column(out: Floats, first: int, scale: float, precision: Precision, column: int, start: int, stop: int) -> None:
     """out += scale · Q[first : first + len(out), column], within the segment [start, stop)."""
     order = precision.corner.shape[0]
-    low, high = max(first, start, column - order), min(first + out.size, stop, column + order + 1)
+    low = max(first, start, column - order)
+    high = min(first + out.size, stop, column + order + 1)
     if low >= high:
         return
     add_scaled(out[low - first : high - first], scale, precision.band[low - column + order :])
@@ -161,14 +176,18 @@ def add_column(out: Floats, first: int, scale: float, precision: Precision, colu
 def score_of(steps: Floats, segments: Ints, precision: Precision) -> Floats:
     """u = Q d, (N,)."""
     order = precision.corner.shape[0]
-    score, band = np.zeros(steps.size), np.zeros(2 * order + 8)
+    score = np.zeros(steps.size)
+    band = np.zeros(2 * order + 8)
     add_scaled(band[: 2 * order + 1], 1.0, precision.band)
     for s in range(segments.shape[0]):
-        start, stop = segments[s, 0], segments[s, 1]
-        out, padded = score[start:stop], np.zeros(stop - start + band.size)
+        start = segments[s, 0]
+        stop = segments[s, 1]
+        out = score[start:stop]
+        padded = np.zeros(stop - start + band.size)
         add_scaled(padded[order : order + out.size], 1.0, steps[start:])
         for lag in range(0, 2 * order + 1, 8):  # eight taps to a pass are 1.9 times as fast as one
-            d, (b0, b1, b2, b3, b4, b5, b6, b7) = padded[lag:], band[lag : lag + 8]
+            d = padded[lag:]
+            (b0, b1, b2, b3, b4, b5, b6, b7) = band[lag : lag + 8]
             for i in range(out.size):
                 near = b0 * d[i] + b1 * d[i + 1] + b2 * d[i + 2] + b3 * d[i + 3]
                 out[i] += near + b4 * d[i + 4] + b5 * d[i + 5] + b6 * d[i + 6] + b7 * d[i + 7]
@@ -192,12 +211,15 @@ def fill_holes(
     so the normal equations are banded, and are solved as L D Lᵀ. Returns the fall in dᵀQd.
     """
     reach = precision.corner.shape[0] + 1
-    holes, count = np.empty(max(0, high - low), np.int64), 0
+    holes = np.empty(max(0, high - low), np.int64)
+    count = 0
     for i in range(max(low, start), min(high, stop - 1)):
         if not usable[i]:
             holes[count] = i
             count += 1
-    system, shift, response = np.zeros((count, reach + 1)), np.empty(count), np.empty(reach + 2)
+    system = np.zeros((count, reach + 1))
+    shift = np.empty(count)
+    response = np.empty(reach + 2)
     for a in range(count):
         hole = holes[a]
         for i in range(response.size):
@@ -251,7 +273,9 @@ def _without_peaks(searched: Flags, peaks: Ints, order: int) -> Flags:
     It stops when they have cost half of the fit's rows: features as common as that are the star's
     ordinary behaviour, which the model should learn.
     """
-    clean, lost, budget = searched.copy(), np.zeros(searched.size, np.bool_), 0.0
+    clean = searched.copy()
+    lost = np.zeros(searched.size, np.bool_)
+    budget = 0.0
     for i in range(searched.size):
         budget += 0.5 * searched[i]
     for peak in peaks:
@@ -292,7 +316,8 @@ def whiten(flux: Floats, usable: Flags, per_hour: float) -> Whitened | None:
         searched[start:stop] = True
     evidence = searched & usable
     order = min(MAX_ORDER, int(0.65 * math.sqrt(np.count_nonzero(evidence))))  # short curves cannot afford more
-    clean, unit = searched, 0.0
+    clean = searched
+    unit = 0.0
     for _ in range(FIT_ROUNDS):
         products, rows = lag_products(steps, clean, order)
         if rows <= 4 * order:

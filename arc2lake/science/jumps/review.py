@@ -11,7 +11,9 @@ from arc2lake.science.jumps.noise import Whitened
 from arc2lake.science.numerics.arrays import Flags, Floats
 
 # The signal-to-noise ratios that a step needs. Real dropouts are falls, and a thermal recovery is not the star's noise.
-FALL, FALL_WHILE_SETTLING, RISE = 5.4, 7.0, 8.5
+FALL = 5.4
+FALL_WHILE_SETTLING = 7.0
+RISE = 8.5
 WORTH_MEASURING = 4.0
 FIRM = 8.0
 MOST_STRIKE_CHI2 = 12.0  # what a cosmic ray's spike, just before a fall, may add to its evidence
@@ -83,7 +85,8 @@ class Review:
         if self.shared[first : last + 1].any():
             return Verdict.SHARED
         start, stop = self.curve.segment_of(event.at)
-        lead, trail = event.at - start, stop - event.at
+        lead = event.at - start
+        trail = stop - event.at
         # A fall before a gap, or a rise after one, may be a transit whose other edge was not observed.
         is_half_a_transit = (lead if event.shape.height > 0 else trail) < self._cadences(LONG_TRANSIT_HOURS)
         is_at_edge = min(lead, trail) < self._cadences(EDGE_HOURS)
@@ -94,8 +97,10 @@ class Review:
     def _window(self, event: Event, others: list[Event], before: float, after: float) -> tuple[Floats, Floats, int]:
         """Q and Q d over some hours about an event, with its neighbours marginalised; and the first cadence."""
         start, stop = self.curve.segment_of(event.at)
-        low, high = max(start, event.at - self._cadences(before)), min(stop, event.at + self._cadences(after))
-        neighbours, usable = self._neighbours(event, others), self.usable.copy()
+        low = max(start, event.at - self._cadences(before))
+        high = min(stop, event.at + self._cadences(after))
+        neighbours = self._neighbours(event, others)
+        usable = self.usable.copy()
         for other in neighbours:
             if other.kind < Kind.DROPOUT:
                 usable[max(0, other.shape.start - 1) : other.shape.stop + 1] = False
@@ -105,7 +110,8 @@ class Review:
         for shape in (other.shape for other in neighbours if other.kind >= Kind.DROPOUT):
             # A step of the other sign stays: it may be the other edge of an eclipse.
             if shape.height * event.shape.height > 0 and low <= shape.start and shape.peak < high:
-                rise, share = shape.peak - shape.start, shape.fading / shape.height
+                rise = shape.peak - shape.start
+                share = shape.fading / shape.height
                 template = rise_and_decay(high - shape.start, shape.lead, rise, 1.0, share, shape.time)
                 marginalise(matrix, score, template, shape.start - low)
         return matrix, score, low
@@ -116,7 +122,8 @@ class Review:
             return []
 
         def is_apart(other: Event) -> bool:
-            start, stop = other.shape.start, other.shape.stop if other.kind < Kind.DROPOUT else other.at
+            start = other.shape.start
+            stop = other.shape.stop if other.kind < Kind.DROPOUT else other.at
             # A long dip that starts just after a step may be the rest of the same eclipse.
             margin = (stop - start) / 2 if other.kind == Kind.TRANSIT else 0
             return max(start - event.at, event.at - stop) >= max(margin, self._cadences(APART_HOURS))
@@ -124,10 +131,12 @@ class Review:
         return [other for other in others if other.significance >= FIRM and is_apart(other)]
 
     def _measured(self, event: Event, fit: dropout.Dropout, low: int, noise: float) -> Event:
-        unit, (height, start, peak, fading, time, _, lead) = self.curve.unit, fit.shape
+        unit = self.curve.unit
+        (height, start, peak, fading, time, _, lead) = fit.shape
         shapes = event.shapes.copy()
         shapes[event.kind] = Shape(height * unit, low + start, low + peak, fading * unit, time, lead=lead)
-        significance, lasting_err = math.sqrt(fit.gain) / noise, fit.lasting_err * unit * noise
+        significance = math.sqrt(fit.gain) / noise
+        lasting_err = fit.lasting_err * unit * noise
         at = low + (start if lead > 0.5 else peak)
         return event._replace(at=at, shapes=shapes, significance=significance, lasting_err=lasting_err)
 
@@ -145,14 +154,16 @@ class Review:
         return shape.height < 0 or not lookalikes.leaves_the_level(self.flux, self.usable, shape, self.per_hour)
 
     def _is_eclipse_edge(self, event: Event, others: list[Event]) -> bool:
-        shape, reach = event.shape, self._cadences(LONG_ECLIPSE_HOURS)
+        shape = event.shape
+        reach = self._cadences(LONG_ECLIPSE_HOURS)
         for other in others:  # these may lie beyond a gap
             distance = other.at - event.at if shape.height < 0 else event.at - other.at
             if 0 < distance < reach and all(_is_step_of(other, -size, 0.6) for size in (shape.height, shape.lasting)):
                 return True
         hours = MEASURED_HOURS[0], LONG_ECLIPSE_HOURS
         matrix, score, low = self._window(event, others, *(hours if shape.height < 0 else reversed(hours)))
-        height, lasting = shape.height / self.curve.unit, shape.lasting / self.curve.unit
+        height = shape.height / self.curve.unit
+        lasting = shape.lasting / self.curve.unit
         return any(
             margin > lookalikes.noise_at_like_phases(self.curve, self.usable, low + at, self.per_hour)
             for at, margin in lookalikes.other_edges(matrix, score, event.at - low, height, lasting, self.per_hour)
@@ -171,6 +182,7 @@ def hole_around(usable: Flags, at: int) -> tuple[int, int]:
 
 def _is_step_of(event: Event, height: float, least_ratio: float) -> bool:
     """Whether a step of about this height would describe the event, whatever it was named."""
-    deficit, own = min(event.delta_bic[Kind.DROPOUT :]), event.shapes[Kind.DROPOUT].height
+    deficit = min(event.delta_bic[Kind.DROPOUT :])
+    own = event.shapes[Kind.DROPOUT].height
     is_step_like = event.significance > 4.8 and deficit < max(6.0, 0.15 * event.significance**2)
     return is_step_like and own * height > 0 and least_ratio < own / height < 1 / least_ratio

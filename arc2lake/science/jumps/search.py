@@ -48,7 +48,8 @@ def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags, per_hour
     eligible = curve.searched.astype(float)
     eligible[cadence[gp.outliers(ratio, per_hour)]] *= BREAKPOINT_FAVOUR
 
-    rest, remaining = curve._replace(steps=curve.steps.copy(), score=curve.score.copy()), kept.copy()
+    rest = curve._replace(steps=curve.steps.copy(), score=curve.score.copy())
+    remaining = kept.copy()
     events: list[Event] = []
     while len(events) < MOST_CANDIDATES:
         at, strength = _next_candidate(rest.score, eligible, noise.PEAK_SIGNIFICANCE * rest.spread)
@@ -67,15 +68,19 @@ def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags, per_hour
 
 
 def _classify_at(at: int, curve: Whitened, usable: Flags) -> Event:
-    (start, stop), reach = curve.segment_of(at), round(HALF_WINDOW_HOURS * curve.per_hour)
-    low, high = max(start, at - reach), min(stop, at + reach + 1)
+    (start, stop) = curve.segment_of(at)
+    reach = round(HALF_WINDOW_HOURS * curve.per_hour)
+    low = max(start, at - reach)
+    high = min(stop, at + reach + 1)
     matrix, score = cut_window(curve.score, usable, curve.precision, start, stop, low, high, curve.per_hour)
     return classify(matrix, score, at - low, low, curve.unit, curve.per_hour)
 
 
 def _subtract(event: Event, curve: Whitened) -> None:
-    (start, stop), shape = curve.segment_of(event.at), event.shape
-    scale, rise = -1 / curve.unit, shape.peak - shape.start
+    (start, stop) = curve.segment_of(event.at)
+    shape = event.shape
+    scale = -1 / curve.unit
+    rise = shape.peak - shape.start
     change = rise_and_decay(
         stop - shape.start, shape.lead, rise, scale * shape.height, scale * shape.fading, shape.time
     )
@@ -99,7 +104,8 @@ def without_spikes(flux: Floats, usable: Flags) -> tuple[Flags, float]:
 def _clip(flux: Floats, usable: Flags, limit: float) -> Flags:
     kept = usable.copy()
     for i in range(1, flux.size - 1):
-        rise, fall = flux[i] - flux[i - 1], flux[i] - flux[i + 1]
+        rise = flux[i] - flux[i - 1]
+        fall = flux[i] - flux[i + 1]
         # The neighbours must agree, or this is the peak of a flare or the bottom of an eclipse.
         least = max(limit, 2.0 * abs(rise - fall))
         is_spike = (abs(rise) > least) & (abs(fall) > least) & usable[i - 1] & usable[i + 1]
@@ -111,14 +117,18 @@ def _clip(flux: Floats, usable: Flags, limit: float) -> Flags:
 @kernel
 def _next_candidate(score: Floats, eligible: Floats, least: float) -> tuple[int, float]:
     """The strongest eligible cadence, and its strength; or a strength of 0, if none reaches `least`."""
-    where, best = 0, 0.0
+    where = 0
+    best = 0.0
     for start in range(0, score.size, 64):
-        block, weights, hits = score[start : start + 64], eligible[start : start + 64], False
+        block = score[start : start + 64]
+        weights = eligible[start : start + 64]
+        hits = False
         for i in range(block.size):  # vector instructions pass over most blocks at once: 3 times as fast
             hits |= abs(block[i]) * weights[i] > max(best, least)
         for i in range(block.size if hits else 0):
             if abs(block[i]) * weights[i] > max(best, least):
-                where, best = start + i, CLEARLY * abs(block[i]) * weights[i]
+                where = start + i
+                best = CLEARLY * abs(block[i]) * weights[i]
     return where, best
 
 

@@ -32,7 +32,8 @@ def take(values: Floats, cadence: Ints) -> Floats:
 @kernel
 def take_where(values: Floats, chosen: Flags) -> Floats:
     """values[chosen] as float64."""
-    taken, count = np.empty(values.size), np.uint64(0)
+    taken = np.empty(values.size)
+    count = np.uint64(0)
     for i in range(values.size):
         taken[count] = values[i]
         count += np.uint64(chosen[i])
@@ -88,7 +89,8 @@ def widen(flags: Flags, before: int, after: int) -> Flags:
     """`flags`, with `before` and `after` more cadences set around each set one."""
     wide = np.zeros(flags.size, np.bool_)
     for shift in range(-min(before, flags.size), min(after, flags.size) + 1):
-        source, out = flags[max(0, -shift) :], wide[max(0, shift) :]
+        source = flags[max(0, -shift) :]
+        out = wide[max(0, shift) :]
         for i in range(flags.size - abs(shift)):
             out[i] |= source[i]
     return wide

@@ -52,9 +52,11 @@ class Bins(NamedTuple):
 def _means(values: Floats, usable: Flags, width: int, lead: int) -> Floats:
     means = np.empty((values.size + lead + width - 1) // width)
     for b in range(means.size):
-        running, count = 0.0, 0
+        running = 0.0
+        count = 0
         for i in range(max(0, b * width - lead), min(values.size, (b + 1) * width - lead)):
             if usable[i]:
-                running, count = running + values[i], count + 1
+                running = running + values[i]
+                count = count + 1
         means[b] = running / count if 2 * count >= width else np.nan
     return means

@@ -17,9 +17,12 @@ _SAMPLES = 32
 @part
 def _select(values: Floats, rank: int) -> float:
     """Hoare's selection, in place."""
-    low, high = 0, values.size - 1
+    low = 0
+    high = values.size - 1
     while low < high:
-        pivot, i, j = values[(low + high) // 2], low, high
+        pivot = values[(low + high) // 2]
+        i = low
+        j = high
         while i <= j:
             while values[i] < pivot:
                 i += 1
@@ -27,7 +30,8 @@ def _select(values: Floats, rank: int) -> float:
                 j -= 1
             if i <= j:
                 values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
+                i = i + 1
+                j = j - 1
         if rank <= j:
             high = j
         elif rank >= i:
@@ -42,24 +46,31 @@ def order_statistics(values: Floats, ranks: Ints) -> Floats:
     """sorted(values)[ranks]."""
     low = high = values[0]
     for i in range(0, values.size, max(1, values.size // _SAMPLES)):
-        low, high = min(low, values[i]), max(high, values[i])
+        low = min(low, values[i])
+        high = max(high, values[i])
     buckets = min(_MOST_BUCKETS, values.size // 2 + 1)
     scale = 0.75 * buckets / (high - low) if high > low else 0.0
-    bucket, counts = np.empty(values.size, np.uint16), np.zeros(buckets, np.int32)
+    bucket = np.empty(values.size, np.uint16)
+    counts = np.zeros(buckets, np.int32)
     for i in range(values.size):
         place = (values[i] - low) * scale + 0.125 * buckets
         bucket[i] = np.int32(min(place, buckets - 1.0) if place > 0.0 else 0.0)
     for i in range(values.size):
         counts[bucket[i]] += 1
     members: Floats = np.empty(0)
-    found, wanted, below, gathered = np.empty(ranks.size), 0, 0, -1
+    found = np.empty(ranks.size)
+    wanted = 0
+    below = 0
+    gathered = -1
     for r in range(ranks.size):
         if ranks[r] < below:
             wanted = below = 0
         while below + counts[wanted] <= ranks[r]:
-            wanted, below = wanted + 1, below + counts[wanted]
+            below += counts[wanted]
+            wanted += 1
         if wanted != gathered:
-            members, gathered = _members(values, bucket, wanted, counts[wanted]), wanted
+            members = _members(values, bucket, wanted, counts[wanted])
+            gathered = wanted
         found[r] = _select(members, ranks[r] - below)
     return found
 
@@ -67,9 +78,13 @@ def order_statistics(values: Floats, ranks: Ints) -> Floats:
 @part
 def _members(values: Floats, bucket: Ints, wanted: int, count: int) -> Floats:
     # To spare a branch, every value is written before it is tested. That needs one more slot.
-    members, filled, label = np.empty(count + 1), np.uint64(0), np.uint16(wanted)
+    members = np.empty(count + 1)
+    filled = np.uint64(0)
+    label = np.uint16(wanted)
     for start in range(0, values.size, 64):
-        block, own, hits = bucket[start : start + 64], values[start:], False
+        block = bucket[start : start + 64]
+        own = values[start:]
+        hits = False
         for i in range(block.size):  # vector instructions pass over most blocks at once
             hits |= block[i] == label
         for i in range(block.size * hits):

@@ -11,7 +11,7 @@ from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Catalog, Span
 from arc2lake.settings import CadenceRange, Ephemeris, Selection, Settings
 
 
-def of_targets(selection: Selection, found: Collection[tuple[Catalog, int]], where: str) -> list[str]:
+def note_absent_targets(selection: Selection, found: Collection[tuple[Catalog, int]], where: str) -> list[str]:
     catalogs = {catalog for catalog, _ in found} or {DEFAULT_PRODUCT.catalog}
     absent = defaultdict(list)
     for target in sorted(selection.targets or ()):
@@ -31,7 +31,7 @@ def refuse_unused_cbvs(named: Mapping[str, Span], spans: Collection[Span]) -> No
             raise Arc2LakeError(f"none of the CBVs given is for {listing(sorted(spans), 18)}: {files}")
 
 
-def of_masks(settings: Settings, chosen: Mapping[Span, list[Row]]) -> list[str]:
+def check_masks(settings: Settings, chosen: Mapping[Span, list[Row]]) -> list[str]:
     """`chosen` are the stars to correct, by span."""
     if not chosen:
         return []
@@ -84,7 +84,8 @@ def _refuse_ambiguous(settings: Settings, chosen: Mapping[Span, list[Row]]) -> N
 def _touches(mask: Ephemeris | CadenceRange, span: Span) -> bool:
     if isinstance(mask, CadenceRange):
         return mask.first <= span.last and mask.last >= span.first
-    start, stop = span.time_of(span.first) - mask.duration / 2, span.time_of(span.last) + mask.duration / 2
+    start = span.time_of(span.first) - mask.duration / 2
+    stop = span.time_of(span.last) + mask.duration / 2
     return math.isnan(start) or mask.epoch + math.ceil((start - mask.epoch) / mask.period) * mask.period <= stop
 
 

@@ -19,7 +19,8 @@ CONTEXT = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
 @contextmanager
 def plain_errors() -> Iterator[None]:
     """Show warnings and the user's mistakes as one line each, without a traceback."""
-    log, handler = logging.getLogger("arc2lake"), logging.StreamHandler()
+    log = logging.getLogger("arc2lake")
+    handler = logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False

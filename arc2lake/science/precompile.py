@@ -39,8 +39,9 @@ def _without_jumps() -> None:
     Method(Settings(jumps=False)).correct(_star(0), Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
 
 
-def everything() -> None:
-    stars, method = [_star(seed) for seed in range(FEWEST_STARS)], Method(Settings(prior="ensemble"))
+def all_kernels() -> None:
+    stars = [_star(seed) for seed in range(FEWEST_STARS)]
+    method = Method(Settings(prior="ensemble"))
     with helper():
         channel = channel_from(_VECTORS, len(_VECTORS), stars[0].bins)
         assert channel

@@ -15,7 +15,8 @@ from arc2lake.errors import UsageError
 from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product, Telescope, product_called
 from arc2lake.missions.span import SECONDS_IN_A_DAY
 
-STEP_TOLERANCE, EXACT_STEP = 0.01, 0.001
+STEP_TOLERANCE = 0.01
+EXACT_STEP = 0.001
 TOO_ALIKE = 0.05  # cadence lengths as close as 1765 and 1800 s do not show which mission a curve is from
 
 
@@ -45,7 +46,8 @@ def is_light_curve(flux: Any) -> bool:
 
 def from_light_curve(curve: Any) -> dict[str, Any]:
     """The arguments that a LightCurve stands for. lightkurve's `flux` is PDCSAP unless it was asked for SAP."""
-    meta, columns = curve.meta, curve.colnames
+    meta = curve.meta
+    columns = curve.colnames
     product = _stated_product(curve)
     if "QLP" in str(meta.get("ORIGIN", "")).upper():
         raise UsageError("the light curve is QLP's, whose flux is normalised and has no errors")
@@ -204,8 +206,9 @@ def _check_step(product: Product, step: float) -> None:
 def _check_one_span(product: Product, time: np.ndarray, cadence: np.ndarray | None) -> None:
     for one, other in itertools.pairwise(product.fixed_spans):
         if cadence is None:
-            cadence = one.first + (time[np.isfinite(time)] - one.reach.start) / one.cadence_days
-        before, after = cadence < one.last + 3, cadence > other.first - 3
+            cadence = one.first + (time[np.isfinite(time)] - one.extent.start) / one.cadence_days
+        before = cadence < one.last + 3
+        after = cadence > other.first - 3
         if before.any() and after.any() and (before | after).all():
             raise UsageError(
                 f"the rows run from {one} into a later {product.span_word}: correct each alone, and then stitch"

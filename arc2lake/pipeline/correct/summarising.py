@@ -14,34 +14,35 @@ from arc2lake.settings import Settings
 from arc2lake.summary import Summary
 
 
-def tell(plan: Plan, computed: int, summary: Summary) -> None:
-    group, tally = plan.group, plan.group.attributes()
+def summarise(plan: Plan, computed: int, summary: Summary) -> None:
+    group = plan.group
+    totals = plan.group.attributes()
     summary.corrected += computed
     summary.reused += len(plan.chosen) - computed
     shown = vectors.describe(group.sibling(CBV)) if plan.run.vectors else {}
     if own := {one.origin for number, one in plan.run.vectors.items() if shown.get(number, one).digest != one.digest}:
         summary.notes.append(f"{group} uses the CBVs of {listing(sorted(own))}, where the lake's cbv group has others.")
-    statuses = dict(tally["statuses"])
+    statuses = dict(totals["statuses"])
     statuses.pop("not_selected", None)
-    line = f"{group}: {statuses.pop('ok', 0):,} corrected, dropouts removed: {tally['dropouts']:,}"
-    line += f", σ up by over 10%: {tally['sigma_rose']:,}"
+    line = f"{group}: {statuses.pop('ok', 0):,} corrected, dropouts removed: {totals['dropouts']:,}"
+    line += f", σ up by over 10%: {totals['sigma_rose']:,}"
     if cdpp := ", ".join(
-        f"{stage.upper()} {value:.0f}" for stage, value in tally["median_cdpp"].items() if stage != "jump"
+        f"{stage.upper()} {value:.0f}" for stage, value in totals["median_cdpp"].items() if stage != "jump"
     ):
         line += f"; median CDPP (ppm): {cdpp}"
     summary.notes.append(line)
     summary.failed.update(statuses)
     summary.notes += _without_vectors(plan, statuses)
-    if tally["prior_fallbacks"]:
+    if totals["prior_fallbacks"]:
         is_broad = (read_array(group.checked(), "prior") == PriorUsed.BROAD).any()
         fit = "a broad prior" if is_broad else "the paper's fit"
         summary.notes.append(
-            f"{group}: {number_of(tally['prior_fallbacks'], 'star')} got {fit}, "
+            f"{group}: {number_of(totals['prior_fallbacks'], 'star')} got {fit}, "
             f"in channels with fewer than {ensemble.FEWEST_STARS} usable stars."
         )
-    if count := tally.get("centred_on_zero"):
+    if count := totals.get("centred_on_zero"):
         summary.notes.append(f"{group}: {NO_LEVEL} in {number_of(count, 'star')}, whose metrics in ppm are NaN.")
-    if count := tally.get("noise_rose"):
+    if count := totals.get("noise_rose"):
         summary.notes.append(
             f"{group}: {NOISE_ROSE} in {number_of(count, 'star')}, marked by noise_rose. "
             f"Look at them with `arc2lake report` or `plot`, and try {_remedy(plan.run.settings)} under another --name."
@@ -54,7 +55,8 @@ def _remedy(settings: Settings) -> str:
 
 
 def _without_vectors(plan: Plan, statuses: Collection[str]) -> list[str]:
-    group, notes = plan.group, []
+    group = plan.group
+    notes = []
     if "no_cbvs" in statuses and not plan.run.settings.derive_cbvs:
         lacking = sorted(plan.run.channels.keys() - plan.run.vectors.keys())
         notes += (
