@@ -5,7 +5,7 @@ import inspect
 import itertools
 import json
 import pickle
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 
 import pytest
 
@@ -70,7 +70,18 @@ def test_replace_chooses_just_what_it_is_given():
     assert on_tess(replace(hard, quality_mask="default"))[2] == 17087
 
 
+def test_a_subclass_keeps_what_it_is_given():
+    @dataclass(frozen=True, kw_only=True)
+    class Noted(Settings):
+        note: str = ""
+
+    assert on_tess(Noted(note="mine", max_cbvs=4, prior="paper")) == (4, "paper", 62143)
+    assert on_tess(replace(Noted(), note="mine")) == (16, "ensemble", 62143)
+
+
 def test_selections_of_the_same_number_in_different_catalogues_differ():
     kic, tic, either = (Selection(targets=[star]) for star in ("KIC 5", "TIC 5", 5))
-    assert len({kic, tic, either}) == 3 and replace(tic, targets=[5]) == either
+    assert len({kic, tic, either}) == 3 and replace(tic, targets=["KIC 5"]) == kic
+    assert replace(tic, targets=tic.targets | {7}) == Selection(targets=["TIC 5", 7])
+    assert replace(tic, targets=None) == Selection()
     assert replace(tic, channels=[1]) == Selection(targets=["TIC 5"], channels=[1])

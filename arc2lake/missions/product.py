@@ -53,7 +53,7 @@ class Product(ABC):
     cadence_days: float
     cadence_name: str = "cadence"
     exptimes: tuple[int, ...] = ()  # if there are several cadence lengths: those so far in seconds, the usual one first
-    longest_span_days: float = 100
+    usual_most_days: float = 100  # in a span. `correct_light_curve` warns of a longer curve
 
     columns: Mapping[str, str]  # the file's column for each of the lake's variables that it has
     identity: Mapping[str, str]  # the cards by which other tools know an exported file for this mission's

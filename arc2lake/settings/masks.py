@@ -63,7 +63,7 @@ class Ephemeris:
         epoch = one_time(self.epoch, "epoch", telescope.time_zero)
         period = one_time(self.period, "period")
         duration = one_time(self.duration, "duration")
-        clock = telescope.time_name if whose or epoch > EARLIEST_BJD or is_date(self.epoch) else ""
+        clock = telescope.time_name if self.clock or epoch > EARLIEST_BJD or is_date(self.epoch) else ""
         if epoch > EARLIEST_BJD:
             epoch -= telescope.time_zero
         vars(self).update(target=target, epoch=epoch, period=period, duration=duration, position=tuple(self.position))
@@ -78,6 +78,18 @@ class Ephemeris:
             raise UsageError(f"a duration of {duration:.4g} days is half the {period}-day period or more")
         if len(self.position) != (2 if target == BY_POSITION else 0):
             raise UsageError("an ephemeris has a position, (ra, dec), if and only if its target is −1")
+
+    @property
+    def _meaning(self) -> tuple[Any, ...]:
+        """An epoch with no clock is on that of its catalogue, so saying so changes nothing."""
+        clock = self.clock or (self.catalog and product_called(self.catalog).telescope.time_name)
+        return self.target, self.epoch, self.period, self.duration, self.position, self.catalog, clock
+
+    def __eq__(self, other: object) -> bool:
+        return self._meaning == other._meaning if isinstance(other, Ephemeris) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash((self.target, self.epoch, self.period))
 
     def for_product(self, product: Product) -> "Ephemeris":
         """The same, as a plain number and a time on the product's clock."""

@@ -5,12 +5,12 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from itertools import takewhile
+from typing import Any, Literal, Self
 
 from arc2lake.arguments import whole
 from arc2lake.errors import UsageError, listing
 from arc2lake.missions import DEFAULT_PRODUCT, Catalog, Product
-from arc2lake.settings.changes import Arguments, noting_changes
 from arc2lake.settings.masks import MATCH_DEGREES, CadenceRange, Ephemerides, Ephemeris, Placed, SkippedRow, is_at
 
 DEFAULT_NAME = "arc2"
@@ -19,19 +19,22 @@ _DEFAULTS: dict[str, Any] = DEFAULT_PRODUCT.defaults._asdict()
 _MASKS = DEFAULT_PRODUCT.telescope.quality_masks
 
 
-def _what_follows_the_product(arguments: Arguments, changed: set[str]) -> Arguments:
-    def still_reads(name: str, value: object) -> bool:
-        return name not in changed and arguments.get(name, value) == value
+class _NotesGivenArguments:
+    """Tells the arguments that the user gave from those that `dataclasses.replace` copied.
 
-    left_alone = tuple(name for name in arguments.get("_left_alone", _DEFAULTS) if still_reads(name, _DEFAULTS[name]))
-    mask_name = arguments.get("_mask_name", "")
-    has_mask_name = mask_name and still_reads("quality_mask", _MASKS[mask_name])
-    return {"_left_alone": left_alone, "_mask_name": mask_name if has_mask_name else ""}
+    `replace(Settings(), prior="paper")` chooses a prior and `replace(Settings(), jumps=False)` does not, though both
+    pass the same one. `replace` passes its changes first, and then the other fields in order, from `_left_alone` on.
+    """
+
+    def __new__(cls, *_: Any, **arguments: Any) -> Self:
+        made = super().__new__(cls)
+        if given := set(takewhile(lambda name: name != "_left_alone", arguments)):
+            vars(made)["_given"] = given  # until `__post_init__` takes it
+        return made
 
 
-@noting_changes(_what_follows_the_product)
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(_NotesGivenArguments):
     """The science of a run. Three defaults follow the mission, and read here as Kepler's.
 
     Settings that would give different results on any mission are not equal, so `Settings() != Settings(max_cbvs=8)`.
@@ -66,11 +69,15 @@ class Settings:
     def __post_init__(self) -> None:
         counts = range(1, DEFAULT_PRODUCT.telescope.most_vectors + 1)
         vars(self).update(max_cbvs=whole(self.max_cbvs, "max_cbvs", counts))
+        given = vars(self).pop("_given", set())
+        if "quality_mask" in given or self.quality_mask != _MASKS.get(self._mask_name):
+            vars(self).update(_mask_name="")
         if isinstance(self.quality_mask, str) and not self.quality_mask.isdecimal():
             if (name := self.quality_mask.lower()) not in _MASKS:
                 raise UsageError(f"quality mask {self.quality_mask!r} is not a number or one of {listing(_MASKS)}")
             vars(self).update(_mask_name=name, quality_mask=_MASKS[name])
         vars(self).update(quality_mask=whole(self.quality_mask, "quality_mask", range(2**31)))
+        vars(self).update(_left_alone=tuple(name for name in self._following_the_product() if name not in given))
         vars(self).update(_skipped=tuple(getattr(self.ephemerides, "skipped", ())))
         vars(self).update(
             ephemerides=_masks(self.ephemerides, Ephemeris, "ephemerides", "arc2lake.read_ephemerides(path)")
@@ -82,6 +89,10 @@ class Settings:
             raise UsageError(f"prior must be 'paper' or 'ensemble', not {self.prior!r}")
         if not self.detrend and (self.prior != "paper" or self.derive_cbvs or self.n_cbv):
             raise UsageError("a prior, derived CBVs or a number of CBVs has no effect without detrending")
+
+    def _following_the_product(self) -> list[str]:
+        """A value that is not the default was chosen, however it got here."""
+        return [name for name in self._left_alone if getattr(self, name) == _DEFAULTS[name]]
 
     @property
     def vectors(self) -> int:
@@ -104,7 +115,7 @@ class Settings:
 
     def for_product(self, product: Product) -> "Settings":
         """The settings as they apply to one product: with its defaults, its quality bits, its stars and its clock."""
-        own = {name: getattr(product.defaults, name) for name in self._left_alone}
+        own = {name: getattr(product.defaults, name) for name in self._following_the_product()}
         if not self.detrend:
             own["prior"] = "paper"
         if self._mask_name:

@@ -8,7 +8,6 @@ from typing import Any
 from arc2lake.arguments import Target, targets_of, whole, wholes
 from arc2lake.errors import UsageError
 from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT, PRODUCTS, Catalog, Product, Span
-from arc2lake.settings.changes import Arguments, noting_changes
 
 _POSSIBLE: dict[str, Collection[int]] = {
     "channel": max((product.telescope.channels for product in PRODUCTS), key=len),
@@ -16,11 +15,6 @@ _POSSIBLE: dict[str, Collection[int]] = {
 }
 
 
-def _kept_catalogs(arguments: Arguments, changed: set[str]) -> Arguments:
-    return {"_named_targets": ()} if "targets" in changed else {}
-
-
-@noting_changes(_kept_catalogs)
 @dataclass(frozen=True, kw_only=True)
 class Selection:
     """Which stars to work on. A star must pass every filter that is given for its mission.
@@ -33,7 +27,6 @@ class Selection:
         targets: Numbers, or text such as "KIC 757076" and "TIC 38846515", which is of that mission alone.
     """
 
-    _named_targets: tuple[Target, ...] = ()  # those of `targets` that were given only with a catalogue
     quarters: Collection[int] | None = None
     channels: Collection[int] | None = None
     modules: Collection[int] | None = None
@@ -44,19 +37,25 @@ class Selection:
     exptimes: Collection[int] | None = None
     cameras: Collection[int] | None = None
     ccds: Collection[int] | None = None
+    _named_targets: tuple[Target, ...] = ()  # those of `targets` that were given only with a catalogue
 
     def __post_init__(self) -> None:
         for what, possible in _POSSIBLE.items():
             if (given := self._filter(f"{what}s")) is not None:
                 vars(self)[f"{what}s"] = wholes(given, what, possible)
-        if self.targets is not None:
-            targets = targets_of(self.targets)
-            numbers = frozenset(target.number for target in targets)
-            named = {target for target in targets if Target(target.number) not in targets}
-            named.update(target for target in self._named_targets if target.number in numbers)
-            vars(self).update(targets=numbers, _named_targets=tuple(sorted(named)))
+        if self.targets is None:
+            vars(self).update(_named_targets=())
+        else:
+            self._split_targets(targets_of(self.targets))
         if self.modouts is not None:
             vars(self).update(modouts=_module_output_pairs(self.modouts))
+
+    def _split_targets(self, targets: frozenset[Target]) -> None:
+        """Into numbers and catalogues. A bare number that `dataclasses.replace` passes on keeps its catalogue."""
+        bare = {target.number for target in targets if not target.catalog}
+        named = {target for target in targets if target.number not in bare}
+        named.update(Target(number, catalog) for number, catalog in self._named_targets if number in bare)
+        vars(self).update(targets=frozenset(one.number for one in targets), _named_targets=tuple(sorted(named)))
 
     @classmethod
     def filter_names(cls) -> list[str]:

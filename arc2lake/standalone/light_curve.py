@@ -124,7 +124,7 @@ def _cadence_numbers(
     if (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
         rows = f"{conversion.cadences_of(product)} of one {product.span_word}"
         raise UsageError(f"the rows must be {rows}, in order and each once")
-    if (numbers[-1] - numbers[0]) * step > product.longest_span_days:
+    if (numbers[-1] - numbers[0]) * step > product.usual_most_days:
         usual = f"any {product.span_word}" if product.fixed_spans else f"most {product.span_word}s"
         warnings.warn(f"the light curve is longer than {usual}, but is taken for one", stacklevel=3)
     return numbers, step
@@ -196,7 +196,7 @@ def _check(asked: Settings, product: Product, star: Star, known: dict[str, Any],
     earliest, latest = product.telescope.plausible_times
     targets = {mask.target for masks in (settings.ephemerides, settings.exclude) for mask in masks}
     is_on_clock = "time" not in known or ((star.time > earliest) & (star.time < latest)).any()
-    starts_at_zero = "time" in known and earliest < product.longest_span_days and (np.abs(star.time) < 1).any()
+    starts_at_zero = "time" in known and earliest < product.usual_most_days and (np.abs(star.time) < 1).any()
     clocks = f"{product.telescope.time_name} or full BJD, not MJD or days from the start"
     needs = {
         "detrending needs cbvs": settings.detrend and not has_cbvs,

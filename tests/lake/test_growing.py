@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -119,6 +120,18 @@ def test_partly_read_columns_survive_damage_and_repair(before_the_variables, cur
     assert arc2lake.verify(new, repair=True, **threads) == [f"{SECTOR}/raw/pos_corr1/c/1/0 is missing"]
     assert arc2lake.run(curves[:4], new, **options).corrected == 0 and arc2lake.verify(new, **threads) == []
     assert_positions_are_the_files(new, SECTOR, curves[:4])
+
+
+def test_an_ingest_begun_without_the_columns_is_finished_with_them(before_the_variables, curves, options, new):
+    dying = mock.patch("arc2lake.pipeline.ingest.raw.write_shard", _die)
+    with before_the_variables(), dying, pytest.raises(StorageError):
+        arc2lake.ingest(curves[:2], new, **options)
+    assert arc2lake.ingest(curves[:2], new, **options).added == 2 and not list(new.glob("_ledger/staging/*"))
+    assert_positions_are_the_files(new, SECTOR, curves[:2])
+
+
+def _die(task):
+    raise StorageError("the storage died")
 
 
 def test_a_file_whose_positions_alone_have_changed_is_noticed(curves, folder, new, on):

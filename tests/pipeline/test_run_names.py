@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import arc2lake
-from arc2lake import Selection, Settings
+from arc2lake import Arc2LakeError, Selection, Settings
 from arc2lake.lake.ledger import agreement, runs
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
@@ -73,3 +73,14 @@ def test_a_run_that_already_has_two_meanings_still_opens_with_a_warning(two_quar
     assert arc2lake.correct(lake, select=Selection(quarters=[1]), **on).reused == 2
     with pytest.warns(UserWarning, match="mixes settings: quality_mask is 1664431 in Q0, but 0 in Q1"):
         assert set(arc2lake.open_star(lake, 900000001)["quarter"].values) == {0, 1}
+
+
+def test_a_run_with_other_settings_for_each_mission_still_takes_a_quarter(two_quarters, sector, on, monkeypatch):
+    lake = two_quarters
+    with monkeypatch.context() as patch:
+        patch.setattr(agreement, "refuse_second_meaning", lambda *_, **__: None)  # as the releases did
+        arc2lake.correct(lake, settings=HARD, select=Selection(quarters=[0]), **on)
+        arc2lake.run(sector, lake, **on)
+    with pytest.raises(Arc2LakeError, match=r"but 0 in Q1\. Give the same settings"):
+        arc2lake.correct(lake, select=Selection(quarters=[1]), **on)
+    assert arc2lake.correct(lake, settings=HARD, select=Selection(quarters=[1]), **on).corrected == 2

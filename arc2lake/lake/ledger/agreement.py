@@ -61,9 +61,12 @@ def refuse_second_meaning(lake: Lake, name: str, asked: Mapping[Span, Described]
     """Refuse to begin the run in the spans `asked` for, if their settings are not those of its other spans."""
     kept = {span: one for span, one in recorded(lake, name).items() if not (overwrite and span in asked)}
     begun = {span: one for span, one in asked.items() if span not in kept}
-    if begun and (found := differences({**kept, **begun})):
-        raise Arc2LakeError(
-            f"the run {name!r} of {lake.root} was made with other settings, and one name cannot have two meanings: "
-            f"{'; '.join(found)}. Give the same settings, choose another --name, "
-            "or use `arc2lake correct --overwrite` on the whole run."
-        )
+    if differences(kept):  # the name already has two meanings, but each product may still keep to its own
+        kept = {span: one for span, one in kept.items() if any(span.product == new.product for new in begun)}
+    if not (found := differences({**kept, **begun})):
+        return
+    advice = "Choose another --name" if differences(kept) else "Give the same settings, choose another --name"
+    raise Arc2LakeError(
+        f"the run {name!r} of {lake.root} was made with other settings, and one name cannot have two meanings: "
+        f"{'; '.join(found)}. {advice}, or use `arc2lake correct --overwrite` on the whole run."
+    )

@@ -66,7 +66,7 @@ class KeplerLong(Product):
     node = "q{number:02d}"
     cadence_days = LONG_CADENCE_DAYS
     cadence_name = "long-cadence"
-    longest_span_days = LONG_CADENCE_DAYS * max(last - first + 1 for _, first, last in _QUARTERS)
+    usual_most_days = LONG_CADENCE_DAYS * max(last - first + 1 for _, first, last in _QUARTERS)
 
     columns = MappingProxyType(
         {

@@ -50,7 +50,7 @@ class TessSpoc(Product):
     node = "s{number:04d}-{exptime}s"
     cadence_days = USUAL_EXPTIME / SECONDS_IN_A_DAY
     exptimes = (USUAL_EXPTIME, FAST_EXPTIME, 200, 600, 1800)
-    longest_span_days = 32  # but for a few
+    usual_most_days = 32  # but for a few
 
     columns = MappingProxyType(
         {

@@ -23,7 +23,7 @@ from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.row_table import Row, StagedBytes
 from arc2lake.lake.shards import fingerprint
 from arc2lake.lake.store import LEDGER, Lake
-from arc2lake.missions import Span, identify
+from arc2lake.missions import PRODUCTS, Span, identify
 from arc2lake.settings import Selection
 from arc2lake.storage import Options
 
@@ -109,7 +109,8 @@ class _Packer:
 
 def stage(task: StagingTask) -> StagingRecord:
     selection = selection_key(task.selection)
-    name = fingerprint(selection, [(source.url, source.stamp) for source in task.sources])
+    curves = [schema.extras_of(product) for product in PRODUCTS]  # so that what another version staged is not replaced
+    name = fingerprint(selection, curves, [(source.url, source.stamp) for source in task.sources])
     packer = _Packer(task.lake, name)
     files: list[StagedFile] = []
     for source, member, content in read_sources(task.sources, task.options):
@@ -180,8 +181,16 @@ def earlier_records(lake: Lake, selection: Selection, sources: Iterable[Source])
         by_source = inputs.by_source(staged.input for staged in record.files)
         if record.selection == wanted and by_source.keys() <= stamps.keys():
             current = {name for name, found in by_source.items() if is_settled(found, stamps[name], selection)}
+            current -= {staged.input.source for staged in record.files if _lacks_curves(staged)}
             usable = [staged for staged in record.files if record.has_objects and staged.input.source in current]
             yield record._replace(files=usable)
+
+
+def _lacks_curves(staged: StagedFile) -> bool:
+    """Whether it was staged by a version that read fewer columns."""
+    if not staged.row or not staged.input.span:
+        return False
+    return not set(schema.extras_of(staged.input.span.product)).issubset(staged.row.curves)
 
 
 def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
