@@ -48,8 +48,8 @@ def register(given, channels):
 def for_every_channel(given, path):
     with fits.open(given.cbv) as units:
         tables = []
-        for channel, table in itertools.product(given.telescope.channels, units[1:]):
-            place = {name.upper(): number for name, number in given.telescope.detector(channel).items()}
+        for channel, table in itertools.product(given.product.telescope.channels, units[1:]):
+            place = {name.upper(): number for name, number in given.product.telescope.detector(channel).items()}
             tables.append(table.copy())
             tables[-1].header.update(place, CHANNEL=channel)
         fits.HDUList([units[0], *tables]).writeto(path)
@@ -72,9 +72,8 @@ def measure(kind, stars):
         else:
             given = originals("field" if kind == "quarter" else "TESS", scratch)
         options = {"cbv": for_every_channel(given, scratch / "all_cbv.fits"), "client": client, "progress": False}
-        channels = (
-            2 if kind == "fast" else len(given.telescope.channels)
-        )  # a full sample for the prior takes most memory
+        # A full sample for the prior takes most memory.
+        channels = 2 if kind == "fast" else len(given.product.telescope.channels)
         register(given, channels)
         client.run(register, given, channels)
         client.run(precompile.all_kernels)
