@@ -94,6 +94,7 @@ def test_added_variables_need_no_migration(before_the_variables, curves, options
     assert "slow_share" in group(new, "later", SECTOR) and arc2lake.verify(new, sources=True, **threads) == []
 
 
+@pytest.mark.slow
 def test_a_version_that_lacks_a_variable_reads_it_and_refuses_to_drop_it(before_the_variables, curves, options, new):
     arc2lake.run(curves[:3], new, **options)
     before = stored(new)
@@ -105,6 +106,7 @@ def test_a_version_that_lacks_a_variable_reads_it_and_refuses_to_drop_it(before_
     assert stored(new) == before
 
 
+@pytest.mark.slow
 def test_partly_read_columns_survive_damage_and_repair(before_the_variables, curves, options, threads, new):
     with before_the_variables():
         arc2lake.run(curves[:3], new, **options)
@@ -174,6 +176,7 @@ def test_a_released_lake_gains_the_positions_and_keeps_its_arrays(second_release
 
 
 @pytest.mark.parametrize("release", ["released", "second_release"])
+@pytest.mark.slow
 def test_a_released_lake_is_not_changed_by_reading_and_takes_a_new_span(request, release, sector, on, tmp_path):
     lake = request.getfixturevalue(release)
     everything = stored(lake, "**/*")

@@ -137,7 +137,8 @@ def test_mast_with_targets(mirror, tmp_path, new, cli, on):
     ]
     done = cli("run", "mast", "--quarters", 1, *flags)
     assert done.exit_code == 0 and "2 added, 1 not observed" in done.stdout and "2 corrected" in done.stdout
-    assert "1 added, 2 not observed" in cli("run", "mast", "--quarters", 4, "--no-detrend", *flags).stdout
+    done = cli("run", "mast", "--quarters", 4, "--no-detrend", "--name", "jumps", *flags)
+    assert "1 added, 2 not observed" in done.stdout
     assert group(new, "raw", 4)["sap_flux"][0, 1021:].isnull().all()
     assert cli("run", "mast", *flags).exit_code == 2
     with pytest.raises(Arc2LakeError, match="1 not observed"):

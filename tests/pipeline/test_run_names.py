@@ -63,6 +63,7 @@ def test_a_second_quarter_with_other_settings_is_refused_by_name(two_quarters, c
     assert cli("correct", lake, "--overwrite").exit_code == 0 and group(lake).attrs["settings"]["quality_mask"] == 0
 
 
+@pytest.mark.slow
 def test_a_run_that_already_has_two_meanings_still_opens_with_a_warning(two_quarters, on, tmp_path):
     lake = two_quarters
     other = shutil.copytree(lake, tmp_path / "other")
@@ -75,6 +76,7 @@ def test_a_run_that_already_has_two_meanings_still_opens_with_a_warning(two_quar
         assert set(arc2lake.open_star(lake, 900000001)["quarter"].values) == {0, 1}
 
 
+@pytest.mark.slow
 def test_a_run_with_other_settings_for_each_mission_still_takes_a_quarter(two_quarters, sector, on, monkeypatch):
     lake = two_quarters
     with monkeypatch.context() as patch:
