@@ -209,7 +209,7 @@ def test_scattered_rows_are_what_zarr_reads_on_disk_and_on_s3(s3, sky, new, on, 
     for place, options in ((new, {}), (s3.place(), s3.options)):
         arc2lake.ingest(sky, place, shard_size=shard_size, storage_options=options, **on)
         raw = Group(Lake.open(place, options), KEPLER_LONG.span(1), "raw").checked()
-        for name, rows in shards.read_rows(raw, schema.RAW, shard_size, positions).items():
+        for name, rows in shards.read_rows(raw, schema.raw_with([]), shard_size, positions).items():
             np.testing.assert_array_equal(rows, read_array(raw, name)[positions], strict=True)
 
 
