@@ -122,7 +122,7 @@ def draw_overview(part: Any, found: list[StarInSpan], *, compact: bool = False) 
             curves["jump_flux"].notnull() | curves["jump_flux"].isnull().all()
         )
     time = curves["time"].where(curves["time"] != 0).values
-    (sap, jump, ours, pdc) = (
+    sap, jump, ours, pdc = (
         PPT * (curves[name].values - 1) for name in ("sap_flux", "jump_flux", "flux", "pdcsap_flux")
     )
     panels = part.subplots(2 if compact else 3, sharex=True)
@@ -165,7 +165,7 @@ def _cautions(found: list[StarInSpan]) -> Iterator[str]:
 
 
 def _title(found: list[StarInSpan]) -> str:
-    (run, row) = found[0]
+    run, row = found[0]
     last = found[-1][0].span
     telescope = run.span.telescope
     facts = [

@@ -107,7 +107,7 @@ def open_raw(run: Group, *, chunked: bool) -> "xr.Dataset":
     extras = row_table.extras_among(row for row in rows if not row.staged)
     document, objects = raw.encode(schema.raw_with(extras), listed._replace(rows=rows).arrays(raw.span), {}, size)
     before = raw.stored_manifest()
-    (whole, rest) = divmod(len(rows), size)
+    whole, rest = divmod(len(rows), size)
     keys = [f"{name}/c/{index}/0" for name in schema.CORE_CURVES for index in range(whole + bool(rest))]
     digests = dict.fromkeys(keys, manifest.SOUND)
     if before:  # the shard that is being filled up has changed, and no other

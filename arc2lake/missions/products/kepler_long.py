@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection
-from functools import cache
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -46,15 +46,6 @@ def _is_k2(header: Header) -> bool:
     return is_named or bool(header.text("CAMPAIGN"))
 
 
-@cache
-def _quarters(product: Product) -> tuple[Span, ...]:
-    spans = []
-    for number, (_, first, last) in enumerate(_QUARTERS):
-        extent = Extent(first, last, FIRST_TIME + (first - FIRST_CADENCE) * LONG_CADENCE_DAYS)
-        spans.append(Span(product.node.format(number=number), f"Q{number}", number, LONG_CADENCE_DAYS, product, extent))
-    return tuple(spans)
-
-
 class KeplerLong(Product):
     title = "Kepler (long cadence)"
     mission = "Kepler"
@@ -79,9 +70,13 @@ class KeplerLong(Product):
     )
     identity = MappingProxyType({"TELESCOP": "Kepler", "MISSION": "Kepler", "OBSMODE": "long cadence"})
 
-    @property
+    @cached_property
     def fixed_spans(self) -> tuple[Span, ...]:
-        return _quarters(self)
+        spans = []
+        for number, (_, first, last) in enumerate(_QUARTERS):
+            extent = Extent(first, last, FIRST_TIME + (first - FIRST_CADENCE) * LONG_CADENCE_DAYS)
+            spans.append(Span(self.node.format(number=number), f"Q{number}", number, LONG_CADENCE_DAYS, self, extent))
+        return tuple(spans)
 
     def span(self, number: int) -> Span:
         return self.fixed_spans[number]

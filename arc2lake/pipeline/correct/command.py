@@ -177,7 +177,7 @@ def _plans_with_nothing_to_do(groups: list[Group], work: dict[Span, Job], older:
 
 def _carry_out(plan: Plan, cluster: Cluster, summary: Summary) -> int:
     group = plan.group
-    table = plan.table
+    table = plan.table  # first, since it refuses a run that this version cannot write
     runs.outdate_companions(group, plan.attributes["fingerprint"])
     group.mark_incomplete()
     shards.discard_if_narrower(group, table)

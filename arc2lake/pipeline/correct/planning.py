@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from arc2lake import schema
@@ -119,7 +120,7 @@ class Plan:
         plan = shards.plan(group, [key or shared_method for key in keys], listed.shard_size)
         return cls(group, listed, run, preparations, keys, plan, changed)
 
-    @property
+    @cached_property
     def table(self) -> schema.Table:
         """A run keeps the variables that it was begun with, so that none is stored for only some of its stars."""
         return self.group.known(schema.RESULT, self.run.variables)

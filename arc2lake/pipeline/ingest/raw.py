@@ -40,8 +40,9 @@ def commit(
         ]
         if not (files := [one for one in files if one.input.file not in strays]):
             return rejected
-        rows, losers = _merge(raw.span, old.rows, [one.row for one in files if one.row], summary)
-        _restage_lost_shards(raw, old, rows, [one.row for one in files if one.row], summary)
+        offered = [one.row for one in files if one.row]
+        rows, losers = _merge(raw.span, old.rows, offered, summary)
+        _restage_lost_shards(raw, old, rows, offered, summary)
         if filled := [row for row in rows if row.stages_only_extras]:
             curves = listing(row_table.extras_among(filled))
             summary.notes.append(f"{raw}: {curves} filled in for {number_of(len(filled), 'star')}.")
