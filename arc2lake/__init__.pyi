@@ -1,3 +1,4 @@
+from .analysis.datasets import open_campaign as open_campaign
 from .analysis.datasets import open_events as open_events
 from .analysis.datasets import open_injections as open_injections
 from .analysis.datasets import open_metrics as open_metrics

@@ -15,7 +15,7 @@ DEFAULT_TIME_ZERO = DEFAULT_PRODUCT.telescope.time_zero
 _CATALOG_OF = {prefix.upper(): one.name for one in CATALOGS.values() for prefix in (one.name, *one.other_prefixes)}
 STAR_PREFIX = f"(?i:{'|'.join(_CATALOG_OF)})"  # a pattern for what may stand before a star's number
 CATALOG_NAMES = " or ".join(CATALOGS)
-_NUMBER = re.compile(rf"\s*({STAR_PREFIX}|Q|S)?[ _-]?(\d+)\s*", re.IGNORECASE)
+_NUMBER = re.compile(rf"\s*({STAR_PREFIX}|Q|S|C)?[ _-]?(\d+)\s*", re.IGNORECASE)
 
 
 class Target(NamedTuple):

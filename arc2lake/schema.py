@@ -84,6 +84,10 @@ def _has_spike_vectors(product: Product) -> bool:
     return product.telescope.has_spike_vectors
 
 
+def _has_pointing(product: Product) -> bool:
+    return bool(product.trends.motion)
+
+
 def shard_stars(span: Span) -> int:
     """Fewer where cadences are short, so that a shard takes about the same memory."""
     return SHARD_STARS if span.exptime >= 600 else 64 if span.exptime >= 100 else CHUNK_STARS
@@ -127,6 +131,7 @@ RAW: Table = {
 # Every raw group has these cubes, which are fill where a product has no such column. The other cubes are extras: a
 # group has those that were read for any of its stars.
 CORE_CURVES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality")
+POSITIONS = ("pos_corr1", "pos_corr2")
 
 
 def extras_of(product: Product) -> list[str]:
@@ -167,6 +172,12 @@ RESULT: Table = {
     "jump_flux": Variable(CUBE, "float32", FLUX, "SAP flux with dropouts removed"),
     "flux": Variable(CUBE, "float32", FLUX, "corrected flux, on the scale of PDCSAP"),
     "flux_err": Variable(CUBE, "float32", FLUX, "uncertainty of the corrected flux, with that of the weights"),
+    "pointing": Variable(
+        CUBE, "float32", FLUX, "what the pointing stage removed, on the scale of PDCSAP", applies_to=_has_pointing
+    ),
+    "pointing_status": Variable(
+        STAR, "uint8", "1", "what the pointing stage did", codes.Pointing, applies_to=_has_pointing
+    ),
     "status": Variable(STAR, "uint8", "1", "how the correction ended", codes.Status),
     "prior": Variable(STAR, "uint8", "1", "prior on the weights", codes.PriorUsed),
     "n_cbv": Variable(STAR, "int16", "1", "number of basis vectors removed, K"),

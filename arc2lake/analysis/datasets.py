@@ -22,7 +22,7 @@ from arc2lake.storage import Options, PathLike
 METRICS = ("sigma", "range", "cdpp")
 SCORES = ("status", "prior", "n_cbv", "n_jumps", "sigma_rose", "added_noise", "residual_correlation")
 # These follow the metrics in a table, so that no released column moves. A run of an earlier method lacks some.
-LATER_SCORES = ("jump_total", "pdc_disagreement", "noise_rose", "n_outliers", "slow_share")
+LATER_SCORES = ("jump_total", "pdc_disagreement", "noise_rose", "n_outliers", "slow_share", "pointing_status")
 
 
 def open_quarter(
@@ -61,6 +61,23 @@ def open_sector(
     """
     groups = begun(Lake.open(lake, storage_options), name, sector=sector, exptime=exptime)
     return _open_only(_of_mission(groups, product_called("TESS")), allow_unfinished)
+
+
+def open_campaign(
+    lake: PathLike,
+    campaign: int | None = None,
+    *,
+    name: str = DEFAULT_NAME,
+    allow_unfinished: bool = False,
+    storage_options: Options | None = None,
+) -> xr.Dataset:
+    """One K2 campaign's raw cubes and results together, as `open_quarter` gives Kepler's.
+
+    Args:
+        campaign: Each half of a split campaign has its own number, such as 111 and 112.
+    """
+    groups = begun(Lake.open(lake, storage_options), name, campaign=campaign)
+    return _open_only(_of_mission(groups, product_called("K2")), allow_unfinished)
 
 
 def _of_mission(groups: list[Group], product: Product) -> list[Group]:
@@ -112,19 +129,22 @@ def open_metrics(
     name: str = DEFAULT_NAME,
     quarters: Numbers = None,
     sectors: Numbers = None,
+    campaigns: Numbers = None,
     exptime: int | None = None,
     mission: str | None = None,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
     """σ, R and CDPP (quarter, target, stage), and each star's K, status and scores (quarter, target).
 
-    For TESS, `sector` takes the place of `quarter`, with each sector's cadence length in `exptime`. Where a star was
-    not observed, all of its values are NaN, `channel` among them.
+    For TESS, `sector` takes the place of `quarter`, with each sector's cadence length in `exptime`. For K2 it is
+    `campaign`. Where a star was not observed, all of its values are NaN, `channel` among them.
 
     Args:
-        mission: "Kepler" or "TESS", if the run has both. KIC and TIC numbers cannot share an axis.
+        mission: "Kepler", "TESS" or "K2", if the run has several. Their stars' numbers cannot share an axis.
     """
-    groups = begun(Lake.open(lake, storage_options), name, quarters=quarters, sectors=sectors, exptime=exptime)
+    groups = begun(
+        Lake.open(lake, storage_options), name, quarters=quarters, sectors=sectors, campaigns=campaigns, exptime=exptime
+    )
     first, *others = dict.fromkeys(span.product.mission for span in sorted((one.span for one in groups), key=rank))
     whose = product_called(first if mission is None else mission)
     for other in others if mission is None else ():
@@ -157,12 +177,20 @@ def open_events(
     name: str = DEFAULT_NAME,
     quarters: Numbers = None,
     sectors: Numbers = None,
+    campaigns: Numbers = None,
     exptime: int | None = None,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
     """Every discontinuity found, along `event`, with its `kind` and `verdict` as words. Try `.to_dataframe()`."""
     groups = runs.finished(
-        begun(Lake.open(lake, storage_options), name, quarters=quarters, sectors=sectors, exptime=exptime)
+        begun(
+            Lake.open(lake, storage_options),
+            name,
+            quarters=quarters,
+            sectors=sectors,
+            campaigns=campaigns,
+            exptime=exptime,
+        )
     )
     tables = []
     labels = labels_of([group.span for group in groups])

@@ -49,6 +49,7 @@ def export(
     if not re.fullmatch(r"[A-Z]\w{0,30}", flux_name, re.ASCII) or flux_name in (
         "CADENCENO",
         "JUMP_FLUX",
+        "POINTING_MODEL",
         *(column for product in PRODUCTS for column in product.columns.values()),
     ):
         raise UsageError(f"{flux_name!r} cannot name the column: use a new name of letters, digits and '_'")
@@ -113,7 +114,10 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
     table |= writing.metric_cards(sigma, flux_range, cdpp, bool(star["noise_rose"]))
     names = {"time": "TIME", "cadence": "CADENCENO", "flux": flux_name, "flux_err": f"{flux_name}_ERR"}
     names["jump_flux"] = "JUMP_FLUX"
-    names |= {variable: column for variable, column in span.product.columns.items() if variable in schema.CORE_CURVES}
+    names |= {variable: column for variable, column in span.product.columns.items() if variable in star}
+    if "pointing" in star:
+        names["pointing"] = "POINTING_MODEL"
+        table["POINTING"] = codes.Pointing(int(star["pointing_status"])).name.lower(), "what the pointing stage did"
     columns = {column: star[variable].values for variable, column in names.items()}
     return writing.light_curve(span.product, primary, table, columns)
 
@@ -123,13 +127,14 @@ def flat_metrics(run: Group) -> pd.DataFrame:
     stars = star_table(run, chunked=False).load()
     names = "target", "channel", run.span.telescope.magnitude, *SCORES
     columns: dict[str, Any] = {**run.span.labels, **{name: stars[name].values for name in names}}
-    for name in SCORES:
-        if flags := schema.RESULT[name].flags:
-            columns[name] = pd.Categorical.from_codes(stars[name].values, codes.names(flags))
     columns |= {
         f"{metric}_{stage}": stars[metric].sel(stage=stage).values for metric in METRICS for stage in codes.STAGES
     }
-    return pd.DataFrame(columns | {name: stars[name].values for name in LATER_SCORES if name in stars})
+    columns |= {name: stars[name].values for name in LATER_SCORES if name in stars}
+    for name in columns.keys() & schema.RESULT:
+        if flags := schema.RESULT[name].flags:
+            columns[name] = pd.Categorical.from_codes(columns[name], codes.names(flags))
+    return pd.DataFrame(columns)
 
 
 def _metrics_of(chosen: list[tuple[Group, list[int]]]) -> pd.DataFrame:
@@ -137,13 +142,15 @@ def _metrics_of(chosen: list[tuple[Group, list[int]]]) -> pd.DataFrame:
     parts = [flat_metrics(run).iloc[positions].assign(**labels[run.span]) for run, positions in chosen]
     table = pd.concat(parts, ignore_index=True)
     names = dict.fromkeys(name for one in labels.values() for name in one)
-    if "catalog" in names:  # each mission's rows leave the other's columns empty
+    if "catalog" in names:  # each mission's rows leave the others' columns empty
         table = table.astype({name: "Int64" for name in names if name != "catalog"})
     return table[[*names, *(name for name in table if name not in names)]]
 
 
 def _as_table(frame: pd.DataFrame, suffix: str | None) -> bytes:
     frame = frame.astype({"status": str, "prior": str})
+    if "pointing_status" in frame:  # Kepler's rows have none
+        frame["pointing_status"] = frame["pointing_status"].fillna("not_tried").astype(str)
     frame.attrs = {"arc2lake_version": __version__}
     if suffix == ".parquet":
         return bytes(frame.to_parquet(index=False))

@@ -37,6 +37,7 @@ def report(
     name: str = DEFAULT_NAME,
     quarters: Numbers = None,
     sectors: Numbers = None,
+    campaigns: Numbers = None,
     exptime: int | None = None,
     storage_options: Options | None = None,
 ) -> dict[str, Any]:
@@ -47,7 +48,9 @@ def report(
     """
     opened = Lake.open(lake, storage_options)
     alike = defaultdict(list)
-    for group in runs.finished(begun(opened, name, quarters=quarters, sectors=sectors, exptime=exptime)):
+    for group in runs.finished(
+        begun(opened, name, quarters=quarters, sectors=sectors, campaigns=campaigns, exptime=exptime)
+    ):
         alike[group.span.product, group.span.cadence_days].append(group)
     parts = [_part(groups) for groups in alike.values()]
     numbers = {"lake": str(opened.root), "run": name, "arc2lake_version": __version__, **parts[0].numbers}
@@ -88,6 +91,7 @@ def _part(groups: list[Group]) -> _Part:
         "light_curves": len(everything),
         "statuses": _counts(everything["status"]),
         "priors": _counts(stars["prior"]),
+        **({"pointing": _counts(stars["pointing_status"])} if "pointing_status" in stars else {}),
         **_comparison(stars),
         "events": _counts(events["kind"]),
         "dropout_verdicts": _counts(events["verdict"][events["verdict"] != "not_a_dropout"]),

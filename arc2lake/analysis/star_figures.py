@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 
 from arc2lake.analysis import style
 from arc2lake.analysis.choosing import begun
+from arc2lake.analysis.pointing_figure import draw_roll
 from arc2lake.analysis.stars import StarInSpan, locate, stitch
 from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, dots, time_label
 from arc2lake.bridge import stars
-from arc2lake.codes import NO_LEVEL, NOISE_ROSE, Kind, Status
+from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Kind, Pointing, Status
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import harm, legacy
 from arc2lake.lake.groups import Group
@@ -39,6 +40,7 @@ def plot(
     *,
     quarter: int | None = None,
     sector: int | None = None,
+    campaign: int | None = None,
     exptime: int | None = None,
     fits: bool = False,
     scan: bool = False,
@@ -48,15 +50,20 @@ def plot(
 ) -> Figure:
     """Draw a star's SAP flux with its events, the correction, and the result beside PDC.
 
+    For a single K2 campaign, it also draws the flux against the position along the roll, with the model.
+
     Args:
         target, exptime: As for `open_star`.
-        quarter, sector: By default, all of the star's, stitched. `fits` and `scan` need a single one.
+        quarter, sector, campaign: By default, all of the star's, stitched. `fits` and `scan` need a single one.
         fits: Add the fit for each K.
         scan: Add the breakpoint scan, and the competing models of the strongest events.
         out: A file to save the figure as.
     """
     found = locate(
-        begun(Lake.open(lake, storage_options), name, quarter=quarter, sector=sector, exptime=exptime), target
+        begun(
+            Lake.open(lake, storage_options), name, quarter=quarter, sector=sector, campaign=campaign, exptime=exptime
+        ),
+        target,
     )
     span = found[0][0].span
     telescope = span.telescope
@@ -67,12 +74,16 @@ def plot(
             + listing((run.span.number for run, _ in found), 18)
         )
     heights = {"overview": 5.5}
-    if fits or scan:
-        run, row = found[0]
+    run, row = found[0]
+    has_roll = len(found) == 1 and _has_lost_roll(run, row)
+    if has_roll or fits or scan:
         method, star, channel = _as_corrected(run, row)
-        events = method.find_events(star, channel)
+        heights |= {"roll": 2.6} if has_roll else {}
+    if fits or scan:
+        searched = method.as_searched(star)
+        events = method.find_events(searched, channel)
         shown = sorted(events, key=lambda event: (not event.corrected, -event.significance))[:MOST_EVENTS_SHOWN]
-        if fits and channel is None:
+        if fits and (channel is None or row["weights_by_k"].isnull().all()):
             raise Arc2LakeError(f"the run {name!r} fitted no CBVs to {called}")
         heights |= ({"fits": 6.0} if fits else {}) | ({"scan": 2.0 + 1.45 * len(shown)} if scan else {})
     figure = style.new_figure(sum(heights.values()))
@@ -80,17 +91,26 @@ def plot(
     subfigures = figure.subfigures(len(heights), squeeze=False, height_ratios=list(heights.values()))
     parts = dict(zip(heights, subfigures.flat, strict=True))
     draw_overview(parts["overview"], found)
+    if has_roll and (track := method.track(star)):
+        draw_roll(parts["roll"], track, star.time, row["flux"].values, row["pointing"].values)
     if fits and channel:
+        if has_roll:  # the vectors were fitted to what it left
+            row = row.assign(jump_flux=row["jump_flux"] - star.flfrcsap * row["pointing"])
         curves = flux_for_each_k(method, star, channel, row["jump_flux"].values, row["weights_by_k"].values)
         _draw_fits(parts["fits"], row, star, curves, telescope)
     if scan:
-        _draw_scan(parts["scan"], method, star, events, sorted(shown, key=lambda event: event.at), telescope)
+        _draw_scan(parts["scan"], method, searched, events, sorted(shown, key=lambda event: event.at), telescope)
         if (made := legacy.method_of(row.attrs)) != METHOD_VERSION:
             caveat = f"This scan is by method {METHOD_VERSION}; the run was made by method {made}"
             parts["scan"].supxlabel(caveat, color=style.RED)
     if out is not None:
         style.write(figure, out)
     return figure
+
+
+def _has_lost_roll(run: Group, row: xr.Dataset) -> bool:
+    removed = (Pointing.REMOVED, Pointing.PARTLY_REMOVED)
+    return run.span.product.trends.motion == "roll" and int(row["pointing_status"]) in removed
 
 
 def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | None]:
@@ -160,6 +180,9 @@ def _cautions(found: list[StarInSpan]) -> Iterator[str]:
     centred = [run.span for run, row in found if harm.lacks_level(row["status"], row["range"])]
     if noisier:
         yield f"Noise rose in {listing(noisier)}: {NOISE_ROSE}"
+    rolling = (pair for pair in found if pair[0].span.product.trends.motion == "roll")
+    if unplaced := [run.span for run, row in rolling if row["pointing_status"] > Pointing.REMOVED]:
+        yield f"In {listing(unplaced)} {ROLL_IS_LEFT}"
     if centred:
         yield f"In {listing(centred)} {NO_LEVEL}, so the scale in ppt means nothing"
 
@@ -175,7 +198,8 @@ def _title(found: list[StarInSpan]) -> str:
     if len(found) > 1:
         return ", ".join([*facts, f"{len(found)} {run.span.product.span_word}s from {run.span} to {last}"])
     status = Status(int(row["status"]))
-    outcome = f"K = {int(row['n_cbv'])}" if status == Status.OK else f"not corrected: {status.name.lower()}"
+    fit = f"K = {int(row['n_cbv'])}" if row["n_cbv"] else "no CBVs"
+    outcome = fit if status == Status.OK else f"not corrected: {status.name.lower()}"
     return ", ".join([*facts, str(run.span), telescope.channel_name(int(row["channel"])), outcome])
 
 
@@ -231,7 +255,8 @@ def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray, teles
     for panel, name, label in ((panels["r"], "range", "R (ppm)"), (panels["s"], "sigma", "σ (ppm)")):
         values = row[f"{name}_by_k"].values[: len(curves)]
         panel.plot(counts, values, "o-", color=GREY, ms=3, lw=1)
-        panel.plot(chosen, values[chosen - 1], "o", color=BLUE, ms=7, label="chosen")
+        if chosen:
+            panel.plot(chosen, values[chosen - 1], "o", color=BLUE, ms=7, label="chosen")
         panel.set(xlabel="Number of basis vectors, K", ylabel=label, xticks=counts)
         panel.margins(y=0.15)
     panels["s"].axhline(

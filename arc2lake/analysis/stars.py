@@ -1,4 +1,4 @@
-"""One star across quarters or sectors."""
+"""One star across quarters, sectors or campaigns."""
 
 import warnings
 from typing import Any
@@ -10,7 +10,7 @@ from arc2lake.analysis.choosing import Numbers, begun, without_repeats
 from arc2lake.analysis.datasets import with_raw
 from arc2lake.analysis.saving import savable
 from arc2lake.arguments import target_of
-from arc2lake.codes import NO_LEVEL, NOISE_ROSE, Status
+from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Pointing, Status
 from arc2lake.errors import Arc2LakeError, listing, number_of
 from arc2lake.lake import harm
 from arc2lake.lake.arrays import read_array
@@ -18,6 +18,7 @@ from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.missions import DEFAULT_PRODUCT, Span, product_called
+from arc2lake.schema import POSITIONS
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 
@@ -69,19 +70,28 @@ def open_star(
     name: str = DEFAULT_NAME,
     quarters: Numbers = None,
     sectors: Numbers = None,
+    campaigns: Numbers = None,
     exptime: int | None = None,
     normalize: bool = True,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
-    """One star's light curves along `cadence`, over all its quarters or sectors. Only its own chunks are ever read.
+    """One star's light curves along `cadence`, over all its quarters, sectors or campaigns. Only its chunks are read.
 
     Args:
-        target: Its number. Where the lake has that number from both missions, write "KIC 757076" or "TIC 757076".
+        target: Its number. Where the lake has that number from two missions, write "TIC 757076" or "KIC 757076".
         exptime: TESS's cadence length in seconds. By default each sector gives 120 s, or else its shortest.
         normalize: Stitch the curves, by dividing each by its median in each quarter or sector. Otherwise, keep e-/s.
     """
     found = locate(
-        begun(Lake.open(lake, storage_options), name, quarters=quarters, sectors=sectors, exptime=exptime), target
+        begun(
+            Lake.open(lake, storage_options),
+            name,
+            quarters=quarters,
+            sectors=sectors,
+            campaigns=campaigns,
+            exptime=exptime,
+        ),
+        target,
     )
     for run, star in found:
         _warn_of_harm(run.span, star, normalize)
@@ -92,17 +102,23 @@ def _warn_of_harm(span: Span, star: xr.Dataset, normalize: bool) -> None:
     place = f"{span.catalog.star_name(int(star['target']))} in {span}"
     if star["noise_rose"]:
         warnings.warn(f"{place}: {NOISE_ROSE}, so compare flux with jump_flux", stacklevel=3)
+    if span.product.trends.motion == "roll" and int(star["pointing_status"]) > Pointing.REMOVED:
+        warnings.warn(f"{place}: {ROLL_IS_LEFT}", stacklevel=3)
     if normalize and harm.lacks_level(star["status"], star["range"]):
         warnings.warn(f"{place}: {NO_LEVEL}, so its median is no scale; pass normalize=False", stacklevel=3)
 
 
 def stitch(found: list[StarInSpan], normalize: bool) -> xr.Dataset:
     parts = []
+    further = [name for name in ("pointing", *POSITIONS) if any(name in star for _, star in found)]
     for span, star in ((run.span, star) for run, star in found):
         warn_if_uncorrected(span, star)
-        part = star[[*_CURVES, "time", "quality"]].reset_coords(drop=True).drop_encoding().chunk(cadence=-1)
+        unknown = {name: xr.full_like(star["flux"], np.nan) for name in further if name not in star}
+        part = star.assign(unknown)[[*_CURVES, "time", "quality", *further]]
+        part = part.reset_coords(drop=True).drop_encoding().chunk(cadence=-1)
         if normalize:
             scales = {name: name.removesuffix("_err") for name in _CURVES}
+            scales |= {"pointing": "flux"} if "pointing" in further else {}
             part = part.assign(
                 {name: _normalized(part[name], part[by], name == by, span) for name, by in scales.items()}
             )
@@ -140,6 +156,7 @@ def to_lightkurve(
     name: str = DEFAULT_NAME,
     quarters: Numbers = None,
     sectors: Numbers = None,
+    campaigns: Numbers = None,
     exptime: int | None = None,
     normalize: bool = True,
     storage_options: Options | None = None,
@@ -152,7 +169,7 @@ def to_lightkurve(
     from astropy import units
     from astropy.time import Time
 
-    spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "exptime": exptime}
+    spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns, "exptime": exptime}
     star = open_star(lake, target, name=name, normalize=normalize, storage_options=storage_options, **spans).load()
     star = star.isel(cadence=np.isfinite(star["time"].values) & (star["time"].values != 0))
     product = product_called(star.attrs.get("mission", DEFAULT_PRODUCT.mission))
@@ -173,8 +190,10 @@ def to_lightkurve(
         flux_err=star["flux_err"].values * unit,
         meta=meta,
     )
-    for column in ("sap_flux", "sap_flux_err", "jump_flux", "pdcsap_flux"):
+    for column in (one for one in ("sap_flux", "sap_flux_err", "jump_flux", "pdcsap_flux", "pointing") if one in star):
         curve[column] = star[column].values * unit
+    for column in (column for column in POSITIONS if column in star):
+        curve[column] = star[column].values * units.pix
     curve["cadenceno"] = star["cadence"].values
     for column in (column for column in ("quality", word, "exptime") if column in star.variables):
         curve[column] = star[column].values

@@ -33,7 +33,8 @@ def span_of(product: Product, primary: Header, unit: Unit, cadence: np.ndarray, 
     extent = _extent(span, cadence, data)
     if not span.could_hold(extent.size) or not 0 <= extent.first <= extent.last < 2**31:
         raise BadFile(
-            f"its cadences run from {extent.first} to {extent.last}; a sector has under {LONGEST_SPAN_DAYS} days"
+            f"its cadences run from {extent.first} to {extent.last}; "
+            f"a {product.span_word} has under {LONGEST_SPAN_DAYS} days"
         )
     return span.over(extent)
 

@@ -18,6 +18,7 @@ from arc2lake.archive.columns import (
 from arc2lake.arguments import CATALOG_NAMES, EARLIEST_BJD, Target
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Telescope, product_called
+from arc2lake.missions.k2 import EPIC, could_have_seen
 from arc2lake.missions.kepler import KIC, is_in_field
 from arc2lake.missions.tess import TIC
 from arc2lake.settings import BY_POSITION, Ephemerides, Ephemeris, SkippedRow
@@ -110,20 +111,24 @@ def _stars_of(table: Table, row: Cells, decimal_comma: bool) -> list[tuple[Targe
 
 
 def _hosts_of(row: Cells, decimal_comma: bool) -> list[tuple[Target, tuple[float, ...]]]:
-    """The Exoplanet Archive's planetary-systems table has TIC numbers, but KIC numbers only in a few hosts' names."""
-    known = [target_in(row["host"], "")] if re.fullmatch(r"[KT]IC ?\d+", row.get("host", "")) else []
-    if row.get("tic"):
-        known = [one for one in known if one.catalog == KIC.name] + [target_in(row["tic"], TIC.name)]
-    if (known and known[0].catalog == KIC.name) or not (row.get("ra") and row.get("dec")):
+    """The Exoplanet Archive's planetary-systems table has TIC numbers, but others only in a few hosts' names."""
+    known = [target_in(row["host"], "")] if re.fullmatch(r"(KIC|TIC|EPIC) ?\d+", row.get("host", "")) else []
+    for catalog in (catalog for catalog in (TIC, EPIC) if row.get(catalog.name.lower())):
+        known = [one for one in known if one.catalog != catalog.name]
+        known.append(target_in(row[catalog.name.lower()], catalog.name))
+    named = {one.catalog for one in known}
+    stars: list[tuple[Target, tuple[float, ...]]] = [(target, ()) for target in known]
+    if KIC.name in named or not (row.get("ra") and row.get("dec")):
         if not known:
             raise UsageError(
                 f"{row.get('host', 'the star')!r} is no {CATALOG_NAMES} number; add the columns ra and dec"
             )
-        return [(target, ()) for target in known]
+        return stars
     position = real("ra", row["ra"], decimal_comma), real("dec", row["dec"], decimal_comma)
     if is_in_field(*position):
         return [(Target(BY_POSITION), position)]
-    return [(known[0], ())] if known else [(Target(BY_POSITION, TIC.name), position)]
+    possible = [TIC.name, EPIC.name] if could_have_seen(*position) else [TIC.name]
+    return stars + [(Target(BY_POSITION, catalog), position) for catalog in possible if catalog not in named]
 
 
 def _looks_like_hours(one: Ephemeris) -> bool:

@@ -1,6 +1,7 @@
 """The files that the public archive has for a span. Each product says where its own are kept."""
 
 import re
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -26,7 +27,7 @@ def spans_of(selection: Selection) -> list[Span]:
         for number in sorted(selection.numbers_of(product) or ())
         for span in product.archive_spans(number, selection.exptimes)
     ]
-    if not spans:
+    if not (spans := list(dict.fromkeys(spans))):
         flags = dict.fromkeys(f"--{product.span_word}s" for product in PRODUCTS)
         raise UsageError(f"the source 'mast' needs {' or '.join(flags)}")
     return spans
@@ -67,7 +68,10 @@ def prefixes(spans: list[Span], options: Options) -> list[Prefix]:
     folders = [root := root_of(spans[0], options)]
     for _ in range(spans[0].product.listing_depth):
         folders = [one / name for one in folders for name in _names(one) if re.fullmatch(r"\d+", name)]
-    if not folders:
+    is_part = any(spans[0].number in parts for parts in spans[0].product.split_spans.values())
+    if not folders and is_part:  # the mission made no light curves of some
+        warnings.warn(f"the archive has no light curves of {spans[0]}", stacklevel=2)
+    elif not folders:
         raise Arc2LakeError(f"{root} holds no folders of light curves")
     return [Prefix(folder, spans) for folder in folders]
 

@@ -35,6 +35,8 @@ def _column(product: Product, name: str, values: np.ndarray) -> fits.Column:
     unit = FLUX_UNIT if values.dtype.kind == "f" else None
     if name == "TIME":
         unit = f"BJD - {product.telescope.time_zero:.0f}"
+    elif name.startswith("POS_CORR"):
+        unit = "pixels"
     return fits.Column(name, _FORMS[values.dtype.name], unit, array=values)
 
 

@@ -26,6 +26,7 @@ def instrument_of(product: Product) -> Instrument:
     return Instrument(
         shared_event_bits=product.telescope.shared_event_bits,
         no_flux_bits=product.telescope.no_flux_bits,
+        unsteady_bits=product.telescope.unsteady_bits,
         **product.trends._asdict(),
     )
 
@@ -47,6 +48,8 @@ def star_of(span: Span, header: Any, arrays: Mapping[Any, Any]) -> Star:
         ra=float(header.ra),
         dec=float(header.dec),
         instrument=instrument_of(span.product),
+        column_shift=np.asarray(arrays["pos_corr1"]) if "pos_corr1" in arrays else None,
+        row_shift=np.asarray(arrays["pos_corr2"]) if "pos_corr2" in arrays else None,
     )
 
 
@@ -55,7 +58,8 @@ def _as_stars(span: Span, rows: Iterable[Row], cubes: Mapping[str, np.ndarray]) 
 
 
 def read_shard(raw: shards.Shard, rows: Sequence[Row]) -> list[Star]:
-    return _as_stars(raw.group.span, rows, row_table.read_curves(raw, rows))
+    positions = schema.POSITIONS if raw.group.span.product.trends.motion else ()
+    return _as_stars(raw.group.span, rows, row_table.read_curves(raw, rows, positions))
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class Sample:
     raw: Group
     rows: Mapping[int, Row]  # by position in the raw cubes
     shard_size: int
-    needed: Collection[str] = schema.CORE_CURVES  # other cubes may be left blank
+    needed: Collection[str] = (*schema.CORE_CURVES, *schema.POSITIONS)  # other cubes may be left blank
 
     def __iter__(self) -> Iterator[Star]:
         positions = list(self.rows)
@@ -81,11 +85,23 @@ class Sample:
         if raw.manifest and not legacy.lacks_manifest(raw.attributes()):
             shape = len(rows), raw.span.extent.size
             cubes = {name: np.broadcast_to(np.array(one.fill, one.dtype), shape) for name, one in variables.items()}
-            cubes |= shards.read_rows(raw, {name: variables[name] for name in self.needed}, self.shard_size, positions)
+            core = {name: one for name, one in variables.items() if name in self.needed}
+            cubes |= shards.read_rows(raw, core, self.shard_size, positions)
         else:
             cubes = shards.read_rows(raw, variables, self.shard_size, positions)
             row_table.check_rows(raw, rows.items(), cubes, self.shard_size)
-        return _as_stars(raw.span, rows.values(), cubes)
+        return _as_stars(raw.span, rows.values(), cubes | self._extras(raw, rows))
+
+    def _extras(self, raw: Group, rows: dict[int, Row]) -> dict[str, np.ndarray]:
+        """A shard has such a cube only if it was read for one of its stars."""
+        cubes = {}
+        for name in (name for name in row_table.extras_among(rows.values()) if name in self.needed):
+            has_it = np.array([name in row.curves for row in rows.values()])
+            variable = schema.RAW[name]
+            read = shards.read_rows(raw, {name: variable}, self.shard_size, np.array(list(rows))[has_it])
+            cubes[name] = np.full((len(rows), raw.span.extent.size), variable.fill, variable.dtype)
+            cubes[name][has_it] = read[name]
+        return cubes
 
 
 def channel_key(number: int, fingerprint: str) -> str:

@@ -26,7 +26,7 @@ class Commands(click.Group):
 @click.group(cls=Commands, context_settings=CONTEXT)
 @click.version_option(arc2lake.__version__, prog_name="arc2lake")
 def main() -> None:
-    """Remove instrumental systematics from Kepler and TESS light curves, with ARC2 (Aigrain et al. 2017).
+    """Remove instrumental systematics from Kepler, K2 and TESS light curves, with ARC2 (Aigrain et al. 2017).
 
     Running a command again resumes it. Exit codes: 0 done, 1 failed, 2 wrong usage, 3 done, but some
     inputs were rejected or some stars failed.
@@ -38,11 +38,11 @@ def main() -> None:
 @main.command()
 @click.argument("lake", default="demo.zarr")
 @click.option(
-    "--mission", type=click.Choice(["kepler", "tess"], case_sensitive=False), default="kepler", show_default=True
+    "--mission", type=click.Choice(["kepler", "k2", "tess"], case_sensitive=False), default="kepler", show_default=True
 )
 @options.computing
 def demo(lake: str, mission: str, **flags: Any) -> None:
-    """Simulate a small quarter or sector, and run everything on it."""
+    """Simulate a small quarter, campaign or sector, and run everything on it."""
     with options.compute(flags) as compute:
         finish(arc2lake.demo(lake, mission=mission, **compute))
 
@@ -50,7 +50,10 @@ def demo(lake: str, mission: str, **flags: Any) -> None:
 @main.command()
 @options.reading
 @click.option(
-    "--cbv", multiple=True, metavar="PATH|derive", help="A CBV file or folder, or 'derive' to find them from the stars."
+    "--cbv",
+    multiple=True,
+    metavar="PATH|derive|none",
+    help="A CBV file or folder; 'derive' to find them from the stars; or 'none' to do without.",
 )
 @options.together(options.science, options.selecting, options.computing, options.lake_options)
 def run(cbv: tuple[str, ...], **flags: Any) -> None:
@@ -58,10 +61,11 @@ def run(cbv: tuple[str, ...], **flags: Any) -> None:
 
     SOURCES are files, folders, globs, tarballs, lists of URLs, fsspec URLs, or 'mast'.
     """
-    settings = options.settings(flags, options.DERIVE in cbv)
+    settings = options.settings(flags, cbv)
+    files = [path for path in cbv if path not in (options.DERIVE, options.NO_CBVS)]
     arguments = {"settings": settings, "select": options.selection(flags), **options.storage(flags)}
     with options.compute(flags) as compute:
-        finish(arc2lake.run(cbv=[path for path in cbv if path != options.DERIVE], **arguments, **compute, **flags))
+        finish(arc2lake.run(cbv=files, **arguments, **compute, **flags))
 
 
 @main.command()
@@ -81,11 +85,15 @@ def ingest(**flags: Any) -> None:
 
 
 @main.command()
-@click.option("--cbv", type=click.Choice([options.DERIVE]), help="Find the CBVs from the lake's own stars.")
+@click.option(
+    "--cbv",
+    type=click.Choice([options.DERIVE, options.NO_CBVS]),
+    help="Find the CBVs from the lake's own stars, or do without.",
+)
 @options.together(options.science, options.selecting, options.computing, lake_argument)
 def correct(cbv: str | None, **flags: Any) -> None:
     """Correct the stars of a lake."""
-    settings = options.settings(flags, cbv is not None)
+    settings = options.settings(flags, [cbv] if cbv else [])
     arguments = {"settings": settings, "select": options.selection(flags), **options.storage(flags)}
     with options.compute(flags) as compute:
         finish(arc2lake.correct(**arguments, **compute, **flags))
@@ -142,7 +150,7 @@ def verify(**flags: Any) -> None:
     ),
     help="[default: the first three, which are the paper's]",
 )
-@click.option("--trials", default=500, show_default=True, help="For each signal, and each quarter or sector.")
+@click.option("--trials", default=500, show_default=True, help="For each signal, and each quarter, campaign or sector.")
 @click.option("--seed", default=0, show_default=True, help="Decides the stars and the signals.")
 @options.together(options.name, options.selecting, options.computing, lake_argument)
 def inject(signals: tuple[str, ...], **flags: Any) -> None:
@@ -160,11 +168,11 @@ def inject(signals: tuple[str, ...], **flags: Any) -> None:
 @main.command()
 @click.option("--out", metavar="FILE", help="The HTML page.  [default: report.html, or none with --json]")
 @click.option("--json", "as_json", is_flag=True, help="Print the numbers, as JSON.")
-@options.together(options.name, options.quarters, options.sectors, options.exptime, lake_argument)
+@options.together(options.name, options.quarters, options.sectors, options.campaigns, options.exptime, lake_argument)
 def report(out: str | None, as_json: bool, **flags: Any) -> None:
     """Write one HTML page on how a run went."""
     out = out or (None if as_json else "report.html")
-    arguments: options.Flags = {what: options.numbers(flags, what) for what in ("quarters", "sectors")}
+    arguments: options.Flags = {what: options.numbers(flags, what) for what in ("quarters", "sectors", "campaigns")}
     arguments |= options.storage(flags)
     numbers = arc2lake.report(out=out, **arguments, **flags)
     click.echo(json.dumps(numbers, indent=2) if as_json else out)
@@ -172,16 +180,19 @@ def report(out: str | None, as_json: bool, **flags: Any) -> None:
 
 @main.command()
 @lake_argument
-@click.argument("target", metavar="KIC|TIC")
+@click.argument("target", metavar="KIC|TIC|EPIC")
 @click.option("--quarter", type=int, help="[default: the star's only one, or all of them stitched]")
 @click.option("--sector", type=int, help="The same, for TESS.")
+@click.option("--campaign", type=int, help="The same, for K2.")
 @options.exptime
 @click.option("--fits", is_flag=True, help="Show the fit for each K.")
 @click.option("--scan", is_flag=True, help="Show the breakpoint scan, and each event's competing models.")
-@click.option("--out", metavar="FILE", help="A .png, .pdf or .svg file.  [default: kic<KIC>.png or tic<TIC>.png]")
+@click.option(
+    "--out", metavar="FILE", help="A .png, .pdf or .svg file.  [default: the star's name, as in kic757076.png]"
+)
 @options.name
 def plot(out: str | None, **flags: Any) -> None:
-    """Draw a star's correction. Where both missions have its number, write it as KIC757076 or TIC757076."""
+    """Draw a star's correction. Where two missions have its number, write it as TIC211916756 or EPIC211916756."""
     from arc2lake.analysis.style import write
 
     storage = options.storage(flags)

@@ -6,7 +6,7 @@ Each function below takes its flags out of the dictionary that click passes to a
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from arc2lake.settings import DEFAULT_NAME, CadenceRange, Ephemerides, Selection
 F = TypeVar("F", bound=Callable[..., Any])
 Flags = dict[str, Any]
 DERIVE = "derive"
+NO_CBVS = "none"
 _NUMBERS = re.compile(r"\d+(-\d+)?([,\s]+\d+(-\d+)?)*,?")
 _NAMED_STAR = rf"{STAR_PREFIX}[ _-]?\d+"
 _NAMED_STARS = re.compile(rf"({_NAMED_STAR}[,\s]*)+")
@@ -40,10 +41,11 @@ def _many(flag: str, metavar: str, text: str) -> Callable[[Any], Any]:
 name = click.option("--name", default=DEFAULT_NAME, show_default=True, help="The run's name.")
 lake_options = _many("--lake-option", "KEY=VALUE", "An fsspec option for the lake, such as profile=mine.")
 source_options = _many("--source-option", "KEY=VALUE", "An fsspec option for the sources, such as anon=true.")
-quarters = _many("--quarters", "LIST", "Such as 9, or 1,3,5-8.")
-sectors = _many("--sectors", "LIST", "TESS's, in the same way.")
+quarters = _many("--quarters", "LIST", "Kepler quarters, such as 9 or 1,3,5-8.")
+sectors = _many("--sectors", "LIST", "TESS sectors, such as 1-3,27.")
+campaigns = _many("--campaigns", "LIST", "K2 campaigns, such as 5,11. A split one's halves are 111 and 112.")
 exptime = click.option("--exptime", type=int, metavar="SECONDS", help="TESS's cadence length.")
-targets = _many("--targets", "LIST|FILE", "KIC or TIC numbers, or a file of them. 'TIC 123' is TESS's alone.")
+targets = _many("--targets", "LIST|FILE", "KIC, TIC or EPIC numbers, or a file of them. 'TIC 123' is TESS's alone.")
 detector = together(
     _many("--modules", "LIST", "CCD modules, 2 to 24."),
     _many("--outputs", "LIST", "Module outputs, 1 to 4."),
@@ -52,8 +54,9 @@ detector = together(
 selecting = together(
     quarters,
     sectors,
+    campaigns,
     _many("--exptimes", "LIST", "TESS's cadence lengths in seconds: 20, 120, 200, 600 or 1800."),
-    _many("--channels", "LIST", "CCD channels: 1 to 84 for Kepler, and 1 to 16 for TESS."),
+    _many("--channels", "LIST", "CCD channels: 1 to 84 for Kepler and K2, and 1 to 16 for TESS."),
     detector,
     _many("--cameras", "LIST", "TESS's cameras, 1 to 4."),
     _many("--ccds", "LIST", "The CCDs of each camera, 1 to 4."),
@@ -69,16 +72,17 @@ reading = together(
 science = together(
     name,
     click.option("--no-jumps", is_flag=True, help="Leave out the jump correction."),
-    click.option("--no-detrend", is_flag=True, help="Leave out the CBV fit; needs no CBVs."),
+    click.option("--no-detrend", is_flag=True, help="Correct jumps alone; needs no CBVs."),
+    click.option("--no-pointing", is_flag=True, help="Leave TESS's jitter and K2's roll in."),
     click.option("--max-cbvs", type=int, help="Try K = 1 to this.  [default: 8; TESS: 16]"),
     click.option("--n-cbv", type=int, help="Use this K for every star."),
     click.option(
-        "--prior", type=click.Choice(["paper", "ensemble"]), help="On the weights.  [default: paper; TESS: ensemble]"
+        "--prior", type=click.Choice(["paper", "ensemble"]), help="On the weights.  [default: ensemble; Kepler: paper]"
     ),
     click.option(
         "--quality-mask",
         metavar="NAME|BITS",
-        help="none, default, hard, hardest, or bits to leave out of fits.  [default: none; TESS: 62143]",
+        help="none, default, hard, hardest, or bits to leave out of fits.  [default: none; K2: default; TESS: 62143]",
     ),
     _many("--ephemerides", "TABLE", "Signals to protect: target, epoch, period, duration."),
     _many("--exclude-cadences", "RANGES|TABLE", "Cadences to leave out of fits, such as 35000-35100."),
@@ -126,9 +130,11 @@ def selection(flags: Flags) -> Selection:
     return Selection(**lists)
 
 
-def settings(flags: Flags, derive_cbvs: bool) -> Settings:
+def settings(flags: Flags, cbv: Collection[str]) -> Settings:
     from arc2lake.archive import ephemerides, tables
 
+    if NO_CBVS in cbv and len(set(cbv)) > 1:
+        raise UsageError("--cbv none cannot go with other CBVs")
     exclude: list[CadenceRange] = []
     for text in flags.pop("exclude_cadences"):
         if _NUMBERS.fullmatch(text.strip()):
@@ -139,7 +145,9 @@ def settings(flags: Flags, derive_cbvs: bool) -> Settings:
     return Settings(
         jumps=not flags.pop("no_jumps"),
         detrend=not flags.pop("no_detrend"),
-        derive_cbvs=derive_cbvs,
+        cbvs=NO_CBVS not in cbv,
+        pointing=not flags.pop("no_pointing"),
+        derive_cbvs=DERIVE in cbv,
         ephemerides=sum(map(ephemerides.read_ephemerides, flags.pop("ephemerides")), Ephemerides()),
         exclude=exclude,
         **{key: value for key, value in given.items() if value is not None},

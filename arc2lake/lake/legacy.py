@@ -88,8 +88,25 @@ ROW_FIELDS = (
     *("target", "channel", "data_release", "mag", "ra", "dec", "teff", "logg", "crowdsap", "flfrcsap"),
     *("checksum", "source", "member", "staged", "extent"),
 )
+_LATER_SETTINGS = {"cbvs": True, "pointing": True}
+FIRST_METHOD_WITH_POINTING = 3
+KINDS_NOW_READ = ("K2",)  # of the files that they skipped, as their logs name them
 _RAW_CUBES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality")
 _RUN_CUBES = ("jump_flux", "flux", "flux_err")
+
+
+def without_later_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A later setting is recorded only if it was changed, so that earlier runs keep their digests."""
+    return {name: value for name, value in settings.items() if _LATER_SETTINGS.get(name, ...) != value}
+
+
+def with_later_defaults(recorded: Mapping[str, Any]) -> dict[str, Any]:
+    return {**_LATER_SETTINGS, **recorded} if recorded else {}
+
+
+def filters_in_key(selection: Any) -> list[str]:
+    """Likewise, `campaigns` is part of a selection's name only if it is given."""
+    return [name for name in selection.filter_names() if name != "campaigns" or selection.campaigns is not None]
 
 
 def receipt_digests(receipt: Arrays, *, is_raw: bool) -> dict[str, str]:

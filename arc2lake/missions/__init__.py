@@ -43,6 +43,6 @@ def rank(span: Span) -> int:
 
 
 def labels_of(spans: Collection[Span]) -> dict[Span, dict[str, int | str]]:
-    """The columns that say where each row of a table is from. With two missions, one says whose number `target` is."""
+    """The columns that say where each row of a table is from. In a mixed table, one says whose number `target` is."""
     is_mixed = len({span.catalog for span in spans}) > 1
     return {span: {**span.labels, **({"catalog": span.catalog.name} if is_mixed else {})} for span in spans}

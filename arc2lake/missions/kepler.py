@@ -36,7 +36,6 @@ def is_in_field(ra: float, dec: float) -> bool:
 
 class Kepler(Telescope):
     name = "Kepler"
-    other_names = ("K2",)
     lightkurve_class = "KeplerLightCurve"
 
     time_zero = 2454833.0

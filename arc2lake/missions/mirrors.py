@@ -26,5 +26,15 @@ def tess_cbvs() -> str:
     return os.environ.get("ARC2LAKE_MAST_TESS_CBV_URL", beside_keplers).rstrip("/")
 
 
+def k2_light_curves() -> str:
+    beside_keplers = kepler_light_curves().removesuffix(_KEPLER_FOLDER) + "/k2/public/lightcurves"
+    return os.environ.get("ARC2LAKE_MAST_K2_URL", beside_keplers).rstrip("/")
+
+
+def k2_cbvs() -> str:
+    beside_keplers = kepler_cbvs().removesuffix(_KEPLER_CBV_FOLDER) + "/k2/cbv"
+    return os.environ.get("ARC2LAKE_MAST_K2_CBV_URL", beside_keplers).rstrip("/")
+
+
 def light_curve_roots() -> list[str]:
-    return [kepler_light_curves(), bucket()]
+    return [kepler_light_curves(), bucket(), k2_light_curves()]

@@ -4,6 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 from arc2lake.errors import BadFile, UsageError
@@ -23,6 +24,8 @@ class Defaults(NamedTuple):
 class Trends(NamedTuple):
     """What the method assumes of the product's systematics. `science.star.Instrument` explains each."""
 
+    motion: str = ""
+    needs_cbvs: bool = True
     fewest_to_derive: int = 20
     usual_trend: float = 5e-3
     trend_falloff: float = 2.0
@@ -48,7 +51,8 @@ class Product(ABC):
     catalog: Catalog
 
     span_word: str  # "quarter". In upper case, it is the header's keyword
-    span_numbers: range
+    span_numbers: Collection[int]
+    split_spans: Mapping[int, tuple[int, ...]] = MappingProxyType({})  # a number that also stands for its parts
     node: str  # the name of a span in a lake, as a template with {number}
     cadence_days: float
     cadence_name: str = "cadence"
@@ -86,6 +90,9 @@ class Product(ABC):
 
     def span(self, number: int) -> Span:
         return Span(self.node.format(number=number), f"{self.span_word} {number}", number, self.cadence_days, self)
+
+    def numbers_meant_by(self, number: int) -> set[int]:
+        return {number, *self.split_spans.get(number, ())}
 
     def span_at(self, node: str) -> Span | None:
         digits = re.search(r"\d+", node, re.ASCII)

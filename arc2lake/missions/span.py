@@ -1,4 +1,4 @@
-"""A span is a quarter or sector at one cadence length: the stretch of observation that is corrected as one."""
+"""A span is a quarter, sector or campaign at one cadence length: the observations that are corrected as one."""
 
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from arc2lake.missions.product import Product
 
 SECONDS_IN_A_DAY = 86400
-LONGEST_SPAN_DAYS = 100  # no sector has been much over half of this
+LONGEST_SPAN_DAYS = 100  # the longest campaign had 89
 
 
 class Extent(NamedTuple):

@@ -24,7 +24,6 @@ class DetectorNumber(NamedTuple):
 
 class Telescope(ABC):
     name: str
-    other_names: tuple[str, ...] = ()  # under which lightkurve's objects may come, in upper case
     lightkurve_class: str
 
     time_zero: float  # BJD
@@ -46,6 +45,7 @@ class Telescope(ABC):
     quality_masks: Mapping[str, int]  # lightkurve's, by name
     shared_event_bits: int  # the quality bits of events that move every star at once
     no_flux_bits: int  # those of cadences that have a flux, but not the star's
+    unsteady_bits: int = 0  # those of cadences during which the telescope moved
 
     def __repr__(self) -> str:
         return self.name

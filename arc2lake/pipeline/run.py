@@ -41,9 +41,9 @@ def run(
     shard_size: int | None = None,
     relist: bool = False,
 ) -> Summary:
-    """Ingest `sources`, and correct their quarters and sectors. The arguments are those of `ingest` and `correct`."""
+    """Ingest `sources`, and correct what they hold. The arguments are those of `ingest` and `correct`."""
     job = Job(name, instance(settings, Settings, "settings"), instance(select, Selection, "select"), overwrite)
-    fetch_cbvs = job.settings.detrend and not job.settings.derive_cbvs
+    fetch_cbvs = job.settings.fits_cbvs and not job.settings.derive_cbvs
     request = Request(
         sources, cbv, job.selection, source_options or {}, shard_size, relist, fetch_cbvs, is_for_one_run=True
     )
@@ -70,7 +70,7 @@ def demo(
     workers: int | None = None,
     progress: bool = True,
 ) -> Summary:
-    """Simulate a small quarter or sector as MAST files, and run the real pipeline on it, offline."""
+    """Simulate a small quarter, sector or campaign as MAST files, and run the real pipeline on it, offline."""
     from arc2lake.simulator.files import DEMOS, FIRST_TARGETS, simulate
 
     sky = DEMOS[product_called(mission)]

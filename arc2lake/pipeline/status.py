@@ -11,7 +11,7 @@ from arc2lake.lake.store import LEDGER, Lake
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import counted, set_aside
 
-_OF_RUNS = ("method_version", "settings", "statuses", "noise_rose", "cbv_files", "outdated_channels")
+_OF_RUNS = ("method_version", "settings", "statuses", "noise_rose", "pointing", "cbv_files", "outdated_channels")
 _SHOWN = ("complete", "arc2lake_version", *_OF_RUNS, "outdated", "partly_read", "origin", "test", "trials")
 
 
@@ -57,6 +57,8 @@ def _details(facts: dict[str, Any]) -> Iterator[str]:
         yield counted(facts["statuses"])
     if facts.get("noise_rose"):
         yield f"noise rose in {number_of(facts['noise_rose'], 'star')}"
+    if set(facts.get("pointing", ())) - {"removed"}:
+        yield f"pointing: {counted(facts['pointing'])}"
     if "partly_read" in facts:
         yield f"{listing(facts['partly_read'])} read for only some stars: ingest the others' files again"
     if "origin" in facts:

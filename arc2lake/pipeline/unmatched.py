@@ -69,7 +69,7 @@ def _refuse_ambiguous(settings: Settings, chosen: Mapping[Span, list[Row]]) -> N
                 f"an ephemeris is for {one.target}, which could be either of two stars: "
                 f"write {' or '.join(repr(catalog.star_name(one.target)) for catalog in catalogs)}"
             )
-        if not one.clock and len({span.telescope for span in stars}) > 1:
+        if not one.clock and len({span.telescope.time_name for span in stars}) > 1:
             clocks = " or ".join(TIME_ZEROS)
             raise UsageError(f"the epoch {one.epoch} is for every star, and could be {clocks}: give a full BJD")
     for mask in settings.exclude:

@@ -10,10 +10,11 @@ import numpy as np
 
 from arc2lake.codes import Status
 from arc2lake.science import jumps, metrics
-from arc2lake.science.correction import Method, Points
+from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import basis, detrend, ensemble, spectral
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.bins import Bins
+from arc2lake.science.points import Points
 from arc2lake.science.star import Channel, Instrument, Star
 
 T = TypeVar("T")

@@ -11,7 +11,7 @@ from arc2lake.science.channel import channel_from, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend.ensemble import FEWEST_STARS
 from arc2lake.science.numerics import kernel_cache
-from arc2lake.science.star import Channel, Star
+from arc2lake.science.star import Channel, Instrument, Star
 from arc2lake.settings import Settings
 
 _CADENCE = np.arange(1500)
@@ -39,6 +39,13 @@ def _without_jumps() -> None:
     Method(Settings(jumps=False)).correct(_star(0), Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
 
 
+def _pointing() -> None:
+    shift = np.where(_CADENCE % 100, _CADENCE % 12 / 12, np.nan)
+    for motion in ("jitter", "roll"):
+        star = _star(0)._replace(instrument=Instrument(motion=motion), column_shift=shift, row_shift=shift**2)
+        Method(Settings(jumps=False)).correct(star, Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
+
+
 def all_kernels() -> None:
     stars = [_star(seed) for seed in range(FEWEST_STARS)]
     method = Method(Settings(prior="ensemble"))
@@ -47,6 +54,7 @@ def all_kernels() -> None:
         assert channel
         method.correct(stars[0], channel)
         method.correct(stars[0], channel._replace(prior=learn_prior(method, stars, channel.vectors)))
+        _pointing()
 
 
 @contextmanager
@@ -67,4 +75,5 @@ def helper() -> Iterator[None]:
 
 if __name__ == "__main__":
     _without_jumps()
+    _pointing()
     Method(Settings(detrend=False)).correct(_star(0), None)

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from arc2lake.codes import STAGES, PriorUsed, Status
+from arc2lake.codes import STAGES, Pointing, PriorUsed, Status
 from arc2lake.science import jumps, scores
 from arc2lake.science.numerics.arrays import Floats
 
@@ -24,6 +24,7 @@ class Correction:
     jump_flux: Floats
     flux: Floats
     flux_err: Floats
+    pointing: Floats
     weights: Floats
     weights_err: Floats
     sigma_by_k: Floats
@@ -35,6 +36,7 @@ class Correction:
     sketch: Floats
     status: Status = Status.OK
     prior: PriorUsed = PriorUsed.NONE
+    pointing_status: Pointing = Pointing.NOT_TRIED
     n_cbv: int = 0
     n_spikes: int = 0
     n_jumps: int = 0
@@ -51,4 +53,4 @@ class Correction:
     def blank(cls, cadences: int, vectors: int) -> "Correction":
         shapes = (4, vectors), (3, len(STAGES)), (1, vectors, vectors), (1, scores.SKETCH_BINS)
         curve = _no_curve(cadences)
-        return cls(curve, curve, curve, *(row for shape in shapes for row in np.full(shape, np.nan)))
+        return cls(curve, curve, curve, curve, *(row for shape in shapes for row in np.full(shape, np.nan)))

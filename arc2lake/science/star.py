@@ -24,6 +24,9 @@ class Instrument(NamedTuple):
 
     shared_event_bits: int = 0  # the quality bits of events that move every star at once
     no_flux_bits: int = 0  # the quality bits of cadences whose flux is not the star's. If masked, they count as missing
+    unsteady_bits: int = 0  # the quality bits of cadences during which the telescope moved
+    motion: str = ""  # "jitter" or "roll", if the flux is to be corrected for the star's position
+    needs_cbvs: bool = True  # or else they are used where there are some, and where they help
     fewest_to_derive: int = 20  # usable stars in a channel
     usual_trend: float = 5e-3  # by how much the first vector moves a star, relative to its flux
     trend_falloff: float = 2.0  # vector k moves it k to this power times less
@@ -51,6 +54,8 @@ class Star(NamedTuple):
     ra: float = np.nan
     dec: float = np.nan
     instrument: Instrument = Instrument()
+    column_shift: Floats | None = None  # pixels
+    row_shift: Floats | None = None
 
     @property
     def traits(self) -> Floats:

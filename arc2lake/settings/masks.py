@@ -42,8 +42,8 @@ class Ephemeris:
     `target` is a number, or text such as "TIC 38846515". 0 means every star, and −1 the stars within 4 arcseconds of
     `position`, (ra, dec) in degrees. `epoch` is a full BJD, a Time, or on the star's own clock: BKJD or BTJD.
 
-    `catalog` ("KIC" or "TIC") and `clock` ("BKJD" or "BTJD") say whose `target` and `epoch` are. They are filled in
-    where the arguments show it. Left empty, they follow the light curve.
+    `catalog` ("KIC", "TIC" or "EPIC") and `clock` ("BKJD" or "BTJD") say whose `target` and `epoch` are. They are
+    filled in where the arguments show it. Left empty, they follow the light curve.
     """
 
     target: int

@@ -41,14 +41,16 @@ class Settings(_NotesGivenArguments):
 
     Attributes:
         jumps: Find and remove dropouts.
-        detrend: Fit and remove the CBVs.
-        max_cbvs: Try K = 1 … max_cbvs. Kepler: 8; TESS: 16.
+        detrend: Remove the CBVs and the effects of pointing. Without it, only jumps are corrected.
+        cbvs: Fit the CBVs. Without it none are needed, and the pointing is still corrected.
+        pointing: Remove TESS's jitter and K2's roll, by the star's position on the detector.
+        max_cbvs: Try K = 1 … max_cbvs. Kepler and K2: 8; TESS: 16.
         n_cbv: Use exactly this K for every star.
         prior: "paper" fits each star alone. "ensemble" learns a prior from the channel's quiet stars, or uses a broad
-            one where they are too few, and keeps a star's slow variability. Kepler: "paper"; TESS: "ensemble".
+            one where they are too few, and keeps a star's slow variability. Kepler: "paper"; others: "ensemble".
         derive_cbvs: Find the vectors from the lake's own stars, instead of using ingested ones.
         quality_mask: Quality bits to keep out of the fits, or lightkurve's "none", "default", "hard" or "hardest".
-            Kepler: 0; TESS: 62143.
+            Kepler: 0; K2: 1130799; TESS: 62143.
         ephemerides: Transits and eclipses to keep out of the fits.
         exclude: Cadence ranges to keep out of the fits.
     """
@@ -57,6 +59,8 @@ class Settings(_NotesGivenArguments):
     _mask_name: str = ""  # if the mask was given by name, since each telescope has its own bits for a name
     jumps: bool = True
     detrend: bool = True
+    cbvs: bool = True
+    pointing: bool = True
     max_cbvs: int = _DEFAULTS["max_cbvs"]
     n_cbv: int | None = None
     prior: Literal["paper", "ensemble"] = _DEFAULTS["prior"]
@@ -87,12 +91,23 @@ class Settings(_NotesGivenArguments):
             vars(self).update(n_cbv=whole(self.n_cbv, "n_cbv", counts))
         if self.prior not in ("paper", "ensemble"):
             raise UsageError(f"prior must be 'paper' or 'ensemble', not {self.prior!r}")
-        if not self.detrend and (self.prior != "paper" or self.derive_cbvs or self.n_cbv):
-            raise UsageError("a prior, derived CBVs or a number of CBVs has no effect without detrending")
+        if not self.fits_cbvs and (self.prior != "paper" or self.derive_cbvs or self.n_cbv):
+            lacking = "CBVs" if self.detrend else "detrending"
+            raise UsageError(f"a prior, derived CBVs or a number of CBVs has no effect without {lacking}")
 
     def _following_the_product(self) -> list[str]:
         """A value that is not the default was chosen, however it got here."""
         return [name for name in self._left_alone if getattr(self, name) == _DEFAULTS[name]]
+
+    @property
+    def fits_cbvs(self) -> bool:
+        """Whether basis vectors are fitted."""
+        return self.detrend and self.cbvs
+
+    @property
+    def removes_pointing(self) -> bool:
+        """Whether the pointing stage runs, for the missions that have one."""
+        return self.detrend and self.pointing
 
     @property
     def vectors(self) -> int:
@@ -116,7 +131,7 @@ class Settings(_NotesGivenArguments):
     def for_product(self, product: Product) -> "Settings":
         """The settings as they apply to one product: with its defaults, its quality bits, its stars and its clock."""
         own = {name: getattr(product.defaults, name) for name in self._following_the_product()}
-        if not self.detrend:
+        if not self.fits_cbvs:
             own["prior"] = "paper"
         if self._mask_name:
             own["quality_mask"] = product.telescope.quality_masks[self._mask_name]

@@ -19,12 +19,14 @@ _POSSIBLE: dict[str, Collection[int]] = {
 class Selection:
     """Which stars to work on. A star must pass every filter that is given for its mission.
 
-    Filters of only one mission leave out the other. `channels` and `targets` are for both.
+    Filters of only one mission leave out the others. `channels` and `targets` are for all.
 
     Attributes:
-        quarters, modules, outputs, modouts: Kepler's. `modouts` are (module, output) pairs.
+        quarters: Kepler's.
+        campaigns: K2's. A split campaign's number, such as 11, also selects its halves, 111 and 112.
+        modules, outputs, modouts: Kepler's and K2's. `modouts` are (module, output) pairs.
         sectors, exptimes, cameras, ccds: TESS's. `exptimes` are cadence lengths in seconds.
-        targets: Numbers, or text such as "KIC 757076" and "TIC 38846515", which is of that mission alone.
+        targets: Numbers, or text such as "TIC 38846515" and "EPIC 211916756", which is of that mission alone.
     """
 
     quarters: Collection[int] | None = None
@@ -37,6 +39,7 @@ class Selection:
     exptimes: Collection[int] | None = None
     cameras: Collection[int] | None = None
     ccds: Collection[int] | None = None
+    campaigns: Collection[int] | None = None
     _named_targets: tuple[Target, ...] = ()  # those of `targets` that were given only with a catalogue
 
     def __post_init__(self) -> None:
@@ -66,7 +69,7 @@ class Selection:
         return getattr(self, name, None)
 
     def numbers_of(self, product: Product) -> Collection[int] | None:
-        """The quarters or sectors that it names."""
+        """The quarters, sectors or campaigns that it names."""
         numbers: Collection[int] | None = self._filter(f"{product.span_word}s")
         return numbers
 
@@ -97,7 +100,9 @@ class Selection:
             return DEFAULT_PRODUCT in self._products and _passes(quarter, self.quarters)
         product = quarter.product
         has_exptime = not product.exptimes or _passes(quarter.exptime, self.exptimes)
-        return has_exptime and product in self._products and _passes(quarter.number, self.numbers_of(product))
+        named = self.numbers_of(product)
+        is_named = named is None or any(quarter.number in product.numbers_meant_by(number) for number in named)
+        return has_exptime and is_named and product in self._products
 
     def has_star(self, quarter: int | Span, channel: int, target: int) -> bool:
         product = quarter.product if isinstance(quarter, Span) else DEFAULT_PRODUCT

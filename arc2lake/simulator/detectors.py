@@ -1,15 +1,17 @@
 """One simulated channel in one span: its clock, gaps and flags, and the trends that its stars share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.missions import Extent, Span, kepler, tess
+from arc2lake.missions import Extent, Span, k2, kepler, tess
+from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
+from arc2lake.simulator.motion import Roll, make_roll
 
 DOWNLINK_CADENCES = 1550
 DESATURATION_CADENCES = 146
@@ -22,6 +24,10 @@ STRAY_LIGHT_DAYS = 0.5
 DUMP_DAYS = 2.5
 SPIKE_VECTORS = 2
 SPIKES_EACH = 8
+FIRST_CAMPAIGN_CADENCE = 87_400
+CAMPAIGN_SPACING = 4120  # cadences
+CAMPAIGN_CADENCES = 3700
+VECTORS_MOTION = 0.3  # of the first vectors' size
 
 
 class Optics(NamedTuple):
@@ -31,6 +37,9 @@ class Optics(NamedTuple):
     faintest: float
     longest_rotation: float  # days
     longest_orbit: float
+
+
+KEPLER_OPTICS = Optics(1625.35, 2.1e5, 4e6, 16, 40, 25)
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,9 @@ class Detector:
     response: Floats  # (8, 4): how amplitudes depend on 1, magnitude and position
     spikes: Floats  # (S, N), of unit height
     glare: Floats  # stray light, relative to a star's flux. It is flagged, and not in the vectors
+    roll: Roll | None = None
+    roll_direction: float = 0.0
+    jitter: Floats | None = None  # (2, N), in pixels
 
     @property
     def stretch(self) -> int:
@@ -84,11 +96,68 @@ def make_detector(quarter: int, rng: np.random.Generator) -> Detector:
     drift = np.sin(1.2 * x + rng.normal(0, 0.3))
     cycle = np.sin(2 * np.pi * heater)
     shared = _shared([drift, x**2, thermal, x**3, waves[0], cycle, *waves[1:]], 0.2, rng)
-    time = 120.528 + (cadences - 568) * kepler.LONG_CADENCE_DAYS
-    optics = Optics(1625.35, 2.1e5, 4e6, 16, 40, 25)
     no_spikes = np.empty((0, index.size))
     no_glare = np.zeros(index.size)
-    return Detector(KEPLER_LONG.span(quarter), optics, time, quality == 0, quality, *shared, no_spikes, no_glare)
+    return Detector(
+        KEPLER_LONG.span(quarter),
+        KEPLER_OPTICS,
+        _kepler_time(cadences),
+        quality == 0,
+        quality,
+        *shared,
+        no_spikes,
+        no_glare,
+    )
+
+
+def _kepler_time(cadences: Ints) -> Floats:
+    return 120.528 + (cadences - 568) * kepler.LONG_CADENCE_DAYS
+
+
+def make_rolling(campaign: int, roll_rng: np.random.Generator, rng: np.random.Generator) -> Detector:
+    """One of K2's. All channels share the roll, each in its own direction, and the vectors hold some of it."""
+    whole = next((number for number, halves in K2_LONG.split_spans.items() if campaign in halves), campaign)
+    size = CAMPAIGN_CADENCES if whole == campaign else CAMPAIGN_CADENCES // 2
+    first = (
+        FIRST_CAMPAIGN_CADENCE + CAMPAIGN_SPACING * whole + (whole != campaign and campaign % 10 == 2) * (size + 100)
+    )
+    time = _kepler_time(first + np.arange(size))
+    roll = make_roll(size, roll_rng)
+    quality = (roll.firings * k2.THRUSTER_FIRING | roll.desaturations * kepler.DESATURATION).astype("int32")
+    x = np.linspace(-1, 1, size)
+    waves = [np.sin(np.pi * cycles * x + rng.uniform(0, 2 * np.pi)) for cycles in (1.4, 3.1, 4.6, 6.2)]
+    drift = np.sin(1.2 * x + rng.normal(0, 0.3))
+    trends, vectors, response = _shared([drift, x**2, np.exp(-np.arange(size) / 70), x**3, *waves], 0.2, rng)
+    angle = roll.angle.mean(axis=1)
+    return Detector(
+        span=K2_LONG.span(campaign).over(Extent(first, first + size - 1, time[0])),
+        optics=KEPLER_OPTICS,
+        time=time,
+        observed=~roll.desaturations,
+        quality=quality,
+        trends=trends,
+        vectors=_with_motion(vectors, np.array([angle, angle**2])),
+        response=response,
+        spikes=np.empty((0, size)),
+        glare=np.zeros(size),
+        roll=roll,
+        roll_direction=rng.uniform(0, np.pi),
+    )
+
+
+def with_jitter(detector: Detector, pixels: float, rng: np.random.Generator) -> Detector:
+    """The pointing is three times as steady after a momentum dump as before the next. The vectors hold some jitter."""
+    days = detector.time - detector.time[0]
+    jitter = pixels * (0.5 + days % ORBIT_DAYS % DUMP_DAYS / DUMP_DAYS) * rng.standard_normal((2, days.size))
+    return replace(detector, jitter=jitter, vectors=_with_motion(detector.vectors, jitter))
+
+
+def _with_motion(vectors: Floats, motion: Floats) -> Floats:
+    """The first two vectors each get one of the two rows of `motion`."""
+    shapes = (motion - motion.mean(axis=1, keepdims=True)) / motion.std(axis=1, keepdims=True)
+    mixed = vectors.copy()
+    mixed[:2] += VECTORS_MOTION * shapes / np.sqrt(shapes.shape[1])
+    return mixed
 
 
 def make_ccd(sector: int, exptime: int, rng: np.random.Generator) -> Detector:

@@ -1,4 +1,4 @@
-"""Write a simulated quarter or sector as MAST would."""
+"""Write a simulated quarter, sector or campaign as MAST would."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,20 +7,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from astropy.io import fits
+from numpy.random import default_rng
 
 from arc2lake.arguments import whole
 from arc2lake.errors import UsageError
-from arc2lake.missions import Product, Span, kepler, tess
+from arc2lake.missions import Product, Span, k2, kepler, tess
+from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.missions.products.kepler_long import FINAL_RELEASE, KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TARGET_EXPTIMES, TESS_SPOC, full_frame_name, name_ending
-from arc2lake.simulator.detectors import Detector, make_ccd, make_detector
+from arc2lake.schema import POSITIONS
+from arc2lake.simulator.detectors import Detector, make_ccd, make_detector, make_rolling, with_jitter
 from arc2lake.simulator.sky import Shares, SimulatedStar, simulate_star
 from arc2lake.storage import PathLike
 
-FIRST_TARGETS = {kepler.KIC: 900_000_001, tess.TIC: 90_000_000_001}  # far beyond each catalogue
+FIRST_TARGETS = {kepler.KIC: 900_000_001, tess.TIC: 90_000_000_001, k2.EPIC: 800_000_001}  # far beyond each catalogue
 DEMOS: dict[Product, dict[str, Any]] = {
     KEPLER_LONG: {"stars": 240, "channels": (1, 19, 41, 58)},
-    TESS_SPOC: {"stars": 96, "sector": 1, "channels": (1, 6, 11, 14)},
+    TESS_SPOC: {"stars": 96, "sector": 1, "channels": (1, 6, 11, 14), "jitter": 0.02},
+    K2_LONG: {"stars": 96, "campaign": 5, "channels": (1, 19, 41, 58)},
 }
 _COMMON = {"ORIGIN": "arc2lake simulator", "DATA_REL": FINAL_RELEASE}
 _FLUX = "e-/s"
@@ -33,6 +37,8 @@ def simulate(
     quarter: int = 9,
     sector: int | None = None,
     exptime: int = 120,
+    jitter: float = 0.0,
+    campaign: int | None = None,
     channels: Sequence[int] | None = None,
     seed: int = 0,
     rotation: float = 0.3,
@@ -49,28 +55,41 @@ def simulate(
     Args:
         stars: How many, dealt evenly to `channels`.
         sector: Simulate this sector of TESS, at cadences of `exptime` seconds, in place of Kepler's `quarter`.
-        channels: By default one: 41 for Kepler, and 14 for TESS.
+        jitter: TESS's pointing jitter, in pixels. 0.02 is typical of the first sectors.
+        campaign: Simulate this campaign of K2 instead, with its roll and thruster firings.
+        channels: By default one: 41 for Kepler and K2, and 14 for TESS.
         seed: The same seed gives the same stars, whatever their number.
         rotation, transits, flares, dropouts: The chance that a star has each.
         lookalikes: The chance that it has each thing that can pass for a dropout: a steep thermal recovery,
             a burst of noise, pointing spikes, a long eclipse, and a flare on an eclipsing binary.
 
     Returns:
-        `signal`, `systematics` and `dropouts` (target, cadence) as fractions of `level`; `rotation_period`;
-        and a table of every transit, flare, dropout and look-alike along `event`.
+        `signal`, `systematics` and `dropouts` (target, cadence) as fractions of `level`; `pointing`, the relative
+        change in flux that jitter or the roll makes; `rotation_period`; and a table of every transit, flare, dropout
+        and look-alike along `event`.
     """
-    product = KEPLER_LONG if sector is None else TESS_SPOC
+    if sector is not None and campaign is not None:
+        raise UsageError("simulate a sector or a campaign, not both")
+    if jitter and (sector is None or jitter < 0):
+        raise UsageError("jitter is for a sector of TESS, and cannot be negative")
+    product = TESS_SPOC if sector is not None else KEPLER_LONG if campaign is None else K2_LONG
     channels = [41 if sector is None else 14] if channels is None else channels
     if stars < 1 or not len(channels):
         raise UsageError("a simulation needs at least one star and one channel")
     channels = [whole(channel, "channel", product.telescope.channels) for channel in channels]
-    if sector is None:
-        quarter = whole(quarter, "quarter", product.span_numbers)
-        detectors = {one: make_detector(quarter, np.random.default_rng([seed, quarter, one])) for one in channels}
-    else:
+    if sector is not None:
         sector = whole(sector, "sector", range(1, 500))
-        exptime = whole(exptime, "exptime", sorted(product.exptimes))
-        detectors = {one: make_ccd(sector, exptime, np.random.default_rng([seed, sector, one])) for one in channels}
+        exptime = whole(exptime, "exptime", sorted(TESS_SPOC.exptimes))
+        detectors = {one: make_ccd(sector, exptime, default_rng([seed, sector, one])) for one in channels}
+        for channel in channels if jitter else ():
+            detectors[channel] = with_jitter(detectors[channel], jitter, default_rng([seed, sector]))
+    elif campaign is not None:
+        campaign = whole(campaign, "campaign", product.span_numbers)
+        seeds = [seed, campaign]
+        detectors = {one: make_rolling(campaign, default_rng(seeds), default_rng([*seeds, one])) for one in channels}
+    else:
+        quarter = whole(quarter, "quarter", product.span_numbers)
+        detectors = {one: make_detector(quarter, default_rng([seed, quarter, one])) for one in channels}
     span = detectors[channels[0]].span
     shares = Shares(rotation, transits, flares, dropouts, lookalikes)
     Path(folder).mkdir(parents=True, exist_ok=True)
@@ -80,11 +99,12 @@ def simulate(
     targets = FIRST_TARGETS[product.catalog] + np.arange(stars)
     homes = np.resize(channels, stars)
     cadences = _cadences(span)
-    curves = {name: np.empty((stars, cadences.size), "float32") for name in ("signal", "systematics", "dropouts")}
+    names = "signal", "systematics", "dropouts", "pointing"
+    curves = {name: np.empty((stars, cadences.size), "float32") for name in names}
     numbers = {name: np.empty(stars) for name in ("level", "mag", "rotation_period")}
     events = []
     for index, (target, channel) in enumerate(zip(targets.tolist(), homes.tolist(), strict=True)):
-        star = simulate_star(detectors[channel], shares, np.random.default_rng([seed, target]))
+        star = simulate_star(detectors[channel], shares, default_rng([seed, target]))
         _light_curve(target, channel, detectors[channel], star).writeto(
             Path(folder, _file_name(span, target)), overwrite=True
         )
@@ -109,7 +129,7 @@ def _cadences(span: Span) -> np.ndarray:
 
 
 def _file_name(span: Span, target: int) -> str:
-    if span.product == KEPLER_LONG:
+    if span.product != TESS_SPOC:
         return span.product.export_name(span, target, "llc")
     return _spoc_name(span, f"{target:016d}", "lc")
 
@@ -144,7 +164,7 @@ def _light_curve(target: int, channel: int, detector: Detector, star: SimulatedS
         fits.Column("PDCSAP_FLUX_ERR", "E", _FLUX, array=errors / star.flfrcsap),
         fits.Column(product.columns["quality"], "J", array=detector.quality),
     ]
-    for name, shift in _position_shifts(detector, star).items():
+    for name, shift in zip(POSITIONS, np.where(detector.observed, star.motion.shifts, np.nan), strict=True):
         if name in product.columns:
             columns.append(fits.Column(product.columns[name], "E", "pixel", array=shift))
     header = {
@@ -155,15 +175,6 @@ def _light_curve(target: int, channel: int, detector: Detector, star: SimulatedS
     }
     table = _table("LIGHTCURVE", header | {"TIMEDEL": span.cadence_days}, columns)
     return fits.HDUList([_primary(span, cards | {"RA_OBJ": round(ra, 6), "DEC_OBJ": round(dec, 6)}), table])
-
-
-def _position_shifts(detector: Detector, star: SimulatedStar) -> dict[str, np.ndarray]:
-    """In pixels. They follow the channel's trends, by an amount that depends on where the star is."""
-    shifts = {
-        "pos_corr1": 0.02 * (1 + 0.3 * star.position[0]) * detector.trends[0] + 0.005 * detector.trends[2],
-        "pos_corr2": 0.02 * (1 + 0.3 * star.position[1]) * detector.trends[1] - 0.005 * detector.trends[2],
-    }
-    return {name: np.where(detector.observed, shift, np.nan) for name, shift in shifts.items()}
 
 
 def _table(name: str, cards: Mapping[str, Any], columns: list[fits.Column]) -> fits.BinTableHDU:
@@ -186,7 +197,7 @@ def _kepler_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.H
         units.append(
             _table("MODOUT_{MODULE}_{OUTPUT}".format(**place), place, columns + _vector_columns(detector.vectors))
         )
-    return {span.product.cbv_name(span): units}
+    return {span.product.cbv_name(span, FINAL_RELEASE): units}
 
 
 def _tess_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.HDUList]:

@@ -9,6 +9,7 @@ from arc2lake.science.injection.signals import Transit
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.simulator.detectors import Detector
 from arc2lake.simulator.lookalikes import LOOKALIKES, Setting
+from arc2lake.simulator.motion import Motion, jittered, rolled
 
 # The spread of each trend's amplitude among stars, relative to their flux.
 TREND_SIZES = np.array([4e-3, 8e-4, 4e-4, 1.5e-4, 6e-5, 3e-5, 2e-5, 1e-5])
@@ -32,7 +33,7 @@ class Feature(NamedTuple):
 
 @dataclass(frozen=True)
 class SimulatedStar:
-    """One star. `signal`, `systematics` and `dropouts` are relative to `level`."""
+    """One star. `signal`, `systematics` and `dropouts` are relative to `level`. Its motion multiplies their sum."""
 
     mag: float
     position: Floats
@@ -46,10 +47,15 @@ class SimulatedStar:
     dropouts: Floats
     rotation_period: float
     features: list[Feature]
+    motion: Motion
+
+    @property
+    def pointing(self) -> Floats:
+        return self.motion.flux
 
     @property
     def sap_flux(self) -> Floats:
-        return self.level * (1 + self.signal + self.systematics + self.dropouts) + self.noise
+        return self.level * (1 + self.signal + self.systematics + self.dropouts) * (1 + self.pointing) + self.noise
 
     @property
     def ideal_flux(self) -> Floats:
@@ -116,6 +122,19 @@ def simulate_star(detector: Detector, shares: Shares, rng: np.random.Generator) 
             parts[part] += change
             features.append(Feature(kind, at, change[np.abs(change).argmax()]))
             noise = parts["noise"] * level
+    motion = _motion(detector, position, rng)
     return SimulatedStar(
-        mag, position, crowdsap, flfrcsap, level, noise, error, signal, systematics, dropouts, period, features
+        mag, position, crowdsap, flfrcsap, level, noise, error, signal, systematics, dropouts, period, features, motion
     )
+
+
+def _motion(detector: Detector, position: Floats, rng: np.random.Generator) -> Motion:
+    """Without a roll, the star follows the channel's trends, by an amount that depends on where it is."""
+    if detector.roll:
+        return rolled(detector.roll, detector.roll_direction, rng)
+    trends = detector.trends
+    slow = 0.02 * (1 + 0.3 * position[:, None]) * trends[:2] + np.outer([0.005, -0.005], trends[2])
+    if detector.jitter is None:
+        return Motion(slow, np.zeros(detector.time.size))
+    fast = jittered(detector.jitter, rng)
+    return fast._replace(shifts=slow + fast.shifts)

@@ -14,6 +14,7 @@ from arc2lake.arguments import EARLIEST_BJD, catalog_of, in_days
 from arc2lake.errors import UsageError
 from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product, Telescope, product_called
 from arc2lake.missions.span import SECONDS_IN_A_DAY
+from arc2lake.schema import POSITIONS
 
 STEP_TOLERANCE = 0.01
 EXACT_STEP = 0.001
@@ -56,9 +57,9 @@ def from_light_curve(curve: Any) -> dict[str, Any]:
     if name == "flux" and origin == "pdcsap_flux":
         raise UsageError("the light curve has only PDCSAP flux, which is already corrected: read it with its sap_flux")
     names = {"flux": name, "flux_err": f"{name}_err", "time": "time", "cadence": "cadenceno", "quality": "quality"}
-    found = {
-        argument: curve[column] for argument, column in (names | {"pdc": "pdcsap_flux"}).items() if column in columns
-    }
+    names["pdc"] = "pdcsap_flux"
+    names |= {name: name for name in POSITIONS if not product or product.trends.motion}
+    found = {argument: curve[column] for argument, column in names.items() if column in columns}
     keywords = {
         "crowdsap": "CROWDSAP",
         "flfrcsap": "FLFRCSAP",
@@ -70,21 +71,37 @@ def from_light_curve(curve: Any) -> dict[str, Any]:
     return found | {"detector": _detector(meta)} | ({"mission": product.mission} if product else {})
 
 
+class _Meta(dict[str, Any]):
+    """A LightCurve's metadata, as the header that a product looks at."""
+
+    def text(self, keyword: str) -> str:
+        return "" if self.get(keyword) is None else str(self[keyword])
+
+    def number(self, keyword: str) -> float:
+        return float(self.get(keyword, math.nan))
+
+    def integer(self, keyword: str, default: int | None = None) -> int:
+        return int(self[keyword] if default is None else self.get(keyword, default))
+
+
 def _stated_product(curve: Any) -> Product | None:
     """By the curve's header, or else by the format of its times."""
+    header = _Meta(curve.meta)
+    if claimed := next((one for one in reversed(PRODUCTS) if one.claims(header, False)), None):
+        return product_called(claimed.mission)
     if not (stated := str(curve.meta.get("TELESCOP") or curve.meta.get("MISSION") or "").upper()):
         clock = getattr(curve["time"], "format", "").upper()
         product = next((one for one in PRODUCTS if one.telescope.time_name == clock), None)
         return None if product == DEFAULT_PRODUCT else product  # the spacing of the rows may still say otherwise
     for product in PRODUCTS:
-        if stated in (product.telescope.name.upper(), *product.telescope.other_names):
+        if stated == product.telescope.name.upper():
             return product
     known = " or ".join(dict.fromkeys(product.telescope.name for product in PRODUCTS))
     raise UsageError(f"the light curve is from {stated}, not from {known}")
 
 
 def _detector(meta: Any) -> dict[str, int]:
-    return {key: meta[key] for key in ("MODULE", "OUTPUT", "SECTOR", "CAMERA", "CCD") if meta.get(key)}
+    return {key: meta[key] for key in ("MODULE", "OUTPUT", "CAMPAIGN", "SECTOR", "CAMERA", "CCD") if meta.get(key)}
 
 
 def product_of(known: dict[str, Any], target: Any) -> Product:
@@ -93,13 +110,25 @@ def product_of(known: dict[str, Any], target: Any) -> Product:
         return product_called(named)
     if "time" not in known:
         return DEFAULT_PRODUCT
-    step = _usual_step(on_clock(known["time"], DEFAULT_PRODUCT.telescope).ravel(), None)
+    time = on_clock(known["time"], DEFAULT_PRODUCT.telescope).ravel()
+    step = _usual_step(time, None)
     if abs(step / DEFAULT_PRODUCT.cadence_days - 1) < TOO_ALIKE:
-        return DEFAULT_PRODUCT
+        return (
+            _flying_at(float(np.nanmax(time)))
+            if abs(step / DEFAULT_PRODUCT.cadence_days - 1) < EXACT_STEP
+            else DEFAULT_PRODUCT
+        )
     for product in PRODUCTS:
         if any(abs(step * SECONDS_IN_A_DAY / exptime - 1) < EXACT_STEP for exptime in product.exptimes):
             return product
     return DEFAULT_PRODUCT
+
+
+def _flying_at(time: float) -> Product:
+    """The latest mission with the default's cadences that had begun by then."""
+    alike = (one for one in reversed(PRODUCTS) if one.cadence_days == DEFAULT_PRODUCT.cadence_days)
+    begun = (one for one in alike if one.telescope.plausible_times[0] < time < one.telescope.plausible_times[1])
+    return next(begun, DEFAULT_PRODUCT)
 
 
 def _columns_of(table: Any) -> dict[str, Any]:
@@ -140,7 +169,9 @@ def vectors(cbvs: Any, cadence: np.ndarray | None, detector: dict[str, int], ste
     row_of = {number: row for row, number in enumerate(floats(columns["CADENCENO"], "CADENCENO").tolist())}
     rows = np.array([row_of.get(number, -1) for number in cadence.tolist()])
     if (rows < 0).all():
-        raise UsageError("the CBVs share no cadence with the light curve: are they of another quarter or sector?")
+        raise UsageError(
+            "the CBVs share no cadence with the light curve: are they of another quarter, sector or campaign?"
+        )
     return np.where(rows < 0, np.nan, values[:, rows])
 
 
@@ -195,7 +226,7 @@ def cadences_of(product: Product) -> str:
 
 def _check_step(product: Product, step: float) -> None:
     if abs(step / product.cadence_days - 1) > STEP_TOLERANCE:
-        others = dict.fromkeys(one.mission for one in PRODUCTS if one.mission != product.mission)
+        others = dict.fromkeys(one.mission for one in PRODUCTS if one.cadence_days != product.cadence_days)
         raise UsageError(
             f"the rows must be {cadences_of(product)} of {1440 * product.cadence_days:.3g} minutes, "
             f"but are {1440 * step:.3g} minutes apart: are they short cadences or bins, or is time not in days? "

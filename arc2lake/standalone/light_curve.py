@@ -12,7 +12,7 @@ from arc2lake import schema
 from arc2lake.arguments import instance, whole
 from arc2lake.bridge import results
 from arc2lake.bridge.stars import instrument_of
-from arc2lake.codes import NO_LEVEL, NOISE_ROSE, PriorUsed, Status
+from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Pointing, PriorUsed, Status
 from arc2lake.errors import UsageError
 from arc2lake.lake import harm
 from arc2lake.missions import Product
@@ -36,32 +36,36 @@ def correct_light_curve(
     cadence: ArrayLike | None = None,
     flux_err: ArrayLike | None = None,
     quality: ArrayLike | None = None,
+    pos_corr1: ArrayLike | None = None,
+    pos_corr2: ArrayLike | None = None,
     crowdsap: float | None = None,
     flfrcsap: float | None = None,
     target: int | str = 0,
     mission: str | None = None,
     settings: Settings | None = None,
 ) -> xr.Dataset:
-    """Correct one quarter or sector of one star. The result has the lake's variables, on the rows of `flux`.
+    """Correct one quarter, sector or campaign of one star. The result has the lake's variables, on the same rows.
 
     Args:
         flux: SAP flux (N,), in which missing values are NaN or masked. Or a lightkurve LightCurve, which then gives
             the other arguments too.
         cbvs: Basis vectors (M, N) on the same rows; or lightkurve's CBVs, or any table with VECTOR_n columns, which
-            is joined on CADENCENO. Without them, only jumps are corrected.
+            is joined on CADENCENO. Without them, only jumps and pointing are corrected.
         time: BKJD, BTJD or BJD (N,), or a Time. TESS needs it.
         cadence: Cadence numbers (N,). Without them, gaps are found from `time`; without either, rows are consecutive.
             The result's `cadence` and `event_cadence` then count from the first row.
         flux_err, quality: SAP_FLUX_ERR and the quality flags (N,).
+        pos_corr1, pos_corr2: The star's shifts in pixels (N,), by which TESS's jitter and K2's roll are removed.
         crowdsap, flfrcsap: The header's crowding keywords; 1 if not given.
-        target: The KIC or TIC number, if the settings have masks for particular stars.
-        mission: "Kepler" or "TESS". By default a LightCurve's own; TESS for rows 20, 120, 200 or 600 s apart;
-            or else Kepler.
-        settings: As for `correct`. There are no other stars to learn from, so `prior="ensemble"`, which is TESS's
-            default, fits the star under the broad prior.
+        target: The KIC, TIC or EPIC number, if the settings have masks for particular stars.
+        mission: "Kepler", "TESS" or "K2". By default a LightCurve's own; TESS for rows 20, 120, 200 or 600 s apart;
+            K2 for long cadences from 2014 on; or else Kepler.
+        settings: As for `correct`. There are no other stars to learn from, so `prior="ensemble"`, which is the
+            default of TESS and K2, fits the star under the broad prior.
     """
-    settings = Settings(detrend=cbvs is not None) if settings is None else instance(settings, Settings, "settings")
+    settings = Settings(cbvs=cbvs is not None) if settings is None else instance(settings, Settings, "settings")
     named = {"time": time, "cadence": cadence, "flux_err": flux_err, "quality": quality}
+    named |= {"pos_corr1": pos_corr1, "pos_corr2": pos_corr2}
     stated = named | {
         "crowdsap": crowdsap,
         "flfrcsap": flfrcsap,
@@ -72,6 +76,10 @@ def correct_light_curve(
     known |= {name: value for name, value in stated.items() if value is not None}
 
     product = conversion.product_of(known, target)
+    if (pos_corr1 is not None or pos_corr2 is not None) and not product.trends.motion:
+        raise UsageError(f"{product.mission}'s light curves are not corrected for pointing: is it of another mission?")
+    if ("pos_corr1" in known) != ("pos_corr2" in known):
+        raise UsageError("give both pos_corr1 and pos_corr2")
     columns = _columns(known, product)
     numbers, step = _cadence_numbers(columns, known, product)
     places = numbers - numbers[0]
@@ -81,7 +89,7 @@ def correct_light_curve(
     _check(settings, product, star, known, has_cbvs=cbvs is not None)
     settings = settings.for_product(product)
     channel = None
-    if settings.detrend:
+    if settings.fits_cbvs and cbvs is not None:
         vectors = conversion.vectors(cbvs, numbers if "cadence" in known else None, known.get("detector", {}), step)
         if vectors.ndim != 2 or vectors.shape[1] != places.size:
             raise UsageError(
@@ -90,7 +98,7 @@ def correct_light_curve(
         channel = channel_from(_on_grid(vectors, places), settings.vectors, star.bins)
 
     result = Method(settings.for_stars([star])).correct(star, channel)
-    _warn_of_harm(result)
+    _warn_of_harm(result, product)
     dataset = _as_dataset(star, result, numbers, columns["time"], settings.vectors, product)
     if "cadence" not in known:
         for name in ("cadence", "event_cadence"):
@@ -103,7 +111,7 @@ def _columns(known: dict[str, Any], product: Product) -> dict[str, np.ndarray]:
     if flux.ndim != 1 or not flux.size:
         raise UsageError(f"flux must be one curve, not an array of shape {flux.shape}")
     columns = {"flux": flux}
-    for name in ("time", "cadence", "flux_err", "quality", "pdc"):
+    for name in ("time", "cadence", "flux_err", "quality", "pdc", *schema.POSITIONS):
         values = known.get(name, np.full(flux.size, np.nan))
         columns[name] = (
             conversion.on_clock(values, product.telescope) if name == "time" else conversion.floats(values, name)
@@ -153,6 +161,8 @@ def _star(
         ra=known.get("ra", math.nan),
         dec=known.get("dec", math.nan),
         instrument=instrument_of(product),
+        column_shift=grids["pos_corr1"],
+        row_shift=grids["pos_corr2"],
     )
 
 
@@ -163,11 +173,13 @@ def _share(value: Any, name: str) -> float:
     return share.item() if share > 0 else 1.0
 
 
-def _warn_of_harm(result: Correction) -> None:
+def _warn_of_harm(result: Correction, product: Product) -> None:
     if result.status != Status.OK:
         warnings.warn(f"the light curve has no corrected flux: {result.status.name.lower()}", stacklevel=3)
     if harm.lacks_level(result.status, result.range):
         warnings.warn(f"{NO_LEVEL}, so its metrics in ppm are NaN", stacklevel=3)
+    if product.trends.motion == "roll" and result.pointing_status > Pointing.REMOVED:
+        warnings.warn(f"{ROLL_IS_LEFT}: it needs pos_corr1 and pos_corr2", stacklevel=3)
     if result.noise_rose:
         remedy = "Settings(prior='ensemble')" if result.prior == PriorUsed.PAPER else "a lower max_cbvs"
         warnings.warn(f"noise_rose: {NOISE_ROSE}. Compare flux with jump_flux, and try {remedy}.", stacklevel=3)
@@ -198,8 +210,9 @@ def _check(asked: Settings, product: Product, star: Star, known: dict[str, Any],
     is_on_clock = "time" not in known or ((star.time > earliest) & (star.time < latest)).any()
     starts_at_zero = "time" in known and earliest < product.usual_most_days and (np.abs(star.time) < 1).any()
     clocks = f"{product.telescope.time_name} or full BJD, not MJD or days from the start"
+    needs_cbvs = product.trends.needs_cbvs or settings.n_cbv
     needs = {
-        "detrending needs cbvs": settings.detrend and not has_cbvs,
+        "detrending needs cbvs, or Settings(cbvs=False)": settings.fits_cbvs and needs_cbvs and not has_cbvs,
         "ephemerides need time": settings.ephemerides and "time" not in known,
         f"ephemerides need time in {clocks}": settings.ephemerides and (starts_at_zero or not is_on_clock),
         "excluded ranges need cadence": settings.exclude and "cadence" not in known,

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.lake import legacy
 from arc2lake.lake.store import Lake, members_of
 from arc2lake.missions import Span, span_at
 
@@ -32,7 +33,7 @@ def _choices(setting: str, span: Span, described: Described) -> set[tuple[str, A
     """Everything that a user could have asked for, to get the span's value of a setting."""
     value = described[setting]
     choices = {("value", value)}
-    is_unused = setting == "prior" and not described["detrend"]
+    is_unused = setting == "prior" and not (described["detrend"] and described["cbvs"])
     if is_unused or span.product.defaults._asdict().get(setting, ...) == value:
         choices.add(("default", None))
     if setting == "quality_mask":
@@ -42,6 +43,7 @@ def _choices(setting: str, span: Span, described: Described) -> set[tuple[str, A
 
 def differences(spans: Mapping[Span, Described]) -> list[str]:
     """A phrase for each setting on which the spans disagree."""
+    spans = {span: legacy.with_later_defaults(described) for span, described in spans.items()}
     by_scope: dict[tuple[str, Hashable], list[Span]] = {}
     for span, described in sorted(spans.items()):
         for setting in described:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import fields
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import legacy, shards
@@ -46,6 +46,7 @@ def check_name(name: str) -> None:
 
 def _plain(settings: Settings) -> dict[str, Any]:
     plain = {field.name: getattr(settings, field.name) for field in fields(settings) if field.name[0] != "_"}
+    plain = legacy.without_later_defaults(plain)
     return plain | {name: [legacy.mask_fields(vars(mask)) for mask in plain[name]] for name in _TABLES}
 
 
@@ -86,7 +87,8 @@ def load_existing(group: Group) -> Run:
 
 
 def refuse_changes(group: Group, before: Mapping[str, Any], settings: Settings) -> None:
-    now = described(settings)
+    before = legacy.with_later_defaults(before)
+    now = legacy.with_later_defaults(described(settings))
     if changes := [f"{name} was {before[name]} and is now {now[name]}" for name in now if now[name] != before[name]]:
         raise Arc2LakeError(
             f"{group} of {group.lake.root} was made with other settings: {'; '.join(changes)}. "
@@ -125,20 +127,30 @@ def outdate_companions(run: Group, fingerprint: str = "") -> None:
             group.mark_incomplete(outdated=True)
 
 
-def mark_outdated(raw: Group, channels: set[int], *, vectors_only: bool = False) -> list[str]:
-    """Mark the runs that new stars, or new ingested vectors, leave behind. Returns what to tell the user."""
+def reads_positions(span: Span, settings: Mapping[str, Any], method_version: int) -> bool:
+    """Whether a run's results depend on the stars' positions. Jumps are always sought with a roll taken out."""
+    motion = span.product.trends.motion if method_version >= legacy.FIRST_METHOD_WITH_POINTING else ""
+    return motion == "roll" or bool(motion and settings["detrend"] and legacy.with_later_defaults(settings)["pointing"])
+
+
+def mark_outdated(raw: Group, channels: set[int], *, only: Literal["vectors", "positions", None] = None) -> list[str]:
+    """Mark the runs that new stars, or `only` new vectors or positions, leave behind. Returns what to tell the user."""
     notes = []
     for group in runs_of(raw.lake, raw.span):
         attributes = group.attributes()
         changes = {}
-        if not (settings := attributes.get("settings")):
+        if not (settings := legacy.with_later_defaults(attributes.get("settings", {}))):
             continue
         stale = channels & set(attributes["channels"])
-        if vectors_only:
-            if not stale or not settings["detrend"] or settings["derive_cbvs"]:
+        has_learned = settings["prior"] == "ensemble" and attributes.get("cbv_files") != []
+        if only == "vectors":
+            if not stale or not (settings["detrend"] and settings["cbvs"]) or settings["derive_cbvs"]:
                 continue
             changes["outdated_vectors"] = sorted(stale.union(attributes.get("outdated_vectors", [])))
-        elif stale and (settings["prior"] == "ensemble" or settings["derive_cbvs"]):
+        elif only == "positions":
+            if not stale or not reads_positions(raw.span, settings, legacy.method_of(attributes)):
+                continue
+        elif stale and (has_learned or settings["derive_cbvs"]):
             changes["outdated_channels"] = sorted(stale.union(attributes.get("outdated_channels", [])))
             notes.append(f"{group} depended on the old ensemble in channel {listing(sorted(stale), 84)}.")
         outdate_companions(group)
@@ -159,9 +171,10 @@ def begun(lake: Lake, name: str, selection: Selection) -> list[Group]:
     for product in PRODUCTS:
         word = product.span_word
         held = _numbers(having, product.mission)
-        named = set(selection.numbers_of(product) or ())
-        is_short |= not named.issubset(_numbers(wanted, product.mission))  # at the cadence length that was asked for
-        if lacking := sorted(named.difference(held)):
+        named = {number: product.numbers_meant_by(number) for number in selection.numbers_of(product) or ()}
+        found = _numbers(wanted, product.mission)  # at the cadence length that was asked for
+        is_short |= any(meant.isdisjoint(found) for meant in named.values())
+        if lacking := sorted(number for number, meant in named.items() if meant.isdisjoint(held)):
             missing = f"the run {name!r} of {lake.root} has no {word} {listing(lacking, 18)}"
             raise Arc2LakeError(f"{missing}. Its {word}s: {listing(held, 18)}.")
     if is_short:

@@ -5,4 +5,5 @@
 REGISTRY = (
     "kepler_long.KEPLER_LONG",
     "tess_spoc.TESS_SPOC",
+    "k2_long.K2_LONG",
 )

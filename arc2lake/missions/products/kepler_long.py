@@ -41,11 +41,6 @@ MODULE_3_STAMP = "2010009091648"  # it died during Q4, so its files end early
 _STAMPS = {stamp: number for number, (stamp, _, _) in enumerate(_QUARTERS)} | {MODULE_3_STAMP: 4}
 
 
-def _is_k2(header: Header) -> bool:
-    is_named = header.text("MISSION").upper() == "K2" or header.text("OBJECT").startswith("EPIC")
-    return is_named or bool(header.text("CAMPAIGN"))
-
-
 class KeplerLong(Product):
     title = "Kepler (long cadence)"
     mission = "Kepler"
@@ -88,11 +83,9 @@ class KeplerLong(Product):
     def claims(self, header: Header, has_vectors: bool) -> bool:
         telescope = header.text("TELESCOP").upper()
         is_unnamed = not telescope and KIC.keyword in header
-        return telescope == "KEPLER" or is_unnamed or _is_k2(header) or has_vectors
+        return telescope == "KEPLER" or is_unnamed or has_vectors
 
     def other_kind(self, header: Header) -> str | None:
-        if _is_k2(header):
-            return "K2"
         return "short cadence" if "short" in header.text("OBSMODE").lower() else None
 
     def span_of(self, header: Header, last_cadence: float, step_days: float) -> Span:

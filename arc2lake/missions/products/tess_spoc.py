@@ -66,7 +66,7 @@ class TessSpoc(Product):
     identity = MappingProxyType({"TELESCOP": "TESS", "MISSION": "TESS"})
 
     defaults = Defaults(max_cbvs=16, prior="ensemble", quality_mask=USUAL_MASK)
-    trends = Trends(fewest_to_derive=15, usual_trend=1e-3, trend_falloff=1.0, broad_prior_stars=20)
+    trends = Trends(motion="jitter", fewest_to_derive=15, usual_trend=1e-3, trend_falloff=1.0, broad_prior_stars=20)
     periods = (1.0, 13.0)
 
     listing_depth = 2  # nearly every TIC number starts with 0000

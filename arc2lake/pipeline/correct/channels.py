@@ -53,7 +53,7 @@ def check_possible(
     run: Group, settings: Settings, held: dict[int, VectorSet], rows: list[Row], chosen: list[Row]
 ) -> None:
     """Refuse a span that cannot be detrended at all, and warn of vectors from another release."""
-    if not settings.detrend:
+    if not settings.fits_cbvs:
         return
     if settings.derive_cbvs:
         fewest = run.span.product.trends.fewest_to_derive
@@ -65,7 +65,7 @@ def check_possible(
                 f"has at most {most}. Ingest more stars, or give --cbv a CBV file."
             )
         return
-    if not held:
+    if not held and (run.span.product.trends.needs_cbvs or settings.n_cbv):
         raise NoVectors(_lack_of_vectors(run, max(row.data_release for row in chosen)))
     for one in (held[number] for number in sorted(held.keys() & {row.channel for row in chosen})):
         own = one.extent(run.span)
@@ -91,17 +91,19 @@ def _lack_of_vectors(run: Group, release: int) -> str:
             strays += [f"{one.origin} is for {other.span}" for one in list(vectors.describe(other).values())[:1]]
     advice = f"Give --cbv the file {span.product.cbv_name(span, release)} (or that of another release)"
     found = f" Of the files that the lake has, {listing(strays, 4)}." if strays else ""
-    return f"{span} has no CBVs. {advice}, or use --cbv derive or --no-detrend.{found}"
+    without = " With --cbv none, jumps and pointing are corrected without them." if span.product.trends.motion else ""
+    return f"{span} has no CBVs. {advice}, or use --cbv derive or --no-detrend.{without}{found}"
 
 
 def plan(
     run: Group, settings: Settings, held: dict[int, VectorSet], listed: RowTable, numbers: set[int], method: str
 ) -> list[ChannelTask]:
-    if not settings.detrend:
+    if not settings.fits_cbvs:
         return []
     members = defaultdict(list)
     for position, row in enumerate(listed.rows if settings.uses_ensemble else []):
-        members[row.channel].append((position, row))
+        if row.channel in held or settings.derive_cbvs or run.span.product.trends.needs_cbvs:
+            members[row.channel].append((position, row))
     tasks = []
     for number in sorted(numbers):
         # Choosing by a hash of its number makes the sample the same however the lake was filled.

@@ -7,7 +7,7 @@ import numpy as np
 
 from arc2lake import schema
 from arc2lake.bridge import results
-from arc2lake.codes import STAGES, PriorUsed, Status
+from arc2lake.codes import STAGES, Pointing, PriorUsed, Status
 from arc2lake.lake import harm
 from arc2lake.lake.codec import Arrays
 from arc2lake.pipeline.cluster import Cluster
@@ -69,7 +69,10 @@ def totals(values: Arrays) -> dict[str, Any]:
     """What the closing summary and `status` say, kept so that neither has to read the arrays."""
     counts = Counter(Status(code).name.lower() for code in values["status"].tolist())
     cdpp = [column[np.isfinite(column)] for column in values["cdpp"][values["status"] == Status.OK].T]
+    outcomes = Counter(Pointing(code).name.lower() for code in values.get("pointing_status", np.empty(0)).tolist())
+    del outcomes["not_tried"]
     return {
+        **({"pointing": dict(sorted(outcomes.items()))} if outcomes else {}),
         "statuses": dict(sorted(counts.items())),
         "dropouts": int(values["n_jumps"].sum()),
         "sigma_rose": int(values["sigma_rose"].sum()),

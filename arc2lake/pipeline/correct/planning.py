@@ -46,7 +46,7 @@ class Job:
 
     def vectors_for(self, group: Group, earlier: runs.Run | None) -> dict[int, VectorSet]:
         """Those it is given; else those it used before, unless an ingest has replaced them; else the lake's."""
-        if not self.settings.detrend or self.settings.derive_cbvs:
+        if not self.settings.fits_cbvs or self.settings.derive_cbvs:
             return {}
         replaced = group.attributes().get("outdated_vectors", ())
         recorded = earlier.vectors if earlier else {}
@@ -107,8 +107,11 @@ class Plan:
         numbers = {row.channel for row in chosen}
         preparations = channels.plan(group, job.settings, held, listed, numbers, shared_method)
         shared = {task.number: task.fingerprint for task in preparations}
+        has_positions = runs.reads_positions(group.span, runs.described(job.settings), method_version)
         keys = [
-            shards.fingerprint(method, row.key, shared.get(row.channel)) if row.target in targets else NOT_SELECTED
+            shards.fingerprint(method, row.full_key if has_positions else row.key, shared.get(row.channel))
+            if row.target in targets
+            else NOT_SELECTED
             for row in listed.rows
         ]
         continued = earlier if earlier and earlier.method_version == method_version else None

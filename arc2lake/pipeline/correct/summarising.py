@@ -1,7 +1,9 @@
 """What the closing summary says of one span's run."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from itertools import compress
+
+import numpy as np
 
 from arc2lake.codes import NO_LEVEL, NOISE_ROSE, PriorUsed, Status
 from arc2lake.errors import listing, number_of
@@ -32,7 +34,11 @@ def summarise(plan: Plan, computed: int, summary: Summary) -> None:
         line += f"; median CDPP (ppm): {cdpp}"
     summary.notes.append(line)
     summary.failed.update(statuses)
-    summary.notes += _without_vectors(plan, statuses)
+    summary.notes += (
+        _without_vectors(plan, statuses)
+        + _without_positions(plan, totals.get("pointing", {}))
+        + _optional_vectors(plan)
+    )
     if totals["prior_fallbacks"]:
         is_broad = (read_array(group.checked(), "prior") == PriorUsed.BROAD).any()
         fit = "a broad prior" if is_broad else "the paper's fit"
@@ -52,6 +58,28 @@ def summarise(plan: Plan, computed: int, summary: Summary) -> None:
 def _remedy(settings: Settings) -> str:
     """A variable star needs a prior. If it had one, the vectors' own noise is the likely cause."""
     return "--prior ensemble" if settings.prior == "paper" else "a lower --max-cbvs, or --no-detrend,"
+
+
+def _without_positions(plan: Plan, outcomes: Mapping[str, int]) -> list[str]:
+    motion = plan.group.span.product.trends.motion
+    notes = []
+    if count := outcomes.get("no_positions"):
+        is_unread = any(not row.extras for row in plan.chosen)
+        remedy = " An earlier release did not read them: ingest the files again." if is_unread else ""
+        notes.append(f"{plan.group}: the {motion} is left in {number_of(count, 'star')} without positions.{remedy}")
+    if count := outcomes.get("partly_removed"):
+        notes.append(
+            f"{plan.group}: the {motion} is left where positions are missing in {number_of(count, 'star')}, "
+            "marked by pointing_status."
+        )
+    return notes
+
+
+def _optional_vectors(plan: Plan) -> list[str]:
+    if plan.group.span.product.trends.needs_cbvs or not (plan.run.vectors or plan.run.settings.derive_cbvs):
+        return []
+    helped = int(np.count_nonzero(read_array(plan.group.checked(), "n_cbv")))
+    return [f"{plan.group}: the CBVs helped {number_of(helped, 'star')}. The others are corrected without them."]
 
 
 def _without_vectors(plan: Plan, statuses: Collection[str]) -> list[str]:

@@ -39,7 +39,7 @@ def take(
             continue
         if is_fresh and changed and runs.runs_of(lake, span):
             with writing(group.sibling(RAW)) as raw:
-                summary.notes += runs.mark_outdated(raw, changed, vectors_only=True)
+                summary.notes += runs.mark_outdated(raw, changed, only="vectors")
         summary.duplicates |= _why_passed_over(span, shown, given[span])
     return given
 

@@ -158,6 +158,8 @@ def write(raw: Group, old: RowTable, planned: RowTable, cluster: Cluster, summar
     added = {row.channel for row in planned.rows[published:]}
     if is_outdated_now := bool(replaced) or not published:
         summary.notes += runs.mark_outdated(raw, replaced | added)
+    elif filled := {row.channel for row in planned.rows if row.stages_only_extras}:
+        summary.notes += runs.mark_outdated(raw, filled, only="positions")
     raw.lake.raise_layout()
     raw.mark_incomplete()
     row_table.save(raw, planned)

@@ -60,7 +60,7 @@ class StagingTask:
 
 
 def selection_key(selection: Selection) -> str:
-    filters = (getattr(selection, name) for name in selection.filter_names())
+    filters = (getattr(selection, name) for name in legacy.filters_in_key(selection))
     given = [None if values is None else sorted(values) for values in filters]
     return fingerprint(legacy.selection_fields([*given, list(selection.named_catalogs.items())]))
 
@@ -199,6 +199,8 @@ def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
         if one.stamp != stamp or (not one.member and one.outcome in (Outcome.REJECTED, Outcome.NOT_OBSERVED)):
             return False
         if one.outcome == Outcome.CBV and legacy.lacks_logged_vectors(one.detail):
+            return False
+        if one.outcome == Outcome.SKIPPED and one.detail in legacy.KINDS_NOW_READ:
             return False
         if one.outcome == Outcome.UNSELECTED and is_selected(one, selection):
             return False

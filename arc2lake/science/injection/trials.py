@@ -7,10 +7,11 @@ import numpy as np
 from arc2lake.codes import STAGES
 from arc2lake.errors import Arc2LakeError
 from arc2lake.science import metrics
-from arc2lake.science.correction import Method, Points
+from arc2lake.science.correction import Method
 from arc2lake.science.injection import lone_signals, signals
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.ranks import robust_scale
+from arc2lake.science.points import Points
 from arc2lake.science.result import Correction
 from arc2lake.science.star import Channel, Star
 

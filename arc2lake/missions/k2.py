@@ -1,0 +1,41 @@
+"""The Kepler telescope on two reaction wheels, and the catalogue of that mission."""
+
+import math
+
+from arc2lake.missions import kepler
+from arc2lake.missions.catalog import Catalog
+
+COARSE_POINT = 4
+POSSIBLE_FIRING = 524288
+THRUSTER_FIRING = 1048576
+USUAL_MASK = kepler.KEPLER.quality_masks["default"]
+OBLIQUITY = math.radians(23.44)
+FARTHEST_FROM_ECLIPTIC = math.radians(12)
+
+EPIC = Catalog(
+    name="EPIC",
+    title="Ecliptic Plane Input Catalog",
+    keyword="KEPLERID",
+    headings=("epic", "epicid", "epicnumber", "epicno", "epicname", "epichostname", "k2id"),
+    other_prefixes=("ktwo",),
+)
+
+
+def could_have_seen(ra: float, dec: float) -> bool:
+    """Every field lay along the ecliptic."""
+    height = math.sin(math.radians(dec)) * math.cos(OBLIQUITY)
+    height -= math.cos(math.radians(dec)) * math.sin(OBLIQUITY) * math.sin(math.radians(ra))
+    return abs(height) < math.sin(FARTHEST_FROM_ECLIPTIC)
+
+
+class TwoWheeledKepler(kepler.Kepler):
+    plausible_times = (1850, 4000)
+    latest_epoch = 4000
+
+    shared_event_bits = kepler.Kepler.shared_event_bits | kepler.DESATURATION | POSSIBLE_FIRING | THRUSTER_FIRING
+    # The star is smeared along the roll while the thrusters fire, so no one position describes its flux.
+    no_flux_bits = USUAL_MASK
+    unsteady_bits = COARSE_POINT | kepler.DESATURATION | POSSIBLE_FIRING | THRUSTER_FIRING
+
+
+K2 = TwoWheeledKepler()

@@ -1,0 +1,116 @@
+"""The pointing stage: remove what a star's motion on the detector does to its flux. It is our extension of the paper.
+
+One fit serves both kinds of motion. They differ in their terms, and in how much of the model is subtracted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.codes import Pointing
+from arc2lake.science import metrics
+from arc2lake.science.numerics.arrays import Flags, Floats, take_where
+from arc2lake.science.numerics.ranks import median
+from arc2lake.science.pointing import fitting, terms
+from arc2lake.science.pointing.slow_part import remove_slow_part, slow_part
+from arc2lake.science.pointing.track import Track
+
+__all__ = ["Removal", "Track", "jitter", "roll", "vectors_without_roll"]
+
+JITTER_HOURS = 1.0  # slower changes are left to the basis vectors, or to the star
+FEWEST_JITTER_CADENCES = 12  # in that time
+JITTER_KNOT_DAYS = 28.0
+ROLL_HOURS = 12.0  # two turns of the roll
+ROLL_KNOT_DAYS = 5.0
+MOST_UNPLACED = 0.01  # of the cadences, in a star that counts as wholly corrected
+LOWEST_FOR_LOGARITHM = 0.002  # the flux must be positive from this quantile up
+
+_JITTER = fitting.Plan(orders=(4,), longest_hole=0)
+_ROLL = fitting.Plan(orders=(2, 24, 24), longest_hole=12, spares_transients=True)
+_ROLL_OF_VECTOR = fitting.Plan(orders=(2,), longest_hole=12)
+
+
+class Removal(NamedTuple):
+    """Arrays are (N,)."""
+
+    status: Pointing
+    model: Floats  # what to subtract from the flux
+    placed: Flags  # the cadences that have a position
+    doubt: float  # the scatter that the motion leaves in the other cadences
+    gain: Floats | float = 1.0  # by which the noise has been multiplied
+
+    def errors(self, given: Floats) -> Floats:
+        scaled = given * self.gain
+        return np.where(self.placed, scaled, np.hypot(scaled, self.doubt)) if self.doubt else scaled
+
+
+def jitter(track: Track, flux: Floats, trend: Floats | None) -> Removal:
+    """TESS's small and fast motion, in `flux` (N,) from which the basis vectors' `trend` has been subtracted.
+
+    The fit sees only the jitter that the vectors left or put in, so none is removed twice.
+    """
+    width = max(FEWEST_JITTER_CADENCES, round(JITTER_HOURS * track.per_hour))
+    design = terms.of_jitter(track, None if trend is None else trend[track.window], width)
+    model = fitting.fit(design, flux[track.window], track.fitted, track.knots(JITTER_KNOT_DAYS), _JITTER).model
+    remove_slow_part(model, track.placed, width)
+    doubt = _fill_unplaced(model, track, 0.0)
+    return Removal(_status(track), track.on_all_cadences(model, 0.0), track.on_all_cadences(track.placed, False), doubt)
+
+
+def roll(track: Track, flux: Floats) -> Removal:
+    """K2's motion of about a pixel, in `flux` (N,). The median flux is kept.
+
+    The roll loses a share of the light, so the fit is to the logarithm, unless the flux is too near zero to have one.
+    """
+    seen = flux[track.window]
+    fitted = take_where(seen, track.fitted)
+    is_relative = bool(np.quantile(fitted, LOWEST_FOR_LOGARITHM) > 0) and metrics.has_level(fitted)
+    chosen = track.fitted & (seen > 0) if is_relative else track.fitted
+    model = _roll_model(track, np.log(seen) if is_relative else seen, chosen, terms.ROLL_WAVES, _ROLL)
+    doubt = _fill_unplaced(model, track, slow_part(model, track.placed, round(2 * ROLL_HOURS * track.per_hour)))
+    model = track.on_all_cadences(model, 0.0)
+    placed = track.on_all_cadences(track.placed, False)
+    among = track.on_all_cadences(track.fitted, False)
+    level = median(fitted)
+    if not is_relative:
+        return Removal(_status(track), model + median(take_where(flux - model, among)) - level, placed, doubt)
+    gain = np.exp(-model)
+    gain *= level / median(take_where(flux * gain, among))
+    return Removal(_status(track), flux * (1 - gain), placed, doubt * level, gain)
+
+
+def vectors_without_roll(track: Track, vectors: Floats) -> Floats:
+    """The slow trends (M, N) of K2's basis vectors. They hold the roll as well, which must not be removed twice."""
+    trends = vectors.copy()
+    for trend in trends[:, track.window]:
+        known = track.fitted & np.isfinite(trend)
+        steadied = trend - _roll_model(track, trend, known, 2, _ROLL_OF_VECTOR)
+        trend += slow_part(steadied, known, round(ROLL_HOURS * track.per_hour)) - trend  # what was NaN stays so
+    return trends
+
+
+def _roll_model(track: Track, curve: Floats, fitted: Flags, waves: int, plan: fitting.Plan) -> Floats:
+    """What the motion does, less what the changing weights would do to a star that stayed where it usually was.
+
+    The fit cannot tell the latter from the star's own slow changes, and so must leave it in the flux.
+    """
+    design = terms.of_roll(track, waves)
+    knots = track.knots(ROLL_KNOT_DAYS)
+    found = fitting.fit(design, curve, fitted, knots, plan)
+    usual = design.usual & fitted
+    means = np.add.reduceat(design.values * usual, knots[:-1], axis=1) / np.add.reduceat(usual + 1e-9, knots[:-1])
+    drift = np.cumsum((means.T * np.diff(found.weights, axis=0)).sum(axis=1))
+    model: Floats = found.model - np.interp(np.arange(curve.size), knots, np.r_[0.0, drift])
+    return model - median(take_where(model, fitted))
+
+
+def _fill_unplaced(model: Floats, track: Track, usual: Floats | float) -> float:
+    """Give cadences without a position the `usual` value, and return the scatter of the model about that."""
+    if not track.unplaced:
+        return 0.0
+    np.copyto(model, usual, where=~track.placed)
+    return float(take_where(model - usual, track.placed).std())
+
+
+def _status(track: Track) -> Pointing:
+    return Pointing.PARTLY_REMOVED if track.unplaced > MOST_UNPLACED * track.placed.size else Pointing.REMOVED

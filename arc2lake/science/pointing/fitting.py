@@ -1,0 +1,126 @@
+"""Fit a curve with functions of position, together with the star's own signal.
+
+    curve(t) = Σⱼ wⱼ(t) termⱼ(t) + star(t),        Σₖ tapₖ star(t − k) ~ Student-t
+
+Each pass learns the taps from what the model leaves, filters the curve and the terms with them, and fits the weights.
+The weights change so slowly that they can be taken out of the filter.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take_where, widen
+from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.ranks import robust_scale
+from arc2lake.science.pointing import regression, transients, whitening
+from arc2lake.science.pointing.terms import Design
+
+DEGREES_OF_FREEDOM = 4.0
+REWEIGHTINGS = 2  # in each pass
+PRIOR_ROUNDS = 2  # in each reweighting
+CADENCES_PER_TAP = 20
+FIRST_CHANGE = 0.3  # the first prior on a weight's change from knot to knot, in units of the curve's scatter
+SCALE_SAMPLES = 4000
+
+
+class Plan(NamedTuple):
+    orders: tuple[int, ...]  # of the star's autoregression, in each pass
+    longest_hole: int  # cadences. A longer gap interrupts the filter
+    spares_transients: bool = False  # in the last pass
+
+
+class Fit(NamedTuple):
+    model: Floats  # (n,)
+    weights: Floats  # (T + 1, J)
+
+
+class _Gaps(NamedTuple):
+    """The cadences that are not fitted: short holes, which are filled, and long gaps."""
+
+    fitted: Flags
+    in_gap: Flags
+
+    @classmethod
+    def of(cls, fitted: Flags, longest_hole: int) -> "_Gaps":
+        reach = longest_hole // 2
+        return cls(fitted, widen(~widen(fitted, reach, reach), reach, reach) if reach else ~fitted)
+
+    def live(self, order: int) -> Flags:
+        """The cadences at which a filter of this order touches no long gap, and no end."""
+        live = ~widen(self.in_gap, 0, order + 1)
+        live[: order + 1] = False
+        return live
+
+    def fill(self, curves: Floats, taps: Floats | None) -> Floats:
+        whitening.bridge(curves, self.fitted)
+        if taps is not None:
+            reach = taps.size - 1
+            holes = reach + np.flatnonzero(~(self.fitted | self.in_gap)[reach:-reach])
+            if holes.size:
+                whitening.fill(curves, holes, taps)
+        return curves
+
+
+def fit(design: Design, curve: Floats, fitted: Flags, knots: Ints, plan: Plan) -> Fit:
+    """Only the `fitted` cadences of `curve` (n,) count. The model is zero if they are too broken up to say anything."""
+    count = len(design.values)
+    found = Fit(np.zeros(curve.size), np.zeros((knots.size, count)))
+    gaps = _Gaps.of(fitted, plan.longest_hole)
+    unit = _scale(np.diff(take_where(curve, fitted)))
+    prior = regression.Shrinkage(np.full(count, 1 / knots.size), np.full(count, FIRST_CHANGE**-2))
+    taps = None
+    for done, most in enumerate(plan.orders, start=1):
+        order = _order(gaps, most)
+        live = gaps.live(order)
+        if not unit > 0 or np.count_nonzero(live & fitted) < CADENCES_PER_TAP * (order + 1):
+            break
+        left = ((curve - found.model) / unit)[None]
+        taps = whitening.filter_for(gaps.fill(left, taps)[0], ~gaps.in_gap, order)
+        if plan.spares_transients and done == len(plan.orders):
+            spared = transients.find(gaps.fill(left, taps), fitted, taps) & design.usual
+            gaps = gaps._replace(fitted=fitted & ~spared)
+        curves = whitening.filtered(gaps.fill(np.vstack([design.values, left]), taps), taps)
+        weights, prior = _reweighted(curves, found.weights / unit, live, gaps.fitted, knots, prior, design.groups)
+        found = Fit(regression.weighted_sum(design.values, weights * unit, knots), weights * unit)
+    return found
+
+
+def _order(gaps: _Gaps, most: int) -> int:
+    """Lowered in a curve that is short, or that long gaps cut into pieces."""
+    order = min(most, int(np.count_nonzero(gaps.fitted)) // (2 * CADENCES_PER_TAP))
+    while order > 1 and 2 * np.count_nonzero(gaps.live(order) & gaps.fitted) < np.count_nonzero(gaps.fitted):
+        order //= 2
+    return order
+
+
+def _scale(values: Floats) -> float:
+    return robust_scale(values[:: max(1, values.size // SCALE_SAMPLES)]) if values.size else 0.0
+
+
+def _reweighted(
+    curves: Floats, weights: Floats, live: Flags, fitted: Flags, knots: Ints, prior: regression.Shrinkage, groups: Ints
+) -> tuple[Floats, regression.Shrinkage]:
+    """The new weights and prior. `curves` are the filtered terms, and then what the `weights` left of the curve."""
+    misses = curves[-1].copy()
+    if weights.any():
+        curves[-1] += regression.weighted_sum(curves, weights, knots)
+    for done in range(REWEIGHTINGS):
+        if done:
+            misses = curves[-1] - regression.weighted_sum(curves, weights, knots)
+        variance = max(_scale(take_where(misses, live & fitted)) ** 2, 1e-12)
+        normal = regression.normal_equations(curves, _importance(misses, live, variance), knots)
+        for _ in range(PRIOR_ROUNDS):
+            found = regression.posterior(normal, prior)
+            prior = regression.updated(prior, found, groups)
+        weights = found.weights
+    return weights, prior
+
+
+@kernel
+def _importance(misses: Floats, live: Flags, variance: float) -> Floats:
+    """The expected precision of each point, under a Student-t."""
+    importance = np.empty(misses.size)
+    for i in range(misses.size):
+        importance[i] = live[i] * (DEGREES_OF_FREEDOM + 1) / (DEGREES_OF_FREEDOM * variance + misses[i] ** 2)
+    return importance

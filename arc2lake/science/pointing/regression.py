@@ -1,0 +1,139 @@
+"""A linear fit whose weights change slowly with time, under shrinkage priors that are learned from the data.
+
+The weight of each of J terms is given at T + 1 evenly spaced knots, and is a straight line between them:
+
+    y(t) = Σⱼ wⱼ(t) xⱼ(t) + e(t),                     e(t) ~ N(0, 1 / importance(t))
+    −2 ln p(w) = Σⱼ [αⱼ Σₖ wⱼₖ² + βⱼ Σₖ (wⱼₖ₊₁ − wⱼₖ)²]
+
+α holds back a term's size and β its change. Terms of one group share both. Each knot touches only its neighbours, so
+the precision of w is block tridiagonal, and the cost grows only in proportion to the number of knots.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.science.cotrend.variational import invert
+from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, times
+from arc2lake.science.numerics.compiled import kernel
+
+PRECISIONS = (1e-10, 1e8)  # the limits of α and β, which keep the equations solvable
+
+
+class Normal(NamedTuple):
+    """The normal equations of the data alone."""
+
+    diagonal: Floats  # (T + 1, J, J): each knot with itself
+    beside: Floats  # (T, J, J): each knot with the next. Each block is symmetric
+    pull: Floats  # (T + 1, J)
+
+
+class Shrinkage(NamedTuple):
+    size: Floats  # α (J,)
+    change: Floats  # β (J,)
+
+
+class Posterior(NamedTuple):
+    weights: Floats  # (T + 1, J)
+    size_variance: Floats  # (J,): Σₖ var(wₖ)
+    change_variance: Floats  # (J,): Σₖ var(wₖ₊₁ − wₖ)
+
+
+@kernel
+def normal_equations(curves: Floats, importance: Floats, knots: Ints) -> Normal:
+    """`curves` (J + 1, N) holds the terms and then y. `knots` (T + 1,) are cadences, of which the last is N."""
+    count = curves.shape[0] - 1
+    diagonal = np.zeros((knots.size, count + 1, count + 1))
+    beside = np.zeros((knots.size - 1, count + 1, count + 1))
+    for k in range(knots.size - 1):
+        length = knots[k + 1] - knots[k]
+        along = np.arange(length) / length
+        own = importance[knots[k] :]
+        weighted = np.empty(length)
+        for a in range(count + 1):
+            left = curves[a, knots[k] :]
+            for i in range(length):
+                weighted[i] = own[i] * left[i]
+            for b in range(a + 1):
+                right = curves[b, knots[k] :]
+                plain = once = twice = 0.0
+                for i in range(length):
+                    both = weighted[i] * right[i]
+                    plain += both
+                    once += both * along[i]
+                    twice += both * along[i] * along[i]
+                diagonal[k, a, b] = diagonal[k, b, a] = diagonal[k, a, b] + plain - 2 * once + twice
+                diagonal[k + 1, a, b] = diagonal[k + 1, b, a] = twice
+                beside[k, a, b] = beside[k, b, a] = once - twice
+    pull = diagonal[:, count, :count].copy()  # y has the same weight, 1, at every knot
+    for k in range(knots.size - 1):
+        add_scaled(pull[k], 1.0, beside[k, count])
+        add_scaled(pull[k + 1], 1.0, beside[k, count])
+    return Normal(diagonal[:, :count, :count].copy(), beside[:, :count, :count].copy(), pull)
+
+
+@kernel
+def posterior(normal: Normal, prior: Shrinkage) -> Posterior:
+    """Eliminate each knot in turn, and then go back for the means and covariances, as a Kalman smoother does."""
+    knots, count = normal.pull.shape
+    covariances = normal.diagonal.copy()
+    gains = np.empty((knots - 1, count, count))
+    weights = normal.pull.copy()
+    for k in range(knots):
+        for j in range(count):
+            covariances[k, j, j] += prior.size[j] + prior.change[j] * ((k > 0) + (k < knots - 1))
+        invert(covariances[k])
+        weights[k] = times(covariances[k], weights[k])
+        if k < knots - 1:
+            link = normal.beside[k].copy()
+            for j in range(count):
+                link[j, j] -= prior.change[j]
+            gains[k] = covariances[k] @ link
+            covariances[k + 1] -= link @ gains[k]
+            add_scaled(weights[k + 1], -1.0, times(link, weights[k]))
+    size_variance = np.diag(covariances[knots - 1]).copy()
+    change_variance = np.zeros(count)
+    for k in range(knots - 2, -1, -1):
+        add_scaled(weights[k], -1.0, times(gains[k], weights[k + 1]))
+        carried = gains[k] @ covariances[k + 1]  # minus the covariance of this knot with the next
+        covariances[k] += carried @ gains[k].T
+        for j in range(count):
+            size_variance[j] += covariances[k, j, j]
+            change_variance[j] += covariances[k, j, j] + covariances[k + 1, j, j] + 2 * carried[j, j]
+    return Posterior(weights, size_variance, change_variance)
+
+
+def updated(prior: Shrinkage, found: Posterior, groups: Ints) -> Shrinkage:
+    """A step of MacKay's fixed point towards the highest evidence: each precision becomes γ / |w|².
+
+    γ is the number of directions in which the data, and not that part of the prior, decide the weights.
+    """
+    knots = len(found.weights)
+    modes = 2 - 2 * np.cos(np.pi * np.arange(knots) / knots)  # the eigenvalues of Σ (wₖ₊₁ − wₖ)²
+    variances = 1 / (prior.size[:, None] + prior.change[:, None] * modes)
+
+    def step(precision: Floats, before: Floats, after: Floats, values: Floats) -> Floats:
+        decided = np.bincount(groups, np.maximum(before - after, 1e-9 * before))
+        factor = decided / (np.bincount(groups, (values**2).sum(axis=0)) + 1e-300)
+        return np.asarray((precision * factor.clip(1e-3, 1e3)[groups]).clip(*PRECISIONS))
+
+    return Shrinkage(
+        step(prior.size, variances.sum(axis=1), found.size_variance, found.weights),
+        step(prior.change, (variances * modes).sum(axis=1), found.change_variance, np.diff(found.weights, axis=0)),
+    )
+
+
+@kernel
+def weighted_sum(curves: Floats, weights: Floats, knots: Ints) -> Floats:
+    """Σⱼ wⱼ(t) curves[j, t], (N,), over as many of the curves as there are weights."""
+    out = np.zeros(curves.shape[1])
+    for k in range(knots.size - 1):
+        block = out[knots[k] : knots[k + 1]]
+        along = np.arange(block.size) / block.size
+        for j in range(weights.shape[1]):
+            curve = curves[j, knots[k] :]
+            start = weights[k, j]
+            rise = weights[k + 1, j] - start
+            for i in range(block.size):
+                block[i] += (start + rise * along[i]) * curve[i]
+    return out

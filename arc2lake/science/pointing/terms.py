@@ -1,0 +1,92 @@
+"""The functions of a star's position that its flux is fitted with. Each is scaled to be of about unit size."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take_where
+from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.ranks import robust_scale
+from arc2lake.science.pointing.slow_part import remove_slow_part, slow_part
+from arc2lake.science.pointing.track import Track
+from arc2lake.science.pointing.whitening import bridge
+
+ROLL_WAVES = 24
+GROUPS_IN_AN_OCTAVE = 1.5  # of the waves' frequencies
+RARE = 0.002  # this share of the positions lies beyond the waves, at each end
+DRIFT_HOURS = 120  # the changing weights stand in for any slower motion across the roll
+TREND_CLIP = 4.0  # standard deviations
+SCALE_SAMPLES = 1000
+
+
+class Design(NamedTuple):
+    values: Floats  # (J, n)
+    groups: Ints  # (J,): terms with the same number share their priors
+    usual: Flags  # (n,): the star was within the range that the terms describe well
+
+
+def _scale(values: Floats, known: Flags) -> float:
+    """A robust standard deviation about zero. A sample is enough, since only the first prior depends on it."""
+    step = max(1, values.size // SCALE_SAMPLES)
+    return robust_scale(values[::step][known[::step]]) or 1.0
+
+
+def of_jitter(track: Track, trend: Floats | None, width: int) -> Design:
+    """x, y, x², xy and y², where x and y are the parts of the position that are faster than `width` cadences.
+
+    The last term is the fast part of the vectors' `trend`. Their weights come from slow changes, and need not suit
+    their jitter and noise. It is clipped, so that a real step in the vectors is not put back.
+    """
+    values = np.empty((5 + (trend is not None), track.placed.size))
+    values[:2] = track.position
+    for axis in values[:2]:
+        remove_slow_part(axis, track.placed, width)
+        axis *= 1 / (3 * _scale(axis, track.placed))
+    np.square(values[0], out=values[2])
+    np.multiply(values[0], values[1], out=values[3])
+    np.square(values[1], out=values[4])
+    if trend is not None:
+        values[5] = trend
+        bridge(values[5:], track.placed)
+        remove_slow_part(values[5], track.placed, width)
+        values[5] *= 1 / (TREND_CLIP * _scale(values[5], track.placed))
+        values[5].clip(-1, 1, out=values[5])
+    return Design(values, np.arange(len(values)), track.placed)
+
+
+def of_roll(track: Track, waves: int) -> Design:
+    """With u along the roll from −1 to 1, and v across it: u, u², v, uv, and cos(kπ(u + 1)/2) for k from 2.
+
+    Beyond the usual range of u these are level, and a straight line at each end takes over.
+    """
+    along, across = track.along_and_across()
+    low, high = np.quantile(take_where(along, track.fitted), [RARE, 1 - RARE])
+    whole = (2 * along - low - high) / (high - low or 1.0)
+    u = whole.clip(-1, 1)
+    v = _apart_from(along, across, track)
+    plain = np.array([u, u * u, v, u * v, np.maximum(whole - 1, 0), np.minimum(whole + 1, 0)])
+    octaves = (GROUPS_IN_AN_OCTAVE * np.log2(np.arange(2, waves + 2))).astype(int)
+    groups = np.unique(np.r_[-4, -3, -2, -1, 0, 0, octaves], return_inverse=True)[1]
+    return Design(np.vstack([plain, _cosines(np.cos(np.pi / 2 * (u + 1)), waves)]), groups, u == whole)
+
+
+def _apart_from(along: Floats, across: Floats, track: Track) -> Floats:
+    """The fast motion across the roll, less any that merely follows the roll."""
+    width = round(DRIFT_HOURS * track.per_hour)
+    u, v = ((axis - slow_part(axis, track.fitted, width)) for axis in (along, across))
+    v -= u * (u * v)[track.fitted].sum() / ((u * u)[track.fitted].sum() or 1.0)
+    # Rounding errors, as in a star that moves along an exact line, must not be scaled up into a term.
+    return np.asarray(v / (3 * max(v[track.fitted].std(), 1e-4)))
+
+
+@kernel
+def _cosines(first: Floats, count: int) -> Floats:
+    """cos kθ for `count` values of k from 2, given cos θ (n,), by Chebyshev's recurrence."""
+    waves = np.empty((count + 2, first.size))
+    for i in range(first.size):
+        waves[0, i] = 1.0
+        waves[1, i] = first[i]
+    for k in range(2, count + 2):
+        for i in range(first.size):
+            waves[k, i] = 2 * first[i] * waves[k - 1, i] - waves[k - 2, i]
+    return waves[2:]

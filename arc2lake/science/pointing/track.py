@@ -1,0 +1,78 @@
+"""Where a star was on the detector, from the shifts that its file gives."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints
+from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.ranks import median
+from arc2lake.science.pointing.whitening import bridge
+
+LARGEST_SHIFT = 5.0  # pixels from the median. Files have shifts of hundreds where the mission's fit failed
+FEWEST_FITTED = 100  # cadences
+LEAST_FITTED = 0.1  # of the usable cadences
+SAMPLES = 256  # from which the median position is taken
+
+
+class Track(NamedTuple):
+    """Arrays cover the `window` from the first flux to the last, so that rows with no flux change nothing."""
+
+    window: slice
+    cadences: int  # of the whole curve
+    per_hour: float
+    position: Floats  # (2, n): column and row, about their medians, in straight lines where they are not known
+    placed: Flags  # (n,): it has a flux and a position
+    fitted: Flags  # (n,): it is also usable, and the pointing was steady
+    unplaced: int  # cadences that have a flux, but no position
+
+    @classmethod
+    def of(cls, column: Floats, row: Floats, has_flux: Flags, usable: Flags, per_hour: float) -> "Track | None":
+        """None if there are too few positions to fit, or if they never change. Arrays are (N,)."""
+        window = slice(int(has_flux.argmax()), has_flux.size - int(has_flux[::-1].argmax()))
+        with np.errstate(invalid="ignore"):  # some files hold signalling NaNs
+            position = np.array([column[window], row[window]], float)
+        known = np.flatnonzero(has_flux[window] & np.isfinite(position[0]) & np.isfinite(position[1]))
+        if known.size < FEWEST_FITTED:
+            return None
+        sample = position[:, known[:: max(1, known.size // SAMPLES)]]
+        if not np.ptp(sample, axis=1).any():
+            return None
+        measured, placed = _centre(position, has_flux[window], median(sample[0].copy()), median(sample[1].copy()))
+        fitted = measured & usable[window]
+        if np.count_nonzero(fitted) < max(FEWEST_FITTED, LEAST_FITTED * np.count_nonzero(usable)):
+            return None
+        bridge(position, measured)
+        unplaced = np.count_nonzero(has_flux) - np.count_nonzero(placed)
+        return cls(window, has_flux.size, per_hour, position, placed, fitted, int(unplaced))
+
+    def knots(self, days_apart: float) -> Ints:
+        """Evenly spaced cadences, from 0 to n."""
+        count = max(1, round(self.placed.size / (24 * days_apart * self.per_hour)))
+        return np.arange(count + 1) * self.placed.size // count
+
+    def on_all_cadences(self, values: Any, outside: float | bool) -> Any:
+        whole = np.full(self.cadences, outside, values.dtype)
+        whole[self.window] = values
+        return whole
+
+    def along_and_across(self) -> Floats:
+        """The position (2, n), turned so that the first axis is the one along which the star moves fastest."""
+        moves = np.diff(self.position[:, self.fitted])
+        along = np.linalg.eigh(np.einsum("in,jn->ij", moves, moves))[1][:, 1]
+        x, y = along * np.sign(along[np.abs(along).argmax()])
+        return np.array([x * self.position[0] + y * self.position[1], x * self.position[1] - y * self.position[0]])
+
+
+@kernel
+def _centre(position: Floats, has_flux: Flags, column: float, row: float) -> tuple[Flags, Flags]:
+    """Subtract the median position. Returns the cadences with a sound one, without and with lone ones between them."""
+    measured = np.empty(has_flux.size, np.bool_)
+    for i in range(measured.size):
+        position[0, i] -= column
+        position[1, i] -= row
+        measured[i] = has_flux[i] & (position[0, i] ** 2 + position[1, i] ** 2 < LARGEST_SHIFT**2)
+    placed = measured.copy()
+    for i in range(1, measured.size - 1):
+        placed[i] |= has_flux[i] & measured[i - 1] & measured[i + 1]
+    return measured, placed
