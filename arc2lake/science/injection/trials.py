@@ -41,6 +41,9 @@ class Trial:
         points = Points.of(self._star.flux, self._seen)
         self._scatter = points.scatter
         self._unit = points.unit
+        # A signal is the star's own light, so it loses what the roll makes the star lose.
+        with np.errstate(all="ignore"):
+            self._throughput = np.nan_to_num(self._star.flux / method.as_searched(self._star).flux, nan=1.0).clip(0, 2)
         timed = np.flatnonzero(np.isfinite(star.time) & (star.time != 0))
         if timed.size < 2:
             raise Arc2LakeError(f"the star {star.target} has no times to inject a signal at")
@@ -52,7 +55,9 @@ class Trial:
         """The correction with the signal in, the signal recovered on the observed cadences, and the common measures."""
         star = self._star
         seen = self._seen
-        result = self._method.correct(star._replace(flux=star.flux + signal * self._unit), self._channel)
+        result = self._method.correct(
+            star._replace(flux=star.flux + signal * self._throughput * self._unit), self._channel
+        )
         recovered = (result.flux - self._plain.flux) * star.flfrcsap / self._unit
         sent = signal[seen] - signal[seen].mean()
         back = recovered[seen] - recovered[seen].mean()
@@ -75,7 +80,7 @@ class Trial:
 
     def _removed(self, result: Correction, signal: Floats) -> Floats:
         """What jump correction took out because of the signal."""
-        return signal - (result.jump_flux - self._plain.jump_flux) / self._unit
+        return signal * self._throughput - (result.jump_flux - self._plain.jump_flux) / self._unit
 
     def run(self, test: str | Signal, rng: np.random.Generator) -> Measures:
         if not isinstance(test, str):

@@ -3,13 +3,14 @@
 One fit serves both kinds of motion. They differ in their terms, and in how much of the model is subtracted.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from arc2lake.codes import Pointing
 from arc2lake.science import metrics
-from arc2lake.science.numerics.arrays import Flags, Floats, take_where
+from arc2lake.science.numerics.arrays import Flags, Floats, product, take_where
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.pointing import fitting, terms
 from arc2lake.science.pointing.slow_part import remove_slow_part, slow_part
@@ -26,7 +27,7 @@ MOST_UNPLACED = 0.01  # of the cadences, in a star that counts as wholly correct
 LOWEST_FOR_LOGARITHM = 0.002  # the flux must be positive from this quantile up
 
 _JITTER = fitting.Plan(orders=(4,), longest_hole=0)
-_ROLL = fitting.Plan(orders=(2, 24, 24), longest_hole=12, spares_transients=True)
+_ROLL = fitting.Plan(orders=(2, 24, 24), longest_hole=12, is_thorough=True)
 _ROLL_OF_VECTOR = fitting.Plan(orders=(2,), longest_hole=12)
 
 
@@ -36,12 +37,11 @@ class Removal(NamedTuple):
     status: Pointing
     model: Floats  # what to subtract from the flux
     placed: Flags  # the cadences that have a position
-    doubt: float  # the scatter that the motion leaves in the other cadences
+    doubt: Floats | None  # the uncertainty of the model, if it matters
     gain: Floats | float = 1.0  # by which the noise has been multiplied
 
     def errors(self, given: Floats) -> Floats:
-        scaled = given * self.gain
-        return np.where(self.placed, scaled, np.hypot(scaled, self.doubt)) if self.doubt else scaled
+        return given if self.doubt is None else np.sqrt((given * self.gain) ** 2 + self.doubt**2)
 
 
 def jitter(track: Track, flux: Floats, trend: Floats | None) -> Removal:
@@ -53,7 +53,9 @@ def jitter(track: Track, flux: Floats, trend: Floats | None) -> Removal:
     design = terms.of_jitter(track, None if trend is None else trend[track.window], width)
     model = fitting.fit(design, flux[track.window], track.fitted, track.knots(JITTER_KNOT_DAYS), _JITTER).model
     remove_slow_part(model, track.placed, width)
-    doubt = _fill_unplaced(model, track, 0.0)
+    doubt = None
+    if track.unplaced:
+        doubt = track.on_all_cadences(_fill_unplaced(model, track, 0.0), 0.0)
     return Removal(_status(track), track.on_all_cadences(model, 0.0), track.on_all_cadences(track.placed, False), doubt)
 
 
@@ -66,8 +68,11 @@ def roll(track: Track, flux: Floats) -> Removal:
     fitted = take_where(seen, track.fitted)
     is_relative = bool(np.quantile(fitted, LOWEST_FOR_LOGARITHM) > 0) and metrics.has_level(fitted)
     chosen = track.fitted & (seen > 0) if is_relative else track.fitted
-    model = _roll_model(track, np.log(seen) if is_relative else seen, chosen, terms.ROLL_WAVES, _ROLL)
-    doubt = _fill_unplaced(model, track, slow_part(model, track.placed, round(2 * ROLL_HOURS * track.per_hour)))
+    model, doubt = _roll_model(track, np.log(seen) if is_relative else seen, chosen, terms.ROLL_WAVES, _ROLL)
+    if track.unplaced:
+        usual = slow_part(model, track.placed, round(2 * ROLL_HOURS * track.per_hour))
+        doubt = np.where(track.placed, doubt, _fill_unplaced(model, track, usual))
+    doubt = track.on_all_cadences(doubt, 0.0)
     model = track.on_all_cadences(model, 0.0)
     placed = track.on_all_cadences(track.placed, False)
     among = track.on_all_cadences(track.fitted, False)
@@ -84,13 +89,13 @@ def vectors_without_roll(track: Track, vectors: Floats) -> Floats:
     trends = vectors.copy()
     for trend in trends[:, track.window]:
         known = track.fitted & np.isfinite(trend)
-        steadied = trend - _roll_model(track, trend, known, 2, _ROLL_OF_VECTOR)
+        steadied = trend - _roll_model(track, trend, known, 2, _ROLL_OF_VECTOR)[0]
         trend += slow_part(steadied, known, round(ROLL_HOURS * track.per_hour)) - trend  # what was NaN stays so
     return trends
 
 
-def _roll_model(track: Track, curve: Floats, fitted: Flags, waves: int, plan: fitting.Plan) -> Floats:
-    """What the motion does, less what the changing weights would do to a star that stayed where it usually was.
+def _roll_model(track: Track, curve: Floats, fitted: Flags, waves: int, plan: fitting.Plan) -> tuple[Floats, Floats]:
+    """What the motion does, and its uncertainty, less what the changing weights would do to a star that stayed still.
 
     The fit cannot tell the latter from the star's own slow changes, and so must leave it in the flux.
     """
@@ -101,15 +106,18 @@ def _roll_model(track: Track, curve: Floats, fitted: Flags, waves: int, plan: fi
     means = np.add.reduceat(design.values * usual, knots[:-1], axis=1) / np.add.reduceat(usual + 1e-9, knots[:-1])
     drift = np.cumsum((means.T * np.diff(found.weights, axis=0)).sum(axis=1))
     model: Floats = found.model - np.interp(np.arange(curve.size), knots, np.r_[0.0, drift])
-    return model - median(take_where(model, fitted))
+    variance = np.empty(curve.size)
+    for block, (start, stop) in enumerate(pairwise(knots)):
+        offsets = design.values[:, start:stop] - means[:, block, None]
+        covariance = found.covariances[block : block + 2].mean(axis=0)
+        variance[start:stop] = (product(covariance, offsets) * offsets).sum(axis=0)
+    return model - median(take_where(model, fitted)), np.sqrt(np.abs(variance))
 
 
-def _fill_unplaced(model: Floats, track: Track, usual: Floats | float) -> float:
-    """Give cadences without a position the `usual` value, and return the scatter of the model about that."""
-    if not track.unplaced:
-        return 0.0
+def _fill_unplaced(model: Floats, track: Track, usual: Floats | float) -> Floats:
+    """Give cadences without a position the `usual` value. Their uncertainty is the model's scatter about that."""
     np.copyto(model, usual, where=~track.placed)
-    return float(take_where(model - usual, track.placed).std())
+    return np.where(track.placed, 0.0, take_where(model - usual, track.placed).std())
 
 
 def _status(track: Track) -> Pointing:

@@ -13,7 +13,7 @@ import numpy as np
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take_where, widen
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import robust_scale
-from arc2lake.science.pointing import regression, transients, whitening
+from arc2lake.science.pointing import periodic, regression, transients, whitening
 from arc2lake.science.pointing.terms import Design
 
 DEGREES_OF_FREEDOM = 4.0
@@ -27,12 +27,13 @@ SCALE_SAMPLES = 4000
 class Plan(NamedTuple):
     orders: tuple[int, ...]  # of the star's autoregression, in each pass
     longest_hole: int  # cadences. A longer gap interrupts the filter
-    spares_transients: bool = False  # in the last pass
+    is_thorough: bool = False  # it looks for a periodic star after the first pass, and for transients in the last
 
 
 class Fit(NamedTuple):
     model: Floats  # (n,)
     weights: Floats  # (T + 1, J)
+    covariances: Floats  # (T + 1, J, J)
 
 
 class _Gaps(NamedTuple):
@@ -65,24 +66,30 @@ class _Gaps(NamedTuple):
 def fit(design: Design, curve: Floats, fitted: Flags, knots: Ints, plan: Plan) -> Fit:
     """Only the `fitted` cadences of `curve` (n,) count. The model is zero if they are too broken up to say anything."""
     count = len(design.values)
-    found = Fit(np.zeros(curve.size), np.zeros((knots.size, count)))
+    found = Fit(np.zeros(curve.size), np.zeros((knots.size, count)), np.zeros((knots.size, count, count)))
     gaps = _Gaps.of(fitted, plan.longest_hole)
     unit = _scale(np.diff(take_where(curve, fitted)))
     prior = regression.Shrinkage(np.full(count, 1 / knots.size), np.full(count, FIRST_CHANGE**-2))
     taps = None
+    frequency = None
     for done, most in enumerate(plan.orders, start=1):
         order = _order(gaps, most)
         live = gaps.live(order)
         if not unit > 0 or np.count_nonzero(live & fitted) < CADENCES_PER_TAP * (order + 1):
             break
         left = ((curve - found.model) / unit)[None]
+        if plan.is_thorough and done == 2:
+            frequency = periodic.frequency_of(left[0], fitted)
+        if frequency:
+            left -= periodic.template(left[0], fitted, frequency)
         taps = whitening.filter_for(gaps.fill(left, taps)[0], ~gaps.in_gap, order)
-        if plan.spares_transients and done == len(plan.orders):
+        if plan.is_thorough and done == len(plan.orders):
             spared = transients.find(gaps.fill(left, taps), fitted, taps) & design.usual
             gaps = gaps._replace(fitted=fitted & ~spared)
         curves = whitening.filtered(gaps.fill(np.vstack([design.values, left]), taps), taps)
-        weights, prior = _reweighted(curves, found.weights / unit, live, gaps.fitted, knots, prior, design.groups)
-        found = Fit(regression.weighted_sum(design.values, weights * unit, knots), weights * unit)
+        solved, prior = _reweighted(curves, found.weights / unit, live, gaps.fitted, knots, prior, design.groups)
+        weights = solved.weights * unit
+        found = Fit(regression.weighted_sum(design.values, weights, knots), weights, solved.covariances * unit**2)
     return found
 
 
@@ -100,8 +107,8 @@ def _scale(values: Floats) -> float:
 
 def _reweighted(
     curves: Floats, weights: Floats, live: Flags, fitted: Flags, knots: Ints, prior: regression.Shrinkage, groups: Ints
-) -> tuple[Floats, regression.Shrinkage]:
-    """The new weights and prior. `curves` are the filtered terms, and then what the `weights` left of the curve."""
+) -> tuple[regression.Posterior, regression.Shrinkage]:
+    """The posterior and the next prior. `curves` are the filtered terms, and then what the `weights` leave."""
     misses = curves[-1].copy()
     if weights.any():
         curves[-1] += regression.weighted_sum(curves, weights, knots)
@@ -114,7 +121,7 @@ def _reweighted(
             found = regression.posterior(normal, prior)
             prior = regression.updated(prior, found, groups)
         weights = found.weights
-    return weights, prior
+    return found, prior
 
 
 @kernel

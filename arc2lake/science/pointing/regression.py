@@ -35,7 +35,7 @@ class Shrinkage(NamedTuple):
 
 class Posterior(NamedTuple):
     weights: Floats  # (T + 1, J)
-    size_variance: Floats  # (J,): Σₖ var(wₖ)
+    covariances: Floats  # (T + 1, J, J): of each knot's weights
     change_variance: Floats  # (J,): Σₖ var(wₖ₊₁ − wₖ)
 
 
@@ -91,16 +91,14 @@ def posterior(normal: Normal, prior: Shrinkage) -> Posterior:
             gains[k] = covariances[k] @ link
             covariances[k + 1] -= link @ gains[k]
             add_scaled(weights[k + 1], -1.0, times(link, weights[k]))
-    size_variance = np.diag(covariances[knots - 1]).copy()
     change_variance = np.zeros(count)
     for k in range(knots - 2, -1, -1):
         add_scaled(weights[k], -1.0, times(gains[k], weights[k + 1]))
         carried = gains[k] @ covariances[k + 1]  # minus the covariance of this knot with the next
         covariances[k] += carried @ gains[k].T
         for j in range(count):
-            size_variance[j] += covariances[k, j, j]
             change_variance[j] += covariances[k, j, j] + covariances[k + 1, j, j] + 2 * carried[j, j]
-    return Posterior(weights, size_variance, change_variance)
+    return Posterior(weights, covariances, change_variance)
 
 
 def updated(prior: Shrinkage, found: Posterior, groups: Ints) -> Shrinkage:
@@ -118,7 +116,7 @@ def updated(prior: Shrinkage, found: Posterior, groups: Ints) -> Shrinkage:
         return np.asarray((precision * factor.clip(1e-3, 1e3)[groups]).clip(*PRECISIONS))
 
     return Shrinkage(
-        step(prior.size, variances.sum(axis=1), found.size_variance, found.weights),
+        step(prior.size, variances.sum(axis=1), np.einsum("kjj->j", found.covariances), found.weights),
         step(prior.change, (variances * modes).sum(axis=1), found.change_variance, np.diff(found.weights, axis=0)),
     )
 

@@ -8,7 +8,7 @@ from arc2lake.science.numerics.ranks import robust_scale
 from arc2lake.science.pointing.whitening import filtered
 
 WIDTHS = np.array([1, 2, 3, 5, 8, 12])  # cadences
-LEAST_SIGNIFICANCE = 7.0
+LEAST_SIGNIFICANCE = 5.0
 
 
 def find(curve: Floats, usable: Flags, taps: Floats) -> Flags:
