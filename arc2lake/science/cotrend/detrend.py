@@ -6,7 +6,7 @@ import numpy as np
 
 from arc2lake.codes import NOISE_TOLERANCE
 from arc2lake.science.cotrend import variational
-from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, take, total
+from arc2lake.science.numerics.arrays import Floats, Ints, dot, product, take, total
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median, robust_scale
 
@@ -139,26 +139,25 @@ def residuals(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
 def with_model_error(errors: Floats, vectors: Floats, means: Floats, covariance: Floats) -> Floats:
     """√(errors² + xᵀ C x) at each cadence (N,), with x the vectors less their `means`, since the level is restored."""
     count = covariance.shape[0]
+    folded = np.zeros((count, count))  # C is symmetric, so one triangle is enough
+    for k in range(count):
+        for j in range(k + 1):
+            folded[k, j] = covariance[k, j] * (1 + (j < k))
     combined = np.empty(errors.size)
-    centred = np.empty((count, BLOCK))
-    mixed = np.empty(BLOCK)
+    centred = np.zeros((count, BLOCK))
     for start in range(0, errors.size, BLOCK):
         variance = combined[start : start + BLOCK]
         given = errors[start:]
         for i in range(variance.size):
             variance[i] = given[i] ** 2
         for k in range(count):
-            x = centred[k, : variance.size]
             vector = vectors[k, start:]
-            mean = means[k]
-            own = covariance[k, k]
-            for i in range(x.size):
-                x[i] = vector[i] - mean
-                mixed[i] = own * x[i]
-            for j in range(k):
-                add_scaled(mixed[: x.size], 2.0 * covariance[k, j], centred[j])
-            for i in range(x.size):
-                variance[i] += x[i] * mixed[i]
+            for i in range(variance.size):
+                centred[k, i] = vector[i] - means[k]
+        mixed = product(folded, centred)
+        for k in range(count):
+            for i in range(variance.size):
+                variance[i] += centred[k, i] * mixed[k, i]
         for i in range(variance.size):
             variance[i] = np.sqrt(variance[i])
     return combined

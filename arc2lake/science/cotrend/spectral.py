@@ -18,7 +18,7 @@ import numpy as np
 
 from arc2lake.science.cotrend.detrend import gram_and_sums
 from arc2lake.science.cotrend.variational import invert
-from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, product, subtract_outer, times, total
+from arc2lake.science.numerics.arrays import Floats, Ints, add_product, add_scaled, dot, product, times, total
 from arc2lake.science.numerics.compiled import kernel, part
 from arc2lake.science.numerics.ranks import median
 
@@ -123,7 +123,7 @@ def infer(star: Binned, mean: Floats, prior_precision: Floats, *, slow_term: boo
         residual = star.flux - times(columns, weights)
         score = times(precision, residual)
         if done < SPECTRUM_ROUNDS:
-            _marginalise_weights(precision, whitened, product(covariance, whitened))
+            add_product(precision, -whitened.T.copy(), product(covariance, whitened))  # marginalises the weights
             power = updated_power(power, shapes, len(WAVES), star.bins, precision, score)
             excess = updated_excess(excess, precision.diagonal(), score)
     misfit = float((residual * score).sum())
@@ -185,13 +185,18 @@ def _toeplitz_inverse(by_lag: Floats) -> tuple[Floats, float]:
             taps[order - i] = far + reflection * near
         innovation *= 1.0 - reflection**2
         log_det += math.log(innovation)
-    inverse = np.zeros((size, size))
+    inverse = np.empty((size, size))
+    inverse[0] = taps / innovation
+    forward = taps[1:]
     backward = taps[:0:-1].copy()
-    add_scaled(inverse[0], 1.0 / innovation, taps)
     for i in range(1, size):
-        add_scaled(inverse[i], taps[i] / innovation, taps)
-        add_scaled(inverse[i, 1:], -backward[i - 1] / innovation, backward)
-        add_scaled(inverse[i, 1:], 1.0, inverse[i - 1])
+        ahead = taps[i] / innovation
+        behind = backward[i - 1] / innovation
+        inverse[i, 0] = ahead
+        above = inverse[i - 1]
+        row = inverse[i, 1:]
+        for j in range(size - 1):
+            row[j] = above[j] + ahead * forward[j] - behind * backward[j]
     return inverse, log_det
 
 
@@ -199,35 +204,36 @@ def _toeplitz_inverse(by_lag: Floats) -> tuple[Floats, float]:
 def noise_precision(index: Ints, by_lag: Floats, excess: Floats) -> tuple[Floats, float]:
     """P (B, B) and ln|P⁻¹| for the covariance by_lag[|i − j|] + diag(excess) on the bins `index`, with a free level.
 
-    Empty bins, the excess and the level each change the inverse of the stationary covariance by a term of rank one.
+    Empty bins, the excess and the level each change the inverse of the stationary covariance by a term of rank one,
+    P ← P − c cᵀ / w. Each c is found from the earlier ones, and all are then subtracted at once.
     """
-    size = index.size
     whole, log_det = _toeplitz_inverse(by_lag[: index[-1] + 1])
+    size = len(whole)
+    added = np.full(size, np.inf)
+    for i in range(index.size):
+        added[index[i]] = excess[i]
+    changed = added.nonzero()[0]
+    columns = np.empty((changed.size + 1, size))
+    scaled = np.empty((size, changed.size + 1))  # −c / w
+    for done, at in enumerate(changed):
+        columns[done] = whole[at]
+        for earlier in range(done):
+            add_scaled(columns[done], scaled[at, earlier], columns[earlier])
+        own = columns[done, at]
+        log_det += math.log(own) if added[at] == np.inf else math.log1p(added[at] * own)
+        scaled[:, done] = columns[done] / -(own + 1.0 / added[at])
+    level = columns[-1]
     for i in range(size):
-        for empty in range(index[i - 1] + 1 if i else 0, index[i]):
-            log_det += math.log(whole[empty, empty])
-            subtract_outer(whole, whole[empty].copy(), whole[empty, empty])
-    precision = np.empty((size, size))
-    for i in range(size):
-        for j in range(size):
-            precision[i, j] = whole[index[i], np.uint64(index[j])]
-    for i in range(size):
-        if excess[i] > 0.0:
-            log_det += math.log1p(excess[i] * precision[i, i])
-            subtract_outer(precision, precision[i].copy(), precision[i, i] + 1.0 / excess[i])
-    level = np.empty(size)
-    for i in range(size):
-        level[i] = total(precision[i])
-    subtract_outer(precision, level, total(level))
+        level[i] = total(whole[i])
+    for earlier in range(changed.size):
+        add_scaled(level, scaled[:, earlier].sum(), columns[earlier])
+    scaled[:, -1] = level / -total(level)
+    add_product(whole, scaled, columns)
+    precision = np.empty((index.size, index.size))
+    for i in range(index.size):
+        for j in range(index.size):
+            precision[i, j] = whole[np.uint64(index[i]), np.uint64(index[j])]
     return precision, log_det + math.log(total(level))
-
-
-@kernel
-def _marginalise_weights(precision: Floats, whitened: Floats, absorbed: Floats) -> None:
-    """P −= (X P)ᵀ C (X P), where `whitened` is X P and `absorbed` is C X P."""
-    for b in range(precision.shape[0]):
-        for m in range(whitened.shape[0]):
-            add_scaled(precision[b], -whitened[m, b], absorbed[m])
 
 
 @kernel

@@ -9,6 +9,7 @@ The weight of each of J terms is given at T + 1 evenly spaced knots, and is a st
 the precision of w is block tridiagonal, and the cost grows only in proportion to the number of knots.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from arc2lake.science.cotrend.variational import invert
 from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, times
 from arc2lake.science.numerics.compiled import kernel
 
+LARGEST_STEP = 1e3  # the factor by which α or β may change at once
 PRECISIONS = (1e-10, 1e8)  # the limits of α and β, which keep the equations solvable
 
 
@@ -101,24 +103,32 @@ def posterior(normal: Normal, prior: Shrinkage) -> Posterior:
     return Posterior(weights, covariances, change_variance)
 
 
+@kernel
 def updated(prior: Shrinkage, found: Posterior, groups: Ints) -> Shrinkage:
     """A step of MacKay's fixed point towards the highest evidence: each precision becomes γ / |w|².
 
-    γ is the number of directions in which the data, and not that part of the prior, decide the weights.
+    γ is that precision times the fall in variance from the prior to the posterior, summed over a group.
     """
-    knots = len(found.weights)
-    modes = 2 - 2 * np.cos(np.pi * np.arange(knots) / knots)  # the eigenvalues of Σ (wₖ₊₁ − wₖ)²
-    variances = 1 / (prior.size[:, None] + prior.change[:, None] * modes)
-
-    def step(precision: Floats, before: Floats, after: Floats, values: Floats) -> Floats:
-        decided = np.bincount(groups, np.maximum(before - after, 1e-9 * before))
-        factor = decided / (np.bincount(groups, (values**2).sum(axis=0)) + 1e-300)
-        return np.asarray((precision * factor.clip(1e-3, 1e3)[groups]).clip(*PRECISIONS))
-
-    return Shrinkage(
-        step(prior.size, variances.sum(axis=1), np.einsum("kjj->j", found.covariances), found.weights),
-        step(prior.change, (variances * modes).sum(axis=1), found.change_variance, np.diff(found.weights, axis=0)),
-    )
+    knots, count = found.weights.shape
+    falls = np.zeros((2, count))  # of the size and of the change, by group
+    squares = np.zeros((2, count))
+    for j in range(count):
+        falls[1, groups[j]] -= found.change_variance[j]
+        for k in range(knots):
+            mode = 2 - 2 * math.cos(math.pi * k / knots)  # an eigenvalue of Σ (wₖ₊₁ − wₖ)²
+            variance = 1 / (prior.size[j] + prior.change[j] * mode)
+            falls[0, groups[j]] += variance - found.covariances[k, j, j]
+            falls[1, groups[j]] += variance * mode
+            squares[0, groups[j]] += found.weights[k, j] ** 2
+            squares[1, groups[j]] += (found.weights[k, j] - found.weights[max(0, k - 1), j]) ** 2
+    moved = np.empty((2, count))
+    for j in range(count):
+        for part, precision in enumerate((prior.size[j], prior.change[j])):
+            factor = falls[part, groups[j]] / (squares[part, groups[j]] + 1e-300)
+            # With no fall to measure, the data say nothing, and the prior stays as it is.
+            factor = min(max(factor, 1 / LARGEST_STEP), LARGEST_STEP) if factor > 0 else 1.0
+            moved[part, j] = min(max(precision * factor, PRECISIONS[0]), PRECISIONS[1])
+    return Shrinkage(moved[0], moved[1])
 
 
 @kernel
