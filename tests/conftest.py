@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import arc2lake
 from arc2lake.cli.main import main
-from tests.helpers import QUARTER, REAL_DATA, REAL_TESS_DATA, ROOT
+from tests.helpers import QUARTER, REAL_DATA, REAL_K2_DATA, REAL_TESS_DATA, ROOT
 from tests.servers import S3Server
 
 # Set before any worker starts. No test may reach the user's AWS account, or ask a metadata address for one.
@@ -133,6 +133,13 @@ def tess():
     if not REAL_TESS_DATA.is_dir():
         pytest.skip("the real TESS data are not in ../shared/tess or $ARC2LAKE_TESS_DATA")
     return REAL_TESS_DATA
+
+
+@pytest.fixture(scope="session")
+def k2():
+    if not REAL_K2_DATA.is_dir():
+        pytest.skip("the real K2 data are not in ../shared/k2 or $ARC2LAKE_K2_DATA")
+    return REAL_K2_DATA
 
 
 @pytest.fixture(scope="session")

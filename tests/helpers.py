@@ -13,12 +13,13 @@ import xarray as xr
 from astropy.io import fits
 
 from arc2lake.bridge.stars import star_of
-from arc2lake.simulator.detectors import make_ccd, make_detector
+from arc2lake.simulator.detectors import make_ccd, make_detector, make_rolling, with_jitter
 from arc2lake.simulator.sky import Shares, simulate_star
 
 ROOT = Path(__file__).parent.parent
 REAL_DATA = Path(os.environ.get("ARC2LAKE_KEPLER_DATA", ROOT.parent / "shared" / "kepler"))
 REAL_TESS_DATA = Path(os.environ.get("ARC2LAKE_TESS_DATA", ROOT.parent / "shared" / "tess"))
+REAL_K2_DATA = Path(os.environ.get("ARC2LAKE_K2_DATA", ROOT.parent / "shared" / "k2"))
 SECTOR = "s0027-600s"
 QUARTER = 1  # a short one, with a gap-free run of 1,639 cadences
 COMMAND = [sys.executable, "-m", "arc2lake"]
@@ -87,10 +88,11 @@ def suns(count, seed, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0, quar
     return detector, pairs
 
 
-def tess_suns(count, seed, exptime=120, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0):
+def tess_suns(count, seed, exptime=120, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0, jitter=0.0):
     """The same for a CCD of TESS."""
     rng = np.random.default_rng(seed)
     detector = make_ccd(1, exptime, rng)
+    detector = with_jitter(detector, jitter, rng) if jitter else detector
     pairs = []
     for target in range(1, count + 1):
         sun = simulate_star(detector, Shares(rotation, transits, flares, dropouts), rng)
@@ -98,8 +100,18 @@ def tess_suns(count, seed, exptime=120, rotation=0.0, transits=0.0, flares=0.0, 
     return detector, pairs
 
 
+def k2_suns(count, seed):
+    """The same for quiet stars of K2."""
+    rng = np.random.default_rng(seed)
+    detector = make_rolling(5, rng, rng)
+    made = [simulate_star(detector, Shares(0, 0, 0, 0), rng) for _ in range(count)]
+    return detector, [(sun, _as_star(target, detector, sun)) for target, sun in enumerate(made, start=1)]
+
+
 def _as_star(target, detector, sun):
     header = SimpleNamespace(**vars(sun), target=target, ra=sun.position[0], dec=sun.position[1])
     arrays = {"time": detector.time, "sap_flux": sun.sap_flux, "pdcsap_flux": sun.ideal_flux}
     arrays |= {"sap_flux_err": np.full(detector.time.size, sun.error), "quality": detector.quality}
+    if detector.roll or detector.jitter is not None:
+        arrays |= {"pos_corr1": sun.motion.shifts[0], "pos_corr2": sun.motion.shifts[1]}
     return star_of(detector.span, header, arrays)

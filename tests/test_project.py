@@ -35,7 +35,7 @@ def test_the_readmes_first_steps_work_from_a_read_only_wheel_outside_the_checkou
         return done.stdout
 
     assert str(tmp_path) in python("-c", "import arc2lake; print(arc2lake.__file__)")
-    steps = re.findall(r"(?m)^arc2lake (demo.*|\w+ (?:demo|tess)\.zarr.*)", README)
+    steps = re.findall(r"(?m)^arc2lake (demo.*|\w+ (?:demo|tess|k2)\.zarr.*)", README)
     printed = [python("-m", "arc2lake", *shlex.split(step, comments=True)) for step in steps]
     assert len(steps) >= 4 and "These data are simulated" in printed[0] and (tmp_path / "report.html").exists()
     python("-c", re.search(r"(?s)```python\n(.*?)```", README)[1])
@@ -44,8 +44,8 @@ def test_the_readmes_first_steps_work_from_a_read_only_wheel_outside_the_checkou
 @pytest.mark.slow
 def test_the_notebooks_run_on_the_demo_and_on_another_lake(own_lake, tmp_path):
     paths = sorted((ROOT / "notebooks").glob("*.ipynb"))
-    assert len(paths) == 4
-    for path, lake in zip([*paths, paths[0]], ["demo.zarr"] * 4 + [own_lake], strict=True):
+    assert len(paths) == 5
+    for path, lake in zip([*paths, paths[0]], ["demo.zarr"] * 5 + [own_lake], strict=True):
         notebook = nbformat.reads(path.read_text().replace('LAKE = \\"demo.zarr', f'LAKE = \\"{lake}'), 4)
         NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
         assert any(
@@ -70,7 +70,7 @@ def test_no_line_packs_several_assignments_but_for_a_swap():
 
 
 def test_only_the_simulator_and_readers_of_particular_files_import_a_mission():
-    particular = re.compile(r"arc2lake\.missions\.(kepler|tess|products)")
+    particular = re.compile(r"arc2lake\.missions\.(kepler|k2|tess|products)")
     imports = ((path, node) for path, node in source_nodes() if isinstance(node, ast.ImportFrom))
     paths = {path for path, node in imports for one in node.names if particular.match(f"{node.module}.{one.name}")}
     others = {path for path in paths if not path.startswith(("missions/", "simulator/"))}

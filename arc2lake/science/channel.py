@@ -90,7 +90,7 @@ def derive_vectors(method: Method, stars: Iterable[Star]) -> tuple[Floats, list[
         usable = points.among(star.flux.size)
         try:
             with np.errstate(all="ignore"):
-                events = [event for event in method.find_events(star, None) if event.corrected]
+                events = [event for event in method.find_events(method.as_searched(star), None) if event.corrected]
         except jumps.NoNoise:
             return None
         dropouts = [(bins.holding(one.at), bins.means(one.shape.flux(usable.size), usable)) for one in events]

@@ -6,7 +6,7 @@ from arc2lake.codes import Pointing, Status
 from arc2lake.science import jumps, measuring, pointing
 from arc2lake.science.cotrend import detrend, outliers
 from arc2lake.science.detrending import Detrended, Detrender
-from arc2lake.science.numerics.arrays import Floats, Ints, take, take_where, widen
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, take_where, widen
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.numerics.recent import Recent
@@ -60,8 +60,8 @@ class Method:
         if not self.settings.jumps:
             return []
         shared = widen(star.quality & star.instrument.shared_event_bits != 0, 1, 2)
-        if star.instrument.motion == "roll":  # a reader may have dropped the firings' rows, and their flags with them
-            shared |= widen(np.isnan(star.flux), 1, 2)
+        if star.instrument.motion == "roll":
+            shared |= self._possible_firings(star)
         elif channel is not None:  # vectors that hold the roll step at every firing
             shared |= channel.shared_steps
         usable, protected = self.masks.apply(star)
@@ -71,6 +71,12 @@ class Method:
             flux[usable.nonzero()[0][glitches]] = np.nan
             usable = usable & np.isfinite(flux)
         return jumps.find_events(flux, usable, shared, protected, star.bins)
+
+    def _possible_firings(self, star: Star) -> Flags:
+        """Early files have no flags for them, and a reader may drop their rows. Only the positions rule one out."""
+        if not (track := self.track(star)):
+            return np.ones(star.flux.size, bool)
+        return widen(np.isnan(star.flux) | track.leaps(), 1, 2)
 
     def usable_cadences(self, star: Star) -> tuple[Ints, Status]:
         """The cadences that have a flux and are not masked, and whether they can be fitted."""

@@ -14,7 +14,6 @@ from arc2lake.science.result import Correction
 from arc2lake.science.star import Star
 
 SAP, PDC, JUMP, FINAL = range(len(STAGES))
-HARMLESS_RISE = 1.02
 
 
 class _Measures(NamedTuple):
@@ -68,11 +67,11 @@ def _meter(flux: Floats, bins: Bins, recent: Recent) -> _Meter | None:
 
 
 def is_cleaner(star: Star, after: Floats, before: Floats, recent: Recent) -> bool:
-    """Whether a fit lowered a curve's range, and left its CDPP much as it was or lower."""
+    """Whether a fit lowered a curve's range, without a rise in its CDPP that would count as harm."""
     meter = _meter(before, star.bins, recent)
     assert meter
     new, old = (meter.measure(star.time, curve) for curve in (after, before))
-    return new.range < old.range and not new.cdpp > HARMLESS_RISE * old.cdpp
+    return new.range < old.range and not new.cdpp > NOISE_TOLERANCE * old.cdpp
 
 
 def measure(star: Star, result: Correction, recent: Recent) -> None:

@@ -91,7 +91,7 @@ def test_trimmed_rows_are_joined_on_cadence_number(files, tmp_path):
     ("change", "kind"),
     [
         (cards(OBSMODE="short cadence"), "short cadence"),
-        (cards(CAMPAIGN=4), "K2"),
+        (cards(CAMPAIGN=4, OBSMODE="short cadence"), "K2 short cadence"),
         (cards(TELESCOP="TESS", ORIGIN="MIT/QLP"), "QLP light curve (its flux is normalised, and has no errors)"),
         (cards(TELESCOP="HST"), "other FITS file"),
         (lambda units: units[1].header.update(EXTNAME="TARGETTABLES"), "pixel file"),

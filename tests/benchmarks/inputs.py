@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import arc2lake
+from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from tests.helpers import REAL_DATA, REAL_TESS_DATA
@@ -38,7 +39,8 @@ class Originals(NamedTuple):
 def simulated(folder, **options):
     arc2lake.simulate(folder, **{"stars": 24} | options)
     files = [path.read_bytes() for path in sorted(folder.glob("*lc.fits"))]
-    return Originals(TESS_SPOC if "sector" in options else KEPLER_LONG, files, next(folder.glob("*cbv.fits")))
+    product = TESS_SPOC if "sector" in options else K2_LONG if "campaign" in options else KEPLER_LONG
+    return Originals(product, files, next(folder.glob("*cbv.fits")))
 
 
 def originals(kind, scratch):

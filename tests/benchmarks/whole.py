@@ -1,7 +1,7 @@
-"""A whole quarter or sector on two workers: python -m tests.benchmarks.whole [KIND:STARS ...]
+"""A whole quarter, sector or campaign on two workers: python -m tests.benchmarks.whole [KIND:STARS ...]
 
-A kind is quarter, sector (120 s) or fast (20 s). The input, 81 GB for a quarter, is streamed from a file system that
-makes each file when it is read. The lake goes in the temporary folder, which needs 25 GB.
+A kind is quarter, sector (120 s), fast (20 s) or campaign. The input, 81 GB for a quarter, is streamed from a file
+system that makes each file when it is read. The lake goes in the temporary folder, which needs 25 GB.
 """
 
 import itertools
@@ -22,7 +22,7 @@ from tests.benchmarks.inputs import originals, simulated
 from tests.benchmarks.scaling import cluster
 from tests.benchmarks.stages import seconds
 
-SIZES = "quarter:16000", "quarter:160000", "sector:2000", "sector:20000", "fast:1000"
+SIZES = "quarter:16000", "quarter:160000", "sector:2000", "sector:20000", "fast:1000", "campaign:30000"
 
 
 def register(given, channels):
@@ -69,9 +69,12 @@ def measure(kind, stars):
         scratch = Path(temporary)
         if kind == "fast":
             given = simulated(scratch / "made", stars=8, sector=27, exptime=20)
+        elif kind == "campaign":
+            given = simulated(scratch / "made", stars=100, campaign=5)
         else:
             given = originals("field" if kind == "quarter" else "TESS", scratch)
-        options = {"cbv": for_every_channel(given, scratch / "all_cbv.fits"), "client": client, "progress": False}
+        cbv = None if kind == "campaign" else for_every_channel(given, scratch / "all_cbv.fits")
+        options = {"cbv": cbv, "client": client, "progress": False}
         # A full sample for the prior takes most memory.
         channels = 2 if kind == "fast" else len(given.product.telescope.channels)
         register(given, channels)

@@ -14,6 +14,7 @@ from astropy.io import fits
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, schema, storage
+from arc2lake.codes import Pointing
 from arc2lake.errors import StorageError
 from arc2lake.missions.products.tess_spoc import TESS_SPOC, TessSpoc
 from tests.helpers import SECTOR, assert_same_lake, edited, group, wait_until
@@ -80,10 +81,14 @@ def test_added_variables_need_no_migration(before_the_variables, curves, options
     assert "slow_share" not in opened and arc2lake.verify(new, sources=True, **threads) == []
     assert arc2lake.status(new)["groups"][f"{SECTOR}/raw"]["partly_read"] == list(POSITIONS)
 
-    # The same files fill in the rest, and are then not read again.
-    before = stored(new, "*/raw/sap_flux/c/*/0") | stored(new, "*/arc2/*/c/**/*")
+    # The same files fill in the rest, and are then not read again. The stars that gain positions are corrected again.
+    assert opened["pointing_status"].values.tolist() == [Pointing.NO_POSITIONS] * 5 + [Pointing.REMOVED]
+    before = stored(new, "*/raw/sap_flux/c/*/0")
+    assert "filled in for 5 stars" in str(arc2lake.ingest(curves[:6], new, **options))
+    with pytest.raises(Arc2LakeError, match="out of date"):
+        arc2lake.open_sector(new)
     summary = arc2lake.run(curves[:6], new, **options)
-    assert (summary.unchanged, summary.corrected) == (6, 0) and "filled in for 5 stars" in str(summary)
+    assert (summary.unchanged, summary.corrected) == (6, 5)
     assert before.items() <= stored(new).items()
     before = stored(new)
     assert "filled in" not in str(arc2lake.run(curves[:6], new, **options)) and stored(new) == before

@@ -15,6 +15,7 @@ from arc2lake.science.numerics.ranks import median
 from arc2lake.science.pointing import fitting, terms
 from arc2lake.science.pointing.slow_part import remove_slow_part, slow_part
 from arc2lake.science.pointing.track import Track
+from arc2lake.science.pointing.whitening import bridge
 
 __all__ = ["Removal", "Track", "jitter", "roll", "vectors_without_roll"]
 
@@ -86,11 +87,17 @@ def roll(track: Track, flux: Floats) -> Removal:
 
 def vectors_without_roll(track: Track, vectors: Floats) -> Floats:
     """The slow trends (M, N) of K2's basis vectors. They hold the roll as well, which must not be removed twice."""
+    from scipy.signal import savgol_filter  # the import is slow
+
+    width = 2 * round(ROLL_HOURS * track.per_hour) + 1
     trends = vectors.copy()
     for trend in trends[:, track.window]:
         known = track.fitted & np.isfinite(trend)
+        if not known.any():
+            continue
         steadied = trend - _roll_model(track, trend, known, 2, _ROLL_OF_VECTOR)[0]
-        trend += slow_part(steadied, known, round(ROLL_HOURS * track.per_hour)) - trend  # what was NaN stays so
+        bridge(steadied[None], known)
+        np.copyto(trend, savgol_filter(steadied, width, 2), where=np.isfinite(trend))
     return trends
 
 

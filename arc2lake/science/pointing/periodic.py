@@ -13,7 +13,8 @@ FEWEST_CYCLES = 8
 PADDING = 4  # of the Fourier transform
 MULTIPLES = (1, 2, 3, 4)  # of the strongest period, which may be a harmonic of the true one
 POINTS_IN_A_BIN = 16
-REFINEMENTS = 4
+MOST_REFINEMENTS = 12
+SETTLED = 1e-3  # cycles by which a refinement moves the curve's end
 SHAPE_ROUNDS = 3
 # The share of the curve's roughness that a template may leave. A longer period must do this much better again.
 MOST_LEFT = 0.7
@@ -32,10 +33,13 @@ def frequency_of(curve: Floats, known: Flags) -> float | None:
     least = _roughness(values)
     for multiple in (one for one in MULTIPLES if strongest / one * curve.size >= FEWEST_CYCLES):
         frequency = strongest / multiple
-        for _ in range(REFINEMENTS):
+        for _ in range(MOST_REFINEMENTS):
             shape, slope = _folded(cadence, values, frequency)
             change = slope * (cadence - cadence.mean())  # of the shape with the frequency
-            frequency += (change * (values - shape)).sum() / ((change**2).sum() or 1.0)
+            step = (change * (values - shape)).sum() / ((change**2).sum() or 1.0)
+            frequency += step
+            if abs(step) * curve.size < SETTLED:
+                break
         if (left := _roughness(values - _folded(cadence, values, frequency)[0])) < MOST_LEFT * least:
             best = float(frequency)
             least = left

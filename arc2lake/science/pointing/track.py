@@ -12,6 +12,7 @@ from arc2lake.science.pointing.whitening import bridge
 LARGEST_SHIFT = 5.0  # pixels from the median. Files have shifts of hundreds where the mission's fit failed
 FEWEST_FITTED = 100  # cadences
 LEAST_FITTED = 0.1  # of the usable cadences
+LEAP = 3.0  # times the median move from one cadence to the next
 SAMPLES = 256  # from which the median position is taken
 
 
@@ -55,6 +56,11 @@ class Track(NamedTuple):
         whole = np.full(self.cadences, outside, values.dtype)
         whole[self.window] = values
         return whole
+
+    def leaps(self) -> Flags:
+        """The cadences (N,) into which the star moved far faster than it drifts, as when thrusters fire."""
+        moves = np.hypot(*np.diff(self.position, prepend=self.position[:, :1]))
+        return np.asarray(self.on_all_cadences(moves > LEAP * median(moves[self.fitted]), False))
 
     def along_and_across(self) -> Floats:
         """The position (2, n), turned so that the first axis is the one along which the star moves fastest."""

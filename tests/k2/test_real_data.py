@@ -1,0 +1,50 @@
+"""Real K2 files, where they are to hand. `pytest -s` prints the figures of docs/validation.md."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from scipy.signal import savgol_filter
+
+import arc2lake
+from tests.helpers import group
+from tests.k2.test_lake import assert_bit_for_bit
+
+pytestmark = pytest.mark.slow
+
+
+def noises(flux):
+    """Over six hours, and between cadences."""
+    flux = flux / np.median(flux)
+    running = np.convolve(flux - savgol_filter(flux, 99, 2), np.ones(13) / 13, "valid")
+    changes = np.sort(np.diff(flux, 2) ** 2)
+    return np.array([np.median(np.abs(running - np.median(running))), np.sqrt(changes[: -changes.size // 100].mean())])
+
+
+@pytest.mark.parametrize(("folder", "column", "least"), [("c13", "K2SC_FLUX", 0.94), ("mission", "PDCSAP_FLUX", 0.85)])
+def test_noise_beside_other_corrections(k2, new, on, folder, column, least):
+    assert arc2lake.run(k2 / folder, new, **on).ok
+    ratios = []
+    for path in sorted((k2 / folder).iterdir()):
+        table = fits.getdata(path)
+        flux = group(new, "arc2", f"c{fits.getval(path, 'CAMPAIGN'):02d}")["flux"].sel(
+            target=fits.getval(path, "KEPLERID")
+        )
+        both = np.isfinite(flux.values + table[column]) & (table["SAP_QUALITY"] & (32768 | 524288) == 0)
+        crowding = fits.getval(path, "CROWDSAP", 1)
+        ours = noises(flux.values[both].astype(float)) * crowding
+        ratios.append(noises(table[column][both].astype(float)) / ours)
+        assert ours[1] < 1.03 * noises(table["SAP_FLUX"][both].astype(float))[1]
+    print(
+        f"\n{column} over ours: median, worst and best tenth\n", np.quantile(ratios, [0.5, 0.1, 0.9], axis=0).round(2)
+    )
+    assert (np.median(ratios, axis=0) > 1).all() and (np.quantile(ratios, 0.1, axis=0) > least).all()
+    assert_bit_for_bit(new, path)
+
+
+def test_an_aperture_with_no_star(k2, new, on):
+    assert "centred on zero in 1 star" in str(arc2lake.run(k2 / "odd", new, **on))
+    star = arc2lake.open_campaign(new).isel(target=0)
+    assert (
+        star["flux"].diff("cadence").std() < 1.01 * star["jump_flux"].diff("cadence").std()
+        and star["pointing_status"] == 1
+    )
