@@ -27,7 +27,8 @@ SPIKES_EACH = 8
 FIRST_CAMPAIGN_CADENCE = 87_400
 CAMPAIGN_SPACING = 4120  # cadences
 CAMPAIGN_CADENCES = 3700
-VECTORS_MOTION = 0.3  # of the first vectors' size
+ROLL_IN_VECTORS = 0.3  # of the first two vectors' size
+JITTER_IN_VECTORS = 0.03
 
 
 class Optics(NamedTuple):
@@ -136,7 +137,7 @@ def make_rolling(campaign: int, roll_rng: np.random.Generator, rng: np.random.Ge
         observed=~roll.desaturations,
         quality=quality,
         trends=trends,
-        vectors=_with_motion(vectors, np.array([angle, angle**2])),
+        vectors=_with_motion(vectors, np.array([angle, angle**2]), ROLL_IN_VECTORS),
         response=response,
         spikes=np.empty((0, size)),
         glare=np.zeros(size),
@@ -146,17 +147,22 @@ def make_rolling(campaign: int, roll_rng: np.random.Generator, rng: np.random.Ge
 
 
 def with_jitter(detector: Detector, pixels: float, rng: np.random.Generator) -> Detector:
-    """The pointing is three times as steady after a momentum dump as before the next. The vectors hold some jitter."""
+    """The pointing is three times as steady after a momentum dump as before the next.
+
+    The first two vectors hold some of the jitter, and two further ones hold little else.
+    """
     days = detector.time - detector.time[0]
     jitter = pixels * (0.5 + days % ORBIT_DAYS % DUMP_DAYS / DUMP_DAYS) * rng.standard_normal((2, days.size))
-    return replace(detector, jitter=jitter, vectors=_with_motion(detector.vectors, jitter))
+    noise = 0.3 * rng.standard_normal(jitter.shape) / np.sqrt(days.size)
+    vectors = np.vstack([_with_motion(detector.vectors, jitter, JITTER_IN_VECTORS), _with_motion(noise, jitter, 1.0)])
+    return replace(detector, jitter=jitter, vectors=vectors)
 
 
-def _with_motion(vectors: Floats, motion: Floats) -> Floats:
+def _with_motion(vectors: Floats, motion: Floats, share: float) -> Floats:
     """The first two vectors each get one of the two rows of `motion`."""
     shapes = (motion - motion.mean(axis=1, keepdims=True)) / motion.std(axis=1, keepdims=True)
     mixed = vectors.copy()
-    mixed[:2] += VECTORS_MOTION * shapes / np.sqrt(shapes.shape[1])
+    mixed[:2] += share * shapes / np.sqrt(shapes.shape[1])
     return mixed
 
 

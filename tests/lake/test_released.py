@@ -118,6 +118,9 @@ def test_a_run_of_method_2_with_work_to_do_is_computed_again_in_that_mission_alo
     arc2lake.simulate(folder, stars=12, sector=1, exptime=1800, channels=[3], seed=5, dropouts=0.4)
     summary = arc2lake.run(sorted(folder.glob("*_lc.fits"))[-1], lake, **on)
     assert summary.corrected == 12 and "must not mix two methods" in str(summary)
+    assert "11 stars without positions. An earlier release did not read them" in str(summary)
+    for path in sorted(folder.glob("*_lc.fits"))[:-1]:
+        edited(path, path, lambda units: units[1].columns.del_col("POS_CORR1"))
     arc2lake.run(folder, new, **on)
     xr.testing.assert_allclose(group(lake, quarter="s0001-1800s"), group(new, quarter="s0001-1800s"))
     xr.testing.assert_identical(group(lake, quarter=0), quarter)

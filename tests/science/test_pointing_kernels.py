@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import convolution_matrix
 
 from arc2lake.science.pointing import fitting, periodic, regression, terms, transients, whitening
-from arc2lake.science.pointing.slow_part import slow_part
+from arc2lake.science.pointing.slow_part import blocks_between_gaps, remove_lines, slow_part
 from arc2lake.science.pointing.track import Track
 
 
@@ -89,11 +89,31 @@ def test_bridges_and_slow_parts_are_straight_lines(rng):
     assert_allclose(curves, expected, atol=1e-12)
 
 
+def test_each_block_between_gaps_loses_its_own_line(rng):
+    known = np.ones(400, bool)
+    known[[100, 300, 303, 398]] = False
+    edges = blocks_between_gaps(known, 30)
+    assert {0, 100, 300, 400} <= set(edges) and 303 not in edges and np.diff(edges).max() < 60
+    curve = rng.standard_normal(400)
+    expected = np.zeros(400)
+    for own in (part[known[part]] for part in np.split(np.arange(400), edges[1:-1])):
+        expected[own] = curve[own] - np.polyval(np.polyfit(own, curve[own], 1), own)
+    remove_lines(curve, known, edges)
+    assert_allclose(curve, expected, atol=1e-9)
+
+
 def test_cosines_and_importance(rng):
     angle = rng.uniform(0, np.pi, 50)
     assert_allclose(terms._cosines(np.cos(angle), 24), np.cos(np.arange(2, 26)[:, None] * angle), atol=1e-11)
     live = rng.random(50) < 0.8
     assert_allclose(fitting._importance(angle, live, 0.3), live * 5 / (4 + angle**2 / 0.3) / 0.3)
+
+
+def test_the_terms_of_blur(rng):
+    values = rng.standard_normal((4, 50))
+    x, y = 0.3 * values[:2]
+    terms._add_blur(values, 0.3)
+    assert_allclose(values, [x, y, x**2 + y**2, np.convolve(np.hypot(x, y), np.ones(5) / 5, "same")])
 
 
 def test_a_track_drops_wild_positions_and_bridges_lone_ones(rng):

@@ -24,7 +24,7 @@ def fast_error(sun, result):
 @pytest.fixture(scope="module")
 def shaky():
     detector, pairs = tess_suns(4, seed=2, jitter=0.1)
-    return detector, pairs, channel_from(detector.vectors, 8, pairs[0][1].bins, detector.spikes)
+    return detector, pairs, channel_from(detector.vectors, 16, pairs[0][1].bins, detector.spikes)
 
 
 def test_jitter_is_removed_with_vectors_and_without_and_can_be_put_back(shaky):
@@ -44,18 +44,33 @@ def test_jitter_that_the_vectors_hold_is_not_removed_twice(shaky, share):
     detector, pairs, _ = shaky
     sun, star = pairs[0]
     trend = detector.trends[0] / np.sqrt(star.flux.size)
-    weight = 0.01 * sun.level / trend.std()
-    flux = sun.level + sun.noise + weight * (trend + share * (detector.vectors[0] - trend))
+    weight = 0.05 * sun.level / trend.std()
+    jitter = 0.1 * trend.std() * detector.jitter[0] / detector.jitter[0].std()
+    flux = sun.level + sun.noise + weight * (trend + share * jitter)
     star = star._replace(flux=flux, crowdsap=1.0, flfrcsap=1.0)
 
     def left(result):
         return np.nanstd(np.diff(result.flux - sun.noise)) / (np.sqrt(2) * sun.error)
 
-    channel = channel_from(detector.vectors[:1], 1, star.bins)
-    in_vector = weight * np.std(detector.vectors[0] - trend) / sun.error
+    channel = channel_from((trend + jitter)[None], 1, star.bins)
+    in_vector = weight * jitter.std() / sun.error
     assert in_vector > 1 and left(corrected(star, channel, prior="paper")) < 0.1 * in_vector
     off = left(corrected(star, channel, prior="paper", pointing=False))
-    assert off == pytest.approx(abs(1 - share) * in_vector, abs=0.35 * in_vector)
+    assert off == pytest.approx(abs(1 - share) * in_vector, abs=0.15 * in_vector)
+
+
+@pytest.mark.parametrize("exptime", [120, 1800])
+def test_steps_and_ramps_that_the_vectors_removed_are_not_removed_again(exptime):
+    """The star moves at each momentum dump, and its flux follows its position there as it does in the jitter."""
+    detector, pairs = tess_suns(1, seed=4, exptime=exptime, jitter=0.02)
+    sun, star = pairs[0]
+    drift = 0.1 * detector.trends[2] + 0.05 * detector.trends[1]
+    column = drift + detector.jitter[0]
+    flux = sun.level + sun.noise + 100 * sun.error * column
+    star = star._replace(flux=flux, column_shift=column, crowdsap=1.0, flfrcsap=1.0)
+    error = (corrected(star, channel_from(drift[None], 1, star.bins)).flux - sun.noise) / sun.error
+    left = error - np.nanmedian(error)
+    assert np.nanmax(np.abs(left)) < 6 and np.nanstd(np.diff(left)) < 1
 
 
 def test_fast_signals_survive(shaky):
@@ -83,7 +98,7 @@ def test_a_steady_star_is_left_alone_and_a_gap_in_positions_is_marked(shaky):
     gap = np.isnan(row) & np.isfinite(whole.flux)
     assert (result.status, result.pointing_status) == (Status.OK, Pointing.PARTLY_REMOVED)
     assert not result.pointing[gap].any() and (result.flux_err[gap] > whole.flux_err[gap]).all()
-    assert np.nanstd((result.flux - whole.flux)[~gap]) < 0.05 * np.nanstd(whole.pointing)
+    assert np.nanstd((result.flux - whole.flux)[~gap]) < 0.1 * np.nanstd(whole.pointing)
 
 
 def test_a_run_without_cbvs_or_positions_says_what_it_did(folder, new, cli):

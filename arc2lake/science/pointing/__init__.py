@@ -13,15 +13,15 @@ from arc2lake.science import metrics
 from arc2lake.science.numerics.arrays import Flags, Floats, product, take_where
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.pointing import fitting, terms
-from arc2lake.science.pointing.slow_part import remove_slow_part, slow_part
+from arc2lake.science.pointing.slow_part import blocks_between_gaps, remove_lines, slow_part
 from arc2lake.science.pointing.track import Track
 from arc2lake.science.pointing.whitening import bridge
 
 __all__ = ["Removal", "Track", "jitter", "roll", "vectors_without_roll"]
 
-JITTER_HOURS = 1.0  # slower changes are left to the basis vectors, or to the star
+JITTER_HOURS = 4.0  # slower changes are left to the basis vectors, or to the star
 FEWEST_JITTER_CADENCES = 12  # in that time
-JITTER_KNOT_DAYS = 28.0
+JITTER_KNOT_DAYS = 7.0
 ROLL_HOURS = 12.0  # two turns of the roll
 ROLL_KNOT_DAYS = 5.0
 MOST_UNPLACED = 0.01  # of the cadences, in a star that counts as wholly corrected
@@ -51,9 +51,10 @@ def jitter(track: Track, flux: Floats, trend: Floats | None) -> Removal:
     The fit sees only the jitter that the vectors left or put in, so none is removed twice.
     """
     width = max(FEWEST_JITTER_CADENCES, round(JITTER_HOURS * track.per_hour))
-    design = terms.of_jitter(track, None if trend is None else trend[track.window], width)
+    blocks = blocks_between_gaps(track.placed, width)
+    design = terms.of_jitter(track, None if trend is None else trend[track.window], blocks)
     model = fitting.fit(design, flux[track.window], track.fitted, track.knots(JITTER_KNOT_DAYS), _JITTER).model
-    remove_slow_part(model, track.placed, width)
+    remove_lines(model, track.placed, blocks)
     doubt = None
     if track.unplaced:
         doubt = track.on_all_cadences(_fill_unplaced(model, track, 0.0), 0.0)

@@ -1,44 +1,63 @@
-"""The slow part of a curve: straight lines between its means in blocks of cadences."""
+"""Two ways to part a curve's slow changes from its fast ones, in blocks of cadences."""
 
 import numpy as np
 
-from arc2lake.science.numerics.arrays import Flags, Floats
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.compiled import kernel
+
+FEWEST_IN_A_BLOCK = 8  # known cadences
 
 
 def slow_part(curve: Floats, known: Flags, width: int) -> Floats:
-    """(N,), from the `known` cadences alone, and given at all."""
-    fast = np.where(known, curve, 0.0)
-    whole = fast.copy()
-    remove_slow_part(fast, known, width)
-    return whole - fast
+    """Straight lines (N,) between the means of each block's `known` cadences. Beyond the outermost, it is level."""
+    index = np.arange(curve.size)
+    counts, times, sums = (np.add.reduceat(np.where(known, values, 0), index[::width]) for values in (1, index, curve))
+    filled = counts > 0
+    return np.interp(index, times[filled] / counts[filled], sums[filled] / counts[filled])
 
 
 @kernel
-def remove_slow_part(curve: Floats, known: Flags, width: int) -> None:
-    """Each block's mean is placed at the mean of its `known` cadences. Beyond the outermost, the line is level."""
-    done = 0
-    last_time = -1.0
-    last_mean = 0.0
-    for start in range(0, curve.size, width):
-        values = curve[start : start + width]
-        chosen = known[start : start + width]
-        count = total = moment = 0.0
-        for i in range(values.size):
-            count += chosen[i]
-            moment += chosen[i] * i
-            total += values[i] if chosen[i] else 0.0
-        if not count:
+def blocks_between_gaps(known: Flags, width: int) -> Ints:
+    """The edges of blocks of about `width` cadences, from 0 to N. One ends at each gap, unless it is too short."""
+    edges = np.zeros(known.size // FEWEST_IN_A_BLOCK + 2, np.int64)
+    count = 0
+    first = -1
+    held = 0
+    for i in range(known.size):
+        if not known[i]:
             continue
-        time = start + moment / count
-        mean = total / count
-        slope = (mean - last_mean) / (time - last_time) if last_time >= 0 else 0.0
-        first = mean + slope * (done - time)
-        stretch = curve[done : int(time) + 1]
-        for i in range(stretch.size):
-            stretch[i] -= first + slope * i
-        done += stretch.size
-        last_time = time
-        last_mean = mean
-    for i in range(done, curve.size):
-        curve[i] -= last_mean
+        first = first if held else i
+        held += 1
+        if held >= FEWEST_IN_A_BLOCK and (i + 1 == known.size or not known[i + 1]):
+            parts = max(1, held // width)
+            for part in range(1, parts + 1):
+                edges[count + part] = first + part * (i + 1 - first) // parts
+            count += parts
+            held = 0
+    count = max(1, count)
+    edges[count] = known.size
+    return edges[: count + 1]
+
+
+@kernel
+def remove_lines(curve: Floats, known: Flags, edges: Ints) -> None:
+    """Subtract from each block the line that fits its `known` cadences, and set the others to 0.
+
+    The lines do not meet, so a step at a momentum dump, or a ramp after a gap, leaves nothing that looks fast.
+    """
+    for block in range(edges.size - 1):
+        values = curve[edges[block] : edges[block + 1]]
+        chosen = known[edges[block] :]
+        count = times = squares = total = moment = 0.0
+        for i in range(values.size):
+            time = i * 1.0 if chosen[i] else 0.0
+            value = values[i] if chosen[i] else 0.0
+            count += chosen[i]
+            times += time
+            squares += time * time
+            total += value
+            moment += time * value
+        slope = (count * moment - times * total) / (count * squares - times * times) if count > 1 else 0.0
+        start = (total - slope * times) / count
+        for i in range(values.size):
+            values[i] = values[i] - start - slope * i if chosen[i] else 0.0

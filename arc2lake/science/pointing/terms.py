@@ -1,20 +1,21 @@
 """The functions of a star's position that its flux is fitted with. Each is scaled to be of about unit size."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take_where
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, add_scaled, take_where
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import robust_scale
-from arc2lake.science.pointing.slow_part import remove_slow_part, slow_part
+from arc2lake.science.pointing.slow_part import remove_lines, slow_part
 from arc2lake.science.pointing.track import Track
-from arc2lake.science.pointing.whitening import bridge
 
 ROLL_WAVES = 24
 GROUPS_IN_AN_OCTAVE = 1.5  # of the waves' frequencies
 RARE = 0.002  # this share of the positions lies beyond the waves, at each end
 DRIFT_HOURS = 120  # the changing weights stand in for any slower motion across the roll
+BLUR_CADENCES = 5
 TREND_CLIP = 4.0  # standard deviations
 SCALE_SAMPLES = 1000
 
@@ -31,27 +32,39 @@ def _scale(values: Floats, known: Flags) -> float:
     return robust_scale(values[::step][known[::step]]) or 1.0
 
 
-def of_jitter(track: Track, trend: Floats | None, width: int) -> Design:
-    """x, y, x², xy and y², where x and y are the parts of the position that are faster than `width` cadences.
+def of_jitter(track: Track, trend: Floats | None, blocks: Ints) -> Design:
+    """x, y, r² = x² + y² and a running mean of r, where x and y are the position less a line in each of the `blocks`.
 
-    The last term is the fast part of the vectors' `trend`. Their weights come from slow changes, and need not suit
-    their jitter and noise. It is clipped, so that a real step in the vectors is not put back.
+    The last two stand for the blur within an exposure. A fifth is the fast part of the vectors' `trend`: their weights
+    come from slow changes, and need not suit their jitter and noise. It is clipped, so that no real step is put back.
     """
-    values = np.empty((5 + (trend is not None), track.placed.size))
+    values = np.empty((4 + (trend is not None), track.placed.size))
     values[:2] = track.position
     for axis in values[:2]:
-        remove_slow_part(axis, track.placed, width)
-        axis *= 1 / (3 * _scale(axis, track.placed))
-    np.square(values[0], out=values[2])
-    np.multiply(values[0], values[1], out=values[3])
-    np.square(values[1], out=values[4])
+        remove_lines(axis, track.placed, blocks)
+    _add_blur(values, 1 / (3 * math.hypot(*(_scale(axis, track.placed) for axis in values[:2]))))
     if trend is not None:
-        values[5] = trend
-        bridge(values[5:], track.placed)
-        remove_slow_part(values[5], track.placed, width)
-        values[5] *= 1 / (TREND_CLIP * _scale(values[5], track.placed))
-        values[5].clip(-1, 1, out=values[5])
+        values[4] = trend
+        remove_lines(values[4], track.placed, blocks)
+        values[4] *= 1 / (TREND_CLIP * _scale(values[4], track.placed))
+        values[4].clip(-1, 1, out=values[4])
     return Design(values, np.arange(len(values)), track.placed)
+
+
+@kernel
+def _add_blur(values: Floats, scale: float) -> None:
+    """Scale x and y, which are the first two rows, and fill in the next two."""
+    size = values.shape[1]
+    distance = np.zeros(size + BLUR_CADENCES)
+    centred = distance[BLUR_CADENCES // 2 :]
+    for i in range(size):
+        values[0, i] *= scale
+        values[1, i] *= scale
+        values[2, i] = values[0, i] ** 2 + values[1, i] ** 2
+        centred[i] = math.sqrt(values[2, i])
+    values[3] = 0.0
+    for lag in range(BLUR_CADENCES):
+        add_scaled(values[3], 1 / BLUR_CADENCES, distance[lag:])
 
 
 def of_roll(track: Track, waves: int) -> Design:
