@@ -21,14 +21,19 @@ from zarr.storage import MemoryStore
 from arc2lake.schema import CHUNK_STARS, CUBE, Variable
 
 Arrays = dict[str, np.ndarray]
+Buffer = bytes | memoryview
 TABLE_CHUNK_ROWS = 16384
 # On light curves this is both smaller and four times faster than zstd after a byte shuffle.
 _BLOSC = Blosc("lz4", 5, Blosc.BITSHUFFLE)
 _ABSENT = 2**64 - 1
 
 
-def checksum(data: bytes) -> int:
-    return int(google_crc32c.value(data))
+def checksum(*parts: Buffer) -> int:
+    """Of the parts one after another. The library takes an array without copying it, but refuses a memoryview."""
+    running = 0
+    for part in parts:
+        running = google_crc32c.extend(running, np.frombuffer(part, "u1"))
+    return running
 
 
 def chunk_stars(shard_size: int) -> int:
@@ -88,8 +93,8 @@ def _with_checksum(data: bytes) -> bytes:
     return data + checksum(data).to_bytes(4, "little")
 
 
-def checked(data: bytes) -> bytes:
-    if len(data) <= 4 or checksum(content := data[:-4]) != int.from_bytes(data[-4:], "little"):
+def checked(data: Buffer) -> memoryview:
+    if len(data) <= 4 or checksum(content := memoryview(data)[:-4]) != int.from_bytes(data[-4:], "little"):
         raise ValueError("checksum mismatch")
     return content
 
@@ -114,7 +119,7 @@ def chunk_places(data: bytes, shard_size: int) -> list[tuple[int, int]]:
     return [(offset, offset + length) for offset, length in index if offset != _ABSENT]
 
 
-def decode_chunk(data: bytes, out: np.ndarray) -> None:
+def decode_chunk(data: Buffer, out: np.ndarray) -> None:
     """Raises ValueError for damage."""
     compressed = checked(data)
     if int.from_bytes(compressed[4:8], "little") != out.nbytes:  # Blosc's header gives the decoded size
@@ -127,7 +132,7 @@ def decode_shard(variable: Variable, data: bytes, shape: tuple[int, int], shard_
     rows = chunk_stars(shard_size)
     chunks = np.empty((math.ceil(shape[0] / rows), rows, shape[1]), variable.dtype)
     for chunk, (start, stop) in zip(chunks, chunk_places(data, shard_size)[: len(chunks)], strict=True):
-        decode_chunk(data[start:stop], chunk)
+        decode_chunk(memoryview(data)[start:stop], chunk)
     return chunks.reshape(-1, shape[1])[: shape[0]]
 
 

@@ -27,26 +27,33 @@ def has_level(flux: Floats) -> bool:
 
 def scatter(cadence: Ints, flux: Floats) -> float:
     """1.48 × the median |first difference| over adjacent cadences."""
-    return MAD_TO_SIGMA * median_of_largest(*_changes(cadence, flux))
+    return _scatter(flux, _before_gaps(cadence))
+
+
+def _scatter(flux: Floats, before_gaps: Ints) -> float:
+    return MAD_TO_SIGMA * median_of_largest(_changes(flux, before_gaps), max(0, flux.size - 1 - before_gaps.size))
+
+
+def _before_gaps(cadence: Ints) -> Ints:
+    return (cadence[1:] - cadence[:-1] != 1).nonzero()[0]
 
 
 @kernel
-def _changes(cadence: Ints, flux: Floats) -> tuple[Floats, int]:
-    """|first differences|, with 0 across each gap; and how many are not across one."""
-    next_cadence = cadence[1:]
+def _changes(flux: Floats, before_gaps: Ints) -> Floats:
+    """|first differences|, with 0 across each gap."""
     next_flux = flux[1:]
     changes = np.empty(next_flux.size)
-    gaps = 0
     for i in range(changes.size):
-        is_gap = next_cadence[i] - cadence[i] != 1
-        changes[i] = 0.0 if is_gap else abs(next_flux[i] - flux[i])
-        gaps = gaps + is_gap
-    return changes, changes.size - gaps
+        changes[i] = abs(next_flux[i] - flux[i])
+    for i in before_gaps:
+        changes[i] = 0.0
+    return changes
 
 
 def level_range_scatter(cadence: Ints, curves: Floats) -> Floats:
     """The median, R and σ of each of `curves` (M, n), as (3, M)."""
-    return np.array([(*level_and_range(curve), scatter(cadence, curve)) for curve in curves]).T
+    before_gaps = _before_gaps(cadence)
+    return np.array([(*level_and_range(curve), _scatter(curve, before_gaps)) for curve in curves]).T
 
 
 def ppm_per_flux(level: float) -> float:

@@ -35,7 +35,7 @@ def matches(data: bytes, expected: str, shard_size: int) -> bool:
         return digest(data) == expected
     try:
         for start, stop in codec.chunk_places(data, shard_size):
-            codec.checked(data[start:stop])
+            codec.checked(memoryview(data)[start:stop])
     except ValueError:
         return False
     return expected in (SOUND, shard_digest(data, shard_size))

@@ -45,14 +45,17 @@ def remove_lines(curve: Floats, known: Flags, edges: Ints) -> None:
 
     The lines do not meet, so a step at a momentum dump, or a ramp after a gap, leaves nothing that looks fast.
     """
+    clock = np.arange(float(np.diff(edges).max()))  # turning i into a float would stop the use of vector instructions
     for block in range(edges.size - 1):
         values = curve[edges[block] : edges[block + 1]]
         chosen = known[edges[block] :]
         count = times = squares = total = moment = 0.0
         for i in range(values.size):
-            time = i * 1.0 if chosen[i] else 0.0
-            value = values[i] if chosen[i] else 0.0
-            count += chosen[i]
+            weight = 1.0 if chosen[i] else 0.0
+            time = weight * clock[i]
+            value = values[i]
+            value = value if chosen[i] else 0.0
+            count += weight
             times += time
             squares += time * time
             total += value
@@ -60,4 +63,5 @@ def remove_lines(curve: Floats, known: Flags, edges: Ints) -> None:
         slope = (count * moment - times * total) / (count * squares - times * times) if count > 1 else 0.0
         start = (total - slope * times) / count
         for i in range(values.size):
-            values[i] = values[i] - start - slope * i if chosen[i] else 0.0
+            fast = values[i] - start - slope * clock[i]
+            values[i] = fast if chosen[i] else 0.0
