@@ -18,7 +18,7 @@ class Summary:
         replaced: Light curves that replaced an older or lower release of themselves.
         unchanged: Light curves that the lake already had.
         duplicates: Why each file that gave a star a second time was passed over, by file.
-        not_observed: Stars that the archive does not have in a quarter or sector that was asked for.
+        not_observed: Stars that the archive does not have in a quarter, sector or campaign that was asked for.
         unselected: Light curves outside the selection.
         skipped: Counts of other products, by kind.
         rejected: Causes, by file.

@@ -41,8 +41,8 @@ def export(
     """Write the selected stars' results as files, and return their paths.
 
     Args:
-        out: A folder for FITS light curves, one for each star and quarter or sector. FLUX is the corrected flux.
-        metrics: A .csv, .ecsv or .parquet file, with one row for each star and quarter or sector.
+        out: A folder for FITS light curves, one for each that was ingested. FLUX is the corrected flux.
+        metrics: A .csv, .ecsv or .parquet file, with one row for each light curve.
         flux_name: What to call that column. lightkurve takes one called FLUX whichever `flux_column` it is asked for.
     """
     flux_name = str(flux_name).upper()

@@ -80,7 +80,7 @@ def open_star(
     Args:
         target: Its number. Where the lake has that number from two missions, write "TIC 757076" or "KIC 757076".
         exptime: TESS's cadence length in seconds. By default each sector gives 120 s, or else its shortest.
-        normalize: Stitch the curves, by dividing each by its median in each quarter or sector. Otherwise, keep e-/s.
+        normalize: Stitch the curves, by dividing each one by its own median. Otherwise, keep e-/s.
     """
     found = locate(
         begun(

@@ -69,7 +69,7 @@ def inject(
 ) -> "xr.Dataset":
     """Add signals to a sample of stars, correct them as the named run did, and return one row for each trial.
 
-    The rows are also stored beside the run. With several quarters or sectors, each gets `trials` trials.
+    The rows are also stored beside the run. Each quarter, sector or campaign gets `trials` trials.
 
     Args:
         signal: "sinusoids", "transits" or "steps", the paper's tests; "slow_waves", "dropouts", "flares",

@@ -101,7 +101,8 @@ class Method:
         """A prepared star, as the search for jumps sees it."""
         track = self.track(star) if star.instrument.motion == "roll" else None
         with np.errstate(all="ignore"):
-            return _without_roll(star, pointing.roll(track, star.flux)) if track else star
+            roll = track and pointing.roll(track, star.flux)
+        return _without_roll(star, roll) if roll else star
 
     def vectors_for(self, star: Star, channel: Channel) -> Channel:
         """The channel as a prepared star is fitted with it."""
@@ -134,8 +135,8 @@ class Method:
         flux, errors, level = detrended
         if track and motion == "jitter":
             removal = pointing.jitter(track, flux, curve - flux if result.n_cbv else None)
-            flux = flux - removal.model
-            errors = removal.errors(errors)
+            flux = flux - removal.model if removal else flux
+            errors = removal.errors(errors) if removal else errors
         result.flux = _uncrowded(star, flux, level)
         result.flux_err = errors / star.flfrcsap
         if motion:

@@ -149,6 +149,14 @@ def test_awkward_stars_are_not_made_worse(quiet, change):
     assert roughness(result.flux[index != 1000]) < 0.5 * roughness(before[index != 1000])
 
 
+def test_a_long_gap_leaves_no_step(quiet):
+    for _, star in quiet[1]:
+        seen = np.abs(np.arange(star.flux.size) - 900) > 400
+        whole = corrected(star)
+        change = corrected(star._replace(flux=np.where(seen, star.flux, np.nan))).flux - whole.flux
+        assert abs(np.nanmean(change[300:500]) - np.nanmean(change[1300:1500])) < 0.15 * np.nanstd(whole.pointing)
+
+
 def test_vectors_remove_the_trends_without_bringing_their_roll_back(quiet):
     detector, pairs = quiet
     channel = channel_from(detector.vectors, 8, pairs[0][1].bins)

@@ -101,6 +101,14 @@ def test_a_steady_star_is_left_alone_and_a_gap_in_positions_is_marked(shaky):
     assert np.nanstd((result.flux - whole.flux)[~gap]) < 0.1 * np.nanstd(whole.pointing)
 
 
+def test_a_curve_too_broken_up_to_fit_is_not_called_corrected(shaky):
+    star = shaky[1][0][1]
+    result = corrected(
+        star._replace(flux=np.where(np.arange(star.flux.size) % 2, star.flux, np.nan)), None, cbvs=False, jumps=False
+    )
+    assert (result.status, result.pointing_status) == (Status.OK, Pointing.NO_POSITIONS)
+
+
 def test_a_run_without_cbvs_or_positions_says_what_it_did(folder, new, cli):
     arc2lake.simulate(folder, stars=2, sector=27, exptime=600, jitter=0.1)
     first, second = sorted(folder.glob("*lc.fits"))

@@ -160,7 +160,7 @@ def mark_outdated(raw: Group, channels: set[int], *, only: Literal["vectors", "p
 
 
 def begun(lake: Lake, name: str, selection: Selection) -> list[Group]:
-    """A run's groups in the selected spans. Every quarter or sector that the selection names must be among them."""
+    """A run's groups in the selected spans. Every span that the selection names must be among them."""
     possible = [Group(lake, span, name) for span in lake.spans() if is_run(str(name))]
     having = list(compress(possible, lake.each(Group.exists, possible)))
     if not having:

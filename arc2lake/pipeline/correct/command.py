@@ -49,10 +49,10 @@ def correct(
 
     Args:
         lake: The lake's path or URL.
-        name: The run's name, which is that of its group in each quarter or sector.
+        name: The run's name, which is that of its group in each quarter, sector or campaign.
         settings: The science. A name keeps the settings that it was first given.
         select: Which stars to correct. The others get the status `not_selected`, until a later call selects them.
-        overwrite: Discard the run's results in the selected quarters and sectors first.
+        overwrite: Discard the run's results in the selected quarters, sectors and campaigns first.
         client, workers, progress, storage_options: As for `ingest`.
     """
     job = Job(name, instance(settings, Settings, "settings"), instance(select, Selection, "select"), overwrite)

@@ -85,7 +85,7 @@ def ingest(
         progress: Show progress bars on stderr.
         storage_options: fsspec options for the lake.
         source_options: fsspec options for the sources.
-        shard_size: Stars in a shard of a new quarter or sector. By default 256, or fewer at short cadences.
+        shard_size: Stars in a shard of a new quarter, sector or campaign. By default 256; fewer at short cadences.
         relist: List the public archive again, in place of using the listing that the lake has kept.
     """
     request = Request(sources, cbv, instance(select, Selection, "select"), source_options or {}, shard_size, relist)

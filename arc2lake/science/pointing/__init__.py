@@ -1,6 +1,7 @@
 """The pointing stage: remove what a star's motion on the detector does to its flux. It is our extension of the paper.
 
 One fit serves both kinds of motion. They differ in their terms, and in how much of the model is subtracted.
+Both give None for a curve that gaps have left too broken up to fit.
 """
 
 from itertools import pairwise
@@ -45,7 +46,7 @@ class Removal(NamedTuple):
         return given if self.doubt is None else np.sqrt((given * self.gain) ** 2 + self.doubt**2)
 
 
-def jitter(track: Track, flux: Floats, trend: Floats | None) -> Removal:
+def jitter(track: Track, flux: Floats, trend: Floats | None) -> Removal | None:
     """TESS's small and fast motion, in `flux` (N,) from which the basis vectors' `trend` has been subtracted.
 
     The fit sees only the jitter that the vectors left or put in, so none is removed twice.
@@ -54,6 +55,8 @@ def jitter(track: Track, flux: Floats, trend: Floats | None) -> Removal:
     blocks = blocks_between_gaps(track.placed, width)
     design = terms.of_jitter(track, None if trend is None else trend[track.window], blocks)
     model = fitting.fit(design, flux[track.window], track.fitted, track.knots(JITTER_KNOT_DAYS), _JITTER).model
+    if not model.any():
+        return None
     remove_lines(model, track.placed, blocks)
     doubt = None
     if track.unplaced:
@@ -61,7 +64,7 @@ def jitter(track: Track, flux: Floats, trend: Floats | None) -> Removal:
     return Removal(_status(track), track.on_all_cadences(model, 0.0), track.on_all_cadences(track.placed, False), doubt)
 
 
-def roll(track: Track, flux: Floats) -> Removal:
+def roll(track: Track, flux: Floats) -> Removal | None:
     """K2's motion of about a pixel, in `flux` (N,). The median flux is kept.
 
     The roll loses a share of the light, so the fit is to the logarithm, unless the flux is too near zero to have one.
@@ -71,6 +74,8 @@ def roll(track: Track, flux: Floats) -> Removal:
     is_relative = bool(np.quantile(fitted, LOWEST_FOR_LOGARITHM) > 0) and metrics.has_level(fitted)
     chosen = track.fitted & (seen > 0) if is_relative else track.fitted
     model, doubt = _roll_model(track, np.log(seen) if is_relative else seen, chosen, terms.ROLL_WAVES, _ROLL)
+    if not model.any():
+        return None
     if track.unplaced:
         usual = slow_part(model, track.placed, round(2 * ROLL_HOURS * track.per_hour))
         doubt = np.where(track.placed, doubt, _fill_unplaced(model, track, usual))
@@ -111,7 +116,10 @@ def _roll_model(track: Track, curve: Floats, fitted: Flags, waves: int, plan: fi
     knots = track.knots(ROLL_KNOT_DAYS)
     found = fitting.fit(design, curve, fitted, knots, plan)
     usual = design.usual & fitted
-    means = np.add.reduceat(design.values * usual, knots[:-1], axis=1) / np.add.reduceat(usual + 1e-9, knots[:-1])
+    counts = np.add.reduceat(usual.astype(int), knots[:-1])
+    means = np.add.reduceat(design.values * usual, knots[:-1], axis=1) / np.maximum(counts, 1)
+    if counts.any():
+        bridge(means, counts > 0)  # or a long gap would leave a step
     drift = np.cumsum((means.T * np.diff(found.weights, axis=0)).sum(axis=1))
     model: Floats = found.model - np.interp(np.arange(curve.size), knots, np.r_[0.0, drift])
     variance = np.empty(curve.size)
