@@ -5,7 +5,7 @@ from enum import IntEnum
 STAGES = ("sap", "pdc", "jump", "arc2")
 NOISE_TOLERANCE = 1.1  # a noise that grows by more than this factor has risen, as `sigma_rose` and `noise_rose` say
 NOISE_ROSE = f"detrending raised the CDPP by over {NOISE_TOLERANCE - 1:.0%}"
-ROLL_IS_LEFT = "positions are missing, so some or all of the roll is still in the flux"
+ROLL_IS_LEFT = "positions are missing or masked, so some or all of the roll is still in the flux"
 NO_LEVEL = "the flux is centred on zero"
 
 
@@ -36,7 +36,7 @@ class Pointing(IntEnum):
 
     NOT_TRIED = 0  # it is turned off, or the star failed earlier
     REMOVED = 1
-    PARTLY_REMOVED = 2  # over 1% of the cadences have no position
+    PARTLY_REMOVED = 2  # over 1% of the cadences have no position, or days of a roll are masked
     NO_POSITIONS = 3
 
 

@@ -54,6 +54,7 @@ class Tess(Telescope):
 
     quality_masks = MappingProxyType({"none": 0, "default": 17087, "hard": 24319, "hardest": 65535})
     shared_event_bits = ATTITUDE_TWEAK | SAFE_MODE | COARSE_POINT | EARTH_POINT | MOMENTUM_DUMP
+    unsteady_bits = shared_event_bits | MANUAL_EXCLUDE
     no_flux_bits = USUAL_MASK & ~IMPULSIVE_OUTLIER  # which may be the peak of a flare
 
     def channel_of(self, header: Header) -> int:

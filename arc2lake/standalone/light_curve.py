@@ -78,7 +78,7 @@ def correct_light_curve(
     product = conversion.product_of(known, target)
     if (pos_corr1 is not None or pos_corr2 is not None) and not product.trends.motion:
         raise UsageError(f"{product.mission}'s light curves are not corrected for pointing: is it of another mission?")
-    if ("pos_corr1" in known) != ("pos_corr2" in known):
+    if (pos_corr1 is None) != (pos_corr2 is None):
         raise UsageError("give both pos_corr1 and pos_corr2")
     columns = _columns(known, product)
     numbers, step = _cadence_numbers(columns, known, product)
@@ -179,7 +179,7 @@ def _warn_of_harm(result: Correction, product: Product) -> None:
     if harm.lacks_level(result.status, result.range):
         warnings.warn(f"{NO_LEVEL}, so its metrics in ppm are NaN", stacklevel=3)
     if product.trends.motion == "roll" and result.pointing_status > Pointing.REMOVED:
-        warnings.warn(f"{ROLL_IS_LEFT}: it needs pos_corr1 and pos_corr2", stacklevel=3)
+        warnings.warn(f"{ROLL_IS_LEFT}: see pos_corr1 and pos_corr2", stacklevel=3)
     if result.noise_rose:
         remedy = "Settings(prior='ensemble')" if result.prior == PriorUsed.PAPER else "a lower max_cbvs"
         warnings.warn(f"noise_rose: {NOISE_ROSE}. Compare flux with jump_flux, and try {remedy}.", stacklevel=3)

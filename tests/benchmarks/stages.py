@@ -25,7 +25,7 @@ from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.pipeline import cluster, local_cluster
 from arc2lake.pipeline.correct import channels
 from arc2lake.pipeline.ingest import raw, staging
-from arc2lake.science import jumps, measuring, metrics
+from arc2lake.science import jumps, measuring, metrics, pointing
 from arc2lake.science.cotrend import detrend, ensemble
 from arc2lake.science.jumps import gp, noise, search
 from tests.benchmarks.inputs import originals
@@ -42,6 +42,7 @@ STAGES = {
     "classification": [(jumps, "find_events")],
     "fit": [(detrend, "fit_alone"), (ensemble, "posterior")],
     "choice of K": [(detrend, "residuals"), (metrics, "level_range_scatter")],
+    "pointing": [(pointing, "jitter"), (pointing, "roll")],
     "metrics": [(measuring, "measure")],
     "result write": [(Shard, "write")],
 }

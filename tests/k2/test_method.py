@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from arc2lake import Ephemeris, Settings
+from arc2lake import CadenceRange, Ephemeris, Settings
 from arc2lake.codes import Pointing, Status
 from arc2lake.missions import k2
 from arc2lake.missions.products.k2_long import K2_LONG
@@ -147,6 +147,18 @@ def test_awkward_stars_are_not_made_worse(quiet, change):
     before = corrected(star, pointing=False).flux
     assert result.pointing_status == Pointing.REMOVED and np.isfinite(result.flux_err[np.isfinite(before)]).all()
     assert roughness(result.flux[index != 1000]) < 0.5 * roughness(before[index != 1000])
+
+
+def test_masked_cadences_that_the_fit_cannot_vouch_for_are_marked(quiet):
+    _, star = quiet[1][1]
+    excursion = np.abs(np.arange(star.flux.size) - 1002) < 3
+    moved = star._replace(column_shift=star.column_shift + 3 * excursion, flux=star.flux * (1 - 0.3 * excursion))
+    result = corrected(moved, exclude=[CadenceRange(star.first_cadence + 999, star.first_cadence + 1005)])
+    level = np.nanmedian(result.flux)
+    assert np.nanmax(np.abs(result.pointing)) < 0.2 * level and result.pointing_status == Pointing.REMOVED
+    assert (np.abs(result.flux - level)[excursion] < 1.5 * result.flux_err[excursion]).all()
+    long = [CadenceRange(star.first_cadence, star.first_cadence + 600)]
+    assert corrected(star, exclude=long).pointing_status == Pointing.PARTLY_REMOVED
 
 
 def test_a_long_gap_leaves_no_step(quiet):

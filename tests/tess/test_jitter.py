@@ -5,8 +5,9 @@ import pytest
 from astropy.io import fits
 
 import arc2lake
-from arc2lake import Settings
+from arc2lake import CadenceRange, Settings
 from arc2lake.codes import Pointing, Status
+from arc2lake.missions import tess
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.science.channel import channel_from
 from arc2lake.science.correction import Method
@@ -99,6 +100,22 @@ def test_a_steady_star_is_left_alone_and_a_gap_in_positions_is_marked(shaky):
     assert (result.status, result.pointing_status) == (Status.OK, Pointing.PARTLY_REMOVED)
     assert not result.pointing[gap].any() and (result.flux_err[gap] > whole.flux_err[gap]).all()
     assert np.nanstd((result.flux - whole.flux)[~gap]) < 0.1 * np.nanstd(whole.pointing)
+
+
+@pytest.mark.parametrize("hidden_by", ["the user", "a flag"])
+def test_a_wild_position_that_the_fit_does_not_see_makes_no_spike(shaky, hidden_by):
+    sun, star = shaky[1][0]
+    wild = np.arange(star.flux.size) == 5000
+    if hidden_by == "the user":
+        settings = {"exclude": [CadenceRange(star.first_cadence + 4990, star.first_cadence + 5010)]}
+    else:
+        settings = {"quality_mask": "none"}
+        star = star._replace(quality=star.quality | wild * tess.COARSE_POINT)
+    plain, moved = (
+        corrected(star._replace(column_shift=star.column_shift + shift * wild), None, cbvs=False, **settings)
+        for shift in (0, 3)
+    )
+    assert moved.pointing[wild] == 0 and np.nanmax(np.abs(moved.flux - plain.flux)[~wild]) < 2 * sun.error
 
 
 def test_a_curve_too_broken_up_to_fit_is_not_called_corrected(shaky):

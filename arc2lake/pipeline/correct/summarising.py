@@ -69,7 +69,7 @@ def _without_positions(plan: Plan, outcomes: Mapping[str, int]) -> list[str]:
         notes.append(f"{plan.group}: the {motion} is left in {number_of(count, 'star')} without positions.{remedy}")
     if count := outcomes.get("partly_removed"):
         notes.append(
-            f"{plan.group}: the {motion} is left where positions are missing in {number_of(count, 'star')}, "
+            f"{plan.group}: the {motion} is left where positions are missing or masked in {number_of(count, 'star')}, "
             "marked by pointing_status."
         )
     return notes

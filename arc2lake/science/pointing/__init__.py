@@ -15,7 +15,7 @@ from arc2lake.science.numerics.arrays import Flags, Floats, product, take_where
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.pointing import fitting, terms
 from arc2lake.science.pointing.slow_part import blocks_between_gaps, remove_lines, slow_part
-from arc2lake.science.pointing.track import Track
+from arc2lake.science.pointing.track import LEAST_FITTED, Track
 from arc2lake.science.pointing.whitening import bridge
 
 __all__ = ["Removal", "Track", "jitter", "roll", "vectors_without_roll"]
@@ -26,6 +26,7 @@ JITTER_KNOT_DAYS = 7.0
 ROLL_HOURS = 12.0  # two turns of the roll
 ROLL_KNOT_DAYS = 5.0
 MOST_UNPLACED = 0.01  # of the cadences, in a star that counts as wholly corrected
+RARE_DOUBT = 5.0  # times the model's median uncertainty: the star was rarely at such a position
 LOWEST_FOR_LOGARITHM = 0.002  # the flux must be positive from this quantile up
 
 _JITTER = fitting.Plan(orders=(4,), longest_hole=0)
@@ -51,6 +52,7 @@ def jitter(track: Track, flux: Floats, trend: Floats | None) -> Removal | None:
 
     The fit sees only the jitter that the vectors left or put in, so none is removed twice.
     """
+    track = track.without_strays()
     width = max(FEWEST_JITTER_CADENCES, round(JITTER_HOURS * track.per_hour))
     blocks = blocks_between_gaps(track.placed, width)
     design = terms.of_jitter(track, None if trend is None else trend[track.window], blocks)
@@ -84,11 +86,12 @@ def roll(track: Track, flux: Floats) -> Removal | None:
     placed = track.on_all_cadences(track.placed, False)
     among = track.on_all_cadences(track.fitted, False)
     level = median(fitted)
+    status = Pointing.PARTLY_REMOVED if _has_masked_stretch(track) else _status(track)
     if not is_relative:
-        return Removal(_status(track), model + median(take_where(flux - model, among)) - level, placed, doubt)
+        return Removal(status, model + median(take_where(flux - model, among)) - level, placed, doubt)
     gain = np.exp(-model)
     gain *= level / median(take_where(flux * gain, among))
-    return Removal(_status(track), flux * (1 - gain), placed, doubt * level, gain)
+    return Removal(status, flux * (1 - gain), placed, doubt * level, gain)
 
 
 def vectors_without_roll(track: Track, vectors: Floats) -> Floats:
@@ -127,13 +130,25 @@ def _roll_model(track: Track, curve: Floats, fitted: Flags, waves: int, plan: fi
         offsets = design.values[:, start:stop] - means[:, block, None]
         covariance = found.covariances[block : block + 2].mean(axis=0)
         variance[start:stop] = (product(covariance, offsets) * offsets).sum(axis=0)
-    return model - median(take_where(model, fitted)), np.sqrt(np.abs(variance))
+    doubt = np.sqrt(np.abs(variance))
+    is_rare = ~design.usual | (doubt > RARE_DOUBT * median(doubt))
+    if (unseen := track.placed & ~fitted & is_rare).any():  # any departure there may be the motion's doing
+        departure = curve - model - slow_part(curve - model, fitted, round(ROLL_HOURS * track.per_hour))
+        doubt[unseen] = np.fmax(doubt, np.abs(departure))[unseen]
+    return model - median(take_where(model, fitted)), doubt
 
 
 def _fill_unplaced(model: Floats, track: Track, usual: Floats | float) -> Floats:
     """Give cadences without a position the `usual` value. Their uncertainty is the model's scatter about that."""
     np.copyto(model, usual, where=~track.placed)
     return np.where(track.placed, 0.0, take_where(model - usual, track.placed).std())
+
+
+def _has_masked_stretch(track: Track) -> bool:
+    """Whether masks hide so long a stretch from the fit that the roll's pattern there is only a guess."""
+    starts = track.knots(ROLL_KNOT_DAYS)[:-1]
+    placed, fitted = (np.add.reduceat(flags.astype(int), starts) for flags in (track.placed, track.fitted))
+    return bool(placed[fitted < LEAST_FITTED * placed].sum() > MOST_UNPLACED * track.placed.size)
 
 
 def _status(track: Track) -> Pointing:

@@ -32,6 +32,12 @@ def _scale(values: Floats, known: Flags) -> float:
     return robust_scale(values[::step][known[::step]]) or 1.0
 
 
+def _within_fitted(values: Floats, track: Track) -> Floats:
+    """A masked cadence may lie far beyond all that the fit sees, and the model must not be extrapolated to it."""
+    fitted = take_where(values, track.fitted)
+    return values.clip(fitted.min(), fitted.max())
+
+
 def of_jitter(track: Track, trend: Floats | None, blocks: Ints) -> Design:
     """x, y, r² = x² + y² and a running mean of r, where x and y are the position less a line in each of the `blocks`.
 
@@ -74,9 +80,9 @@ def of_roll(track: Track, waves: int) -> Design:
     """
     along, across = track.along_and_across()
     low, high = np.quantile(take_where(along, track.fitted), [RARE, 1 - RARE])
-    whole = (2 * along - low - high) / (high - low or 1.0)
+    whole = _within_fitted((2 * along - low - high) / (high - low or 1.0), track)
     u = whole.clip(-1, 1)
-    v = _apart_from(along, across, track)
+    v = _within_fitted(_apart_from(along, across, track), track)
     plain = np.array([u, u * u, v, u * v, np.maximum(whole - 1, 0), np.minimum(whole + 1, 0)])
     octaves = (GROUPS_IN_AN_OCTAVE * np.log2(np.arange(2, waves + 2))).astype(int)
     groups = np.unique(np.r_[-4, -3, -2, -1, 0, 0, octaves], return_inverse=True)[1]

@@ -13,6 +13,7 @@ LARGEST_SHIFT = 5.0  # pixels from the median. Files have shifts of hundreds whe
 FEWEST_FITTED = 100  # cadences
 LEAST_FITTED = 0.1  # of the usable cadences
 LEAP = 3.0  # times the median move from one cadence to the next
+STRAY = 0.001  # the share of the fitted cadences that move further than a stray is out
 SAMPLES = 256  # from which the median position is taken
 
 
@@ -56,6 +57,18 @@ class Track(NamedTuple):
         whole = np.full(self.cadences, outside, values.dtype)
         whole[self.window] = values
         return whole
+
+    def without_strays(self) -> "Track":
+        """The same, but a cadence that is not fitted has no position if that is further out than the fit has seen."""
+        if not (doubtful := np.flatnonzero(self.placed & ~self.fitted)).size:
+            return self
+        fitted = self.fitted.nonzero()[0]
+        moves = np.hypot(*(np.diff(axis[fitted]) for axis in self.position))
+        nearby = (np.interp(doubtful, fitted, axis[fitted]) for axis in self.position)
+        strays = doubtful[np.hypot(*(self.position[:, doubtful] - list(nearby))) > np.quantile(moves, 1 - STRAY)]
+        placed = self.placed.copy()
+        placed[strays] = False
+        return self._replace(placed=placed, unplaced=self.unplaced + strays.size)
 
     def leaps(self) -> Flags:
         """The cadences (N,) into which the star moved far faster than it drifts, as when thrusters fire."""
