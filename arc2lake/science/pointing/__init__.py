@@ -131,10 +131,10 @@ def _roll_model(track: Track, curve: Floats, fitted: Flags, waves: int, plan: fi
         covariance = found.covariances[block : block + 2].mean(axis=0)
         variance[start:stop] = (product(covariance, offsets) * offsets).sum(axis=0)
     doubt = np.sqrt(np.abs(variance))
-    is_rare = ~design.usual | (doubt > RARE_DOUBT * median(doubt))
-    if (unseen := track.placed & ~fitted & is_rare).any():  # any departure there may be the motion's doing
+    is_rare = track.placed & (~design.usual | (doubt > RARE_DOUBT * median(doubt)))
+    if is_rare.any():  # any departure there may be the motion's doing
         departure = curve - model - slow_part(curve - model, fitted, round(ROLL_HOURS * track.per_hour))
-        doubt[unseen] = np.fmax(doubt, np.abs(departure))[unseen]
+        doubt[is_rare] = np.fmax(doubt, np.abs(departure))[is_rare]
     return model - median(take_where(model, fitted)), doubt
 
 
