@@ -125,7 +125,7 @@ def test_partly_read_columns_survive_damage_and_repair(before_the_variables, cur
     with pytest.raises(Arc2LakeError, match="pos_corr1/c/1/0 is damaged"):
         arc2lake.open_sector(new)["pos_corr1"].load()
     assert arc2lake.verify(new, repair=True, **threads) == [f"{SECTOR}/raw/pos_corr1/c/1/0 is missing"]
-    assert arc2lake.run(curves[:4], new, **options).corrected == 0 and arc2lake.verify(new, **threads) == []
+    assert arc2lake.run(curves[:4], new, **options).corrected == 3 and arc2lake.verify(new, **threads) == []
     assert_positions_are_the_files(new, SECTOR, curves[:4])
 
 
