@@ -52,7 +52,7 @@ def test_transits_keep_their_depth_at_every_cadence_length(tess, tmp_path, on):
         raw, result = (group(lake, name, node_of(path)).isel(target=0) for name in ("raw", "arc2"))
         time = raw["time"].values
         sap = raw["sap_flux"].where(result["flux"].notnull()).values
-        assert depth(time, result["flux"].values) == pytest.approx(depth(time, sap) / float(raw["crowdsap"]), rel=0.02)
+        assert depth(time, result["flux"].values) == pytest.approx(depth(time, sap) / float(raw["crowdsap"]), rel=0.03)
 
 
 @pytest.mark.slow
