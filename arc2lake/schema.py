@@ -70,7 +70,10 @@ def named(table: Table, product: Product) -> Table:
         "part_meaning": part.meaning,
     }
     return {
-        name.format_map(words): variable._replace(long_name=variable.long_name.format_map(words))
+        name.format_map(words): variable._replace(
+            long_name=variable.long_name.format_map(words),
+            units="1" if product.is_normalised and variable.units == FLUX else variable.units,
+        )
         for name, variable in table.items()
         if variable.applies_to is None or variable.applies_to(product)
     }
@@ -78,6 +81,10 @@ def named(table: Table, product: Product) -> Table:
 
 def _has_open_spans(product: Product) -> bool:
     return not product.fixed_spans
+
+
+def _has_months(product: Product) -> bool:
+    return product.has_months
 
 
 def _has_spike_vectors(product: Product) -> bool:
@@ -104,6 +111,19 @@ CHANNEL = Variable(STAR, "int16", "1", "{channel}")
 MAGNITUDE = Variable(STAR, "float64", "mag", "{telescope} magnitude")
 VECTOR = Variable(("vector",), "int16", "1", "number of the basis vector")
 
+
+def _monthly(dtype: str, long_name: str) -> Variable:
+    return Variable(("target", "month"), dtype, "1", long_name, applies_to=_has_months)
+
+
+# Each of a star's files, in order of time. The star's own `crowdsap` and `flfrcsap` are those of the first.
+MONTHS: Table = {
+    "month_first_cadence": _monthly("int32", "first cadence of each of the star's files; 0 beyond the last"),
+    "month_last_cadence": _monthly("int32", "last cadence of each file"),
+    "month_data_release": _monthly("int16", "data release of each file"),
+    "month_crowdsap": _monthly("float64", "crowdsap of each file"),
+    "month_flfrcsap": _monthly("float64", "flfrcsap of each file"),
+}
 RAW: Table = {
     "target": TARGET,
     "cadence": CADENCE,
@@ -127,6 +147,7 @@ RAW: Table = {
     "data_release": Variable(STAR, "int16", "1", "data release; 0 if the file gives none"),
     "first_cadence": Variable(STAR, "int32", "1", "first cadence of the star's file", applies_to=_has_open_spans),
     "last_cadence": Variable(STAR, "int32", "1", "last cadence of the star's file", applies_to=_has_open_spans),
+    **MONTHS,
 }
 # Every raw group has these cubes, which are fill where a product has no such column. The other cubes are extras: a
 # group has those that were read for any of its stars.

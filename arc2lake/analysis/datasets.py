@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from arc2lake import codes, schema
-from arc2lake.analysis.choosing import Numbers, begun, without_repeats
+from arc2lake.analysis.choosing import LONG_EXPTIME, Numbers, begun, of_one_pipeline, without_repeats
 from arc2lake.analysis.saving import savable
+from arc2lake.arguments import whole
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import injections, legacy
 from arc2lake.lake.arrays import open_dataset, open_raw
@@ -16,7 +17,8 @@ from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.missions import Product, labels_of, product_called, rank
-from arc2lake.settings import DEFAULT_NAME, Selection
+from arc2lake.settings import DEFAULT_NAME
+from arc2lake.settings.selection import HALF_AN_HOUR
 from arc2lake.storage import Options, PathLike
 
 METRICS = ("sigma", "range", "cdpp")
@@ -29,6 +31,7 @@ def open_quarter(
     lake: PathLike,
     quarter: int | None = None,
     *,
+    exptime: int | None = None,
     name: str = DEFAULT_NAME,
     allow_unfinished: bool = False,
     storage_options: Options | None = None,
@@ -37,11 +40,14 @@ def open_quarter(
 
     Args:
         quarter: May be left out if the run has only one.
+        exptime: 60 for the short cadence. By default it is the long cadence, unless the run has only the short.
         name: The run.
         allow_unfinished: Open results that are not complete. Stars not yet done have the status `pending`.
         storage_options: fsspec options for the lake.
     """
-    groups = begun(Lake.open(lake, storage_options), name, quarter=quarter)
+    if exptime is not None and (exptime := whole(exptime, "exptime", (60, LONG_EXPTIME, HALF_AN_HOUR))) == HALF_AN_HOUR:
+        exptime = LONG_EXPTIME
+    groups = begun(Lake.open(lake, storage_options), name, quarter=quarter, exptime=exptime)
     return _open_only(_of_mission(groups, product_called("Kepler")), allow_unfinished)
 
 
@@ -50,6 +56,7 @@ def open_sector(
     sector: int | None = None,
     *,
     exptime: int | None = None,
+    author: str | None = None,
     name: str = DEFAULT_NAME,
     allow_unfinished: bool = False,
     storage_options: Options | None = None,
@@ -58,8 +65,9 @@ def open_sector(
 
     Args:
         exptime: The cadence length in seconds. It may be left out if the run has the sector at only one.
+        author: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC, unless the run has only QLP.
     """
-    groups = begun(Lake.open(lake, storage_options), name, sector=sector, exptime=exptime)
+    groups = begun(Lake.open(lake, storage_options), name, sector=sector, exptime=exptime, author=author)
     return _open_only(_of_mission(groups, product_called("TESS")), allow_unfinished)
 
 
@@ -96,10 +104,11 @@ def _open_only(groups: list[Group], allow_unfinished: bool) -> xr.Dataset:
     if len(numbers) > 1:
         several = f"several {span.product.span_word}s, so name one: {listing(numbers, 18)}"
         raise Arc2LakeError(f"the run {groups[0].name!r} has {several}")
+    groups = of_one_pipeline(groups)
     if len(exptimes := sorted({group.span.exptime for group in groups})) > 1:
         place = f"{span.product.span_word} {span.number}"
         raise Arc2LakeError(f"{place} is there at several cadence lengths, so give exptime: {listing(exptimes)}")
-    return savable(with_raw(runs.finished(without_repeats(groups), allow_unfinished=allow_unfinished)[0]))
+    return savable(with_raw(runs.finished(groups, allow_unfinished=allow_unfinished)[0]))
 
 
 def _results(run: Group, chunked: bool) -> xr.Dataset:
@@ -131,6 +140,7 @@ def open_metrics(
     sectors: Numbers = None,
     campaigns: Numbers = None,
     exptime: int | None = None,
+    author: str | None = None,
     mission: str | None = None,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
@@ -143,7 +153,13 @@ def open_metrics(
         mission: "Kepler", "TESS" or "K2", if the run has several. Their stars' numbers cannot share an axis.
     """
     groups = begun(
-        Lake.open(lake, storage_options), name, quarters=quarters, sectors=sectors, campaigns=campaigns, exptime=exptime
+        Lake.open(lake, storage_options),
+        name,
+        quarters=quarters,
+        sectors=sectors,
+        campaigns=campaigns,
+        exptime=exptime,
+        author=author,
     )
     first, *others = dict.fromkeys(span.product.mission for span in sorted((one.span for one in groups), key=rank))
     whose = product_called(first if mission is None else mission)
@@ -163,7 +179,7 @@ def open_metrics(
     metrics = xr.concat(parts, numbers, **options).sortby("target")
     labels = {label: (whose.span_word, [one.span.labels[label] for one in groups]) for label in groups[0].span.labels}
     metrics = metrics.assign_coords({**labels, magnitude: magnitudes.drop_duplicates("target")})
-    return savable(metrics.drop_attrs(deep=False).assign_attrs(run=name))
+    return savable(metrics.drop_attrs(deep=False).assign_attrs(run=name, **groups[0].span.product.provenance))
 
 
 def star_table(run: Group, *, chunked: bool = True) -> xr.Dataset:
@@ -179,6 +195,7 @@ def open_events(
     sectors: Numbers = None,
     campaigns: Numbers = None,
     exptime: int | None = None,
+    author: str | None = None,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
     """Every discontinuity found, along `event`, with its `kind` and `verdict` as words. Try `.to_dataframe()`."""
@@ -190,6 +207,7 @@ def open_events(
             sectors=sectors,
             campaigns=campaigns,
             exptime=exptime,
+            author=author,
         )
     )
     tables = []
@@ -227,10 +245,18 @@ def flat_events(result: xr.Dataset) -> xr.Dataset:
 
 
 def open_injections(
-    lake: PathLike, signal: str, *, name: str = DEFAULT_NAME, storage_options: Options | None = None
+    lake: PathLike,
+    signal: str,
+    *,
+    name: str = DEFAULT_NAME,
+    exptime: int | None = None,
+    author: str | None = None,
+    storage_options: Options | None = None,
 ) -> xr.Dataset:
     """All of a run's stored trials of one signal, by its name or by the label of its function."""
-    stored = stored_injections(runs.finished(runs.begun(Lake.open(lake, storage_options), name, Selection())))
+    stored = stored_injections(
+        runs.finished(begun(Lake.open(lake, storage_options), name, exptime=exptime, author=author))
+    )
     if signal not in stored:
         raise Arc2LakeError(f"the run {name!r} has no trials of {signal!r}. It has: {listing(stored)}.")
     return savable(injections.open_together(stored[signal]))

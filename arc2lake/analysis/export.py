@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import os
 import re
 from typing import Any
@@ -24,6 +25,7 @@ from arc2lake.settings import DEFAULT_NAME, Selection
 from arc2lake.storage import Location, Options, PathLike, as_text, save
 from arc2lake.version import __version__
 
+log = logging.getLogger("arc2lake")
 TABLE_FORMATS = (".csv", ".ecsv", ".parquet")
 CADENCES_AT_ONCE = 2_000_000  # of all the stars that are in memory
 
@@ -41,7 +43,8 @@ def export(
     """Write the selected stars' results as files, and return their paths.
 
     Args:
-        out: A folder for FITS light curves, one for each that was ingested. FLUX is the corrected flux.
+        out: A folder for FITS light curves, one for each star and quarter, sector or campaign.
+            FLUX is the corrected flux.
         metrics: A .csv, .ecsv or .parquet file, with one row for each light curve.
         flux_name: What to call that column. lightkurve takes one called FLUX whichever `flux_column` it is asked for.
     """
@@ -59,6 +62,9 @@ def export(
     if suffix is not None and suffix not in TABLE_FORMATS:
         raise UsageError(f"{metrics}: the metrics file must end in one of {listing(TABLE_FORMATS)}")
     chosen = _choose(Lake.open(lake, storage_options), name, instance(select, Selection, "select"))
+    caveats = list(dict.fromkeys(filter(None, (run.span.product.caveat for run, positions in chosen if positions))))
+    for caveat in caveats:
+        log.info(caveat)
     written = []
     for run, positions in chosen if out is not None else ():
         cubes = with_raw(run, chunked=False).drop_dims("event")
@@ -71,7 +77,7 @@ def export(
                 written.append((Location.of(out or ".") / file).url)
                 save(written[-1], _as_fits(run.span, star, name, flux_name))
     if metrics is not None:
-        save(metrics, _as_table(_metrics_of(chosen), suffix))
+        save(metrics, _as_table(_metrics_of(chosen), suffix, " ".join(caveats)))
         written.append(Location.of(metrics).url)
     return written
 
@@ -114,6 +120,10 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
     table |= writing.metric_cards(sigma, flux_range, cdpp, bool(star["noise_rose"]))
     names = {"time": "TIME", "cadence": "CADENCENO", "flux": flux_name, "flux_err": f"{flux_name}_ERR"}
     names["jump_flux"] = "JUMP_FLUX"
+    if "sap_flux_err" not in span.product.columns:
+        del names["flux_err"]
+    if caveat := span.product.caveat:
+        table["ARC2NOTE"] = caveat, ""
     names |= {variable: column for variable, column in span.product.columns.items() if variable in star}
     if "pointing" in star:
         names["pointing"] = "POINTING_MODEL"
@@ -143,15 +153,15 @@ def _metrics_of(chosen: list[tuple[Group, list[int]]]) -> pd.DataFrame:
     table = pd.concat(parts, ignore_index=True)
     names = dict.fromkeys(name for one in labels.values() for name in one)
     if "catalog" in names:  # each mission's rows leave the others' columns empty
-        table = table.astype({name: "Int64" for name in names if name != "catalog"})
+        table = table.astype({name: "Int64" for name in names if name not in ("catalog", "author")})
     return table[[*names, *(name for name in table if name not in names)]]
 
 
-def _as_table(frame: pd.DataFrame, suffix: str | None) -> bytes:
+def _as_table(frame: pd.DataFrame, suffix: str | None, note: str) -> bytes:
     frame = frame.astype({"status": str, "prior": str})
     if "pointing_status" in frame:  # Kepler's rows have none
         frame["pointing_status"] = frame["pointing_status"].fillna("not_tried").astype(str)
-    frame.attrs = {"arc2lake_version": __version__}
+    frame.attrs = {"arc2lake_version": __version__} | ({"note": note} if note else {})
     if suffix == ".parquet":
         return bytes(frame.to_parquet(index=False))
     if suffix == ".csv":
@@ -161,7 +171,7 @@ def _as_table(frame: pd.DataFrame, suffix: str | None) -> bytes:
 
     table = Table.from_pandas(frame)
     text = io.StringIO()
-    table.meta["arc2lake_version"] = __version__
+    table.meta.update(frame.attrs)
     known = {
         name: one
         for product in reversed(PRODUCTS)

@@ -39,17 +39,18 @@ def report(
     sectors: Numbers = None,
     campaigns: Numbers = None,
     exptime: int | None = None,
+    author: str | None = None,
     storage_options: Options | None = None,
 ) -> dict[str, Any]:
     """Return a run's summary numbers as plain values and, given `out`, write them with figures as an HTML page.
 
-    σ and R cannot be compared between missions or cadence lengths, so each of those gets a part of its own. The
-    numbers are the first part's, with any other parts as a list under "further".
+    σ and R cannot be compared between missions, pipelines or cadence lengths, so each of those has a part of its own.
+    The numbers are the first part's, with any other parts as a list under "further".
     """
     opened = Lake.open(lake, storage_options)
     alike = defaultdict(list)
     for group in runs.finished(
-        begun(opened, name, quarters=quarters, sectors=sectors, campaigns=campaigns, exptime=exptime)
+        begun(opened, name, quarters=quarters, sectors=sectors, campaigns=campaigns, exptime=exptime, author=author)
     ):
         alike[group.span.product, group.span.cadence_days].append(group)
     parts = [_part(groups) for groups in alike.values()]
@@ -85,6 +86,7 @@ def _part(groups: list[Group]) -> _Part:
     numbers = {
         "method_version": method,
         "mission": span.product.mission,
+        **span.product.provenance,
         "exptime": span.exptime,
         f"{word}s": [group.span.number for group in groups],
         "settings": {group.span.node: group.attributes()["settings"] for group in groups},
@@ -226,7 +228,7 @@ def _as_html(part: _Part, has_heading: bool) -> str:
     shown = [(by_number[star[product.span_word]], star["target"]) for star in numbers["worth_a_look"]]
     if len(stars):
         figures = run_figures.comparison, run_figures.scores, run_figures.focal_plane
-        drawn = {draw.__name__: draw(stars, product.telescope) for draw in figures}
+        drawn = {draw.__name__: draw(stars, product) for draw in figures}
     if len(events):
         drawn["jumps"] = run_figures.jumps(events)
     return _template("part.html").render(

@@ -14,7 +14,7 @@ from arc2lake import codes
 from arc2lake.analysis import style
 from arc2lake.analysis.style import BLACK, BLUE, GREEN, GREY, KINDS, ORANGE, RED, dots
 from arc2lake.lake.injections import KEPT
-from arc2lake.missions import Telescope
+from arc2lake.missions import Product
 
 SYMBOLS = {"sigma": "σ", "range": "R", "cdpp": "CDPP"}
 PAIRS = (("pdc", "sap"), ("arc2", "sap"), ("pdc", "arc2"))
@@ -39,11 +39,13 @@ def _against_magnitude(axes: Axes, magnitude: pd.Series, values: pd.Series) -> N
 
 
 @style.styled
-def comparison(stars: pd.DataFrame, telescope: Telescope) -> Figure:
+def comparison(stars: pd.DataFrame, product: Product) -> Figure:
     """The paper's figure 2."""
-    figure = style.new_figure(6.5)
-    panels = figure.subplots(3, 3, sharex=True)
-    for row, (upper, lower) in zip(panels, PAIRS, strict=True):
+    telescope = product.telescope
+    pairs = [pair for pair in PAIRS if product.has_pdc or "pdc" not in pair]
+    figure = style.new_figure(0.5 + 2 * len(pairs))
+    panels = figure.subplots(len(pairs), 3, sharex=True, squeeze=False)
+    for row, (upper, lower) in zip(panels, pairs, strict=True):
         for axes, (metric, symbol) in zip(row, SYMBOLS.items(), strict=True):
             ratio = stars[f"{metric}_{upper}"] / stars[f"{metric}_{lower}"]
             ratio = ratio.where((ratio > 0) & np.isfinite(ratio))
@@ -64,8 +66,9 @@ def comparison(stars: pd.DataFrame, telescope: Telescope) -> Figure:
 
 
 @style.styled
-def scores(stars: pd.DataFrame, telescope: Telescope) -> Figure:
+def scores(stars: pd.DataFrame, product: Product) -> Figure:
     """The histogram of K, the systematics left in, and the noise put in."""
+    telescope = product.telescope
     figure = style.new_figure(2.8)
     counts, left, put = figure.subplots(1, 3)
     used = np.bincount(stars["n_cbv"], minlength=9)
@@ -83,7 +86,8 @@ def scores(stars: pd.DataFrame, telescope: Telescope) -> Figure:
 
 
 @style.styled
-def focal_plane(stars: pd.DataFrame, telescope: Telescope) -> Figure:
+def focal_plane(stars: pd.DataFrame, product: Product) -> Figure:
+    telescope = product.telescope
     width, height = np.max([telescope.cell(channel) for channel in telescope.channels], axis=0) + 1
     figure = style.new_figure(0.9 + 2.8 * height / width)
     measures = {
@@ -91,7 +95,8 @@ def focal_plane(stars: pd.DataFrame, telescope: Telescope) -> Figure:
         "Median R: PDC / ARC2": (stars["range_pdc"] / stars["range_arc2"]).groupby(stars["channel"]).median(),
         "Dropouts per light curve": stars.groupby("channel")["n_jumps"].mean(),
     }
-    for axes, (label, by_channel) in zip(figure.subplots(1, 3), measures.items(), strict=True):
+    measures = {label: values for label, values in measures.items() if product.has_pdc or "PDC" not in label}
+    for axes, (label, by_channel) in zip(figure.subplots(1, len(measures)), measures.items(), strict=True):
         values = np.ma.masked_invalid(by_channel.reindex(telescope.channels).to_numpy(float))
         cells = PatchCollection(
             [Rectangle(telescope.cell(channel), 1, 1) for channel in telescope.channels], edgecolor="white", lw=0.5

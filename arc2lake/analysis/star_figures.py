@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from arc2lake.analysis import style
-from arc2lake.analysis.choosing import begun
 from arc2lake.analysis.pointing_figure import draw_roll
 from arc2lake.analysis.stars import StarInSpan, locate, stitch
 from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, dots, time_label
@@ -25,7 +24,7 @@ from arc2lake.missions import Extent, Telescope
 from arc2lake.science.correction import METHOD_VERSION, Method, flux_for_each_k
 from arc2lake.science.jumps import Event, gp, search
 from arc2lake.science.jumps.models import HALF_WINDOW_HOURS
-from arc2lake.science.star import Channel, Star
+from arc2lake.science.star import Channel, Month, Star
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 
@@ -42,6 +41,7 @@ def plot(
     sector: int | None = None,
     campaign: int | None = None,
     exptime: int | None = None,
+    author: str | None = None,
     fits: bool = False,
     scan: bool = False,
     out: PathLike | None = None,
@@ -53,18 +53,14 @@ def plot(
     For a single K2 campaign, it also draws the flux against the position along the roll, with the model.
 
     Args:
-        target, exptime: As for `open_star`.
+        target, exptime, author: As for `open_star`.
         quarter, sector, campaign: By default, all of the star's, stitched. `fits` and `scan` need a single one.
         fits: Add the fit for each K.
         scan: Add the breakpoint scan, and the competing models of the strongest events.
         out: A file to save the figure as.
     """
-    found = locate(
-        begun(
-            Lake.open(lake, storage_options), name, quarter=quarter, sector=sector, campaign=campaign, exptime=exptime
-        ),
-        target,
-    )
+    spans = {"quarter": quarter, "sector": sector, "campaign": campaign, "exptime": exptime, "author": author}
+    found = locate(Lake.open(lake, storage_options), name, target, **spans)
     span = found[0][0].span
     telescope = span.telescope
     called = span.catalog.star_name(int(found[0][1]["target"]))
@@ -123,6 +119,9 @@ def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | 
         )
     span = run.span.over(run.span.known_extent or Extent(int(row["cadence"][0]), int(row["cadence"][-1]), np.nan))
     star = stars.star_of(span, row.rename({span.telescope.magnitude: "mag"}), row)
+    if span.product.has_months:
+        months = zip(row["month_first_cadence"].values.tolist(), row["month_crowdsap"].values.tolist(), strict=True)
+        star = star._replace(months=tuple(Month(first - span.first, share) for first, share in months if first))
     channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
     method = Method(record.settings.for_stars([star]))
     return method, method.prepared(star), channel
@@ -146,6 +145,7 @@ def draw_overview(part: Any, found: list[StarInSpan], *, compact: bool = False) 
         PPT * (curves[name].values - 1) for name in ("sap_flux", "jump_flux", "flux", "pdcsap_flux")
     )
     panels = part.subplots(2 if compact else 3, sharex=True)
+    product = found[0][0].span.product
     top = panels[0]
     bottom = panels[-1]
     dots(top, time, sap, GREY, "SAP")
@@ -160,14 +160,17 @@ def draw_overview(part: Any, found: list[StarInSpan], *, compact: bool = False) 
         crowding = np.concatenate(
             [np.full(row.sizes["cadence"], share if (share := float(row["crowdsap"])) > 0 else 1) for row in rows]
         )
-        dots(panels[1], time, sap / crowding - pdc, ORANGE, "PDC")
+        if product.has_pdc:
+            dots(panels[1], time, sap / crowding - pdc, ORANGE, "PDC")
         dots(panels[1], time, sap / crowding - ours, BLUE, "ARC2")
-        if any(corrected for _, corrected, _ in marks):
-            panels[1].plot(time, (sap - jump) / crowding, color=style.RED, lw=1, label="dropouts alone")
+        if product.has_months or any(corrected for _, corrected, _ in marks):
+            label = "dropouts and steps between months" if product.has_months else "dropouts alone"
+            panels[1].plot(time, (sap - jump) / crowding, color=style.RED, lw=1, label=label)
         panels[1].set_ylabel("Correction (ppt)")
     offset = _spacing([ours, pdc])
     dots(bottom, time, ours, BLUE, "ARC2")
-    dots(bottom, time, pdc - offset, ORANGE, f"PDC, lowered by {offset:g} ppt")
+    if product.has_pdc:
+        dots(bottom, time, pdc - offset, ORANGE, f"PDC, lowered by {offset:g} ppt")
     top.set_ylabel("SAP flux (ppt)")
     bottom.set(ylabel="Corrected flux (ppt)", xlabel=time_label(telescope))
     for panel in panels:
@@ -180,11 +183,12 @@ def _cautions(found: list[StarInSpan]) -> Iterator[str]:
     centred = [run.span for run, row in found if harm.lacks_level(row["status"], row["range"])]
     if noisier:
         yield f"Noise rose in {listing(noisier)}: {NOISE_ROSE}"
-    rolling = (pair for pair in found if pair[0].span.product.trends.motion == "roll")
-    if unplaced := [run.span for run, row in rolling if row["pointing_status"] > Pointing.REMOVED]:
+    if unplaced := [run.span for run, row in found if harm.has_roll_left(run.span.product, row.get("pointing_status"))]:
         yield f"In {listing(unplaced)} {ROLL_IS_LEFT}"
     if centred:
         yield f"In {listing(centred)} {NO_LEVEL}, so the scale in ppt means nothing"
+    if caveat := found[0][0].span.product.caveat:
+        yield caveat
 
 
 def _title(found: list[StarInSpan]) -> str:

@@ -10,7 +10,7 @@ from arc2lake.analysis.choosing import Numbers, begun, without_repeats
 from arc2lake.analysis.datasets import with_raw
 from arc2lake.analysis.saving import savable
 from arc2lake.arguments import target_of
-from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Pointing, Status
+from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Status
 from arc2lake.errors import Arc2LakeError, listing, number_of
 from arc2lake.lake import harm
 from arc2lake.lake.arrays import read_array
@@ -26,29 +26,34 @@ _CURVES = ("flux", "flux_err", "jump_flux", "sap_flux", "sap_flux_err", "pdcsap_
 StarInSpan = tuple[Group, xr.Dataset]  # a run's group, and one star's row of it
 
 
-def locate(groups: list[Group], target: int | str) -> list[StarInSpan]:
-    """The star's row, not yet read, in each of a run's groups that has it."""
+def locate(lake: Lake, name: str, target: int | str, **spans: Any) -> list[StarInSpan]:
+    """The star's row, not yet read, in each of a run's groups that has it. `spans` are as for `begun`."""
     wanted = target_of(target)
     number = wanted.number
-    possible = [group for group in groups if wanted.may_be_in(group.span.catalog)]
-    if not possible:
-        raise Arc2LakeError(f"{groups[0].lake.root} has no {target} in {listing((one.span for one in groups), 18)}")
-    opened = {run.span: (run, with_raw(run, chunked=False)) for run in runs.finished(possible)}
-    having = [run for run, stars in opened.values() if number in stars.indexes["target"]]
+    opened: dict[Span, StarInSpan] = {}
+    for with_unasked in (False, True):  # a star with no long cadence gives its short cadence
+        groups = begun(lake, name, with_unasked=with_unasked, **spans)
+        if possible := [group for group in groups if wanted.may_be_in(group.span.catalog) and group.span not in opened]:
+            opened |= {run.span: (run, with_raw(run, chunked=False)) for run in runs.finished(possible)}
+        if having := [run for run, stars in opened.values() if number in stars.indexes["target"]]:
+            break
+    if not opened:
+        raise Arc2LakeError(f"{lake.root} has no {target} in {listing((one.span for one in groups), 18)}")
     if not having:
         raise unknown_stars([number], [run for run, _ in opened.values()])
     if len(names := sorted({repr(run.span.catalog.star_name(number)) for run in having})) > 1:
-        raise Arc2LakeError(f"{number} is two stars in {groups[0].lake.root}: write {' or '.join(names)}")
+        raise Arc2LakeError(f"{number} is two stars in {lake.root}: write {' or '.join(names)}")
     return [(run, opened[run.span][1].sel(target=number)) for run in without_repeats(having)]
 
 
 def unknown_stars(wanted: list[int], groups: list[Group]) -> Arc2LakeError:
     targets = np.unique(np.concatenate([read_array(run, "target") for run in groups]))
     nearest = np.sort(targets[np.argsort(np.abs(targets - float(wanted[0])))[:6]])
-    products = dict.fromkeys(run.span.product for run in groups)
+    products = dict.fromkeys(product_called(run.span.product.mission) for run in groups)
     catalogs = " or ".join(dict.fromkeys(one.catalog.name for one in products))
+    observations = sorted({run.span.observation for run in groups})
     places = (
-        f"{one.span_word} {listing(sorted({run.span.number for run in groups if run.span.product == one}), 18)}"
+        f"{one.span_word} {listing((number for mission, number in observations if mission == one.mission), 18)}"
         for one in products
     )
     return Arc2LakeError(
@@ -72,6 +77,7 @@ def open_star(
     sectors: Numbers = None,
     campaigns: Numbers = None,
     exptime: int | None = None,
+    author: str | None = None,
     normalize: bool = True,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
@@ -79,20 +85,13 @@ def open_star(
 
     Args:
         target: Its number. Where the lake has that number from two missions, write "TIC 757076" or "KIC 757076".
-        exptime: TESS's cadence length in seconds. By default each sector gives 120 s, or else its shortest.
+        exptime: The cadence length in seconds. By default each sector gives 120 s, or else its shortest. Kepler gives
+            its short cadence if this is 60, or if the star has no long cadence.
+        author: TESS's pipeline: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC if the star has it.
         normalize: Stitch the curves, by dividing each one by its own median. Otherwise, keep e-/s.
     """
-    found = locate(
-        begun(
-            Lake.open(lake, storage_options),
-            name,
-            quarters=quarters,
-            sectors=sectors,
-            campaigns=campaigns,
-            exptime=exptime,
-        ),
-        target,
-    )
+    spans = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns, "exptime": exptime, "author": author}
+    found = locate(Lake.open(lake, storage_options), name, target, **spans)
     for run, star in found:
         _warn_of_harm(run.span, star, normalize)
     return savable(stitch(found, normalize))
@@ -102,7 +101,7 @@ def _warn_of_harm(span: Span, star: xr.Dataset, normalize: bool) -> None:
     place = f"{span.catalog.star_name(int(star['target']))} in {span}"
     if star["noise_rose"]:
         warnings.warn(f"{place}: {NOISE_ROSE}, so compare flux with jump_flux", stacklevel=3)
-    if span.product.trends.motion == "roll" and int(star["pointing_status"]) > Pointing.REMOVED:
+    if harm.has_roll_left(span.product, star.get("pointing_status")):
         warnings.warn(f"{place}: {ROLL_IS_LEFT}", stacklevel=3)
     if normalize and harm.lacks_level(star["status"], star["range"]):
         warnings.warn(f"{place}: {NO_LEVEL}, so its median is no scale; pass normalize=False", stacklevel=3)
@@ -158,6 +157,7 @@ def to_lightkurve(
     sectors: Numbers = None,
     campaigns: Numbers = None,
     exptime: int | None = None,
+    author: str | None = None,
     normalize: bool = True,
     storage_options: Options | None = None,
 ) -> Any:
@@ -170,6 +170,7 @@ def to_lightkurve(
     from astropy.time import Time
 
     spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns, "exptime": exptime}
+    spans["author"] = author
     star = open_star(lake, target, name=name, normalize=normalize, storage_options=storage_options, **spans).load()
     star = star.isel(cadence=np.isfinite(star["time"].values) & (star["time"].values != 0))
     product = product_called(star.attrs.get("mission", DEFAULT_PRODUCT.mission))
@@ -178,12 +179,14 @@ def to_lightkurve(
     channels = star.attrs["channels"]
     word = product.span_word
     meta = {"TARGETID": number, product.catalog.keyword: number, "LABEL": product.catalog.star_name(number)}
-    meta |= {"MISSION": product.mission, "NORMALIZED": normalize}
+    is_relative = star["flux"].attrs["units"] == "1"
+    meta |= {"MISSION": product.mission, "NORMALIZED": is_relative}
+    meta |= {key.upper(): star.attrs[key] for key in ("author", "note") if key in star.attrs}
     meta |= {name.upper(): star.attrs[name] if np.isfinite(star.attrs[name]) else None for name in ("ra", "dec")}
     seen = {"channel": channels, word: np.unique(star[word]).tolist()}
     seen |= {name: list({telescope.detector(one)[name] for one in channels}) for name in telescope.detector(1)}
     meta |= {name.upper(): values[0] if len(values) == 1 else None for name, values in seen.items()}
-    unit = units.dimensionless_unscaled if normalize else units.electron / units.s
+    unit = units.dimensionless_unscaled if is_relative else units.electron / units.s
     curve = getattr(lightkurve, telescope.lightkurve_class)(
         time=Time(star["time"].values, format=telescope.time_name.lower(), scale="tdb"),
         flux=star["flux"].values * unit,

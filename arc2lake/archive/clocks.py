@@ -39,6 +39,25 @@ def span_of(product: Product, primary: Header, unit: Unit, cadence: np.ndarray, 
     return span.over(extent)
 
 
+def month_in(span: Span, cadence: np.ndarray, data: np.ndarray) -> Extent:
+    """The part of a span that a file covers."""
+    rows, _ = placement(span, cadence, data)
+    if not (inside := cadence[rows]).size:
+        raise BadFile(f"none of its cadences is in {span} ({span.first} to {span.last})")
+    first = int(inside.min())
+    return Extent(first, int(inside.max()), span.time_of(first))
+
+
+def zero_of(span: Span, unit: Unit, cadence: np.ndarray) -> float | None:
+    """The time at which a table's cadence number would have been 0. None if that is unknown, or not needed."""
+    if not span.product.exptimes or "TIME" not in unit.columns:
+        return None
+    time = _stated_times(unit, span.telescope.time_zero).astype(float)
+    time = np.where(time > span.telescope.time_zero, time - span.telescope.time_zero, time)
+    timed = (time > PLAUSIBLE_DAYS[0]) & (time < PLAUSIBLE_DAYS[1])
+    return float(np.median((time - cadence * span.cadence_days)[timed])) if timed.any() else None
+
+
 def _extent(span: Span, cadence: np.ndarray, data: np.ndarray) -> Extent:
     if _counts_from(cadence, cadence[0]):
         return Extent(int(cadence[0]), int(cadence[-1]), math.nan)

@@ -1,5 +1,6 @@
 """Tell from a file's content what it is, and read it if it is a light curve or CBV file."""
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import chain
@@ -12,7 +13,7 @@ from arc2lake.archive import clocks, fits
 from arc2lake.archive.clocks import placement
 from arc2lake.archive.fits import Header, Unit
 from arc2lake.errors import BadFile
-from arc2lake.missions import CATALOGS, PRODUCTS, Product, Span
+from arc2lake.missions import CATALOGS, Extent, Product, Span, claimant
 
 STRAY = "stray file"
 
@@ -30,12 +31,14 @@ class LightCurve(NamedTuple):
     crowdsap: float
     flfrcsap: float
     arrays: np.ndarray  # one record of `record_type`, with the product's extras
+    extent: Extent | None  # of the arrays, unless they cover all of a span that a table gives
 
 
 class CbvFile(NamedTuple):
     span: Span
     data_release: int
     channels: dict[int, np.ndarray]  # (M, N) over the span. Spike vectors follow the mission's `most_vectors`
+    zero: float | None = None  # the spacecraft's time at cadence number 0, unless a table gives it
 
 
 class Skipped(NamedTuple):
@@ -65,7 +68,7 @@ def _about_the_star(primary: Unit, first: Unit | None) -> Header:
 def _whose(primary: Unit, first: Unit | None) -> Product | Skipped:
     header = _about_the_star(primary, first)
     columns = first.columns if first else {}
-    if not (product := next((one for one in reversed(PRODUCTS) if one.claims(header, "VECTOR_1" in columns)), None)):
+    if not (product := claimant(header, has_vectors="VECTOR_1" in columns)):
         return Skipped("other FITS file")
     if kind := product.other_kind(header):
         return Skipped(kind)
@@ -101,7 +104,8 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
     table = unit.table("CADENCENO", *(column for column in product.columns.values() if column != "TIME"))
     cadence = table["CADENCENO"]
     flux = table[product.columns["sap_flux"]]
-    span = clocks.span_of(product, primary, unit, cadence, flux)
+    whole = clocks.span_of(product, primary, unit, cadence, flux)
+    span = whole.over(clocks.month_in(whole, cadence, flux)) if product.has_months else whole
     rows, places = placement(span, cadence, flux)
     span, table["TIME"] = clocks.timed(span, unit, cadence, flux)
     flags = product.columns.get("quality", "")
@@ -117,19 +121,25 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
                 arrays[name] = schema.RAW[name].fill
             if column in table:
                 arrays[name][places] = table[column][rows]
+
+    def known(name: str) -> float:
+        value = primary.number(product.keywords[name])
+        return math.nan if value == product.blank_value else value
+
     return LightCurve(
-        span=span,
+        span=whole if product.has_months else span,
         target=product.target_of(primary),
         channel=product.telescope.channel_of(primary),
         data_release=_release(primary),
         mag=primary.number(product.keywords[product.telescope.magnitude]),
         ra=primary.number(product.keywords["ra"]),
         dec=primary.number(product.keywords["dec"]),
-        teff=primary.number(product.keywords["teff"]),
-        logg=primary.number(product.keywords["logg"]),
+        teff=known("teff"),
+        logg=known("logg"),
         crowdsap=unit.header.number("CROWDSAP"),
         flfrcsap=unit.header.number("FLFRCSAP"),
         arrays=arrays,
+        extent=span.extent if product.has_months else span.recorded_extent,
     )
 
 
@@ -155,6 +165,7 @@ def _cbv_file(product: Product, primary: Header, units: Iterator[Unit]) -> CbvFi
     channels: dict[int, np.ndarray] = {}
     spikes: dict[int, np.ndarray] = {}
     span = None
+    zero = None
     possible = [f"VECTOR_{n + 1}" for n in range(product.telescope.most_vectors)]
     for unit in units:
         kind = unit.header.text("EXTNAME").lower()
@@ -165,7 +176,9 @@ def _cbv_file(product: Product, primary: Header, units: Iterator[Unit]) -> CbvFi
         names = possible[: len(table) - 1]
         if set(table) != {"CADENCENO", *names}:
             raise BadFile(f"{unit.header.text('EXTNAME')} lacks CADENCENO or one of its vectors")
-        span = span or clocks.span_of(product, primary, unit, table["CADENCENO"], table["VECTOR_1"])
+        if span is None:
+            span = clocks.span_of(product, primary, unit, table["CADENCENO"], table["VECTOR_1"])
+            zero = clocks.zero_of(span, unit, table["CADENCENO"])
         rows, places = placement(span, table["CADENCENO"], table["VECTOR_1"])
         vectors = np.full((len(names), span.extent.size), np.nan, "float32")
         vectors[:, places] = [table[name][rows] for name in names]
@@ -180,7 +193,7 @@ def _cbv_file(product: Product, primary: Header, units: Iterator[Unit]) -> CbvFi
             (product.telescope.most_vectors - len(channels[channel]), span.extent.size), np.nan, "float32"
         )
         channels[channel] = np.concatenate([channels[channel], padding, spikes[channel]])
-    return CbvFile(span, _release(primary), channels)
+    return CbvFile(span, _release(primary), channels, zero)
 
 
 def _release(header: Header) -> int:

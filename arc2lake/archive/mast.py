@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from arc2lake.archive.sources import Source, anonymous, discover
-from arc2lake.errors import Arc2LakeError, UsageError
-from arc2lake.missions import PRODUCTS, Span, identify, mirrors
+from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.missions import PRODUCTS, Product, Span, identify, mirrors, product_called
 from arc2lake.settings import Selection
 from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concurrently
 
@@ -20,13 +20,24 @@ def holds(url: str) -> bool:
     return url.startswith(tuple(Location.of(root).url for root in mirrors.light_curve_roots()))
 
 
+def _is_asked_for(product: Product, selection: Selection) -> bool:
+    """A mission's second pipeline is fetched only by name."""
+    if selection.authors is None:
+        return product.author == product_called(product.mission).author
+    return selection.has_author(product)
+
+
 def spans_of(selection: Selection) -> list[Span]:
     spans = [
         span
         for product in PRODUCTS
+        if _is_asked_for(product, selection)
         for number in sorted(selection.numbers_of(product) or ())
         for span in product.archive_spans(number, selection.exptimes)
     ]
+    if spans and not any(map(selection.has_quarter, spans)):
+        raise UsageError(f"the archive has only {listing(spans, 18)}, which --exptimes leaves out")
+    spans = list(filter(selection.has_quarter, spans))
     if not (spans := list(dict.fromkeys(spans))):
         flags = dict.fromkeys(f"--{product.span_word}s" for product in PRODUCTS)
         raise UsageError(f"the source 'mast' needs {' or '.join(flags)}")

@@ -31,7 +31,7 @@ _TOO_LONG = f"a name or header beyond the limit of {MOST_HEADER_BYTES // 1024} k
 _LONG_HEADERS = (tarfile.GNUTYPE_LONGNAME, tarfile.GNUTYPE_LONGLINK, tarfile.XHDTYPE, tarfile.XGLTYPE, b"X")
 _GZIP_MAGIC = b"\x1f\x8b"
 _PRODUCT_NAME = re.compile(
-    r"(.*(_llc|_lcbv).*\.fits(\.gz)?|.*tess.*[_-](lc|cbv)\b.*fits(\.gz)?|.*\.(tar|tgz|tar\.gz|zip))",
+    r"(.*(_llc|_slc|_lcbv).*\.fits(\.gz)?|.*tess.*[_-](lc|cbv)\b.*fits(\.gz)?|.*\.(tar|tgz|tar\.gz|zip))",
     re.IGNORECASE,
 )
 

@@ -32,7 +32,7 @@ def _set_cards(header: fits.Header, cards: Cards) -> None:
 
 
 def _column(product: Product, name: str, values: np.ndarray) -> fits.Column:
-    unit = FLUX_UNIT if values.dtype.kind == "f" else None
+    unit = FLUX_UNIT if values.dtype.kind == "f" and not product.is_normalised else None
     if name == "TIME":
         unit = f"BJD - {product.telescope.time_zero:.0f}"
     elif name.startswith("POS_CORR"):

@@ -15,7 +15,7 @@ from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import LEDGER
 from arc2lake.missions import Product, Span
 from arc2lake.science.cotrend.ensemble import Prior
-from arc2lake.science.star import Channel, Instrument, Star
+from arc2lake.science.star import Channel, Instrument, Month, Star
 
 CHANNELS = f"{LEDGER}/channels"
 SAMPLE_CADENCES = 12_000_000  # of all the stars that are read at once: 300 MB
@@ -31,7 +31,7 @@ def instrument_of(product: Product) -> Instrument:
     )
 
 
-def star_of(span: Span, header: Any, arrays: Mapping[Any, Any]) -> Star:
+def star_of(span: Span, header: Any, arrays: Mapping[Any, Any], months: Iterable[Row] = ()) -> Star:
     """From anything with the header's values as attributes, and arrays under the lake's names."""
     return Star(
         target=int(header.target),
@@ -50,11 +50,14 @@ def star_of(span: Span, header: Any, arrays: Mapping[Any, Any]) -> Star:
         instrument=instrument_of(span.product),
         column_shift=np.asarray(arrays["pos_corr1"]) if "pos_corr1" in arrays else None,
         row_shift=np.asarray(arrays["pos_corr2"]) if "pos_corr2" in arrays else None,
+        months=tuple(Month(month.extent.first - span.first, month.crowdsap) for month in months if month.extent),
     )
 
 
 def _as_stars(span: Span, rows: Iterable[Row], cubes: Mapping[str, np.ndarray]) -> list[Star]:
-    return [star_of(span, row, {name: cube[at] for name, cube in cubes.items()}) for at, row in enumerate(rows)]
+    return [
+        star_of(span, row, {name: cube[at] for name, cube in cubes.items()}, row.months) for at, row in enumerate(rows)
+    ]
 
 
 def read_shard(raw: shards.Shard, rows: Sequence[Row]) -> list[Star]:

@@ -168,7 +168,8 @@ def inject(signals: tuple[str, ...], **flags: Any) -> None:
 @main.command()
 @click.option("--out", metavar="FILE", help="The HTML page.  [default: report.html, or none with --json]")
 @click.option("--json", "as_json", is_flag=True, help="Print the numbers, as JSON.")
-@options.together(options.name, options.quarters, options.sectors, options.campaigns, options.exptime, lake_argument)
+@options.together(options.name, options.quarters, options.sectors, options.campaigns)
+@options.together(options.exptime, options.author, lake_argument)
 def report(out: str | None, as_json: bool, **flags: Any) -> None:
     """Write one HTML page on how a run went."""
     out = out or (None if as_json else "report.html")
@@ -185,6 +186,7 @@ def report(out: str | None, as_json: bool, **flags: Any) -> None:
 @click.option("--sector", type=int, help="The same, for TESS.")
 @click.option("--campaign", type=int, help="The same, for K2.")
 @options.exptime
+@options.author
 @click.option("--fits", is_flag=True, help="Show the fit for each K.")
 @click.option("--scan", is_flag=True, help="Show the breakpoint scan, and each event's competing models.")
 @click.option(

@@ -44,7 +44,13 @@ source_options = _many("--source-option", "KEY=VALUE", "An fsspec option for the
 quarters = _many("--quarters", "LIST", "Kepler quarters, such as 9 or 1,3,5-8.")
 sectors = _many("--sectors", "LIST", "TESS sectors, such as 1-3,27.")
 campaigns = _many("--campaigns", "LIST", "K2 campaigns, such as 5,11. A split one's halves are 111 and 112.")
-exptime = click.option("--exptime", type=int, metavar="SECONDS", help="TESS's cadence length.")
+exptime = click.option(
+    "--exptime",
+    type=int,
+    metavar="SECONDS",
+    help="The cadence length: one of TESS's, or 60 for Kepler's short cadence.",
+)
+author = click.option("--author", metavar="SPOC|QLP", help="The pipeline that made TESS's light curves.")
 targets = _many("--targets", "LIST|FILE", "KIC, TIC or EPIC numbers, or a file of them. 'TIC 123' is TESS's alone.")
 detector = together(
     _many("--modules", "LIST", "CCD modules, 2 to 24."),
@@ -55,7 +61,8 @@ selecting = together(
     quarters,
     sectors,
     campaigns,
-    _many("--exptimes", "LIST", "TESS's cadence lengths in seconds: 20, 120, 200, 600 or 1800."),
+    _many("--exptimes", "LIST", "Cadence lengths in seconds. TESS: 20, 120, 200, 600 or 1800. Kepler: 60 or 1765."),
+    _many("--authors", "LIST", "The pipelines that made TESS's light curves: SPOC (with TESS-SPOC), QLP, or both."),
     _many("--channels", "LIST", "CCD channels: 1 to 84 for Kepler and K2, and 1 to 16 for TESS."),
     detector,
     _many("--cameras", "LIST", "TESS's cameras, 1 to 4."),
@@ -125,8 +132,9 @@ def selection(flags: Flags) -> Selection:
     if not all(matches):
         raise UsageError(f"--modouts takes pairs such as '2,1;7,3', not {';'.join(pairs)!r}")
     modouts = [(int(match[1]), int(match[2])) for match in matches if match] or None
+    authors = [word for text in flags.pop("authors", ()) for word in text.replace(",", " ").split()] or None
     lists: Flags = {name: numbers(flags, name) for name in Selection.filter_names()}
-    lists["modouts"] = modouts
+    lists |= {"modouts": modouts, "authors": authors}
     return Selection(**lists)
 
 

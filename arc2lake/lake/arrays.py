@@ -99,7 +99,7 @@ def open_raw(run: Group, *, chunked: bool) -> "xr.Dataset":
         return open_dataset(raw, chunked=chunked)
     listed = row_table.load(raw)
     rows = listed.rows[: members_of(run.document())["target"]["shape"][0]] if listed and run.manifest else []
-    if not listed or listed.narrower or not all(row.has_core_in_shard for row in rows):
+    if not listed or listed.narrower or not all(file.has_core_in_shard for file in row_table.files_of(rows)):
         raise Arc2LakeError(f"the ingest of {raw} of {raw.lake.root} is unfinished: run it again")
     if not rows:
         return open_dataset(raw, chunked=chunked)

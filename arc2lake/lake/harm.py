@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake.codes import STAGES, Status
+from arc2lake.codes import STAGES, Pointing, Status
+from arc2lake.missions import Product
 
 _SAP = STAGES.index("sap")
 
@@ -15,3 +16,8 @@ def lacks_level(status: Any, ranges: Any) -> Any:
     `status` is (...) and `ranges` is (..., stage), as NumPy or xarray arrays.
     """
     return (status == Status.OK) & np.isnan(ranges[..., _SAP])
+
+
+def has_roll_left(product: Product, pointing_status: Any) -> bool:
+    """Whether some or all of one star's roll is still in its flux."""
+    return product.trends.motion == "roll" and int(pointing_status) > Pointing.REMOVED

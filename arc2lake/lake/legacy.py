@@ -90,7 +90,8 @@ ROW_FIELDS = (
 )
 _LATER_SETTINGS = {"cbvs": True, "pointing": True}
 FIRST_METHOD_WITH_POINTING = 3
-KINDS_NOW_READ = ("K2",)  # of the files that they skipped, as their logs name them
+# Of the files that they skipped, as their logs name them.
+KINDS_NOW_READ = ("K2", "short cadence", "QLP light curve (its flux is normalised, and has no errors)")
 _RAW_CUBES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality")
 _RUN_CUBES = ("jump_flux", "flux", "flux_err")
 
@@ -105,8 +106,14 @@ def with_later_defaults(recorded: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def filters_in_key(selection: Any) -> list[str]:
-    """Likewise, `campaigns` is part of a selection's name only if it is given."""
-    return [name for name in selection.filter_names() if name != "campaigns" or selection.campaigns is not None]
+    """Likewise, each of these is part of a selection's name only if it is given."""
+    later = ("campaigns", "authors")
+    return [name for name in selection.filter_names() if name not in later or getattr(selection, name) is not None]
+
+
+def lacks_time_of_vectors(detail: str) -> bool:
+    """The log did not say when a CBV file's cadences were, which is needed to use them at another cadence length."""
+    return any(len(row) == 3 for row in json.loads(detail or "[]"))
 
 
 def receipt_digests(receipt: Arrays, *, is_raw: bool) -> dict[str, str]:

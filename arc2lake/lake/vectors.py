@@ -19,7 +19,7 @@ from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import CBV, Group
 from arc2lake.lake.ledger import records
 from arc2lake.lake.store import LEDGER, Lake
-from arc2lake.missions import Extent, Span
+from arc2lake.missions import Extent, Span, span_at
 
 KEPT = f"{LEDGER}/vectors"
 DESCRIPTION = f"{LEDGER}/channels.json"
@@ -33,6 +33,13 @@ class VectorSet(NamedTuple):
     digest: str  # which ends in their first and last cadence, unless a table gives the span's
     data_release: int
     origin: str
+    zero: float | None = None  # the spacecraft's time at their cadence number 0, unless a table gives it
+    lender: str = ""  # the node of their own span, in a run that has borrowed them from another
+    lag: float = 0.0  # where that run's cadence number 0 falls among theirs
+
+    def span_for(self, user: Span) -> Span:
+        """Their own span, given that of the group that names them."""
+        return span_at(self.lender) or user
 
     def extent(self, span: Span) -> Extent:
         _, *bounds = self.digest.split("-")
@@ -93,17 +100,18 @@ def keep(lake: Lake, stack: ChannelVectors) -> str:
     return digest
 
 
-def keep_file(lake: Lake, span: Span, data_release: int, channels: Mapping[int, np.ndarray]) -> str:
+def keep_file(lake: Lake, span: Span, data_release: int, channels: Mapping[int, np.ndarray], zero: float | None) -> str:
     """Keep a CBV file's vectors, and return what the log of inputs should say of them."""
     stacks = [ChannelVectors.of(values, span) for values in channels.values()]
     digests = lake.each(lambda stack: keep(lake, stack), stacks)
-    return json.dumps(list(zip(channels, digests, (stack.rank(span, data_release) for stack in stacks), strict=True)))
+    ranks = (stack.rank(span, data_release) for stack in stacks)
+    return json.dumps([[*row, zero] for row in zip(channels, digests, ranks, strict=True)])
 
 
 def in_file(logged: str, origin: str) -> dict[int, tuple[Rank, VectorSet]]:
     """The sets that `keep_file` kept, each with its rank."""
     rows = json.loads(logged or "[]")
-    return {number: (tuple(rank), VectorSet(digest, rank[1], origin)) for number, digest, rank in rows}
+    return {number: (tuple(rank), VectorSet(digest, rank[1], origin, *zero)) for number, digest, rank, *zero in rows}
 
 
 def read_kept(lake: Lake, digest: str) -> ChannelVectors | None:

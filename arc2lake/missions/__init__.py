@@ -8,19 +8,25 @@ from arc2lake.missions import products
 from arc2lake.missions.catalog import Catalog
 from arc2lake.missions.product import Product
 from arc2lake.missions.span import Extent, Span
-from arc2lake.missions.telescope import Telescope
+from arc2lake.missions.telescope import Header, Telescope
 
 __all__ = ["Catalog", "Extent", "Product", "Span", "Telescope"]
 
 PRODUCTS: tuple[Product, ...] = tuple(resolve_name(f"{products.__name__}.{name}") for name in products.REGISTRY)
 DEFAULT_PRODUCT = PRODUCTS[0]
 CATALOGS = {product.catalog.name: product.catalog for product in PRODUCTS}
+AUTHORS = tuple(dict.fromkeys(product.author for product in PRODUCTS if product.author))
 TIME_ZEROS = {product.telescope.time_name: product.telescope.time_zero for product in PRODUCTS}
 
 
 def span_at(node: str) -> Span | None:
     """The span that a lake keeps under this name, if there is one."""
     return next(filter(None, (product.span_at(node) for product in PRODUCTS)), None)
+
+
+def claimant(header: Header, *, has_vectors: bool) -> Product | None:
+    """The product of a light curve or CBV file with this primary header."""
+    return next((product for product in reversed(PRODUCTS) if product.claims(header, has_vectors)), None)
 
 
 def identify(url: str) -> tuple[Span | None, int]:
@@ -43,6 +49,16 @@ def rank(span: Span) -> int:
 
 
 def labels_of(spans: Collection[Span]) -> dict[Span, dict[str, int | str]]:
-    """The columns that say where each row of a table is from. In a mixed table, one says whose number `target` is."""
+    """The columns that say where each row of a table is from.
+
+    In a mixed table, one says whose number `target` is. If any row is from a mission's second pipeline, one names it.
+    """
+    labels: dict[Span, dict[str, int | str]] = {span: dict(span.labels) for span in spans}
     is_mixed = len({span.catalog for span in spans}) > 1
-    return {span: {**span.labels, **({"catalog": span.catalog.name} if is_mixed else {})} for span in spans}
+    needs_author = any("author" in span.product.provenance for span in spans)
+    with_lengths = {span.product.mission for span in spans if "exptime" in span.labels}
+    for span, own in labels.items():
+        own |= {"exptime": span.exptime} if span.product.mission in with_lengths else {}
+        own |= {"catalog": span.catalog.name} if is_mixed else {}
+        own |= {"author": span.product.author} if needs_author else {}
+    return labels

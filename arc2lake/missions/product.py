@@ -1,5 +1,6 @@
 """A product is one kind of light-curve file: how to read it, where it is kept, and how to correct it by default."""
 
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
@@ -47,6 +48,7 @@ class Product(ABC):
 
     title: str  # for messages
     mission: str  # what users pass as `mission`. Products of one mission share a catalogue and the numbers of spans
+    author: str = ""  # the pipeline that made it, where a mission has several
     telescope: Telescope
     catalog: Catalog
 
@@ -57,10 +59,15 @@ class Product(ABC):
     cadence_days: float
     cadence_name: str = "cadence"
     exptimes: tuple[int, ...] = ()  # if there are several cadence lengths: those so far in seconds, the usual one first
+    rounded_exptime: int = 0  # what its cadence length is called, if that is not the nearest second
+    has_months: bool = False  # whether a star's span comes as several files. Such a product can have no extra columns
+    is_on_request: bool = False  # whether readers and `mast` leave it out, unless its cadence length is asked for
     usual_most_days: float = 100  # in a span. `correct_light_curve` warns of a longer curve
 
     columns: Mapping[str, str]  # the file's column for each of the lake's variables that it has
     identity: Mapping[str, str]  # the cards by which other tools know an exported file for this mission's
+    is_normalised: bool = False  # whether its flux is relative, and not in electrons a second
+    blank_value: float = math.nan  # what its headers give for a property of the star that is not known
 
     defaults: Defaults = Defaults()
     trends: Trends = Trends()
@@ -89,6 +96,8 @@ class Product(ABC):
         return ()
 
     def span(self, number: int) -> Span:
+        if self.fixed_spans:
+            return next(span for span in self.fixed_spans if span.number == number)
         return Span(self.node.format(number=number), f"{self.span_word} {number}", number, self.cadence_days, self)
 
     def numbers_meant_by(self, number: int) -> set[int]:
@@ -101,10 +110,30 @@ class Product(ABC):
         span = self.span(int(digits[0]))
         return span if span.node == node else None
 
+    def vector_span(self, span: Span) -> Span:
+        """The span whose CBVs the mission publishes for this one."""
+        return span
+
+    @property
+    def has_pdc(self) -> bool:
+        return "pdcsap_flux" in self.columns
+
+    @property
+    def provenance(self) -> dict[str, str]:
+        """What tables and datasets must say of a product that is not its mission's usual one, or that lacks columns."""
+        return {"note": self.caveat} if self.caveat else {}
+
+    @property
+    def caveat(self) -> str:
+        """What its results have to do without, as a sentence. Empty if they lack nothing."""
+        names = {"sap_flux_err": "errors", "pdcsap_flux": "PDC flux"}
+        lacking = " and no ".join(words for name, words in names.items() if name not in self.columns)
+        return lacking and f"{self.author or self.title} has no {lacking}, so what needs them is NaN or left out."
+
     @property
     def attributes(self) -> dict[str, Any]:
         """Those of each of its groups in a lake."""
-        return {"mission": self.mission, "time_zero": self.telescope.time_zero}
+        return {"mission": self.mission, "time_zero": self.telescope.time_zero, **self.provenance}
 
     @property
     def filters(self) -> dict[str, Collection[int]]:
@@ -124,7 +153,14 @@ class Product(ABC):
 
     def span_of(self, header: Header, last_cadence: float, step_days: float) -> Span:
         """`step_days` is the time from one cadence to the next in the file's table. Either number may be NaN."""
-        return self.span(self.span_number_of(header))
+        if not self.fixed_spans:
+            return self.span(self.span_number_of(header))
+        number = header.integer(self.span_word.upper(), -1)
+        for span in self.fixed_spans:
+            if span.number == number or (number < 0 and span.first <= last_cadence <= span.last):
+                return span
+        first, *_, last = self.span_numbers
+        raise BadFile(f"it belongs to none of the {self.span_word}s {first} to {last}")
 
     def span_number_of(self, header: Header) -> int:
         keyword = self.span_word.upper()

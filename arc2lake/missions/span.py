@@ -24,6 +24,9 @@ class Extent(NamedTuple):
     def size(self) -> int:
         return self.last - self.first + 1
 
+    def overlaps(self, other: "Extent") -> bool:
+        return self.first <= other.last and other.first <= self.last
+
     def joined(self, other: "Extent") -> "Extent":
         return min(self, other, key=lambda one: one.first)._replace(last=max(self.last, other.last))
 
@@ -86,12 +89,18 @@ class Span:
     @property
     def exptime(self) -> int:
         """The cadence length in whole seconds."""
-        return round(self.cadence_days * SECONDS_IN_A_DAY)
+        return self.product.rounded_exptime or round(self.cadence_days * SECONDS_IN_A_DAY)
 
     @property
     def labels(self) -> dict[str, int]:
         """What tells it from the product's other spans, as columns of a table."""
-        return {self.product.span_word: self.number} | ({"exptime": self.exptime} if self.product.exptimes else {})
+        has_exptime = self.product.exptimes or self.product.is_on_request
+        return {self.product.span_word: self.number} | ({"exptime": self.exptime} if has_exptime else {})
+
+    @property
+    def observation(self) -> tuple[str, int]:
+        """What the spans of one quarter, sector or campaign have in common."""
+        return self.product.mission, self.number
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -99,6 +108,10 @@ class Span:
 
     def could_hold(self, cadences: int) -> bool:
         return cadences * self.cadence_days <= LONGEST_SPAN_DAYS
+
+    def lag_behind(self, other: "Span") -> float:
+        """Where its cadence number 0 falls among the other's cadence numbers, if tables give both their times."""
+        return round(float(self.time_of(0) - other.time_of(0)) / other.cadence_days, 6)
 
     def time_of(self, cadence: Any) -> Any:
         return self.extent.start + (cadence - self.first) * self.cadence_days

@@ -29,6 +29,7 @@ class Telescope(ABC):
     time_zero: float  # BJD
     time_name: str
     plausible_times: tuple[float, float]  # outside these, a light curve's times count from another zero
+    is_near_earth: bool = False  # so that light reaches it when it reaches the Earth
     latest_epoch: float  # in a table of ephemerides, a later one would count from BJD 2450000
 
     magnitude: str  # the lake's name for a star's magnitude, and in upper case the header's

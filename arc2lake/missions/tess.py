@@ -41,6 +41,7 @@ class Tess(Telescope):
     time_name = "BTJD"
     plausible_times = (1300, 20_000)
     latest_epoch = 8000
+    is_near_earth = True
 
     magnitude = "tessmag"
     magnitude_symbol = "T"

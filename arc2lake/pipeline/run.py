@@ -54,7 +54,8 @@ def run(
         try:
             if fetch_cbvs:
                 unmatched.refuse_unused_cbvs(ingested.named, ingested.spans)
-            correct_on(cluster, replace(job, given=ingested.vectors), ingested.lake, ingested.spans, summary)
+            job = replace(job, given=ingested.vectors, only_to_lend=set(ingested.named.values()) - ingested.spans)
+            correct_on(cluster, job, ingested.lake, ingested.spans, summary)
         except Arc2LakeError as error:
             if summary.rejected:  # one of them may be the cause
                 error.args = (redact(f"{error}\n{summary}"),)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake.ledger.row_table import Row
@@ -23,41 +24,41 @@ def note_absent_targets(selection: Selection, found: Collection[tuple[Catalog, i
 
 
 def refuse_unused_cbvs(named: Mapping[str, Span], spans: Collection[Span]) -> None:
-    """Files for two cadence lengths have similar names, and the lake's own vectors must not hide the mistake."""
-    for product in {span.product for span in spans if span.product.exptimes}:
-        theirs = {file: span for file, span in named.items() if span.product == product}
-        if theirs and not set(theirs.values()) & set(spans):
+    """Files for two sectors have similar names, and the lake's own vectors must not hide the mistake."""
+    for mission in {span.product.mission for span in spans if span.product.exptimes}:
+        theirs = {file: span for file, span in named.items() if span.product.mission == mission}
+        if theirs and not {span.observation for span in theirs.values()} & {span.observation for span in spans}:
             files = listing((f"{file} is for {span}" for file, span in sorted(theirs.items())), 4)
             raise Arc2LakeError(f"none of the CBVs given is for {listing(sorted(spans), 18)}: {files}")
 
 
-def check_masks(settings: Settings, chosen: Mapping[Span, list[Row]]) -> list[str]:
-    """`chosen` are the stars to correct, by span."""
+def check_masks(settings: Settings, chosen: Mapping[Span, list[Row]], applied: Mapping[Span, Settings]) -> list[str]:
+    """`chosen` are the stars to correct, and `applied` the settings as they apply, by span."""
     if not chosen:
         return []
-    _refuse_ambiguous(settings, chosen)
-    by_product = {product: settings.for_product(product) for product in {span.product for span in chosen}}
-    own = {span: by_product[span.product].for_stars(rows) for span, rows in chosen.items()}
+    _refuse_ambiguous(settings, chosen, applied)
+    own = {span: applied[span].for_stars(rows) for span, rows in chosen.items()}
     if settings.ephemerides and not any(one.ephemerides for one in own.values()):
         warnings.warn(f"{listing(chosen, 18)}: no ephemeris is for a star that is being corrected", stacklevel=2)
     touches: dict[str, bool] = {}
+    as_given = {replace(mask, catalog="") for mask in settings.exclude}
     if not any(one.exclude for one in own.values()):
         touches = {_named(mask, mask.catalog or next(iter(chosen)).catalog.name): False for mask in settings.exclude}
     for span, one in own.items():
-        masks: list[Ephemeris | CadenceRange] = [*one.ephemerides, *one.exclude]
+        masks: list[Ephemeris | CadenceRange] = [*one.ephemerides, *(mask for mask in one.exclude if mask in as_given)]
         for mask in masks:
             name = _named(mask, span.catalog.name)
             touches[name] = touches.get(name, False) or _touches(mask, span)
     notes = []
     if idle := [name for name, does in touches.items() if not does]:
         notes.append(f"Warning: masks that touch no cadence of a corrected star: {len(idle):,} ({listing(idle)}).")
-    rows = (by_product[span.product].skipped_rows_of(rows, span.catalog) for span, rows in chosen.items())
+    rows = (applied[span].skipped_rows_of(rows, span.catalog) for span, rows in chosen.items())
     if skipped := sorted({star for some in rows for star in some}):
         notes.append(f"Warning: not masked, because their row of the table was skipped: {listing(skipped, 20)}.")
     return notes
 
 
-def _refuse_ambiguous(settings: Settings, chosen: Mapping[Span, list[Row]]) -> None:
+def _refuse_ambiguous(settings: Settings, chosen: Mapping[Span, list[Row]], applied: Mapping[Span, Settings]) -> None:
     """Each mission has its own star numbers and its own clock, and each cadence length its own cadence numbers."""
     stars = {span: {0, *(row.target for row in rows)} for span, rows in chosen.items()}
     for one in (one for one in settings.ephemerides if not one.catalog):
@@ -72,8 +73,10 @@ def _refuse_ambiguous(settings: Settings, chosen: Mapping[Span, list[Row]]) -> N
         if not one.clock and len({span.telescope.time_name for span in stars}) > 1:
             clocks = " or ".join(TIME_ZEROS)
             raise UsageError(f"the epoch {one.epoch} is for every star, and could be {clocks}: give a full BJD")
+    ranges = {span: set(own.exclude) for span, own in applied.items()}
     for mask in settings.exclude:
         meant = [span for span in stars if mask.catalog in ("", span.catalog.name) and mask.target in stars[span]]
+        meant = [span for span in meant if replace(mask, catalog="") in ranges[span]]  # or it has been converted
         if len(series := {span.cadence_days: span for span in meant if _touches(mask, span)}) > 1:
             raise UsageError(
                 f"cadences {mask.first}-{mask.last} are in {listing(series.values())}, at other times. "

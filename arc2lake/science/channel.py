@@ -12,6 +12,7 @@ from arc2lake.codes import Status
 from arc2lake.science import jumps, metrics
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import basis, detrend, ensemble, spectral
+from arc2lake.science.cotrend.resampling import Overlay
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.science.points import Points
@@ -34,11 +35,25 @@ def channel_from(vectors: Floats, most: int, bins: Bins, spikes: Floats | None =
     return Channel(vectors, jumps.steps_in_vectors(vectors, bins), spikes=spikes)
 
 
+def channel_over(overlay: Overlay, vectors: Floats, most: int, bins: Bins, spikes: Floats | None) -> Channel | None:
+    """As `channel_from`, for vectors that have cadences of their own. `bins` are those of the light curves.
+
+    Coarser vectors show their steps best before they are interpolated, and their spikes are too blurred to use.
+    """
+    if not overlay.is_finer:
+        return channel_from(
+            overlay.resampled(vectors[:most]), most, bins, None if spikes is None else overlay.resampled(spikes)
+        )
+    own_bins = Bins.of(0, vectors.shape[1], bins.per_hour * bins.width * overlay.step)
+    coarse = channel_from(vectors, most, own_bins)
+    return coarse and Channel(overlay.resampled(coarse.vectors), overlay.flags(coarse.shared_steps))
+
+
 def _of_usable(method: Method, stars: Iterable[Star], reduce: Callable[[Star, Points], T]) -> list[T]:
     """`reduce` of each star that is fit to learn from, given the points that its own fit would use."""
     sizes = []
     reduced = []
-    for star in map(method.prepared, stars):
+    for star in map(method.with_months_joined, map(method.prepared, stars)):
         usable, status = method.usable_cadences(star)
         if status == Status.OK:
             points = Points.without_outliers(star.flux, usable, star.per_hour)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from arc2lake.codes import Pointing, Status
-from arc2lake.science import jumps, measuring, pointing
+from arc2lake.codes import Pointing, PriorUsed, Status
+from arc2lake.science import jumps, measuring, months, pointing
 from arc2lake.science.cotrend import detrend, outliers
 from arc2lake.science.detrending import Detrended, Detrender
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, take_where, widen
@@ -25,8 +25,9 @@ LARGEST_FLUX = 1e60
 class Method:
     """ARC2 under one set of settings. Give it a block of stars in turn: it reuses the work that their gaps share."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, vector_sets: int = 1) -> None:
         self.settings = settings
+        self.most_vectors = settings.vectors * vector_sets
         self.masks = Masks(settings)
         self._recent = Recent()
         self._detrender = Detrender(settings, self._recent)
@@ -34,7 +35,7 @@ class Method:
     def correct(self, star: Star, channel: Channel | None) -> Correction:
         """Correct one star. Data that cannot be corrected give a status, so any exception is a fault of the program."""
         star = self.prepared(star)
-        result = Correction.blank(star.flux.size, self.settings.vectors)
+        result = Correction.blank(star.flux.size, self.most_vectors)
         with np.errstate(all="ignore"):
             result.status = self._correct(star, channel, result)
             measuring.measure(star, result, self._recent)
@@ -60,6 +61,8 @@ class Method:
         if not self.settings.jumps:
             return []
         shared = widen(star.quality & star.instrument.shared_event_bits != 0, 1, 2)
+        for month in star.months[1:]:
+            shared[max(0, month.start - 1) : month.start + 2] = True
         if star.instrument.motion == "roll":
             shared |= self._possible_firings(star)
         elif channel is not None:  # vectors that hold the roll step at every firing
@@ -101,8 +104,16 @@ class Method:
         """A prepared star, as the search for jumps sees it."""
         track = self.track(star) if star.instrument.motion == "roll" else None
         with np.errstate(all="ignore"):
-            roll = track and pointing.roll(track, star.flux)
-        return _without_roll(star, roll) if roll else star
+            return _with_roll_out(star, pointing.roll(track, star.flux) if track else None)
+
+    def with_months_joined(self, star: Star) -> Star:
+        """A prepared star, for learning from before there are vectors to fit."""
+        if len(star.months) < 2:
+            return star
+        usable, status = self.usable_cadences(star)
+        with np.errstate(all="ignore"):
+            joined = months.join(star, None, star.flux, usable) if status == Status.OK else None
+        return star._replace(flux=joined.flux) if joined else star
 
     def vectors_for(self, star: Star, channel: Channel) -> Channel:
         """The channel as a prepared star is fitted with it."""
@@ -121,11 +132,14 @@ class Method:
         track = self.track(star) if removes_pointing or (motion == "roll" and self.settings.jumps) else None
         removal = pointing.roll(track, star.flux) if track and motion == "roll" else None
         try:
-            result.events = self.find_events(_without_roll(star, removal) if removal else star, channel)
+            result.events = self.find_events(_with_roll_out(star, removal), channel)
         except jumps.NoNoise:
             return Status.NUMERICAL_FAILURE
         result.n_jumps = sum(event.corrected for event in result.events)
         result.jump_flux = jumps.remove_dropouts(star.flux, result.events)
+        if joined := months.join(star, channel, result.jump_flux, usable):
+            result.jump_flux = joined.flux
+            star = star._replace(flux_err=star.flux_err * joined.gain)
 
         removal = removal if removes_pointing else None
         curve = result.jump_flux - removal.model if removal else result.jump_flux
@@ -155,13 +169,17 @@ class Method:
                 return fitted
             if isinstance(fitted, Detrended) and measuring.is_cleaner(star, fitted.flux, curve, self._recent):
                 return fitted
-        result.n_cbv = 0
+        result.n_cbv = result.n_outliers = 0
+        result.prior = PriorUsed.NONE
+        result.slow_share = np.nan
         result.weights[:] = result.weights_err[:] = 0.0
         return Detrended(curve, errors, median(curve[usable]))
 
 
-def _without_roll(star: Star, roll: pointing.Removal) -> Star:
-    """Cadences without a position still hold the roll, and so are left out."""
+def _with_roll_out(star: Star, roll: pointing.Removal | None) -> Star:
+    """Cadences without a position still hold the roll, and so are left out. If none was fitted, no position counts."""
+    if not roll:
+        return star._replace(column_shift=None, row_shift=None)
     return star._replace(flux=np.where(roll.placed, star.flux - roll.model, np.nan))
 
 

@@ -90,7 +90,7 @@ class Detrender:
         levels, ranges, scatters = metrics.level_range_scatter(points.cadence, curves)
         count = self.settings.n_cbv
         if count is None:  # any prior but the paper's already holds back the vectors that a star does not need
-            count = detrend.plateau(ranges, self.settings.vectors) if result.prior == PriorUsed.PAPER else most
+            count = detrend.plateau(ranges, result.weights.size) if result.prior == PriorUsed.PAPER else most
             count = detrend.without_added_noise(count, scatters, points.scatter)
 
         covariance = fits.covariances[count - 1, :count, :count].copy()

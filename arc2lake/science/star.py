@@ -37,6 +37,13 @@ class Instrument(NamedTuple):
         return broad(spreads, self.usual_trend, self.trend_falloff)
 
 
+class Month(NamedTuple):
+    """A part of a light curve that was measured in an aperture of its own."""
+
+    start: int  # the index of its first cadence
+    crowdsap: float
+
+
 class Star(NamedTuple):
     """Arrays are (N,), on consecutive cadences from `first_cadence`."""
 
@@ -56,6 +63,8 @@ class Star(NamedTuple):
     instrument: Instrument = Instrument()
     column_shift: Floats | None = None  # pixels
     row_shift: Floats | None = None
+    months: tuple[Month, ...] = ()
+    protected: Flags | None = None  # cadences to keep out of the fits, besides those that the settings name
 
     @property
     def traits(self) -> Floats:
@@ -98,7 +107,7 @@ class Masks:
 
     def _protected(self, star: Star) -> Flags:
         """Cadences whose exposure touches a known signal or an excluded range."""
-        protected = np.zeros(star.flux.size, bool)
+        protected = np.zeros(star.flux.size, bool) if star.protected is None else star.protected.copy()
         for mask in self._by_target.get(0, []) + self._by_target.get(star.target, []):
             if isinstance(mask, Ephemeris):
                 phase = (star.time - mask.epoch + mask.period / 2) % mask.period - mask.period / 2

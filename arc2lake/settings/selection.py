@@ -6,13 +6,18 @@ from functools import cached_property
 from typing import Any
 
 from arc2lake.arguments import Target, targets_of, whole, wholes
-from arc2lake.errors import UsageError
-from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT, PRODUCTS, Catalog, Product, Span
+from arc2lake.errors import UsageError, listing
+from arc2lake.missions import AUTHORS, CATALOGS, DEFAULT_PRODUCT, PRODUCTS, Catalog, Product, Span
 
 _POSSIBLE: dict[str, Collection[int]] = {
     "channel": max((product.telescope.channels for product in PRODUCTS), key=len),
     **{what: values for product in reversed(PRODUCTS) for what, values in product.filters.items()},
 }
+_FIXED_EXPTIMES = {
+    mission: {span.exptime for product in PRODUCTS if product.mission == mission for span in product.fixed_spans}
+    for mission in {product.mission for product in PRODUCTS}
+}
+HALF_AN_HOUR = 1800  # what lightkurve calls Kepler's long cadence
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +30,10 @@ class Selection:
         quarters: Kepler's.
         campaigns: K2's. A split campaign's number, such as 11, also selects its halves, 111 and 112.
         modules, outputs, modouts: Kepler's and K2's. `modouts` are (module, output) pairs.
-        sectors, exptimes, cameras, ccds: TESS's. `exptimes` are cadence lengths in seconds.
+        sectors, cameras, ccds: TESS's.
+        exptimes: Cadence lengths in seconds. They are TESS's, but for 60 and 1765, which are Kepler's short and long
+            cadence. Beside 60, 1800 also stands for the long cadence.
+        authors: TESS's pipelines, as "SPOC" (which includes TESS-SPOC) or "QLP".
         targets: Numbers, or text such as "TIC 38846515" and "EPIC 211916756", which is of that mission alone.
     """
 
@@ -40,6 +48,7 @@ class Selection:
     cameras: Collection[int] | None = None
     ccds: Collection[int] | None = None
     campaigns: Collection[int] | None = None
+    authors: Collection[str] | None = None
     _named_targets: tuple[Target, ...] = ()  # those of `targets` that were given only with a catalogue
 
     def __post_init__(self) -> None:
@@ -52,6 +61,8 @@ class Selection:
             self._split_targets(targets_of(self.targets))
         if self.modouts is not None:
             vars(self).update(modouts=_module_output_pairs(self.modouts))
+        if self.authors is not None:
+            vars(self).update(authors=_authors(self.authors))
 
     def _split_targets(self, targets: frozenset[Target]) -> None:
         """Into numbers and catalogues. A bare number that `dataclasses.replace` passes on keeps its catalogue."""
@@ -76,7 +87,7 @@ class Selection:
     @property
     def has_whole_spans(self) -> bool:
         """Whether it takes every star of the spans that it has."""
-        of_spans = {"exptimes", *(f"{product.span_word}s" for product in PRODUCTS)}
+        of_spans = {"exptimes", "authors", *(f"{product.span_word}s" for product in PRODUCTS)}
         return all(self._filter(name) is None for name in self.filter_names() if name not in of_spans)
 
     @cached_property
@@ -98,11 +109,28 @@ class Selection:
         """Whether it has one of Kepler's quarters, by number, or any span."""
         if not isinstance(quarter, Span):
             return DEFAULT_PRODUCT in self._products and _passes(quarter, self.quarters)
-        product = quarter.product
-        has_exptime = not product.exptimes or _passes(quarter.exptime, self.exptimes)
-        named = self.numbers_of(product)
-        is_named = named is None or any(quarter.number in product.numbers_meant_by(number) for number in named)
-        return has_exptime and is_named and product in self._products
+        return self.has_observation(quarter) and self.has_author(quarter.product) and self._has_exptime(quarter)
+
+    def has_observation(self, span: Span) -> bool:
+        """Whether it has the span at any cadence length and from any pipeline, so that its CBVs could be of use."""
+        named = self.numbers_of(span.product)
+        is_named = named is None or any(span.number in span.product.numbers_meant_by(number) for number in named)
+        return is_named and span.product in self._products
+
+    def has_author(self, product: Product) -> bool:
+        return not product.author or _passes(product.author, self.authors)
+
+    def _has_exptime(self, span: Span) -> bool:
+        if self.exptimes is None or span.exptime in self.exptimes:
+            return True
+        if span.product.exptimes or span.product.is_on_request:
+            return False
+        return not self._names_exptime_of(span.product) or HALF_AN_HOUR in self.exptimes
+
+    def _names_exptime_of(self, product: Product) -> bool:
+        """Whether `exptimes` has one of the fixed lengths of a mission that has several."""
+        lengths = _FIXED_EXPTIMES[product.mission]
+        return len(lengths) > 1 and not lengths.isdisjoint(self.exptimes or ())
 
     def has_star(self, quarter: int | Span, channel: int, target: int) -> bool:
         product = quarter.product if isinstance(quarter, Span) else DEFAULT_PRODUCT
@@ -111,6 +139,8 @@ class Selection:
 
     def _given_filters(self, product: Product) -> set[str]:
         names = [*(f"{what}s" for what in product.filters), product.telescope.pair_filter]
+        names += ["authors"] if product.author else []
+        names += ["exptimes"] if self._names_exptime_of(product) else []
         return {name for name in names if self._filter(name) is not None}
 
     @cached_property
@@ -142,6 +172,14 @@ class Selection:
             and all(_passes(number, self._filter(f"{name}s")) for name, number in detector.items())
             and _passes(tuple(detector.values()), self._filter(product.telescope.pair_filter))
         )
+
+
+def _authors(given: Any) -> frozenset[str]:
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    plain = {str(name).strip().upper().removeprefix("TESS-") for name in names}
+    if unknown := sorted(plain.difference(AUTHORS)):
+        raise UsageError(f"author {unknown[0]!r:.40} is not possible: choose from {listing(AUTHORS)}")
+    return frozenset(plain)
 
 
 def _module_output_pairs(given: Any) -> frozenset[tuple[int, int]]:

@@ -9,12 +9,14 @@ import numpy as np
 from arc2lake.missions import Extent, Span, k2, kepler, tess
 from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
+from arc2lake.missions.products.kepler_short import IN_A_LONG_CADENCE, KEPLER_SHORT, MONTH_STAMPS
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.simulator.motion import Roll, make_roll
 
 DOWNLINK_CADENCES = 1550
 DESATURATION_CADENCES = 146
+MONTHS_IN_A_QUARTER = 3
 FIRST_SECTOR_START = 1325.3
 SECTOR_DAYS = 27.4
 CLOCK_ZERO = 1227.46  # when TESS's cadence numbers were 0
@@ -60,6 +62,7 @@ class Detector:
     roll: Roll | None = None
     roll_direction: float = 0.0
     jitter: Floats | None = None  # (2, N), in pixels
+    months: tuple[slice, ...] = ()  # the cadences of each file, at short cadence
 
     @property
     def stretch(self) -> int:
@@ -108,6 +111,32 @@ def make_detector(quarter: int, rng: np.random.Generator) -> Detector:
         *shared,
         no_spikes,
         no_glare,
+    )
+
+
+def at_short_cadence(long: Detector) -> Detector:
+    """The same channel every minute. Its `vectors` stay those of the long cadence, as the mission has no others."""
+    span = KEPLER_SHORT.span(long.span.number)
+    offsets = (np.arange(IN_A_LONG_CADENCE) - (IN_A_LONG_CADENCE - 1) / 2) * span.cadence_days
+    time = (long.time[:, None] + offsets).ravel()
+    quality = long.quality.repeat(IN_A_LONG_CADENCE)
+    downlinks = np.flatnonzero(np.diff(np.r_[0, quality == kepler.EARTH_POINT])).reshape(-1, 2)
+    downlinks = downlinks[: min(MONTHS_IN_A_QUARTER, len(MONTH_STAMPS[span.number])) - 1]
+    edges = np.r_[0, downlinks.ravel(), time.size].reshape(-1, 2)
+    return replace(
+        long,
+        span=span,
+        optics=long.optics._replace(
+            exposure_seconds=long.optics.exposure_seconds / IN_A_LONG_CADENCE,
+            background_variance=long.optics.background_variance / IN_A_LONG_CADENCE,
+        ),
+        time=time,
+        observed=quality == 0,
+        quality=quality,
+        trends=np.array([np.interp(time, long.time, trend) for trend in long.trends]),
+        spikes=np.empty((0, time.size)),
+        glare=np.zeros(time.size),
+        months=tuple(slice(start, stop) for start, stop in edges.tolist()),
     )
 
 

@@ -13,6 +13,7 @@ from arc2lake.simulator.motion import Motion, jittered, rolled
 
 # The spread of each trend's amplitude among stars, relative to their flux.
 TREND_SIZES = np.array([4e-3, 8e-4, 4e-4, 1.5e-4, 6e-5, 3e-5, 2e-5, 1e-5])
+APERTURE_CHANGE = 0.01  # from one month of short cadence to another, relative to the flux
 
 
 class Shares(NamedTuple):
@@ -123,6 +124,8 @@ def simulate_star(detector: Detector, shares: Shares, rng: np.random.Generator) 
             features.append(Feature(kind, at, change[np.abs(change).argmax()]))
             noise = parts["noise"] * level
     motion = _motion(detector, position, rng)
+    for month in detector.months[1:]:
+        motion.flux[month] = rng.normal(0, APERTURE_CHANGE)
     return SimulatedStar(
         mag, position, crowdsap, flfrcsap, level, noise, error, signal, systematics, dropouts, period, features, motion
     )

@@ -3,22 +3,19 @@
 Nothing here imports lightkurve, which takes seconds.
 """
 
-import itertools
 import math
-import re
 from typing import Any
 
 import numpy as np
 
-from arc2lake.arguments import EARLIEST_BJD, catalog_of, in_days
+from arc2lake.arguments import EARLIEST_BJD, catalog_of, in_days, is_date
 from arc2lake.errors import UsageError
-from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product, Telescope, product_called
-from arc2lake.missions.span import SECONDS_IN_A_DAY
+from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product, Telescope, claimant, product_called
 from arc2lake.schema import POSITIONS
+from arc2lake.standalone import cadences
 
-STEP_TOLERANCE = 0.01
-EXACT_STEP = 0.001
-TOO_ALIKE = 0.05  # cadence lengths as close as 1765 and 1800 s do not show which mission a curve is from
+# The uncorrected column for each that lightkurve reads by default from the files of eleanor and TGLC.
+_UNCORRECTED = {"corr_flux": "raw_flux", "cal_psf_flux": "psf_flux", "cal_aper_flux": "aperture_flux"}
 
 
 def floats(values: Any, what: str) -> np.ndarray:
@@ -37,38 +34,66 @@ def floats(values: Any, what: str) -> np.ndarray:
 def on_clock(time: Any, telescope: Telescope) -> np.ndarray:
     if getattr(getattr(time, "dtype", None), "kind", "") in ("M", "m"):
         raise UsageError(f"time must be {telescope.time_name}, BJD or an astropy Time, not dates")
+    if is_date(time) and time.format == "jd" and (time.jd1 < EARLIEST_BJD).all():  # lightkurve's label for any numbers
+        time = time.value
     days = floats(in_days(time, "time", telescope.time_zero), "time")
     return np.where(days > EARLIEST_BJD, days - telescope.time_zero, days)
+
+
+def is_on_clock(time: np.ndarray, telescope: Telescope) -> np.ndarray:
+    """Which times are those of the telescope's own years, and so count from its zero."""
+    return np.asarray((time > telescope.plausible_times[0]) & (time < telescope.plausible_times[1]))
+
+
+def degrees(angle: Any, what: str) -> float:
+    """NaN for None."""
+    try:
+        return math.nan if angle is None else float(angle.to_value("deg") if hasattr(angle, "to_value") else angle)
+    except (TypeError, ValueError):
+        raise UsageError(f"{what} must be one angle, in degrees, not {angle!r:.40}") from None
 
 
 def is_light_curve(flux: Any) -> bool:
     return {"time", "flux"} <= set(getattr(flux, "colnames", ()))
 
 
+def curves_in(flux: Any) -> list[Any] | None:
+    """The members of a LightCurveCollection, or of a list of LightCurves. None for anything else."""
+    is_collection = type(flux).__name__ == "LightCurveCollection"
+    if not is_collection and not (isinstance(flux, list | tuple) and flux and is_light_curve(flux[0])):
+        return None
+    if not (curves := list(flux)) or not all(map(is_light_curve, curves)):
+        raise UsageError("a collection must hold one or more LightCurves, and nothing else")
+    return curves
+
+
 def from_light_curve(curve: Any) -> dict[str, Any]:
-    """The arguments that a LightCurve stands for. lightkurve's `flux` is PDCSAP unless it was asked for SAP."""
+    """The arguments that a LightCurve stands for."""
     meta = curve.meta
-    columns = curve.colnames
     product = _stated_product(curve)
-    if "QLP" in str(meta.get("ORIGIN", "")).upper():
-        raise UsageError("the light curve is QLP's, whose flux is normalised and has no errors")
-    origin = str(meta.get("FLUX_ORIGIN", "")).lower()
-    name = "sap_flux" if "sap_flux" in columns and origin != "sap_flux" else "flux"
-    if name == "flux" and origin == "pdcsap_flux":
-        raise UsageError("the light curve has only PDCSAP flux, which is already corrected: read it with its sap_flux")
+    name = _uncorrected_column(curve)
     names = {"flux": name, "flux_err": f"{name}_err", "time": "time", "cadence": "cadenceno", "quality": "quality"}
-    names["pdc"] = "pdcsap_flux"
+    names |= {"pdc": "pdcsap_flux", "timecorr": "timecorr"}
     names |= {name: name for name in POSITIONS if not product or product.trends.motion}
-    found = {argument: curve[column] for argument, column in names.items() if column in columns}
-    keywords = {
-        "crowdsap": "CROWDSAP",
-        "flfrcsap": "FLFRCSAP",
-        "target": (product or DEFAULT_PRODUCT).catalog.keyword,
-        "ra": "RA_OBJ",
-        "dec": "DEC_OBJ",
-    }
-    found |= {name: meta[key] for name, key in keywords.items() if isinstance(meta.get(key), int | float)}
-    return found | {"detector": _detector(meta)} | ({"mission": product.mission} if product else {})
+    found = {argument: curve[column] for argument, column in names.items() if column in curve.colnames}
+    keywords = [("crowdsap", "CROWDSAP"), ("flfrcsap", "FLFRCSAP")]
+    keywords += [("target", (product or DEFAULT_PRODUCT).catalog.keyword)]
+    keywords += [("ra", "RA"), ("dec", "DEC"), ("ra", "RA_OBJ"), ("dec", "DEC_OBJ")]
+    found |= {name: meta[key] for name, key in keywords if isinstance(meta.get(key), int | float)}
+    return found | {"detector": detector_of(meta), "flux_column": name} | ({"product": product} if product else {})
+
+
+def _uncorrected_column(curve: Any) -> str:
+    """lightkurve's `flux` is what the file's own pipeline has corrected, unless it was asked for another column."""
+    origin = str(curve.meta.get("FLUX_ORIGIN", "")).lower()
+    if "sap_flux" in curve.colnames:
+        return "flux" if origin == "sap_flux" else "sap_flux"
+    if origin == "pdcsap_flux":
+        raise UsageError("the light curve has only PDCSAP flux, which is already corrected: read it with its sap_flux")
+    # TGLC has no PSF photometry of saturated stars.
+    others = (_UNCORRECTED[origin], "aperture_flux") if origin in _UNCORRECTED else ()
+    usable = (name for name in others if name in curve.colnames and np.isfinite(floats(curve[name], name)).any())
+    return next(usable, "flux")
 
 
 class _Meta(dict[str, Any]):
@@ -87,8 +112,8 @@ class _Meta(dict[str, Any]):
 def _stated_product(curve: Any) -> Product | None:
     """By the curve's header, or else by the format of its times."""
     header = _Meta(curve.meta)
-    if claimed := next((one for one in reversed(PRODUCTS) if one.claims(header, False)), None):
-        return product_called(claimed.mission)
+    if claimed := claimant(header, has_vectors=False):
+        return claimed
     if not (stated := str(curve.meta.get("TELESCOP") or curve.meta.get("MISSION") or "").upper()):
         clock = getattr(curve["time"], "format", "").upper()
         product = next((one for one in PRODUCTS if one.telescope.time_name == clock), None)
@@ -100,147 +125,18 @@ def _stated_product(curve: Any) -> Product | None:
     raise UsageError(f"the light curve is from {stated}, not from {known}")
 
 
-def _detector(meta: Any) -> dict[str, int]:
-    return {key: meta[key] for key in ("MODULE", "OUTPUT", "CAMPAIGN", "SECTOR", "CAMERA", "CCD") if meta.get(key)}
+def detector_of(meta: Any) -> dict[str, int]:
+    """When and where on the detector, as far as the metadata say."""
+    keys = ("QUARTER", "CAMPAIGN", "SECTOR", "MODULE", "OUTPUT", "CAMERA", "CCD")
+    stated = {key: int(text) for key in keys if (text := str(meta.get(key)).strip()).isdecimal()}
+    return {key: number for key, number in stated.items() if number or key in ("QUARTER", "CAMPAIGN")}
 
 
 def product_of(known: dict[str, Any], target: Any) -> Product:
     """As it is stated; or else the product whose cadences are as far apart as the rows; or else the default."""
-    if named := known.get("mission") or catalog_of(target):
-        return product_called(named)
-    if "time" not in known:
-        return DEFAULT_PRODUCT
-    time = on_clock(known["time"], DEFAULT_PRODUCT.telescope).ravel()
-    step = _usual_step(time, None)
-    if abs(step / DEFAULT_PRODUCT.cadence_days - 1) < TOO_ALIKE:
-        return (
-            _flying_at(float(np.nanmax(time)))
-            if abs(step / DEFAULT_PRODUCT.cadence_days - 1) < EXACT_STEP
-            else DEFAULT_PRODUCT
-        )
-    for product in PRODUCTS:
-        if any(abs(step * SECONDS_IN_A_DAY / exptime - 1) < EXACT_STEP for exptime in product.exptimes):
-            return product
-    return DEFAULT_PRODUCT
-
-
-def _flying_at(time: float) -> Product:
-    """The latest mission with the default's cadences that had begun by then."""
-    alike = (one for one in reversed(PRODUCTS) if one.cadence_days == DEFAULT_PRODUCT.cadence_days)
-    begun = (one for one in alike if one.telescope.plausible_times[0] < time < one.telescope.plausible_times[1])
-    return next(begun, DEFAULT_PRODUCT)
-
-
-def _columns_of(table: Any) -> dict[str, Any]:
-    """A table's columns by their names in upper case. A DataFrame may have been transposed."""
-    if hasattr(table, "to_numpy") and "VECTOR_1" in (str(name).upper() for name in table.index):
-        table = table.T
-    names = getattr(getattr(table, "dtype", None), "names", None) or (table.keys() if hasattr(table, "keys") else ())
-    return {str(name).upper(): table[name] for name in names}
-
-
-def vectors(cbvs: Any, cadence: np.ndarray | None, detector: dict[str, int], step: float) -> np.ndarray:
-    """(M, N), on the rows of the light curve, whose numbers are `cadence`."""
-    if isinstance(cbvs, str) or hasattr(cbvs, "__fspath__"):
-        raise UsageError(
-            "cbvs must be vectors, not a path: use lightkurve's load_kepler_cbvs or load_tess_cbvs, or a table"
-        )
-    if type(cbvs).__name__ == "DesignMatrix":
-        cbvs = cbvs.df if "VECTOR_1" in cbvs.df else cbvs.values.T
-    columns = _columns_of(cbvs)
-    if "VECTOR_1" not in columns:
-        return _without_clocks(np.atleast_2d(floats(cbvs, "cbvs")), step)
-    for key, theirs in _detector(getattr(cbvs, "meta", {})).items():
-        if theirs != detector.get(key, theirs):
-            raise UsageError(f"the CBVs are of {key.lower()} {theirs}, not of {key.lower()} {detector[key]}")
-    if "TIME" in columns and "CADENCENO" in columns:
-        their_step = _usual_step(
-            floats(in_days(columns["TIME"], "TIME"), "TIME"), floats(columns["CADENCENO"], "CADENCENO")
-        )
-        if abs(their_step / step - 1) > STEP_TOLERANCE:
-            seconds = SECONDS_IN_A_DAY
-            raise UsageError(
-                f"the CBVs are for cadences of {their_step * seconds:.0f} s, not of {step * seconds:.0f} s"
-            )
-    names = sorted((name for name in columns if re.fullmatch(r"VECTOR_\d+", name)), key=lambda name: int(name[7:]))
-    values = np.array([floats(columns[name], name) for name in names])
-    if "CADENCENO" not in columns or cadence is None:
-        return values
-    row_of = {number: row for row, number in enumerate(floats(columns["CADENCENO"], "CADENCENO").tolist())}
-    rows = np.array([row_of.get(number, -1) for number in cadence.tolist()])
-    if (rows < 0).all():
-        raise UsageError(
-            "the CBVs share no cadence with the light curve: are they of another quarter, sector or campaign?"
-        )
-    return np.where(rows < 0, np.nan, values[:, rows])
-
-
-def _without_clocks(values: np.ndarray, step: float) -> np.ndarray:
-    for number, row in enumerate(values if values.ndim == 2 else ()):
-        row = row[np.isfinite(row)]
-        steps = np.diff(row)
-        is_clock = steps.size and row[0] > 100 and (steps > 0).all()
-        if is_clock and np.isclose(np.median(steps), [1, step], rtol=STEP_TOLERANCE).any():
-            raise UsageError(f"row {number} of cbvs holds times or cadence numbers: pass only the vectors")
-    return values
-
-
-def cadences_from(time: np.ndarray, step: float) -> np.ndarray:
-    """Counted from 0. Rows without a time count as one cadence each."""
-    timed = np.flatnonzero(np.isfinite(time))
-    steps = np.ones(time.size, int)
-    steps[timed[1:]] += np.round(np.diff(time[timed]) / step).astype(int) - np.diff(timed)
-    return np.cumsum(steps) - 1
-
-
-def _usual_step(time: np.ndarray, cadence: np.ndarray | None) -> float:
-    """Days from one cadence to the next. NaN if the times do not tell."""
-    timed = np.flatnonzero(np.isfinite(time) & (time != 0))
-    with np.errstate(all="ignore"):
-        steps = np.diff(time[timed]) / np.diff(timed if cadence is None else cadence[timed])
-    if not steps.size or not (steps > 0).all():
-        return math.nan
-    return float(np.median(steps[steps <= 1.5 * np.quantile(steps, 0.1)]))
-
-
-def cadence_days(product: Product, time: np.ndarray, cadence: np.ndarray | None) -> float:
-    """The cadence length. Anything but the product's own cadences is refused. `time` may be all NaN."""
-    step = _usual_step(time, cadence)
-    if not product.exptimes:
-        _check_step(product, step)
-        _check_one_span(product, time, cadence)
-        return product.cadence_days
-    if math.isnan(step):
-        raise UsageError(f"a {product.mission} light curve needs time, in order, to give its cadence length")
-    seconds = step * SECONDS_IN_A_DAY
-    for exptime in product.exptimes:
-        if abs(seconds / exptime - 1) < STEP_TOLERANCE:
-            return exptime / SECONDS_IN_A_DAY
-    raise UsageError(f"the rows are {seconds:.3g} s apart, as none of {product.mission}'s are: are they bins?")
-
-
-def cadences_of(product: Product) -> str:
-    """For messages."""
-    return f"{product.cadence_name.replace('-', ' ')}s"
-
-
-def _check_step(product: Product, step: float) -> None:
-    if abs(step / product.cadence_days - 1) > STEP_TOLERANCE:
-        others = dict.fromkeys(one.mission for one in PRODUCTS if one.cadence_days != product.cadence_days)
-        raise UsageError(
-            f"the rows must be {cadences_of(product)} of {1440 * product.cadence_days:.3g} minutes, "
-            f"but are {1440 * step:.3g} minutes apart: are they short cadences or bins, or is time not in days? "
-            + " ".join(f"For {other}, pass mission={other!r}." for other in others)
-        )
-
-
-def _check_one_span(product: Product, time: np.ndarray, cadence: np.ndarray | None) -> None:
-    for one, other in itertools.pairwise(product.fixed_spans):
-        if cadence is None:
-            cadence = one.first + (time[np.isfinite(time)] - one.extent.start) / one.cadence_days
-        before = cadence < one.last + 3
-        after = cadence > other.first - 3
-        if before.any() and after.any() and (before | after).all():
-            raise UsageError(
-                f"the rows run from {one} into a later {product.span_word}: correct each alone, and then stitch"
-            )
+    own: Product | None = known.get("product")
+    if named := known.get("mission") or (not own and catalog_of(target)):
+        return own if own and own.mission == product_called(named).mission else product_called(named)
+    if own or "time" not in known:
+        return own or DEFAULT_PRODUCT
+    return cadences.product_spaced_as(on_clock(known["time"], DEFAULT_PRODUCT.telescope).ravel())

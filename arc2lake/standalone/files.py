@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from arc2lake.archive import contents, writing
@@ -15,10 +15,11 @@ from arc2lake.archive.sources import Source, discover
 from arc2lake.bridge.stars import star_of
 from arc2lake.codes import STAGES, Kind, Status
 from arc2lake.errors import Arc2LakeError, BadFile, UsageError
-from arc2lake.missions import Span
+from arc2lake.missions import Extent, Span
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
-from arc2lake.science.channel import channel_from
+from arc2lake.science.channel import channel_from, channel_over
 from arc2lake.science.correction import Method, flux_for_each_k
+from arc2lake.science.cotrend.resampling import Overlay
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.science.result import Correction
 from arc2lake.science.star import Channel, Star, per_hour
@@ -27,6 +28,7 @@ from arc2lake.storage import Location, save
 from arc2lake.summary import Summary, set_aside
 
 JUMP_COLUMN = "JCR_FLUX"
+MOST_CHANNELS_KEPT = 256  # a month of short cadence takes up to 6 MB
 _CBV_NAMES = r"CBV(_|\d+)FLUX|CBV_(NB|NMAX|WTS)|(SAP|PDC|JCR|CBV)_(CDPP|RAN|SIG)|NOISROSE"
 Work = Callable[[Source, LightCurve, bytes], bytes | Skipped]
 
@@ -76,8 +78,9 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
         found = [one for _, _, one in read_sources(likely, {}) if isinstance(one, CbvFile) and one.span == span]
         return sorted(found, key=lambda one: -one.data_release)
 
-    @cache
-    def channel_of(span: Span, number: int, release: int) -> Channel | None:
+    @lru_cache(maxsize=MOST_CHANNELS_KEPT)
+    def channel_of(own: Span, extent: Extent, number: int, release: int) -> Channel | None:
+        span = own.product.vector_span(own)
         having = [one for one in cbv_files(span) if number in one.channels]
         if not having:
             raise BadFile(
@@ -89,13 +92,16 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
                 f"{span}: CBVs of data release {best.data_release} are used on light curves of release {release}",
                 stacklevel=2,
             )
-        return channel_from(
-            best.channels[number], most, Bins.of(span.first, span.extent.size, per_hour(span.cadence_days))
-        )
+        bins = Bins.of(extent.first, extent.size, per_hour(own.cadence_days))
+        if own == span:
+            return channel_from(best.channels[number], most, bins)
+        step = own.cadence_days / span.cadence_days
+        overlay = Overlay(own.lag_behind(span) + step * extent.first - span.first, step, extent.size)
+        return channel_over(overlay, best.channels[number], most, bins, None)
 
     def work(_: Source, curve: LightCurve, file: bytes) -> bytes:
         sap = _star(curve)
-        channel = channel_of(curve.span, curve.channel, curve.data_release)
+        channel = channel_of(curve.span, curve.span.extent, curve.channel, curve.data_release)
         jump_flux = contents.extra_column(file, curve.span, JUMP_COLUMN)
         if jump_flux is None and input_type == "JCR":
             raise BadFile(f"it has no {JUMP_COLUMN} column: run keplerjc first, or use --input_type SAP")
@@ -171,12 +177,13 @@ def _one_file(job: FileJob, source: Source, content: Content, work: Work, taken:
         raise BadFile(content.cause)
     if not isinstance(content, LightCurve):
         return content if isinstance(content, Skipped) else Skipped("CBV file")
-    if content.span.product != KEPLER_LONG:
+    if content.span.product.mission != KEPLER_LONG.mission:
         return Skipped(content.span.product.mission)
     if not job.selection.has_star(content.span, content.channel, content.target):
         return Skipped("not selected")
     if (destination := job.destination(source)) in taken:
         raise BadFile(f"another file has already been written as {destination}")
+    content = content._replace(span=content.span.over(content.extent))  # a month is corrected alone
     file = unwrapped(original := Path(source.url).read_bytes())
     if isinstance(made := work(source, content, file), Skipped):
         return made

@@ -28,7 +28,7 @@ class Input(NamedTuple):
     member: str  # of a tarball
     stamp: str  # the source's size and version when it was read
     outcome: str
-    detail: str = ""  # the kind skipped, the cause of rejection, or the vectors of a CBV file
+    detail: str = ""  # the kind skipped, the cause of rejection, a CBV file's vectors, or a month's first cadence
     span: Span | None = None
     channel: int = 0
     target: int = 0

@@ -2,7 +2,7 @@
 
 import hashlib
 import struct
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain
@@ -52,6 +52,20 @@ class Row(NamedTuple):
     extent: Extent | None = None  # of its file and its checksums, unless a table gives the span's cadences
     extras: tuple[tuple[str, int], ...] = ()  # the name and checksum of each further curve that was read for it
     stages_only_extras: bool = False  # it is staged, but its core curves are already in its shard
+    months: tuple["Row", ...] = ()  # if its product has them. They then hold the checksums, extents and staged bytes
+
+    @classmethod
+    def of_months(cls, months: Iterable["Row"]) -> "Row":
+        """One star's row, with the header values of its first month and the lowest of their data releases."""
+        ordered = tuple(sorted(months, key=_month_values))
+        contents = [(month.checksum, *_month_values(month)) for month in ordered]
+        return ordered[0]._replace(
+            data_release=min(month.data_release for month in ordered),
+            checksum=int(shards.fingerprint(contents), 16) // 2,
+            staged=None,
+            extent=None,
+            months=ordered,
+        )
 
     @classmethod
     def from_json(cls, values: Sequence[Any], fields: Sequence[str]) -> "Row":
@@ -62,7 +76,16 @@ class Row(NamedTuple):
         if named.get("extent"):
             named["extent"] = Extent(*named["extent"])
         named["extras"] = tuple(map(tuple, named.get("extras", ())))
+        named["months"] = tuple(cls.from_json(month, fields) for month in named.get("months", ()))
         return cls(**named)
+
+    @property
+    def files(self) -> tuple["Row", ...]:
+        """A row for each file that it came from."""
+        return self.months or (self,)
+
+    def with_each_file(self, change: Callable[["Row"], "Row"]) -> "Row":
+        return Row.of_months(map(change, self.months)) if self.months else change(self)
 
     @property
     def key(self) -> str:
@@ -83,10 +106,43 @@ class Row(NamedTuple):
     def has_core_in_shard(self) -> bool:
         return not self.staged or self.stages_only_extras
 
+    def logged_detail(self, span: Span) -> str:
+        """What the log of inputs says of its file, so that a repair can tell which month that gave."""
+        return str(self.extent.first) if span.product.has_months and self.extent else ""
+
     def agrees_with(self, other: "Row") -> bool:
         """Whether the two are the same in all that both have."""
         theirs = dict(other.extras)
         return self.key == other.key and all(theirs.get(name, checksum) == checksum for name, checksum in self.extras)
+
+
+def _month_values(month: Row) -> tuple[float, ...]:
+    """In the order of `schema.MONTHS`."""
+    assert month.extent
+    return month.extent.first, month.extent.last, month.data_release, month.crowdsap, month.flfrcsap
+
+
+def months_from(row: Row, span: Span, arrays: Mapping[Any, Any]) -> list[Row]:
+    """A star's months, but for their checksums and sources, from its values of the variables in `schema.MONTHS`."""
+    return [
+        row._replace(
+            extent=Extent(first, last, span.time_of(first)), data_release=release, crowdsap=crowdsap, flfrcsap=flfrcsap
+        )
+        for first, last, release, crowdsap, flfrcsap in zip(
+            *(np.asarray(arrays[name]).tolist() for name in schema.MONTHS), strict=True
+        )
+        if first
+    ]
+
+
+def _month_arrays(rows: Sequence[Row]) -> codec.Arrays:
+    shape = len(rows), max(len(row.months) for row in rows)
+    arrays = {name: np.full(shape, variable.fill, variable.dtype) for name, variable in schema.MONTHS.items()}
+    for index, row in enumerate(rows):
+        for number, month in enumerate(row.months):
+            for array, value in zip(arrays.values(), _month_values(month), strict=True):
+                array[index, number] = value
+    return arrays
 
 
 @dataclass(frozen=True)
@@ -120,6 +176,8 @@ class RowTable(NamedTuple):
         if self.extent:
             values["first_cadence"] = np.array([row.extent and row.extent.first for row in self.rows])
             values["last_cadence"] = np.array([row.extent and row.extent.last for row in self.rows])
+        if span.product.has_months:
+            values |= _month_arrays(self.rows)
         detectors = {channel: span.telescope.detector(channel) for channel in span.telescope.channels}
         for name in detectors[self.rows[0].channel]:
             values[name] = np.array([detectors[row.channel][name] for row in self.rows])
@@ -129,6 +187,11 @@ class RowTable(NamedTuple):
 def header_names(span: Span) -> dict[str, str]:
     """The raw group's name for each field of a row that it has."""
     return {field: span.telescope.magnitude if field == "mag" else field for field in HEADER_FIELDS}
+
+
+def files_of(rows: Iterable[Row]) -> Iterator[Row]:
+    """A row for each file that these rows came from."""
+    return (file for row in rows for file in row.files)
 
 
 def extras_among(rows: Iterable[Row]) -> list[str]:
@@ -154,13 +217,12 @@ def curves_at(span: Span, cubes: codec.Arrays, index: int, own: Extent | None) -
 def check_rows(raw: Group, rows: Iterable[tuple[int, Row]], cubes: codec.Arrays, shard_size: int) -> None:
     """A sound shard may still be another's. `rows` are those of `cubes`, each with its position in the span."""
     for index, (position, row) in enumerate(rows):
-        if not row.has_core_in_shard:
-            continue
-        curves = curves_at(raw.span, cubes, index, row.extent)
-        extras = {name: checksum for name, checksum in row.extras if name in cubes and not row.staged}
-        if core_checksum(curves) != row.checksum or dict(extra_checksums(curves, extras)) != extras:
-            star = raw.span.catalog.star_name(row.target)
-            raise raw.damaged(f"*/c/{position // shard_size}/0", f"{star} is not as it was ingested")
+        for file in (file for file in row.files if file.has_core_in_shard):
+            curves = curves_at(raw.span, cubes, index, file.extent)
+            extras = {name: checksum for name, checksum in file.extras if name in cubes and not file.staged}
+            if core_checksum(curves) != file.checksum or dict(extra_checksums(curves, extras)) != extras:
+                star = raw.span.catalog.star_name(row.target)
+                raise raw.damaged(f"*/c/{position // shard_size}/0", f"{star} is not as it was ingested")
 
 
 def read_curves(shard: shards.Shard, rows: Sequence[Row], extras: Iterable[str] = ()) -> codec.Arrays:

@@ -1,11 +1,12 @@
 """A named run in one span: its settings, its stars, and whether it is up to date."""
 
+import logging
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from itertools import compress
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import legacy, shards
@@ -16,6 +17,7 @@ from arc2lake.lake.vectors import VectorSet
 from arc2lake.missions import PRODUCTS, Span
 from arc2lake.settings import CadenceRange, Ephemeris, Selection, Settings
 
+log = logging.getLogger("arc2lake")
 RECORD = f"{LEDGER}/run.jsonl.gz"
 _TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
 _COMPANION = re.compile(r"\.(cbv|inject)\b")
@@ -133,40 +135,68 @@ def reads_positions(span: Span, settings: Mapping[str, Any], method_version: int
     return motion == "roll" or bool(motion and settings["detrend"] and legacy.with_later_defaults(settings)["pointing"])
 
 
-def mark_outdated(raw: Group, channels: set[int], *, only: Literal["vectors", "positions", None] = None) -> list[str]:
-    """Mark the runs that new stars, or `only` new vectors or positions, leave behind. Returns what to tell the user."""
-    notes = []
+def _runs_using(raw: Group, channels: set[int]) -> Iterator[tuple[Group, dict[str, Any], dict[str, Any], set[int]]]:
+    """Each begun run of a span, with its attributes, its settings, and those of `channels` that it has corrected."""
     for group in runs_of(raw.lake, raw.span):
         attributes = group.attributes()
+        if settings := legacy.with_later_defaults(attributes.get("settings", {})):
+            yield group, attributes, settings, channels & set(attributes["channels"])
+
+
+def _outdate(group: Group, **attributes: Any) -> str:
+    outdate_companions(group)
+    group.mark_incomplete(**attributes)
+    return out_of_date(group)
+
+
+def outdate_for_stars(raw: Group, channels: set[int]) -> list[str]:
+    """Mark the runs that new or changed stars of these channels leave behind. Returns what to tell the user."""
+    notes = []
+    for group, attributes, settings, stale in _runs_using(raw, channels):
         changes = {}
-        if not (settings := legacy.with_later_defaults(attributes.get("settings", {}))):
-            continue
-        stale = channels & set(attributes["channels"])
         has_learned = settings["prior"] == "ensemble" and attributes.get("cbv_files") != []
-        if only == "vectors":
-            if not stale or not (settings["detrend"] and settings["cbvs"]) or settings["derive_cbvs"]:
-                continue
-            changes["outdated_vectors"] = sorted(stale.union(attributes.get("outdated_vectors", [])))
-        elif only == "positions":
-            if not stale or not reads_positions(raw.span, settings, legacy.method_of(attributes)):
-                continue
-        elif stale and (has_learned or settings["derive_cbvs"]):
+        if stale and (has_learned or settings["derive_cbvs"]):
             changes["outdated_channels"] = sorted(stale.union(attributes.get("outdated_channels", [])))
             notes.append(f"{group} depended on the old ensemble in channel {listing(sorted(stale), 84)}.")
-        outdate_companions(group)
-        group.mark_incomplete(**changes)
-        notes.append(out_of_date(group))
+        notes.append(_outdate(group, **changes))
     return notes
 
 
-def begun(lake: Lake, name: str, selection: Selection) -> list[Group]:
-    """A run's groups in the selected spans. Every span that the selection names must be among them."""
+def outdate_for_positions(raw: Group, channels: set[int]) -> list[str]:
+    """The same, for stars that have only gained their positions."""
+    return [
+        _outdate(group)
+        for group, attributes, settings, stale in _runs_using(raw, channels)
+        if stale and reads_positions(raw.span, settings, legacy.method_of(attributes))
+    ]
+
+
+def outdate_for_vectors(raw: Group, changed: Span, channels: set[int]) -> list[str]:
+    """The same, for new vectors of the raw group's own span, or of one that its runs may have borrowed from."""
+    notes = []
+    for group, attributes, settings, stale in _runs_using(raw, channels):
+        if changed != raw.span:
+            stale &= set(attributes.get("borrowed_vectors", {}).get(changed.node, ()))
+        if stale and settings["detrend"] and settings["cbvs"] and not settings["derive_cbvs"]:
+            notes.append(_outdate(group, outdated_vectors=sorted(stale.union(attributes.get("outdated_vectors", [])))))
+    return notes
+
+
+def begun(lake: Lake, name: str, selection: Selection, *, with_unasked: bool = False) -> list[Group]:
+    """A run's groups in the selected spans. Every span that the selection names must be among them.
+
+    Kepler's short cadence is left out beside long cadence, unless it is asked for, so that adding it changes no answer.
+    """
     possible = [Group(lake, span, name) for span in lake.spans() if is_run(str(name))]
     having = list(compress(possible, lake.each(Group.exists, possible)))
     if not having:
         known = sorted({run.name for span in lake.spans() for run in runs_of(lake, span)})
         raise Arc2LakeError(f"{lake.root} has no run {name!r}. Its runs: {listing(known, 20)}.")
     wanted = [group for group in having if selection.has_quarter(group.span)]
+    unasked = [] if with_unasked else _unasked(wanted, selection)
+    wanted = [group for group in wanted if group not in unasked]
+    left_out = listing((group.span for group in unasked), 18)
+    advice = f" To get {left_out}, ask for an exptime of {unasked[0].span.exptime}." if unasked else ""
     is_short = not wanted
     for product in PRODUCTS:
         word = product.span_word
@@ -179,8 +209,16 @@ def begun(lake: Lake, name: str, selection: Selection) -> list[Group]:
             raise Arc2LakeError(f"{missing}. Its {word}s: {listing(held, 18)}.")
     if is_short:
         spans = listing((group.span for group in having), 18)
-        raise Arc2LakeError(f"the run {name!r} of {lake.root} lacks what was asked for. It has {spans}.")
+        raise Arc2LakeError(f"the run {name!r} of {lake.root} lacks what was asked for. It has {spans}.{advice}")
+    if advice:
+        log.info(advice.lstrip())
     return wanted
+
+
+def _unasked(groups: list[Group], selection: Selection) -> list[Group]:
+    usual = {group.span.product.mission for group in groups if not group.span.product.is_on_request}
+    optional = (group for group in groups if group.span.product.is_on_request and selection.exptimes is None)
+    return [group for group in optional if group.span.product.mission in usual]
 
 
 def _numbers(groups: list[Group], mission: str) -> list[int]:

@@ -6,4 +6,6 @@ REGISTRY = (
     "kepler_long.KEPLER_LONG",
     "tess_spoc.TESS_SPOC",
     "k2_long.K2_LONG",
+    "kepler_short.KEPLER_SHORT",
+    "tess_qlp.TESS_QLP",
 )

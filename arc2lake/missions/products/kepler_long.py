@@ -6,7 +6,6 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
-from arc2lake.errors import BadFile
 from arc2lake.missions import mirrors
 from arc2lake.missions.kepler import KEPLER, KIC, LONG_CADENCE_DAYS
 from arc2lake.missions.product import Browser, Product
@@ -41,6 +40,12 @@ MODULE_3_STAMP = "2010009091648"  # it died during Q4, so its files end early
 _STAMPS = {stamp: number for number, (stamp, _, _) in enumerate(_QUARTERS)} | {MODULE_3_STAMP: 4}
 
 
+def folder_of(target: int) -> str:
+    """A star's, in the archive."""
+    kic = f"{target:09d}"
+    return f"{kic[:4]}/{kic}"
+
+
 class KeplerLong(Product):
     title = "Kepler (long cadence)"
     mission = "Kepler"
@@ -73,9 +78,6 @@ class KeplerLong(Product):
             spans.append(Span(self.node.format(number=number), f"Q{number}", number, LONG_CADENCE_DAYS, self, extent))
         return tuple(spans)
 
-    def span(self, number: int) -> Span:
-        return self.fixed_spans[number]
-
     @property
     def attributes(self) -> dict[str, Any]:
         return {}  # as in the lakes of every release
@@ -84,16 +86,6 @@ class KeplerLong(Product):
         telescope = header.text("TELESCOP").upper()
         is_unnamed = not telescope and KIC.keyword in header
         return telescope == "KEPLER" or is_unnamed or has_vectors
-
-    def other_kind(self, header: Header) -> str | None:
-        return "short cadence" if "short" in header.text("OBSMODE").lower() else None
-
-    def span_of(self, header: Header, last_cadence: float, step_days: float) -> Span:
-        number = header.integer("QUARTER", -1)
-        for span in self.fixed_spans:
-            if span.number == number or (number < 0 and span.first <= last_cadence <= span.last):
-                return span
-        raise BadFile("it belongs to none of the quarters 0 to 17")
 
     def export_name(self, span: Span, target: int, run: str) -> str:
         return f"kplr{target:09d}-{_QUARTERS[span.number][0]}_{run}.fits"
@@ -112,8 +104,8 @@ class KeplerLong(Product):
         return mirrors.kepler_light_curves()
 
     def archive_keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
-        kic = f"{target:09d}"
-        return [f"{kic[:4]}/{kic}/kplr{kic}-{stamp}_llc.fits" for stamp in _STAMPS if _STAMPS[stamp] == span.number]
+        stamps = (stamp for stamp, number in _STAMPS.items() if number == span.number)
+        return [f"{folder_of(target)}/kplr{target:09d}-{stamp}_llc.fits" for stamp in stamps]
 
     def archive_cbvs(self, span: Span, channels: Collection[int], browser: Browser) -> list[str]:
         return [f"{mirrors.kepler_cbvs()}/{self.cbv_name(span)}"]

@@ -30,6 +30,11 @@ def full_frame_exptime(sector: int) -> int:
     return 1800 if sector < 27 else 600 if sector < 56 else 200
 
 
+def folder_of(target: int) -> str:
+    """A star's, below its sector's folder in the archive."""
+    return "/".join(re.findall(r"\d{4}", f"{target:016d}"))
+
+
 def name_ending(span: Span, kind: str) -> str:
     """How the name of a file at 20 or 120 s ends. Its `kind` is "lc" or "cbv"."""
     return f"a_fast-{kind}.fits" if span.exptime == FAST_EXPTIME else f"s_{kind}.fits"
@@ -42,14 +47,16 @@ def full_frame_name(span: Span, subject: str, kind: str) -> str:
 class TessSpoc(Product):
     title = "TESS"
     mission = "TESS"
+    author = "SPOC"
     telescope = TESS
     catalog = TIC
 
     span_word = "sector"
     span_numbers = range(1, 10_000)
     node = "s{number:04d}-{exptime}s"
+    label = "sector {number} at {exptime} s"
     cadence_days = USUAL_EXPTIME / SECONDS_IN_A_DAY
-    exptimes = (USUAL_EXPTIME, FAST_EXPTIME, 200, 600, 1800)
+    exptimes: tuple[int, ...] = (USUAL_EXPTIME, FAST_EXPTIME, 200, 600, 1800)
     usual_most_days = 32  # but for a few
 
     columns = MappingProxyType(
@@ -73,12 +80,13 @@ class TessSpoc(Product):
     lists_each_star = True
 
     def span(self, number: int, exptime: int = USUAL_EXPTIME) -> Span:
-        node = self.node.format(number=number, exptime=exptime)
-        return Span(node, f"sector {number} at {exptime} s", number, exptime / SECONDS_IN_A_DAY, self)
+        node, label = (template.format(number=number, exptime=exptime) for template in (self.node, self.label))
+        return Span(node, label, number, exptime / SECONDS_IN_A_DAY, self)
 
     def span_at(self, node: str) -> Span | None:
-        match = re.fullmatch(r"s(\d{4})-([1-9]\d{0,3})s", node)
-        return self.span(int(match[1]), int(match[2])) if match else None
+        match = re.match(r"s(\d{4})-([1-9]\d{0,3})s", node)
+        span = match and self.span(int(match[1]), int(match[2]))
+        return span if span and span.node == node else None
 
     @property
     def filters(self) -> dict[str, Collection[int]]:
@@ -87,14 +95,12 @@ class TessSpoc(Product):
     def claims(self, header: Header, has_vectors: bool) -> bool:
         return header.text("TELESCOP").upper() == "TESS" or (not header.text("TELESCOP") and TIC.keyword in header)
 
-    def other_kind(self, header: Header) -> str | None:
-        if "QLP" in header.text("ORIGIN").upper():
-            return "QLP light curve (its flux is normalised, and has no errors)"
-        return None
+    def stated_cadence_days(self, header: Header, step_days: float) -> float:
+        return header.number("TIMEDEL")
 
     def span_of(self, header: Header, last_cadence: float, step_days: float) -> Span:
         sector = self.span_number_of(header)
-        stated = header.number("TIMEDEL") * SECONDS_IN_A_DAY
+        stated = self.stated_cadence_days(header, step_days) * SECONDS_IN_A_DAY
         step = step_days * SECONDS_IN_A_DAY
         if abs(step - stated) > STEP_TOLERANCE * stated:
             raise BadFile(f"TIMEDEL is {stated:.4g} s, but its cadences are {step:.4g} s apart")
@@ -133,7 +139,7 @@ class TessSpoc(Product):
 
     def archive_keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
         tic = f"{target:016d}"
-        folder = "/".join(re.findall(r"\d{4}", tic))
+        folder = folder_of(target)
         if span.exptime not in TARGET_EXPTIMES:
             return [f"{folder}/{full_frame_name(span, tic, 'lc')}"]
         # The names hold two numbers that only a listing gives. A name without them stands for a star that is absent.

@@ -14,10 +14,11 @@ from arc2lake.lake.ledger import runs
 from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.vectors import VectorSet
 from arc2lake.pipeline.cluster import Cluster
-from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
+from arc2lake.pipeline.correct import borrowing
+from arc2lake.science.channel import channel_from, channel_over, derive_vectors, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.numerics.bins import Bins
-from arc2lake.science.star import per_hour
+from arc2lake.science.star import Channel, per_hour
 from arc2lake.settings import Settings
 
 # More stars than this improve neither the prior nor the vectors, and would cost memory.
@@ -41,7 +42,10 @@ class ChannelTask:
 
     @property
     def fingerprint(self) -> str:
-        inputs = self.ingested and self.ingested.digest, [row.key for row in self.sample.values()]
+        source = self.ingested and self.ingested.digest
+        if self.ingested and self.ingested.lender:
+            source = f"{source} of {self.ingested.lender}, lag {self.ingested.lag}"
+        inputs = source, [row.key for row in self.sample.values()]
         return shards.fingerprint(*inputs, self.method) if self.method else shards.fingerprint(*inputs)
 
     @property
@@ -68,12 +72,18 @@ def check_possible(
     if not held and (run.span.product.trends.needs_cbvs or settings.n_cbv):
         raise NoVectors(_lack_of_vectors(run, max(row.data_release for row in chosen)))
     for one in (held[number] for number in sorted(held.keys() & {row.channel for row in chosen})):
-        own = one.extent(run.span)
-        if own.last < run.span.first or own.first > run.span.last:
+        own = one.extent(one.span_for(run.span))
+        middles = borrowing.overlay(run.span, one).middles
+        if one.lender and not ((middles > -1) & (middles < own.size)).any():
+            raise Arc2LakeError(f"{one.origin} cannot be for {run.span}: its times are not those of the stars.")
+        if not one.lender and not own.overlaps(run.span.extent):
             raise Arc2LakeError(
                 f"{one.origin} cannot be for {run.span}: its cadences are {own.first} to {own.last}, "
                 f"and the stars' are {run.span.first} to {run.span.last}. Give --cbv the right file."
             )
+    for lender in sorted({held[number].span_for(run.span) for number in held.keys() & {row.channel for row in chosen}}):
+        if lender.exptime > run.span.exptime and lender != run.span.product.vector_span(run.span):
+            warnings.warn(f"{borrowing.described(run.span, lender)}, so faster systematics are left in", stacklevel=2)
     pairs = {(held[row.channel].data_release, row.data_release) for row in chosen if row.channel in held}
     for theirs, ours in sorted(pairs):
         if theirs and ours and theirs != ours:
@@ -83,12 +93,14 @@ def check_possible(
 
 
 def _lack_of_vectors(run: Group, release: int) -> str:
-    """It names the files that the user may have meant: those with no stars, or of another cadence length."""
+    """It names the files that the user may have meant: those with no stars, or whose times are not known."""
     span = run.span
     strays = []
-    for other in (Group(run.lake, one, CBV) for one in run.lake.spans() if one.product == span.product):
+    for other in (Group(run.lake, one, CBV) for one in run.lake.spans() if one.product.mission == span.product.mission):
         if other.span.number == span.number or not other.sibling(RAW).exists():
-            strays += [f"{one.origin} is for {other.span}" for one in list(vectors.describe(other).values())[:1]]
+            for one in list(vectors.describe(other).values())[:1]:
+                is_untimed = other.span.number == span.number and one.zero is None and other.span.product.exptimes
+                strays.append(f"{one.origin} is for {other.span}" + (" (ingest it again)" if is_untimed else ""))
     advice = f"Give --cbv the file {span.product.cbv_name(span, release)} (or that of another release)"
     found = f" Of the files that the lake has, {listing(strays, 4)}." if strays else ""
     without = " With --cbv none, jumps and pointing are corrected without them." if span.product.trends.motion else ""
@@ -136,19 +148,29 @@ def prepare(task: ChannelTask) -> None:
     span = task.run.span
     channel = None
     made_from: list[int] = []
-    spikes = None
     if task.ingested or task.settings.derive_cbvs:
         needed = ["sap_flux", "quality", "time"] if task.settings.ephemerides else ["sap_flux", "quality"]
         sample = stars.Sample(task.run.sibling(RAW), task.sample, task.shard_size, needed)
+        bins = Bins.of(span.first, span.extent.size, per_hour(span.cadence_days))
         if task.ingested:
-            values, spikes = vectors.read(task.run, task.number, task.ingested.digest).over(span)
+            channel = _ingested_channel(task, task.ingested, bins)
         else:
             values, made_from = derive_vectors(method, sample)
-        bins = Bins.of(span.first, span.extent.size, per_hour(span.cadence_days))
-        channel = channel_from(values.astype("float32"), task.settings.vectors, bins, spikes)
+            channel = channel_from(values.astype("float32"), task.settings.vectors, bins)
         if channel and task.settings.prior == "ensemble":
             channel = channel._replace(prior=learn_prior(method, sample, channel.vectors))
     stars.write_channel(task.run, task.key, channel, made_from)
+
+
+def _ingested_channel(task: ChannelTask, one: VectorSet, bins: Bins) -> Channel | None:
+    span = task.run.span
+    lender = one.span_for(span)
+    stack = vectors.read(Group(task.run.lake, lender, CBV), task.number, one.digest)
+    if not one.lender:
+        values, spikes = stack.over(span)
+        return channel_from(values, task.settings.vectors, bins, spikes)
+    values, spikes = stack.over(lender.over(one.extent(lender)))
+    return channel_over(borrowing.overlay(span, one), values, task.settings.vectors, bins, spikes)
 
 
 def publish_derived(run: Group, fingerprints: dict[int, str]) -> list[str]:

@@ -19,7 +19,7 @@ from arc2lake.lake.store import Lake
 from arc2lake.missions import PRODUCTS, Span, rank
 from arc2lake.pipeline import unmatched
 from arc2lake.pipeline.cluster import Cluster
-from arc2lake.pipeline.correct import channels, gathering
+from arc2lake.pipeline.correct import borrowing, channels, gathering
 from arc2lake.pipeline.correct.planning import Job, Plan
 from arc2lake.pipeline.correct.shard import correct_shard
 from arc2lake.pipeline.correct.summarising import summarise
@@ -75,7 +75,7 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
     with ExitStack() as leases:
         # Every span is checked before any is touched, so that a mistake costs no time and no results.
         held = {span: leases.enter_context(writing(Group(lake, span, job.name))) for span in wanted}
-        jobs = {span: job.for_span(span) for span in wanted}
+        jobs = {span: job.for_span(span, present) for span in wanted}
         chosen = _checked(jobs, held, summary)
         if not (work := {span: jobs[span] for span, rows in chosen.items() if rows}):
             raise Arc2LakeError(f"no star of {lake.root} is selected. It has light curves in {listing(present, 18)}.")
@@ -86,7 +86,7 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
             if job.settings.ephemerides or job.settings.exclude
             else {}
         )
-        summary.notes += unmatched.check_masks(job.settings, masked)
+        summary.notes += unmatched.check_masks(job.settings, masked, {span: jobs[span].settings for span in masked})
         if not summary.added + summary.replaced + summary.unchanged:  # or else the ingest has said so
             targets = {(span.catalog, row.target) for span, rows in chosen.items() for row in rows}
             summary.notes += unmatched.note_absent_targets(
@@ -220,4 +220,6 @@ def _publish(
     labels |= results.axes(plan.run.settings.vectors)
     origins = sorted({one.origin for one in plan.run.vectors.values()})
     attributes = plan.attributes | attributes | {"method_version": plan.run.method_version, "cbv_files": origins}
+    if lenders := borrowing.by_lender(plan.run.vectors):
+        attributes["borrowed_vectors"] = lenders
     plan.group.publish(plan.table, labels | values, attributes, plan.listed.shard_size, shard_digests)

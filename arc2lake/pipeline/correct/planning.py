@@ -14,10 +14,10 @@ from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
 from arc2lake.lake.vectors import VectorSet
 from arc2lake.missions import Span
-from arc2lake.pipeline.correct import channels
+from arc2lake.pipeline.correct import borrowing, channels
 from arc2lake.pipeline.correct.shard import NOT_SELECTED, CorrectionTask
 from arc2lake.science.correction import METHOD_VERSION
-from arc2lake.settings import Selection, Settings
+from arc2lake.settings import CadenceRange, Selection, Settings
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Job:
     selection: Selection
     overwrite: bool
     given: dict[Span, dict[int, VectorSet]] = field(default_factory=dict)  # by span and channel
+    only_to_lend: Collection[Span] = ()  # those whose vectors were named, though none of their stars was given
 
     def __post_init__(self) -> None:
         runs.check_name(self.name)
@@ -38,27 +39,47 @@ class Job:
         """The job that would make a run again."""
         return cls(name, run.settings, Selection(targets=run.targets), False)
 
-    def for_span(self, span: Span) -> "Job":
-        return replace(self, settings=self.settings.for_product(span.product))
+    def for_span(self, span: Span, present: Collection[Span]) -> "Job":
+        """Excluded ranges are in long cadences wherever they could be, as long as the command also takes those."""
+        settings = self.settings.for_product(span.product)
+        usual = span.product.vector_span(span)
+        if (
+            span.product.is_on_request
+            and self.selection.has_quarter(usual)
+            and usual.product in {one.product for one in present}
+        ):
+            settings = replace(settings, exclude=[_at_the_same_time(one, usual, span) for one in settings.exclude])
+        return replace(self, settings=settings)
 
     def selected(self, span: Span, rows: list[Row]) -> list[Row]:
         return [row for row in rows if self.selection.has_star(span, row.channel, row.target)]
 
-    def vectors_for(self, group: Group, earlier: runs.Run | None) -> dict[int, VectorSet]:
-        """Those it is given; else those it used before, unless an ingest has replaced them; else the lake's."""
+    def vectors_for(self, group: Group, rows: list[Row], earlier: runs.Run | None) -> dict[int, VectorSet]:
+        """Those it is given; else those it used before, unless an ingest has replaced them; else the lake's.
+
+        Borrowed vectors never displace a span's own, unless they could have been given for nothing else.
+        """
         if not self.settings.fits_cbvs or self.settings.derive_cbvs:
             return {}
+        span = group.span
         replaced = group.attributes().get("outdated_vectors", ())
         recorded = earlier.vectors if earlier else {}
         if earlier and earlier.method_version == legacy.FIRST_METHOD:
             recorded = vectors.describe(group.sibling(CBV), legacy.FIRST_VECTORS)
         used = {number: one for number, one in recorded.items() if number not in replaced}
-        # The same vectors under another file's name are no change.
+        held = vectors.describe(group.sibling(CBV)) | used
         given = {
-            number: used[number] if number in used and used[number].digest == one.digest else one
-            for number, one in self.given.get(group.span, {}).items()
+            number: one
+            for number, one in borrowing.borrow(span, rows, self.given).items()
+            if number not in held or held[number].lender or one.span_for(span) in self.only_to_lend
         }
-        return vectors.describe(group.sibling(CBV)) | used | given
+        given |= self.given.get(span, {})
+        # The same vectors under another file's name are no change.
+        held |= {
+            number: one for number, one in given.items() if number not in used or used[number].digest != one.digest
+        }
+        lacking = [row for row in rows if row.channel not in held]
+        return held | (borrowing.borrow(span, lacking, borrowing.in_lake(group)) if lacking else {})
 
     def check(self, group: Group) -> list[Row]:
         """The span's stars to correct. Raises if it cannot be done."""
@@ -74,9 +95,18 @@ class Job:
             raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
         if self.settings.derive_cbvs:
             runs.derived_vectors(group).refuse_if_foreign()
-        held = self.vectors_for(group, earlier)
+        held = self.vectors_for(group, listed.rows, earlier)
         channels.check_possible(group.over(listed.extent), self.settings, held, listed.rows, chosen)
         return chosen
+
+
+def _at_the_same_time(cadences: CadenceRange, long: Span, short: Span) -> CadenceRange:
+    if cadences.first > long.product.fixed_spans[-1].last:
+        return cadences
+    lag = long.lag_behind(short)
+    ratio = long.cadence_days / short.cadence_days
+    first = max(0, round(lag + ratio * (cadences.first - 0.5) + 0.5))
+    return replace(cadences, first=first, last=max(first, round(lag + ratio * (cadences.last + 0.5) - 0.5)))
 
 
 @dataclass(frozen=True)
@@ -99,15 +129,14 @@ class Plan:
         targets = {row.target for row in job.selected(group.span, listed.rows)}
         targets.update(earlier.targets if earlier else ())
         chosen = [row for row in listed.rows if row.target in targets]
-        method = shards.fingerprint(
-            method_version, runs.described(job.settings), listed.shard_size, *shards.bounds(group.span)
-        )
+        described = runs.described(job.settings)
+        method = shards.fingerprint(method_version, described, listed.shard_size, *shards.bounds(group.span))
         shared_method = legacy.method_in_shared_digests(method_version, method)
-        held = job.vectors_for(group, earlier)
+        held = job.vectors_for(group, listed.rows, earlier)
         numbers = {row.channel for row in chosen}
         preparations = channels.plan(group, job.settings, held, listed, numbers, shared_method)
         shared = {task.number: task.fingerprint for task in preparations}
-        has_positions = runs.reads_positions(group.span, runs.described(job.settings), method_version)
+        has_positions = runs.reads_positions(group.span, described, method_version)
         keys = [
             shards.fingerprint(method, row.full_key if has_positions else row.key, shared.get(row.channel))
             if row.target in targets

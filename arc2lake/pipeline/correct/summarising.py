@@ -10,6 +10,7 @@ from arc2lake.errors import listing, number_of
 from arc2lake.lake import vectors
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.groups import CBV
+from arc2lake.pipeline.correct import borrowing
 from arc2lake.pipeline.correct.planning import Plan
 from arc2lake.science.cotrend import ensemble
 from arc2lake.settings import Settings
@@ -22,6 +23,8 @@ def summarise(plan: Plan, computed: int, summary: Summary) -> None:
     summary.corrected += computed
     summary.reused += len(plan.chosen) - computed
     shown = vectors.describe(group.sibling(CBV)) if plan.run.vectors else {}
+    for lender in sorted({one.span_for(group.span) for one in plan.run.vectors.values() if one.lender}):
+        summary.notes.append(f"{group}: {borrowing.described(group.span, lender)}.")
     if own := {one.origin for number, one in plan.run.vectors.items() if shown.get(number, one).digest != one.digest}:
         summary.notes.append(f"{group} uses the CBVs of {listing(sorted(own))}, where the lake's cbv group has others.")
     statuses = dict(totals["statuses"])
@@ -33,6 +36,8 @@ def summarise(plan: Plan, computed: int, summary: Summary) -> None:
     ):
         line += f"; median CDPP (ppm): {cdpp}"
     summary.notes.append(line)
+    if caveat := group.span.product.caveat:
+        summary.notes.append(f"{group}: {caveat}")
     summary.failed.update(statuses)
     summary.notes += (
         _without_vectors(plan, statuses)

@@ -37,9 +37,10 @@ def take(
             summary.notes.append(f"{span} has CBVs for {len(shown)} of {len(span.telescope.channels)} channels.")
         if is_for_one_run:
             continue
-        if is_fresh and changed and runs.runs_of(lake, span):
-            with writing(group.sibling(RAW)) as raw:
-                summary.notes += runs.mark_outdated(raw, changed, only="vectors")
+        for user in lake.spans() if is_fresh and changed else ():
+            if user.observation == span.observation and runs.runs_of(lake, user):
+                with writing(Group(lake, user, RAW)) as raw:
+                    summary.notes += runs.outdate_for_vectors(raw, span, changed)
         summary.duplicates |= _why_passed_over(span, shown, given[span])
     return given
 
@@ -109,6 +110,11 @@ def _merged(group: Group, held: Sets, offered: Sets) -> Sets:
 
     offered = _near(group.span, held or offered, offered)
     changed = {channel: one for channel, one in offered.items() if channel not in held or one[:2] != held[channel][:2]}
+    changed |= {
+        at: held[at]._replace(zero=one.zero)
+        for at, one in offered.items()
+        if at not in changed and held[at].zero is None  # an earlier release did not note it
+    }
     return held | {at: one for at, one in changed.items() if at not in held or rank(at, one) >= rank(at, held[at])}
 
 

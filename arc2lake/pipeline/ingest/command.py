@@ -175,7 +175,7 @@ def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None
         raw.write(cubes, planned, planned, cluster, summary)
     summary.notes.append(f"The interrupted ingest of {cubes} was finished first.")
     lake = Lake(cubes.lake.root)
-    keys = {row.key for row in planned.rows}
+    keys = {file.key for file in row_table.files_of(planned.rows)}
     records = list(staging.stored_records(lake))
     taken = [staged for record in records for staged in record.files if staged.row and staged.row.key in keys]
     inputs.append(lake, [staged.input._replace(stamp="unknown") for staged in taken])  # its tarball may hold more
@@ -203,7 +203,7 @@ def _settled(lake: Lake, sources: list[Source], logged: dict[str, list[Input]], 
         lost = raw.lost_shards(cubes)
         rows = [row for at, row in enumerate(listed.rows) if at // listed.shard_size not in lost] if listed else []
         extras = set(schema.extras_of(span.product))
-        files = {(row.source, row.member): extras.issubset(row.curves) for row in rows}
+        files = {(row.source, row.member): extras.issubset(row.curves) for row in row_table.files_of(rows)}
         return files, {row.target for row in rows}
 
     def is_in_lake(one: Input) -> bool:
@@ -243,8 +243,9 @@ def _count_left_out(found: list[Input], asked: set[str], selection: Selection, s
     if not any(one.source in asked for one in usable):
         others = {"not selected": summary.unselected, "not observed": summary.not_observed}
         what = counted({**summary.skipped, **others, "rejected": len(summary.rejected)})
+        missions = dict.fromkeys(product.mission for product in PRODUCTS)
         lines = [
-            f"found no usable light curve of {' or '.join(map(str, PRODUCTS))}, only: {what}",
+            f"found no usable light curve of {' or '.join(missions)}, only: {what}",
             *named("Rejected", summary.rejected),
         ]
         raise Arc2LakeError("\n".join(lines))

@@ -135,17 +135,18 @@ def _staged(file: Input, content: Content, task: StagingTask, packer: _Packer) -
         case Absent():
             span, target = identify(file.source)
             return StagedFile(file._replace(outcome=Outcome.NOT_OBSERVED, span=span, target=target))
-        case CbvFile(span=span, data_release=release, channels=channels):
-            if not selection.has_quarter(span):
+        case CbvFile(span=span, data_release=release, channels=channels, zero=zero):
+            if not selection.has_observation(span):
                 return StagedFile(file._replace(outcome=Outcome.UNSELECTED, span=span))
-            kept = vectors.keep_file(task.lake, span, release, channels)
+            kept = vectors.keep_file(task.lake, span, release, channels, zero)
             return StagedFile(file._replace(outcome=Outcome.CBV, span=span, detail=kept))
         case LightCurve(span=span, target=target, channel=channel):
             file = file._replace(outcome=Outcome.STAR, span=span, channel=channel, target=target)
             if not selection.has_star(span, channel, target):
                 return StagedFile(file._replace(outcome=Outcome.UNSELECTED))
             place = packer.add(_BLOSC.encode(np.frombuffer(content.arrays, "u8")))  # eights suit the times
-            return StagedFile(file, row_of(content, file.source, file.member, place))
+            row = row_of(content, file.source, file.member, place)
+            return StagedFile(file._replace(detail=row.logged_detail(span)), row)
 
 
 def row_of(curve: LightCurve, source: str, member: str, staged: StagedBytes | None = None) -> Row:
@@ -156,7 +157,7 @@ def row_of(curve: LightCurve, source: str, member: str, staged: StagedBytes | No
         source=source,
         member=member,
         staged=staged,
-        extent=curve.span.recorded_extent,
+        extent=curve.extent,
     )
 
 
@@ -200,6 +201,9 @@ def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
             return False
         if one.outcome == Outcome.CBV and legacy.lacks_logged_vectors(one.detail):
             return False
+        is_lent_by_time = one.outcome == Outcome.CBV and one.span and one.span.product.exptimes
+        if is_lent_by_time and legacy.lacks_time_of_vectors(one.detail):
+            return False
         if one.outcome == Outcome.SKIPPED and one.detail in legacy.KINDS_NOW_READ:
             return False
         if one.outcome == Outcome.UNSELECTED and is_selected(one, selection):
@@ -210,7 +214,7 @@ def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
 def is_selected(one: Input, selection: Selection) -> bool:
     if one.span is None:
         return False
-    return selection.has_star(one.span, one.channel, one.target) if one.target else selection.has_quarter(one.span)
+    return selection.has_star(one.span, one.channel, one.target) if one.target else selection.has_observation(one.span)
 
 
 def discard(lake: Lake, records: list[StagingRecord]) -> None:

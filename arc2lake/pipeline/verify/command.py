@@ -79,7 +79,7 @@ def verify(
 def _compare_sources(raw: Group, cluster: Cluster, options: Options) -> list[str]:
     """The cubes have been checked against each row's checksum, so it is enough that the files match that too."""
     rows = defaultdict(list)
-    for row in row_table.load_complete(raw).rows:
+    for row in row_table.files_of(row_table.load_complete(raw).rows):
         rows[row.source].append(row)
     parts = staging.split_sources([Source(source, is_public=mast.holds(source)) for source in sorted(rows)])
     tasks = [Comparison(part, [row for source in part for row in rows[source.url]], options) for part in parts]

@@ -126,7 +126,8 @@ def _check_group(group: Group, logged: list[Input], cluster: Cluster, found: Fin
     if group.name == RAW:
         listed = found.attempt(lambda: row_table.read(group))
         _check_shards(group, listed, cluster, found)
-        unlogged = {row.source for row in listed.rows} - {one.source for one in logged} if listed else set()
+        sources = {file.source for file in row_table.files_of(listed.rows if listed else ())}
+        unlogged = sources - {one.source for one in logged}
         if unlogged and attributes.get("complete") and not any(key.startswith(inputs.FOLDER) for key in found):
             found[inputs.FOLDER] = f"it has lost the list that names {min(unlogged)}"
     elif runs.is_run(group.name):
@@ -149,7 +150,10 @@ def _check_run(run: Group, found: Findings) -> set[str]:
         return set()
     for key in (stars.channel_key(*pair) for pair in record.channels.items()):
         found.attempt(partial(stars.read_channel, run, key))
-    shown = {one.digest for one in (Findings().attempt(lambda: vectors.describe(run.sibling(CBV))) or {}).values()}
+    shown: set[str] = set()
+    for span in {one.span_for(run.span) for one in record.vectors.values()}:
+        described = Findings().attempt(partial(vectors.describe, Group(run.lake, span, CBV)))
+        shown.update(one.digest for one in (described or {}).values())
     return {one.digest for one in record.vectors.values()} - shown
 
 

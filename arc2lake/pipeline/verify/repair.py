@@ -149,23 +149,30 @@ def _rows_from_arrays(group: Group) -> RowTable:
         bounds = zip(*(read_array(group, name).tolist() for name in ("first_cadence", "last_cadence")), strict=True)
         extents = [Extent(first, last, group.span.time_of(first)) for first, last in bounds]
     logged = (one for found in inputs.latest(group.lake, outcomes=[Outcome.STAR]).values() for one in found)
-    files = {one.target: one for one in logged if one.span == group.span}
+    files = {(one.target, one.detail): one for one in logged if one.span == group.span}
+    months = {name: read_array(group, name) for name in schema.MONTHS if group.span.product.has_months}
+
+    def completed(row: Row, cubes: Arrays, index: int) -> Row:
+        curves = row_table.curves_at(group.span, cubes, index, row.extent)
+        file = files.get((row.target, row.logged_detail(group.span)))
+        return row._replace(
+            checksum=row_table.core_checksum(curves),
+            extras=row_table.extra_checksums(curves, _extras_read(group, curves)),
+            source=file.source if file else "unknown",
+            member=file.member if file else "",
+        )
+
     rows = []
     for index, start in enumerate(range(0, count, size)):
         shard = Shard(group, index, size, min(size, count - start), "")
         cubes = _stored_cubes(shard)
         for position in range(start, start + shard.stars):
-            curves = row_table.curves_at(group.span, cubes, position - start, extents[position])
-            file = files.get(headers["target"][position])
-            row = Row(
-                **{field: values[position] for field, values in headers.items()},
-                checksum=row_table.core_checksum(curves),
-                extras=row_table.extra_checksums(curves, _extras_read(group, curves)),
-                source=file.source if file else "unknown",
-                member=file.member if file else "",
-                extent=extents[position],
-            )
-            rows.append(row)
+            header = {field: values[position] for field, values in headers.items()}
+            row = Row(**header, checksum=0, source="", member="", extent=extents[position])
+            if months:
+                own = {name: values[position] for name, values in months.items()}
+                row = Row.of_months(row_table.months_from(row, group.span, own))
+            rows.append(row.with_each_file(partial(completed, cubes=cubes, index=position - start)))
     return RowTable(rows, size, group.span.recorded_extent)
 
 
@@ -189,8 +196,10 @@ def _mend_log(lake: Lake) -> None:
     entries = []
     for span in lake.spans():
         listed = Findings().attempt(partial(row_table.load, Group(lake, span, RAW)))
-        for row in (row for row in listed.rows if row.source not in known) if listed else ():
-            entries.append(Input(row.source, row.member, "unknown", Outcome.STAR, "", span, row.channel, row.target))
+        for row in row_table.files_of(listed.rows if listed else ()):
+            if row.source not in known:
+                facts = row.logged_detail(span), span, row.channel, row.target
+                entries.append(Input(row.source, row.member, "unknown", Outcome.STAR, *facts))
     if entries:
         inputs.append(lake, entries)
 
@@ -214,13 +223,12 @@ def _mend_vectors(group: Group, damaged: list[str]) -> None:
     else:
         checked = group.checked()
         sets = {}
-        origins = {
-            each.digest: each.origin for one in files for _, each in vectors.in_file(one.detail, one.file).values()
-        }
+        known = {each.digest: each for one in files for _, each in vectors.in_file(one.detail, one.file).values()}
         columns = (read_array(checked, name) for name in ("channel", "data_release"))
         for row, (channel, release) in enumerate(zip(*columns, strict=True)):
             digest = vectors.keep(group.lake, vectors.read_shown(checked, row))
-            sets[int(channel)] = vectors.VectorSet(digest, int(release), origins.get(digest, "unknown"))
+            one = known.get(digest, vectors.VectorSet(digest, 0, "unknown"))
+            sets[int(channel)] = one._replace(data_release=int(release))
     if legacy.FIRST_VECTORS in damaged:  # the runs that relied on it then go by the vectors that are shown
         group.write(legacy.FIRST_VECTORS, b"[]")
     if not sets:

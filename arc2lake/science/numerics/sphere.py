@@ -4,6 +4,8 @@ import numpy as np
 
 from arc2lake.science.numerics.arrays import Floats
 
+LONGEST_LIGHT_TIME = 600 / 86400  # days: from the Earth to the barycentre, with a margin for other time scales
+
 
 def middle(ra: Floats, dec: Floats) -> tuple[float, float]:
     """The right ascension and declination of the mean of some directions."""
@@ -23,3 +25,15 @@ def east_and_north(ra: Floats, dec: Floats, origin_ra: float, origin_dec: float)
     east = np.cos(up) * np.sin(along)
     north = np.sin(up) * np.cos(origin_up) - np.cos(up) * np.sin(origin_up) * np.cos(along)
     return np.degrees(east), np.degrees(north)
+
+
+def light_time(julian_date: Floats, ra: Floats | float, dec: Floats | float) -> Floats:
+    """How many days later a star's light reaches the solar system's barycentre than the Earth. NaN if any input is."""
+    import erfa  # few runs get this far
+
+    known = np.isfinite(julian_date)
+    x, y, z = erfa.epv00(np.where(known, julian_date, erfa.DJ00), 0.0)[1]["p"].T
+    along = np.radians(ra)
+    up = np.radians(dec)
+    towards_star = np.cos(up) * (x * np.cos(along) + y * np.sin(along)) + z * np.sin(up)
+    return np.where(known, towards_star * erfa.AULT / erfa.DAYSEC, np.nan)

@@ -1,0 +1,91 @@
+"""TESS's light curves from MIT's Quick-Look Pipeline (QLP), which measures stars in the full-frame images."""
+
+import math
+import re
+from collections.abc import Callable, Collection
+from types import MappingProxyType
+
+from arc2lake.missions import mirrors
+from arc2lake.missions.product import Browser
+from arc2lake.missions.products.tess_spoc import TESS_SPOC, TessSpoc, folder_of, full_frame_exptime
+from arc2lake.missions.span import SECONDS_IN_A_DAY, Span
+from arc2lake.missions.telescope import Header
+from arc2lake.missions.tess import STRAY_LIGHT, USUAL_MASK, Tess
+
+FIRST_SECTOR_OF_SECOND_LAYOUT = 56
+SECOND_VERSION_SECTORS = range(74, 80)
+# QLP's flag for cadences of low precision, in each layout. Most of them are usable, so they keep their flux.
+EARLY_LOW_PRECISION = STRAY_LIGHT
+LATE_LOW_PRECISION = 2**30
+_NAME = re.compile(r"hlsp_qlp_tess_ffi_s(?P<sector>\d{4})-(?P<tic>\d{16})_tess_v\d+_llc\.fits$")
+
+
+def file_name(span: Span, target: int) -> str:
+    version = 2 if span.number in SECOND_VERSION_SECTORS else 1
+    return f"hlsp_qlp_tess_ffi_s{span.number:04d}-{target:016d}_tess_v{version:02d}_llc.fits"
+
+
+class TessWithQlpFlags(Tess):
+    quality_masks = MappingProxyType(
+        {name: bits | LATE_LOW_PRECISION if bits & STRAY_LIGHT else bits for name, bits in Tess.quality_masks.items()}
+    )
+    no_flux_bits = Tess.no_flux_bits & ~EARLY_LOW_PRECISION
+
+
+class TessQlp(TessSpoc):
+    title = "TESS (QLP)"
+    author = "QLP"
+    telescope = TessWithQlpFlags()
+
+    node = "s{number:04d}-{exptime}s-qlp"
+    label = "QLP sector {number} at {exptime} s"
+    cadence_days = 1800 / SECONDS_IN_A_DAY
+    exptimes = (1800, 600, 200)
+
+    columns = MappingProxyType({"time": "TIME", "sap_flux": "SAP_FLUX", "quality": "QUALITY"})
+    identity = MappingProxyType({**TESS_SPOC.identity, "AUTHOR": author})
+    is_normalised = True
+    blank_value = -1.0
+
+    defaults = TESS_SPOC.defaults._replace(quality_mask=USUAL_MASK | LATE_LOW_PRECISION)
+    trends = TESS_SPOC.trends._replace(motion="")  # its centroids follow the star's own light, unlike POS_CORR
+
+    lists_each_star = False
+
+    @property
+    def provenance(self) -> dict[str, str]:
+        return {"author": self.author} | super().provenance
+
+    def claims(self, header: Header, has_vectors: bool) -> bool:
+        is_named = any(self.author in header.text(keyword).upper() for keyword in ("ORIGIN", "AUTHOR"))
+        return is_named and not has_vectors
+
+    def stated_cadence_days(self, header: Header, step_days: float) -> float:
+        """The times win, since no file of the second layout has been seen to show that its TIMEDEL is right."""
+        return header.number("TIMEDEL") if math.isnan(step_days) else step_days
+
+    def vector_span(self, span: Span) -> Span:
+        return TESS_SPOC.span(span.number)
+
+    def cbv_name(self, span: Span, release: int = 0) -> str:
+        return TESS_SPOC.cbv_name(self.vector_span(span))
+
+    def identify(self, url: str) -> tuple[Span, int] | None:
+        if not (match := _NAME.search(url)):
+            return None
+        return self.span(int(match["sector"]), full_frame_exptime(int(match["sector"]))), int(match["tic"])
+
+    def archive_spans(self, number: int, exptimes: Collection[int] | None) -> list[Span]:
+        return [self.span(number, full_frame_exptime(number))]
+
+    def archive_folder(self, span: Span) -> str:
+        return f"{mirrors.bucket()}/mast/hlsp/qlp/s{span.number:04d}"
+
+    def archive_keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
+        return [f"{folder_of(target)}/{file_name(span, target)}"]
+
+    def archive_cbvs(self, span: Span, channels: Collection[int], browser: Browser) -> list[str]:
+        return TESS_SPOC.archive_cbvs(self.vector_span(span), channels, browser)
+
+
+TESS_QLP = TessQlp()

@@ -1,0 +1,137 @@
+"""Which of the files offered for a span its rows take, and why the others are left out."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from arc2lake.lake.ledger.inputs import file_name
+from arc2lake.lake.ledger.row_table import Row, RowTable
+from arc2lake.missions import Extent, Span
+from arc2lake.summary import Summary
+
+MOST_DISAGREEMENT_DAYS = 0.25  # light takes 0.012 days to cross the Earth's orbit
+
+
+def strays(span: Span, old: RowTable, offered: list[Row]) -> dict[str, str]:
+    """The files that cannot be what their headers say, each with the cause."""
+    if span.product.has_months:
+        return _months_of_other_channels(span, old.rows, offered)
+    return _files_of_other_times(span, old.extent, offered)
+
+
+def _months_of_other_channels(span: Span, held: list[Row], offered: list[Row]) -> dict[str, str]:
+    channels = {row.target: row.channel for row in (*sorted(offered, key=_file, reverse=True), *held)}
+    return {
+        _file(
+            row
+        ): f"it is of channel {row.channel}, but the star's other months of {span} are of {channels[row.target]}"
+        for row in offered
+        if row.channel != channels[row.target]
+    }
+
+
+def _files_of_other_times(span: Span, held: Extent | None, offered: list[Row]) -> dict[str, str]:
+    """Why each file cannot be of its sector, going by the lake's stars or else by the middle one of those offered."""
+    extents = sorted(((row.extent, _file(row)) for row in offered if row.extent), key=lambda pair: pair[0][:2])
+    if not extents:
+        return {}
+    sector = held or extents[len(extents) // 2][0]
+    causes = {}
+    for extent, file in sorted(extents, key=lambda pair: abs(pair[0].first - sector.first)):
+        late = extent.start - span.over(sector).time_of(extent.first)
+        if not span.could_hold(sector.joined(extent).size):
+            causes[file] = (
+                f"its cadences, {extent.first} to {extent.last}, are far from those of {span}, "
+                f"{sector.first} to {sector.last}"
+            )
+        elif abs(late) > MOST_DISAGREEMENT_DAYS:
+            causes[file] = (
+                f"its times are {late:+.1f} days from those of the other stars of {span} at the same cadences"
+            )
+        else:
+            sector = sector.joined(extent)
+    return causes
+
+
+class _Rivals(NamedTuple):
+    """Files of one star that cover the same time, of which only one can be kept."""
+
+    held: Row | None
+    offered: list[Row]
+
+    def overlap(self, extent: Extent) -> bool:
+        return any(row and row.extent and row.extent.overlaps(extent) for row in (self.held, *self.offered))
+
+
+def merge(span: Span, old: list[Row], offered: list[Row], summary: Summary) -> tuple[list[Row], dict[str, str]]:
+    """The new rows, and why each losing file lost. Rows never move: new stars follow the old, in order of number."""
+    rows = {row.target: row for row in old}
+    by_target = defaultdict(list)
+    losers: dict[str, str] = {}
+    for row in offered:
+        by_target[row.target].append(row)
+    for target, files in sorted(by_target.items()):
+        held = rows.get(target)
+        if span.product.has_months:
+            months = _by_month(span, held.months if held else (), files, losers)
+            rows[target] = Row.of_months([_winner(span, rivals, losers, summary) for rivals in months])
+        else:
+            rows[target] = _winner(span, _Rivals(held, files), losers, summary)
+    return list(rows.values()), losers
+
+
+def _by_month(span: Span, held: Sequence[Row], offered: list[Row], losers: dict[str, str]) -> list[_Rivals]:
+    """The shortest files come first, so that one into which several months were stitched loses to those months."""
+    months = [_Rivals(month, []) for month in held]
+    for row in sorted(offered, key=lambda row: (row.extent and row.extent.size, _file(row))):
+        same_time = [rivals for rivals in months if row.extent and rivals.overlap(row.extent)]
+        if len(same_time) > 1:
+            losers[_file(row)] = f"{span.catalog.star_name(row.target)}: it overlaps several months that are kept"
+        elif same_time:
+            same_time[0].offered.append(row)
+        else:
+            months.append(_Rivals(None, [row]))
+    return months
+
+
+def _winner(span: Span, rivals: _Rivals, losers: dict[str, str], summary: Summary) -> Row:
+    """The highest release wins; then a new version of the file that is held; then the first by name."""
+    held, offered = rivals
+    if held and not offered:
+        return held
+    kept = best = min(offered, key=lambda row: (-row.data_release, not held or _file(row) != _file(held), _file(row)))
+    if held is None:
+        summary.added += 1
+    elif held.agrees_with(best):
+        kept = _read_again(held, best)
+        summary.added += not held.has_core_in_shard
+        summary.unchanged += held.has_core_in_shard
+    elif (best.data_release, _file(best) == _file(held)) > (held.data_release, False):
+        summary.replaced += 1
+        if _file(held) != _file(best):
+            summary.duplicates[_file(held)] = _why_lost(span, held, best)
+    else:
+        kept = best = held
+    losers |= {_file(row): _why_lost(span, row, best) for row in offered if row is not best}
+    return kept
+
+
+def _read_again(held: Row, fresh: Row) -> Row:
+    """The row of a star whose content is the same as before. It is staged only if its shard lacks something."""
+    if not held.has_core_in_shard:
+        return fresh
+    if held.staged or set(fresh.extras) > set(held.extras):
+        return fresh._replace(stages_only_extras=True)
+    return fresh._replace(staged=None, extras=held.extras)
+
+
+def _file(row: Row) -> str:
+    return file_name(row.source, row.member)
+
+
+def _why_lost(span: Span, loser: Row, winner: Row) -> str:
+    star = span.catalog.star_name(loser.target)
+    if loser.data_release < winner.data_release:
+        return f"{star}: data release {winner.data_release} wins over its release {loser.data_release}"
+    difference = "is the same" if loser.agrees_with(winner) else "has the same data release but OTHER CONTENT"
+    return f"{star}: {_file(winner)} {difference}, and is the one kept"

@@ -1,0 +1,69 @@
+"""Join the months of Kepler's short cadence, each of which may have its own aperture.
+
+Equal medians would erase a star's slow changes. So the step at each join is fitted together with the basis vectors
+and with the star's own spectrum, which says how far the star could have moved during the gap.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.science import metrics
+from arc2lake.science.cotrend import detrend, spectral
+from arc2lake.science.numerics.arrays import Floats, Ints
+from arc2lake.science.numerics.ranks import median
+from arc2lake.science.points import Points
+from arc2lake.science.star import Channel, Star
+
+STEP_PRIOR = 1.0  # of the flux level: so wide that only the data decide
+LEAST_SIGNIFICANCE = 2.0
+ROUNDS = 2  # the second corrects for the change of scale that the first has found
+
+
+class Joined(NamedTuple):
+    """Arrays are (N,)."""
+
+    flux: Floats  # as if every month had the first one's aperture
+    gain: Floats  # by which the star's changes, and so the errors, were multiplied
+
+
+def join(star: Star, channel: Channel | None, flux: Floats, usable: Ints) -> Joined | None:
+    """`flux` (N,) without the steps between the star's months. None if it has flux in only one."""
+    windows = [slice(*ends) for ends in itertools.pairwise([0, *(month.start for month in star.months[1:]), flux.size])]
+    seen = [pair for pair in zip(star.months, windows, strict=False) if np.isfinite(flux[pair[1]]).any()]
+    if len(seen) < 2:
+        return None
+    parts = [flux[window][np.isfinite(flux[window])] for _, window in seen]
+    levels = np.array([median(part) for part in parts])
+    has_level = all(map(metrics.has_level, parts)) and bool((levels > 0).all())
+    dilutions = np.array([star.crowdsap / (month.crowdsap if month.crowdsap > 0 else 1.0) for month, _ in seen])
+
+    def moved(steps: Floats) -> Joined:
+        joined = Joined(flux.copy(), np.ones(flux.size))
+        new_levels = levels - np.r_[0.0, np.cumsum(steps)]
+        gains = dilutions * (new_levels / levels if has_level and (new_levels > 0).all() else 1.0)
+        for (_, window), level, new_level, gain in zip(seen, levels, new_levels, gains, strict=True):
+            joined.flux[window] = new_level + gain * (flux[window] - level)
+            joined.gain[window] = gain
+        return joined
+
+    starts = np.array([window.start for _, window in seen[1:]])
+    steps = np.diff(levels)  # a first guess, which keeps large steps from being taken for wild cadences
+    for _ in range(ROUNDS):
+        left, errors = _steps(star, channel, moved(steps).flux, usable, starts)
+        steps = steps + left
+    return moved(steps * np.maximum(0.0, 1 - (LEAST_SIGNIFICANCE * errors / np.maximum(abs(steps), 1e-300)) ** 2))
+
+
+def _steps(star: Star, channel: Channel | None, flux: Floats, usable: Ints, starts: Ints) -> tuple[Floats, Floats]:
+    """The height of a step at each of `starts`, and its uncertainty."""
+    points = Points.without_outliers(flux, usable, star.per_hour)
+    design = (points.cadence >= starts[:, None]).astype(float)
+    variances = np.full(starts.size, STEP_PRIOR**2)
+    if channel and np.isfinite(vectors := detrend.columns(channel.vectors, points.cadence)).all():
+        design = np.vstack([design, vectors])
+        spreads = np.maximum(vectors.std(axis=1), 1e-30)
+        variances = np.r_[variances, star.instrument.broad_prior(spreads).covariance.diagonal()]
+    fit = spectral.infer(points.binned(design), np.zeros(variances.size), np.diag(1 / variances), slow_term=True)
+    return fit.weights[: starts.size] * points.unit, np.sqrt(fit.covariance.diagonal()[: starts.size]) * points.unit

@@ -1,0 +1,136 @@
+"""Which product a light curve in memory is, how long its cadences are, and which cadence each row is."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.errors import UsageError
+from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product
+from arc2lake.missions.span import SECONDS_IN_A_DAY
+
+STEP_TOLERANCE = 0.01
+EXACT_STEP = 0.001
+TOO_ALIKE = 0.05  # cadence lengths as close as 1765 and 1800 s do not show which mission a curve is from
+MOST_CADENCES = 500_000
+MOST_THINNING = 2  # rows whose numbers are usually further apart than this are bins
+CLOCK_DRIFT = 2e-4  # the most by which barycentric time gains on the spacecraft's
+
+
+class Numbering(NamedTuple):
+    numbers: np.ndarray  # of each row
+    step: float  # days
+    is_stated: bool  # or else the numbers count from the first row
+
+
+def product_spaced_as(time: np.ndarray) -> Product:
+    """The product whose cadences are as far apart as the rows, or else the default. `time` is on that one's clock."""
+    step = usual_step(time, None)
+    if abs(step / DEFAULT_PRODUCT.cadence_days - 1) < TOO_ALIKE:
+        is_exact = abs(step / DEFAULT_PRODUCT.cadence_days - 1) < EXACT_STEP
+        return _flying_at(float(np.nanmax(time))) if is_exact else DEFAULT_PRODUCT
+    spaced = (one for one in PRODUCTS if any(abs(step / days - 1) < EXACT_STEP for days in _lengths(one)))
+    return next(spaced, DEFAULT_PRODUCT)
+
+
+def _flying_at(time: float) -> Product:
+    """The latest mission with the default's cadences that had begun by then."""
+    alike = (one for one in reversed(PRODUCTS) if one.cadence_days == DEFAULT_PRODUCT.cadence_days)
+    begun = (one for one in alike if one.telescope.plausible_times[0] < time < one.telescope.plausible_times[1])
+    return next(begun, DEFAULT_PRODUCT)
+
+
+def _lengths(product: Product) -> list[float]:
+    return [exptime / SECONDS_IN_A_DAY for exptime in product.exptimes] or [product.cadence_days]
+
+
+def length_near(product: Product, step: float) -> tuple[Product, float] | None:
+    """The product, or another of its mission, that has cadences of about `step` days; and their exact length."""
+    for one in (product, *(other for other in PRODUCTS if other.mission == product.mission)):
+        for days in _lengths(one):
+            if abs(step / days - 1) < STEP_TOLERANCE:
+                return one, days
+    return None
+
+
+def usual_step(time: np.ndarray, cadence: np.ndarray | None) -> float:
+    """Days from one cadence to the next. NaN if the times do not tell."""
+    timed = np.flatnonzero(np.isfinite(time) & (time != 0))
+    with np.errstate(all="ignore"):
+        steps = np.diff(time[timed]) / np.diff(timed if cadence is None else cadence[timed])
+    if not steps.size or not (steps > 0).all():
+        return math.nan
+    return float(np.median(steps[steps <= 1.5 * np.quantile(steps, 0.1)]))
+
+
+def numbering(time: np.ndarray, stated: np.ndarray | None) -> Numbering:
+    """The rows' numbers and their measured step, which is NaN if there are no times in order.
+
+    Stated numbers give way to times that contradict them: a cutout's rows are numbered straight across its gaps.
+    """
+    by_rows = usual_step(time, None)
+    if math.isnan(by_rows):
+        return Numbering(np.arange(time.size) if stated is None else stated, by_rows, stated is not None)
+    if stated is not None and (np.diff(stated) > 0).all() and np.median(np.diff(stated)) <= MOST_THINNING:
+        step = usual_step(time, stated)
+        timed = np.isfinite(time) & (time != 0)
+        apart = np.diff(stated[timed])
+        if (np.abs(np.diff(time[timed]) / step - apart) < 0.5 + CLOCK_DRIFT * apart).all():
+            return Numbering(stated, step, True)
+    return Numbering(_counted(time, by_rows), by_rows, False)
+
+
+def _counted(time: np.ndarray, step: float) -> np.ndarray:
+    """From 0. Rows without a time count as one cadence each."""
+    timed = np.flatnonzero(np.isfinite(time) & (time != 0))
+    steps = np.ones(time.size, int)
+    steps[timed[1:]] += np.round(np.diff(time[timed]) / step).astype(int) - np.diff(timed)
+    return np.cumsum(steps) - 1
+
+
+def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -> tuple[Product, Numbering]:
+    """The product of the mission that the rows are, and their numbers at its exact cadence length.
+
+    Anything but one span of the mission's own cadences is refused. `time` may be all NaN.
+    """
+    found = numbering(time, stated)
+    if math.isnan(found.step) and product.exptimes:
+        raise UsageError(f"a {product.mission} light curve needs time, in order, to give its cadence length")
+    if not (exact := length_near(product, product.cadence_days if math.isnan(found.step) else found.step)):
+        raise UsageError(_wrong_step(product, found.step))
+    product, step = exact
+    numbers = found.numbers if found.is_stated else _counted(time, step)
+    _refuse_several_spans(product, time, numbers if found.is_stated else None)
+    if (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
+        raise UsageError(f"the rows must be {_cadences_of(product)} of one {product.span_word}, in order and each once")
+    return product, Numbering(numbers, step, found.is_stated)
+
+
+def _cadences_of(product: Product) -> str:
+    return f"{product.cadence_name.replace('-', ' ')}s"
+
+
+def _wrong_step(product: Product, step: float) -> str:
+    if product.exptimes:
+        return f"the rows are {step * SECONDS_IN_A_DAY:.3g} s apart, as none of {product.mission}'s are: are they bins?"
+    own = (one for one in PRODUCTS if one.mission == product.mission)
+    lengths = " or ".join(f"{_cadences_of(one)} of {1440 * one.cadence_days:.3g} minutes" for one in own)
+    others = dict.fromkeys(one.mission for one in PRODUCTS if one.exptimes)
+    return (
+        f"the rows must be {lengths}, but are {1440 * step:.3g} minutes apart: are they bins, or is time not in days? "
+        + " ".join(f"For {other}, pass mission={other!r}." for other in others)
+    )
+
+
+def _refuse_several_spans(product: Product, time: np.ndarray, cadence: np.ndarray | None) -> None:
+    margin = 3 * DEFAULT_PRODUCT.cadence_days / product.cadence_days
+    for one, other in itertools.pairwise(product.fixed_spans):
+        if cadence is None:
+            cadence = one.first + (time[np.isfinite(time)] - one.extent.start) / one.cadence_days
+        before = cadence < one.last + margin
+        after = cadence > other.first - margin
+        if before.any() and after.any() and (before | after).all():
+            raise UsageError(
+                f"the rows run from {one} into a later {product.span_word}: correct each alone, and then stitch"
+            )
