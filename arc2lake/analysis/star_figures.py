@@ -24,7 +24,7 @@ from arc2lake.missions import Extent, Telescope
 from arc2lake.science.correction import METHOD_VERSION, Method, flux_for_each_k
 from arc2lake.science.jumps import Event, gp, search
 from arc2lake.science.jumps.models import HALF_WINDOW_HOURS
-from arc2lake.science.star import Channel, Month, Star
+from arc2lake.science.star import Channel, Piece, Star
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 
@@ -121,7 +121,7 @@ def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | 
     star = stars.star_of(span, row.rename({span.telescope.magnitude: "mag"}), row)
     if span.product.has_months:
         months = zip(row["month_first_cadence"].values.tolist(), row["month_crowdsap"].values.tolist(), strict=True)
-        star = star._replace(months=tuple(Month(first - span.first, share) for first, share in months if first))
+        star = star._replace(pieces=tuple(Piece(first - span.first, share) for first, share in months if first))
     channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
     method = Method(record.settings.for_stars([star]))
     return method, method.prepared(star), channel
@@ -163,8 +163,9 @@ def draw_overview(part: Any, found: list[StarInSpan], *, compact: bool = False) 
         if product.has_pdc:
             dots(panels[1], time, sap / crowding - pdc, ORANGE, "PDC")
         dots(panels[1], time, sap / crowding - ours, BLUE, "ARC2")
-        if product.has_months or any(corrected for _, corrected, _ in marks):
-            label = "dropouts and steps between months" if product.has_months else "dropouts alone"
+        has_joins = product.trends.join_gap_hours and np.nanmax(abs(sap - jump), initial=0) > 0
+        if has_joins or any(corrected for _, corrected, _ in marks):
+            label = "dropouts and steps at joins" if has_joins else "dropouts alone"
             panels[1].plot(time, (sap - jump) / crowding, color=style.RED, lw=1, label=label)
         panels[1].set_ylabel("Correction (ppt)")
     offset = _spacing([ours, pdc])

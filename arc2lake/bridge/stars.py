@@ -15,7 +15,7 @@ from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import LEDGER
 from arc2lake.missions import Product, Span
 from arc2lake.science.cotrend.ensemble import Prior
-from arc2lake.science.star import Channel, Instrument, Month, Star
+from arc2lake.science.star import Channel, Instrument, Piece, Star
 
 CHANNELS = f"{LEDGER}/channels"
 SAMPLE_CADENCES = 12_000_000  # of all the stars that are read at once: 300 MB
@@ -50,7 +50,7 @@ def star_of(span: Span, header: Any, arrays: Mapping[Any, Any], months: Iterable
         instrument=instrument_of(span.product),
         column_shift=np.asarray(arrays["pos_corr1"]) if "pos_corr1" in arrays else None,
         row_shift=np.asarray(arrays["pos_corr2"]) if "pos_corr2" in arrays else None,
-        months=tuple(Month(month.extent.first - span.first, month.crowdsap) for month in months if month.extent),
+        pieces=tuple(Piece(month.extent.first - span.first, month.crowdsap) for month in months if month.extent),
     )
 
 

@@ -31,6 +31,7 @@ class Trends(NamedTuple):
     usual_trend: float = 5e-3
     trend_falloff: float = 2.0
     broad_prior_stars: int = 0
+    join_gap_hours: float = 0
 
 
 class Browser(Protocol):

@@ -49,11 +49,13 @@ def channel_over(overlay: Overlay, vectors: Floats, most: int, bins: Bins, spike
     return coarse and Channel(overlay.resampled(coarse.vectors), overlay.flags(coarse.shared_steps))
 
 
-def _of_usable(method: Method, stars: Iterable[Star], reduce: Callable[[Star, Points], T]) -> list[T]:
+def _of_usable(
+    method: Method, stars: Iterable[Star], reduce: Callable[[Star, Points], T], vectors: Floats | None = None
+) -> list[T]:
     """`reduce` of each star that is fit to learn from, given the points that its own fit would use."""
     sizes = []
     reduced = []
-    for star in map(method.with_months_joined, map(method.prepared, stars)):
+    for star in (method.joined(method.prepared(one), vectors) for one in stars):
         usable, status = method.usable_cadences(star)
         if status == Status.OK:
             points = Points.without_outliers(star.flux, usable, star.per_hour)
@@ -73,7 +75,7 @@ def learn_prior(method: Method, stars: Iterable[Star], vectors: Floats) -> ensem
     def binned(star: Star, points: Points) -> tuple[spectral.Binned, Floats, Instrument]:
         return points.binned(detrend.columns(vectors, points.cadence)), star.traits, star.instrument
 
-    covered = [one for one in _of_usable(method, stars, binned) if np.isfinite(one[0].vectors).all()]
+    covered = [one for one in _of_usable(method, stars, binned, vectors) if np.isfinite(one[0].vectors).all()]
     if len(covered) < ensemble.FEWEST_STARS:
         return None
     curves, traits, (instrument, *_) = zip(*covered, strict=True)

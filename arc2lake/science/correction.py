@@ -3,7 +3,7 @@
 import numpy as np
 
 from arc2lake.codes import Pointing, PriorUsed, Status
-from arc2lake.science import jumps, measuring, months, pointing
+from arc2lake.science import joining, jumps, measuring, pointing
 from arc2lake.science.cotrend import detrend, outliers
 from arc2lake.science.detrending import Detrended, Detrender
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, take_where, widen
@@ -44,6 +44,7 @@ class Method:
     def prepared(self, star: Star) -> Star:
         """`star` as the kernels take it: float64, NaN wherever it has no flux, and 1 for missing crowding keywords."""
         with np.errstate(invalid="ignore"):  # some files hold signalling NaNs
+            star = star._replace(pieces=joining.pieces_of(star))
             flux, errors, pdc, time = (
                 one.astype(float) for one in (star.flux, star.flux_err, star.pdc_flux, star.time)
             )
@@ -61,8 +62,8 @@ class Method:
         if not self.settings.jumps:
             return []
         shared = widen(star.quality & star.instrument.shared_event_bits != 0, 1, 2)
-        for month in star.months[1:]:
-            shared[max(0, month.start - 1) : month.start + 2] = True
+        for piece in star.pieces[1:]:
+            shared[max(0, piece.start - 1) : piece.start + 2] = True
         if star.instrument.motion == "roll":
             shared |= self._possible_firings(star)
         elif channel is not None:  # vectors that hold the roll step at every firing
@@ -106,13 +107,13 @@ class Method:
         with np.errstate(all="ignore"):
             return _with_roll_out(star, pointing.roll(track, star.flux) if track else None)
 
-    def with_months_joined(self, star: Star) -> Star:
-        """A prepared star, for learning from before there are vectors to fit."""
-        if len(star.months) < 2:
+    def joined(self, star: Star, vectors: Floats | None) -> Star:
+        """A prepared star without the steps between its pieces, for learning from."""
+        if len(star.pieces) < 2:
             return star
         usable, status = self.usable_cadences(star)
         with np.errstate(all="ignore"):
-            joined = months.join(star, None, star.flux, usable) if status == Status.OK else None
+            joined = joining.join(star, vectors, star.flux, usable) if status == Status.OK else None
         return star._replace(flux=joined.flux) if joined else star
 
     def vectors_for(self, star: Star, channel: Channel) -> Channel:
@@ -137,7 +138,7 @@ class Method:
             return Status.NUMERICAL_FAILURE
         result.n_jumps = sum(event.corrected for event in result.events)
         result.jump_flux = jumps.remove_dropouts(star.flux, result.events)
-        if joined := months.join(star, channel, result.jump_flux, usable):
+        if joined := joining.join(star, channel.vectors if channel else None, result.jump_flux, usable):
             result.jump_flux = joined.flux
             star = star._replace(flux_err=star.flux_err * joined.gain)
 

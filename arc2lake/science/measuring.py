@@ -84,7 +84,7 @@ def measure(star: Star, result: Correction, recent: Recent) -> None:
         stages[PDC] = meter.measure(star.time, star.pdc_flux)
     if meter := _meter(star.flux, star.bins, recent):
         stages[SAP] = meter.measure(star.time, star.flux).uncrowded(star)
-        if (result.n_jumps or len(star.months) > 1) and np.isfinite(result.jump_flux[meter.cadence[0]]):
+        if (result.n_jumps or len(star.pieces) > 1) and np.isfinite(result.jump_flux[meter.cadence[0]]):
             stages[JUMP] = meter.measure(star.time, result.jump_flux).uncrowded(star)
         elif np.isfinite(result.jump_flux[meter.cadence[0]]):
             stages[JUMP] = stages[SAP]

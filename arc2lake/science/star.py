@@ -31,14 +31,15 @@ class Instrument(NamedTuple):
     usual_trend: float = 5e-3  # by how much the first vector moves a star, relative to its flux
     trend_falloff: float = 2.0  # vector k moves it k to this power times less
     broad_prior_stars: int = 0  # a learned prior counts the broad one as this many more stars
+    join_gap_hours: float = 0  # if the flux comes in pieces with scales of their own: the shortest gap between two
 
     def broad_prior(self, spreads: Floats) -> Prior:
         """For vectors with the standard deviations `spreads` (M,)."""
         return broad(spreads, self.usual_trend, self.trend_falloff)
 
 
-class Month(NamedTuple):
-    """A part of a light curve that was measured in an aperture of its own."""
+class Piece(NamedTuple):
+    """A part of a light curve that has a scale of its own: a month of short cadence, or one of QLP's orbits."""
 
     start: int  # the index of its first cadence
     crowdsap: float
@@ -63,7 +64,7 @@ class Star(NamedTuple):
     instrument: Instrument = Instrument()
     column_shift: Floats | None = None  # pixels
     row_shift: Floats | None = None
-    months: tuple[Month, ...] = ()
+    pieces: tuple[Piece, ...] = ()  # if the files say where they start
     protected: Flags | None = None  # cadences to keep out of the fits, besides those that the settings name
 
     @property

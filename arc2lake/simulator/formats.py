@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from arc2lake.missions import Span, kepler
+from arc2lake.missions import Span, kepler, tess
 from arc2lake.missions.products import kepler_short, tess_qlp
 from arc2lake.missions.products.kepler_long import FINAL_RELEASE
 from arc2lake.missions.products.tess_spoc import TARGET_EXPTIMES, TESS_SPOC, full_frame_name, name_ending
@@ -72,14 +72,15 @@ def _star_cards(span: Span, target: int, channel: int, star: SimulatedStar) -> d
 
 
 def _qlp(span: Span, target: int, channel: int, detector: Detector, star: SimulatedStar) -> fits.HDUList:
-    """It has no rows for gaps. Its flattened flux, which we never read, is here the noise alone."""
+    """Each orbit is normalised, and gaps have no rows. The flattened flux, which we never read, is the noise alone."""
     is_early = span.number < tess_qlp.FIRST_SECTOR_OF_SECOND_LAYOUT
     flattened = "KSPSAP_FLUX" if is_early else "DET_FLUX"
     low_precision = tess_qlp.EARLY_LOW_PRECISION if is_early else tess_qlp.LATE_LOW_PRECISION
     cards = _star_cards(span, target, channel, star)
     cards.update(ORIGIN="MIT/QLP", TEFF=-1.0, LOGG=-1.0)
     delay = light_time(span.telescope.time_zero + detector.time[::100], cards["RA_OBJ"], cards["DEC_OBJ"])
-    flux = star.sap_flux / np.nanmedian(star.sap_flux)
+    orbits = np.split(star.sap_flux, [np.flatnonzero(detector.quality == tess.EARTH_POINT)[0]])
+    flux = np.concatenate([orbit / np.nanmedian(orbit) for orbit in orbits])
     columns = {
         "TIME": ("D", detector.time + np.interp(detector.time, detector.time[::100], delay)),
         "CADENCENO": ("J", _cadences(span)),

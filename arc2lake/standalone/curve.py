@@ -12,11 +12,10 @@ from arc2lake.bridge.stars import instrument_of
 from arc2lake.errors import UsageError
 from arc2lake.missions import Product
 from arc2lake.science.numerics.sphere import light_time
-from arc2lake.science.star import Month, Star
+from arc2lake.science.star import Star
 from arc2lake.standalone import cadences, conversion
 
 MOST_SHARE = 1.5  # the mission's crowding keywords can be a little over 1
-SHORTEST_DOWNLINK_DAYS = 0.25
 MOST_TIMED = 200  # rows for which the light's travel time is computed
 _COLUMNS = ("time", "cadence", "flux_err", "quality", "pdc", "timecorr", *schema.POSITIONS)
 
@@ -75,7 +74,6 @@ class Curve:
         known = self.known
         step = self.numbering.step
         grids = {name: self.on_grid(values) for name, values in self.columns.items()}
-        crowdsap = _share(known.get("crowdsap", 1.0), "crowdsap")
         ra, dec = self.position
         return Star(
             target=known.get("target", 0),
@@ -86,23 +84,15 @@ class Curve:
             flux_err=grids["flux_err"],
             pdc_flux=grids["pdc"],
             quality=np.nan_to_num(grids["quality"]).astype("int32"),
-            crowdsap=crowdsap,
+            crowdsap=_share(known.get("crowdsap", 1.0), "crowdsap"),
             flfrcsap=_share(known.get("flfrcsap", 1.0), "flfrcsap"),
             ra=ra,
             dec=dec,
             instrument=instrument_of(self.product),
             column_shift=grids["pos_corr1"],
             row_shift=grids["pos_corr2"],
-            months=tuple(Month(start, crowdsap) for start in self._month_starts(grids["flux"])),
             protected=None if mask is None else self.on_grid(self._checked_mask(mask)) == 1,
         )
-
-    def _month_starts(self, flux: np.ndarray) -> list[int]:
-        """Nothing says where one file ended, so every gap that could be a downlink is taken for one."""
-        if not self.product.has_months:
-            return []
-        seen = np.flatnonzero(np.isfinite(flux))
-        return [0, *seen[1:][np.diff(seen) * self.numbering.step > SHORTEST_DOWNLINK_DAYS].tolist()]
 
     def _checked_mask(self, mask: Any) -> np.ndarray:
         values = np.nan_to_num(conversion.floats(mask, "mask"))

@@ -7,7 +7,7 @@ from types import MappingProxyType
 
 from arc2lake.missions import mirrors
 from arc2lake.missions.kepler import KEPLER, KIC, LONG_CADENCE_DAYS
-from arc2lake.missions.product import Browser, Product
+from arc2lake.missions.product import Browser, Product, Trends
 from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.missions.products.kepler_long import KEPLER_LONG, folder_of
 from arc2lake.missions.span import Extent, Span
@@ -61,6 +61,8 @@ class KeplerShort(Product):
 
     columns = KEPLER_LONG.columns
     identity = MappingProxyType({**KEPLER_LONG.identity, "OBSMODE": "short cadence"})
+
+    trends = Trends(join_gap_hours=6)
 
     @cached_property
     def fixed_spans(self) -> tuple[Span, ...]:

@@ -48,7 +48,8 @@ class TessQlp(TessSpoc):
     blank_value = -1.0
 
     defaults = TESS_SPOC.defaults._replace(quality_mask=USUAL_MASK | LATE_LOW_PRECISION)
-    trends = TESS_SPOC.trends._replace(motion="")  # its centroids follow the star's own light, unlike POS_CORR
+    # Its centroids follow the star's own light, unlike POS_CORR. It normalises each orbit to its own median.
+    trends = TESS_SPOC.trends._replace(motion="", join_gap_hours=4)
 
     lists_each_star = False
 

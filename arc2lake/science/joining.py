@@ -1,4 +1,4 @@
-"""Join the months of Kepler's short cadence, each of which may have its own aperture.
+"""Join the pieces of a light curve: months of short cadence with apertures of their own, or orbits normalised alone.
 
 Equal medians would erase a star's slow changes. So the step at each join is fitted together with the basis vectors
 and with the star's own spectrum, which says how far the star could have moved during the gap.
@@ -14,7 +14,7 @@ from arc2lake.science.cotrend import detrend, spectral
 from arc2lake.science.numerics.arrays import Floats, Ints
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.points import Points
-from arc2lake.science.star import Channel, Star
+from arc2lake.science.star import Piece, Star
 
 STEP_PRIOR = 1.0  # of the flux level: so wide that only the data decide
 LEAST_SIGNIFICANCE = 2.0
@@ -24,20 +24,31 @@ ROUNDS = 2  # the second corrects for the change of scale that the first has fou
 class Joined(NamedTuple):
     """Arrays are (N,)."""
 
-    flux: Floats  # as if every month had the first one's aperture
+    flux: Floats  # as if every piece had the first one's scale
     gain: Floats  # by which the star's changes, and so the errors, were multiplied
 
 
-def join(star: Star, channel: Channel | None, flux: Floats, usable: Ints) -> Joined | None:
-    """`flux` (N,) without the steps between the star's months. None if it has flux in only one."""
-    windows = [slice(*ends) for ends in itertools.pairwise([0, *(month.start for month in star.months[1:]), flux.size])]
-    seen = [pair for pair in zip(star.months, windows, strict=False) if np.isfinite(flux[pair[1]]).any()]
+def pieces_of(star: Star) -> tuple[Piece, ...]:
+    """If the files do not say where one ends, every gap that is long enough could be a join."""
+    if star.pieces or not star.instrument.join_gap_hours:
+        return star.pieces
+    seen = np.flatnonzero(np.isfinite(star.flux))
+    starts = seen[1:][np.diff(seen) > star.instrument.join_gap_hours * star.per_hour]
+    return tuple(Piece(start, star.crowdsap) for start in (0, *starts.tolist()))
+
+
+def join(star: Star, vectors: Floats | None, flux: Floats, usable: Ints) -> Joined | None:
+    """`flux` (N,) without the steps between the star's pieces. None if it has flux in only one."""
+    if len(star.pieces) < 2:
+        return None
+    windows = [slice(*ends) for ends in itertools.pairwise([0, *(piece.start for piece in star.pieces[1:]), flux.size])]
+    seen = [pair for pair in zip(star.pieces, windows, strict=True) if np.isfinite(flux[pair[1]]).any()]
     if len(seen) < 2:
         return None
     parts = [flux[window][np.isfinite(flux[window])] for _, window in seen]
     levels = np.array([median(part) for part in parts])
     has_level = all(map(metrics.has_level, parts)) and bool((levels > 0).all())
-    dilutions = np.array([star.crowdsap / (month.crowdsap if month.crowdsap > 0 else 1.0) for month, _ in seen])
+    dilutions = np.array([star.crowdsap / (piece.crowdsap if piece.crowdsap > 0 else 1.0) for piece, _ in seen])
 
     def moved(steps: Floats) -> Joined:
         joined = Joined(flux.copy(), np.ones(flux.size))
@@ -51,17 +62,17 @@ def join(star: Star, channel: Channel | None, flux: Floats, usable: Ints) -> Joi
     starts = np.array([window.start for _, window in seen[1:]])
     steps = np.diff(levels)  # a first guess, which keeps large steps from being taken for wild cadences
     for _ in range(ROUNDS):
-        left, errors = _steps(star, channel, moved(steps).flux, usable, starts)
+        left, errors = _steps(star, vectors, moved(steps).flux, usable, starts)
         steps = steps + left
     return moved(steps * np.maximum(0.0, 1 - (LEAST_SIGNIFICANCE * errors / np.maximum(abs(steps), 1e-300)) ** 2))
 
 
-def _steps(star: Star, channel: Channel | None, flux: Floats, usable: Ints, starts: Ints) -> tuple[Floats, Floats]:
+def _steps(star: Star, vectors: Floats | None, flux: Floats, usable: Ints, starts: Ints) -> tuple[Floats, Floats]:
     """The height of a step at each of `starts`, and its uncertainty."""
     points = Points.without_outliers(flux, usable, star.per_hour)
     design = (points.cadence >= starts[:, None]).astype(float)
     variances = np.full(starts.size, STEP_PRIOR**2)
-    if channel and np.isfinite(vectors := detrend.columns(channel.vectors, points.cadence)).all():
+    if vectors is not None and np.isfinite(vectors := detrend.columns(vectors, points.cadence)).all():
         design = np.vstack([design, vectors])
         spreads = np.maximum(vectors.std(axis=1), 1e-30)
         variances = np.r_[variances, star.instrument.broad_prior(spreads).covariance.diagonal()]
