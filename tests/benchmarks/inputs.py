@@ -17,9 +17,13 @@ class Originals(NamedTuple):
     product: object
     files: list[bytes]
     cbv: Path
+    files_each: int = 1  # months of a star
+
+    def size(self, number):
+        return len(self.files[number % len(self.files)])
 
     def copy(self, number, channel=None):
-        cards = {self.product.keywords["target"]: FIRST_COPY + number}
+        cards = {self.product.keywords["target"]: FIRST_COPY + number // self.files_each}
         if channel:
             cards |= self.product.telescope.detector_keywords(channel)
         original = self.files[number % len(self.files)]
@@ -37,10 +41,10 @@ class Originals(NamedTuple):
 
 
 def simulated(folder, **options):
-    arc2lake.simulate(folder, **{"stars": 24} | options)
+    truth = arc2lake.simulate(folder, **{"stars": 24} | options)
     files = [path.read_bytes() for path in sorted(folder.glob("*lc.fits"))]
     product = TESS_SPOC if "sector" in options else K2_LONG if "campaign" in options else KEPLER_LONG
-    return Originals(product, files, next(folder.glob("*cbv.fits")))
+    return Originals(product, files, next(folder.glob("*cbv.fits")), len(files) // truth.sizes["target"])
 
 
 def originals(kind, scratch):

@@ -1,9 +1,11 @@
 """A whole quarter, sector or campaign on two workers: python -m tests.benchmarks.whole [KIND:STARS ...]
 
-A kind is quarter, sector (120 s), fast (20 s) or campaign. The input, 81 GB for a quarter, is streamed from a file
-system that makes each file when it is read. The lake goes in the temporary folder, which needs 25 GB.
+A kind is quarter, short (a quarter at 60 s), sector (120 s), fast (20 s), qlp (1800 s) or campaign. The input, 81 GB
+for a quarter, is streamed from a file system that makes each file when it is read. The lake goes in the temporary
+folder, which needs 25 GB.
 """
 
+import io
 import itertools
 import multiprocessing
 import resource
@@ -23,6 +25,17 @@ from tests.benchmarks.scaling import cluster
 from tests.benchmarks.stages import seconds
 
 SIZES = "quarter:16000", "quarter:160000", "sector:2000", "sector:20000", "fast:1000", "campaign:30000"
+SIZES += "short:512", "qlp:200000"
+SIMULATED = {
+    "fast": {"stars": 8, "sector": 27, "exptime": 20},
+    "campaign": {"stars": 100, "campaign": 5},
+    "short": {"stars": 8, "quarter": 9, "exptime": 60},
+    "qlp": {"stars": 200, "sector": 1, "author": "QLP"},
+}
+
+
+def number_in(path):
+    return int(path.split("/")[1][:7])
 
 
 def register(given, channels):
@@ -32,15 +45,19 @@ def register(given, channels):
         protocol = "generated"
 
         def info(self, path, **_):
-            return {"type": "file", "size": len(given.files[0])} if path.endswith(".fits") else {"type": "directory"}
+            is_file = path.endswith(".fits")
+            return {"type": "file", "size": given.size(number_in(path))} if is_file else {"type": "directory"}
 
         def find(self, path, **_):
-            return {f"{path}/{number:06d}_lc.fits": {"size": len(given.files[0])} for number in range(int(path))}
+            return {f"{path}/{number:07d}_lc.fits": {"size": given.size(number)} for number in range(int(path))}
 
         def cat_file(self, path, start=None, end=None, **_):
-            number = int(path.split("/")[1][:6])
-            channel = 1 + number // 32 % channels  # numbers sweep across channels, as on the sky
+            number = number_in(path)
+            channel = 1 + number // given.files_each // 32 % channels  # numbers sweep across channels, as on the sky
             return given.copy(number, channel)[start:end]
+
+        def _open(self, path, **_):
+            return io.BytesIO(self.cat_file(path))
 
     fsspec.register_implementation("generated", Generated)
 
@@ -67,10 +84,8 @@ def peak_mb():
 def measure(kind, stars):
     with tempfile.TemporaryDirectory() as temporary, dask.config.set(LOCAL_CONFIG), cluster(2) as client:
         scratch = Path(temporary)
-        if kind == "fast":
-            given = simulated(scratch / "made", stars=8, sector=27, exptime=20)
-        elif kind == "campaign":
-            given = simulated(scratch / "made", stars=100, campaign=5)
+        if kind in SIMULATED:
+            given = simulated(scratch / "made", **SIMULATED[kind])
         else:
             given = originals("field" if kind == "quarter" else "TESS", scratch)
         cbv = None if kind == "campaign" else for_every_channel(given, scratch / "all_cbv.fits")
@@ -81,7 +96,7 @@ def measure(kind, stars):
         client.run(register, given, channels)
         client.run(precompile.all_kernels)
         lake = scratch / "lake"
-        source = f"generated://{stars}"
+        source = f"generated://{stars * given.files_each}"
         done = []
         took = seconds(lambda: done.append(arc2lake.run(source, lake, **options)))
         assert done[0].ok and done[0].corrected == stars, done[0]
@@ -89,7 +104,7 @@ def measure(kind, stars):
         print(f"{kind} of {stars:,} stars: {took:.0f} s, {len(sizes):,} objects, {sum(sizes) / 1e9:.2f} GB")
         print(f"  peak memory: worker {max(client.run(peak_mb).values())} MB, client with scheduler {peak_mb()} MB")
         print(f"  the same command again: {seconds(lambda: arc2lake.run(source, lake, **options)):.0f} s")
-        lookup = min(seconds(lambda: arc2lake.open_star(lake, 20_000_500).load()) for _ in range(2))
+        lookup = min(seconds(lambda: arc2lake.open_star(lake, 20_000_100).load()) for _ in range(2))
         print(f"  one star, stitched: {lookup:.2f} s", flush=True)
 
 

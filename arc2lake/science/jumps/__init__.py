@@ -22,7 +22,16 @@ def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags, bi
     Only `usable` cadences are fitted. No step is corrected at a `shared` cadence, or beside a `protected` one.
     """
     events = fine.find_events(flux, usable, shared, protected, bins)
-    return rises.left_in_variable_star(events, flux, usable, bins)
+    return rises.left_in_variable_star(_each_once(events, bins.width), flux, usable, bins)
+
+
+def _each_once(events: list[Event], reach: int) -> list[Event]:
+    """A large step beside an eclipse can be found twice, and both are then measured at its full height."""
+    kept: list[Event] = []
+    for event in sorted((one for one in events if one.corrected), key=lambda one: -one.significance):
+        if not any(abs(event.at - one.at) <= reach and event.shape.height * one.shape.height > 0 for one in kept):
+            kept.append(event)
+    return [event for event in events if not event.corrected or any(event is one for one in kept)]
 
 
 def steps_in_vectors(vectors: Floats, bins: Bins) -> Flags:
