@@ -16,6 +16,7 @@ TABLES = {name: schema.named(table, KEPLER_LONG) for name, table in TABLES.items
 TABLES["tess"] = {
     name: one for name, one in _OF_TESS.items() if one.long_name != _OF_KEPLER.get(name, schema.TARGET).long_name
 }
+TABLES["months"] = schema.MONTHS
 TABLES["pointing"] = {name: TABLES["tess"].pop(name) for name in (*schema.POSITIONS, "pointing", "pointing_status")}
 
 

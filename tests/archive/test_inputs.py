@@ -90,9 +90,7 @@ def test_trimmed_rows_are_joined_on_cadence_number(files, tmp_path):
 @pytest.mark.parametrize(
     ("change", "kind"),
     [
-        (cards(OBSMODE="short cadence"), "short cadence"),
         (cards(CAMPAIGN=4, OBSMODE="short cadence"), "K2 short cadence"),
-        (cards(TELESCOP="TESS", ORIGIN="MIT/QLP"), "QLP light curve (its flux is normalised, and has no errors)"),
         (cards(TELESCOP="HST"), "other FITS file"),
         (lambda units: units[1].header.update(EXTNAME="TARGETTABLES"), "pixel file"),
         (with_columns(lambda columns: columns[:2]), "light curve with no SAP column"),
@@ -201,9 +199,9 @@ def test_no_usable_input_is_an_error_that_says_what_was_found(files, cbv, folder
     assert "found no files" in cli("run", folder, "--lake", new).stderr
     assert "no such file" in cli("run", folder / "absent", "--lake", new).stderr
     assert "no file matches" in cli("run", folder / "*.fits", "--lake", new).stderr
-    edited(files[0], folder / "sc.fits", cards(OBSMODE="short cadence"))
+    edited(files[0], folder / "sc.fits", cards(CAMPAIGN=4, OBSMODE="short cadence"))
     done = cli("run", folder, "--cbv", cbv, "--lake", new)
-    assert done.exit_code == 1 and "only: 1 short cadence" in done.stderr
+    assert done.exit_code == 1 and "only: 1 K2 short cadence" in done.stderr
 
 
 def test_a_lake_inside_the_source_folder_is_not_input(files, folder, on):

@@ -90,7 +90,7 @@ def test_curves_that_would_give_wrong_numbers_are_refused(arrays):
     later = KEPLER_LONG.span(2).first - cadence[0]
     stitched = {"flux": np.r_[flux, flux], "time": np.r_[time, time + later * kepler.LONG_CADENCE_DAYS]}
     for arguments, message in [
-        ({"time": time[0] + (time - time[0]) / 30, "cadence": cadence}, "0.981 minutes apart"),
+        ({"time": time[0] + (time - time[0]) / 10, "cadence": cadence}, "2.94 minutes apart"),
         ({"flux": flux[::2], "time": time[::2]}, "58.8 minutes apart"),
         (stitched, "from Q1 into a later quarter"),
         ({"time": time + 54832.5, "settings": masks}, "not MJD"),

@@ -33,7 +33,7 @@ def depth(time, flux):
 
 def test_odd_files(tess, new, on):
     summary = arc2lake.ingest(tess / "odd", new, **on)
-    assert summary.ok and summary.added == 4 and sorted(kind[:5] for kind in summary.skipped) == ["QLP l", "light"]
+    assert summary.ok and summary.added == 5 and summary.skipped == {"light curve with no SAP column": 1}
     for path in (tess / "odd").glob("*_lc.fits"):
         assert_bit_for_bit(new, node_of(path), path)
     sizes = group(new, "cbv", "s0010-120s").sizes
