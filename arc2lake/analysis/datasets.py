@@ -152,15 +152,8 @@ def open_metrics(
     Args:
         mission: "Kepler", "TESS" or "K2", if the run has several. Their stars' numbers cannot share an axis.
     """
-    groups = begun(
-        Lake.open(lake, storage_options),
-        name,
-        quarters=quarters,
-        sectors=sectors,
-        campaigns=campaigns,
-        exptime=exptime,
-        author=author,
-    )
+    spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns}
+    groups = begun(Lake.open(lake, storage_options), name, exptime=exptime, author=author, **spans)
     first, *others = dict.fromkeys(span.product.mission for span in sorted((one.span for one in groups), key=rank))
     whose = product_called(first if mission is None else mission)
     for other in others if mission is None else ():
@@ -199,17 +192,8 @@ def open_events(
     storage_options: Options | None = None,
 ) -> xr.Dataset:
     """Every discontinuity found, along `event`, with its `kind` and `verdict` as words. Try `.to_dataframe()`."""
-    groups = runs.finished(
-        begun(
-            Lake.open(lake, storage_options),
-            name,
-            quarters=quarters,
-            sectors=sectors,
-            campaigns=campaigns,
-            exptime=exptime,
-            author=author,
-        )
-    )
+    spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns}
+    groups = runs.finished(begun(Lake.open(lake, storage_options), name, exptime=exptime, author=author, **spans))
     tables = []
     labels = labels_of([group.span for group in groups])
     for group in groups:

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake.analysis.style import BLUE, GREY, dots
+from arc2lake.analysis.style import BLUE, GREY, PPT, dots
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.pointing import Track
 from arc2lake.science.pointing.slow_part import slow_part
 
 PANELS = 4  # the pattern changes through a campaign
 STAR_HOURS = 12  # the star's slower changes are taken out of the points
-PPT = 1e3
 
 
 def draw_roll(part: Any, track: Track, time: Floats, flux: Floats, model: Floats) -> None:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from arc2lake.analysis import style
 from arc2lake.analysis.pointing_figure import draw_roll
 from arc2lake.analysis.stars import StarInSpan, locate, stitch
-from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, dots, time_label
+from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, PPT, dots, time_label
 from arc2lake.bridge import stars
 from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Kind, Pointing, Status
 from arc2lake.errors import Arc2LakeError, listing
@@ -29,7 +29,6 @@ from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 
 MOST_EVENTS_SHOWN = 5
-PPT = 1e3
 
 
 @style.styled
@@ -120,8 +119,10 @@ def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | 
     span = run.span.over(run.span.known_extent or Extent(int(row["cadence"][0]), int(row["cadence"][-1]), np.nan))
     star = stars.star_of(span, row.rename({span.telescope.magnitude: "mag"}), row)
     if span.product.has_months:
-        months = zip(row["month_first_cadence"].values.tolist(), row["month_crowdsap"].values.tolist(), strict=True)
-        star = star._replace(pieces=tuple(Piece(first - span.first, share) for first, share in months if first))
+        months = zip(
+            *(row[f"month_{name}"].values.tolist() for name in ("first_cadence", "crowdsap", "flfrcsap")), strict=True
+        )
+        star = star._replace(pieces=tuple(Piece(first - span.first, *shares) for first, *shares in months if first))
     channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
     method = Method(record.settings.for_stars([star]))
     return method, method.prepared(star), channel

@@ -24,6 +24,7 @@ ORANGE = "#e69f00"
 GREEN = "#009e73"
 RED = "#d55e00"
 PURPLE = "#cc79a7"
+PPT = 1e3
 KINDS = {
     Kind.FALSE_ALARM: ("false alarm", BLACK, "x"),
     Kind.TRANSIT: ("transit", GREEN, "v"),

@@ -15,6 +15,7 @@ from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import LEDGER
 from arc2lake.missions import Product, Span
 from arc2lake.science.cotrend.ensemble import Prior
+from arc2lake.science.cotrend.resampling import Overlay
 from arc2lake.science.star import Channel, Instrument, Piece, Star
 
 CHANNELS = f"{LEDGER}/channels"
@@ -50,8 +51,16 @@ def star_of(span: Span, header: Any, arrays: Mapping[Any, Any], months: Iterable
         instrument=instrument_of(span.product),
         column_shift=np.asarray(arrays["pos_corr1"]) if "pos_corr1" in arrays else None,
         row_shift=np.asarray(arrays["pos_corr2"]) if "pos_corr2" in arrays else None,
-        pieces=tuple(Piece(month.extent.first - span.first, month.crowdsap) for month in months if month.extent),
+        pieces=tuple(
+            Piece(month.extent.first - span.first, month.crowdsap, month.flfrcsap) for month in months if month.extent
+        ),
     )
+
+
+def overlay_by_table(span: Span, other: Span) -> Overlay:
+    """How a span's cadences lie over another's, if tables give the times of both."""
+    step = span.cadence_days / other.cadence_days
+    return Overlay(span.lag_behind(other) + step * span.first - other.first, step, span.extent.size)
 
 
 def _as_stars(span: Span, rows: Iterable[Row], cubes: Mapping[str, np.ndarray]) -> list[Star]:

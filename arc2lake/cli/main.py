@@ -161,7 +161,9 @@ def inject(signals: tuple[str, ...], **flags: Any) -> None:
     rows = [Statistic("test", "statistic", "arc2lake", "paper")]
     with options.compute(flags) as compute:
         for signal in signals or PAPER_TESTS:
-            rows += statistics(signal, arc2lake.inject(signal=signal, **arguments, **compute, **flags))
+            trials = arc2lake.inject(signal=signal, **arguments, **compute, **flags)
+            for author, theirs in trials.groupby("author") if "author" in trials else [("", trials)]:
+                rows += statistics(f"{signal} {author}".rstrip(), theirs)
     click.echo("\n".join(f"{row.test:<15}{row.name:<50}{row.ours:<18}{row.paper}".rstrip() for row in rows))
 
 

@@ -46,7 +46,12 @@ def channel_over(overlay: Overlay, vectors: Floats, most: int, bins: Bins, spike
         )
     own_bins = Bins.of(0, vectors.shape[1], bins.per_hour * bins.width * overlay.step)
     coarse = channel_from(vectors, most, own_bins)
-    return coarse and Channel(overlay.resampled(coarse.vectors), overlay.flags(coarse.shared_steps))
+    return coarse and interpolated(coarse, overlay)
+
+
+def interpolated(channel: Channel, overlay: Overlay) -> Channel:
+    """On finer cadences. The vectors keep their scale, so the prior still holds."""
+    return Channel(overlay.resampled(channel.vectors), overlay.flags(channel.shared_steps), channel.prior)
 
 
 def _of_usable(

@@ -44,7 +44,7 @@ class Method:
     def prepared(self, star: Star) -> Star:
         """`star` as the kernels take it: float64, NaN wherever it has no flux, and 1 for missing crowding keywords."""
         with np.errstate(invalid="ignore"):  # some files hold signalling NaNs
-            star = star._replace(pieces=joining.pieces_of(star))
+            star = joining.in_pieces(star)
             flux, errors, pdc, time = (
                 one.astype(float) for one in (star.flux, star.flux_err, star.pdc_flux, star.time)
             )

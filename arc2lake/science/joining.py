@@ -18,7 +18,7 @@ from arc2lake.science.star import Piece, Star
 
 STEP_PRIOR = 1.0  # of the flux level: so wide that only the data decide
 LEAST_SIGNIFICANCE = 2.0
-ROUNDS = 2  # the second corrects for the change of scale that the first has found
+ROUNDS = 2  # the second corrects for the change of scale that the first has found, if that matters
 
 
 class Joined(NamedTuple):
@@ -28,13 +28,22 @@ class Joined(NamedTuple):
     gain: Floats  # by which the star's changes, and so the errors, were multiplied
 
 
-def pieces_of(star: Star) -> tuple[Piece, ...]:
+def in_pieces(star: Star) -> Star:
+    """With its pieces, and with the crowding of the first that has flux, to which the others are joined."""
+    if not (pieces := _pieces_of(star)):
+        return star
+    first_flux = np.isfinite(star.flux).argmax()
+    first = next((piece for piece in reversed(pieces) if piece.start <= first_flux), pieces[0])
+    return star._replace(pieces=pieces, crowdsap=first.crowdsap, flfrcsap=first.flfrcsap)
+
+
+def _pieces_of(star: Star) -> tuple[Piece, ...]:
     """If the files do not say where one ends, every gap that is long enough could be a join."""
     if star.pieces or not star.instrument.join_gap_hours:
         return star.pieces
     seen = np.flatnonzero(np.isfinite(star.flux))
     starts = seen[1:][np.diff(seen) > star.instrument.join_gap_hours * star.per_hour]
-    return tuple(Piece(start, star.crowdsap) for start in (0, *starts.tolist()))
+    return tuple(Piece(start, star.crowdsap, star.flfrcsap) for start in (0, *starts.tolist()))
 
 
 def join(star: Star, vectors: Floats | None, flux: Floats, usable: Ints) -> Joined | None:
@@ -61,9 +70,12 @@ def join(star: Star, vectors: Floats | None, flux: Floats, usable: Ints) -> Join
 
     starts = np.array([window.start for _, window in seen[1:]])
     steps = np.diff(levels)  # a first guess, which keeps large steps from being taken for wild cadences
+    swing = max(metrics.level_and_range(part)[1] for part in parts)
     for _ in range(ROUNDS):
         left, errors = _steps(star, vectors, moved(steps).flux, usable, starts)
         steps = steps + left
+        if (abs(left) * swing < errors * abs(levels[0])).all():
+            break
     return moved(steps * np.maximum(0.0, 1 - (LEAST_SIGNIFICANCE * errors / np.maximum(abs(steps), 1e-300)) ** 2))
 
 

@@ -43,6 +43,7 @@ class Piece(NamedTuple):
 
     start: int  # the index of its first cadence
     crowdsap: float
+    flfrcsap: float
 
 
 class Star(NamedTuple):

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ STEP_TOLERANCE = 0.01
 EXACT_STEP = 0.001
 TOO_ALIKE = 0.05  # cadence lengths as close as 1765 and 1800 s do not show which mission a curve is from
 MOST_CADENCES = 500_000
-MOST_THINNING = 2  # rows whose numbers are usually further apart than this are bins
+MOST_THINNING = 2  # rows whose numbers are usually further apart than this are taken for bins
 CLOCK_DRIFT = 2e-4  # the most by which barycentric time gains on the spacecraft's
 
 
@@ -64,7 +65,7 @@ def usual_step(time: np.ndarray, cadence: np.ndarray | None) -> float:
     return float(np.median(steps[steps <= 1.5 * np.quantile(steps, 0.1)]))
 
 
-def numbering(time: np.ndarray, stated: np.ndarray | None) -> Numbering:
+def numbering(time: np.ndarray, stated: np.ndarray | None, most_thinning: float = MOST_THINNING) -> Numbering:
     """The rows' numbers and their measured step, which is NaN if there are no times in order.
 
     Stated numbers give way to times that contradict them: a cutout's rows are numbered straight across its gaps.
@@ -72,7 +73,7 @@ def numbering(time: np.ndarray, stated: np.ndarray | None) -> Numbering:
     by_rows = usual_step(time, None)
     if math.isnan(by_rows):
         return Numbering(np.arange(time.size) if stated is None else stated, by_rows, stated is not None)
-    if stated is not None and (np.diff(stated) > 0).all() and np.median(np.diff(stated)) <= MOST_THINNING:
+    if stated is not None and (np.diff(stated) > 0).all() and np.median(np.diff(stated)) <= most_thinning:
         step = usual_step(time, stated)
         timed = np.isfinite(time) & (time != 0)
         apart = np.diff(stated[timed])
@@ -97,8 +98,17 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
     found = numbering(time, stated)
     if math.isnan(found.step) and product.exptimes:
         raise UsageError(f"a {product.mission} light curve needs time, in order, to give its cadence length")
-    if not (exact := length_near(product, product.cadence_days if math.isnan(found.step) else found.step)):
-        raise UsageError(_wrong_step(product, found.step))
+    exact = length_near(product, product.cadence_days if math.isnan(found.step) else found.step)
+    if not exact:
+        thinned = numbering(time, stated, math.inf)
+        if not (exact := length_near(product, thinned.step)) or exact[0].is_on_request:
+            raise UsageError(_wrong_step(product, found.step))
+        warnings.warn(
+            f"the rows are {found.step / thinned.step:.0f} cadences apart, as bins are. That is too sparse to find "
+            "jumps or to measure the noise: correct the curve before you bin or thin it",
+            stacklevel=4,
+        )
+        found = thinned
     product, step = exact
     numbers = found.numbers if found.is_stated else _counted(time, step)
     _refuse_several_spans(product, time, numbers if found.is_stated else None)

@@ -14,6 +14,7 @@ from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product, Telescope, cla
 from arc2lake.schema import POSITIONS
 from arc2lake.standalone import cadences
 
+PLACE_KEYWORDS = ("MODULE", "OUTPUT", "CAMERA", "CCD")
 # The uncorrected column for each that lightkurve reads by default from the files of eleanor and TGLC.
 _UNCORRECTED = {"corr_flux": "raw_flux", "cal_psf_flux": "psf_flux", "cal_aper_flux": "aperture_flux"}
 
@@ -127,7 +128,7 @@ def _stated_product(curve: Any) -> Product | None:
 
 def detector_of(meta: Any) -> dict[str, int]:
     """When and where on the detector, as far as the metadata say."""
-    keys = ("QUARTER", "CAMPAIGN", "SECTOR", "MODULE", "OUTPUT", "CAMERA", "CCD")
+    keys = ("QUARTER", "CAMPAIGN", "SECTOR", *PLACE_KEYWORDS)
     stated = {key: int(text) for key in keys if (text := str(meta.get(key)).strip()).isdecimal()}
     return {key: number for key, number in stated.items() if number or key in ("QUARTER", "CAMPAIGN")}
 

@@ -12,14 +12,13 @@ from arc2lake.archive import contents, writing
 from arc2lake.archive.contents import CbvFile, LightCurve, Skipped
 from arc2lake.archive.reading import Content, Rejected, read_sources, unwrapped
 from arc2lake.archive.sources import Source, discover
-from arc2lake.bridge.stars import star_of
+from arc2lake.bridge.stars import overlay_by_table, star_of
 from arc2lake.codes import STAGES, Kind, Status
 from arc2lake.errors import Arc2LakeError, BadFile, UsageError
 from arc2lake.missions import Extent, Span
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.science.channel import channel_from, channel_over
 from arc2lake.science.correction import Method, flux_for_each_k
-from arc2lake.science.cotrend.resampling import Overlay
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.science.result import Correction
 from arc2lake.science.star import Channel, Star, per_hour
@@ -80,6 +79,7 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
 
     @lru_cache(maxsize=MOST_CHANNELS_KEPT)
     def channel_of(own: Span, extent: Extent, number: int, release: int) -> Channel | None:
+        """Spans are equal whatever their extents, so the cache needs that too."""
         span = own.product.vector_span(own)
         having = [one for one in cbv_files(span) if number in one.channels]
         if not having:
@@ -95,9 +95,7 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
         bins = Bins.of(extent.first, extent.size, per_hour(own.cadence_days))
         if own == span:
             return channel_from(best.channels[number], most, bins)
-        step = own.cadence_days / span.cadence_days
-        overlay = Overlay(own.lag_behind(span) + step * extent.first - span.first, step, extent.size)
-        return channel_over(overlay, best.channels[number], most, bins, None)
+        return channel_over(overlay_by_table(own, span), best.channels[number], most, bins, None)
 
     def work(_: Source, curve: LightCurve, file: bytes) -> bytes:
         sap = _star(curve)

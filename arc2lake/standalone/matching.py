@@ -39,32 +39,51 @@ def for_one(curve: Curve, cbvs: Any) -> list[Match]:
 
 
 def for_each(curves: Sequence[Curve], cbvs: Any) -> list[list[Match]]:
-    """Sets find their curves by sector, detector and time. Plain arrays can only go by their order."""
+    """Sets find their curves by sector, detector and time. Where those do not settle it, their order does."""
     sets = sets_in(cbvs)
     is_list = isinstance(cbvs, list | tuple)
-    if any(one.has_only_rows for one in sets) or (is_list and any(part is None for part in cbvs)):
-        if not is_list or len(cbvs) != len(curves):
-            raise UsageError(
-                f"CBVs without times or cadence numbers must be a list of {len(curves)}, one for each curve"
-            )
-        return [for_one(curve, part) for curve, part in zip(curves, cbvs, strict=True)]
-    matched = []
-    unused = dict.fromkeys(range(len(sets)), "")
-    for index, curve in enumerate(curves):
-        found = []
-        causes = []
-        for number, one in enumerate(sets):
-            try:
-                found.append(_match(curve, one))
-                unused.pop(number, None)
-            except UsageError as error:
-                causes.append(str(error))
-        if causes and all(match.kind == SPIKE for match in found):
-            raise UsageError(f"no CBVs are for {curve}, which is at index {index}: {'; '.join(dict.fromkeys(causes))}")
-        matched.append(_best_of_each_kind(found))
-    if unused:
-        warnings.warn(f"the CBVs at index {list(unused)} are for none of the light curves", stacklevel=3)
-    return matched
+    has_one_each = is_list and len(cbvs) == len(curves)
+    if not any(one.has_only_rows for one in sets) and not (is_list and any(part is None for part in cbvs)):
+        tried = [[_tried(curve, one) for one in sets] for curve in curves]
+        users = [
+            [curve for curve, row in zip(curves, tried, strict=True) if isinstance(row[at], Match)]
+            for at in range(len(sets))
+        ]
+        unplaced = [
+            theirs for one, theirs in zip(sets, users, strict=True) if not _place(one.meta or {}) and theirs[1:]
+        ]
+        spans_detectors = any(
+            len({_place(curve.known.get("detector", {})) for curve in theirs}) > 1 for theirs in unplaced
+        )
+        if not spans_detectors and not (unplaced and has_one_each):
+            chosen = [_chosen(index, curve, row) for index, (curve, row) in enumerate(zip(curves, tried, strict=True))]
+            if unused := [at for at, theirs in enumerate(users) if not theirs]:
+                warnings.warn(f"the CBVs at index {unused} are for none of the light curves", stacklevel=3)
+            return chosen
+    if not has_one_each:
+        raise UsageError(f"CBVs that do not say which curve they are for must be a list of {len(curves)}, one for each")
+    return [for_one(curve, part) for curve, part in zip(curves, cbvs, strict=True)]
+
+
+def _place(meta: Any) -> tuple[tuple[str, int], ...]:
+    """On the detector."""
+    return tuple(pair for pair in conversion.detector_of(meta).items() if pair[0] in conversion.PLACE_KEYWORDS)
+
+
+def _tried(curve: Curve, given: GivenVectors) -> Match | str:
+    """The match, or why there is none."""
+    try:
+        return _match(curve, given)
+    except UsageError as error:
+        return str(error)
+
+
+def _chosen(index: int, curve: Curve, tried: list[Match | str]) -> list[Match]:
+    found = [one for one in tried if isinstance(one, Match)]
+    causes = dict.fromkeys(one for one in tried if isinstance(one, str))
+    if causes and all(match.kind == SPIKE for match in found):
+        raise UsageError(f"no CBVs are for {curve}, which is at index {index}: {'; '.join(causes)}")
+    return _best_of_each_kind(found)
 
 
 def _best_of_each_kind(matches: list[Match]) -> list[Match]:
@@ -155,7 +174,7 @@ def _lag(curve: Curve, theirs: Numbering, time: np.ndarray) -> tuple[float, str]
     if product.fixed_spans and (lender := product.vector_span(product.fixed_spans[0])).cadence_days == theirs.step:
         by_number = product.fixed_spans[0].lag_behind(lender)
     are_numbered = theirs.is_stated and curve.numbering.is_stated and math.isfinite(by_number)
-    if are_numbered and not abs(by_time - by_number) * theirs.step > LONGEST_LIGHT_TIME:
+    if are_numbered and _numbers_hold(curve, theirs, by_number, by_time):
         return by_number, ""
     if math.isnan(by_time):
         raise UsageError(f"{_lengths(curve, theirs)}, so both need times, in {product.telescope.time_name} or BJD")
@@ -164,6 +183,20 @@ def _lag(curve: Curve, theirs: Numbering, time: np.ndarray) -> tuple[float, str]
         "the CBVs are matched by time, but may be 8 minutes off: pass ra and dec, which give the light's travel time"
     )
     return round(by_time) if step == theirs.step else by_time, "" if is_safe else doubt
+
+
+def _numbers_hold(curve: Curve, theirs: Numbering, by_number: float, by_time: float) -> bool:
+    """Times that count from another zero are out by whole or half days, or miss the vectors altogether."""
+    apart = abs(by_time - by_number) * theirs.step
+    if not apart > LONGEST_LIGHT_TIME:
+        return True
+    ends = curve.numbering.numbers[[0, -1]] * curve.numbering.step / theirs.step
+
+    def are_inside(lag: float) -> np.ndarray:
+        return np.asarray((ends + lag > theirs.numbers[0] - 1) & (ends + lag < theirs.numbers[-1] + 1))
+
+    has_other_zero = abs(math.remainder(apart, 0.5)) < LONGEST_LIGHT_TIME
+    return bool(are_inside(by_number).all() and (has_other_zero or not are_inside(by_time).all()))
 
 
 def channel_of(matches: list[Match], most: int, bins: Bins) -> tuple[Channel | None, int]:

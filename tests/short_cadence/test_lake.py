@@ -177,6 +177,14 @@ def test_adding_short_cadence_changes_no_answer(own_lake, whole, folder, tmp_pat
     assert sorted(pd.read_csv(tmp_path / "m.csv")["exptime"]) == [60, 60, 1765]
 
 
+def test_short_cadence_without_vectors_fails_only_when_it_is_asked_for(own_lake, whole, cli):
+    assert cli("ingest", whole[0][0], "--lake", own_lake).exit_code == 0
+    done = cli("correct", own_lake)
+    assert done.exit_code == 0 and "Not corrected: Q0 at 60 s has no CBVs" in done.stdout
+    assert cli("correct", own_lake, "--exptimes", "60,1765").exit_code == 3
+    assert "q00-d25_lcbv.fits" in cli("correct", own_lake, "--exptimes", 60).stderr
+
+
 @pytest.mark.parametrize(
     ("filters", "expected"),
     [
@@ -259,3 +267,16 @@ def test_mast_fetches_the_months_only_when_asked(tmp_path, new, cli, monkeypatch
     flux = group(new, quarter="q02-60s")["flux"]
     daily = (flux / flux.median("cadence")).coarsen(cadence=1500, boundary="trim").mean()
     assert (daily.std("cadence") < 0.1 * truth["systematics"].std("cadence")).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [Settings(prior="ensemble"), Settings(derive_cbvs=True)], ids=["prior", "derived"])
+def test_it_learns_from_the_long_cadence_stars(own_lake, folder, on, settings):
+    truth = arc2lake.simulate(folder, stars=1, quarter=1, exptime=60, channels=[5], seed=1, dropouts=0.3)
+    arc2lake.ingest(list(folder.glob("*slc.fits")), own_lake, **on)
+    assert arc2lake.correct(own_lake, name="learned", settings=settings, **on).ok
+    short, long = (group(own_lake, "learned", node).sel(target=STAR) for node in ("q01-60s", 1))
+    assert short["prior"] == long["prior"] and arc2lake.verify(own_lake, **on) == []
+    binned = short["flux"].coarsen(cadence=30).mean().values
+    difference = long["flux"] / long["flux"].median() - binned / np.nanmedian(binned)
+    assert difference.rolling(cadence=50, min_periods=25).mean().std() < 0.1 * truth["systematics"].std()

@@ -17,7 +17,9 @@ JOINS = 1595, 3145  # the simulator's downlinks end there
 
 def in_pieces(star, factors, crowding=(1, 1, 1)):
     flux = star.flux * np.repeat(factors, np.diff([0, *JOINS, star.flux.size]))
-    pieces = (Piece(start, star.crowdsap * share) for start, share in zip((0, *JOINS), crowding, strict=True))
+    pieces = (
+        Piece(start, star.crowdsap * share, star.flfrcsap) for start, share in zip((0, *JOINS), crowding, strict=True)
+    )
     return star._replace(flux=flux, pieces=tuple(pieces))
 
 
@@ -46,9 +48,11 @@ def test_a_transit_has_one_depth_in_months_of_other_crowding():
 
 def test_a_piece_without_flux_is_passed_over():
     _, [(_, star)] = suns(1, seed=6)
-    cut = in_pieces(star, (np.nan, 1, np.nan))
-    alone = Method(Settings(detrend=False)).correct(cut, None)
-    np.testing.assert_array_equal(alone.jump_flux, cut.flux)
+    cut = in_pieces(star, (np.nan, 1, np.nan), (0.6, 1, 0.7))._replace(crowdsap=0.6 * star.crowdsap)
+    method = Method(Settings(detrend=False))
+    np.testing.assert_array_equal(
+        method.correct(cut, None).flux, method.correct(star._replace(flux=cut.flux), None).flux
+    )
 
 
 @pytest.fixture(scope="module")

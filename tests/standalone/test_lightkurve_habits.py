@@ -133,3 +133,26 @@ def test_plain_times_and_bins_come_back_as_they_went_in(lk, sectors):
     np.testing.assert_allclose(arc2lake.correct_light_curve(lk.LightCurve(time=time, flux=flux))["time"], time)
     binned = arc2lake.correct_light_curve(flux[::5], time=time[::5], cadence=np.arange(0, 3000, 5))
     assert binned["cadence"].values.tolist() == list(range(600)) and binned["cdpp"].sel(stage="arc2") > 0
+
+
+def test_tables_that_name_no_detector_go_by_their_order(lk, files, cbv):
+    curves = [lk.read(path) for path in files[:2]]
+    tables = [fits.getdata(cbv, f"MODOUT_{curve.module}_{curve.output}") for curve in curves]
+    for result, curve, table in zip(arc2lake.correct_light_curve(curves, tables), curves, tables, strict=True):
+        xr.testing.assert_identical(result, arc2lake.correct_light_curve(curve, table))
+    with pytest.raises(Arc2LakeError, match="do not say which curve"):
+        arc2lake.correct_light_curve(curves, tables[0])
+
+
+@pytest.mark.parametrize("shift", [-67, 0.5, 100.3])
+@pytest.mark.parametrize("rows", [slice(None), slice(400, 900)])
+def test_cadence_numbers_hold_when_times_count_from_another_zero(files, cbv, shift, rows):
+    table = fits.getdata(files[0])[rows]
+    arguments = {"flux": table["SAP_FLUX"], "cbvs": fits.getdata(cbv), "cadence": table["CADENCENO"]}
+    shifted = arc2lake.correct_light_curve(time=table["TIME"] + shift, **arguments)
+    np.testing.assert_array_equal(shifted["flux"], arc2lake.correct_light_curve(**arguments)["flux"])
+
+
+def test_a_thinned_curve_is_corrected_with_a_warning(lk, files, cbv):
+    with pytest.warns(UserWarning, match="3 cadences apart"):
+        assert arc2lake.correct_light_curve(lk.read(files[0])[::3], fits.getdata(cbv))["flux"].count() > 500

@@ -19,10 +19,12 @@ FIRST_FRAME = 4697
 RA, DEC = 320.0, -15.0  # on the ecliptic and at opposition, where light is 8 minutes early
 
 
-def slow_resampling(vector, first, step, size):
+def slow_resampling(vector, covered, first, step, size):
     half = max(1, step) / 2
     means = []
     for middle in first + step * np.arange(size):
+        end = np.clip(middle, *np.flatnonzero(covered)[[0, -1]])
+        middle = end if half < abs(middle - end) < 4 * half else middle
         overlaps = [max(0, min(middle + half, at + 0.5) - max(middle - half, at - 0.5)) for at in range(vector.size)]
         weights = np.where(np.isnan(vector), 0, overlaps)
         means.append(np.average(np.nan_to_num(vector), weights=weights) if weights.sum() > 1e-3 else np.nan)
@@ -30,11 +32,12 @@ def slow_resampling(vector, first, step, size):
 
 
 @pytest.mark.parametrize(("step", "size"), [(15, 6), (5 / 3, 40), (1, 70), (1 / 30, 2000)])
-@pytest.mark.parametrize("first", [-3, 4.3])
+@pytest.mark.parametrize("first", [-3.1, 4.3])
 def test_resampling_matches_its_oracle(step, size, first):
     rng = np.random.default_rng(size)
     vectors = np.where(rng.random((2, 60)) < 0.2, np.nan, rng.standard_normal((2, 60)))
-    expected = [slow_resampling(vector, first, step, size) for vector in vectors]
+    covered = np.isfinite(vectors).any(axis=0)
+    expected = [slow_resampling(vector, covered, first, step, size) for vector in vectors]
     np.testing.assert_allclose(Overlay(first, step, size).resampled(vectors), expected, atol=1e-9)
 
 
@@ -157,3 +160,10 @@ def test_a_released_lakes_vectors_are_lent_once_their_file_is_read_again(second_
     with pytest.warns(UserWarning, match="interpolated"):
         assert arc2lake.run(star, second_release, name="new", **on).corrected == 1
     assert arc2lake.verify(second_release, **on) == []
+
+
+def test_real_full_frame_vectors_cover_a_two_minute_curve_that_ends_later(tess):
+    table = Table.read(next(tess.glob("cbv/*4-1-s0002*")), 1)
+    with pytest.warns(UserWarning, match="interpolated"):
+        flux = corrected(next(tess.glob("one-star/tess*-s0002-*")), next(tess.glob("cbv/*4-1-s0002*")))
+    assert flux.count() > 18000 and flux["time"].max() > table["TIME"][-1] + 1 / 72

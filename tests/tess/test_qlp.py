@@ -87,7 +87,8 @@ def test_every_command_does_without_errors_and_pdc_and_says_so(both, new, cli, t
 
     lake = shutil.copytree(both, tmp_path / "lake")
     assert cli("verify", lake, "--sources").exit_code == 0 and NODE in cli("status", lake).stdout
-    assert "of 4" in cli("inject", lake, "--authors", "QLP", "--signal", "flares", "--trials", 4).stdout
+    printed = cli("inject", lake, "--signal", "flares", "--trials", 4).stdout
+    assert "flares QLP" in printed and "flares SPOC" in printed and "of 8" not in printed
     assert cli("report", lake, "--author", "QLP", "--out", tmp_path / "r.html").exit_code == 0
     page = (tmp_path / "r.html").read_text()
     assert SAID in page and "<th>PDC</th>" not in page and "TESS (QLP)" in page

@@ -2,20 +2,20 @@
 
 import warnings
 from collections import defaultdict
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from arc2lake.bridge import stars
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import shards, vectors
 from arc2lake.lake.groups import CBV, RAW, Group
-from arc2lake.lake.ledger import runs
+from arc2lake.lake.ledger import row_table, runs
 from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.vectors import VectorSet
+from arc2lake.missions import Span
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import borrowing
-from arc2lake.science.channel import channel_from, channel_over, derive_vectors, learn_prior
+from arc2lake.science.channel import channel_from, channel_over, derive_vectors, interpolated, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.science.star import Channel, per_hour
@@ -36,7 +36,8 @@ class ChannelTask:
     settings: Settings
     number: int
     ingested: VectorSet | None
-    sample: dict[int, Row]  # by position in the raw cubes
+    teacher: Span  # whose stars are learned from
+    sample: dict[int, Row]  # by position in its raw cubes
     shard_size: int
     method: str  # a digest of the method and its settings, from `legacy.method_in_shared_digests`
 
@@ -53,16 +54,41 @@ class ChannelTask:
         return stars.channel_key(self.number, self.fingerprint)
 
 
+class _Ensemble(NamedTuple):
+    """The stars that one channel can learn from."""
+
+    span: Span
+    shard_size: int
+    members: list[tuple[int, Row]]  # each with its position in the span's raw cubes
+
+
+def _ensembles(run: Group, listed: RowTable) -> dict[int, _Ensemble]:
+    """By channel. Few stars have short cadence, so it learns from the long cadence wherever that has more."""
+    tables = {run.span: listed}
+    usual = Group(run.lake, run.span.product.vector_span(run.span), RAW)
+    if run.span.product.is_on_request and usual.exists():
+        tables[usual.span] = row_table.load_complete(usual)
+    ensembles: dict[int, _Ensemble] = {}
+    for span, table in tables.items():
+        members = defaultdict(list)
+        for position, row in enumerate(table.rows):
+            members[row.channel].append((position, row))
+        for number, theirs in members.items():
+            if number not in ensembles or len(theirs) > len(ensembles[number].members):
+                ensembles[number] = _Ensemble(span, table.shard_size, theirs)
+    return ensembles
+
+
 def check_possible(
-    run: Group, settings: Settings, held: dict[int, VectorSet], rows: list[Row], chosen: list[Row]
+    run: Group, settings: Settings, held: dict[int, VectorSet], listed: RowTable, chosen: list[Row]
 ) -> None:
     """Refuse a span that cannot be detrended at all, and warn of vectors from another release."""
     if not settings.fits_cbvs:
         return
     if settings.derive_cbvs:
         fewest = run.span.product.trends.fewest_to_derive
-        wanted = {row.channel for row in chosen}
-        most = int(np.bincount([row.channel for row in rows if row.channel in wanted]).max())
+        ensembles = _ensembles(run, listed)
+        most = max(len(ensembles[number].members) for number in {row.channel for row in chosen})
         if most < fewest:
             raise NoVectors(
                 f"deriving CBVs needs at least {fewest} stars in a channel, but {run.span} "
@@ -112,17 +138,18 @@ def plan(
 ) -> list[ChannelTask]:
     if not settings.fits_cbvs:
         return []
-    members = defaultdict(list)
-    for position, row in enumerate(listed.rows if settings.uses_ensemble else []):
-        if row.channel in held or settings.derive_cbvs or run.span.product.trends.needs_cbvs:
-            members[row.channel].append((position, row))
+    ensembles = _ensembles(run, listed) if settings.uses_ensemble else {}
     tasks = []
     for number in sorted(numbers):
+        learns = number in ensembles and (number in held or settings.derive_cbvs or run.span.product.trends.needs_cbvs)
+        teacher, shard_size, members = ensembles[number] if learns else _Ensemble(run.span, listed.shard_size, [])
         # Choosing by a hash of its number makes the sample the same however the lake was filled.
-        drawn = sorted(members[number], key=lambda member: shards.fingerprint(member[1].target))[:MOST_LEARNED_FROM]
+        drawn = sorted(members, key=lambda member: shards.fingerprint(member[1].target))[:MOST_LEARNED_FROM]
         sample = dict(sorted(drawn, key=lambda member: member[1].target))
         narrowed = settings.for_stars(sample.values())
-        tasks.append(ChannelTask(run, narrowed, number, held.get(number), sample, listed.shard_size, method))
+        if teacher != run.span:
+            narrowed = replace(narrowed, exclude=())  # whose numbers are those of the run's own cadences
+        tasks.append(ChannelTask(run, narrowed, number, held.get(number), teacher, sample, shard_size, method))
     return tasks
 
 
@@ -145,12 +172,12 @@ def _prepared(run: Group) -> set[str]:
 
 def prepare(task: ChannelTask) -> None:
     method = Method(task.settings)
-    span = task.run.span
+    span = task.teacher
     channel = None
     made_from: list[int] = []
     if task.ingested or task.settings.derive_cbvs:
         needed = ["sap_flux", "quality", "time"] if task.settings.ephemerides else ["sap_flux", "quality"]
-        sample = stars.Sample(task.run.sibling(RAW), task.sample, task.shard_size, needed)
+        sample = stars.Sample(Group(task.run.lake, span, RAW), task.sample, task.shard_size, needed)
         bins = Bins.of(span.first, span.extent.size, per_hour(span.cadence_days))
         if task.ingested:
             channel = _ingested_channel(task, task.ingested, bins)
@@ -159,14 +186,16 @@ def prepare(task: ChannelTask) -> None:
             channel = channel_from(values.astype("float32"), task.settings.vectors, bins)
         if channel and task.settings.prior == "ensemble":
             channel = channel._replace(prior=learn_prior(method, sample, channel.vectors))
+    if channel and span != task.run.span:
+        channel = interpolated(channel, stars.overlay_by_table(task.run.span, span))
     stars.write_channel(task.run, task.key, channel, made_from)
 
 
 def _ingested_channel(task: ChannelTask, one: VectorSet, bins: Bins) -> Channel | None:
-    span = task.run.span
-    lender = one.span_for(span)
+    span = task.teacher
+    lender = one.span_for(task.run.span)
     stack = vectors.read(Group(task.run.lake, lender, CBV), task.number, one.digest)
-    if not one.lender:
+    if lender == span:
         values, spikes = stack.over(span)
         return channel_from(values, task.settings.vectors, bins, spikes)
     values, spikes = stack.over(lender.over(one.extent(lender)))
@@ -181,7 +210,7 @@ def publish_derived(run: Group, fingerprints: dict[int, str]) -> list[str]:
     for number, fingerprint in fingerprints.items():
         channel, made_from = stars.read_channel(run, stars.channel_key(number, fingerprint))
         if channel:
-            values[number] = vectors.ChannelVectors.of(channel.vectors, run.span)
+            values[number] = vectors.ChannelVectors.of(channel.vectors.astype("float32"), run.span)
             n_stars[number] = len(made_from)
             sets[number] = VectorSet(values[number].digest, 0, f"{run.span.node}/{RAW}")
     if sets:

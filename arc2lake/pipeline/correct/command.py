@@ -116,6 +116,9 @@ def _checked(jobs: dict[Span, Job], held: dict[Span, Group], summary: Summary) -
         others = f"\nCBVs are also lacking for {listing(stopping[1:], 18)}." if stopping[1:] else ""
         raise channels.NoVectors(lacking[stopping[0]] + others)
     for span, cause in lacking.items():
+        if span.product.is_on_request and jobs[span].selection.exptimes is None:  # no earlier command may start to fail
+            summary.notes.append(f"Not corrected: {cause}")
+            continue
         summary.failed["no_cbvs"] += len(jobs[span].selected(span, row_table.load_complete(held[span]).rows))
         summary.notes.append(cause)
     return chosen

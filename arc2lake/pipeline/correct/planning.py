@@ -96,7 +96,7 @@ class Job:
         if self.settings.derive_cbvs:
             runs.derived_vectors(group).refuse_if_foreign()
         held = self.vectors_for(group, listed.rows, earlier)
-        channels.check_possible(group.over(listed.extent), self.settings, held, listed.rows, chosen)
+        channels.check_possible(group.over(listed.extent), self.settings, held, listed, chosen)
         return chosen
 
 

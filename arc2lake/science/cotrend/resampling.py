@@ -7,6 +7,8 @@ import numpy as np
 from arc2lake.science.numerics.arrays import Flags, Floats
 
 SAME_LENGTH = 0.01
+# TESS's cadence lengths begin and end a few minutes apart, so the end values are held for this many of the longer.
+HELD_CADENCES = 2
 
 
 class Overlay(NamedTuple):
@@ -36,6 +38,10 @@ class Overlay(NamedTuple):
         half = max(1.0, self.step) / 2
         edges = np.arange(vectors.shape[1] + 1) - 0.5
         middles = self.middles
+        if (covered := np.flatnonzero(np.isfinite(vectors).any(axis=0))).size:
+            held = middles.clip(covered[0], covered[-1])
+            is_just_outside = (abs(middles - held) > half) & (abs(middles - held) < HELD_CADENCES * 2 * half)
+            middles = np.where(is_just_outside, held, middles)
 
         def summed(values: Floats) -> Floats:
             running = np.r_[0.0, np.cumsum(values, dtype=float)]

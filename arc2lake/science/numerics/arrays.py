@@ -60,7 +60,7 @@ def add_scaled(out: Floats, scale: float, values: Floats) -> None:
 def add_product(out: Floats, left: Floats, right: Floats) -> None:
     """out += left @ right, in an order that threads do not change. Zeros in `left` are cheap."""
     inner = left.shape[1]
-    for k in range(0, inner - 3, 4):  # four rows of `right` to a pass are three times as fast as one
+    for k in range(0, inner - 3, 4):  # four rows of `right` to a pass are 1.8 times as fast as one
         for i in range(out.shape[0]):
             a = left[i, k]
             b = left[i, k + 1]
