@@ -46,6 +46,9 @@ class VectorSet(NamedTuple):
         return Extent(int(bounds[0]), int(bounds[1]), math.nan) if bounds else span.extent
 
 
+Sets = dict[int, VectorSet]  # by channel
+
+
 class ChannelVectors(NamedTuple):
     """One channel's vectors (M, N), NaN where they do not reach. Spike vectors follow the first `most_vectors`."""
 

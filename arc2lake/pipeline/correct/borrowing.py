@@ -2,20 +2,19 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from arc2lake.lake import vectors
 from arc2lake.lake.groups import CBV, Group
 from arc2lake.lake.ledger.row_table import Row
-from arc2lake.lake.vectors import VectorSet
+from arc2lake.lake.vectors import Sets, VectorSet
 from arc2lake.missions import Span
 from arc2lake.missions.span import SECONDS_IN_A_DAY
 from arc2lake.science.cotrend.resampling import Overlay
 from arc2lake.science.numerics.sphere import LONGEST_LIGHT_TIME, light_time
 
-Sets = dict[int, VectorSet]
 MOST_TIMED = 500  # stars of a channel
 # TESS's exposures all begin on multiples of this. Rounding to it keeps the result from depending on the stars.
 TICK_DAYS = 10 / SECONDS_IN_A_DAY
@@ -77,7 +76,7 @@ def overlay(span: Span, one: VectorSet) -> Overlay:
 
 def by_lender(sets: Mapping[int, VectorSet]) -> dict[str, list[int]]:
     """The channels that have borrowed from each node."""
-    nodes: Collection[str] = sorted({one.lender for one in sets.values() if one.lender})
+    nodes = sorted({one.lender for one in sets.values() if one.lender})
     return {node: sorted(channel for channel, one in sets.items() if one.lender == node) for node in nodes}
 
 

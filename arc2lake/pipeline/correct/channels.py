@@ -97,17 +97,17 @@ def check_possible(
         return
     if not held and (run.span.product.trends.needs_cbvs or settings.n_cbv):
         raise NoVectors(_lack_of_vectors(run, max(row.data_release for row in chosen)))
-    for one in (held[number] for number in sorted(held.keys() & {row.channel for row in chosen})):
+    needed = [held[number] for number in sorted(held.keys() & {row.channel for row in chosen})]
+    for one in needed:
         own = one.extent(one.span_for(run.span))
-        middles = borrowing.overlay(run.span, one).middles
-        if one.lender and not ((middles > -1) & (middles < own.size)).any():
+        if one.lender and not borrowing.overlay(run.span, one).meets(own.size):
             raise Arc2LakeError(f"{one.origin} cannot be for {run.span}: its times are not those of the stars.")
         if not one.lender and not own.overlaps(run.span.extent):
             raise Arc2LakeError(
                 f"{one.origin} cannot be for {run.span}: its cadences are {own.first} to {own.last}, "
                 f"and the stars' are {run.span.first} to {run.span.last}. Give --cbv the right file."
             )
-    for lender in sorted({held[number].span_for(run.span) for number in held.keys() & {row.channel for row in chosen}}):
+    for lender in sorted({one.span_for(run.span) for one in needed}):
         if lender.exptime > run.span.exptime and lender != run.span.product.vector_span(run.span):
             warnings.warn(f"{borrowing.described(run.span, lender)}, so faster systematics are left in", stacklevel=2)
     pairs = {(held[row.channel].data_release, row.data_release) for row in chosen if row.channel in held}

@@ -13,11 +13,9 @@ from arc2lake.lake.ledger import runs
 from arc2lake.lake.ledger.inputs import Input
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
-from arc2lake.lake.vectors import VectorSet
+from arc2lake.lake.vectors import Sets, VectorSet
 from arc2lake.missions import Extent, Span
 from arc2lake.summary import Summary
-
-Sets = dict[int, VectorSet]
 
 
 def take(

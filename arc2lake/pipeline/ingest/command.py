@@ -18,6 +18,7 @@ from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
+from arc2lake.lake.vectors import Sets
 from arc2lake.missions import PRODUCTS, Span, identify
 from arc2lake.pipeline import unmatched
 from arc2lake.pipeline.cluster import Cluster
@@ -55,7 +56,7 @@ class Ingested(NamedTuple):
     lake: Lake
     summary: Summary
     spans: set[Span]  # that the sources are about
-    vectors: dict[Span, cbvs.Sets]  # that were given, by span
+    vectors: dict[Span, Sets]  # that were given, by span
     named: dict[str, Span]  # the files that were named as CBVs
 
 

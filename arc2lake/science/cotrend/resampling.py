@@ -27,6 +27,10 @@ class Overlay(NamedTuple):
     def middles(self) -> Floats:
         return self.first + self.step * np.arange(self.size)
 
+    def meets(self, count: int) -> bool:
+        """Whether any of the curve's cadences lies over the first `count` of the vectors'."""
+        return self.first < count and self.first + self.step * (self.size - 1) > -1
+
     def resampled(self, vectors: Floats) -> Floats:
         """(M, n) to (M, size): the mean over each of the curve's exposures, or NaN if no part of that is known.
 
