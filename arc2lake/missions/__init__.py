@@ -1,6 +1,7 @@
 """What is known of each telescope, star catalogue and file product. Other code asks a `Span` for its own."""
 
 from collections.abc import Collection
+from functools import lru_cache
 from pkgutil import resolve_name
 
 from arc2lake.errors import UsageError
@@ -19,6 +20,7 @@ AUTHORS = tuple(dict.fromkeys(product.author for product in PRODUCTS if product.
 TIME_ZEROS = {product.telescope.time_name: product.telescope.time_zero for product in PRODUCTS}
 
 
+@lru_cache(maxsize=4096)  # the log of inputs names a span for every file
 def span_at(node: str) -> Span | None:
     """The span that a lake keeps under this name, if there is one."""
     return next(filter(None, (product.span_at(node) for product in PRODUCTS)), None)

@@ -58,6 +58,7 @@ def test_the_flag_follows_its_definition_and_the_summary_says_what_to_try(awkwar
         assert not group(own, name, 9)["noise_rose"].any()
 
 
+@pytest.mark.slow
 def test_status_the_report_and_plots_show_it(awkward, cli, tmp_path):
     _, lake, _ = awkward
     assert arc2lake.status(lake)["groups"]["q09/arc2"]["noise_rose"] == 1

@@ -65,6 +65,7 @@ def test_tess_has_its_positions_bit_for_bit_and_kepler_has_none(curves, lake, ne
     assert "partly_read" not in group(new, "raw", SECTOR).attrs and not list(lake.glob("q01/raw/pos*"))
 
 
+@pytest.mark.slow
 def test_added_variables_need_no_migration(before_the_variables, curves, options, threads, new, tmp_path):
     with before_the_variables():
         arc2lake.run(curves[:5], new, **options)
@@ -162,6 +163,7 @@ def released_curves(second_release):
     return [edited(path, path, with_positions) for path in sorted(second_release.parent.glob("sky/*_lc.fits"))]
 
 
+@pytest.mark.slow
 def test_a_released_lake_gains_the_positions_and_keeps_its_arrays(second_release, released_curves, new, on):
     lake = second_release
     cubes = {}

@@ -16,6 +16,7 @@ def arrays(lake):
     return {path: path.read_bytes() for path in lake.glob("[qs]*/*/*/c/**/*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_it_opens_plots_reports_exports_and_verifies(released, on, tmp_path):
     assert arc2lake.verify(released, **on) == []
     assert "jump_total" not in arc2lake.open_quarter(released, 0).load()
@@ -82,6 +83,7 @@ def test_it_keeps_its_vectors_when_another_run_is_given_others(released, on, tmp
     assert arc2lake.correct(released, **on).corrected == 0 and arc2lake.verify(released, **on) == []
 
 
+@pytest.mark.slow
 def test_the_second_releases_lake_opens_plots_reports_exports_and_verifies(second_release, on, tmp_path):
     lake = second_release
     assert arc2lake.verify(lake, **on) == []

@@ -77,6 +77,7 @@ def test_ones_own_signal_goes_through_the_named_runs_settings(own_lake, on):
         arc2lake.open_injections(own_lake, "steps")
 
 
+@pytest.mark.slow
 def test_realistic_signals(own_lake, cli, on):
     lone = ("flares", "eclipses", "long_transits", "comets")
     done = cli("inject", own_lake, "--trials", 50, "--signal=dropouts", *(f"--signal={name}" for name in lone))
@@ -90,6 +91,7 @@ def test_realistic_signals(own_lake, cli, on):
     np.testing.assert_allclose(kept["lasting_error"], kept["lasting_share"], atol=0.02)
 
 
+@pytest.mark.slow
 def test_slow_waves_are_lost_in_the_papers_fit_and_kept_under_a_prior(own_lake, cli, on, tmp_path):
     arc2lake.correct(own_lake, name="prior", settings=Settings(prior="ensemble"), **on)
     done = cli("inject", own_lake, "--name", "prior", "--trials", 50, "--signal", "slow_waves")

@@ -109,6 +109,7 @@ def test_weight_uncertainties_match_the_scatter_over_noise(use_prior):
     assert np.nanmin(results[0].flux_err) > sun.error / sun.flfrcsap
 
 
+@pytest.mark.slow
 def test_derived_vectors_do_as_well_and_hold_no_stars_own_signal():
     detector, pairs = suns(150, 3, rotation=0.3, transits=0.1, dropouts=0.2)
     loud = np.sin(detector.time / 1.9)

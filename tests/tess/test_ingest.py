@@ -221,6 +221,7 @@ def test_ingest_says_why_it_leaves_out_vectors_of_another_time(sector, folder, n
     assert group(new, "cbv", SECTOR).identical(before)
 
 
+@pytest.mark.slow
 def test_a_lake_of_the_first_release_takes_sectors(released, sector, on):
     before = arc2lake.open_metrics(released).load()
     assert arc2lake.run(sector, released, **on).corrected == 24
@@ -279,6 +280,7 @@ def test_mast_with_tic_numbers_at_each_cadence_length(mirror, new, cli):
     assert "only at 20, 120, 600 s" in cli("run", "mast", "--exptimes", 1800, *flags).stderr
 
 
+@pytest.mark.slow
 def test_mast_lists_a_whole_sector_once_unless_asked_again(mirror, new, on):
     options, requests, _ = mirror
 
