@@ -5,13 +5,16 @@ from .analysis.datasets import open_metrics as open_metrics
 from .analysis.datasets import open_quarter as open_quarter
 from .analysis.datasets import open_sector as open_sector
 from .analysis.export import export as export
+from .analysis.listing import list_stars as list_stars
 from .analysis.report import report as report
 from .analysis.saving import for_netcdf as for_netcdf
 from .analysis.star_figures import plot as plot
 from .analysis.stars import open_star as open_star
+from .analysis.stars import open_stars as open_stars
 from .analysis.stars import to_lightkurve as to_lightkurve
 from .archive.ephemerides import read_ephemerides as read_ephemerides
 from .errors import Arc2LakeError as Arc2LakeError
+from .mapping import map_stars as map_stars
 from .pipeline.correct.command import correct as correct
 from .pipeline.ingest.command import ingest as ingest
 from .pipeline.inject import inject as inject

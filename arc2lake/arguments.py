@@ -103,6 +103,25 @@ def one_time(value: Any, what: str, time_zero: float = DEFAULT_TIME_ZERO) -> flo
         raise UsageError(f"{what} must be one number of days, a Quantity or a Time, not {value!r:.80}") from None
 
 
+def in_degrees(value: Any, what: str, per_degree: float = 1.0) -> float:
+    """From a Quantity, or from a plain number in a unit of which a degree has `per_degree`."""
+    try:
+        return float(value.to_value("deg")) if hasattr(value, "to_value") else float(value) / per_degree
+    except (TypeError, ValueError):
+        raise UsageError(f"{what} must be one angle, not {value!r:.80}") from None
+
+
+def position_of(value: Any) -> tuple[float, float]:
+    """Right ascension and declination in degrees, from a pair or a SkyCoord."""
+    pair = (value.icrs.ra, value.icrs.dec) if hasattr(value, "icrs") else value
+    if isinstance(pair, str) or not isinstance(pair, Collection) or len(pair) != 2:
+        raise UsageError(f"a position is (ra, dec) in degrees, or a SkyCoord, not {value!r:.80}")
+    ra, dec = (in_degrees(one, what) for one, what in zip(pair, ("ra", "dec"), strict=True))
+    if not (abs(ra) <= 360 and abs(dec) <= 90):
+        raise UsageError(f"({ra:g}, {dec:g}) is not a position on the sky: give (ra, dec) in degrees")
+    return ra, dec
+
+
 def instance(value: Any, kind: type[T], what: str) -> T:
     """An argument of a settings class, or that class's default if it is None."""
     if value is not None and not isinstance(value, kind):

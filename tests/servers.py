@@ -53,12 +53,12 @@ class S3Server:
         return {**os.environ, "AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET, "AWS_ENDPOINT_URL": endpoint}
 
     def start(self):
-        """The identity `anonymous` may read the bucket `public`, as anyone may read MAST's."""
+        """The identity `anonymous` may read and list the bucket `public`, and only read the bucket `unlisted`."""
         config = self.folder / "identities.json"
         config.write_text(
             f'{{"identities": [{{"name": "owner", "credentials": [{{"accessKey": "{KEY}", "secretKey": "{SECRET}"}}],'
             ' "actions": ["Admin", "Read", "Write", "List"]},'
-            ' {"name": "anonymous", "actions": ["Read:public", "List:public"]}]}'
+            ' {"name": "anonymous", "actions": ["Read:public", "List:public", "Read:unlisted"]}]}'
         )
         flags = {"dir": self.folder, "ip": HOST, "ip.bind": HOST, "master.telemetry": "false", "s3.config": config}
         flags |= {"master.volumeSizeLimitMB": 256, "volume.max": 200, "s3.port.iceberg": 0, "s3.port.lance": 0}
@@ -69,7 +69,7 @@ class S3Server:
         for _ in range(120):
             with contextlib.suppress(Exception):
                 socket.create_connection((HOST, self.port)).close()
-                for bucket in ("private", "public"):
+                for bucket in ("private", "public", "unlisted"):
                     if not self.fs.exists(bucket):
                         self.fs.mkdir(bucket)
                 self.fs.pipe("private/ready", b"ready" * 1000)
@@ -109,7 +109,7 @@ def _serving(server):
 
 
 @contextlib.contextmanager
-def web_server(folder, fault=lambda path: None, starts=None):
+def web_server(folder, fault=lambda path: None, starts=None, listings=True):
     """Serve a folder. `fault` may give a status to answer with, or "cut" to hang up part-way.
 
     Ranges are honoured only if there is a list of `starts` to note them in.
@@ -124,11 +124,15 @@ def web_server(folder, fault=lambda path: None, starts=None):
                 self.send_error(self.trouble) if isinstance(self.trouble, int) else super().do_GET()
 
         def send_head(self):
-            if starts is None:
+            path = Path(self.translate_path(self.path))
+            if path.is_dir() and not listings:
+                return self.send_error(404)
+            if starts is None or not path.is_file():
                 return super().send_head()
-            starts.append(int(self.headers.get("Range", "bytes=0-")[6:-1]))
-            content = Path(self.translate_path(self.path)).read_bytes()[starts[-1] :]
-            self.send_response(206 if starts[-1] else 200)
+            first, last = self.headers.get("Range", "bytes=0-")[6:].split("-")
+            starts.append(int(first) if first else -int(last))
+            content = path.read_bytes()[starts[-1] : int(last) + 1 if first and last else None]
+            self.send_response(206 if "Range" in self.headers else 200)
             self.send_header("Content-Length", str(len(content)))
             self.end_headers()
             return io.BytesIO(content)
@@ -140,7 +144,10 @@ def web_server(folder, fault=lambda path: None, starts=None):
         def log_message(self, *_):
             pass
 
-    with _serving(http.server.ThreadingHTTPServer((HOST, 0), functools.partial(Handler, directory=folder))) as port:
+    class Server(http.server.ThreadingHTTPServer):
+        request_queue_size = 256
+
+    with _serving(Server((HOST, 0), functools.partial(Handler, directory=folder))) as port:
         yield f"http://{HOST}:{port}", requests
 
 

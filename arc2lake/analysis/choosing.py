@@ -1,10 +1,11 @@
 """Which of a run's groups a reader means."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
-from arc2lake.errors import listing
+from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
@@ -13,39 +14,62 @@ from arc2lake.settings import Selection
 from arc2lake.settings.selection import HALF_AN_HOUR
 
 Numbers = Collection[int] | None
+Chosen = tuple[list[Span], list[str]]  # the spans, and what to tell the user of those left out
 LONG_EXPTIME = DEFAULT_PRODUCT.fixed_spans[0].exptime
 
 
-def begun(lake: Lake, name: str, *, with_unasked: bool = False, **spans: Numbers | int | str) -> list[Group]:
-    """The run's groups in the spans that a reader's arguments name, such as `quarters=[8, 9]` or `exptime=120`."""
+def selection(held: Contents, **spans: Numbers | int | str) -> Selection:
+    """The spans that a reader's arguments name, such as `quarters=[8, 9]` or `exptime=120`."""
     filters = {f"{argument.removesuffix('s')}s": numbers for argument, numbers in spans.items()}
-    selection = Selection(**filters)  # type: ignore[arg-type]  # it takes one number as well
-    if selection.exptimes == {HALF_AN_HOUR} and not any(span.exptime == HALF_AN_HOUR for span in lake.spans()):
-        selection = replace(selection, exptimes=[LONG_EXPTIME])
-    return runs.begun(lake, name, selection, with_unasked=with_unasked)
+    named = Selection(**filters)  # type: ignore[arg-type]  # it takes one number as well
+    if named.exptimes == {HALF_AN_HOUR} and not any(span.exptime == HALF_AN_HOUR for span in held.spans):
+        return replace(named, exptimes=[LONG_EXPTIME])
+    return named
 
 
-def of_one_pipeline(groups: list[Group]) -> list[Group]:
+def begun(lake: Lake, name: str, **spans: Numbers | int | str) -> list[Group]:
+    """The run's groups in those spans."""
+    held = Contents(lake)
+    return runs.begun(held, name, selection(held, **spans))
+
+
+def of_mission(groups: list[Group], product: Product) -> list[Group]:
+    if theirs := [group for group in groups if group.span.product.mission == product.mission]:
+        return theirs
+    other = groups[0].span.product
+    held = listing(group.span for group in groups)
+    raise Arc2LakeError(
+        f"the run {groups[0].name!r} has no {product.span_word}, only {held}: see open_{other.span_word}"
+    )
+
+
+def of_one_pipeline(spans: list[Span]) -> Chosen:
     """Each mission's earliest product alone. Two pipelines differ in aperture and scale, and so are never mixed."""
     chosen: dict[str, Product] = {}
-    for span in sorted((group.span for group in groups), key=rank):
+    for span in sorted(spans, key=rank):
         chosen.setdefault(span.product.mission, span.product)
-    if others := [group.span for group in groups if group.span.product not in chosen.values()]:
-        warnings.warn(f"left out, for another pipeline: {listing(others)}. Choose one with author.", stacklevel=4)
-    return [group for group in groups if group.span not in others]
+    others = [span for span in spans if span.product not in chosen.values()]
+    notes = [f"left out, for another pipeline: {listing(others)}. Choose one with author."] if others else []
+    return [span for span in spans if span not in others], notes
 
 
-def without_repeats(groups: list[Group]) -> list[Group]:
-    """One pipeline's groups, at one cadence length for each sector: the usual one, or else the shortest."""
-    groups = of_one_pipeline(groups)
+def without_repeats(spans: list[Span]) -> Chosen:
+    """One pipeline's spans, at one cadence length for each sector: the usual one, or else the shortest."""
+    spans, notes = of_one_pipeline(spans)
     chosen: dict[tuple[str, int], Span] = {}
-    for span in sorted((group.span for group in groups), key=_preference):
+    for span in sorted(spans, key=_preference):
         chosen.setdefault(span.observation, span)
-    if others := [group.span for group in groups if group.span not in chosen.values()]:
-        warnings.warn(
-            f"left out, for another cadence length: {listing(others)}. Choose one with exptime.", stacklevel=4
-        )
-    return [group for group in groups if group.span not in others]
+    if others := [span for span in spans if span != chosen[span.observation]]:
+        notes.append(f"left out, for another cadence length: {listing(others)}. Choose one with exptime.")
+    return [span for span in spans if span not in others], notes
+
+
+def narrowed(groups: list[Group], rule: Callable[[list[Span]], Chosen]) -> list[Group]:
+    """The groups that one of the rules above keeps, with a warning if it leaves any out."""
+    spans, notes = rule([group.span for group in groups])
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    return [group for group in groups if group.span in spans]
 
 
 def _preference(span: Span) -> tuple[bool, int]:

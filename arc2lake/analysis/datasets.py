@@ -7,16 +7,26 @@ import numpy as np
 import xarray as xr
 
 from arc2lake import codes, schema
-from arc2lake.analysis.choosing import LONG_EXPTIME, Numbers, begun, of_one_pipeline, without_repeats
+from arc2lake.analysis.choosing import (
+    LONG_EXPTIME,
+    Numbers,
+    begun,
+    narrowed,
+    of_mission,
+    of_one_pipeline,
+    without_repeats,
+)
 from arc2lake.analysis.saving import savable
 from arc2lake.arguments import whole
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import injections, legacy
 from arc2lake.lake.arrays import open_dataset, open_raw
+from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
+from arc2lake.lake.index import lookup
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.missions import Product, labels_of, product_called, rank
+from arc2lake.missions import labels_of, product_called, rank
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.settings.selection import HALF_AN_HOUR
 from arc2lake.storage import Options, PathLike
@@ -48,7 +58,7 @@ def open_quarter(
     if exptime is not None and (exptime := whole(exptime, "exptime", (60, LONG_EXPTIME, HALF_AN_HOUR))) == HALF_AN_HOUR:
         exptime = LONG_EXPTIME
     groups = begun(Lake.open(lake, storage_options), name, quarter=quarter, exptime=exptime)
-    return _open_only(_of_mission(groups, product_called("Kepler")), allow_unfinished)
+    return _open_only(of_mission(groups, product_called("Kepler")), allow_unfinished)
 
 
 def open_sector(
@@ -68,7 +78,7 @@ def open_sector(
         author: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC, unless the run has only QLP.
     """
     groups = begun(Lake.open(lake, storage_options), name, sector=sector, exptime=exptime, author=author)
-    return _open_only(_of_mission(groups, product_called("TESS")), allow_unfinished)
+    return _open_only(of_mission(groups, product_called("TESS")), allow_unfinished)
 
 
 def open_campaign(
@@ -85,17 +95,7 @@ def open_campaign(
         campaign: Each half of a split campaign has its own number, such as 111 and 112.
     """
     groups = begun(Lake.open(lake, storage_options), name, campaign=campaign)
-    return _open_only(_of_mission(groups, product_called("K2")), allow_unfinished)
-
-
-def _of_mission(groups: list[Group], product: Product) -> list[Group]:
-    if theirs := [group for group in groups if group.span.product.mission == product.mission]:
-        return theirs
-    other = groups[0].span.product
-    held = listing(group.span for group in groups)
-    raise Arc2LakeError(
-        f"the run {groups[0].name!r} has no {product.span_word}, only {held}: see open_{other.span_word}"
-    )
+    return _open_only(of_mission(groups, product_called("K2")), allow_unfinished)
 
 
 def _open_only(groups: list[Group], allow_unfinished: bool) -> xr.Dataset:
@@ -104,7 +104,7 @@ def _open_only(groups: list[Group], allow_unfinished: bool) -> xr.Dataset:
     if len(numbers) > 1:
         several = f"several {span.product.span_word}s, so name one: {listing(numbers, 18)}"
         raise Arc2LakeError(f"the run {groups[0].name!r} has {several}")
-    groups = of_one_pipeline(groups)
+    groups = narrowed(groups, of_one_pipeline)
     if len(exptimes := sorted({group.span.exptime for group in groups})) > 1:
         place = f"{span.product.span_word} {span.number}"
         raise Arc2LakeError(f"{place} is there at several cadence lengths, so give exptime: {listing(exptimes)}")
@@ -146,6 +146,8 @@ def open_metrics(
 ) -> xr.Dataset:
     """σ, R and CDPP (quarter, target, stage), and each star's K, status and scores (quarter, target).
 
+    Each star's magnitude, `ra` and `dec` are coordinates.
+
     For TESS, `sector` takes the place of `quarter`, with each sector's cadence length in `exptime`. For K2 it is
     `campaign`. Where a star was not observed, all of its values are NaN, `channel` among them.
 
@@ -161,7 +163,7 @@ def open_metrics(
             f"these are {first}'s metrics; for those of {other} in the run {name!r}, pass mission={other!r}",
             stacklevel=2,
         )
-    groups = runs.finished(without_repeats(_of_mission(groups, whose)))
+    groups = runs.finished(narrowed(of_mission(groups, whose), without_repeats))
     parts = [star_table(group).drop_encoding() for group in groups]
     magnitude = whose.telescope.magnitude
     magnitudes = xr.concat([part[magnitude].reset_coords(drop=True).compute() for part in parts], "target")
@@ -171,8 +173,19 @@ def open_metrics(
     numbers = xr.Variable(whose.span_word, [group.span.number for group in groups])
     metrics = xr.concat(parts, numbers, **options).sortby("target")
     labels = {label: (whose.span_word, [one.span.labels[label] for one in groups]) for label in groups[0].span.labels}
-    metrics = metrics.assign_coords({**labels, magnitude: magnitudes.drop_duplicates("target")})
+    metrics = metrics.assign_coords({**labels, magnitude: magnitudes.drop_duplicates("target"), **_positions(groups)})
     return savable(metrics.drop_attrs(deep=False).assign_attrs(run=name, **groups[0].span.product.provenance))
+
+
+def _positions(groups: list[Group]) -> dict[str, xr.DataArray]:
+    """Each star's, in the first span that has it."""
+    spans = [group.span for group in groups]
+    found = lookup.placed(Contents(groups[0].lake), spans, None, with_planned=True).values()
+    targets, first = np.unique(np.concatenate([one.stars["target"] for one in found]), return_index=True)
+    values = {name: np.concatenate([one.stars[name] for one in found])[first] for name in ("ra", "dec")}
+    return {
+        name: xr.DataArray(own, {"target": targets}, attrs=schema.RAW[name].attributes) for name, own in values.items()
+    }
 
 
 def star_table(run: Group, *, chunked: bool = True) -> xr.Dataset:

@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import re
+import warnings
 from typing import Any
 
 import pandas as pd
@@ -12,12 +13,15 @@ import xarray as xr
 
 from arc2lake import codes, schema
 from arc2lake.analysis.datasets import LATER_SCORES, METRICS, SCORES, star_table, with_raw
-from arc2lake.analysis.stars import unknown_stars, warn_if_uncorrected
+from arc2lake.analysis.finding import Finder
+from arc2lake.analysis.stitching import lack_of_flux
 from arc2lake.archive import writing
-from arc2lake.arguments import instance
-from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake.arrays import read_array
+from arc2lake.arguments import Target, instance
+from arc2lake.errors import Arc2LakeError, UsageError, listing, number_of
+from arc2lake.lake.contents import Contents
+from arc2lake.lake.documents import members_of
 from arc2lake.lake.groups import Group
+from arc2lake.lake.index import lookup
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.missions import PRODUCTS, Span, labels_of
@@ -72,7 +76,8 @@ def export(
         for start in range(0, len(positions), count):
             block = cubes.isel(target=positions[start : start + count]).load()
             for star in (block.isel(target=index) for index in range(block.sizes["target"])):
-                warn_if_uncorrected(run.span, star)
+                if (status := int(star["status"])) != codes.Status.OK:
+                    warnings.warn(lack_of_flux(run.span, int(star["target"]), status), stacklevel=2)
                 file = run.span.product.export_name(run.span, int(star["target"]), name)
                 written.append((Location.of(out or ".") / file).url)
                 save(written[-1], _as_fits(run.span, star, name, flux_name))
@@ -83,18 +88,33 @@ def export(
 
 
 def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, list[int]]]:
-    chosen = []
-    unknown = set(selection.targets or ())
-    for run in runs.finished(runs.begun(lake, name, selection)):
-        held = read_array(run, "target").tolist()
-        unknown -= selection.targets_in(run.span.catalog).intersection(held)
-        stars = enumerate(zip(read_array(run, "channel").tolist(), held, strict=True))
-        chosen.append((run, [position for position, star in stars if selection.has_star(run.span, *star)]))
-    if unknown:
-        searched = [run for run, _ in chosen if min(unknown) in selection.targets_in(run.span.catalog)]
-        raise unknown_stars(sorted(unknown), searched or [run for run, _ in chosen])
-    if not any(positions for _, positions in chosen):
+    """The run's groups that have selected stars, with the rows of those. An unfinished one is an error only then."""
+    held = Contents(lake)
+    finder = Finder(held, runs.begun(held, name, selection))
+    rows = {}
+    found = set()
+    for span, entries in lookup.placed(held, finder.spans, selection.targets, with_planned=True).items():
+        stars = sorted(entries.stars[["row", "channel", "target"]].tolist())
+        found |= selection.targets_in(span.catalog).intersection(target for *_, target in stars)
+        rows[span] = [row for row, *star in stars if selection.has_star(span, *star)]
+    absent = [
+        Target(number, catalog)
+        for number in set(selection.targets or ()) - found
+        for catalog in selection.named_catalogs.get(number, [""])
+    ]
+    if absent and not found:
+        raise finder.absence_error(absent)
+    if not (having := [run for run in finder.groups if rows[run.span]]):
         raise Arc2LakeError(f"no star of {lake.root} is selected")
+    finished = runs.finished(having)
+    if absent:
+        warnings.warn(f"{finder.absence(absent)} The other targets are exported.", stacklevel=3)
+    chosen = []
+    for run in finished:
+        size = members_of(run.document())["target"]["shape"][0]
+        chosen.append((run, own := [row for row in rows[run.span] if row < size]))
+        if later := len(rows[run.span]) - len(own):
+            warnings.warn(f"left out: {number_of(later, 'star')} that {run} has yet to correct", stacklevel=3)
     return chosen
 
 

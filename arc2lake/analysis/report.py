@@ -1,33 +1,26 @@
 """`arc2lake report`: one self-contained page on how a run went."""
 
 import base64
-import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
 import jinja2
-import pandas as pd
-import xarray as xr
 from matplotlib.figure import Figure
 
-from arc2lake import codes
-from arc2lake.analysis import run_figures, star_figures, style
+from arc2lake.analysis import run_figures, style
 from arc2lake.analysis.choosing import Numbers, begun
-from arc2lake.analysis.datasets import METRICS, flat_events, stored_injections, with_raw
-from arc2lake.analysis.export import flat_metrics
-from arc2lake.lake import injections, legacy
-from arc2lake.lake.arrays import open_dataset
+from arc2lake.analysis.finding import Finder
+from arc2lake.analysis.overview_figure import Shown, draw_overview
+from arc2lake.analysis.report_numbers import MOST_LISTED, Part, part_of
+from arc2lake.arguments import Target
+from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import inputs, runs
 from arc2lake.lake.store import Lake
+from arc2lake.missions import Span
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike, save
 from arc2lake.version import __version__
-
-STARS_FOR_EACH_REASON = 2
-MOST_LISTED = 100
-MOST_IN_DOUBT = 20
-VARIABLE_RANGE = 4.0  # R over σ; white noise gives 2.3
 
 
 def report(
@@ -45,7 +38,8 @@ def report(
     """Return a run's summary numbers as plain values and, given `out`, write them with figures as an HTML page.
 
     σ and R cannot be compared between missions, pipelines or cadence lengths, so each of those has a part of its own.
-    The numbers are the first part's, with any other parts as a list under "further".
+    The numbers are the first part's, with any other parts as a list under "further". Each part gives its spans
+    together, and each of them alone under "spans".
     """
     opened = Lake.open(lake, storage_options)
     alike = defaultdict(list)
@@ -53,153 +47,20 @@ def report(
         begun(opened, name, quarters=quarters, sectors=sectors, campaigns=campaigns, exptime=exptime, author=author)
     ):
         alike[group.span.product, group.span.cadence_days].append(group)
-    parts = [_part(groups) for groups in alike.values()]
+    parts = [part_of(groups) for groups in alike.values()]
     numbers = {"lake": str(opened.root), "run": name, "arc2lake_version": __version__, **parts[0].numbers}
     numbers |= inputs.set_aside(opened) | ({"further": [part.numbers for part in parts[1:]]} if parts[1:] else {})
     if out is not None:
-        page = _template("report.html").render(
-            numbers, parts=[_as_html(part, len(parts) > 1) for part in parts], most_listed=MOST_LISTED
-        )
+        pages = [_as_html(part, f"part{number}", len(parts) > 1) for number, part in enumerate(parts, start=1)]
+        page = _template("report.html").render(numbers, parts=pages, most_listed=MOST_LISTED)
         save(out, page.encode(errors="backslashreplace"))
     return numbers
 
 
-class _Part(NamedTuple):
-    """Groups of one product and cadence length."""
-
-    groups: list[Group]
-    numbers: dict[str, Any]
-    stars: pd.DataFrame
-    events: pd.DataFrame
-    trials: dict[str, xr.Dataset]
-
-
-def _part(groups: list[Group]) -> _Part:
-    span = groups[0].span
-    word = groups[0].span.product.span_word
-    everything = pd.concat(map(flat_metrics, groups), ignore_index=True)
-    stars = everything[everything["status"] == "ok"]
-    events = pd.concat(map(_events, groups), ignore_index=True)
-    method = legacy.method_of(groups[0].attributes())
-    trials = _trials(groups, method)
-    failed = everything[~everything["status"].isin(["ok", "not_selected"])]
-    numbers = {
-        "method_version": method,
-        "mission": span.product.mission,
-        **span.product.provenance,
-        "exptime": span.exptime,
-        f"{word}s": [group.span.number for group in groups],
-        "settings": {group.span.node: group.attributes()["settings"] for group in groups},
-        "light_curves": len(everything),
-        "statuses": _counts(everything["status"]),
-        "priors": _counts(stars["prior"]),
-        **({"pointing": _counts(stars["pointing_status"])} if "pointing_status" in stars else {}),
-        **_comparison(stars),
-        "events": _counts(events["kind"]),
-        "dropout_verdicts": _counts(events["verdict"][events["verdict"] != "not_a_dropout"]),
-        "dropouts_removed": int(stars["n_jumps"].sum()),
-        "share_with_dropouts": (stars["n_jumps"] > 0).mean(),
-        "noise_rose": int(stars["noise_rose"].sum()),
-        "noisier": _noisier(stars, word),
-        "in_doubt": _in_doubt(stars, word),
-        "worth_a_look": _worth_a_look(stars, word),
-        "failed": failed[[word, "target", "status"]].head(MOST_LISTED).to_dict("records"),
-        "injections": [row._asdict() for test, table in trials.items() for row in injections.statistics(test, table)],
-    }
-    return _Part(groups, _without_nan(numbers), stars, events, trials)
-
-
-def _trials(groups: list[Group], method: int) -> dict[str, xr.Dataset]:
-    """By signal. Those that measured another method than the run's are kept apart, and say so."""
-    trials = {}
-    for test, found in stored_injections(groups).items():
-        for version, table in injections.open_together(found).load().groupby("method_version"):
-            trials[test if version == method else f"{test} (method {version})"] = table
-    return trials
-
-
-def _events(run: Group) -> pd.DataFrame:
-    table = flat_events(open_dataset(run, chunked=False))[["kind", "verdict", "corrected", "significance", "cadence"]]
-    return table.to_dataframe().astype({"kind": "category", "verdict": "category"})
-
-
-def _counts(values: pd.Series) -> dict[str, int]:
-    return {str(value): int(count) for value, count in values.value_counts().sort_index().items() if count}
-
-
-def _comparison(stars: pd.DataFrame) -> dict[str, Any]:
-    def ratio(metric: str, upper: str, lower: str) -> pd.Series:
-        return (stars[f"{metric}_{upper}"] / stars[f"{metric}_{lower}"]).dropna()
-
-    return {
-        "median_ppm": {
-            metric: {stage: stars[f"{metric}_{stage}"].dropna().median() for stage in codes.STAGES}
-            for metric in METRICS
-        },
-        "median_range_pdc_over_arc2": ratio("range", "pdc", "arc2").median(),
-        "share_cdpp_rose": {stage: (ratio("cdpp", stage, "sap") > 1.1).mean() for stage in ("arc2", "pdc")},
-        "share_sigma_rose": stars["sigma_rose"].mean(),
-        "n_cbv": _counts(stars["n_cbv"]),
-        "median_residual_correlation": stars["residual_correlation"].dropna().median(),
-        "median_added_noise_ppm": stars["added_noise"].dropna().median(),
-    }
-
-
-def _noisier(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
-    """The stars with `noise_rose`, worst first."""
-    stars = stars.assign(rise=stars["cdpp_arc2"] / stars["cdpp_jump"], try_ensemble=stars["prior"] == "paper")
-    worst = stars[stars["noise_rose"]].sort_values("rise", ascending=False).head(MOST_IN_DOUBT)
-    return list(worst[[word, "target", "cdpp_jump", "cdpp_arc2", "try_ensemble"]].to_dict("records"))
-
-
-def _in_doubt(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
-    """The stars that disagree most with PDC, and by more than their own scatter."""
-    if "pdc_disagreement" not in stars:
-        return []
-    # The paper's fit takes a star's slow changes for trends.
-    varies = stars[["range_arc2", "range_pdc"]].max(axis=1) > VARIABLE_RANGE * stars["sigma_arc2"]
-    stars = stars.assign(try_ensemble=varies & (stars["prior"] == "paper"))
-    worst = stars[stars["pdc_disagreement"] > stars["sigma_arc2"]].nlargest(MOST_IN_DOUBT, "pdc_disagreement")
-    return list(worst[[word, "target", "pdc_disagreement", "jump_total", "try_ensemble"]].to_dict("records"))
-
-
-def _worth_a_look(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
-    """The worst stars by each of several measures, where they are bad enough to matter."""
-    unscored = pd.Series(dtype=float)
-    reasons = (
-        (stars["sigma_arc2"] / stars["sigma_sap"] - 1, 0.03, "σ rose by {:.0%}"),
-        (stars["cdpp_arc2"] / stars["cdpp_sap"] - 1, 0.03, "CDPP rose by {:.0%}"),
-        (stars.get("jump_total", unscored), 0, "jump correction moved {:,.0f} ppm"),
-        (stars.get("pdc_disagreement", unscored) / stars["sigma_arc2"], 1, "it disagrees with PDC by {:.1f} σ"),
-        (stars["n_jumps"], 1, "dropouts removed: {}"),
-        (stars["residual_correlation"], 0.1, "its mean |correlation| with the channel is {:.2f}"),
-        (stars["range_arc2"] / stars["range_pdc"], 1, "R is {:.2f} times PDC's"),
-        (stars["range_pdc"] / stars["range_arc2"], 1.2, "PDC's R is {:.2f} times ours"),
-    )
-    found: dict[Any, list[str]] = {}
-    for values, least, wording in reasons:
-        for index, value in values[values > least].nlargest(STARS_FOR_EACH_REASON).items():
-            found.setdefault(index, []).append(wording.format(value))
-    return [
-        {word: int(stars.at[index, word]), "target": int(stars.at[index, "target"]), "reasons": why}
-        for index, why in found.items()
-    ]
-
-
-def _without_nan(value: Any) -> Any:
-    """JSON has neither NaN nor NumPy's scalars."""
-    if isinstance(value, dict):
-        return {key: _without_nan(one) for key, one in value.items()}
-    if isinstance(value, list):
-        return list(map(_without_nan, value))
-    value = value.item() if hasattr(value, "item") else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 @style.styled
-def _star_figure(run: Group, row: xr.Dataset) -> Figure:
+def _star_figure(held: Contents, run: Group, target: int) -> Figure:
     figure = style.new_figure(3.6)
-    star_figures.draw_overview(figure, [(run, row)], compact=True)
+    draw_overview(figure, Shown.of(Finder(held, [run]).one(Target(target))), compact=True)
     return figure
 
 
@@ -220,24 +81,44 @@ def _template(name: str) -> jinja2.Template:
     return environment.get_template(name)
 
 
-def _as_html(part: _Part, has_heading: bool) -> str:
+class _Html(NamedTuple):
+    title: str
+    anchor: str
+    topics: dict[str, str]  # headings, by anchor
+    spans: list[Span]
+    text: str
+
+
+def _as_html(part: Part, anchor: str, has_heading: bool) -> _Html:
     groups, numbers, stars, events, trials = part
     product = groups[0].span.product
-    drawn = {}
+    word = product.span_word
     by_number = {run.span.number: run for run in groups}
-    shown = [(by_number[star[product.span_word]], star["target"]) for star in numbers["worth_a_look"]]
+    shown = [(by_number[star[word]], star["target"]) for star in numbers["worth_a_look"]]
+    images = {}
     if len(stars):
         figures = run_figures.comparison, run_figures.scores, run_figures.focal_plane
-        drawn = {draw.__name__: draw(stars, product) for draw in figures}
+        images = {draw.__name__: _image(draw(stars, product)) for draw in figures}
     if len(events):
-        drawn["jumps"] = run_figures.jumps(events)
-    return _template("part.html").render(
+        images["jumps"] = _image(run_figures.jumps(events, with_cadences=len(groups) == 1))
+    for number, theirs in stars.groupby(word) if len(groups) > 1 else ():
+        figure = run_figures.one_span(theirs, events[events["number"] == number], product)
+        images[by_number[number].span.node] = _image(figure)
+    author = f" ({numbers['author']})" if "author" in numbers else ""
+    title = f"{product.mission}{author} at {groups[0].span.cadence_phrase}"
+    held = Contents(groups[0].lake)
+    topics: dict[str, str] = {}
+    text = _template("part.html").render(
         numbers,
         product=product,
-        spans={number: run.span for number, run in by_number.items()},
+        span_of={number: run.span for number, run in by_number.items()},
+        title=title,
+        anchor=anchor,
+        topics=topics,  # which the template fills in
         has_heading=has_heading,
-        images={name: _image(figure) for name, figure in drawn.items()},
-        star_images=[_image(_star_figure(run, with_raw(run, chunked=False).sel(target=one))) for run, one in shown],
+        images=images,
+        star_images=[_image(_star_figure(held, run, target)) for run, target in shown],
         injection_images={test: _image(run_figures.injection(table)) for test, table in trials.items()},
         most_listed=MOST_LISTED,
     )
+    return _Html(title, anchor, topics, [run.span for run in groups], text)

@@ -1,5 +1,7 @@
 """Figures of a whole run. `stars` has a row for each corrected light curve, and `events` one for each discontinuity."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -38,6 +40,22 @@ def _against_magnitude(axes: Axes, magnitude: pd.Series, values: pd.Series) -> N
         axes.plot([np.median(x[one]) for one in bins], [np.median(y[one]) for one in bins], color=ORANGE, lw=1.8)
 
 
+def _draw_ratio(axes: Axes, stars: pd.DataFrame, product: Product, metric: str, upper: str, lower: str) -> None:
+    ratio = stars[f"{metric}_{upper}"] / stars[f"{metric}_{lower}"]
+    ratio = ratio.where((ratio > 0) & np.isfinite(ratio))
+    axes.axhline(1, color=BLACK, lw=0.6)
+    _against_magnitude(axes, stars[product.telescope.magnitude], ratio)
+    axes.set_ylabel(f"{SYMBOLS[metric]}: {upper.upper()} / {lower.upper()}")
+    if ratio.notna().any():  # a few wild stars would flatten the rest
+        low = min(ratio.quantile(0.002), 0.98)
+        high = max(ratio.quantile(0.998), 1.02)
+        if high / low > 12:
+            axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter(NullFormatter())
+        axes.set_ylim(low / (high / low) ** 0.06, high * (high / low) ** 0.06)
+
+
 @style.styled
 def comparison(stars: pd.DataFrame, product: Product) -> Figure:
     """The paper's figure 2."""
@@ -46,20 +64,8 @@ def comparison(stars: pd.DataFrame, product: Product) -> Figure:
     figure = style.new_figure(0.5 + 2 * len(pairs))
     panels = figure.subplots(len(pairs), 3, sharex=True, squeeze=False)
     for row, (upper, lower) in zip(panels, pairs, strict=True):
-        for axes, (metric, symbol) in zip(row, SYMBOLS.items(), strict=True):
-            ratio = stars[f"{metric}_{upper}"] / stars[f"{metric}_{lower}"]
-            ratio = ratio.where((ratio > 0) & np.isfinite(ratio))
-            axes.axhline(1, color=BLACK, lw=0.6)
-            _against_magnitude(axes, stars[telescope.magnitude], ratio)
-            axes.set_ylabel(f"{symbol}: {upper.upper()} / {lower.upper()}")
-            if ratio.notna().any():  # a few wild stars would flatten the rest
-                low = min(ratio.quantile(0.002), 0.98)
-                high = max(ratio.quantile(0.998), 1.02)
-                if high / low > 12:
-                    axes.set_yscale("log")
-                    axes.yaxis.set_major_formatter("{x:g}")
-                    axes.yaxis.set_minor_formatter(NullFormatter())
-                axes.set_ylim(low / (high / low) ** 0.06, high * (high / low) ** 0.06)
+        for axes, metric in zip(row, SYMBOLS, strict=True):
+            _draw_ratio(axes, stars, product, metric, upper, lower)
     for axes in panels[-1]:
         axes.set_xlabel(f"{telescope.name} magnitude")
     return figure
@@ -110,7 +116,7 @@ def focal_plane(stars: pd.DataFrame, product: Product) -> Figure:
             x, y = telescope.cell(channel)
             is_dark = value < np.mean(cells.get_clim()) + 1e-9
             ink = "white" if is_dark else BLACK
-            axes.text(x + 0.5, y + 0.55, str(channel), ha="center", va="center", fontsize=6, color=ink)
+            axes.text(x + 0.5, y + 0.55, telescope.cell_label(channel), ha="center", va="center", fontsize=6, color=ink)
         axes.set(xlim=(0, width), ylim=(height, 0), aspect="equal")
         axes.axis("off")
         ticks = MaxNLocator(4)
@@ -120,9 +126,9 @@ def focal_plane(stars: pd.DataFrame, product: Product) -> Figure:
 
 
 @style.styled
-def jumps(events: pd.DataFrame) -> Figure:
+def jumps(events: pd.DataFrame, *, with_cadences: bool) -> Figure:
     figure = style.new_figure(2.8)
-    classes, sizes, places = figure.subplots(1, 3)
+    classes, sizes, *places = figure.subplots(1, 3 if with_cadences else 2)
     labels = [KINDS[kind][0].replace(" with ", " with\n") for kind in codes.Kind]
     totals = events["kind"].value_counts().reindex(codes.names(codes.Kind), fill_value=0)
     removed = events[events["corrected"]]
@@ -133,17 +139,48 @@ def jumps(events: pd.DataFrame) -> Figure:
     classes.invert_yaxis()
     classes.xaxis.set_major_locator(MaxNLocator(3, integer=True))
     style.legend_above(classes)
-    dropouts = events[events["kind"].str.startswith("dropout")]
+    dropouts = _dropouts(events)
     strongest = max(100.0, dropouts["significance"].max() if len(dropouts) else 0)
-    for axes, column, bins in ((sizes, "significance", np.geomspace(3, strongest, 25)), (places, "cadence", 50)):
-        removed_and_left = [dropouts[column][dropouts["corrected"] == was] for was in (True, False)]
-        axes.hist(removed_and_left, bins, color=[RED, GREY], stacked=True)
-        axes.set(ylabel="Dropouts", ylim=(0, max(1, axes.get_ylim()[1])))
+    _histogram(sizes, dropouts, "significance", np.geomspace(3, strongest, 25))
     sizes.set(xscale="log", xlabel="Signal-to-noise ratio")
-    places.set_xlabel("Cadence number")
-    places.xaxis.set_major_locator(MaxNLocator(3, integer=True))
-    for axes in (sizes, places):
-        axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    for axes in places:
+        _dropouts_by_cadence(axes, events)
+    return figure
+
+
+def _dropouts(events: pd.DataFrame) -> pd.DataFrame:
+    return events[events["kind"].astype(str).str.startswith("dropout")]
+
+
+def _histogram(axes: Axes, dropouts: pd.DataFrame, column: str, bins: Any) -> None:
+    removed_and_left = [dropouts[column][dropouts["corrected"] == was] for was in (True, False)]
+    axes.hist(removed_and_left, bins, color=[RED, GREY], label=["removed", "left"], stacked=True, histtype="stepfilled")
+    axes.set(ylabel="Dropouts", ylim=(0, max(1, axes.get_ylim()[1])))
+    axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+
+
+def _dropouts_by_cadence(axes: Axes, events: pd.DataFrame) -> None:
+    axes.set_xlabel("Cadence number")
+    if not len(dropouts := _dropouts(events)):
+        axes.text(0.5, 0.5, "no dropouts", transform=axes.transAxes, ha="center", color=GREY)
+        axes.set(xticks=[], yticks=[])
+        return
+    reach = events["cadence"].min() - 50, events["cadence"].max() + 50
+    _histogram(axes, dropouts, "cadence", np.linspace(*reach, 51))
+    axes.xaxis.set_major_locator(MaxNLocator(3, integer=True))
+
+
+@style.styled
+def one_span(stars: pd.DataFrame, events: pd.DataFrame, product: Product) -> Figure:
+    """What the correction did to the noise and the range in one of several spans, and when its dropouts were."""
+    figure = style.new_figure(2.3)
+    *ratios, places = figure.subplots(1, 3)
+    pairs = ("cdpp", "arc2", "sap"), ("range", "pdc", "arc2") if product.has_pdc else ("range", "arc2", "sap")
+    for axes, (metric, upper, lower) in zip(ratios, pairs, strict=True):
+        _draw_ratio(axes, stars, product, metric, upper, lower)
+        axes.set_xlabel(f"{product.telescope.name} magnitude")
+    _dropouts_by_cadence(places, events)
+    style.legend_above(places)
     return figure
 
 

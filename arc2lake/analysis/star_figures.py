@@ -1,6 +1,6 @@
 """`arc2lake plot`: one star's correction, its fits for each K, and its breakpoint scan."""
 
-from collections.abc import Iterator
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from arc2lake.analysis import style
+from arc2lake.analysis.finding import Finder
+from arc2lake.analysis.overview_figure import Shown, draw_overview, grouped, mark, spacing
 from arc2lake.analysis.pointing_figure import draw_roll
-from arc2lake.analysis.stars import StarInSpan, locate, stitch
-from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, PPT, dots, time_label
+from arc2lake.analysis.style import BLUE, GREY, KINDS, PPT, dots, time_label
+from arc2lake.arguments import target_of
 from arc2lake.bridge import stars
-from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Kind, Pointing, Status
+from arc2lake.codes import Kind, Pointing, Status
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import harm, legacy
+from arc2lake.lake import legacy
+from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
@@ -53,13 +56,18 @@ def plot(
 
     Args:
         target, exptime, author: As for `open_star`.
-        quarter, sector, campaign: By default, all of the star's, stitched. `fits` and `scan` need a single one.
+        quarter, sector, campaign: By default, all of the star's, in rows of up to six and with long gaps cut out.
+            `fits` and `scan` need a single one.
         fits: Add the fit for each K.
         scan: Add the breakpoint scan, and the competing models of the strongest events.
         out: A file to save the figure as.
     """
     spans = {"quarter": quarter, "sector": sector, "campaign": campaign, "exptime": exptime, "author": author}
-    found = locate(Lake.open(lake, storage_options), name, target, **spans)
+    located = Finder.of(Contents(Lake.open(lake, storage_options)), name, **spans).one(target_of(target))
+    for note in located.notes:
+        warnings.warn(note, stacklevel=3)
+    overview = Shown.of(located)
+    found = overview.found
     span = found[0][0].span
     telescope = span.telescope
     called = span.catalog.star_name(int(found[0][1]["target"]))
@@ -68,7 +76,7 @@ def plot(
             f"{called} is in several {span.product.span_word}s, so name one: "
             + listing((run.span.number for run, _ in found), 18)
         )
-    heights = {"overview": 5.5}
+    heights = {"overview": overview.height}
     run, row = found[0]
     has_roll = len(found) == 1 and _has_lost_roll(run, row)
     if has_roll or fits or scan:
@@ -85,7 +93,7 @@ def plot(
     figure.set_label(called.lower().replace(" ", ""))
     subfigures = figure.subfigures(len(heights), squeeze=False, height_ratios=list(heights.values()))
     parts = dict(zip(heights, subfigures.flat, strict=True))
-    draw_overview(parts["overview"], found)
+    draw_overview(parts["overview"], overview)
     if has_roll and (track := method.track(star)):
         draw_roll(parts["roll"], track, star.time, row["flux"].values, row["pointing"].values)
     if fits and channel:
@@ -133,114 +141,6 @@ def _ppt(flux: np.ndarray, level: float | None = None) -> np.ndarray:
     return np.asarray(PPT * (flux - centre) / abs(level or centre))
 
 
-def draw_overview(part: Any, found: list[StarInSpan], *, compact: bool = False) -> None:
-    curves = stitch(found, normalize=True).load()
-    rows = [row for _, row in found]
-    telescope = found[0][0].span.telescope
-    if telescope.no_flux_bits:  # the flux of cadences that are not the star's would flatten the rest
-        curves["sap_flux"] = curves["sap_flux"].where(
-            curves["jump_flux"].notnull() | curves["jump_flux"].isnull().all()
-        )
-    time = curves["time"].where(curves["time"] != 0).values
-    sap, jump, ours, pdc = (
-        PPT * (curves[name].values - 1) for name in ("sap_flux", "jump_flux", "flux", "pdcsap_flux")
-    )
-    panels = part.subplots(2 if compact else 3, sharex=True)
-    product = found[0][0].span.product
-    top = panels[0]
-    bottom = panels[-1]
-    dots(top, time, sap, GREY, "SAP")
-    marks = [mark for row in rows for mark in _events_of(row)]
-    for (kind, corrected), times in _grouped(marks).items():
-        label = KINDS[kind][0] + ("" if kind < Kind.DROPOUT else ", removed" if corrected else ", left")
-        _mark(top, times, kind, label, corrected)
-    top.margins(y=0.25)
-
-    if not compact:
-        # Relative to the star's own light, so that SAP less the correction is the result.
-        crowding = np.concatenate(
-            [np.full(row.sizes["cadence"], share if (share := float(row["crowdsap"])) > 0 else 1) for row in rows]
-        )
-        if product.has_pdc:
-            dots(panels[1], time, sap / crowding - pdc, ORANGE, "PDC")
-        dots(panels[1], time, sap / crowding - ours, BLUE, "ARC2")
-        has_joins = product.trends.join_gap_hours and np.nanmax(abs(sap - jump), initial=0) > 0
-        if has_joins or any(corrected for _, corrected, _ in marks):
-            label = "dropouts and steps at joins" if has_joins else "dropouts alone"
-            panels[1].plot(time, (sap - jump) / crowding, color=style.RED, lw=1, label=label)
-        panels[1].set_ylabel("Correction (ppt)")
-    offset = _spacing([ours, pdc])
-    dots(bottom, time, ours, BLUE, "ARC2")
-    if product.has_pdc:
-        dots(bottom, time, pdc - offset, ORANGE, f"PDC, lowered by {offset:g} ppt")
-    top.set_ylabel("SAP flux (ppt)")
-    bottom.set(ylabel="Corrected flux (ppt)", xlabel=time_label(telescope))
-    for panel in panels:
-        style.legend_above(panel)
-    part.suptitle("\n".join([_title(found), *_cautions(found)]), x=0.01, ha="left", fontweight="bold")
-
-
-def _cautions(found: list[StarInSpan]) -> Iterator[str]:
-    noisier = [run.span for run, row in found if row["noise_rose"]]
-    centred = [run.span for run, row in found if harm.lacks_level(row["status"], row["range"])]
-    if noisier:
-        yield f"Noise rose in {listing(noisier)}: {NOISE_ROSE}"
-    if unplaced := [run.span for run, row in found if harm.has_roll_left(run.span.product, row.get("pointing_status"))]:
-        yield f"In {listing(unplaced)} {ROLL_IS_LEFT}"
-    if centred:
-        yield f"In {listing(centred)} {NO_LEVEL}, so the scale in ppt means nothing"
-    if caveat := found[0][0].span.product.caveat:
-        yield caveat
-
-
-def _title(found: list[StarInSpan]) -> str:
-    run, row = found[0]
-    last = found[-1][0].span
-    telescope = run.span.telescope
-    facts = [
-        run.span.catalog.star_name(int(row["target"])),
-        f"{telescope.magnitude_symbol} = {float(row[telescope.magnitude]):.1f}",
-    ]
-    if len(found) > 1:
-        return ", ".join([*facts, f"{len(found)} {run.span.product.span_word}s from {run.span} to {last}"])
-    status = Status(int(row["status"]))
-    fit = f"K = {int(row['n_cbv'])}" if row["n_cbv"] else "no CBVs"
-    outcome = fit if status == Status.OK else f"not corrected: {status.name.lower()}"
-    return ", ".join([*facts, str(run.span), telescope.channel_name(int(row["channel"])), outcome])
-
-
-def _events_of(row: xr.Dataset) -> list[tuple[Kind, bool, float]]:
-    own = row[["event_class", "event_corrected", "event_cadence"]].isel(
-        event=np.flatnonzero(row["event_target"].values == int(row["target"]))
-    )
-    columns = zip(*(own[name].values.tolist() for name in own.data_vars), strict=True) if own.sizes["event"] else ()
-    timed = row["time"].where(row["time"] != 0).dropna("cadence")
-    return [
-        (Kind(kind), corrected, float(np.interp(cadence, timed["cadence"], timed)))
-        for kind, corrected, cadence in columns
-        if kind != Kind.FALSE_ALARM and timed.size
-    ]
-
-
-def _grouped(marks: list[tuple[Kind, bool, Any]]) -> dict[tuple[Kind, bool], list[Any]]:
-    return {key: [mark[2] for mark in marks if mark[:2] == key] for key in sorted({mark[:2] for mark in marks})}
-
-
-def _mark(axes: Axes, times: Any, kind: Kind, label: str, filled: bool) -> None:
-    """Symbols along the top of a panel, clear of the data. Dropouts have a row of their own."""
-    _, colour, marker = KINDS[kind]
-    heights = np.full(len(times), 0.96 if kind >= Kind.DROPOUT else 0.89)
-    face = colour if filled else "none"
-    place = axes.get_xaxis_transform()
-    axes.plot(times, heights, marker, transform=place, color=colour, mfc=face, ms=5, label=label)
-
-
-def _spacing(curves: Any) -> float:
-    """A round offset that keeps stacked curves apart."""
-    spans = [np.ptp(np.nanquantile(curve, [0.002, 0.998])) for curve in curves if np.isfinite(curve).any()]
-    return float(f"{1.15 * max(spans, default=1.0):.2g}")
-
-
 def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray, telescope: Telescope) -> None:
     panels = part.subplot_mosaic("mmcc;mmcc;mmcc;rrss")
     counts = np.arange(1, len(curves) + 1)
@@ -248,7 +148,7 @@ def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray, teles
     results = [_ppt(curve) for curve in curves]
     models = [_ppt(row["jump_flux"].values) / star.crowdsap - result for result in results]
     for panel, stack, label in ((panels["m"], models, "Fitted trend"), (panels["c"], results, "Corrected flux")):
-        step = _spacing(stack) * (0.5 if stack is models else 1)
+        step = spacing(stack) * (0.5 if stack is models else 1)
         for count, curve, colour in zip(
             counts, stack, colormaps["viridis"](np.linspace(0, 0.85, len(stack))), strict=True
         ):
@@ -287,8 +187,8 @@ def _draw_scan(
     top.plot(time, on_grid, color=GREY, lw=0.6)
     threshold = np.median(ratio) + gp.THRESHOLD * ratio.std()
     top.axhline(threshold, color=style.BLACK, ls="--", lw=0.8, label=f"{gp.THRESHOLD:g} s.d.")
-    for (kind, _), places in _grouped([(event.kind, False, event.at) for event in events]).items():
-        _mark(top, np.interp(places, cadence[scanned], time[scanned]), kind, KINDS[kind][0], filled=False)
+    for (kind, _), places in grouped([(event.kind, False, event.at) for event in events]).items():
+        mark(top, np.interp(places, cadence[scanned], time[scanned]), kind, KINDS[kind][0], filled=False)
     top.set(xlabel=time_label(telescope), ylabel="ln(L₁ / L₀)")
     top.margins(y=0.3)
     style.legend_above(top)

@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, ParamSpec
 
@@ -73,10 +73,14 @@ def dots(axes: Axes, x: Any, y: Any, colour: str, label: str | None = None, size
     axes.plot(np.asarray(x), np.asarray(y), ".", ms=size, mew=0, color=colour, label=label, rasterized=True, **more)
 
 
-def legend_above(axes: Axes) -> None:
-    if handles := axes.get_legend_handles_labels()[0]:
+def legend_above(axes: Axes, speaks_for: Iterable[Axes] = ()) -> None:
+    """It also has the labels of the panels that it `speaks_for`."""
+    handles = {one.get_label(): one for panel in (axes, *speaks_for) for one in panel.get_legend_handles_labels()[0]}
+    if handles:
         tight = {"borderaxespad": 0, "handletextpad": 0.3, "columnspacing": 1}
-        legend = axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=len(handles), **tight)
+        legend = axes.legend(
+            handles=list(handles.values()), loc="lower right", bbox_to_anchor=(1, 1), ncols=len(handles), **tight
+        )
         for line in legend.get_lines():
             line.set_markersize(9 if line.get_marker() == "." else 5)
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from arc2lake import schema
 from arc2lake.lake import legacy, shards
+from arc2lake.lake.documents import LEDGER
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import records, row_table
 from arc2lake.lake.ledger.row_table import Row
-from arc2lake.lake.store import LEDGER
 from arc2lake.missions import Product, Span
 from arc2lake.science.cotrend.ensemble import Prior
 from arc2lake.science.cotrend.resampling import Overlay

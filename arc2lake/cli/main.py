@@ -125,6 +125,26 @@ def status(lake: str, as_json: bool, **flags: Any) -> None:
 
 
 @main.command()
+@click.option("--near", type=(float, float), metavar="RA DEC", help="List the stars around this position, in degrees.")
+@click.option("--radius", type=float, metavar="ARCSEC", help="How far around it.  [default: 60]")
+@click.option("--csv", "as_csv", is_flag=True, help="Print the table as CSV, with every digit.")
+@options.together(options.targets, options.quarters, options.sectors, options.campaigns)
+@options.together(options.exptime, options.author, lake_argument)
+def stars(as_csv: bool, **flags: Any) -> None:
+    """List a lake's stars, with a row for each quarter, sector or campaign that has one."""
+    from arc2lake.analysis.listing import as_text
+
+    arguments: options.Flags = {
+        what: options.numbers(flags, what) for what in ("targets", "quarters", "sectors", "campaigns")
+    }
+    table = arc2lake.list_stars(**arguments, **options.storage(flags), **flags)
+    if as_csv:
+        table.to_csv(sys.stdout, index=False)
+    else:
+        click.echo(as_text(table))
+
+
+@main.command()
 @click.option("--sources", is_flag=True, help="Also compare the raw cubes with their source files.")
 @click.option("--repair", is_flag=True, help="Rebuild what can be rebuilt, and list what needs the sources.")
 @options.together(options.computing, lake_argument, options.source_options)

@@ -16,9 +16,9 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from arc2lake import schema
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake import codec
+from arc2lake.lake.documents import METADATA, members_of
 from arc2lake.lake.groups import RAW, Group, shard_size_of
 from arc2lake.lake.ledger import manifest, row_table
-from arc2lake.lake.store import METADATA, members_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -91,18 +91,26 @@ def open_dataset(group: Group, *, chunked: bool = True, overlay: Mapping[str, by
 
 
 def open_raw(run: Group, *, chunked: bool) -> "xr.Dataset":
-    """The raw cubes beside a run. While an ingest is adding stars, or if one was killed, they are those from before."""
+    raw, overlay = raw_beside(run)
+    return open_dataset(raw, chunked=chunked, overlay=overlay)
+
+
+def raw_beside(run: Group) -> tuple[Group, Mapping[str, bytes]]:
+    """A run's raw group, checked, and the objects that stand in for its own.
+
+    While an ingest is adding stars, or if one was killed, it is the group from before.
+    """
     raw = run.sibling(RAW).checked()
     if not raw.document():
         raise raw.missing(METADATA)
     if raw.manifest:
-        return open_dataset(raw, chunked=chunked)
+        return raw, {}
     listed = row_table.load(raw)
     rows = listed.rows[: members_of(run.document())["target"]["shape"][0]] if listed and run.manifest else []
     if not listed or listed.narrower or not all(file.has_core_in_shard for file in row_table.files_of(rows)):
         raise Arc2LakeError(f"the ingest of {raw} of {raw.lake.root} is unfinished: run it again")
     if not rows:
-        return open_dataset(raw, chunked=chunked)
+        return raw, {}
     size = listed.shard_size
     extras = row_table.extras_among(row for row in rows if not row.staged)
     document, objects = raw.encode(schema.raw_with(extras), listed._replace(rows=rows).arrays(raw.span), {}, size)
@@ -117,11 +125,11 @@ def open_raw(run: Group, *, chunked: bool) -> "xr.Dataset":
     for start in range(0, len(rows), size):
         written = row_table.extras_among(row for row in rows[start : start + size] if not row.staged)
         digests |= {f"{name}/c/{start // size}/0": manifest.SOUND for name in written}
-    return open_dataset(
-        replace(raw, manifest=manifest.Manifest(document, digests, size)), chunked=chunked, overlay=objects
-    )
+    return replace(raw, manifest=manifest.Manifest(document, digests, size)), objects
 
 
-def read_array(group: Group, name: str, rows: Any = slice(None)) -> np.ndarray:
+def read_array(
+    group: Group, name: str, rows: Any = slice(None), overlay: Mapping[str, bytes] | None = None
+) -> np.ndarray:
     """One array, or some of its rows."""
-    return np.asarray(zarr.open_array(CheckedStore(group), path=name, mode="r", zarr_format=3).oindex[rows])
+    return np.asarray(zarr.open_array(CheckedStore(group, overlay), path=name, mode="r", zarr_format=3).oindex[rows])

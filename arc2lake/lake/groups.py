@@ -4,7 +4,7 @@ import json
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,10 +12,23 @@ import numpy as np
 
 from arc2lake import schema
 from arc2lake.errors import Arc2LakeError, DamageError, listing
-from arc2lake.lake import codec, legacy
+from arc2lake.lake import codec, contents, legacy
+from arc2lake.lake.documents import (
+    LAYOUT,
+    LEDGER,
+    LEDGER_METADATA,
+    METADATA,
+    Attributes,
+    Document,
+    group_document,
+    members_of,
+    parsed,
+    state_of,
+    with_new_state,
+)
 from arc2lake.lake.ledger import manifest
-from arc2lake.lake.ledger.manifest import Document, Manifest
-from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, group_document, members_of, parsed
+from arc2lake.lake.ledger.manifest import Manifest
+from arc2lake.lake.store import Lake
 from arc2lake.missions import Extent, Span
 from arc2lake.storage import Location
 from arc2lake.version import __version__
@@ -79,10 +92,12 @@ class Group:
 
     def exists(self) -> bool:
         """Whether arc2lake has begun to write it."""
+        if not self.lake.can_list:
+            return self.name in self.lake.as_opened.groups(self.span.node)
         return bool((self.location / LEDGER).names())
 
     def refuse_if_foreign(self) -> None:
-        if not self.exists() and "arc2lake_layout" not in self.attributes() and self.location.files():
+        if not self.exists() and LAYOUT not in self.attributes() and self.location.files():
             raise Arc2LakeError(f"{self.location} was not made by arc2lake, and is left as it is. Use another name.")
 
     def stored_manifest(self) -> Manifest | None:
@@ -173,7 +188,7 @@ class Group:
             shape = tuple(sizes.get(dim, 0) for dim in variable.dims)
             data = None if variable.dims == schema.CUBE else values.get(name, np.broadcast_to(variable.fill, shape))
             objects |= {f"{name}/{key}": one for key, one in codec.encode(variable, shape, data, shard_size).items()}
-        stamp = {"arc2lake_layout": schema.LAYOUT_VERSION, "arc2lake_version": __version__} | self.span.attributes
+        stamp = {LAYOUT: schema.LAYOUT_VERSION, "arc2lake_version": __version__} | self.span.attributes
         if coordinates := [name for name, variable in table.items() if variable.is_coordinate]:
             stamp["coordinates"] = " ".join(coordinates)
         members = {name: json.loads(objects[f"{name}/{METADATA}"]) for name in table}
@@ -197,12 +212,14 @@ class Group:
         self.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
         self.lake.write_all({f"{self}/{key}": data for key, data in objects.items()})
         mend_node(self.lake, self.span)
+        digests = {key: manifest.digest(data) for key, data in objects.items()} | dict(shard_digests or {})
+        document = with_new_state(document, {key: one for key, one in digests.items() if not key.startswith(LEDGER)})
         if attributes["complete"]:
             self.remove([legacy.CHECKSUMS])
             records = [f"{LEDGER}/{key}" for key in (self.location / LEDGER).files()]
             records = [key for key in records if not key.startswith((MANIFEST, RECEIPTS, LOST))]
-            objects |= dict(zip(records, self.lake.each(self.sibling(self.name).read, records), strict=True))
-            digests = {key: manifest.digest(data) for key, data in objects.items()} | dict(shard_digests or {})
+            stored = self.lake.each(self.sibling(self.name).read, records)
+            digests |= dict(zip(records, map(manifest.digest, stored), strict=True))
             self.write(MANIFEST, Manifest(document, dict(sorted(digests.items())), shard_size).to_bytes())
         self.write_document(document)
 
@@ -210,11 +227,31 @@ class Group:
         """Say that the group is not complete. This comes before any change to it."""
         changes = {"complete": False, **attributes}
         if (document := self.sibling(self.name).document()) and not manifest.holds(document["attributes"], changes):
-            self.write_document({**document, "attributes": document["attributes"] | changes})
+            self.write_document(with_new_state({**document, "attributes": document["attributes"] | changes}))
+        elif document:  # a writer that was killed may not have told the root
+            self.announce()
 
     def write_document(self, document: Document) -> None:
-        self.write(METADATA, codec.to_json(document))
-        self.lake.consolidate()
+        with self._marked(document["attributes"]):
+            self.write(METADATA, codec.to_json(document))
+
+    def announce(self) -> None:
+        """Make the markers and the root agree with the group's zarr.json."""
+        if attributes := self.sibling(self.name).attributes():
+            with self._marked(attributes):
+                pass
+
+    @contextmanager
+    def _marked(self, attributes: Attributes) -> Iterator[None]:
+        """Around a change to the group's zarr.json, after which it has these attributes. See `contents`."""
+        node = self.span.node
+        state = state_of(attributes)
+        earlier = contents.markers(self.lake)[node][self.name]
+        if state not in earlier:
+            self.lake.write(contents.marker_key(node, self.name, state), b"")
+        yield
+        self.lake.remove(contents.marker_key(node, self.name, other) for other in earlier - {state})
+        contents.consolidate(self.lake)
 
     def delete(self) -> None:
         """Delete what arc2lake made. A group half deleted is neither complete nor believed to hold anything."""
@@ -225,8 +262,8 @@ class Group:
         last = f"{LEDGER}/{METADATA}"
         self.write(last, LEDGER_METADATA)  # which shows whose folder it is until the end
         self.remove([key for key in files if key.startswith(f"{LEDGER}/") and key != last])
-        self.remove([METADATA])
-        self.lake.consolidate()
+        with self._marked({}):
+            self.remove([METADATA])
         arrays = (re.fullmatch(r"(\w+)/(zarr\.json|c(/\d+)+)", key) for key in files)
         ours = {name for table in _TABLES for name in schema.named(table, self.span.product)}
         self.remove([match[0] for match in arrays if match and match[1] in ours])
@@ -246,11 +283,11 @@ def shard_size_of(document: Document) -> int:
 
 def groups_of(lake: Lake, span: Span) -> Iterator[Group]:
     """The groups that arc2lake has begun to write, whatever their state."""
-    names = [name for name in (lake.root / span.node).names() if name != METADATA and name[0] != "."]
+    names = [name for name in lake.names(span.node) if name != METADATA and name[0] != "."]
     groups = [Group(lake, span, name) for name in names]
 
     def is_ours(group: Group) -> bool:
-        return group.exists() or "arc2lake_layout" in group.attributes()
+        return group.exists() or LAYOUT in group.attributes()
 
     return (group for group, ours in zip(groups, list(lake.each(is_ours, groups)), strict=True) if ours)
 

@@ -90,6 +90,7 @@ ROW_FIELDS = (
 )
 _LATER_SETTINGS = {"cbvs": True, "pointing": True}
 FIRST_METHOD_WITH_POINTING = 3
+FIRST_METHOD_WITH_OWN_MASKS = 3  # before it, every star's digest held the masks of all the others
 # Of the files that they skipped, as their logs name them.
 KINDS_NOW_READ = ("K2", "short cadence", "QLP light curve (its flux is normalised, and has no errors)")
 _RAW_CUBES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality")
@@ -109,6 +110,14 @@ def filters_in_key(selection: Any) -> list[str]:
     """Likewise, each of these is part of a selection's name only if it is given."""
     later = ("campaigns", "authors")
     return [name for name in selection.filter_names() if name not in later or getattr(selection, name) is not None]
+
+
+def sieve_in_log_name(name: str) -> int:
+    """The name of a list of the log said nothing of its sources, which is as if every bit were set."""
+    try:
+        return int(name.split(".")[1], 16)
+    except (ValueError, IndexError):
+        return -1
 
 
 def lacks_time_of_vectors(detail: str) -> bool:

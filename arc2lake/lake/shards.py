@@ -16,9 +16,9 @@ import numpy as np
 
 from arc2lake.lake import codec, legacy
 from arc2lake.lake.codec import Arrays
+from arc2lake.lake.documents import LEDGER, members_of
 from arc2lake.lake.groups import RAW, RECEIPTS, Group
 from arc2lake.lake.ledger import manifest, records
-from arc2lake.lake.store import LEDGER, members_of
 from arc2lake.missions import Extent, Span
 from arc2lake.schema import Table, cubes
 
@@ -38,7 +38,12 @@ def bounds(span: Span) -> tuple[int, ...]:
 def receipts(group: Group) -> dict[int, list[str]]:
     """The names of the receipts that each shard has."""
     found = defaultdict(list)
-    for name in (group.location / RECEIPTS).names():
+    if group.lake.can_list:
+        names = (group.location / RECEIPTS).names()
+    else:
+        keys = group.manifest.digests if group.manifest else ()
+        names = [key.removeprefix(f"{RECEIPTS}/") for key in keys if key.startswith(RECEIPTS)]
+    for name in names:
         if name[:6].isdecimal():
             found[int(name[:6])].append(name)
     return dict(found)

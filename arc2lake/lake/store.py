@@ -1,59 +1,28 @@
-"""A lake: opening it, reading and changing its objects, and the metadata at its root."""
+"""A lake: opening it, and reading, listing and changing its objects."""
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from arc2lake.errors import Arc2LakeError, DamageError, StorageError, listing
-from arc2lake.lake import codec
-from arc2lake.lake.ledger.manifest import Document, holds, matches
+from arc2lake.lake.documents import LAYOUT, LEDGER, LEDGER_METADATA, METADATA, Root
+from arc2lake.lake.ledger.manifest import matches
 from arc2lake.missions import Span, span_at
 from arc2lake.schema import LAYOUT_VERSION
 from arc2lake.storage import ABOUT_THE_FILE, Fence, Location, Options, PathLike, cause_of, concurrently
 from arc2lake.version import __version__
 
-METADATA = "zarr.json"
-LEDGER = "_ledger"
 SCRATCH = f"{LEDGER}/scratch"
-# Zarr warns about any file in a group that is not a node, but does not look inside arrays. So
-# each ledger is dressed as an empty array, which the consolidated metadata leaves out.
-LEDGER_METADATA = codec.to_json(
-    {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": [],
-        "data_type": "uint8",
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": []}},
-        "chunk_key_encoding": {"name": "default"},
-        "fill_value": 0,
-        "codecs": [{"name": "bytes"}],
-        "attributes": {"units": "1", "long_name": "arc2lake's record of its work; holds no data"},
-    }
-)
-_ROOT_ATTRIBUTES = {"method": "ARC2 (Aigrain et al. 2017, arXiv:1706.03064)"}
-
-
-def group_document(attributes: Mapping[str, Any], members: Mapping[str, Document] | None = None) -> Document:
-    document: Document = {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}
-    if members is not None:
-        document["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": dict(members)}
-    return document
-
-
-def members_of(document: Document) -> dict[str, Document]:
-    return dict((document.get("consolidated_metadata") or {}).get("metadata", {}))
-
-
-def parsed(data: bytes | None) -> Document:
-    """A node's metadata. Empty if it is missing or damaged."""
-    try:
-        document = json.loads(data or b"")
-    except ValueError:
-        return {}
-    is_node = isinstance(document, dict) and document.get("node_type") in ("group", "array")
-    return {"attributes": {}} | document if is_node else {}
+INPUTS = f"{LEDGER}/inputs"
+INDEX = f"{LEDGER}/index"
+LISTED_FOLDERS = (INDEX, INPUTS)
+LISTING = f"{LEDGER}/listing.json"  # what those folders hold, for hosts that give no listings
+ROOT_ATTRIBUTES = {"method": "ARC2 (Aigrain et al. 2017, arXiv:1706.03064)"}
+WIDEST_GAP = 2**20  # bytes that take about as long to fetch as one more request would
+LARGEST_RANGE = 2**25
 
 
 @dataclass(frozen=True)
@@ -61,13 +30,19 @@ class Lake:
     root: Location
     fence: Fence | None = None  # the lease that every change goes through
 
+    def __reduce__(self) -> tuple[type, tuple[Location, Fence | None]]:
+        return Lake, (self.root, self.fence)  # tasks need not carry what it has read
+
     @classmethod
     def open(cls, path: PathLike, options: Options | None = None, *, create: bool = False) -> "Lake":
         lake = cls(Location.of(path, options))
-        version = lake.document().get("attributes", {}).get("arc2lake_layout")
+        if create:
+            lake.refuse_if_read_only()
+        version = lake.as_opened.attributes.get(LAYOUT)
         if not isinstance(version, int):
             lake._create_if_empty(create)
-        elif version > LAYOUT_VERSION:
+            return cls(lake.root)
+        if version > LAYOUT_VERSION:
             raise Arc2LakeError(
                 f"{lake.root} has layout version {version}, which is newer than arc2lake {__version__} "
                 f"can read ({LAYOUT_VERSION}). Upgrade arc2lake."
@@ -78,12 +53,12 @@ class Lake:
         if self.root.is_local and os.path.isfile(self.root.url):
             raise Arc2LakeError(f"{self.root} is not a lake: it is a file")
         try:
-            found = set(self.root.names()) - {LEDGER, "lost+found"}
+            found = set() if self.root.is_http else set(self.root.names()) - {LEDGER, "lost+found"}
         except ABOUT_THE_FILE as error:
             raise Arc2LakeError(f"{self.root} is not a lake: {cause_of(error)}") from None
-        if "arc2lake_layout" in self.document().get("attributes", {}):  # another writer has just made it
+        if LAYOUT in self.read_root().attributes:  # another writer has just made it
             return
-        if found and self.read(f"{LEDGER}/{METADATA}") == LEDGER_METADATA:
+        if (found or self.root.is_http) and self.read(f"{LEDGER}/{METADATA}") == LEDGER_METADATA:
             raise self.damaged(METADATA, "it does not describe a lake")
         if found:
             raise Arc2LakeError(
@@ -91,7 +66,20 @@ class Lake:
             )
         if not create:
             raise Arc2LakeError(f"there is no lake at {self.root}")
-        self.consolidate()
+        attributes = {LAYOUT: LAYOUT_VERSION, **ROOT_ATTRIBUTES, "arc2lake_version": __version__}
+        self.write(METADATA, Root(attributes, {}).to_bytes())
+        self.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
+
+    def refuse_if_read_only(self) -> None:
+        if self.root.is_http:
+            raise Arc2LakeError(f"{self.root} is on a web host, and can only be read. Copy it to a disk or a bucket.")
+
+    def read_root(self) -> Root:
+        return Root.from_bytes(self.read(METADATA))
+
+    @cached_property
+    def as_opened(self) -> Root:
+        return self.read_root()
 
     def damaged(self, key: str, cause: str = DamageError.WRONG) -> DamageError:
         return DamageError(self.root, key, cause)
@@ -117,6 +105,24 @@ class Lake:
         except ABOUT_THE_FILE as error:
             raise StorageError(f"cannot read {self.root / key}: {cause_of(error)}") from None
 
+    def read_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> Iterator[bytes]:
+        """The bytes of each (key, start, stop), or none if the object is missing. Neighbours share a request."""
+        widest = 0 if self.root.is_local else WIDEST_GAP
+        requests: list[list[tuple[str, int, int]]] = []
+        for key, start, stop in ranges:
+            last = requests[-1] if requests else [("", 0, 0)]
+            if last[0][0] == key and 0 <= start - last[-1][2] <= widest and stop - last[0][1] <= LARGEST_RANGE:
+                last.append((key, start, stop))
+            else:
+                requests.append([(key, start, stop)])
+
+        def fetch(together: list[tuple[str, int, int]]) -> list[bytes]:
+            key, first, _ = together[0]
+            data = self.read(key, first, together[-1][2]) or b""
+            return [data[start - first : stop - first] for _, start, stop in together]
+
+        return (piece for pieces in self.each(fetch, requests) for piece in pieces)
+
     def write(self, key: str, data: bytes) -> None:
         if self.fence:
             self.fence.write(self.root / key, data)
@@ -136,54 +142,37 @@ class Lake:
         """The files in the scratch folder. Those still there at the end of a command were left by a killed one."""
         return [f"{SCRATCH}/{name}" for name in (self.root / SCRATCH).names() if name.endswith(".partial")]
 
+    @cached_property
+    def can_list(self) -> bool:
+        """A web host is never asked for listings, and a public bucket may refuse them."""
+        if self.root.is_local or self.root.is_http or self.fence:
+            return not self.root.is_http
+        try:
+            (self.root / LEDGER).names()
+        except PermissionError:
+            return False
+        return True
+
+    def names(self, folder: str) -> list[str]:
+        """What a folder holds. Without listings, that is what the root's metadata and the ledger say it holds."""
+        if self.can_list:
+            return (self.root / folder if folder else self.root).names()
+        if not folder:
+            return sorted(self.as_opened.lines)
+        if folder.startswith(LEDGER):
+            return list((self.own_listing or {}).get(folder, ()))
+        paths = (path.rpartition("/") for path in self.as_opened.members(folder.split("/")[0]))
+        return sorted(name for parent, _, name in paths if parent == folder)
+
+    @cached_property
+    def own_listing(self) -> dict[str, list[str]] | None:
+        """None if it is damaged, or if only earlier releases have written to the lake."""
+        if self.as_opened.attributes.get(LAYOUT) != LAYOUT_VERSION:
+            return None
+        try:
+            return dict(json.loads(self.read(LISTING) or b""))
+        except (ValueError, TypeError):
+            return None
+
     def spans(self) -> list[Span]:
-        return [span for name in self.root.names() if (span := span_at(name))]
-
-    def document(self) -> Document:
-        return parsed(self.read(METADATA))
-
-    def _nodes_below(self, folder: str, earlier: dict[str, Document]) -> dict[str, Document]:
-        """Every group and array below a folder, the user's own among them, by path."""
-        place = self.root / folder if folder else self.root
-        names = [name for name in place.names() if name not in (METADATA, LEDGER) and name[0] != "."]
-        paths = [f"{folder}/{name}".lstrip("/") for name in names]
-        nodes: dict[str, Document] = {}
-        for path, data in zip(paths, self.each(lambda path: self.read(f"{path}/{METADATA}"), paths), strict=True):
-            document = parsed(data)
-            if span := span_at(path):
-                document = group_document(document.get("attributes", {}) | span.attributes)
-            if not document and data is not None:  # it is damaged, and the root's copy may be the only one
-                nodes |= {key: node for key, node in earlier.items() if f"{key}/".startswith(f"{path}/")}
-            elif document.get("node_type") == "array":
-                nodes[path] = document
-            elif document:
-                nodes[path] = group_document(document["attributes"], {})
-                if "arc2lake_layout" in document["attributes"]:
-                    nodes |= {f"{path}/{name}": array for name, array in members_of(document).items()}
-                else:
-                    nodes |= self._nodes_below(path, earlier)
-        return nodes
-
-    def corrected_metadata(self, least_layout: int = 0) -> Document | None:
-        """What the root's zarr.json should be, or None if it is up to date. Its layout is the newest of any group."""
-        current = self.document()
-        listed = members_of(current)
-        nodes = self._nodes_below("", listed)
-        attributes = current.get("attributes", {})
-        layouts = [one.get("attributes", {}).get("arc2lake_layout") for one in (current, *nodes.values())]
-        layout = max(least_layout, max((one for one in layouts if isinstance(one, int)), default=LAYOUT_VERSION))
-        wanted = group_document(attributes | {"arc2lake_layout": layout} | _ROOT_ATTRIBUTES, nodes)
-        is_current = holds(current, wanted) and all(path in nodes or path.endswith(LEDGER) for path in listed)
-        return None if is_current else wanted
-
-    def consolidate(self, least_layout: int = 0) -> None:
-        """Bring the root's metadata up to date. Looking again after each write makes this safe beside other writers."""
-        while wanted := self.corrected_metadata(least_layout):
-            wanted["attributes"]["arc2lake_version"] = __version__
-            self.write(METADATA, codec.to_json(wanted))
-            self.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
-
-    def raise_layout(self) -> None:
-        """Call this before writing records that an earlier release would misread. It then asks for an upgrade."""
-        if self.document().get("attributes", {}).get("arc2lake_layout") != LAYOUT_VERSION:
-            self.consolidate(LAYOUT_VERSION)
+        return [span for name in self.names("") if (span := span_at(name))]

@@ -16,9 +16,10 @@ import numpy as np
 from arc2lake import schema
 from arc2lake.lake import codec, legacy, shards
 from arc2lake.lake.arrays import read_array
+from arc2lake.lake.documents import LEDGER
 from arc2lake.lake.groups import CBV, Group
 from arc2lake.lake.ledger import records
-from arc2lake.lake.store import LEDGER, Lake
+from arc2lake.lake.store import Lake
 from arc2lake.missions import Extent, Span, span_at
 
 KEPT = f"{LEDGER}/vectors"

@@ -92,6 +92,11 @@ class Span:
         return self.product.rounded_exptime or round(self.cadence_days * SECONDS_IN_A_DAY)
 
     @property
+    def cadence_phrase(self) -> str:
+        """Such as "long cadence" or "120 s", as the mission's own documents put it."""
+        return f"{self.exptime} s" if self.product.exptimes else self.product.cadence_name.replace("-", " ")
+
+    @property
     def labels(self) -> dict[str, int]:
         """What tells it from the product's other spans, as columns of a table."""
         has_exptime = self.product.exptimes or self.product.is_on_request

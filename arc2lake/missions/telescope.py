@@ -65,6 +65,10 @@ class Telescope(ABC):
     def channel_name(self, channel: int) -> str:
         return f"channel {channel}"
 
+    def cell_label(self, channel: int) -> str:
+        """What is written in the channel's square."""
+        return str(channel)
+
     def detector_keywords(self, channel: int) -> dict[str, int]:
         """The cards by which a FITS header names the channel."""
         numbers = {name.upper(): number for name, number in self.detector(channel).items()}

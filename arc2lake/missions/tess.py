@@ -75,6 +75,9 @@ class Tess(Telescope):
         camera, ccd = camera_and_ccd(channel)
         return 2.2 * (camera - 1) + (ccd - 1) % 2, (ccd - 1) // 2
 
+    def cell_label(self, channel: int) -> str:
+        return "Cam {}\nCCD {}".format(*camera_and_ccd(channel))
+
     def channel_name(self, channel: int) -> str:
         return "camera {} CCD {}".format(*camera_and_ccd(channel))
 

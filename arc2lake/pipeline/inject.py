@@ -15,6 +15,7 @@ from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import harm, injections, legacy, shards
 from arc2lake.lake.arrays import read_array
+from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import row_table, runs
 from arc2lake.lake.ledger.lease import writing
@@ -90,7 +91,7 @@ def inject(
     if trials < 1 or seed < 0:
         raise UsageError("there must be at least one trial, and the seed cannot be negative")
     selection = instance(select, Selection, "select")
-    groups = runs.finished(runs.begun(Lake.open(lake, storage_options), name, selection))
+    groups = runs.finished(runs.begun(Contents(Lake.open(lake, storage_options)), name, selection))
     with Cluster(client, workers, progress) as cluster:
         stored = [_inject_span(run, signal, trials, seed, label, selection, cluster) for run in groups]
     if not any(stored):

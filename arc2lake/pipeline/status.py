@@ -5,9 +5,10 @@ from typing import Any
 
 from arc2lake.errors import listing, number_of
 from arc2lake.lake import shards, vectors
+from arc2lake.lake.documents import LAYOUT, LEDGER
 from arc2lake.lake.groups import groups_of
 from arc2lake.lake.ledger import inputs
-from arc2lake.lake.store import LEDGER, Lake
+from arc2lake.lake.store import Lake
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import counted, set_aside
 
@@ -31,9 +32,9 @@ def status(lake: PathLike, *, storage_options: Options | None = None) -> dict[st
             groups[str(group)] = facts
     return {
         "lake": str(opened.root),
-        "layout": opened.document()["attributes"]["arc2lake_layout"],
+        "layout": opened.as_opened.attributes[LAYOUT],
         "groups": groups,
-        "ingest_unfinished": any(name.endswith(".json") for name in (opened.root / LEDGER / "staging").names()),
+        "ingest_unfinished": any(name.endswith(".json") for name in opened.names(f"{LEDGER}/staging")),
         **inputs.set_aside(opened),
     }
 

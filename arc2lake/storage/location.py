@@ -100,7 +100,7 @@ class Location:
         """Bytes [start, stop), or fewer at the end of the file. A negative `start` counts from the end."""
         if self.is_local:
             return retrying(self.url, lambda: _read_local(self.url, start, stop))
-        if self.is_http and stop is not None:
+        if self.is_http and (start < 0 or stop is not None):
             return retrying(self.url, lambda: self._read_http(start, stop))
         try:
             data: bytes = self.call("cat_file", start=start, end=stop)
@@ -110,23 +110,30 @@ class Location:
             raise
         return data
 
-    def _read_http(self, start: int, stop: int) -> bytes:
-        with self.open_at(start) as stream:
+    def _read_http(self, start: int, stop: int | None) -> bytes:
+        if stop is None:
+            with self._http_stream(f"bytes={start}") as stream:
+                return bytes(stream.read()[start:])
+        with self.open_at(start, stop) as stream:
             return b"".join(_blocks(stream, stop - start))
 
-    def open_at(self, position: int) -> Any:
-        """A file for reading on from `position`, in large blocks. The caller does the retrying."""
+    def _http_stream(self, byte_range: str) -> Any:
         filesystem, path = self.filesystem()
+        headers = {**self.options.get("headers", {}), "Accept-Encoding": "identity"}
+        headers |= {"Range": byte_range} if byte_range else {}
+        return filesystem.open(path, "rb", block_size=0, size=1, headers=headers)  # a size spares a request for it
+
+    def open_at(self, position: int, stop: int | None = None) -> Any:
+        """A file for reading on from `position`, in large blocks. The caller does the retrying."""
         if not self.is_http:
+            filesystem, path = self.filesystem()
             file = filesystem.open(path, "rb", block_size=STREAM_BLOCK_BYTES, cache_type="readahead")
             file.seek(position)
             return file
-        headers = {**self.options.get("headers", {}), "Accept-Encoding": "identity"}
-        if position:  # from a byte early, since a range that starts at the very end is an error
-            headers["Range"] = f"bytes={position - 1}-"
-        stream = filesystem.open(path, "rb", block_size=0, size=1, headers=headers)  # a size spares a request for it
+        first = max(0, position - 1)  # a byte early, since a range that starts at the very end is an error
+        stream = self._http_stream(f"bytes={first}-{stop - 1 if stop else ''}" if position or stop else "")
         is_ranged = stream.r.status == HTTPStatus.PARTIAL_CONTENT  # not every server honours ranges
-        for _ in _blocks(stream, 1 if is_ranged else position):
+        for _ in _blocks(stream, position - first if is_ranged else position):
             pass
         return stream
 

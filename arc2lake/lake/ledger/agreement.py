@@ -8,20 +8,22 @@ from typing import Any
 
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import legacy
-from arc2lake.lake.store import Lake, members_of
-from arc2lake.missions import Span, span_at
+from arc2lake.lake.documents import Attributes
+from arc2lake.missions import Span
 
 Described = Mapping[str, Any]  # as in a run's attribute `settings`
+TABLES = ("ephemerides", "exclude")
 
 
-def recorded(lake: Lake, name: str) -> dict[Span, Described]:
-    """The settings of each span that has the run, from the root's metadata alone."""
-    found = {}
-    for path, document in members_of(lake.document()).items():
-        node, _, group = path.partition("/")
-        if group == name and (span := span_at(node)) and "settings" in document.get("attributes", {}):
-            found[span] = document["attributes"]["settings"]
-    return found
+def shared(attributes: Attributes) -> Described:
+    """Those of a run's settings that should read alike in all its spans. A table may have grown since one was made."""
+    settings = attributes.get("settings", {})
+    may_grow = legacy.method_of(attributes) >= legacy.FIRST_METHOD_WITH_OWN_MASKS
+    return {name: value for name, value in settings.items() if not (may_grow and name in TABLES)}
+
+
+def share_table(table: str, one: Span, other: Span) -> bool:
+    return _scope(table, one) == _scope(table, other)
 
 
 def _scope(setting: str, span: Span) -> Hashable:
@@ -59,16 +61,17 @@ def differences(spans: Mapping[Span, Described]) -> list[str]:
     return phrases
 
 
-def refuse_second_meaning(lake: Lake, name: str, asked: Mapping[Span, Described], *, overwrite: bool) -> None:
-    """Refuse to begin the run in the spans `asked` for, if their settings are not those of its other spans."""
-    kept = {span: one for span, one in recorded(lake, name).items() if not (overwrite and span in asked)}
+def refuse_second_meaning(run: str, kept: Mapping[Span, Described], asked: Mapping[Span, Described]) -> None:
+    """Refuse to begin a run in the spans `asked` for, if their settings are not those of its `kept` spans."""
     begun = {span: one for span, one in asked.items() if span not in kept}
     if differences(kept):  # the name already has two meanings, but each product may still keep to its own
         kept = {span: one for span, one in kept.items() if any(span.product == new.product for new in begun)}
     if not (found := differences({**kept, **begun})):
         return
     advice = "Choose another --name" if differences(kept) else "Give the same settings, choose another --name"
+    masks = " To add masks for stars that it has, first give them to `arc2lake correct` on the whole run."
     raise Arc2LakeError(
-        f"the run {name!r} of {lake.root} was made with other settings, and one name cannot have two meanings: "
+        f"{run} was made with other settings, and one name cannot have two meanings: "
         f"{'; '.join(found)}. {advice}, or use `arc2lake correct --overwrite` on the whole run."
+        + (masks if all(phrase.startswith(TABLES) for phrase in found) else "")
     )

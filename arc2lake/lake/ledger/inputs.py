@@ -1,16 +1,23 @@
 """The log of what became of every file that the lake was offered."""
 
+import warnings
+import zlib
 from collections import Counter, defaultdict
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Collection, Container, Iterable, Iterator
+from contextlib import suppress
 from enum import StrEnum
+from functools import reduce
+from operator import or_
 from typing import Any, NamedTuple
 
+from arc2lake.errors import Arc2LakeError
 from arc2lake.lake import legacy
 from arc2lake.lake.ledger import manifest, records
-from arc2lake.lake.store import LEDGER, Lake
-from arc2lake.missions import Span, span_at
+from arc2lake.lake.store import INPUTS, Lake
+from arc2lake.missions import Span, identify, span_at
 
-FOLDER = f"{LEDGER}/inputs"
+FOLDER = INPUTS
+_SIEVE_BITS = 128
 
 
 class Outcome(StrEnum):
@@ -59,14 +66,37 @@ def by_source(inputs: Iterable[Input]) -> dict[str, list[Input]]:
 
 
 def lists(lake: Lake) -> list[str]:
-    return [name for name in (lake.root / FOLDER).names() if name[:6].isdecimal()]
+    names = lake.names(FOLDER)
+    if not lake.can_list and lake.own_listing is None:
+        with suppress(Arc2LakeError, OSError):
+            names = (lake.root / FOLDER).names()  # some web hosts do give listings
+        if not names:
+            warnings.warn(f"the log of inputs of {lake.root} cannot be listed, so none is shown", stacklevel=4)
+    return [name for name in names if name[:6].isdecimal()]
+
+
+def _sieve(source: str) -> int:
+    """Two bits that a source's name decides: by its span if the name shows that, or else by the name and its folder.
+
+    A list's name holds the bits of all its sources, so that an ingest need not read the lists of other spans.
+    """
+    span, _ = identify(source)
+    words = (span.node, span.label) if span else (source, source.rpartition("/")[0])
+    low, high = (zlib.crc32(word.encode(errors="replace")) % _SIEVE_BITS for word in words)
+    return 1 << low | 1 << (_SIEVE_BITS + high)
+
+
+def _may_name(name: str, sieves: Iterable[int]) -> bool:
+    bits = legacy.sieve_in_log_name(name)
+    return any(sieve & bits == sieve for sieve in sieves)
 
 
 def append(lake: Lake, inputs: list[Input]) -> None:
     """Each run adds a list of its own, so that runs side by side lose nothing."""
     number = 1 + max((int(name[:6]) for name in lists(lake)), default=-1)
     data = records.encode_list(one.to_json() for one in inputs)
-    lake.write(f"{FOLDER}/{number:06d}-{manifest.digest(data)}.jsonl.gz", data)
+    bits = reduce(or_, map(_sieve, {one.source for one in inputs}), 0)
+    lake.write(f"{FOLDER}/{number:06d}-{manifest.digest(data)}.{bits:x}.jsonl.gz", data)
 
 
 def read_list(lake: Lake, name: str) -> Iterator[Input]:
@@ -78,11 +108,12 @@ def read_list(lake: Lake, name: str) -> Iterator[Input]:
 
 
 def latest(
-    lake: Lake, sources: Container[str] | None = None, outcomes: Container[str] | None = None
+    lake: Lake, sources: Collection[str] | None = None, outcomes: Container[str] | None = None
 ) -> dict[str, list[Input]]:
     """What the last reading of each source found."""
     known: dict[str, list[Input]] = {}
-    for listed in (read_list(lake, name) for name in lists(lake)):
+    sieves = set(map(_sieve, sources or ()))
+    for listed in (read_list(lake, name) for name in lists(lake) if sources is None or _may_name(name, sieves)):
         for source, found in by_source(one for one in listed if sources is None or one.source in sources).items():
             known.pop(source, None)
             if wanted := [one for one in found if outcomes is None or one.outcome in outcomes]:

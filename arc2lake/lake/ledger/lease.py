@@ -21,8 +21,9 @@ import psutil
 
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake.codec import to_json
+from arc2lake.lake.documents import LEDGER
 from arc2lake.lake.groups import CBV, RAW, Group
-from arc2lake.lake.store import LEDGER, SCRATCH, Lake
+from arc2lake.lake.store import SCRATCH, Lake
 from arc2lake.storage import Fence, patience
 
 HEARTBEAT_SECONDS = 2.0
@@ -113,6 +114,7 @@ def _held(lake: Lake, key: str, holder: dict[str, Any]) -> Iterator[Fence]:
 @contextmanager
 def writing(group: Group, *, wait: bool = False) -> Iterator[Group]:
     """The group, for changing. With `wait`, a rival is given time to finish."""
+    group.lake.refuse_if_read_only()
     folder = f"{LEDGER}/leases/{group.span.node}"
     deadline = time.monotonic() + 10 * patience()
     holder = {"group": group.name, "host": socket.gethostname(), "pid": os.getpid(), "space": _process_space()}

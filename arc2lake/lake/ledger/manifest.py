@@ -3,20 +3,24 @@
 A digest has one of these forms:
 
     5d41402abc4b2a76       of the whole object
-    chunks 1a2b3c4d …      a shard's, by the checksums of its chunks and index, so that one chunk can be checked alone
+    chunks 1a2b3c4d … sizes 8120 …
+                           a shard's, by the checksums of its chunks and index and the lengths of its chunks, so that
+                           one chunk can be fetched and checked alone. Earlier releases gave no lengths
     crc 1234567            see `legacy`
     sound                  any whole shard will do
 """
 
 import hashlib
 import json
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from arc2lake.lake import codec, legacy
+from arc2lake.lake.documents import Document
 
 SOUND = "sound"
 UNKNOWN = "chunks"  # which nothing matches
-Document = dict[str, Any]
+_SIZES = " sizes "
 
 
 def digest(data: bytes) -> str:
@@ -24,8 +28,17 @@ def digest(data: bytes) -> str:
 
 
 def shard_digest(data: bytes, shard_size: int) -> str:
-    stops = [stop for _, stop in codec.chunk_places(data, shard_size)]
-    return " ".join(["chunks", *(data[stop - 4 : stop].hex() for stop in [*stops, len(data)])])
+    places = codec.chunk_places(data, shard_size)
+    checksums = " ".join(data[stop - 4 : stop].hex() for _, stop in [*places, (0, len(data))])
+    return f"chunks {checksums}{_SIZES}" + " ".join(str(stop - start) for start, stop in places)
+
+
+def chunks_in(expected: str) -> list[tuple[int, int, int]]:
+    """The start, length and checksum of each chunk of a shard, if its digest gives them."""
+    checksums, _, lengths = expected.partition(_SIZES)
+    sizes = list(map(int, lengths.split()))
+    numbers = (int.from_bytes(bytes.fromhex(word), "little") for word in checksums.split()[1:])
+    return list(zip(accumulate(sizes, initial=0), sizes, numbers, strict=False)) if sizes else []
 
 
 def matches(data: bytes, expected: str, shard_size: int) -> bool:
@@ -38,7 +51,8 @@ def matches(data: bytes, expected: str, shard_size: int) -> bool:
             codec.checked(memoryview(data)[start:stop])
     except ValueError:
         return False
-    return expected in (SOUND, shard_digest(data, shard_size))
+    found = shard_digest(data, shard_size)
+    return expected in (SOUND, found, found.partition(_SIZES)[0])
 
 
 def is_chunk_of(piece: bytes, expected: str) -> bool:
@@ -47,7 +61,7 @@ def is_chunk_of(piece: bytes, expected: str) -> bool:
         codec.checked(piece)
     except ValueError:
         return False
-    return not expected.startswith("chunks") or piece[-4:].hex() in expected.split()
+    return not expected.startswith("chunks") or piece[-4:].hex() in expected.partition(_SIZES)[0].split()
 
 
 def holds(found: Any, wanted: Any) -> bool:

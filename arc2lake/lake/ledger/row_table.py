@@ -14,9 +14,9 @@ import numpy as np
 from arc2lake import schema
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake import codec, legacy, shards
+from arc2lake.lake.documents import LEDGER
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import records
-from arc2lake.lake.store import LEDGER
 from arc2lake.missions import Extent, Span
 
 KEY = f"{LEDGER}/catalog.jsonl.gz"

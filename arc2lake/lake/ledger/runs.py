@@ -3,24 +3,30 @@
 import logging
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
-from itertools import compress
 from typing import Any, NamedTuple
 
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import legacy, shards
+from arc2lake.lake.contents import Contents
+from arc2lake.lake.documents import LEDGER, METADATA, Attributes
 from arc2lake.lake.groups import CBV, RAW, Group, groups_of
 from arc2lake.lake.ledger import agreement, records
-from arc2lake.lake.store import LEDGER, METADATA, Lake
+from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import VectorSet
-from arc2lake.missions import PRODUCTS, Span
+from arc2lake.missions import PRODUCTS, Product, Span
 from arc2lake.settings import CadenceRange, Ephemeris, Selection, Settings
 
 log = logging.getLogger("arc2lake")
 RECORD = f"{LEDGER}/run.jsonl.gz"
 _TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
 _COMPANION = re.compile(r"\.(cbv|inject)\b")
+
+
+class Unfinished(Arc2LakeError):
+    """A run cannot be read in some span until its command is run again."""
 
 
 class Run(NamedTuple):
@@ -59,6 +65,14 @@ def described(settings: Settings) -> dict[str, Any]:
         name: f"{len(rows)} (digest {shards.fingerprint(rows)})" if (rows := plain[name]) else "none"
         for name in _TABLES
     }
+
+
+def masks_by_star(settings: Settings) -> dict[int, str]:
+    """A digest of the masks that name each star."""
+    found = defaultdict(list)
+    for mask in (mask for table in _TABLES for mask in getattr(settings, table) if mask.target):
+        found[mask.target].append(legacy.mask_fields(vars(mask)))
+    return {target: shards.fingerprint(masks) for target, masks in found.items()}
 
 
 def save(group: Group, run: Run) -> None:
@@ -182,37 +196,43 @@ def outdate_for_vectors(raw: Group, changed: Span, channels: set[int]) -> list[s
     return notes
 
 
-def begun(lake: Lake, name: str, selection: Selection, *, with_unasked: bool = False) -> list[Group]:
+def begun(held: Contents, name: str, selection: Selection, *, with_unasked: bool = False) -> list[Group]:
     """A run's groups in the selected spans. Every span that the selection names must be among them.
 
     Kepler's short cadence is left out beside long cadence, unless it is asked for, so that adding it changes no answer.
     """
-    possible = [Group(lake, span, name) for span in lake.spans() if is_run(str(name))]
-    having = list(compress(possible, lake.each(Group.exists, possible)))
-    if not having:
-        known = sorted({run.name for span in lake.spans() for run in runs_of(lake, span)})
-        raise Arc2LakeError(f"{lake.root} has no run {name!r}. Its runs: {listing(known, 20)}.")
-    wanted = [group for group in having if selection.has_quarter(group.span)]
+    lake = held.lake
+    selected = [span for span in held.spans if is_run(str(name)) and selection.has_quarter(span)]
+    wanted = [Group(lake, span, name) for span in held.of(name, selected)]
     unasked = [] if with_unasked else _unasked(wanted, selection)
     wanted = [group for group in wanted if group not in unasked]
     left_out = listing((group.span for group in unasked), 18)
     advice = f" To get {left_out}, ask for an exptime of {unasked[0].span.exptime}." if unasked else ""
-    is_short = not wanted
-    for product in PRODUCTS:
-        word = product.span_word
-        held = _numbers(having, product.mission)
-        named = {number: product.numbers_meant_by(number) for number in selection.numbers_of(product) or ()}
-        found = _numbers(wanted, product.mission)  # at the cadence length that was asked for
-        is_short |= any(meant.isdisjoint(found) for meant in named.values())
-        if lacking := sorted(number for number, meant in named.items() if meant.isdisjoint(held)):
-            missing = f"the run {name!r} of {lake.root} has no {word} {listing(lacking, 18)}"
-            raise Arc2LakeError(f"{missing}. Its {word}s: {listing(held, 18)}.")
-    if is_short:
-        spans = listing((group.span for group in having), 18)
-        raise Arc2LakeError(f"the run {name!r} of {lake.root} lacks what was asked for. It has {spans}.{advice}")
+    if not wanted or any(_lacking(wanted, selection, product) for product in PRODUCTS):
+        raise Arc2LakeError(_what_is_there(held, name, selection, advice))
     if advice:
         log.info(advice.lstrip())
     return wanted
+
+
+def _lacking(groups: list[Group], selection: Selection, product: Product) -> list[int]:
+    """The quarters, sectors or campaigns that the selection names, and that are not among the groups."""
+    found = _numbers(groups, product.mission)
+    return sorted(one for one in selection.numbers_of(product) or () if product.numbers_meant_by(one).isdisjoint(found))
+
+
+def _what_is_there(held: Contents, name: str, selection: Selection, advice: str) -> str:
+    lake = held.lake
+    having = [Group(lake, span, name) for span in held.of(name)] if is_run(str(name)) else []
+    if not having:
+        known = sorted({run.name for span in held.spans for run in runs_of(lake, span)})
+        return f"{lake.root} has no run {name!r}. Its runs: {listing(known, 20)}."
+    for product in PRODUCTS:
+        if lacking := _lacking(having, selection, product):
+            missing = f"the run {name!r} of {lake.root} has no {product.span_word} {listing(lacking, 18)}"
+            return f"{missing}. Its {product.span_word}s: {listing(_numbers(having, product.mission), 18)}."
+    spans = listing((group.span for group in having), 18)
+    return f"the run {name!r} of {lake.root} lacks what was asked for. It has {spans}.{advice}"
 
 
 def _unasked(groups: list[Group], selection: Selection) -> list[Group]:
@@ -225,21 +245,29 @@ def _numbers(groups: list[Group], mission: str) -> list[int]:
     return sorted({group.span.number for group in groups if group.span.product.mission == mission})
 
 
-def finished(wanted: list[Group], *, allow_unfinished: bool = False) -> list[Group]:
+def unfinished_error(groups: list[Group]) -> Unfinished:
+    lake = groups[0].lake
+    return Unfinished(f"{listing(groups, 18)} of {lake.root} is unfinished or out of date. Run its command again.")
+
+
+def finished(wanted: list[Group], *, allow_unfinished: bool = False, quietly: bool = False) -> list[Group]:
     """Some of a run's groups, for checked reading."""
-    lake = wanted[0].lake
-    name = wanted[0].name
-    groups = list(lake.each(Group.checked, wanted))
+    groups = list(wanted[0].lake.each(Group.checked, wanted))
     if unfinished := [group for group in groups if not (group.document() if allow_unfinished else group.manifest)]:
-        raise Arc2LakeError(
-            f"{listing(unfinished, 18)} of {lake.root} is unfinished or out of date. Run its command again."
-        )
-    methods = {(group.span.product, legacy.method_of(group.attributes())) for group in groups}
-    if not allow_unfinished and len(methods) > len(dict(methods)):
-        raise Arc2LakeError(
-            f"the run {name!r} of {lake.root} is only partly computed with a newer method. Run its command again."
-        )
-    # Jobs that began side by side, or an earlier release, may have given the name two meanings.
-    if found := agreement.differences({group.span: group.attributes().get("settings", {}) for group in groups}):
-        warnings.warn(f"the run {name!r} of {lake.root} mixes settings: {'; '.join(found)}", stacklevel=3)
+        raise unfinished_error(unfinished)
+    cautions = check_alike({group: group.attributes() for group in groups}, any_methods=allow_unfinished)
+    for caution in () if quietly else cautions:
+        warnings.warn(caution, stacklevel=3)
     return groups
+
+
+def check_alike(groups: Mapping[Group, Attributes], *, any_methods: bool = False) -> list[str]:
+    """Refuse groups of one run that two methods made. Returns a warning if their settings differ."""
+    first = next(iter(groups))
+    run = f"the run {first.name!r} of {first.lake.root}"
+    methods = {(group.span.product, legacy.method_of(attributes)) for group, attributes in groups.items()}
+    if not any_methods and len(methods) > len(dict(methods)):
+        raise Arc2LakeError(f"{run} is only partly computed with a newer method. Run its command again.")
+    # Jobs that began side by side, or an earlier release, may have given the name two meanings.
+    found = agreement.differences({group.span: agreement.shared(one) for group, one in groups.items()})
+    return [f"{run} mixes settings: {'; '.join(found)}"] if found else []

@@ -40,13 +40,14 @@ class ChannelTask:
     sample: dict[int, Row]  # by position in its raw cubes
     shard_size: int
     method: str  # a digest of the method and its settings, from `legacy.method_in_shared_digests`
+    masks: dict[int, str]  # digests of the sample's own masks, unless `method` holds them
 
     @property
     def fingerprint(self) -> str:
         source = self.ingested and self.ingested.digest
         if self.ingested and self.ingested.lender:
             source = f"{source} of {self.ingested.lender}, lag {self.ingested.lag}"
-        inputs = source, [row.key for row in self.sample.values()]
+        inputs = source, [row.key + self.masks.get(row.target, "") for row in self.sample.values()]
         return shards.fingerprint(*inputs, self.method) if self.method else shards.fingerprint(*inputs)
 
     @property
@@ -134,7 +135,13 @@ def _lack_of_vectors(run: Group, release: int) -> str:
 
 
 def plan(
-    run: Group, settings: Settings, held: dict[int, VectorSet], listed: RowTable, numbers: set[int], method: str
+    run: Group,
+    settings: Settings,
+    held: dict[int, VectorSet],
+    listed: RowTable,
+    numbers: set[int],
+    method: str,
+    has_own_masks: bool,
 ) -> list[ChannelTask]:
     if not settings.fits_cbvs:
         return []
@@ -149,7 +156,8 @@ def plan(
         narrowed = settings.for_stars(sample.values())
         if teacher != run.span:
             narrowed = replace(narrowed, exclude=())  # whose numbers are those of the run's own cadences
-        tasks.append(ChannelTask(run, narrowed, number, held.get(number), teacher, sample, shard_size, method))
+        masks = runs.masks_by_star(narrowed) if has_own_masks else {}
+        tasks.append(ChannelTask(run, narrowed, number, held.get(number), teacher, sample, shard_size, method, masks))
     return tasks
 
 

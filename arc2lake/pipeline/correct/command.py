@@ -9,17 +9,20 @@ import numpy as np
 from arc2lake.arguments import instance
 from arc2lake.bridge import results
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import legacy, shards
+from arc2lake.lake import contents, legacy, shards
 from arc2lake.lake.codec import Arrays
+from arc2lake.lake.contents import Contents
+from arc2lake.lake.documents import Attributes
 from arc2lake.lake.groups import RAW, Group
-from arc2lake.lake.ledger import agreement, row_table, runs
+from arc2lake.lake.index import upkeep
+from arc2lake.lake.ledger import row_table, runs
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import Lake
 from arc2lake.missions import PRODUCTS, Span, rank
 from arc2lake.pipeline import unmatched
 from arc2lake.pipeline.cluster import Cluster
-from arc2lake.pipeline.correct import borrowing, channels, gathering
+from arc2lake.pipeline.correct import borrowing, channels, gathering, other_spans
 from arc2lake.pipeline.correct.planning import Job, Plan
 from arc2lake.pipeline.correct.shard import correct_shard
 from arc2lake.pipeline.correct.summarising import summarise
@@ -57,6 +60,7 @@ def correct(
     """
     job = Job(name, instance(settings, Settings, "settings"), instance(select, Selection, "select"), overwrite)
     opened = Lake.open(lake, storage_options)
+    opened.refuse_if_read_only()
     summary = Summary(str(opened.root))
     with Cluster(client, workers, progress) as cluster:
         cluster.check_reachable([opened.root.url])
@@ -67,8 +71,9 @@ def correct(
 
 def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary: Summary) -> None:
     left_over = lake.half_written()
-    present = [span for span in lake.spans() if Group(lake, span, RAW).exists()]
-    wanted = [span for span in present if span in spans and job.selection.has_quarter(span)]
+    present = list(Contents.now(lake).of(RAW))
+    possible = (span for span in sorted(spans, key=lambda span: span.node) if job.selection.has_quarter(span))
+    wanted = [span for span in possible if Group(lake, span, RAW).exists()]
     for raw in (Group(lake, span, RAW) for span in wanted):
         if not raw.checked().manifest:
             finish_interrupted(raw, cluster, summary)
@@ -79,8 +84,7 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
         chosen = _checked(jobs, held, summary)
         if not (work := {span: jobs[span] for span, rows in chosen.items() if rows}):
             raise Arc2LakeError(f"no star of {lake.root} is selected. It has light curves in {listing(present, 18)}.")
-        asked = {span: runs.described(own.settings) for span, own in work.items()}
-        agreement.refuse_second_meaning(lake, job.name, asked, overwrite=job.overwrite)
+        other_spans.refuse_second_meaning(Contents.now(lake), job, work, present)
         masked = (
             {span.over(row_table.load_complete(held[span]).extent): chosen[span] for span in work}
             if job.settings.ephemerides or job.settings.exclude
@@ -95,7 +99,7 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
         for product in PRODUCTS:
             if theirs := {span: own for span, own in work.items() if span.product == product}:
                 _correct_product(theirs, held, leases, cluster, summary)
-    lake.consolidate()
+    contents.finish(lake)
     lake.remove(left_over)
 
 
@@ -130,14 +134,12 @@ def _correct_product(
     """A product's spans are read together, so they must all come from one method."""
     first = held[min(work)]
     job = work[min(work)]
-    same_product = [
-        Group(Lake(first.lake.root), span, job.name)
-        for span in first.lake.spans()
-        if span.product == first.span.product
-    ]
-    older = _made_by_older_methods(same_product, work)
+    now = Contents.now(first.lake)
+    same_product = [Group(now.lake, span, job.name) for span in now.spans if span.product == first.span.product]
+    older = _made_by_older_methods(same_product, work, now.of(job.name, (group.span for group in same_product)))
     if older and (plans := _plans_with_nothing_to_do(same_product, work, older)):
         for plan in plans:
+            upkeep.update(held[plan.group.span])
             summarise(plan, 0, summary)
         summary.notes.append(
             f"The run {job.name!r} is kept as an earlier method made it. A newer method exists "
@@ -152,6 +154,7 @@ def _correct_product(
     for span, own in work.items():
         plan = Plan.make(held[span], own)
         summarise(plan, 0 if plan.is_done() else _carry_out(plan, cluster, summary), summary)
+        upkeep.update(held[span])
         if span in older:
             summary.notes.append(
                 f"{plan.group} was computed again whole, with method {METHOD_VERSION}: the run had work to do, "
@@ -159,13 +162,15 @@ def _correct_product(
             )
 
 
-def _made_by_older_methods(groups: list[Group], work: dict[Span, Job]) -> dict[Span, runs.Run]:
+def _made_by_older_methods(
+    groups: list[Group], work: dict[Span, Job], begun: dict[Span, Attributes]
+) -> dict[Span, runs.Run]:
     """The spans of the run that an older method made, but for those that are about to be overwritten."""
     records = {}
     for group in groups:
         if group.span in work:
             records[group.span] = None if work[group.span].overwrite else runs.load(group)
-        elif "settings" in (attributes := group.attributes()) and legacy.method_of(attributes) < METHOD_VERSION:
+        elif "settings" in (attributes := begun.get(group.span, {})) and legacy.method_of(attributes) < METHOD_VERSION:
             records[group.span] = runs.load(group)
     return {span: run for span, run in records.items() if run and run.method_version < METHOD_VERSION}
 

@@ -17,7 +17,7 @@ from arc2lake.missions import Span
 from arc2lake.pipeline.correct import borrowing, channels
 from arc2lake.pipeline.correct.shard import NOT_SELECTED, CorrectionTask
 from arc2lake.science.correction import METHOD_VERSION
-from arc2lake.settings import CadenceRange, Selection, Settings
+from arc2lake.settings import CadenceRange, Ephemeris, Selection, Settings
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,9 @@ class Job:
         earlier = None if self.overwrite else runs.load(group.checked())
         before = runs.described(earlier.settings) if earlier else group.attributes().get("settings")
         if before and not self.overwrite:
-            runs.refuse_changes(group, before, self.settings)
+            is_addition = earlier and _only_adds_masks(earlier.settings, self.settings, listed.rows)
+            compared = _with_masks_of(earlier.settings, self.settings) if earlier and is_addition else self.settings
+            runs.refuse_changes(group, before, compared)
         if earlier and earlier.method_version > METHOD_VERSION:
             raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
         if self.settings.derive_cbvs:
@@ -98,6 +100,22 @@ class Job:
         held = self.vectors_for(group, listed.rows, earlier)
         channels.check_possible(group.over(listed.extent), self.settings, held, listed, chosen)
         return chosen
+
+
+def _only_adds_masks(before: Settings, now: Settings, rows: list[Row]) -> bool:
+    """Whether these stars keep all their masks, and any new ones are for single stars."""
+
+    def masks(settings: Settings) -> set[Ephemeris | CadenceRange]:
+        own = settings.for_stars(rows)
+        return {*own.ephemerides, *own.exclude}
+
+    old = masks(before)
+    new = masks(now)
+    return old <= new and all(mask.target for mask in new - old)
+
+
+def _with_masks_of(other: Settings, settings: Settings) -> Settings:
+    return replace(settings, ephemerides=other.ephemerides, exclude=other.exclude)
 
 
 def _at_the_same_time(cadences: CadenceRange, long: Span, short: Span) -> CadenceRange:
@@ -129,20 +147,24 @@ class Plan:
         targets = {row.target for row in job.selected(group.span, listed.rows)}
         targets.update(earlier.targets if earlier else ())
         chosen = [row for row in listed.rows if row.target in targets]
-        described = runs.described(job.settings)
+        has_own_masks = method_version >= legacy.FIRST_METHOD_WITH_OWN_MASKS
+        if earlier and not has_own_masks and _only_adds_masks(job.settings, earlier.settings, listed.rows):
+            job = replace(job, settings=_with_masks_of(earlier.settings, job.settings))  # alike for these stars
+        described = runs.described(job.settings.for_targets(()) if has_own_masks else job.settings)
+        masks = runs.masks_by_star(job.settings.for_stars(chosen)) if has_own_masks else {}
         method = shards.fingerprint(method_version, described, listed.shard_size, *shards.bounds(group.span))
         shared_method = legacy.method_in_shared_digests(method_version, method)
         held = job.vectors_for(group, listed.rows, earlier)
         numbers = {row.channel for row in chosen}
-        preparations = channels.plan(group, job.settings, held, listed, numbers, shared_method)
+        preparations = channels.plan(group, job.settings, held, listed, numbers, shared_method, has_own_masks)
         shared = {task.number: task.fingerprint for task in preparations}
         has_positions = runs.reads_positions(group.span, described, method_version)
-        keys = [
-            shards.fingerprint(method, row.full_key if has_positions else row.key, shared.get(row.channel))
-            if row.target in targets
-            else NOT_SELECTED
-            for row in listed.rows
-        ]
+
+        def key_of(row: Row) -> str:
+            own = [masks[row.target]] if row.target in masks else []
+            return shards.fingerprint(method, row.full_key if has_positions else row.key, shared.get(row.channel), *own)
+
+        keys = [key_of(row) if row.target in targets else NOT_SELECTED for row in listed.rows]
         continued = earlier if earlier and earlier.method_version == method_version else None
         before = continued.channels if continued else {}
         changed = [number for number, now in shared.items() if before.get(number, now) != now]
@@ -171,7 +193,9 @@ class Plan:
         }
 
     def is_done(self) -> bool:
-        is_published = (self.attributes | {"complete": True}).items() <= self.group.attributes().items()
+        # The fingerprint holds all of the settings that matter to these stars.
+        wanted = {name: value for name, value in self.attributes.items() if name != "settings"} | {"complete": True}
+        is_published = wanted.items() <= self.group.attributes().items()
         return is_published and not shards.unfinished(self.group, self.shards)
 
     def tasks(self, damaged: Collection[int] = ()) -> list[CorrectionTask]:

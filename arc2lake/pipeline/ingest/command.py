@@ -12,8 +12,9 @@ from arc2lake.archive import mast
 from arc2lake.archive.sources import Source, discover, distinct
 from arc2lake.arguments import instance, whole
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import vectors
+from arc2lake.lake import contents, vectors
 from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.index import upkeep
 from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
@@ -139,7 +140,7 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
     ]:
         inputs.append(lake, news)
     staging.discard(lake, records)
-    lake.consolidate()
+    contents.finish(lake)
     lake.remove(left_over)
 
     summary.unchanged += sum(one.outcome == Outcome.STAR and staging.is_selected(one, selection) for one in earlier)
@@ -160,7 +161,7 @@ def _read(
         staging.StagingTask(lake, some, request.selection, request.options) for some in staging.split_sources(unread)
     ]
     if tasks:
-        lake.raise_layout()
+        contents.raise_layout(lake)
     for folder in (staging.FOLDER, vectors.KEPT):
         (lake.root / folder).make_folder()  # if a worker made it, NFS could hide it from us for a minute
     return records + [
@@ -174,6 +175,7 @@ def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None
         if cubes.attributes().get("complete") or not (planned := row_table.load(cubes)):
             return
         raw.write(cubes, planned, planned, cluster, summary)
+        upkeep.update(cubes)
     summary.notes.append(f"The interrupted ingest of {cubes} was finished first.")
     lake = Lake(cubes.lake.root)
     keys = {file.key for file in row_table.files_of(planned.rows)}

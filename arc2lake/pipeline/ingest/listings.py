@@ -6,8 +6,9 @@ from collections import defaultdict
 from arc2lake.archive import mast
 from arc2lake.archive.sources import Source
 from arc2lake.errors import listing
+from arc2lake.lake.documents import LEDGER
 from arc2lake.lake.ledger import records
-from arc2lake.lake.store import LEDGER, Lake
+from arc2lake.lake.store import Lake
 from arc2lake.missions import Span, identify
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.settings import Selection

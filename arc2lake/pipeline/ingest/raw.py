@@ -8,8 +8,9 @@ import numpy as np
 
 from arc2lake import schema
 from arc2lake.errors import listing, number_of
-from arc2lake.lake import shards
+from arc2lake.lake import contents, shards
 from arc2lake.lake.groups import LOST, Group
+from arc2lake.lake.index import upkeep
 from arc2lake.lake.ledger import row_table, runs
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
@@ -46,6 +47,7 @@ def commit(
             summary.notes.append(f"{raw}: {curves} filled in for {number_of(len(filled), 'star')}.")
         if rows != old.rows or not raw.attributes().get("complete"):
             write(raw, old, old.with_rows(rows), cluster, summary)
+        upkeep.update(raw)
     logged = {one.input.file: one.input for one in files}
     logged |= {file: logged[file]._replace(outcome=Outcome.DUPLICATE, detail=why) for file, why in losers.items()}
     return [*logged.values(), *rejected]
@@ -86,7 +88,7 @@ def write(raw: Group, old: RowTable, planned: RowTable, cluster: Cluster, summar
         summary.notes += runs.outdate_for_stars(raw, replaced | added)
     elif filled := {row.channel for row in planned.rows if row.stages_only_extras}:
         summary.notes += runs.outdate_for_positions(raw, filled)
-    raw.lake.raise_layout()
+    contents.raise_layout(raw.lake)
     raw.mark_incomplete()
     row_table.save(raw, planned)
     shards.save_plan(raw, plan := planned.shards(raw))
@@ -130,7 +132,7 @@ def publish_complete(raw: Group, listed: RowTable) -> None:
     rows = [
         row.with_each_file(lambda file: file._replace(staged=None, stages_only_extras=False)) for row in listed.rows
     ]
-    raw.lake.raise_layout()
+    contents.raise_layout(raw.lake)
     raw.mark_incomplete()
     row_table.save(raw, listed._replace(rows=rows, narrower=()))
     shards.save_plan(raw, plan)

@@ -18,11 +18,12 @@ from arc2lake.archive.reading import Absent, Content, Rejected, read_sources
 from arc2lake.archive.sources import Source
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake import codec, legacy, vectors
+from arc2lake.lake.documents import LEDGER
 from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.row_table import Row, StagedBytes
 from arc2lake.lake.shards import fingerprint
-from arc2lake.lake.store import LEDGER, Lake
+from arc2lake.lake.store import Lake
 from arc2lake.missions import PRODUCTS, Span, identify
 from arc2lake.settings import Selection
 from arc2lake.storage import Options

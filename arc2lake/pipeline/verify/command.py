@@ -17,6 +17,7 @@ from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import Lake
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import staging
+from arc2lake.pipeline.verify import indexing
 from arc2lake.pipeline.verify.faults import Fault, find_faults
 from arc2lake.pipeline.verify.repair import repair as repair_lake
 from arc2lake.storage import Location, Options, PathLike
@@ -60,10 +61,14 @@ def verify(
         opened = Lake.open(lake, storage_options)
     except DamageError:  # the root's metadata, which is reported with the rest
         opened = Lake(Location.of(lake, storage_options))
+    if repair:
+        opened.refuse_if_read_only()
     with Cluster(client, workers, progress) as cluster:
         found = find_faults(opened, cluster)
-        if repair and (before := dict(found)):
+        if repair and ((before := dict(found)) or indexing.unindexed(opened)):
             repair_lake(opened, found, cluster)
+            indexing.rebuild(opened, before)
+            opened = Lake(opened.root)
             found = find_faults(opened, cluster)
             for key in sorted(before.keys() - found.keys()):
                 log.info("Dealt with: %s", Fault(key, before[key]))

@@ -7,15 +7,17 @@ from typing import NamedTuple, TypeVar
 
 from arc2lake.bridge import stars
 from arc2lake.errors import DamageError
-from arc2lake.lake import legacy, shards, vectors
+from arc2lake.lake import contents, legacy, shards, vectors
+from arc2lake.lake.documents import LEDGER, LEDGER_METADATA, METADATA
 from arc2lake.lake.groups import CBV, MANIFEST, RAW, RECEIPTS, Group, cubes_of, groups_of, is_node_sound
 from arc2lake.lake.ledger import inputs, manifest, row_table, runs
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.manifest import Manifest
 from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
-from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, members_of
+from arc2lake.lake.store import Lake
 from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.verify import indexing
 
 T = TypeVar("T")
 MISSING = DamageError.MISSING
@@ -80,8 +82,9 @@ def find_faults(lake: Lake, cluster: Cluster) -> Findings:
             if not vectors.read_kept(lake, digest):
                 found[vectors.kept_key(digest)] = "it is missing or fails its checksum"
     is_explained = any(key.endswith(METADATA) and key.count("/") == 2 for key in found)
-    if not is_explained and lake.corrected_metadata():
+    if not is_explained and contents.corrected_root(lake, thoroughly=True):
         found[METADATA] = "the root's consolidated metadata does not match the groups"
+    found |= indexing.faults(lake, found)
     return found
 
 
@@ -100,7 +103,7 @@ def _as_published(group: Group, found: Findings) -> Group:
         return checked
     if not (stored := group.stored_manifest()):
         return group
-    listed = members_of(group.lake.document()).get(str(group), {})
+    listed = group.lake.read_root().members(group.span.node).get(str(group), {})
     trial = Findings()
     if group.document() and listed.get("attributes") == group.attributes():
         trial.check(group, _small_objects(stored), 1)

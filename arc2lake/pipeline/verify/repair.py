@@ -12,16 +12,17 @@ import numpy as np
 from arc2lake import schema
 from arc2lake.bridge import stars
 from arc2lake.errors import Arc2LakeError, DamageError
-from arc2lake.lake import legacy, shards, vectors
+from arc2lake.lake import contents, legacy, shards, vectors
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.codec import Arrays
+from arc2lake.lake.documents import LEDGER, LEDGER_METADATA, METADATA, group_document, members_of
 from arc2lake.lake.groups import CBV, RAW, RECEIPTS, Group, cubes_of, groups_of, mend_node
 from arc2lake.lake.ledger import inputs, manifest, row_table, runs
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
-from arc2lake.lake.store import LEDGER, LEDGER_METADATA, METADATA, Lake, group_document, members_of
+from arc2lake.lake.store import Lake
 from arc2lake.missions import Extent
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import channels
@@ -53,7 +54,7 @@ def repair(lake: Lake, found: Findings, cluster: Cluster) -> None:
     lake.remove([key for key in found if key.startswith(vectors.KEPT)])  # so that the next ingest reads their file
     if any(key.startswith(inputs.FOLDER) for key in found):
         _mend_log(lake)
-    lake.consolidate()
+    contents.finish(lake, thoroughly=True)
 
 
 def _try(group: Group, mend: Callable[[Group, Findings], None], found: Findings) -> None:
@@ -70,7 +71,7 @@ def _mend_metadata(group: Group, found: Findings) -> None:
     """A group's zarr.json has a copy in its manifest or the root's, and each array's has one in the group's."""
     if METADATA in found.within(group):
         stored = group.stored_manifest()
-        listed = members_of(group.lake.document())
+        listed = group.lake.read_root().members(group.span.node)
         arrays = {path.rsplit("/", 1)[1]: one for path, one in listed.items() if path.startswith(f"{group}/")}
         if not stored and str(group) not in listed:
             return

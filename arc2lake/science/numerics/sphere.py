@@ -27,6 +27,15 @@ def east_and_north(ra: Floats, dec: Floats, origin_ra: float, origin_dec: float)
     return np.degrees(east), np.degrees(north)
 
 
+def separation(ra: Floats, dec: Floats, other_ra: float, other_dec: float) -> Floats:
+    """The angle between directions, by a formula that is precise at any size."""
+    east, north = east_and_north(ra, dec, other_ra, other_dec)
+    up = np.radians(dec)
+    other_up = np.radians(other_dec)
+    towards = np.sin(up) * np.sin(other_up) + np.cos(up) * np.cos(other_up) * np.cos(np.radians(ra - other_ra))
+    return np.asarray(np.degrees(np.arctan2(np.radians(np.hypot(east, north)), towards)))
+
+
 def light_time(julian_date: Floats, ra: Floats | float, dec: Floats | float) -> Floats:
     """How many days later a star's light reaches the solar system's barycentre than the Earth. NaN if any input is."""
     import erfa  # few runs get this far

@@ -1,0 +1,124 @@
+"""One star's curves from each of its spans, joined into one Dataset."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from arc2lake import schema
+from arc2lake.analysis.finding import Located
+from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Status
+from arc2lake.lake import harm
+from arc2lake.lake.index import curves
+from arc2lake.lake.index.curves import VARIABLES, Chunk, StarInSource
+from arc2lake.missions import Product, Span
+
+_FLUXES = ("flux", "flux_err", "jump_flux", "sap_flux", "sap_flux_err", "pdcsap_flux")
+_FURTHER = ("pointing", *schema.POSITIONS)  # which not every product has
+_SCALES = {name: name.removesuffix("_err") for name in _FLUXES} | {"pointing": "flux"}  # whose median divides each
+Parts = Sequence[StarInSource]
+
+
+def cautions(star: Located, normalize: bool) -> Iterator[str]:
+    """What a user who reads the star should be warned of."""
+    yield from star.notes
+    for source, entry in star.parts:
+        span = source.run.span
+        place = f"{span.catalog.star_name(star.number)} in {span}"
+        if entry["noise_rose"]:
+            yield f"{place}: {NOISE_ROSE}, so compare flux with jump_flux"
+        if harm.has_roll_left(span.product, entry["pointing_status"]):
+            yield f"{place}: {ROLL_IS_LEFT}"
+        if normalize and entry["lacks_level"]:
+            yield f"{place}: {NO_LEVEL}, so its median is no scale; pass normalize=False"
+        if entry["status"] != Status.OK:
+            yield lack_of_flux(span, star.number, int(entry["status"]))
+
+
+def lack_of_flux(span: Span, number: int, status: int) -> str:
+    return f"{span.catalog.star_name(number)} has no corrected flux in {span}: {Status(status).name.lower()}"
+
+
+def _names(parts: Parts) -> list[str]:
+    further = (name for name in _FURTHER if any(name in part.source.layout.cubes for part in parts))
+    return [*_FLUXES, "time", "quality", *further]
+
+
+def from_chunks(parts: Parts, chunks: Mapping[Chunk, np.ndarray], normalize: bool) -> xr.Dataset:
+    """In memory, from chunks that have been fetched."""
+    names = _names(parts)
+    pieces = [curves.curves_of(part, chunks, names) for part in parts]
+    values = {name: [piece[name] for piece in pieces] for name in names}
+    levels = {name: _levels(values[name]) for name in set(_SCALES.values())} if normalize else {}
+    joined = {name: _joined(name, values[name], levels.get(_SCALES.get(name, ""))) for name in names}
+    return _as_dataset(parts, joined, normalize)
+
+
+def lazily(parts: Parts, normalize: bool) -> xr.Dataset:
+    """Each curve is one Dask task, which fetches its chunks from all the spans side by side."""
+    import dask
+    import dask.array
+
+    size = sum(part.source.layout.cadences for part in parts)
+    # Given as arguments, the parts would be taken apart by Dask, and their storage options might be shown.
+    pieces = {name: dask.delayed(partial(_read, parts, name))() for name in _names(parts)}
+    arrays = {}
+    for name, own in pieces.items():
+        levels = dask.delayed(_levels)(pieces[_SCALES[name]]) if normalize and name in _SCALES else None
+        dtype = VARIABLES[name].dtype if levels is None else float
+        arrays[name] = dask.array.from_delayed(dask.delayed(partial(_joined, name))(own, levels), (size,), dtype)
+    return _as_dataset(parts, arrays, normalize)
+
+
+def _read(parts: Parts, name: str) -> list[np.ndarray]:
+    by_chunk = {chunk: part for part in parts for chunk in curves.chunks_of(part, [name]).values()}
+    rows = {
+        chunk.source: curves.curves_of(by_chunk[chunk], {chunk: values}, [name])[name].copy()
+        for chunk, values in curves.fetch(by_chunk)
+    }
+    return [rows[part.source] if part.source in rows else curves.curves_of(part, {}, [name])[name] for part in parts]
+
+
+def _levels(pieces: list[np.ndarray]) -> list[float]:
+    finite = (piece[np.isfinite(piece)].astype(float) for piece in pieces)
+    return [(float(np.median(values)) if values.size else 0.0) or np.nan for values in finite]
+
+
+def _joined(name: str, pieces: list[np.ndarray], levels: list[float] | None) -> np.ndarray:
+    if levels is None:
+        return np.concatenate(pieces)
+    pairs = zip((piece.astype(float) for piece in pieces), levels, strict=True)
+    if _SCALES[name] != name:
+        return np.concatenate([piece / abs(level) for piece, level in pairs])
+    # A negative median must not turn transits into flares.
+    return np.concatenate([(piece - level) / abs(level) + 1 for piece, level in pairs])
+
+
+@cache
+def _attributes(product: Product, normalize: bool) -> dict[str, dict[str, Any]]:
+    plain = {name: variable._replace(applies_to=None) for name, variable in VARIABLES.items()}
+    found = {name: one.attributes for name, one in schema.named(plain | {"cadence": schema.CADENCE}, product).items()}
+    for name in _SCALES if normalize else ():
+        found[name] = {"units": "1", "long_name": f"{found[name]['long_name']}, over the {product.span_word}'s median"}
+    return found
+
+
+def _as_dataset(parts: Parts, arrays: Mapping[str, Any], normalize: bool) -> xr.Dataset:
+    spans = [part.source.run.span for part in parts]
+    layouts = [part.source.layout for part in parts]
+    described = _attributes(spans[0].product, normalize)
+    cadence = np.concatenate([np.arange(one.cadences, dtype="int32") + one.first_cadence for one in layouts])
+    variables = {name: ("cadence", values, described[name]) for name, values in {**arrays, "cadence": cadence}.items()}
+    coordinates: dict[str, Any] = {name: variables.pop(name) for name in ("time", "cadence")}
+    for label in spans[0].labels:
+        coordinates[label] = (
+            "cadence",
+            np.repeat([span.labels[label] for span in spans], [one.cadences for one in layouts]),
+        )
+    first = parts[0].entry
+    attributes = {"target": int(first["target"]), spans[0].telescope.magnitude: float(first["mag"])}
+    attributes |= {"ra": float(first["ra"]), "dec": float(first["dec"])}
+    channels = sorted({int(part.entry["channel"]) for part in parts})
+    return xr.Dataset(variables, coordinates, {**attributes, "channels": channels, **spans[0].product.attributes})

@@ -1,0 +1,124 @@
+"""Read stars' curves from the chunks that their entries point to."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake import schema
+from arc2lake.errors import Arc2LakeError
+from arc2lake.lake import codec
+from arc2lake.lake.arrays import raw_beside
+from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.index.entries import CUBES, NO_CHUNK, NOT_KNOWN, RAW_CUBES, Layout, joint_state
+
+VARIABLES = {name: (schema.RAW if name in RAW_CUBES else schema.RESULT)[name] for name in CUBES}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A run's group with the raw one beside it, as they were when some entries were read."""
+
+    run: Group
+    state: str
+    layout: Layout
+
+    @property
+    def chunk_stars(self) -> int:
+        return codec.chunk_stars(self.layout.shard_size)
+
+    @cached_property
+    def _checked(self) -> tuple[Group, Group]:
+        """Only chunks whose places are not known, or that are not as expected, need the manifests."""
+        run = self.run.checked()
+        raw = raw_beside(run)[0] if run.manifest else run
+        if not run.manifest or (self.state and self.state != joint_state(raw.attributes(), run.attributes())):
+            raise Arc2LakeError(f"{run.location} was changed while it was being read. Open it again.")
+        return raw, run
+
+    def group_of(self, cube: str, *, checked: bool = False) -> Group:
+        raw, run = self._checked if checked else (self.run.sibling(RAW), self.run)
+        return raw if cube in RAW_CUBES else run
+
+
+class StarInSource(NamedTuple):
+    source: Source
+    entry: np.void  # of the type CORRECTED
+
+
+class Chunk(NamedTuple):
+    source: Source
+    cube: str
+    number: int  # within the cube
+    start: int
+    size: int
+    checksum: int
+
+    @property
+    def key(self) -> str:
+        """Of its shard, within its group."""
+        return f"{self.cube}/c/{self.number * self.source.chunk_stars // self.source.layout.shard_size}/0"
+
+    @property
+    def path(self) -> str:
+        return f"{self.source.group_of(self.cube)}/{self.key}"
+
+
+def chunks_of(star: StarInSource, cubes: Collection[str] = CUBES) -> dict[str, Chunk]:
+    """By cube. A curve with no chunk is all fill."""
+    source, entry = star
+    number = int(entry["row"]) // source.chunk_stars
+    places = zip(CUBES, entry["start"].tolist(), entry["size"].tolist(), entry["checksum"].tolist(), strict=True)
+    return {
+        cube: Chunk(source, cube, number, start, size, checksum)
+        for cube, start, size, checksum in places
+        if size != NO_CHUNK and cube in cubes
+    }
+
+
+def fetch(chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, np.ndarray]]:
+    """Each chunk once, checked and decoded: (stars, cadences)."""
+    by_shard: dict[str, list[Chunk]] = {}
+    for chunk in sorted(set(chunks), key=lambda chunk: chunk.number):
+        by_shard.setdefault(chunk.path, []).append(chunk)
+    if not by_shard:
+        return
+    lake = next(iter(by_shard.values()))[0].source.run.lake
+    for shard in lake.each(_fetch_from_shard, by_shard.values()):
+        yield from shard
+
+
+def _fetch_from_shard(chunks: list[Chunk]) -> list[tuple[Chunk, np.ndarray]]:
+    source, cube, *_ = first = chunks[0]
+    if first.size != NOT_KNOWN:
+        ranges = [(first.path, chunk.start, chunk.start + chunk.size) for chunk in chunks]
+        pieces = list(source.run.lake.read_ranges(ranges))
+        if all(piece[-4:] == chunk.checksum.to_bytes(4, "little") for chunk, piece in zip(chunks, pieces, strict=True)):
+            try:
+                return list(zip(chunks, (_decoded(first, piece) for piece in pieces), strict=True))
+            except ValueError:
+                pass  # the manifest will tell damage from change
+    group = source.group_of(cube, checked=True)
+    size = source.layout.shard_size
+    try:
+        places = codec.chunk_places(group.require(first.key, -codec.index_bytes(size)), size)
+        own = (places[chunk.number % (size // source.chunk_stars)] for chunk in chunks)
+        return list(zip(chunks, (_decoded(first, group.require(first.key, *place)) for place in own), strict=True))
+    except (ValueError, IndexError):
+        raise group.damaged(first.key) from None
+
+
+def _decoded(like: Chunk, data: bytes) -> np.ndarray:
+    values = np.empty((like.source.chunk_stars, like.source.layout.cadences), VARIABLES[like.cube].dtype)
+    codec.decode_chunk(data, values)
+    return values
+
+
+def curves_of(star: StarInSource, chunks: Mapping[Chunk, np.ndarray], cubes: Collection[str] = CUBES) -> codec.Arrays:
+    """One star's rows of the cubes, from `chunks` that have been fetched. They are views."""
+    source, entry = star
+    found = {cube: chunks[chunk][entry["row"] % source.chunk_stars] for cube, chunk in chunks_of(star, cubes).items()}
+    lacking = {cube: VARIABLES[cube] for cube in cubes if cube not in found}
+    return found | {cube: np.full(source.layout.cadences, one.fill, one.dtype) for cube, one in lacking.items()}

@@ -1,0 +1,141 @@
+"""What the index says of each star in one span, and how that is read from the span's groups."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.codes import Status
+from arc2lake.lake import codec, harm, legacy
+from arc2lake.lake.arrays import raw_beside, read_array
+from arc2lake.lake.documents import Attributes, members_of, state_of
+from arc2lake.lake.groups import Group, shard_size_of
+from arc2lake.lake.ledger import manifest, row_table, runs
+
+# The order of these, and the two types, are part of the format.
+RAW_CUBES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality", "pos_corr1", "pos_corr2")
+CUBES = (*RAW_CUBES, "flux", "flux_err", "jump_flux", "pointing")
+PLACED = np.dtype(
+    [("target", "<i8"), ("row", "<i4"), ("channel", "<i2"), ("ra", "<f8"), ("dec", "<f8"), ("mag", "<f8")]
+)
+CORRECTED = np.dtype(
+    [
+        *PLACED.descr,
+        *(("status", "u1"), ("pointing_status", "u1"), ("noise_rose", "?"), ("lacks_level", "?")),
+        *(("start", "<u8", len(CUBES)), ("size", "<i4", len(CUBES)), ("checksum", "<u4", len(CUBES))),  # of its chunks
+    ]
+)
+NOT_KNOWN = 0  # the size of a chunk that an earlier release wrote
+NO_CHUNK = -1  # and of one that is all fill, and was never written
+
+Choice = Callable[[np.ndarray], np.ndarray]  # from targets to whether each is wanted
+
+
+class Layout(NamedTuple):
+    """The cubes that a run and its raw group have."""
+
+    shard_size: int
+    first_cadence: int
+    cadences: int
+    cubes: tuple[str, ...]
+
+
+class Entries(NamedTuple):
+    """Some stars of one span."""
+
+    state: str  # of the groups that they were read from
+    stars: np.ndarray  # of the type PLACED or, for a run, CORRECTED
+    layout: Layout | None = None  # for a run
+
+
+def joint_state(*groups: Attributes) -> str:
+    """Of a raw group, and perhaps a run. Empty unless all are complete."""
+    return " ".join(map(state_of, groups)) if all(one.get("complete") for one in groups) else ""
+
+
+def everything(targets: np.ndarray) -> np.ndarray:
+    return np.ones(targets.size, bool)
+
+
+def _placed(raw: Group, read: Callable[..., np.ndarray], targets: np.ndarray, wanted: Choice) -> np.ndarray:
+    rows = np.flatnonzero(wanted(targets))
+    stars = np.zeros(rows.size, PLACED)
+    stars["target"] = targets[rows]
+    stars["row"] = rows
+    for field in ("channel", "ra", "dec", "mag") if rows.size else ():
+        stars[field] = read(row_table.header_names(raw.span)[field], rows)
+    return stars
+
+
+def of_raw(raw: Group, wanted: Choice = everything, *, with_planned: bool = False) -> Entries:
+    """During an ingest these are the stars from before it, and `with_planned` adds those that it is bringing."""
+    raw = raw.checked()
+    if raw.manifest:
+        read = partial(read_array, raw)
+        return Entries(joint_state(raw.attributes()), _placed(raw, read, read("target"), wanted))
+    rows = listed.rows if (listed := row_table.read(raw)) else []
+    if not with_planned:
+        has_been_complete = any(file.has_core_in_shard for file in row_table.files_of(rows))
+        rows = rows[: raw.attributes().get("stars", 0)] if has_been_complete else []
+    stars = np.array([(row.target, at, row.channel, row.ra, row.dec, row.mag) for at, row in enumerate(rows)], PLACED)
+    return Entries("", stars[wanted(stars["target"])])
+
+
+def of_run(run: Group, wanted: Choice = everything) -> Entries:
+    """`run` is checked and complete. Stars that were ingested after it are pending."""
+    raw, overlay = raw_beside(run)
+    read = partial(read_array, raw, overlay=overlay)
+    targets = read("target")
+    state = joint_state(raw.attributes(), run.attributes())
+    placed = _placed(raw, read, targets, wanted)
+    stars = np.zeros(placed.size, CORRECTED)
+    stars[list(PLACED.names or ())] = placed
+    if not stars.size:
+        return Entries(state, stars)
+    own = read_array(run, "target")
+    cadences = read_array(run, "cadence")
+    if not np.array_equal(own, targets[: own.size]) or not np.array_equal(cadences, read("cadence")):
+        raise runs.unfinished_error([run])
+    stars["status"] = Status.PENDING
+    stars["size"] = NO_CHUNK
+    is_in_run = stars["row"] < own.size
+    for name, values in _outcomes(run, stars["row"][is_in_run]).items():
+        stars[name][is_in_run] = values
+    layout = Layout(shard_size_of(raw.document()), int(cadences[0]), cadences.size, ())
+    for column, cube in enumerate(CUBES):
+        group = raw if cube in RAW_CUBES else run
+        if cube in members_of(group.document()):
+            layout = layout._replace(cubes=(*layout.cubes, cube))
+            held = np.flatnonzero(is_in_run | (cube in RAW_CUBES))
+            places = _places(group, cube, stars["row"][held])
+            for field, values in zip(("start", "size", "checksum"), places.T, strict=True):
+                stars[field][held, column] = values
+    return Entries(state, stars, layout)
+
+
+def _outcomes(run: Group, rows: np.ndarray) -> Mapping[str, np.ndarray]:
+    if not rows.size:
+        return {}
+    stored = run.variables()
+    found = {
+        name: read_array(run, name, rows) for name in ("status", "pointing_status", "noise_rose") if name in stored
+    }
+    if "noise_rose" not in found:
+        found["noise_rose"] = legacy.noise_rose(read_array(run, "cdpp", rows))
+    return found | {"lacks_level": harm.lacks_level(found["status"], read_array(run, "range", rows))}
+
+
+def _places(group: Group, cube: str, rows: np.ndarray) -> np.ndarray:
+    """The start, size and checksum of the chunk that holds each row."""
+    assert group.manifest
+    size = group.manifest.shard_size
+    chunk_stars = codec.chunk_stars(size)
+    shards, nth_shard = np.unique(rows // size, return_inverse=True)
+    places = np.full((shards.size, size // chunk_stars, 3), NOT_KNOWN, "int64")
+    for own, shard in zip(places, shards.tolist(), strict=True):
+        if not (digest := group.manifest.digests.get(f"{cube}/c/{shard}/0")):
+            own[:, 1] = NO_CHUNK
+        elif chunks := manifest.chunks_in(digest):
+            own[: len(chunks)] = chunks
+    return np.asarray(places[nth_shard, rows % size // chunk_stars])

@@ -1,0 +1,204 @@
+"""The files of the index.
+
+A segment holds the entries of some spans, in order of one field. It begins with a directory, which gives the spans and
+each page's range of values, and the pages follow. So finding a star takes two small reads of a segment, and every byte
+that is read has a checksum. A segment is named after its content, and never changes.
+"""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from numcodecs import Zstd
+
+from arc2lake.lake import codec
+from arc2lake.lake.index.entries import CORRECTED, PLACED, Entries, Layout
+from arc2lake.lake.ledger import manifest
+from arc2lake.lake.store import INDEX, Lake
+
+PAGE_ROWS = 2048
+PAGES_AT_ONCE = 32  # while segments are being merged
+_SUFFIX = "v1"  # segments of any other format are left alone
+_ZSTD = Zstd(1)
+
+
+class Series(NamedTuple):
+    """The segments that hold one kind of entry. A run's series has the name of the run."""
+
+    name: str
+    key: str = "target"
+    dtype: np.dtype = CORRECTED
+
+    @property
+    def stored_dtype(self) -> np.dtype:
+        return np.dtype([*self.dtype.descr, ("part", "<u2")])
+
+
+BY_NUMBER = Series("_stars", "target", PLACED)
+BY_DECLINATION = Series("_sky", "dec", PLACED)
+
+
+class Part(NamedTuple):
+    """One span's share of a segment."""
+
+    node: str
+    state: str
+    rows: int
+    layout: Layout | None
+
+
+class Page(NamedTuple):
+    lowest: float
+    highest: float
+    size: int
+    checksum: int
+
+
+class Intervals(NamedTuple):
+    """Values of a series' key: from each of `lows` to its high, both included. They are in order and do not overlap."""
+
+    lows: np.ndarray
+    highs: np.ndarray
+
+    def meet(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+        return np.asarray(np.searchsorted(self.highs, lowest) < np.searchsorted(self.lows, highest, "right"))
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Reading one raises DamageError if it is damaged, or has been merged into another since it was listed."""
+
+    lake: Lake
+    name: str  # series.digest.size of the directory.format
+
+    @property
+    def key(self) -> str:
+        return f"{INDEX}/{self.name}"
+
+    @property
+    def series(self) -> Series:
+        name = self.name.rsplit(".", 3)[0]
+        return next((one for one in (BY_NUMBER, BY_DECLINATION) if one.name == name), Series(name))
+
+    @cached_property
+    def _directory(self) -> tuple[list[Part], list[Page], list[int]]:
+        _, digest, size, _ = self.name.rsplit(".", 3)
+        data = self.lake.read(self.key, 0, int(size))
+        if data is None or manifest.digest(data) != digest:
+            raise self.lake.damaged(self.key, "it is missing or fails its checksum")
+        parts, pages = json.loads(data)
+        parts = [Part(node, state, rows, _layout(layout)) for node, state, rows, layout in parts]
+        pages = [Page(*fields) for fields in pages]
+        return parts, pages, list(accumulate((page.size for page in pages), initial=int(size)))
+
+    @property
+    def parts(self) -> list[Part]:
+        return self._directory[0]
+
+    @property
+    def pages(self) -> list[Page]:
+        return self._directory[1]
+
+    def read_pages(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        starts = self._directory[2]
+        pieces = self.lake.read_ranges([(self.key, starts[number], starts[number + 1]) for number in numbers])
+        for number, data in zip(numbers, pieces, strict=True):
+            if len(data) != self.pages[number].size or codec.checksum(data) != self.pages[number].checksum:
+                raise self.lake.damaged(self.key, "it is missing or fails its checksum")
+            yield np.frombuffer(_ZSTD.decode(data), self.series.stored_dtype)
+
+    def find(self, parts: Sequence[int], wanted: Intervals | None) -> list[np.ndarray]:
+        """The wanted rows of each of these parts, in order of the key."""
+        series = self.series
+        numbers = np.arange(len(self.pages))
+        if wanted and self.pages:
+            numbers = numbers[wanted.meet(*np.array([page[:2] for page in self.pages]).T)]
+        kept = [np.empty(0, series.stored_dtype)]
+        for page in self.read_pages(numbers.tolist()):
+            is_kept = np.isin(page["part"], parts)
+            kept.append(page[is_kept & wanted.meet(page[series.key], page[series.key]) if wanted else is_kept])
+        rows = _joined(kept)
+        rows = rows.take(np.argsort(rows["part"], kind="stable"))
+        bounds = np.searchsorted(rows["part"], np.arange(len(self.parts) + 1))
+        return [rows[bounds[part] : bounds[part + 1]][list(series.dtype.names or ())] for part in parts]
+
+
+def _layout(fields: list[Any] | None) -> Layout | None:
+    return Layout(*fields)._replace(cubes=tuple(fields[-1])) if fields else None
+
+
+def listed(lake: Lake, series: Series | None = None) -> list[Segment]:
+    names = (name for name in lake.names(INDEX) if name.count(".") >= 3 and name.endswith(f".{_SUFFIX}"))
+    segments = [Segment(lake, name) for name in names if name.split(".")[-2].isdecimal()]
+    return [segment for segment in segments if series is None or segment.series.name == series.name]
+
+
+def in_order(series: Series, stars: np.ndarray) -> np.ndarray:
+    """As the series holds them. A star with no position has no place in the order of declination."""
+    stars = stars[np.isfinite(stars[series.key])]
+    return stars.take(np.argsort(stars[series.key], kind="stable"))
+
+
+def write(lake: Lake, series: Series, new: Mapping[str, Entries], merged: Sequence[tuple[Segment, list[int]]]) -> str:
+    """Write a segment with the `new` entries, by node, and the numbered parts of other segments. Returns its name."""
+    parts: list[Part] = []
+    sources = []
+    for node, entries in new.items():
+        stars = in_order(series, entries.stars)
+        rows = np.empty(stars.size, series.stored_dtype)
+        rows[list(series.dtype.names or ())] = stars
+        rows["part"] = len(parts)
+        sources.append(iter(np.split(rows, range(0, rows.size, PAGES_AT_ONCE * PAGE_ROWS))))
+        parts.append(Part(node, entries.state, stars.size, entries.layout))
+    for segment, numbers in merged:
+        sources.append(_batches(segment, numbers, len(parts)))
+        parts += [segment.parts[number] for number in numbers]
+    pages = []
+    contents = []
+    for batch in _merged(sources, series.key):
+        for rows in np.array_split(batch, -(-batch.size // PAGE_ROWS)):
+            contents.append(data := bytes(_ZSTD.encode(rows.view("u1"))))
+            lowest, highest = rows[series.key][[0, -1]].tolist()
+            pages.append(Page(lowest, highest, len(data), codec.checksum(data)))
+    directory = codec.to_json([parts, pages])
+    name = f"{series.name}.{manifest.digest(directory)}.{len(directory)}.{_SUFFIX}"
+    lake.write(f"{INDEX}/{name}", b"".join([directory, *contents]))
+    return name
+
+
+def _batches(segment: Segment, parts: list[int], first_number: int) -> Iterator[np.ndarray]:
+    """The rows of some parts, which are numbered anew."""
+    renumbered = np.zeros(len(segment.parts), int)
+    renumbered[parts] = first_number + np.arange(len(parts))
+    numbers = range(len(segment.pages) if parts else 0)
+    for start in numbers[::PAGES_AT_ONCE]:
+        rows = _joined(list(segment.read_pages(numbers[start : start + PAGES_AT_ONCE])))
+        rows = rows.take(np.flatnonzero(np.isin(rows["part"], parts)))
+        rows["part"] = renumbered[rows["part"]]
+        yield rows
+
+
+def _merged(sources: list[Iterator[np.ndarray]], key: str) -> Iterator[np.ndarray]:
+    """One ordered stream of batches from several, with only one batch of each in memory."""
+    waiting: dict[int, np.ndarray] = {}
+    while True:
+        for number, source in enumerate(sources):
+            if number not in waiting and (batch := next((one for one in source if one.size), None)) is not None:
+                waiting[number] = batch
+        if not waiting:
+            return
+        limit = min(batch[key][-1] for batch in waiting.values())
+        ends = {number: np.searchsorted(batch[key], limit, "right") for number, batch in waiting.items()}
+        rows = _joined([batch[: ends[number]] for number, batch in waiting.items()])
+        waiting = {number: batch[ends[number] :] for number, batch in waiting.items() if ends[number] < batch.size}
+        yield rows.take(np.argsort(rows[key], kind="stable"))
+
+
+def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+    """`concatenate`, which is several times slower if it can see the fields."""
+    dtype = arrays[0].dtype
+    return np.concatenate([one.view(f"V{dtype.itemsize}") for one in arrays]).view(dtype)

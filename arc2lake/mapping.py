@@ -1,0 +1,210 @@
+"""`map_stars`: a function of every star, on a cluster."""
+
+import math
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from arc2lake.analysis import batches, stitching
+from arc2lake.analysis.choosing import Numbers
+from arc2lake.analysis.finding import Finder, Located
+from arc2lake.arguments import Target, targets_of
+from arc2lake.codes import Status
+from arc2lake.errors import Arc2LakeError, DamageError, UsageError, listing, number_of
+from arc2lake.lake.contents import Contents
+from arc2lake.lake.groups import RAW
+from arc2lake.lake.index.curves import Source, StarInSource
+from arc2lake.lake.index.entries import CORRECTED
+from arc2lake.lake.store import Lake
+from arc2lake.missions import product_called
+from arc2lake.pipeline.cluster import Cluster
+from arc2lake.schema import CHUNK_STARS
+from arc2lake.settings import DEFAULT_NAME
+from arc2lake.storage import Options, PathLike
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Function = Callable[[xr.Dataset], Mapping[str, Any]]
+Outcome = dict[str, Any] | str  # what the function gave for a star, or why it gave nothing
+
+CURVES_PLANNED_AT_ONCE = 500_000  # which bounds the memory of the calling process
+# A chunk at the border of two tasks is read by both. So a task takes several chunks of each span, and more if there
+# would still be tasks for a large cluster.
+FEWEST_CHUNKS = 4
+MOST_CHUNKS = 16
+PLENTY_OF_TASKS = 256
+
+
+@dataclass(frozen=True)
+class Task:
+    """Some stars' entries, as arrays so that they are quick to send."""
+
+    function: Function = field(repr=False)
+    normalize: bool
+    sources: list[Source]
+    entries: np.ndarray  # star after star
+    nth_source: np.ndarray  # of each entry
+
+    @classmethod
+    def of(cls, stars: list[Located], function: Function, normalize: bool) -> "Task":
+        parts = [part for star in stars for part in star.parts]
+        sources = {source: number for number, source in enumerate(dict.fromkeys(part.source for part in parts))}
+        entries = np.array([part.entry for part in parts], CORRECTED)
+        return cls(function, normalize, list(sources), entries, np.array([sources[part.source] for part in parts]))
+
+    def stars(self) -> dict[int, list[StarInSource]]:
+        found: dict[int, list[StarInSource]] = {}
+        for entry, number in zip(self.entries, self.nth_source.tolist(), strict=True):
+            found.setdefault(int(entry["target"]), []).append(StarInSource(self.sources[number], entry))
+        return found
+
+
+def map_stars(
+    lake: PathLike,
+    function: Function,
+    *,
+    targets: Collection[int | str] | None = None,
+    name: str = DEFAULT_NAME,
+    quarters: Numbers = None,
+    sectors: Numbers = None,
+    campaigns: Numbers = None,
+    exptime: int | None = None,
+    author: str | None = None,
+    mission: str | None = None,
+    normalize: bool = True,
+    client: "Client | None" = None,
+    workers: int | None = None,
+    progress: bool = True,
+    storage_options: Options | None = None,
+) -> pd.DataFrame:
+    """Call a function on every star, and return its results as a table that is indexed by the stars' numbers.
+
+    If the function raises an error for a star, or the star cannot be read, its row is NaN and you get a warning. The
+    table then has one more column, `error`, which gives the cause.
+
+    Args:
+        function: It takes what `open_star` gives, already in memory, and returns a dict of numbers.
+        targets: Only these stars. By default, all that the run selected.
+        mission: Only the stars of "Kepler", "TESS" or "K2".
+        name, quarters, sectors, campaigns, exptime, author, normalize: As for `open_star`.
+        client, workers, progress, storage_options: As for `ingest`.
+    """
+    if not callable(function):
+        raise UsageError(f"map_stars needs a function of one star, not {function!r:.80}")
+    held = Contents(Lake.open(lake, storage_options))
+    finder = Finder.of(
+        held, name, quarters=quarters, sectors=sectors, campaigns=campaigns, exptime=exptime, author=author
+    )
+    if mission is not None:
+        finder = finder.of_mission(product_called(mission))
+    named = None if targets is None else targets_of(targets)
+    outcomes: dict[int, Outcome] = {}
+    cautioned: dict[int, str] = {}
+    with Cluster(client, workers, progress) as cluster:
+        cluster.check_reachable([held.lake.root.url])
+        for label, some in _rounds(finder, named):
+            stars = [star for star in finder.locate(some) if named or _was_selected(star)]
+            outcomes |= {star.number: star.refusal for star in stars if star.refusal}
+            cautioned |= {one.number: text for one in stars if (text := next(stitching.cautions(one, normalize), ""))}
+            tasks = [Task.of(part, function, normalize) for part in _split([one for one in stars if one.parts])]
+            del stars
+            for _, theirs in cluster.map(label, map_task, tasks, "stars", lambda task: len(task.stars())):
+                outcomes |= theirs
+    if absent := [one for one in named or () if one.number not in outcomes]:
+        if not outcomes:
+            raise finder.absence_error(absent)
+        warnings.warn(finder.absence(absent), stacklevel=2)
+    if cautioned:
+        count = number_of(len(cautioned), "star")
+        warnings.warn(f"open_star has warnings for {count}, such as: {next(iter(cautioned.values()))}", stacklevel=2)
+    return _as_table(outcomes)
+
+
+def _rounds(finder: Finder, named: Collection[Target] | None) -> Iterator[tuple[str, list[Target]]]:
+    """The stars in order of number, a part of a large lake at a time."""
+    numbers = finder.numbers(finder.spans) if named is None else np.unique([one.number for one in named])
+    curves = sum(one.get("stars", 0) for one in finder.held.of(RAW, finder.spans).values())
+    count = max(1, math.ceil(min(curves, numbers.size * len(finder.spans)) / CURVES_PLANNED_AT_ONCE))
+    for done, some in enumerate(np.array_split(numbers, count)):
+        own = set(some.tolist())
+        label = f"map {done + 1}/{count}" if count > 1 else "map"
+        yield label, list(map(Target, own)) if named is None else [one for one in named if one.number in own]
+
+
+def _was_selected(star: Located) -> bool:
+    return bool(star.refusal) or any(part.entry["status"] != Status.NOT_SELECTED for part in star.parts)
+
+
+def _split(stars: list[Located]) -> list[list[Located]]:
+    """Into tasks. The order of numbers is that of the rows in every span, unless they came from several ingests."""
+    if not stars:
+        return []
+    spans = {part.source for star in stars for part in star.parts}
+    chunks = sum(len(star.parts) for star in stars) / CHUNK_STARS / len(spans)  # that an average span has
+    count = max(min(chunks / FEWEST_CHUNKS, PLENTY_OF_TASKS), chunks / MOST_CHUNKS, 1)
+    size = CHUNK_STARS * math.ceil(len(stars) / count / CHUNK_STARS)
+    by_row = sorted(stars, key=lambda star: (star.parts[0].source.run.span.node, int(star.parts[0].entry["row"])))
+    ways = [[order[start : start + size] for start in range(0, len(order), size)] for order in (stars, by_row)]
+    return min(ways, key=lambda tasks: sum(map(_chunks_read, tasks)))
+
+
+def _chunks_read(stars: list[Located]) -> int:
+    return len({(source, int(entry["row"]) // source.chunk_stars) for star in stars for source, entry in star.parts})
+
+
+def map_task(task: Task) -> dict[int, Outcome]:
+    outcomes: dict[int, Outcome] = {}
+    stars = task.stars()
+    try:
+        for number, star in zip(stars, batches.read(list(stars.values()), task.normalize), strict=True):
+            outcomes[number] = _call(task.function, star)
+    except DamageError:  # which may spare most of the others
+        for number in stars.keys() - outcomes.keys():
+            try:
+                outcomes[number] = _call(task.function, next(batches.read([stars[number]], task.normalize)))
+            except DamageError as error:
+                outcomes[number] = str(error)
+    return outcomes
+
+
+def _call(function: Function, star: xr.Dataset) -> Outcome:
+    try:
+        result = function(star)
+        if not isinstance(result, Mapping | pd.Series):
+            raise TypeError(f"the function must return a dict, not {type(result).__name__}")
+        return {key: _plain(key, value) for key, value in result.items()}
+    except Exception as error:
+        return str(error) if isinstance(error, Arc2LakeError) else f"{type(error).__name__}: {error}"
+
+
+def _plain(key: object, value: Any) -> Any:
+    """A number from a DataArray, a Quantity or a NumPy array that holds just one. What is masked is NaN."""
+    if value is None or isinstance(value, int | float | str):
+        return value
+    if np.size(value) != 1:
+        raise TypeError(f"{key!r} must be one number, but has the shape {np.shape(value)}")
+    return math.nan if np.any(getattr(value, "mask", False)) else np.asarray(value).item()
+
+
+def _as_table(outcomes: dict[int, Outcome]) -> pd.DataFrame:
+    numbers = sorted(outcomes)
+    rows = [outcome if isinstance(outcome := outcomes[number], dict) else {} for number in numbers]
+    table = pd.DataFrame(rows, index=pd.Index(numbers, dtype="int64", name="target"))
+    if failed := {number: cause for number in numbers if isinstance(cause := outcomes[number], str)}:
+        column = "error"
+        while column in table:  # the function's own
+            column = f"_{column}"
+        table[column] = pd.Series(failed)
+        first = next(iter(failed))
+        warnings.warn(
+            f"no result for {number_of(len(failed), 'star')} of {len(table):,}: {listing(failed)}. "
+            f"The column {column!r} gives each cause. For {first} it is: {failed[first]}",
+            stacklevel=3,
+        )
+    return table

@@ -1,0 +1,227 @@
+"""`list_stars`, `open_stars` and `map_stars`, and what one sector's state means for the others' stars."""
+
+import io
+import re
+import shutil
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from astropy import units
+from astropy.coordinates import SkyCoord
+
+import arc2lake
+from arc2lake import Arc2LakeError, Selection, mapping
+from arc2lake.analysis import batches
+from arc2lake.lake.store import Lake
+from arc2lake.science.numerics.sphere import separation
+from tests.many.sectors import FIRST, SHARED, assert_is_star, assert_lists_what_is_there, only_in
+
+ALL = [*SHARED, *map(only_in, (1, 2, 14))]
+pytestmark = pytest.mark.filterwarnings("ignore:.*raised the CDPP")
+
+
+def measure(star):
+    return {"scatter": star["flux"].std(), "cadences": star.sizes["cadence"], "mag": star.attrs["tessmag"]}
+
+
+def test_the_list_has_a_row_for_each_star_and_sector(three):
+    assert_lists_what_is_there(three)
+    table = arc2lake.list_stars(three, [f"TIC {FIRST}", only_in(2)], sectors=[2, 14])
+    assert table[["target", "sector"]].values.tolist() == [[FIRST, 2], [FIRST, 14], [only_in(2), 2]]
+    with pytest.warns(UserWarning, match=f"has no 5, KIC {FIRST}"):
+        nothing = arc2lake.list_stars(three, [5, f"KIC {FIRST}"])
+    assert nothing.empty and nothing.dtypes.equals(table.dtypes)
+    assert arc2lake.list_stars(three, quarters=[9]).empty
+
+
+def test_a_search_by_position_finds_what_astropy_does(three):
+    table = arc2lake.list_stars(three)
+    places = SkyCoord(table["ra"], table["dec"], unit="deg")
+    for at, degrees in ((0, 1e-4), (7, 2.0), (30, 9.0), (40, 180.0)):
+        apart = places.separation(places[at])
+        found = arc2lake.list_stars(three, near=places[at].galactic, radius=degrees * units.deg)
+        assert sorted(found["target"]) == sorted(table["target"][apart.deg <= degrees]) and len(found)
+        np.testing.assert_allclose(found["separation"], np.sort(apart.arcsec)[: len(found)], atol=1e-6)
+
+
+def test_separations_are_right_at_the_poles_and_across_zero():
+    rng = np.random.default_rng(0)
+    ra = rng.normal(0, 1, 300) * 10 ** rng.uniform(-5, 2.3, 300) % 360
+    for centre in ((0.0, 89.999), (359.9999, 0.0), (180.0, -90.0)):
+        dec = np.clip(centre[1] + rng.normal(0, 1, 300) * 10 ** rng.uniform(-5, 2, 300), -90, 90)
+        expected = SkyCoord(ra, dec, unit="deg").separation(SkyCoord(*centre, unit="deg")).deg
+        np.testing.assert_allclose(separation(ra, dec, *centre), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"radius": 5}, "needs a position"),
+        ({"near": (10, 100)}, "not a position on the sky"),
+        ({"near": "M 67"}, "a position is"),
+        ({"near": (1, 2), "radius": 0}, "must be positive"),
+        ({"near": (1, 2), "radius": 3 * units.m}, "must be one angle"),
+    ],
+)
+def test_a_search_that_cannot_be_meant_is_refused(three, arguments, message):
+    with pytest.raises(Arc2LakeError, match=message):
+        arc2lake.list_stars(three, **arguments)
+
+
+def test_the_command_lists_by_number_and_by_position(three, cli):
+    table = arc2lake.list_stars(three, only_in(14))
+    printed = cli("stars", three, "--near", *table.loc[0, ["ra", "dec"]], "--radius", 1).stdout
+    assert str(only_in(14)) in printed and printed.endswith("1 light curve of 1 star.\n")
+    printed = cli("stars", three, "--targets", f"TIC {only_in(14)}", "--csv").stdout
+    read = pd.read_csv(io.StringIO(printed), float_precision="round_trip")
+    pd.testing.assert_frame_equal(read, table, check_dtype=False, check_exact=True)
+    assert cli("stars", three, "--near", 0, -89.9).stdout == "No star matches.\n"
+
+
+def test_a_lake_of_two_missions_says_whose_each_number_is(own, lake, threads):
+    shutil.copytree(lake / "q01", own / "q01")  # by hand, so that neither the root nor the index knows of it
+    table = arc2lake.list_stars(own)
+    counts = table.groupby("catalog")[["quarter", "sector", "kepmag", "tessmag"]].count()
+    assert counts.values.tolist() == [[50, 0, 50, 0], [0, 57, 0, 57]]
+    assert len(arc2lake.map_stars(own, lambda star: {"one": 1}, mission="Kepler", **threads)) == 50
+
+
+@pytest.mark.parametrize("normalize", [True, False])
+def test_stars_are_what_plain_xarray_reads(three, normalize):
+    wanted = [FIRST, FIRST + 9, only_in(2)]
+    stars = arc2lake.open_stars(three, [f"TIC {target}" for target in wanted], normalize=normalize)
+    assert list(stars) == wanted
+    for target, star in stars.items():
+        assert_is_star(star, three, target, normalize)
+        alone = arc2lake.open_star(three, target, normalize=normalize)
+        assert alone["flux"].chunks and alone.dtypes == star.dtypes
+        xr.testing.assert_identical(alone.load(), star)
+
+
+def test_absent_stars_are_named_and_the_others_are_given(three, cli, threads, tmp_path):
+    with pytest.warns(UserWarning, match="has no TIC 5, 6 in sector 1, 2, 14"):
+        assert list(arc2lake.open_stars(three, [5, FIRST, 6])) == [FIRST]
+    with pytest.warns(UserWarning, match="has no TIC 5 in"):
+        assert arc2lake.map_stars(three, measure, targets=[5, FIRST], **threads).index.tolist() == [FIRST]
+    with pytest.raises(Arc2LakeError, match="has no TIC 5 in"):
+        arc2lake.open_stars(three, [5])
+    assert arc2lake.open_stars(three, []) == {}
+    done = cli("export", three, "--targets", f"5,{only_in(2)},6", "--out", tmp_path, "--metrics", tmp_path / "m.csv")
+    assert done.exit_code == 0 and "has no TIC 5, 6" in done.stderr and len(list(tmp_path.glob("*.fits"))) == 1
+    assert pd.read_csv(tmp_path / "m.csv")["target"].tolist() == [only_in(2)]
+
+
+def test_metrics_have_positions(three):
+    metrics = arc2lake.open_metrics(three)
+    first = arc2lake.list_stars(three).drop_duplicates("target")
+    assert metrics["ra"].dims == ("target",) and metrics["dec"].attrs["units"] == "deg"
+    np.testing.assert_array_equal([metrics["ra"], metrics["dec"]], first[["ra", "dec"]].T)
+
+
+def test_a_sector_that_is_out_of_date_blocks_only_its_own_stars(own, folder, threads, tmp_path):
+    arc2lake.simulate(folder, stars=40, sector=2, exptime=1800, channels=[3])
+    arc2lake.ingest(sorted(folder.glob("*_lc.fits"))[-1], own, **threads)
+    assert_is_star(arc2lake.open_star(own, only_in(1)), own, only_in(1))
+    assert arc2lake.open_star(own, FIRST, sectors=[1, 14])["flux"].count() > 2000
+    assert len(arc2lake.export(own, out=tmp_path, select=Selection(targets=[only_in(14)]))) == 1
+    assert arc2lake.plot(own, only_in(14)).axes
+    for blocked in (FIRST, only_in(2), FIRST + 39):
+        with pytest.raises(Arc2LakeError, match=r"s0002-1800s/arc2 .* out of date"):
+            arc2lake.open_star(own, blocked)
+    with pytest.raises(Arc2LakeError, match="out of date"):
+        arc2lake.export(own, out=tmp_path, select=Selection(targets=[FIRST]))
+    with pytest.warns(UserWarning, match=f"left out {FIRST}: s0002"):
+        assert list(arc2lake.open_stars(own, [FIRST, only_in(1)])) == [only_in(1)]
+    with pytest.warns(UserWarning, match="no result for 20 stars of 22"):
+        table = arc2lake.map_stars(own, measure, **threads)
+    assert table["scatter"].dropna().index.tolist() == [only_in(1), only_in(14)]
+
+
+def test_a_map_equals_a_loop_and_loses_only_the_stars_that_raise(three, on):
+    def fussy(star):
+        if star.attrs["target"] == FIRST + 3:
+            raise ValueError("no period")
+        return {"error": 0.5, "size": star["flux"].max().values * units.m} if star.attrs["target"] > FIRST else 7
+
+    table = arc2lake.map_stars(three, measure, **on)
+    assert table.index.tolist() == ALL and table.index.name == "target"
+    assert table.dtypes.tolist() == [float, int, float]
+    for target in ALL[::5]:
+        expected = measure(arc2lake.open_star(three, target).load())
+        assert table.loc[target].tolist() == list(map(float, expected.values()))
+    with pytest.warns(UserWarning, match=f"no result for 2 stars of 21: {FIRST}, {FIRST + 3}. The column '_error'"):
+        table = arc2lake.map_stars(three, fussy, **on)
+    assert table["_error"].dropna().tolist() == [
+        "TypeError: the function must return a dict, not int",
+        "ValueError: no period",
+    ]
+    assert table["size"].count() == 19
+
+
+def test_a_function_that_changes_its_star_changes_no_other(three, threads):
+    def vandal(star):
+        total = float(star["sap_flux"].sum())
+        for variable in star.values():
+            variable.values[:] = 0
+            variable.attrs["units"] += "!"
+        return {"total": total, "units": star["flux"].attrs["units"]}
+
+    table = arc2lake.map_stars(three, vandal, normalize=False, sectors=[1], **threads)
+    assert (table["total"] > 0).all() and set(table["units"]) == {"electron/s!"}
+
+
+def test_a_damaged_chunk_costs_a_map_only_its_own_stars(own, threads):
+    (own / "s0002-1800s/arc2/flux/c/1/0").unlink()
+    with pytest.warns(UserWarning, match="flux/c/1/0 is damaged: it is missing"):
+        table = arc2lake.map_stars(own, measure, **threads)
+    assert table["error"].dropna().index.tolist() == list(SHARED[8:16]) and table["scatter"].count() == 13
+
+
+def test_stars_that_a_run_did_not_select_are_not_mapped(own, threads):
+    arc2lake.correct(own, name="few", select=Selection(targets=[FIRST, only_in(2)]), **threads)
+    assert arc2lake.map_stars(own, measure, name="few", **threads).index.tolist() == [FIRST, only_in(2)]
+
+
+def test_a_map_in_little_memory_reads_each_chunk_once(three, threads, monkeypatch):
+    expected = arc2lake.map_stars(three, measure, **threads)
+    reads = Counter()
+    held = []
+    read = Lake.read
+    stitch = batches.stitching.from_chunks
+    monkeypatch.setattr(Lake, "read", lambda lake, key, *range: reads.update([(key, range)]) or read(lake, key, *range))
+    monkeypatch.setattr(batches.stitching, "from_chunks", lambda *given: held.append(len(given[1])) or stitch(*given))
+    monkeypatch.setattr(batches, "BYTES_AT_ONCE", 1)
+    pd.testing.assert_frame_equal(arc2lake.map_stars(three, measure, **threads), expected)
+    assert [count for (key, _), count in reads.items() if re.search(r"/c/\d/0$", key)] == [1] * (3 * 3 * 11)
+    assert max(held) == 3 * 11
+    monkeypatch.setattr(batches, "BYTES_KEPT", 0)
+    monkeypatch.setattr(mapping, "CURVES_PLANNED_AT_ONCE", 20)
+    pd.testing.assert_frame_equal(arc2lake.map_stars(three, measure, **threads), expected)
+
+
+def test_the_report_has_a_section_for_each_sector_and_names_detectors(three, tmp_path):
+    numbers = arc2lake.report(three, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    anchors = re.findall(r' id="([^"]+)"', page)
+    assert set(re.findall(r'href="#([^"]+)"', page)) == set(anchors) >= {"s0001-1800s", "s0002-1800s", "s0014-1800s"}
+    assert len(anchors) == len(set(anchors)) and page.count("<td>camera 4 CCD 2</td>") == 3
+    for own in numbers["spans"]:
+        run = arc2lake.open_sector(three, own["sector"])
+        cdpp = run["cdpp"].sel(stage="arc2").compute()
+        assert own["median_cdpp"]["arc2"] == float(cdpp.median()) and own["dropouts_removed"] == run["n_jumps"].sum()
+        assert [(one["camera"], one["ccd"]) for one in own["detectors"]] == [(1, 3), (4, 2)]
+        assert own["detectors"][1]["median_cdpp"]["arc2"] == float(cdpp[cdpp["channel"] == 14].median())
+
+
+def test_a_plot_gives_each_stretch_its_own_panels_on_one_scale(three):
+    figure = arc2lake.plot(three, FIRST)
+    figure.draw_without_rendering()
+    star = arc2lake.open_star(three, FIRST).load()
+    results = figure.axes[-2:]
+    assert len(figure.axes) == 6 and results[0].get_ylim() == results[1].get_ylim()
+    drawn = np.concatenate([panel.lines[0].get_xydata() for panel in results])
+    np.testing.assert_allclose(drawn, np.column_stack([star["time"], 1e3 * (star["flux"] - 1)]))
+    assert [round(np.ptp(panel.get_xlim()) / 30) for panel in results] == [2, 1]
