@@ -130,8 +130,8 @@ def web_server(folder, fault=lambda path: None, starts=None, listings=True):
             if starts is None or not path.is_file():
                 return super().send_head()
             first, last = self.headers.get("Range", "bytes=0-")[6:].split("-")
-            starts.append(int(first) if first else -int(last))
-            content = path.read_bytes()[starts[-1] : int(last) + 1 if first and last else None]
+            starts.append(start := int(first) if first else -int(last))
+            content = path.read_bytes()[start : int(last) + 1 if first and last else None]
             self.send_response(206 if "Range" in self.headers else 200)
             self.send_header("Content-Length", str(len(content)))
             self.end_headers()

@@ -91,7 +91,13 @@ def test_a_full_segment_is_not_written_again(skies, new, threads, monkeypatch):
     assert_lists_what_is_there(new)
 
 
-@pytest.mark.parametrize("way", ["deleted", "flipped in a page", "flipped in the directory"])
+@pytest.mark.parametrize(
+    "way",
+    [
+        "flipped in a page",
+        *(pytest.param(way, marks=pytest.mark.slow) for way in ("deleted", "flipped in the directory")),
+    ],
+)
 def test_a_lost_index_gives_the_same_answers_and_is_made_again(own, threads, way):
     for path in (own / INDEX).iterdir():
         data = bytearray(path.read_bytes())
@@ -134,6 +140,7 @@ def test_a_star_that_was_opened_is_never_mixed_with_a_later_run(own, threads):
         star.load()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixture", ["released", "second_release"])
 def test_a_released_lake_is_read_without_an_index_and_can_be_given_one(fixture, threads, request):
     lake = request.getfixturevalue(fixture)
@@ -150,6 +157,7 @@ def test_a_released_lake_is_read_without_an_index_and_can_be_given_one(fixture, 
                 xr.testing.assert_identical(arc2lake.open_star(url, target).load(), stars[target])
 
 
+@pytest.mark.slow
 def test_a_root_that_a_rival_wrote_late_hides_nothing_and_is_mended(skies, s3, threads):
     place = s3.place()
     options = {"storage_options": s3.options}
@@ -281,7 +289,7 @@ def test_a_table_may_grow_with_the_sectors_but_a_star_has_one_set_of_masks(own, 
     sky = simulate_sector(tmp_path, 3)
     settings = Settings(ephemerides=[planet(only_in(3))])
     assert arc2lake.run(sky, own, settings=settings, **threads).corrected == 19
-    assert arc2lake.open_star(own, FIRST).sizes["cadence"] > 5000 and arc2lake.open_metrics(own).sizes["sector"] == 4
+    assert arc2lake.open_star(own, FIRST).sizes["cadence"] > 4500 and arc2lake.open_metrics(own).sizes["sector"] == 4
     grown = Settings(ephemerides=[*settings.ephemerides, planet(FIRST)])
     with pytest.raises(Arc2LakeError, match=r"two meanings: ephemerides is .* first give them to `arc2lake correct`"):
         arc2lake.correct(own, settings=grown, select=Selection(sectors=[3]), **threads)

@@ -81,6 +81,7 @@ def test_work_on_one_sector_reads_nothing_of_the_others(own, tmp_path, threads, 
     assert logs and not [key for key in keys if key.endswith(tuple(logs))]
 
 
+@pytest.mark.slow
 def test_every_reader_works_on_a_web_host_without_listings(own, skies, threads, tmp_path):
     (tmp_path / "bad_lc.fits").write_bytes(b"SIMPLE  = not a light curve")
     arc2lake.ingest([skies[1], tmp_path / "bad_lc.fits"], own, **threads)
@@ -108,6 +109,7 @@ def test_every_reader_works_on_a_web_host_without_listings(own, skies, threads, 
             arc2lake.correct(url, **threads)
 
 
+@pytest.mark.slow
 def test_a_public_bucket_that_refuses_listings_can_be_read(three, s3):
     s3.fs.put(f"{three}/", place := s3.place("unlisted"), recursive=True)
     options = {"anon": True, "endpoint_url": s3.options["endpoint_url"]}
