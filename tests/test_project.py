@@ -44,8 +44,8 @@ def test_the_readmes_first_steps_work_from_a_read_only_wheel_outside_the_checkou
 @pytest.mark.slow
 def test_the_notebooks_run_on_the_demo_and_on_another_lake(own_lake, tmp_path):
     paths = sorted((ROOT / "notebooks").glob("*.ipynb"))
-    assert len(paths) == 5
-    for path, lake in zip([*paths, paths[0]], ["demo.zarr"] * 5 + [own_lake], strict=True):
+    assert len(paths) == 6
+    for path, lake in zip([*paths, paths[0]], ["demo.zarr"] * 6 + [own_lake], strict=True):
         notebook = nbformat.reads(path.read_text().replace('LAKE = \\"demo.zarr', f'LAKE = \\"{lake}'), 4)
         NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
         assert any(

@@ -81,6 +81,8 @@ def legend_above(axes: Axes, speaks_for: Iterable[Axes] = ()) -> None:
         legend = axes.legend(
             handles=list(handles.values()), loc="lower right", bbox_to_anchor=(1, 1), ncols=len(handles), **tight
         )
+        legend.set_in_layout(False)  # or a narrow panel would be given the legend's width
+        axes.set_title(" ", loc="right", pad=8)  # which keeps room for it
         for line in legend.get_lines():
             line.set_markersize(9 if line.get_marker() == "." else 5)
 

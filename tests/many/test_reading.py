@@ -226,3 +226,4 @@ def test_a_plot_gives_each_stretch_its_own_panels_on_one_scale(three):
     drawn = np.concatenate([panel.lines[0].get_xydata() for panel in results])
     np.testing.assert_allclose(drawn, np.column_stack([star["time"], 1e3 * (star["flux"] - 1)]))
     assert [round(np.ptp(panel.get_xlim()) / 30) for panel in results] == [2, 1]
+    assert sum(panel.bbox.width for panel in results) > 0.85 * figure.bbox.width
