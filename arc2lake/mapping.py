@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,7 +16,7 @@ from arc2lake.analysis.choosing import Numbers
 from arc2lake.analysis.finding import Finder, Located
 from arc2lake.arguments import Target, targets_of
 from arc2lake.codes import Status
-from arc2lake.errors import Arc2LakeError, DamageError, UsageError, listing, number_of
+from arc2lake.errors import Arc2LakeError, StorageError, UsageError, listing, number_of
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import RAW
 from arc2lake.lake.index.curves import Source, StarInSource
@@ -58,6 +59,9 @@ class Task:
         entries = np.array([part.entry for part in parts], CORRECTED)
         return cls(function, normalize, list(sources), entries, np.array([sources[part.source] for part in parts]))
 
+    def size(self) -> int:
+        return np.unique(self.entries["target"]).size
+
     def stars(self) -> dict[int, list[StarInSource]]:
         found: dict[int, list[StarInSource]] = {}
         for entry, number in zip(self.entries, self.nth_source.tolist(), strict=True):
@@ -86,17 +90,20 @@ def map_stars(
     """Call a function on every star, and return its results as a table that is indexed by the stars' numbers.
 
     If the function raises an error for a star, or the star cannot be read, its row is NaN and you get a warning. The
-    table then has one more column, `error`, which gives the cause.
+    table then has one more column, `error`, which gives the cause. For several missions it also has a `catalog`.
 
     Args:
         function: It takes what `open_star` gives, already in memory, and returns a dict of numbers.
         targets: Only these stars. By default, all that the run selected.
         mission: Only the stars of "Kepler", "TESS" or "K2".
         name, quarters, sectors, campaigns, exptime, author, normalize: As for `open_star`.
-        client, workers, progress, storage_options: As for `ingest`.
+        client, workers, progress, storage_options: As for `ingest`. With `workers=1` it runs in this process.
     """
     if not callable(function):
         raise UsageError(f"map_stars needs a function of one star, not {function!r:.80}")
+    is_here = workers == 1
+    if not is_here:
+        _refuse_if_unpicklable(function)
     held = Contents(Lake.open(lake, storage_options))
     finder = Finder.of(
         held, name, quarters=quarters, sectors=sectors, campaigns=campaigns, exptime=exptime, author=author
@@ -105,25 +112,42 @@ def map_stars(
         finder = finder.of_mission(product_called(mission))
     named = None if targets is None else targets_of(targets)
     outcomes: dict[int, Outcome] = {}
+    catalogs: dict[int, tuple[str, ...]] = {}
     cautioned: dict[int, str] = {}
     with Cluster(client, workers, progress) as cluster:
         cluster.check_reachable([held.lake.root.url])
         for label, some in _rounds(finder, named):
             stars = [star for star in finder.locate(some) if named or _was_selected(star)]
+            catalogs |= {star.number: star.catalogs for star in stars}
             outcomes |= {star.number: star.refusal for star in stars if star.refusal}
             cautioned |= {one.number: text for one in stars if (text := next(stitching.cautions(one, normalize), ""))}
             tasks = [Task.of(part, function, normalize) for part in _split([one for one in stars if one.parts])]
             del stars
-            for _, theirs in cluster.map(label, map_task, tasks, "stars", lambda task: len(task.stars())):
+            for _, theirs in cluster.map(label, map_task, tasks, "stars", Task.size, is_small_job=is_here):
                 outcomes |= theirs
-    if absent := [one for one in named or () if one.number not in outcomes]:
+    if absent := [
+        one for one in named or () if one.number not in catalogs or one.catalog not in ("", *catalogs[one.number])
+    ]:
         if not outcomes:
             raise finder.absence_error(absent)
         warnings.warn(finder.absence(absent), stacklevel=2)
     if cautioned:
         count = number_of(len(cautioned), "star")
         warnings.warn(f"open_star has warnings for {count}, such as: {next(iter(cautioned.values()))}", stacklevel=2)
-    return _as_table(outcomes)
+    table = _as_table(outcomes)
+    if len({span.catalog for span in finder.spans}) > 1:
+        table[_unused_name(table, "catalog")] = [" or ".join(catalogs[number]) for number in table.index]
+    return table
+
+
+def _refuse_if_unpicklable(function: Function) -> None:
+    """Also for a few stars, which need no workers, so that a trial shows it."""
+    try:
+        cloudpickle.dumps(function)
+    except Exception as error:
+        raise UsageError(
+            f"the function cannot be sent to the workers ({error}). Open files and locks inside it, or pass workers=1."
+        ) from None
 
 
 def _rounds(finder: Finder, named: Collection[Target] | None) -> Iterator[tuple[str, list[Target]]]:
@@ -164,11 +188,15 @@ def map_task(task: Task) -> dict[int, Outcome]:
     try:
         for number, star in zip(stars, batches.read(list(stars.values()), task.normalize), strict=True):
             outcomes[number] = _call(task.function, star)
-    except DamageError:  # which may spare most of the others
+    except StorageError:
+        raise
+    except Arc2LakeError:  # damage, or a change, which may spare most of the others
         for number in stars.keys() - outcomes.keys():
             try:
                 outcomes[number] = _call(task.function, next(batches.read([stars[number]], task.normalize)))
-            except DamageError as error:
+            except StorageError:
+                raise
+            except Arc2LakeError as error:
                 outcomes[number] = str(error)
     return outcomes
 
@@ -189,7 +217,15 @@ def _plain(key: object, value: Any) -> Any:
         return value
     if np.size(value) != 1:
         raise TypeError(f"{key!r} must be one number, but has the shape {np.shape(value)}")
-    return math.nan if np.any(getattr(value, "mask", False)) else np.asarray(value).item()
+    if not isinstance(value, pd.Series | pd.DataFrame) and np.any(getattr(value, "mask", False)):
+        return math.nan
+    array = np.asarray(value).ravel()
+    return array[0] if array.dtype.kind in "mM" else array.item()  # which would make a count of nanoseconds
+
+
+def _unused_name(table: pd.DataFrame, name: str) -> str:
+    """The function may have given a column of that name."""
+    return _unused_name(table, f"_{name}") if name in table else name
 
 
 def _as_table(outcomes: dict[int, Outcome]) -> pd.DataFrame:
@@ -197,9 +233,7 @@ def _as_table(outcomes: dict[int, Outcome]) -> pd.DataFrame:
     rows = [outcome if isinstance(outcome := outcomes[number], dict) else {} for number in numbers]
     table = pd.DataFrame(rows, index=pd.Index(numbers, dtype="int64", name="target"))
     if failed := {number: cause for number in numbers if isinstance(cause := outcomes[number], str)}:
-        column = "error"
-        while column in table:  # the function's own
-            column = f"_{column}"
+        column = _unused_name(table, "error")
         table[column] = pd.Series(failed)
         first = next(iter(failed))
         warnings.warn(

@@ -1,6 +1,8 @@
 """Read many stars, each chunk about once, in bounded memory."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 import xarray as xr
@@ -10,7 +12,7 @@ from arc2lake.lake.index import curves
 from arc2lake.lake.index.curves import VARIABLES, Chunk, StarInSource
 
 BYTES_AT_ONCE = 2**27  # of chunks that are fetched together, unless one star needs more
-BYTES_KEPT = 2**30  # of chunks that later stars will need
+BYTES_KEPT = 2**30  # of curves that later stars will need
 
 Star = Sequence[StarInSource]
 
@@ -21,29 +23,31 @@ def _bytes_of(chunk: Chunk) -> int:
 
 def read(stars: Sequence[Star], normalize: bool) -> Iterator[xr.Dataset]:
     """Each star in turn, in memory."""
-    needs = [[chunk for part in star for chunk in curves.chunks_of(part).values()] for star in stars]
-    last_use = {chunk: position for position, own in enumerate(needs) for chunk in own}
-    held: dict[Chunk, np.ndarray] = {}
-    start = 0
-    while start < len(stars):
-        stop, wanted = _next_batch(needs, start, held)
-        held.update(curves.fetch(wanted))
-        for star in stars[start:stop]:
-            yield stitching.from_chunks(star, held, normalize)
-        held = {chunk: values for chunk, values in held.items() if last_use[chunk] >= stop}
-        while sum(values.nbytes for values in held.values()) > BYTES_KEPT:
-            del held[next(iter(held))]
-        start = stop
+    lacking = [{chunk: part.offset for part in star for chunk in curves.chunks_of(part).values()} for star in stars]
+    users = defaultdict(list)
+    for position, own in enumerate(lacking):
+        for chunk in own:
+            users[chunk].append(position)
+    rows: dict[int, dict[Chunk, np.ndarray]] = defaultdict(dict)  # by position
+    kept = 0
+    for current, star in enumerate(stars):
+        for chunk, values in curves.fetch(_next_batch(lacking, current)) if lacking[current] else ():
+            for position in users[chunk]:
+                if chunk in lacking[position] and (position == current or kept < BYTES_KEPT):
+                    rows[position][chunk] = row = values[lacking[position].pop(chunk)].copy()
+                    kept += row.nbytes
+        kept -= sum(row.nbytes for row in rows[current].values())
+        yield stitching.from_rows(star, rows.pop(current), normalize)
 
 
-def _next_batch(needs: list[list[Chunk]], start: int, held: dict[Chunk, np.ndarray]) -> tuple[int, set[Chunk]]:
-    """Where the batch that begins with star `start` ends, and the chunks that must be fetched for it."""
+def _next_batch(lacking: list[dict[Chunk, int]], start: int) -> set[Chunk]:
+    """The chunks that one star lacks, and those of as many of the next stars as there is room for."""
     wanted: set[Chunk] = set()
     size = 0
-    for position in range(start, len(needs)):
-        new = [chunk for chunk in needs[position] if chunk not in held and chunk not in wanted]
+    for own in islice(lacking, start, None):
+        new = own.keys() - wanted
         size += sum(map(_bytes_of, new))
-        if new and wanted and size > BYTES_AT_ONCE:
-            return position, wanted
-        wanted.update(new)
-    return len(needs), wanted
+        if wanted and size > BYTES_AT_ONCE:
+            break
+        wanted |= new
+    return wanted

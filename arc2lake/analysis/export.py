@@ -13,7 +13,7 @@ import xarray as xr
 
 from arc2lake import codes, schema
 from arc2lake.analysis.datasets import LATER_SCORES, METRICS, SCORES, star_table, with_raw
-from arc2lake.analysis.finding import Finder
+from arc2lake.analysis.finding import Finder, warn_of_refusals
 from arc2lake.analysis.stitching import lack_of_flux
 from arc2lake.archive import writing
 from arc2lake.arguments import Target, instance
@@ -88,22 +88,24 @@ def export(
 
 
 def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, list[int]]]:
-    """The run's groups that have selected stars, with the rows of those. An unfinished one is an error only then."""
+    """The run's groups that have selected stars, with the rows of those."""
     held = Contents(lake)
     finder = Finder(held, runs.begun(held, name, selection))
-    rows = {}
-    found = set()
+    selected: dict[Span, dict[int, Target]] = {}  # by row
+    absent = {
+        Target(one, catalog) for one in selection.targets or () for catalog in selection.named_catalogs.get(one, [""])
+    }
+    asked = len(absent)
     for span, entries in lookup.placed(held, finder.spans, selection.targets, with_planned=True).items():
         stars = sorted(entries.stars[["row", "channel", "target"]].tolist())
-        found |= selection.targets_in(span.catalog).intersection(target for *_, target in stars)
-        rows[span] = [row for row, *star in stars if selection.has_star(span, *star)]
-    absent = [
-        Target(number, catalog)
-        for number in set(selection.targets or ()) - found
-        for catalog in selection.named_catalogs.get(number, [""])
-    ]
-    if absent and not found:
+        absent -= {Target(target, own) for *_, target in (stars if absent else ()) for own in ("", span.catalog.name)}
+        selected[span] = {
+            row: Target(star[1], span.catalog.name) for row, *star in stars if selection.has_star(span, *star)
+        }
+    if absent and len(absent) == asked:
         raise finder.absence_error(absent)
+    blocked = _blocked(finder, selected) if selection.targets else set()
+    rows = {span: [row for row, star in own.items() if star not in blocked] for span, own in selected.items()}
     if not (having := [run for run in finder.groups if rows[run.span]]):
         raise Arc2LakeError(f"no star of {lake.root} is selected")
     finished = runs.finished(having)
@@ -116,6 +118,20 @@ def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, li
         if later := len(rows[run.span]) - len(own):
             warnings.warn(f"left out: {number_of(later, 'star')} that {run} has yet to correct", stacklevel=3)
     return chosen
+
+
+def _blocked(finder: Finder, selected: dict[Span, dict[int, Target]]) -> set[Target]:
+    """The targets to leave out because they are in an unfinished span. None if all are, so that it is an error."""
+    causes = {
+        star: str(runs.unfinished_error([run]))
+        for run in finder.groups
+        if not finder.is_complete(run.span)
+        for star in selected[run.span].values()
+    }
+    if all(star in causes for own in selected.values() for star in own.values()):
+        return set()
+    warn_of_refusals({star.number: cause for star, cause in causes.items()})
+    return set(causes)
 
 
 def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:

@@ -31,6 +31,12 @@ class Located(NamedTuple):
     parts: list[StarInSource]  # in order of time
     notes: tuple[str, ...] = ()  # on the spans that were left out
     refusal: str = ""
+    catalogs: tuple[str, ...] = ()  # in which the number was found
+
+    @property
+    def names(self) -> list[Target]:
+        """Each way in which it may have been asked for."""
+        return [Target(self.number, catalog) for catalog in ("", *self.catalogs)]
 
 
 class _Choice(NamedTuple):
@@ -107,13 +113,16 @@ class Finder:
                 choices[having] = choice, [at for at in having if spans[at] in choice.spans]
             choice, chosen = choices[having]
             parts = [StarInSource(source, stars[at][own[at]]) for at in chosen if (source := sources[at])]
-            yield Located(number, parts, choice.notes, choice.refusal.replace("{number}", str(number)))
+            theirs = tuple({spans[at].catalog.name: None for at in having})
+            yield Located(number, parts, choice.notes, choice.refusal.replace("{number}", str(number)), theirs)
 
     def _choose(self, having: list[Span]) -> _Choice:
         lake = self.held.lake
         having = [span for span in having if span not in self.unasked] or having
         if len(names := sorted({repr(span.catalog.star_name("{number}")) for span in having})) > 1:
-            return _Choice([], refusal=f"{{number}} is two stars in {lake.root}: write {' or '.join(names)}")
+            return _Choice(
+                [], refusal=f"{{number}} is two stars in {lake.root}: write {' or '.join(names)}, one at a time"
+            )
         spans, notes = choosing.without_repeats(having)
         groups = {Group(lake, span, self.groups[0].name): self._attributes[span] for span in spans}
         try:
@@ -159,19 +168,23 @@ class Finder:
     def several(self, targets: Collection[Target]) -> list[Located]:
         """Those that can be read, with a warning that names the others. If there are none, it is an error."""
         stars = list(self.locate(targets))
-        found = {star.number for star in stars}
-        absent = [one for one in targets if one.number not in found]
+        absent = set(targets).difference(name for star in stars for name in star.names)
         readable = [star for star in stars if not star.refusal]
         if targets and not readable:
             raise Arc2LakeError(stars[0].refusal) if stars else self.absence_error(absent)
-        refused: dict[str, list[int]] = {}
-        for star in (star for star in stars if star.refusal):
-            refused.setdefault(star.refusal, []).append(star.number)
-        for cause, numbers in refused.items():
-            warnings.warn(f"left out {listing(numbers, MOST_NAMED)}: {cause}", stacklevel=3)
+        warn_of_refusals({star.number: star.refusal for star in stars if star.refusal})
         if absent:
             warnings.warn(self.absence(absent), stacklevel=3)
         return readable
 
     def one(self, target: Target) -> Located:
         return self.several([target])[0]
+
+
+def warn_of_refusals(causes: Mapping[int, str]) -> None:
+    """`causes` are by star number."""
+    refused: dict[str, list[int]] = {}
+    for number, cause in causes.items():
+        refused.setdefault(cause, []).append(number)
+    for cause, numbers in refused.items():
+        warnings.warn(f"left out {listing(numbers, MOST_NAMED)}: {cause}", stacklevel=4)

@@ -17,8 +17,9 @@ from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import RAW
 from arc2lake.lake.index import lookup
 from arc2lake.lake.index.entries import PLACED
+from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Span, labels_of
+from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Span, labels_of, product_called
 from arc2lake.science.numerics.sphere import separation
 from arc2lake.storage import Options, PathLike
 
@@ -66,12 +67,15 @@ def list_stars(
     else:
         found = lookup.placed(held, list(begun), None if wanted is None else {one.number for one in wanted})
     listed = {span: _among(one.stars, span, wanted) for span, one in found.items()}
-    seen = {number for stars in listed.values() for number in stars["target"].tolist()} if wanted else set()
-    if absent := sorted(one for one in wanted or () if one.number not in seen):
+    for product in dict.fromkeys(product_called(one.mission) for one in PRODUCTS):
+        if lacking := runs.lacking(begun, selection, product):
+            place = f"{product.span_word} {listing(lacking, 18)}"
+            warnings.warn(f"{held.lake.root} has no light curves in {place}", stacklevel=2)
+    if absent := _absent(wanted or (), listed):
         warnings.warn(f"{held.lake.root} has no {listing(absent, MOST_NAMED)} in the spans searched", stacklevel=2)
     if unfinished := [span for span, attributes in begun.items() if not attributes.get("complete")]:
         warnings.warn(f"the ingest of {listing(unfinished, 18)} is unfinished, so stars may be lacking", stacklevel=2)
-    table = _as_table(listed)
+    table = _as_table(listed or dict.fromkeys(held.spans or DEFAULT_PRODUCT.fixed_spans, np.empty(0, PLACED)))
     if not centre:
         return table
     table["separation"] = ARCSECONDS * separation(table["ra"].to_numpy(), table["dec"].to_numpy(), *centre)
@@ -93,6 +97,13 @@ def as_text(table: pd.DataFrame) -> str:
     return f"{shown.to_string(index=False)}\n{totals}"
 
 
+def _absent(wanted: Collection[Target], found: dict[Span, np.ndarray]) -> list[Target]:
+    absent = set(wanted)
+    for span, stars in found.items() if absent else ():
+        absent -= {Target(number, name) for number in stars["target"].tolist() for name in ("", span.catalog.name)}
+    return sorted(absent)
+
+
 def _among(stars: np.ndarray, span: Span, wanted: Collection[Target] | None) -> np.ndarray:
     if wanted is None:
         return stars
@@ -101,7 +112,6 @@ def _among(stars: np.ndarray, span: Span, wanted: Collection[Target] | None) -> 
 
 def _as_table(found: dict[Span, np.ndarray]) -> pd.DataFrame:
     """The columns depend on the spans that were searched, and not on what was found in them."""
-    found = found or {DEFAULT_PRODUCT.fixed_spans[0]: np.empty(0, PLACED)}
     order = np.argsort(np.concatenate([stars["target"] for stars in found.values()]), kind="stable")
     nth_span = np.repeat(np.arange(len(found)), [stars.size for stars in found.values()])[order]
 

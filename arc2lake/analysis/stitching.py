@@ -46,10 +46,10 @@ def _names(parts: Parts) -> list[str]:
     return [*_FLUXES, "time", "quality", *further]
 
 
-def from_chunks(parts: Parts, chunks: Mapping[Chunk, np.ndarray], normalize: bool) -> xr.Dataset:
-    """In memory, from chunks that have been fetched."""
+def from_rows(parts: Parts, rows: Mapping[Chunk, np.ndarray], normalize: bool) -> xr.Dataset:
+    """In memory, from the star's rows of its chunks."""
     names = _names(parts)
-    pieces = [curves.curves_of(part, chunks, names) for part in parts]
+    pieces = [curves.curves_of(part, rows, names) for part in parts]
     values = {name: [piece[name] for piece in pieces] for name in names}
     levels = {name: _levels(values[name]) for name in set(_SCALES.values())} if normalize else {}
     joined = {name: _joined(name, values[name], levels.get(_SCALES.get(name, ""))) for name in names}
@@ -73,12 +73,9 @@ def lazily(parts: Parts, normalize: bool) -> xr.Dataset:
 
 
 def _read(parts: Parts, name: str) -> list[np.ndarray]:
-    by_chunk = {chunk: part for part in parts for chunk in curves.chunks_of(part, [name]).values()}
-    rows = {
-        chunk.source: curves.curves_of(by_chunk[chunk], {chunk: values}, [name])[name].copy()
-        for chunk, values in curves.fetch(by_chunk)
-    }
-    return [rows[part.source] if part.source in rows else curves.curves_of(part, {}, [name])[name] for part in parts]
+    offsets = {chunk: part.offset for part in parts for chunk in curves.chunks_of(part, [name]).values()}
+    rows = {chunk: values[offsets[chunk]].copy() for chunk, values in curves.fetch(offsets)}
+    return [curves.curves_of(part, rows, [name])[name] for part in parts]
 
 
 def _levels(pieces: list[np.ndarray]) -> list[float]:

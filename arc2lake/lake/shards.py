@@ -17,7 +17,7 @@ import numpy as np
 from arc2lake.lake import codec, legacy
 from arc2lake.lake.codec import Arrays
 from arc2lake.lake.documents import LEDGER, members_of
-from arc2lake.lake.groups import RAW, RECEIPTS, Group
+from arc2lake.lake.groups import RAW, RECEIPTS, Group, cubes_of
 from arc2lake.lake.ledger import manifest, records
 from arc2lake.missions import Extent, Span
 from arc2lake.schema import Table, cubes
@@ -183,6 +183,8 @@ def save_plan(group: Group, shards: list[Shard]) -> None:
 
 
 def saved_plan(group: Group) -> list[Shard]:
+    if group.manifest and not cubes_of(group.document()):
+        return []  # a host without listings may answer a request for what is absent with an error
     return [Shard(group, index, *row) for index, row in enumerate(group.read_json(PLAN) or [])]
 
 

@@ -17,6 +17,7 @@ from arc2lake.lake import harm, injections, legacy, shards
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.index import lookup
 from arc2lake.lake.ledger import row_table, runs
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.ledger.row_table import Row
@@ -91,7 +92,12 @@ def inject(
     if trials < 1 or seed < 0:
         raise UsageError("there must be at least one trial, and the seed cannot be negative")
     selection = instance(select, Selection, "select")
-    groups = runs.finished(runs.begun(Contents(Lake.open(lake, storage_options)), name, selection))
+    held = Contents(Lake.open(lake, storage_options))
+    groups = runs.begun(held, name, selection)
+    if selection.targets:  # a span that has none of them need not be finished
+        found = lookup.placed(held, [run.span for run in groups], selection.targets, with_planned=True)
+        groups = [run for run in groups if found[run.span].stars.size] or groups
+    groups = runs.finished(groups)
     with Cluster(client, workers, progress) as cluster:
         stored = [_inject_span(run, signal, trials, seed, label, selection, cluster) for run in groups]
     if not any(stored):

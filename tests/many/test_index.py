@@ -1,5 +1,6 @@
 """The index stays right under kills and rival writers, and is never believed when it is not."""
 
+import contextlib
 import itertools
 import json
 import shutil
@@ -153,6 +154,8 @@ def test_a_released_lake_is_read_without_an_index_and_can_be_given_one(fixture, 
         assert arc2lake.verify(lake, repair=is_indexed, **threads) == [] and (lake / INDEX).exists() == is_indexed
         with web_server(lake, starts=[], listings=False) as (url, _):
             assert arc2lake.list_stars(url).equals(table)
+            with contextlib.nullcontext() if is_indexed else pytest.warns(UserWarning, match="cannot be listed"):
+                assert arc2lake.verify(url, **threads) == []
             for target in (min(stars), max(stars)):
                 xr.testing.assert_identical(arc2lake.open_star(url, target).load(), stars[target])
 
@@ -293,6 +296,16 @@ def test_a_table_may_grow_with_the_sectors_but_a_star_has_one_set_of_masks(own, 
     grown = Settings(ephemerides=[*settings.ephemerides, planet(FIRST)])
     with pytest.raises(Arc2LakeError, match=r"two meanings: ephemerides is .* first give them to `arc2lake correct`"):
         arc2lake.correct(own, settings=grown, select=Selection(sectors=[3]), **threads)
+
+
+def test_a_star_that_joins_a_sector_needs_the_masks_that_it_has_in_the_others(own, folder, threads):
+    settings = Settings(ephemerides=[planet(only_in(2))])
+    arc2lake.correct(own, settings=settings, **threads)
+    arc2lake.simulate(folder, stars=20, sector=1, exptime=1800, channels=(3, 14))
+    joining = sorted(folder.glob("*_lc.fits"))[-1]
+    with pytest.raises(Arc2LakeError, match=f"TIC {only_in(2)} has other masks in s0002-1800s/arc2"):
+        arc2lake.run(joining, own, **threads)
+    assert arc2lake.run(joining, own, settings=settings, **threads).ok
 
 
 def test_a_mask_for_an_absent_star_leaves_a_released_run_as_it_is(second_release, threads):

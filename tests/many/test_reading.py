@@ -3,6 +3,7 @@
 import io
 import re
 import shutil
+import threading
 from collections import Counter
 
 import numpy as np
@@ -34,7 +35,11 @@ def test_the_list_has_a_row_for_each_star_and_sector(three):
     with pytest.warns(UserWarning, match=f"has no 5, KIC {FIRST}"):
         nothing = arc2lake.list_stars(three, [5, f"KIC {FIRST}"])
     assert nothing.empty and nothing.dtypes.equals(table.dtypes)
-    assert arc2lake.list_stars(three, quarters=[9]).empty
+    with pytest.warns(UserWarning, match="has no light curves in sector 9"):
+        nothing = arc2lake.list_stars(three, sectors=[9])
+    assert nothing.empty and nothing.dtypes.equals(table.dtypes)
+    with pytest.warns(UserWarning, match=f"has no KIC {FIRST} in"):
+        assert len(arc2lake.list_stars(three, [f"KIC {FIRST}", f"TIC {FIRST}"])) == 3
 
 
 def test_a_search_by_position_finds_what_astropy_does(three):
@@ -87,6 +92,8 @@ def test_a_lake_of_two_missions_says_whose_each_number_is(own, lake, threads):
     counts = table.groupby("catalog")[["quarter", "sector", "kepmag", "tessmag"]].count()
     assert counts.values.tolist() == [[50, 0, 50, 0], [0, 57, 0, 57]]
     assert len(arc2lake.map_stars(own, lambda star: {"one": 1}, mission="Kepler", **threads)) == 50
+    both = arc2lake.map_stars(own, lambda star: {"one": 1}, targets=[900000001, FIRST], **threads)
+    assert both["catalog"].tolist() == ["KIC", "TIC"]
 
 
 @pytest.mark.parametrize("normalize", [True, False])
@@ -109,6 +116,8 @@ def test_absent_stars_are_named_and_the_others_are_given(three, cli, threads, tm
     with pytest.raises(Arc2LakeError, match="has no TIC 5 in"):
         arc2lake.open_stars(three, [5])
     assert arc2lake.open_stars(three, []) == {}
+    with pytest.warns(UserWarning, match=f"has no KIC {FIRST} in"):
+        assert list(arc2lake.open_stars(three, [f"KIC {FIRST}", f"TIC {FIRST}"])) == [FIRST]
     done = cli("export", three, "--targets", f"5,{only_in(2)},6", "--out", tmp_path, "--metrics", tmp_path / "m.csv")
     assert done.exit_code == 0 and "has no TIC 5, 6" in done.stderr and len(list(tmp_path.glob("*.fits"))) == 1
     assert pd.read_csv(tmp_path / "m.csv")["target"].tolist() == [only_in(2)]
@@ -133,6 +142,10 @@ def test_a_sector_that_is_out_of_date_blocks_only_its_own_stars(own, folder, thr
             arc2lake.open_star(own, blocked)
     with pytest.raises(Arc2LakeError, match="out of date"):
         arc2lake.export(own, out=tmp_path, select=Selection(targets=[FIRST]))
+    with pytest.warns(UserWarning, match=f"left out {FIRST}: s0002"):
+        assert len(arc2lake.export(own, out=tmp_path, select=Selection(targets=[FIRST, only_in(1)]))) == 1
+    trials = arc2lake.inject(own, "steps", trials=1, select=Selection(targets=[only_in(1)]), **threads)
+    assert trials["sector"].values.tolist() == [1]
     with pytest.warns(UserWarning, match=f"left out {FIRST}: s0002"):
         assert list(arc2lake.open_stars(own, [FIRST, only_in(1)])) == [only_in(1)]
     with pytest.warns(UserWarning, match="no result for 20 stars of 22"):
@@ -173,6 +186,32 @@ def test_a_function_that_changes_its_star_changes_no_other(three, threads):
     assert (table["total"] > 0).all() and set(table["units"]) == {"electron/s!"}
 
 
+def test_a_result_may_be_any_one_number(three):
+    lock = threading.Lock()
+    values = pd.Series([3.5]), np.array([[3.5]]), 3.5 * units.d, np.ma.masked, np.datetime64("2018-07-25", "ns")
+
+    def function(star):
+        with lock:
+            return dict(enumerate(values))
+
+    row = arc2lake.map_stars(three, function, targets=[FIRST], workers=1, progress=False).loc[FIRST]
+    assert row[:3].tolist() == [3.5] * 3 and np.isnan(row[3]) and row[4].year == 2018
+    with pytest.raises(Arc2LakeError, match=r"cannot be sent to the workers.*workers=1"):
+        arc2lake.map_stars(three, function)
+
+
+def test_a_sector_that_changes_during_a_map_costs_only_its_own_stars(own, threads, monkeypatch):
+    def overwriting(star):
+        if star.attrs["target"] == only_in(1):
+            arc2lake.correct(own, select=Selection(sectors=[2], channels=[3]), overwrite=True, **threads)
+        return measure(star)
+
+    monkeypatch.setattr(batches, "BYTES_AT_ONCE", 1)
+    with pytest.warns(UserWarning, match="changed while it was being read"):
+        table = arc2lake.map_stars(own, overwriting, targets=ALL[-3:], workers=1, progress=False)
+    assert table["error"].dropna().index.tolist() == [only_in(2)]
+
+
 def test_a_damaged_chunk_costs_a_map_only_its_own_stars(own, threads):
     (own / "s0002-1800s/arc2/flux/c/1/0").unlink()
     with pytest.warns(UserWarning, match="flux/c/1/0 is damaged: it is missing"):
@@ -185,21 +224,24 @@ def test_stars_that_a_run_did_not_select_are_not_mapped(own, threads):
     assert arc2lake.map_stars(own, measure, name="few", **threads).index.tolist() == [FIRST, only_in(2)]
 
 
-def test_a_map_in_little_memory_reads_each_chunk_once(three, threads, monkeypatch):
+def test_a_map_reads_each_chunk_once_and_gives_the_same_in_little_memory(three, threads, monkeypatch):
     expected = arc2lake.map_stars(three, measure, **threads)
     reads = Counter()
-    held = []
     read = Lake.read
-    stitch = batches.stitching.from_chunks
-    monkeypatch.setattr(Lake, "read", lambda lake, key, *range: reads.update([(key, range)]) or read(lake, key, *range))
-    monkeypatch.setattr(batches.stitching, "from_chunks", lambda *given: held.append(len(given[1])) or stitch(*given))
+
+    def counted(lake, key, *bounds):
+        reads.update([(key, bounds)] if re.search(r"/c/\d/0$", key) else [])
+        return read(lake, key, *bounds)
+
+    monkeypatch.setattr(Lake, "read", counted)
     monkeypatch.setattr(batches, "BYTES_AT_ONCE", 1)
     pd.testing.assert_frame_equal(arc2lake.map_stars(three, measure, **threads), expected)
-    assert [count for (key, _), count in reads.items() if re.search(r"/c/\d/0$", key)] == [1] * (3 * 3 * 11)
-    assert max(held) == 3 * 11
+    assert list(reads.values()) == [1] * (3 * 3 * 11)
     monkeypatch.setattr(batches, "BYTES_KEPT", 0)
     monkeypatch.setattr(mapping, "CURVES_PLANNED_AT_ONCE", 20)
+    reads.clear()
     pd.testing.assert_frame_equal(arc2lake.map_stars(three, measure, **threads), expected)
+    assert reads.total() == 57 * 11  # nothing was kept
 
 
 @pytest.mark.slow

@@ -114,4 +114,5 @@ def test_a_public_bucket_that_refuses_listings_can_be_read(three, s3):
     s3.fs.put(f"{three}/", place := s3.place("unlisted"), recursive=True)
     options = {"anon": True, "endpoint_url": s3.options["endpoint_url"]}
     assert not Lake.open(place, options).can_list
+    assert arc2lake.status(place, storage_options=options) == arc2lake.status(three) | {"lake": place}
     assert_is_star(arc2lake.open_star(place, FIRST, storage_options=options).load(), three, FIRST)

@@ -47,6 +47,11 @@ class StarInSource(NamedTuple):
     source: Source
     entry: np.void  # of the type CORRECTED
 
+    @property
+    def offset(self) -> int:
+        """Its row within its chunks."""
+        return int(self.entry["row"]) % self.source.chunk_stars
+
 
 class Chunk(NamedTuple):
     source: Source
@@ -116,9 +121,8 @@ def _decoded(like: Chunk, data: bytes) -> np.ndarray:
     return values
 
 
-def curves_of(star: StarInSource, chunks: Mapping[Chunk, np.ndarray], cubes: Collection[str] = CUBES) -> codec.Arrays:
-    """One star's rows of the cubes, from `chunks` that have been fetched. They are views."""
-    source, entry = star
-    found = {cube: chunks[chunk][entry["row"] % source.chunk_stars] for cube, chunk in chunks_of(star, cubes).items()}
+def curves_of(star: StarInSource, rows: Mapping[Chunk, np.ndarray], cubes: Collection[str] = CUBES) -> codec.Arrays:
+    """One star's curves, from its `rows` of the chunks."""
+    found = {cube: rows[chunk] for cube, chunk in chunks_of(star, cubes).items()}
     lacking = {cube: VARIABLES[cube] for cube in cubes if cube not in found}
-    return found | {cube: np.full(source.layout.cadences, one.fill, one.dtype) for cube, one in lacking.items()}
+    return found | {cube: np.full(star.source.layout.cadences, one.fill, one.dtype) for cube, one in lacking.items()}

@@ -4,7 +4,7 @@ import logging
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -208,31 +208,30 @@ def begun(held: Contents, name: str, selection: Selection, *, with_unasked: bool
     wanted = [group for group in wanted if group not in unasked]
     left_out = listing((group.span for group in unasked), 18)
     advice = f" To get {left_out}, ask for an exptime of {unasked[0].span.exptime}." if unasked else ""
-    if not wanted or any(_lacking(wanted, selection, product) for product in PRODUCTS):
+    if not wanted or any(lacking([group.span for group in wanted], selection, product) for product in PRODUCTS):
         raise Arc2LakeError(_what_is_there(held, name, selection, advice))
     if advice:
         log.info(advice.lstrip())
     return wanted
 
 
-def _lacking(groups: list[Group], selection: Selection, product: Product) -> list[int]:
-    """The quarters, sectors or campaigns that the selection names, and that are not among the groups."""
-    found = _numbers(groups, product.mission)
+def lacking(spans: Collection[Span], selection: Selection, product: Product) -> list[int]:
+    """The quarters, sectors or campaigns that the selection names, and that are not among the spans."""
+    found = _numbers(spans, product.mission)
     return sorted(one for one in selection.numbers_of(product) or () if product.numbers_meant_by(one).isdisjoint(found))
 
 
 def _what_is_there(held: Contents, name: str, selection: Selection, advice: str) -> str:
     lake = held.lake
-    having = [Group(lake, span, name) for span in held.of(name)] if is_run(str(name)) else []
+    having = list(held.of(name)) if is_run(str(name)) else []
     if not having:
         known = sorted({run.name for span in held.spans for run in runs_of(lake, span)})
         return f"{lake.root} has no run {name!r}. Its runs: {listing(known, 20)}."
     for product in PRODUCTS:
-        if lacking := _lacking(having, selection, product):
-            missing = f"the run {name!r} of {lake.root} has no {product.span_word} {listing(lacking, 18)}"
+        if absent := lacking(having, selection, product):
+            missing = f"the run {name!r} of {lake.root} has no {product.span_word} {listing(absent, 18)}"
             return f"{missing}. Its {product.span_word}s: {listing(_numbers(having, product.mission), 18)}."
-    spans = listing((group.span for group in having), 18)
-    return f"the run {name!r} of {lake.root} lacks what was asked for. It has {spans}.{advice}"
+    return f"the run {name!r} of {lake.root} lacks what was asked for. It has {listing(having, 18)}.{advice}"
 
 
 def _unasked(groups: list[Group], selection: Selection) -> list[Group]:
@@ -241,8 +240,8 @@ def _unasked(groups: list[Group], selection: Selection) -> list[Group]:
     return [group for group in optional if group.span.product.mission in usual]
 
 
-def _numbers(groups: list[Group], mission: str) -> list[int]:
-    return sorted({group.span.number for group in groups if group.span.product.mission == mission})
+def _numbers(spans: Collection[Span], mission: str) -> list[int]:
+    return sorted({span.number for span in spans if span.product.mission == mission})
 
 
 def unfinished_error(groups: list[Group]) -> Unfinished:

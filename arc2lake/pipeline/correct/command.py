@@ -84,7 +84,7 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
         chosen = _checked(jobs, held, summary)
         if not (work := {span: jobs[span] for span, rows in chosen.items() if rows}):
             raise Arc2LakeError(f"no star of {lake.root} is selected. It has light curves in {listing(present, 18)}.")
-        other_spans.refuse_second_meaning(Contents.now(lake), job, work, present)
+        other_spans.refuse_second_meaning(Contents.now(lake), job, work, chosen, present)
         masked = (
             {span.over(row_table.load_complete(held[span]).extent): chosen[span] for span in work}
             if job.settings.ephemerides or job.settings.exclude

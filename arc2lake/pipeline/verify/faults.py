@@ -131,7 +131,8 @@ def _check_group(group: Group, logged: list[Input], cluster: Cluster, found: Fin
         _check_shards(group, listed, cluster, found)
         sources = {file.source for file in row_table.files_of(listed.rows if listed else ())}
         unlogged = sources - {one.source for one in logged}
-        if unlogged and attributes.get("complete") and not any(key.startswith(inputs.FOLDER) for key in found):
+        is_explained = not inputs.can_be_listed(group.lake) or any(key.startswith(inputs.FOLDER) for key in found)
+        if unlogged and attributes.get("complete") and not is_explained:
             found[inputs.FOLDER] = f"it has lost the list that names {min(unlogged)}"
     elif runs.is_run(group.name):
         _check_shards(group, None, cluster, found)
