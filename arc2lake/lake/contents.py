@@ -1,8 +1,8 @@
 """Which groups a lake has, without a request for each, and keeping the root's copy of their metadata right.
 
 Before a writer changes a group's zarr.json it puts down a marker, a file that is named after the group's new state.
-Afterwards it removes the group's other markers. So one listing of the markers shows where the root's copy can be
-believed, whatever was killed and whoever else is writing.
+Afterwards it updates the root, and then removes the group's other markers. So one listing of the markers shows where
+the root's copy can be believed, whatever was killed and whoever else is writing.
 """
 
 from collections import defaultdict
@@ -166,7 +166,7 @@ def consolidate(lake: Lake, *, thoroughly: bool = False, least_layout: int = 0) 
 
 def raise_layout(lake: Lake) -> None:
     """Call this before writing records that an earlier release would misread. It then asks for an upgrade."""
-    if lake.read_root().attributes.get(LAYOUT) != LAYOUT_VERSION:
+    if not lake.has_present_layout():
         consolidate(lake, thoroughly=True, least_layout=LAYOUT_VERSION)
 
 
@@ -176,7 +176,7 @@ def corrected_listing(lake: Lake) -> bytes | None:
     if (wanted := codec.to_json(listing)) == (lake.read(LISTING) or b"{}"):
         return None
     # An earlier release may yet write to a lake of its own layout, and would not keep the listing right.
-    return wanted if lake.read_root().attributes.get(LAYOUT) == LAYOUT_VERSION else None
+    return wanted if lake.has_present_layout() else None
 
 
 def finish(lake: Lake, *, thoroughly: bool = False) -> None:

@@ -237,7 +237,8 @@ class Group:
 
     def announce(self) -> None:
         """Make the markers and the root agree with the group's zarr.json."""
-        if attributes := self.sibling(self.name).attributes():
+        attributes = self.sibling(self.name).attributes()
+        if attributes and contents.markers(self.lake)[self.span.node][self.name] != {state_of(attributes)}:
             with self._marked(attributes):
                 pass
 
@@ -247,11 +248,13 @@ class Group:
         node = self.span.node
         state = state_of(attributes)
         earlier = contents.markers(self.lake)[node][self.name]
-        if state not in earlier:
-            self.lake.write(contents.marker_key(node, self.name, state), b"")
+        first = [] if earlier else [state_of({})]  # a lone marker would say that the root has been told
+        for new in (one for one in (*first, state) if one not in earlier):
+            self.lake.write(contents.marker_key(node, self.name, new), b"")
+            earlier.add(new)
         yield
-        self.lake.remove(contents.marker_key(node, self.name, other) for other in earlier - {state})
         contents.consolidate(self.lake)
+        self.lake.remove(contents.marker_key(node, self.name, other) for other in earlier - {state})
 
     def delete(self) -> None:
         """Delete what arc2lake made. A group half deleted is neither complete nor believed to hold anything."""

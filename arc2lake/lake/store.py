@@ -21,6 +21,7 @@ INDEX = f"{LEDGER}/index"
 LISTED_FOLDERS = (INDEX, INPUTS)
 LISTING = f"{LEDGER}/listing.json"  # what those folders hold, for hosts that give no listings
 ROOT_ATTRIBUTES = {"method": "ARC2 (Aigrain et al. 2017, arXiv:1706.03064)"}
+ROOT_HEAD_BYTES = 4096
 WIDEST_GAP = 2**20  # bytes that take about as long to fetch as one more request would
 LARGEST_RANGE = 2**25
 
@@ -76,6 +77,10 @@ class Lake:
 
     def read_root(self) -> Root:
         return Root.from_bytes(self.read(METADATA))
+
+    def has_present_layout(self) -> bool:
+        attributes = Root.attributes_from(self.read(METADATA, 0, ROOT_HEAD_BYTES)) or self.read_root().attributes
+        return attributes.get(LAYOUT) == LAYOUT_VERSION
 
     @cached_property
     def as_opened(self) -> Root:

@@ -1,5 +1,7 @@
 """Lakes of many sectors and many stars: python -m tests.benchmarks.many [adding] [mapping] [index]"""
 
+import os
+import resource
 import shutil
 import sys
 import tempfile
@@ -42,9 +44,10 @@ def adding(scratch):
     arc2lake.run(scratch / "s1", lakes[1], **options)
     sky = simulate_sector(scratch, 30)
     took = {count: [] for count in lakes}
-    for turn in range(5):
+    for turn in range(9):
         for count, lake in lakes.items():
             copy = shutil.copytree(lake, scratch / f"{count}-{turn}")
+            os.sync()  # or the copy is still being written
             took[count].append(seconds(lambda copy=copy: arc2lake.run(sky, copy, **options)))
     second, last = map(min, took.values())
     print(f"the second sector takes {second:.2f} s and the thirtieth {last:.2f} s: {last / second:.2f} times")
@@ -65,20 +68,19 @@ def mapping(scratch):
             )
             arc2lake.run(stars, lake, settings=settings, **on)
             shutil.rmtree(stars)
-        targets = arc2lake.list_stars(lake)["target"].unique()[:LOOPED_STARS]
-        mapped, looped, together = best(
-            2,
-            lambda: arc2lake.map_stars(lake, scatter, **on),
-            lambda: [scatter(arc2lake.open_star(lake, target).load()) for target in targets],
-            lambda: list(map(scatter, arc2lake.open_stars(lake, targets).values())),
-        )
-        with web_server(lake, starts=[], listings=False) as (url, requests):
-            arc2lake.map_stars(url, scatter, **on)
+    with cluster(2) as client:  # new workers, whose memory is that of the map alone
+        compare_with_a_loop(lake, {"client": client, "progress": False})
+
+
+def compare_with_a_loop(lake, on):
+    targets = arc2lake.list_stars(lake)["target"].unique()[:LOOPED_STARS]
+    mapped = seconds(lambda: arc2lake.map_stars(lake, scatter, **on))
+    looped = seconds(lambda: [scatter(arc2lake.open_star(lake, target).load()) for target in targets])
+    together = seconds(lambda: list(map(scatter, arc2lake.open_stars(lake, targets).values())))
     each = 1e3 * np.array([mapped / MAPPED_STARS, looped / LOOPED_STARS, together / LOOPED_STARS])
     print(f"map_stars takes {mapped:.0f} s. In ms a star, map_stars, open_star and open_stars take {each.round(1)}")
-    print(
-        f"the loop takes {each[1] / each[0]:.0f} times as long; from a web host the map makes {len(requests)} requests"
-    )
+    peaks = on["client"].run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss).values()
+    print(f"the loop takes {each[1] / each[0]:.0f} times as long. A worker's peak memory is {max(peaks) / 1024:.0f} MB")
 
 
 def made_up_digest(rng):

@@ -17,7 +17,7 @@ from arc2lake.lake.index.entries import CUBES, NO_CHUNK, NOT_KNOWN, RAW_CUBES, L
 VARIABLES = {name: (schema.RAW if name in RAW_CUBES else schema.RESULT)[name] for name in CUBES}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)  # stars that were found together share one, and it is hashed for each chunk
 class Source:
     """A run's group with the raw one beside it, as they were when some entries were read."""
 

@@ -7,7 +7,7 @@ from functools import cache
 from arc2lake.errors import DamageError
 from arc2lake.lake import contents
 from arc2lake.lake.contents import Contents
-from arc2lake.lake.documents import LAYOUT, STATE
+from arc2lake.lake.documents import STATE
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import entries, segments
 from arc2lake.lake.index.entries import Entries
@@ -15,7 +15,6 @@ from arc2lake.lake.index.segments import BY_DECLINATION, BY_NUMBER, Segment, Ser
 from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.missions import Span, span_at
-from arc2lake.schema import LAYOUT_VERSION
 
 # Segments are merged up to this size, which bounds the cost of adding a span, and sets that of finding a star.
 SEGMENT_ROWS = 2**20
@@ -44,7 +43,7 @@ def sound(listed: list[Segment]) -> Iterator[Segment]:
 
 def update(held: Group) -> None:
     """Index a group whose lease we hold, if it is complete: a run with its raw group, or a raw group with its runs."""
-    if held.lake.read_root().attributes.get(LAYOUT) != LAYOUT_VERSION:
+    if not held.lake.has_present_layout():
         return  # an earlier release may yet write to the lake, and would not keep the index right
     held.announce()
     raw = held.sibling(RAW)
