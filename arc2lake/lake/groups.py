@@ -250,7 +250,7 @@ class Group:
         earlier = contents.markers(self.lake)[node][self.name]
         first = [] if earlier else [state_of({})]  # a lone marker would say that the root has been told
         for new in (one for one in (*first, state) if one not in earlier):
-            self.lake.write(contents.marker_key(node, self.name, new), b"")
+            self.lake.write(contents.marker_key(node, self.name, new), new.encode())
             earlier.add(new)
         yield
         contents.consolidate(self.lake)

@@ -60,6 +60,7 @@ class Workbench:
             lambda: arc2lake.open_star(self.place, STAR, **self.reading).load(scheduler="sync"),
             lambda: arc2lake.open_metrics(self.place, **self.reading).load(scheduler="sync"),
             lambda: arc2lake.open_injections(self.place, "steps", **self.reading).load(scheduler="sync"),
+            lambda: arc2lake.list_stars(self.place, **self.reading).to_xarray(),
             exported,
         ]
 
@@ -88,8 +89,9 @@ class Workbench:
     def survive(self, key, content):
         self._put(key, content)
         faults = arc2lake.verify(self.place, **self.on)
-        is_unnamed = content is None and key.startswith("_ledger/inputs")  # nothing else records a list's name
-        assert any(fault.startswith("_ledger/inputs " if is_unnamed else f"{key} ") for fault in faults), faults
+        is_unnamed = content is None and key.startswith(("_ledger/inputs", "_ledger/index"))
+        named = key.rpartition("/")[0] if is_unnamed else key
+        assert any(fault.startswith(f"{named} ") for fault in faults), faults
         for read, numbers in zip(self.readers(), self.numbers, strict=True):
             try:
                 xr.testing.assert_equal(read(), numbers)
@@ -114,6 +116,7 @@ class Workbench:
 
 
 def kind_of(key):
-    key = re.sub(r"(receipts|channels|inputs|vectors)/[\w-]+\.(npz|npy|jsonl.gz)$", r"\1/*", key)
+    key = re.sub(r"(index/\w+|markers/q00\.\w+)\..*", r"\1.*", key)
+    key = re.sub(r"(receipts|channels|inputs|vectors)/[\w.-]+?\.(npz|npy|jsonl.gz)$", r"\1/*", key)
     key = re.sub(r"/(time|sap_flux|sap_flux_err|pdcsap_flux|quality|flux|flux_err|jump_flux)/c/.*", "/CUBE/SHARD", key)
     return re.sub(r"^(q00/[^/]+)/[a-z]\w*/(c|zarr.json)(/.*)?$", r"\1/ARRAY/\2", key)

@@ -10,7 +10,7 @@ from numpy.lib.recfunctions import repack_fields
 from arc2lake.errors import Arc2LakeError, DamageError
 from arc2lake.lake import contents
 from arc2lake.lake.contents import Contents
-from arc2lake.lake.documents import STATE, state_of
+from arc2lake.lake.documents import STATE
 from arc2lake.lake.groups import RAW, Group, groups_of
 from arc2lake.lake.index import entries, segments, upkeep
 from arc2lake.lake.index.segments import BY_DECLINATION, BY_NUMBER, Segment, Series
@@ -40,12 +40,12 @@ def faults(lake: Lake, known: Collection[str]) -> dict[str, str]:
     is_explained = lacking or any(key.startswith(INPUTS) for key in known)
     if not is_explained and contents.corrected_listing(lake):
         found[LISTING] = "it is missing or out of date"
-    marked = contents.markers(lake)
     for group in (group for span in held.spans for group in groups_of(lake, span)):
-        attributes = group.attributes()
-        is_sound = STATE in attributes and not any(key.startswith(f"{group}/") for key in known)
-        if is_sound and state_of(attributes) not in marked[group.span.node][group.name]:
-            found[contents.marker_key(group.span.node, group.name, state_of(attributes))] = DamageError.MISSING
+        state = group.attributes().get(STATE)
+        if state and not any(key.startswith(f"{group}/") for key in known):
+            key = contents.marker_key(group.span.node, group.name, state)
+            if (content := lake.read(key)) != state.encode():
+                found[key] = DamageError.MISSING if content is None else DamageError.WRONG
     return found
 
 
@@ -91,7 +91,7 @@ def unindexed(lake: Lake) -> list[Group]:
 
 
 def rebuild(lake: Lake, damaged: Collection[str]) -> None:
-    lake.remove([key for key in damaged if key.startswith(f"{INDEX}/")])
+    lake.remove([key for key in damaged if key.startswith((f"{INDEX}/", contents.MARKERS))])
     lacking = unindexed(lake)
     if lacking and not damaged:
         log.info("Making the index of stars.")
