@@ -11,7 +11,7 @@ import numpy as np
 
 from arc2lake.analysis import choosing
 from arc2lake.arguments import Target
-from arc2lake.errors import Arc2LakeError, listing, number_of
+from arc2lake.errors import Arc2LakeError, DamageError, listing, number_of
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import lookup
@@ -72,6 +72,20 @@ class Finder:
     def _attributes(self) -> Mapping[Span, Mapping[str, Any]]:
         return self.held.of(self.groups[0].name, self.spans)
 
+    @cached_property
+    def _damage(self) -> dict[Span, str]:
+        """For each span that is not complete, what is damaged in it, if anything."""
+
+        def found_in(run: Group) -> str:
+            try:
+                run.checked()
+            except DamageError as error:
+                return str(error)
+            return ""
+
+        others = [run for run in self.groups if not self.is_complete(run.span)]
+        return dict(zip((run.span for run in others), self.held.lake.each(found_in, others), strict=True))
+
     def entries(self, numbers: lookup.Targets) -> dict[Span, Entries]:
         """By span. Where the run is not complete they are the raw group's, since such a span blocks its stars."""
         complete = [span for span in self.spans if self.is_complete(span)]
@@ -125,10 +139,10 @@ class Finder:
             )
         spans, notes = choosing.without_repeats(having)
         groups = {Group(lake, span, self.groups[0].name): self._attributes[span] for span in spans}
+        if unfinished := [group for group in groups if not self.is_complete(group.span)]:
+            damage = next(filter(None, (self._damage[group.span] for group in unfinished)), "")
+            return _Choice([], refusal=damage or str(runs.unfinished_error(unfinished)))
         try:
-            if unfinished := [group for group in groups if not self.is_complete(group.span)]:
-                runs.finished(unfinished)  # which says whether they are damaged
-                raise runs.unfinished_error(unfinished)
             notes += runs.check_alike(groups)
         except Arc2LakeError as error:
             return _Choice([], refusal=str(error))

@@ -153,6 +153,13 @@ def test_a_sector_that_is_out_of_date_blocks_only_its_own_stars(own, folder, thr
     assert table["scatter"].dropna().index.tolist() == [only_in(1), only_in(14)]
 
 
+def test_a_sector_with_damaged_metadata_blocks_only_its_own_stars(own):
+    (own / "s0002-1800s/arc2/zarr.json").write_text("")
+    assert_is_star(arc2lake.open_star(own, only_in(1)), own, only_in(1))
+    with pytest.raises(Arc2LakeError, match=r"s0002-1800s/arc2/zarr\.json is damaged"):
+        arc2lake.open_star(own, FIRST)
+
+
 def test_a_map_equals_a_loop_and_loses_only_the_stars_that_raise(three, on):
     def fussy(star):
         if star.attrs["target"] == FIRST + 3:
