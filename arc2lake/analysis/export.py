@@ -65,12 +65,14 @@ def export(
     suffix = None if metrics is None else os.path.splitext(as_text(metrics))[1].lower()
     if suffix is not None and suffix not in TABLE_FORMATS:
         raise UsageError(f"{metrics}: the metrics file must end in one of {listing(TABLE_FORMATS)}")
-    chosen = _choose(Lake.open(lake, storage_options), name, instance(select, Selection, "select"))
+    selection = instance(select, Selection, "select")
+    # A table's columns depend on the spans that were searched, and not on which of them have the stars.
+    chosen = _choose(Lake.open(lake, storage_options), name, selection, with_empty=metrics is not None)
     caveats = list(dict.fromkeys(filter(None, (run.span.product.caveat for run, positions in chosen if positions))))
     for caveat in caveats:
         log.info(caveat)
     written = []
-    for run, positions in chosen if out is not None else ():
+    for run, positions in (one for one in chosen if one[1] and out is not None):
         cubes = with_raw(run, chunked=False).drop_dims("event")
         count = max(1, CADENCES_AT_ONCE // cubes.sizes["cadence"])
         for start in range(0, len(positions), count):
@@ -87,8 +89,8 @@ def export(
     return written
 
 
-def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, list[int]]]:
-    """The run's groups that have selected stars, with the rows of those."""
+def _choose(lake: Lake, name: str, selection: Selection, *, with_empty: bool) -> list[tuple[Group, list[int]]]:
+    """The run's groups that have selected stars, with the rows of those. `with_empty` adds its other complete ones."""
     held = Contents(lake)
     finder = Finder(held, runs.begun(held, name, selection))
     selected: dict[Span, dict[int, Target]] = {}  # by row
@@ -106,9 +108,11 @@ def _choose(lake: Lake, name: str, selection: Selection) -> list[tuple[Group, li
         raise finder.absence_error(absent)
     blocked = _blocked(finder, selected) if selection.targets else set()
     rows = {span: [row for row, star in own.items() if star not in blocked] for span, own in selected.items()}
-    if not (having := [run for run in finder.groups if rows[run.span]]):
+    if not any(rows.values()):
         raise Arc2LakeError(f"no star of {lake.root} is selected")
-    finished = runs.finished(having)
+    finished = runs.finished(
+        [run for run in finder.groups if rows[run.span] or (with_empty and finder.is_complete(run.span))]
+    )
     if absent:
         warnings.warn(f"{finder.absence(absent)} The other targets are exported.", stacklevel=3)
     chosen = []

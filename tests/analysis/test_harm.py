@@ -65,7 +65,7 @@ def test_status_the_report_and_plots_show_it(awkward, cli, tmp_path):
     assert "noise rose in 1 star" in cli("status", lake).stdout
     numbers = arc2lake.report(lake, tmp_path / "report.html")
     assert numbers["noise_rose"] == 1 and [star["target"] for star in numbers["noisier"]] == [GIANT]
-    assert f"<td>{GIANT}</td>" in (tmp_path / "report.html").read_text().split("Stars whose noise rose")[1][:600]
+    assert f"<td>{GIANT}</td>" in (tmp_path / "report.html").read_text().split("Stars whose noise rose</h2>")[1][:600]
     titles = [arc2lake.plot(lake, target).subfigs[0].get_suptitle() for target in (GIANT, FAINT, QUIET)]
     assert ["Noise rose in Q9" in title for title in titles] == [True, False, False]
     assert ["centred on zero" in title for title in titles] == [False, True, False]
