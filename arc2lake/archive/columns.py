@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from arc2lake.archive import text
@@ -23,12 +24,17 @@ STAR = {"target": ("target", "targetid", *DEFAULT_PRODUCT.catalog.headings)}
 STAR |= {one.name.lower(): one.headings for one in CATALOGS.values() if one != DEFAULT_PRODUCT.catalog and one.headings}
 _CATALOG_OF_HEADING = {heading: one.name for one in CATALOGS.values() for heading in one.headings}
 _IMPLIED_UNITS = dict.fromkeys(("koiduration", "tceduration", "pltrandur", "transitdurationvalue"), "h")
-_IMPLIED_UNITS |= {"pwidth": "phase", "bjd0": "rjd", "tcetime0bt": "btjd"}
+_IMPLIED_UNITS |= dict.fromkeys(("pwidth", "primwidthpf", "primwidth2g", "wppf", "wp2g"), "phase")
+_IMPLIED_UNITS |= {"bjd0": "rjd", "tcetime0bt": "btjd"}
+_FORM = re.compile(r"(bk|bt|pf|2g)$")  # ends the names under which a catalogue gives one value twice
+_NOTES = re.compile(r"note|comment|remark")
 _IN_A_DAY = {1: ("", "d", "day", "days"), 24: ("h", "hr", "hrs", "hour", "hours"), 1440: ("min", "mins", "minutes")}
 DAYS_IN = {name: 1 / count for count, names in _IN_A_DAY.items() for name in names}
 DAYS_IN |= dict.fromkeys(("s", "sec", "seconds"), 1 / 86400) | dict.fromkeys(("yr", "years"), 365.25)
-_EPOCH_UNIT = re.compile(r"(|d|days?|rjd|bkjd|btjd|b?mjd|bjd(tdb)?(24\d{5})?)(d|days)?")
+_EPOCH_UNIT = re.compile(r"(|d|days?|rjd|bkjd|btjd|tb?jd|b?mjd|bjd(tdb)?(24\d{5})?)(d|days)?")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_STAR_NUMBER = rf"(?:{STAR_PREFIX}[ _-]?\d{{3,}}|\d{{5,11}})(?:\.0*)?"
+_STARTS_WITH_A_STAR = re.compile(rf"\W*{_STAR_NUMBER}(?![\w./-])")
 
 
 class Ambiguous(UsageError):
@@ -51,26 +57,41 @@ def _is_unit_of(field: str, unit: str) -> bool:
     return unit in (DAYS_IN if field in ("period", "duration") else ("",))
 
 
-def _columns(headings: list[str], fields: Names, location: Location) -> dict[str, Column]:
+def _candidates(headings: list[str], field: str, names: tuple[str, ...]) -> list[Column]:
+    """In the order of the names. MIT's headings end in "Value"."""
+    words = [word_of(heading).removesuffix("value") for heading in headings]
+    return [
+        Column(position, name, word.removeprefix(name))
+        for name in names
+        for position, word in enumerate(words)
+        if word.startswith(name) and _is_unit_of(field, word.removeprefix(name))
+    ]
+
+
+def _columns(sheet: Sheet, fields: Names, location: Location) -> dict[str, Column]:
     columns = {}
-    words = [word_of(heading) for heading in headings]
     for field, names in fields.items():
-        found = [
-            Column(position, name, word.removeprefix(name))
-            for name in names
-            for position, word in enumerate(words)
-            if word.startswith(name) and _is_unit_of(field, word.removeprefix(name))
-        ]
-        if rivals := [
-            one
-            for one in found[1:]
-            if one.position != found[0].position and found[0].name not in (f"{one.name}bk", f"{one.name}bt")
-        ]:
-            first, second = sorted((found[0].position, rivals[0].position))
-            raise Arc2LakeError(f"{location} has two columns for {field}: {headings[first]!r} and {headings[second]!r}")
+        found = _candidates(sheet.headings, field, names)
+        for other in found[1:]:
+            if not _are_one_value(sheet, field, found[0], other):
+                first, second = (sheet.headings[at] for at in sorted((found[0].position, other.position)))
+                raise Arc2LakeError(f"{location} has two columns for {field}: {first!r} and {second!r}")
         if found:
             columns[field] = found[0]
     return columns
+
+
+def _are_one_value(sheet: Sheet, field: str, one: Column, other: Column) -> bool:
+    """Two forms or two units of one value, or the two copies of a star's number that joining tables leaves."""
+    if one.position == other.position:
+        return True
+    if field in STAR:
+        rows = (line.cells for line in sheet.lines if len(line.cells) > max(one.position, other.position))
+        pairs = ([re.findall(r"[1-9]\d*", row[at])[:1] for at in (one.position, other.position)] for row in rows)
+        return all(not second or first == second for first, second in pairs)
+    if one.name == other.name:
+        return bool(one.unit and other.unit and one.unit != other.unit)
+    return _FORM.sub("", one.name) == _FORM.sub("", other.name)
 
 
 class Table(NamedTuple):
@@ -104,20 +125,26 @@ class Table(NamedTuple):
             )
         if field == "epoch" and declared in ("d", "day", "days"):  # which does not say from when
             declared = ""
-        return declared or in_heading or _IMPLIED_UNITS.get(name, "")
+        implied = _IMPLIED_UNITS.get(word_of(self.sheet.headings[position])) or _IMPLIED_UNITS.get(name, "")
+        return declared or in_heading or implied
 
     def parse(self, build: Callable[[Cells], T]) -> tuple[list[tuple[int, T]], list[tuple[Line, UsageError]]]:
         """What each sound row gives, with its number, and what is wrong with each of the others."""
         parsed = []
         odd = []
         width = len(self.sheet.headings)
+        # Split at spaces, a last column of notes has any number of cells.
+        ends_in_words = self.sheet.is_aligned and bool(_NOTES.match(word_of(self.sheet.headings[-1])))
         for line in self.sheet.lines:
             try:
-                if len(line.cells) > width and any(cell.strip() for cell in line.cells[width:]):
+                if len(line.cells) > width and not ends_in_words and any(map(str.strip, line.cells[width:])):
                     raise Ambiguous("it has more cells than the heading; is a comma being used inside a number?")
-                if self.sheet.is_aligned and len(line.cells) < width:
+                if self.sheet.is_aligned and len(line.cells) < width - ends_in_words:
                     raise UsageError("it has fewer cells than the heading")
-                parsed.append((line.number, build(self.cells(line))))
+                cells = self.cells(line)
+                if any(cell.startswith('"') for cell in cells.values()):
+                    raise Ambiguous("a quotation mark is out of place")
+                parsed.append((line.number, build(cells)))
             except UsageError as error:
                 if any(str(cell).strip() for cell in line.cells):
                     odd.append((line, error))
@@ -144,29 +171,45 @@ class Table(NamedTuple):
         return is_decimal
 
 
-def find_table(location: Location, content: str, required: Names, optional: Names) -> Table | list[str]:
-    """The table, or else the fields that its likeliest heading lacks."""
-    missing = list(required)
+def find_list(location: Location, content: str) -> Table | None:
+    """A table that has a column of stars. One word could be in any note, so no heading is sought below a star."""
 
     def is_heading(cells: list[str]) -> bool:
-        nonlocal missing
-        if any(map(_NUMBER.fullmatch, cells)):  # "KIC 757076" is a star
-            return False
-        absent = [field for field in required if field not in _columns(cells, {field: required[field]}, location)]
-        missing = min(missing, absent, key=len)
-        return not absent
+        return _are_words(cells) and any(_candidates(cells, field, names) for field, names in STAR.items())
 
-    if not (sheet := text.find_sheet(location, content, is_heading)):
-        return missing or list(required)
-    return Table(location, sheet, _columns(sheet.headings, {**required, **optional}, location))
+    if not (sheet := text.find_sheet(location, content, is_heading, _STARTS_WITH_A_STAR.match)):
+        return None
+    columns = _columns(sheet, STAR, location)
+    others = set(range(len(sheet.headings))) - {column.position for column in columns.values()}
+    rows = [line.cells for line in islice(sheet.lines, text.MOST_PROBED)] if sheet.is_aligned and others else []
+    if rows and all(re.fullmatch(r"\d{6,11}", cell) for row in rows for cell in row):
+        raise Arc2LakeError(
+            f"{location}: {' '.join(sheet.headings)!r} could be a heading, or a note above rows of several stars. "
+            "Separate the columns with commas, or remove that line."
+        )
+    return Table(location, sheet, columns)
 
 
 def read_table(path: PathLike, required: Names, optional: Names, needs: str) -> Table:
     location = Location.of(path)
-    table = find_table(location, text.read(location), required, optional)
-    if not isinstance(table, Table):
-        raise Arc2LakeError(f"{location} has no column {listing(table)}: it needs a heading line with {needs}")
-    return table
+    missing = list(required)  # from the likeliest heading
+
+    def is_heading(cells: list[str]) -> bool:
+        nonlocal missing
+        if not _are_words(cells):
+            return False
+        absent = [field for field, names in required.items() if not _candidates(cells, field, names)]
+        missing = min(missing, absent, key=len)
+        return not absent
+
+    if not (sheet := text.find_sheet(location, text.read(location), is_heading, lambda _: False)):
+        lacking = listing(missing or required)
+        raise Arc2LakeError(f"{location} has no column {lacking}: it needs a heading line with {needs}")
+    return Table(location, sheet, _columns(sheet, {**required, **optional}, location))
+
+
+def _are_words(cells: list[str]) -> bool:
+    return not any(_NUMBER.fullmatch(cell) or re.fullmatch(_STAR_NUMBER, cell) for cell in cells)
 
 
 def real(field: str, cell: str, decimal_comma: bool) -> float:
@@ -182,6 +225,11 @@ def real(field: str, cell: str, decimal_comma: bool) -> float:
     if field == "epoch" and re.fullmatch(r"2\.\d{0,8}[eE]\+?0*6", plain):
         raise Ambiguous(f"epoch {cell!r} has been rounded by a spreadsheet; show all its digits before saving")
     return float(plain)
+
+
+def is_blank(cell: str) -> bool:
+    """Whether it is empty, or holds a word by which catalogues say so."""
+    return cell.lower() in ("", "nan", "null", "none", "na", "n/a", "-", "--")
 
 
 def whole_number(field: str, cell: str) -> int:

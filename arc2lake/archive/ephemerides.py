@@ -5,35 +5,26 @@ import re
 import warnings
 from contextlib import suppress
 
-from arc2lake.archive.columns import (
-    DAYS_IN,
-    STAR,
-    Ambiguous,
-    Cells,
-    Table,
-    read_table,
-    real,
-    target_in,
-)
-from arc2lake.arguments import CATALOG_NAMES, EARLIEST_BJD, Target
+from arc2lake.archive import binaries, hosts
+from arc2lake.archive.columns import DAYS_IN, STAR, Ambiguous, Cells, Table, is_blank, read_table, real
+from arc2lake.arguments import CATALOG_NAMES, EARLIEST_BJD
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Telescope, product_called
-from arc2lake.missions.k2 import EPIC, could_have_seen
-from arc2lake.missions.kepler import KIC, is_in_field
-from arc2lake.missions.tess import TIC
-from arc2lake.settings import BY_POSITION, Ephemerides, Ephemeris, SkippedRow
+from arc2lake.settings import Ephemerides, Ephemeris, SkippedRow
+from arc2lake.settings.masks import sunlike_duration
 from arc2lake.storage import PathLike
 
 _ORBIT = {
     "epoch": (
         *("epoch", "t0", "koitime0bk", "koitime0", "tcetime0bk", "tcetime0bt", "tcetime0", "pltranmid", "bjd0"),
-        *("transitepoch", "epochvalue", "transitepochvalue"),
+        *("transitepoch", "orbitalepoch", "epoc", "midpoint", "transitmidpoint"),
     ),
-    "period": ("period", "koiperiod", "tceperiod", "plorbper", "orbitalperiod", "orbitalperiodvalue"),
-    "duration": ("duration", "koiduration", "tceduration", "pltrandur", "pwidth", "transitdurationvalue"),
+    "period": ("period", "koiperiod", "tceperiod", "plorbper", "orbitalperiod", "per"),
+    "duration": ("duration", "koiduration", "tceduration", "pltrandur", "transitduration", *binaries.WIDTHS),
 }
-_EXTRAS = {"host": ("hostname",), "ra": ("ra",), "dec": ("dec",), "secondary": ("swidth",), "separation": ("sep",)}
 _TIME_ZEROS = {name.lower(): zero for name, zero in TIME_ZEROS.items()} | {"mjd": 2400000.5, "bmjd": 2400000.5}
+_TIME_ZEROS |= dict.fromkeys(("tbjd", "tjd"), TIME_ZEROS["BTJD"])
+_NO_PERIOD = (0, -1)  # as catalogues mark a single transit
 
 
 def _on_clock(epoch: float, unit: str, telescope: Telescope) -> tuple[float, bool]:
@@ -56,33 +47,41 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
     """Read a table with the columns target, epoch, period and duration, or a public catalogue as it was downloaded.
 
     Epochs are full BJD or on the star's clock, BKJD or BTJD. Periods and durations are days. The heading or the
-    format may say otherwise. Rows that cannot be used are skipped with a warning.
+    format may say otherwise. A row with no period is a single transit. Rows that cannot be used are skipped with a
+    warning.
     """
-    table = read_table(path, _ORBIT, STAR | _EXTRAS, "target, epoch, period and duration")
+    table = read_table(
+        path, _ORBIT, {**STAR, **hosts.COLUMNS, **binaries.COLUMNS}, "target, epoch, period and duration"
+    )
     if not table.columns.keys() & {*STAR, "host"} and not {"ra", "dec"} <= set(table.columns):
         raise Arc2LakeError(f"{table.location} has no column target: it needs {CATALOG_NAMES} numbers, or ra and dec")
     comma = table.uses_decimal_comma(_ORBIT)
-    (epoch_unit, period_unit, duration_unit) = map(table.unit, _ORBIT)
+    epoch_unit = table.unit("epoch")
+    period_unit = table.unit("period")
+    duration_unit = _duration_unit(table)
 
     def build(row: Cells) -> list[Ephemeris]:
-        stars = _stars_of(table, row, comma)
-        catalog = stars[0][0].catalog
+        stars = hosts.stars_of(table, row, comma)
+        catalog = stars[0].target.catalog
         telescope = (product_called(catalog) if catalog else DEFAULT_PRODUCT).telescope
         epoch, has_zero = _on_clock(real("epoch", row["epoch"], comma), epoch_unit, telescope)
-        period = real("period", row["period"], comma) * DAYS_IN[period_unit]
-        duration = real("duration", row["duration"], comma) * DAYS_IN.get(duration_unit, period)
-        if duration >= period / 2 > 0 and not duration_unit:
-            raise Ambiguous(f"a duration of {duration} days is half the {period}-day period or more; is it in hours?")
-        signals = [(epoch, period, duration)]
-        if duration_unit == "phase" and row.get("secondary") and row.get("separation"):
-            width, separation = (real(field, row[field], comma) for field in ("secondary", "separation"))
-            if 0 < width < 0.5 and separation > 0:  # the catalogue has −1 where there is no second eclipse
-                signals.append((epoch + separation * period, period, width * period))
+        period = _period(row["period"], comma) * DAYS_IN[period_unit]
+        if duration_unit == "phase":
+            if math.isinf(period):
+                raise UsageError("its eclipse widths are phases, but it has no period")
+            events = [(epoch + phase * period, width * period) for phase, width in binaries.eclipses(row, comma)]
+        else:
+            duration = real("duration", row["duration"], comma) * DAYS_IN[duration_unit]
+            if duration >= period / 2 > 0 and not duration_unit:
+                raise Ambiguous(
+                    f"a duration of {duration} days is half the {period}-day period or more; is it in hours?"
+                )
+            events = [(epoch, duration)]
         clock = telescope.time_name if has_zero or len(stars) > 1 else ""
         return [
-            Ephemeris(target.number, *signal, position, catalog=target.catalog, clock=clock)
+            Ephemeris(target.number, middle, period, duration, position, catalog=target.catalog, clock=clock)
             for target, position in stars
-            for signal in signals
+            for middle, duration in events
         ]
 
     parsed, odd = table.parse(build)
@@ -98,39 +97,22 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
         )
     for line, _ in odd:
         with suppress(UsageError):
-            stars = _stars_of(table, table.cells(line), comma)
+            stars = hosts.stars_of(table, table.cells(line), comma)
             ephemerides.skipped += [SkippedRow(*star, place=f"{table.location}, line {line.number}") for star in stars]
     return ephemerides
 
 
-def _stars_of(table: Table, row: Cells, decimal_comma: bool) -> list[tuple[Target, tuple[float, ...]]]:
-    """Each with a number, or with a position."""
-    if "target" in row or ("host" not in row and row.keys() & STAR):
-        return [(target, ()) for target in table.stars(row)]
-    return _hosts_of(row, decimal_comma)
+def _duration_unit(table: Table) -> str:
+    """MIT's first TOI tables gave hours under a bare "Duration". Their "Epoc" tells them from others."""
+    return table.unit("duration") or ("h" if table.columns["epoch"].name == "epoc" else "")
 
 
-def _hosts_of(row: Cells, decimal_comma: bool) -> list[tuple[Target, tuple[float, ...]]]:
-    """The Exoplanet Archive's planetary-systems table has TIC numbers, but others only in a few hosts' names."""
-    known = [target_in(row["host"], "")] if re.fullmatch(r"(KIC|TIC|EPIC) ?\d+", row.get("host", "")) else []
-    for catalog in (catalog for catalog in (TIC, EPIC) if row.get(catalog.name.lower())):
-        known = [one for one in known if one.catalog != catalog.name]
-        known.append(target_in(row[catalog.name.lower()], catalog.name))
-    named = {one.catalog for one in known}
-    stars: list[tuple[Target, tuple[float, ...]]] = [(target, ()) for target in known]
-    if KIC.name in named or not (row.get("ra") and row.get("dec")):
-        if not known:
-            raise UsageError(
-                f"{row.get('host', 'the star')!r} is no {CATALOG_NAMES} number; add the columns ra and dec"
-            )
-        return stars
-    position = real("ra", row["ra"], decimal_comma), real("dec", row["dec"], decimal_comma)
-    if is_in_field(*position):
-        return [(Target(BY_POSITION), position)]
-    possible = [TIC.name, EPIC.name] if could_have_seen(*position) else [TIC.name]
-    return stars + [(Target(BY_POSITION, catalog), position) for catalog in possible if catalog not in named]
+def _period(cell: str, decimal_comma: bool) -> float:
+    """Infinite for a single transit."""
+    period = 0 if is_blank(cell) else real("period", cell, decimal_comma)
+    return math.inf if period in _NO_PERIOD else period
 
 
 def _looks_like_hours(one: Ephemeris) -> bool:
-    """Only a giant's transits last several times as long as the Sun's, which take 13 hours in a year's orbit."""
-    return one.duration >= 1 or 24 * one.duration > 4 * 13 * math.cbrt(one.period / 365.25)
+    """Only a giant's transits last several times as long as the Sun's."""
+    return one.duration >= 1 or one.duration > 4 * sunlike_duration(one.period)

@@ -5,10 +5,12 @@ import re
 from arc2lake.archive import text
 from arc2lake.archive.columns import (
     STAR,
+    Ambiguous,
     Cells,
     Column,
     Table,
-    find_table,
+    find_list,
+    is_blank,
     read_table,
     whole_number,
     word_of,
@@ -51,17 +53,21 @@ def read_targets(path: PathLike) -> list[Target]:
     """Read stars' numbers: one to a line, or a column of a table, such as `target`, `kic`, `kepid` or `tic`."""
     location = Location.of(path)
     content = text.read(location)
-    tables = (find_table(location, content, {field: STAR[field]}, STAR) for field in STAR)
-    table = next((table for table in tables if isinstance(table, Table)), None)
-    if table is None:
+    if (table := find_list(location, content)) is None:
         rows = ((number, line) for number, line in enumerate(content.split("\n"), 1) if not text.is_comment(line))
         lines = [Line(number, [cell]) for number, line in rows for cell in _targets_in(line)]
         table = Table(location, Sheet(["target"], [""], lines), {"target": Column(0, "target", "")})
     parsed, odd = table.parse(table.stars)
-    table.skip(odd, len(parsed))
+    # A catalogue may lack the numbers of many stars, which casts no doubt on the others.
+    odd = [(line, error if _is_nameless(table, line) else Ambiguous(str(error))) for line, error in odd]
+    table.skip(odd, len(parsed), doubtful=Ambiguous)
     if not parsed:
         raise Arc2LakeError(f"{location} lists no targets")
     return [target for _, found in parsed for target in found]
+
+
+def _is_nameless(table: Table, line: Line) -> bool:
+    return all(map(is_blank, table.cells(line).values()))
 
 
 def _targets_in(line: str) -> list[str]:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import islice
+from itertools import islice, product, takewhile
 from typing import Any, NamedTuple
 
 from arc2lake.errors import Arc2LakeError
@@ -17,7 +17,9 @@ from arc2lake.storage import ABOUT_THE_FILE, Location, cause_of
 
 MOST_BYTES = 256 * 2**20
 MOST_TITLE_LINES = 50
+MOST_PROBED = 1000  # rows that are looked at to judge a heading
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|N/V|NV|[A-Z/0]+[!?])")
+_DELIMITERS = ",;\t|"
 _SPACES = " "
 
 
@@ -79,22 +81,32 @@ def is_comment(line: str) -> bool:
     return start.startswith(("#", "```")) and not _SPREADSHEET_ERROR.match(start)
 
 
-def find_sheet(location: Location, text: str, is_heading: Callable[[list[str]], bool]) -> Sheet | None:
-    """The table below the first line that passes for a heading, under whichever delimiter makes it one."""
+def find_sheet(
+    location: Location, text: str, is_heading: Callable[[list[str]], bool], is_data: Callable[[str], object]
+) -> Sheet | None:
+    """The table below the first line that passes for a heading. No heading can follow a line that `is_data`.
+
+    Any sentence splits at its spaces, so spaces are the delimiter only if no other gives a heading.
+    """
     lines = text.split("\n")
     if text.startswith("# %ECSV") or _is_ipac(lines):
         typed = _read_with_astropy(location, lines)
         return typed if is_heading(typed.headings) else None
     # A comment may hold a lone quotation mark, which would swallow the lines after it.
     plain = ["" if line[:1] in "#` \t" and is_comment(line) else line for line in lines]
-    first = next((at for at, line in enumerate(plain) if line.strip()), len(plain))
-    attempts = [plain]
-    if comments := [at for at in range(first) if lines[at].strip("#-= \t")]:  # the heading may be the last comment
-        attempts.append([*plain[: comments[-1]], lines[comments[-1]].lstrip("# \t"), *plain[comments[-1] + 1 :]])
-    for attempt in attempts:
-        for delimiter in (",", ";", "\t", "|", _SPACES):
-            if sheet := _split(_Rows(location, attempt, delimiter), is_heading):
-                return sheet
+    filled = list(islice((at for at, line in enumerate(plain) if line.strip()), MOST_TITLE_LINES))
+    candidates = [(at, plain[at]) for at in takewhile(lambda at: not is_data(plain[at]), filled)]
+    # The heading may also be the last comment.
+    comments = [at for at in range(filled[0] if filled else len(lines)) if lines[at].strip("#-= \t")]
+    candidates += [(at, lines[at].lstrip("# \t")) for at in comments[-1:]]
+    for delimiters in (_DELIMITERS, _SPACES):
+        for (at, line), delimiter in product(candidates, delimiters):
+            heading = _cells_of(line, delimiter)
+            is_of_another = delimiter == _SPACES and any(other in line for other in ",;|")
+            if not is_of_another and is_heading([cleaned(cell) for cell in heading]):
+                rows = _Rows(plain, delimiter, at + 1, heading)
+                if delimiter != _SPACES or any(len(row.cells) == len(heading) for row in islice(rows, MOST_PROBED)):
+                    return _sheet_of(rows)
     return None
 
 
@@ -102,34 +114,64 @@ def find_sheet(location: Location, text: str, is_heading: Callable[[list[str]], 
 class _Rows:
     """Split as they are asked for, since holding every cell of a wide catalogue doubles the time."""
 
-    location: Location
     lines: list[str]
     delimiter: str
-    start: int = 0
-    heading: list[str] | None = None  # which files joined end to end repeat
+    start: int
+    heading: list[str]  # which files joined end to end repeat
 
     def __iter__(self) -> Iterator[Line]:
-        lines: Iterable[str] = self.lines[self.start :]
-        if self.delimiter == _SPACES:
-            lines = (line.replace("\t", " ").strip() for line in lines)
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=True)
-        try:
-            for cells in reader:
-                if cells != self.heading and any(cells):
-                    yield Line(self.start + reader.line_num, cells)
-        except csv.Error as error:
-            if self.heading:  # or else this is the wrong delimiter
-                raise Arc2LakeError(f"{self.location}: a quotation mark is out of place ({error})") from None
+        return (line for line in self.with_rules() if line.cells != self.heading and not _is_rule(line.cells))
+
+    def with_rules(self) -> Iterator[Line]:
+        start = self.start
+        while start < len(self.lines):
+            reader = _reader((self.lines[at] for at in range(start, len(self.lines))), self.delimiter)
+            done = start
+            try:
+                for cells in reader:
+                    done = start + reader.line_num
+                    if any(cells):
+                        yield Line(done, cells)
+                return
+            except csv.Error:
+                yield Line(done + 1, _split_loosely(self.lines[done], self.delimiter))
+                start = done + 1
 
 
-def _split(rows: _Rows, is_heading: Callable[[list[str]], bool]) -> Sheet | None:
-    for number, cells in islice(rows, MOST_TITLE_LINES):
-        if is_heading(headings := [cleaned(cell) for cell in cells]):
-            body = replace(rows, start=number, heading=list(cells))
-            is_aligned = rows.delimiter == _SPACES
-            if not is_aligned or any(len(row.cells) == len(cells) for row in body):
-                return Sheet(headings, [""] * len(headings), body, is_aligned)
-    return None
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    if delimiter == _SPACES:
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+
+
+def _cells_of(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(_reader([line], delimiter), [])
+    except csv.Error:
+        return _split_loosely(line, delimiter)
+
+
+def _split_loosely(line: str, delimiter: str) -> list[str]:
+    """For notes with arcseconds in them: a quotation mark counts only at each end of a cell."""
+    between = re.escape(delimiter)
+    cells = re.findall(rf'{between} *(?:"(.*?)"(?= *{between}|$)|([^{between}]*))', delimiter + line.strip(" "))
+    return [quoted or plain for quoted, plain in cells]
+
+
+def _is_rule(cells: Sequence[str]) -> bool:
+    return "--" in cells[0] + cells[len(cells) > 1] and not "".join(cells).strip("-: ")
+
+
+def _sheet_of(rows: _Rows) -> Sheet:
+    """VizieR puts a line of units, and then a rule, below the heading."""
+    headings = [cleaned(cell) for cell in rows.heading]
+    units = [""] * len(headings)
+    first = list(islice(rows.with_rules(), 2))
+    has_rule = len(first) == 2 and _is_rule(first[1].cells) and len(first[0].cells) == len(headings)
+    if has_rule and not any(cleaned(cell)[:1].isdecimal() for cell in first[0].cells[:2]):
+        units = [cleaned(cell) for cell in first[0].cells]
+        rows = replace(rows, start=first[0].number)
+    return Sheet(headings, units, rows, rows.delimiter == _SPACES)
 
 
 def _is_ipac(lines: list[str]) -> bool:

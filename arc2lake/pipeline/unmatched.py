@@ -9,7 +9,9 @@ from dataclasses import replace
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Catalog, Span
+from arc2lake.pipeline import matches
 from arc2lake.settings import CadenceRange, Ephemeris, Selection, Settings
+from arc2lake.settings.masks import from_nearest
 
 
 def note_absent_targets(selection: Selection, found: Collection[tuple[Catalog, int]], where: str) -> list[str]:
@@ -49,7 +51,7 @@ def check_masks(settings: Settings, chosen: Mapping[Span, list[Row]], applied: M
         for mask in masks:
             name = _named(mask, span.catalog.name)
             touches[name] = touches.get(name, False) or _touches(mask, span)
-    notes = []
+    notes = matches.describe(settings, chosen, applied, own) if settings.ephemerides else []
     if idle := [name for name, does in touches.items() if not does]:
         notes.append(f"Warning: masks that touch no cadence of a corrected star: {len(idle):,} ({listing(idle)}).")
     rows = (applied[span].skipped_rows_of(rows, span.catalog) for span, rows in chosen.items())
@@ -87,11 +89,14 @@ def _refuse_ambiguous(settings: Settings, chosen: Mapping[Span, list[Row]], appl
 def _touches(mask: Ephemeris | CadenceRange, span: Span) -> bool:
     if isinstance(mask, CadenceRange):
         return mask.first <= span.last and mask.last >= span.first
-    start = span.time_of(span.first) - mask.duration / 2
-    stop = span.time_of(span.last) + mask.duration / 2
-    return math.isnan(start) or mask.epoch + math.ceil((start - mask.epoch) / mask.period) * mask.period <= stop
+    start = span.time_of(span.first)
+    stop = span.time_of(span.last)
+    return math.isnan(start) or abs(from_nearest(mask, (start + stop) / 2)) <= (stop - start + mask.duration) / 2
 
 
 def _named(mask: Ephemeris | CadenceRange, catalog: str) -> str:
-    what = f"cadences {mask.first}-{mask.last}" if isinstance(mask, CadenceRange) else f"the {mask.period:g}-day period"
+    if isinstance(mask, CadenceRange):
+        what = f"cadences {mask.first}-{mask.last}"
+    else:
+        what = f"the transit at {mask.epoch:.2f}" if math.isinf(mask.period) else f"the {mask.period:g}-day period"
     return f"{what} of {catalog} {mask.target}" if mask.target else what

@@ -10,6 +10,7 @@ from arc2lake.science.cotrend.ensemble import Prior, broad
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.settings import CadenceRange, Ephemeris, Settings
+from arc2lake.settings.masks import from_nearest
 
 FEWEST_POINTS = 50
 
@@ -112,8 +113,7 @@ class Masks:
         protected = np.zeros(star.flux.size, bool) if star.protected is None else star.protected.copy()
         for mask in self._by_target.get(0, []) + self._by_target.get(star.target, []):
             if isinstance(mask, Ephemeris):
-                phase = (star.time - mask.epoch + mask.period / 2) % mask.period - mask.period / 2
-                protected |= np.abs(phase) <= (mask.duration + star.cadence_days) / 2
+                protected |= np.abs(from_nearest(mask, star.time)) <= (mask.duration + star.cadence_days) / 2
             else:
                 protected[max(0, mask.first - star.first_cadence) : max(0, mask.last + 1 - star.first_cadence)] = True
         return protected

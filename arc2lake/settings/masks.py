@@ -11,6 +11,7 @@ from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT, TIME_ZEROS, Product, pr
 
 BY_POSITION = -1  # the target of an ephemeris whose star is known only by its place
 MATCH_DEGREES = 4 / 3600  # one of Kepler's pixels
+TOO_SHORT = "a transit is masked for too short a time for its period, as if days had been taken for hours"
 
 
 class Placed(Protocol):
@@ -22,10 +23,14 @@ class Placed(Protocol):
     def dec(self) -> float: ...
 
 
-def is_at(star: Placed, position: tuple[float, ...]) -> bool:
+def degrees_from(star: Placed, position: tuple[float, ...]) -> float:
     ra, dec = position
     ra_apart = (star.ra - ra + 180) % 360 - 180
-    return math.hypot(ra_apart * math.cos(math.radians(dec)), star.dec - dec) < MATCH_DEGREES
+    return math.hypot(ra_apart * math.cos(math.radians(dec)), star.dec - dec)
+
+
+def is_at(star: Placed, position: tuple[float, ...]) -> bool:
+    return degrees_from(star, position) < MATCH_DEGREES
 
 
 def _catalog(target: Any, stated: str) -> str:
@@ -37,7 +42,7 @@ def _catalog(target: Any, stated: str) -> str:
 
 @dataclass(frozen=True, order=True)
 class Ephemeris:
-    """A periodic signal to protect. `period` and `duration` are days or Quantities.
+    """A signal to protect. `period` and `duration` are days or Quantities. A single transit's `period` is `math.inf`.
 
     `target` is a number, or text such as "TIC 38846515". 0 means every star, and −1 the stars within 4 arcseconds of
     `position`, (ra, dec) in degrees. `epoch` is a full BJD, a Time, or on the star's own clock: BKJD or BTJD.
@@ -72,7 +77,7 @@ class Ephemeris:
         if not abs(epoch) < 20_000:
             clocks = ", ".join(f"{name} (BJD − {zero:.0f})" for name, zero in TIME_ZEROS.items())
             raise UsageError(f"epoch {epoch} is neither {clocks} nor a full BJD")
-        if not (0 < period < math.inf and duration > 0):
+        if not (period > 0 and duration > 0):
             raise UsageError(f"period {period} and duration {duration} must both be positive")
         if duration >= period / 2:
             raise UsageError(f"a duration of {duration:.4g} days is half the {period}-day period or more")
@@ -97,6 +102,23 @@ class Ephemeris:
             return self
         shift = TIME_ZEROS[self.clock] - product.telescope.time_zero if self.clock else 0.0
         return Ephemeris(self.target, self.epoch + shift, self.period, self.duration, self.position)
+
+
+def sunlike_duration(period: float) -> float:
+    """In days, of a central transit of the Sun. It takes 13 hours in a year's orbit."""
+    return 13 / 24 * math.cbrt(period / 365.25)
+
+
+def is_too_short(one: Ephemeris) -> bool:
+    """Whether only a white dwarf could have such transits. Many rows of the CTOI table give days under "hrs"."""
+    return math.isfinite(one.period) and one.duration < min(0.5 / 24, sunlike_duration(one.period) / 10)
+
+
+def from_nearest(one: Ephemeris, time: Any) -> Any:
+    """Days from the middle of the nearest transit, for a time or an array of them."""
+    if math.isinf(one.period):
+        return time - one.epoch
+    return (time - one.epoch + one.period / 2) % one.period - one.period / 2
 
 
 class SkippedRow(NamedTuple):

@@ -29,15 +29,6 @@ def on_keplers_clock(ephemerides):
     return [one.for_product(KEPLER_LONG) for one in ephemerides]
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (tmp_path / "table.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / "table.csv"
-
-    return save
-
-
 @pytest.mark.parametrize(
     "content",
     [
@@ -73,7 +64,7 @@ def test_ephemerides_as_spreadsheets_save_them(saved, content):
         ("", "has no column epoch"),
         (CLEAN.replace("target", "star"), "has no column target"),
         (CLEAN.replace("period", "orbit"), "has no column period"),
-        (CLEAN.replace("2.25", "").replace("30.5", ""), "line 2: period is empty"),
+        (CLEAN.replace("0.125", "").replace(",0.25", ","), "line 2: duration is empty"),
         (CLEAN.replace("131.5", "4964.5"), "line 2: epoch 4964.5 is neither BKJD"),
         (ECSV.replace("unit: h", "unit: deg"), "the unit of duration, 'deg'"),
         (CLEAN.replace("30.5", "30,5"), "line 3: it has more cells"),
@@ -102,8 +93,9 @@ def test_durations_that_look_like_hours_give_a_warning(saved):
     ("content", "cause"),
     [
         (CLEAN + "#N/A,131,3,0.1", "line 4: target '#N/A'"),
-        (CLEAN + "5,131,,0.1", "line 4: period is empty"),
-        (IPAC + "       5       null      140.25            6", "line 8: period is empty"),
+        (CLEAN + "5,,3,0.1", "line 4: epoch is empty"),
+        (CLEAN + "5,131,-3,0.1", "line 4: period -3.0"),
+        (IPAC + "       5          3        null            6", "line 8: epoch is empty"),
         (IPAC + "       5        0.5      140.25           14", "line 8: a duration of 0.5833 days"),
     ],
 )
@@ -165,15 +157,33 @@ def test_a_table_beyond_the_limit_is_refused_unread(saved):
         "kepid  kepmag\n757076 11.6\n10797460   15.3",
         "7.570760000000000000e+05\n1.079746000000000000e+07\n",
         "## a catalogue\n#KIC,period,\n757076,1.5,\n10797460,2.5,\n",
+        "kic,note\n757076,main target\n10797460,neighbour 276936239\n",
+        "note,kic\ntarget,757076\n276936239,10797460\n",
+        "My target list\nKIC ID,KOI,Comments\n757076,1.01,dip on target\n10797460,2.01,shallow\n",
+        "kic note\n757076 the main target\n10797460 near\n",
+        "# my target list\n757076 # main target\nKIC10797460 # tic 276936239\n",
+        "kic,kepid_x,kepid\n757076,5,757076.0\n10797460,6,\n",
+        "| kic | note |\n|---|---|\n| 757076 | target |\n| 10797460 | b |\n",
     ],
 )
 def test_target_lists(saved, content):
     assert [target.number for target in read_targets(saved(content))] == [757076, 10797460]
 
 
-def test_a_target_list_with_a_stray_word_is_refused(saved):
-    with pytest.raises(Arc2LakeError, match="line 2: target 'Kepler-10'"):
-        read_targets(saved("757076\nKepler-10\n"))
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("757076\nKepler-10\n", "line 2: target 'Kepler-10'"),
+        ("757076\n10797460\nTIC\n141210949\n", "line 3: target 'TIC'"),
+        ("id,note\n757076,main target\n10797460,neighbour 276936239\n", "line 1: target 'id,note'"),
+        ("KIC757076 main target\nKIC10797460 near 276936239\n", "line 1: target 'KIC757076 main"),
+        ("# main target\n757076 10797460\n", "could be a heading, or a note"),
+        ("kic,kepid\n757076,10797460\n", "two columns for target"),
+    ],
+)
+def test_a_word_in_a_target_list_never_chooses_other_stars(saved, content, message):
+    with pytest.raises(Arc2LakeError, match=f"table.csv.*{message}"):
+        read_targets(saved(content))
 
 
 def test_cadence_ranges(saved):

@@ -1,0 +1,68 @@
+"""Say how many ephemerides matched a star, and which may have been matched or read wrongly."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+
+from arc2lake.errors import listing, number_of
+from arc2lake.lake.ledger.row_table import Row
+from arc2lake.missions import Span
+from arc2lake.settings import Ephemeris, Settings
+from arc2lake.settings.masks import MATCH_DEGREES, TOO_SHORT, degrees_from, is_too_short
+
+NEAR_DEGREES = 3 * MATCH_DEGREES  # as far as 0.8 arcseconds a year takes a star between 2000.0 and 2015.5
+
+
+def describe(
+    settings: Settings,
+    chosen: Mapping[Span, list[Row]],
+    applied: Mapping[Span, Settings],
+    own: Mapping[Span, Settings],
+) -> list[str]:
+    """By span, `applied` are the settings as they apply to its product, and `own` those for its `chosen` stars."""
+    in_use = {(span.catalog, one) for span in own for one in own[span].ephemerides if not one.position}
+    stars = {(span.catalog, row.target) for span, rows in chosen.items() for row in rows}
+    used = {(one.target, one.period, one.duration, name) for catalog, one in in_use for name in ("", catalog.name)}
+    signals = {(one.period, one.duration) for _, one in in_use}
+    matched = [
+        one
+        for one in settings.ephemerides
+        if (one.target, one.period, one.duration, one.catalog) in used
+        or (one.position and (one.period, one.duration) in signals)
+    ]
+    named = {(catalog, one.target) for catalog, one in in_use}
+    masked = {(catalog, target) for catalog, target in stars if named & {(catalog, target), (catalog, 0)}}
+    notes = [
+        f"Ephemerides: {_count(matched):,} of {_count(settings.ephemerides):,} matched a star. "
+        f"They are for {len(masked):,} of the {number_of(len(stars), 'star')}."
+    ]
+    if short := sorted({catalog.star_name(one.target) for catalog, one in in_use if one.target and is_too_short(one)}):
+        notes.append(f"Warning: {TOO_SHORT}: {listing(short, 20)}.")
+    missed = {star for span in chosen for star in _near_misses(span, applied[span], chosen[span], signals)}
+    if missed:
+        notes.append(
+            "Warning: not masked, though an ephemeris is for a position close by. If the star has moved, add its "
+            f"number or the columns sy_pmra and sy_pmdec to the table: {listing(sorted(missed), 20)}."
+        )
+    return notes
+
+
+def _count(ephemerides: Iterable[Ephemeris]) -> int:
+    """A row with a star's numbers in two catalogues gives two ephemerides, and counts once."""
+    by_signal: dict[tuple[float, ...], Counter[str]] = defaultdict(Counter)
+    for one in ephemerides:
+        by_signal[one.epoch, one.period, one.duration][one.catalog] += 1
+    return sum(max(catalogs.values()) for catalogs in by_signal.values())
+
+
+def _near_misses(span: Span, settings: Settings, rows: list[Row], signals: set[tuple[float, float]]) -> Iterator[str]:
+    """The stars near an ephemeris whose position matched none, and so whose signal is not among `signals`."""
+    idle = [one for one in settings.ephemerides if one.position and (one.period, one.duration) not in signals]
+    bands = defaultdict(list)
+    for row in (row for row in rows if math.isfinite(row.dec)) if idle else ():
+        bands[round(row.dec / NEAR_DEGREES)].append(row)
+    for one in idle:
+        band = round(one.position[1] / NEAR_DEGREES)
+        for row in (row for offset in (-1, 0, 1) for row in bands[band + offset]):
+            if (apart := degrees_from(row, one.position)) < NEAR_DEGREES:
+                yield f"{span.catalog.star_name(row.target)} ({3600 * apart:.1f} arcseconds)"
