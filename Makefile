@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-all
+.PHONY: demo test test-all test-lowest
 
 demo: $(VENV)/installed
 	$(BIN)/arc2lake demo
@@ -17,6 +18,14 @@ test: $(VENV)/installed-test
 
 test-all: test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+# The quick tests, with every dependency at the lower bound that pyproject.toml gives it.
+test-lowest: | $(BIN)/uv
+	$(PYTHON) -m venv --clear $(LOWEST)
+	grep -oE '"[a-z][^" ]*>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/lowest.txt
+	$(BIN)/uv pip install -q --compile-bytecode --python $(LOWEST)/bin/python -c $(LOWEST)/lowest.txt -e ".[test]"
+	$(LOWEST)/bin/arc2lake compile
+	$(LOWEST)/bin/pytest -q -n 2 --dist worksteal -m "not schedulers and not slow"
 
 # uv installs the same packages as pip, several times sooner. pip stands in where only it knows the site's index.
 install = $(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python -e $(1) || $(BIN)/pip install -q -e $(1)

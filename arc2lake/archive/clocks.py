@@ -1,6 +1,7 @@
 """Which span a file's table is of, where in it each row goes, and from when its times count."""
 
 import math
+import statistics
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +14,10 @@ from arc2lake.missions.span import LONGEST_SPAN_DAYS
 MOST_CLOCK_ERROR = 5.0  # days
 # From the mission's zero, where no table gives a span's dates. Modified Julian dates lie beyond these.
 PLAUSIBLE_DAYS = (1000, 50_000)
+MOST_WANDER = 0.02  # days; light takes 0.012 to cross the Earth's orbit
+CLOCK_TOLERANCE = 0.002  # a cadence length that is not a known one has been rounded to a second
+MOST_THINNING = 2  # rows whose numbers are usually further apart than this are taken for bins
+SAMPLED_ROWS = 64
 MOST_PADDING_DAYS = 15  # beyond the data; rows further out have no real cadence number
 
 
@@ -22,13 +27,7 @@ def span_of(product: Product, primary: Header, unit: Unit, cadence: np.ndarray, 
         raise BadFile("its table has no rows")
     if product.fixed_spans:
         return product.span_of(primary, np.fmax.reduce(cadence), math.nan)
-    step = math.nan
-    if "TIME" in unit.columns:
-        time = _stated_times(unit, product.telescope.time_zero)
-        first = _first_with_data(time, data)
-        last = time.size - 1 - _first_with_data(time[::-1], data[::-1])
-        if first >= 0 and cadence[first] != cadence[last]:
-            step = float(time[last] - time[first]) / (float(cadence[last]) - float(cadence[first]))
+    step = step_of(unit, cadence, data)
     span = product.span_of(primary.followed_by(unit.header), math.nan, step)
     extent = _extent(span, cadence, data)
     if not span.could_hold(extent.size) or not 0 <= extent.first <= extent.last < 2**31:
@@ -37,6 +36,41 @@ def span_of(product: Product, primary: Header, unit: Unit, cadence: np.ndarray, 
             f"a {product.span_word} has under {LONGEST_SPAN_DAYS} days"
         )
     return span.over(extent)
+
+
+def step_of(unit: Unit, cadence: np.ndarray, data: np.ndarray) -> float:
+    """Days from one cadence number to the next, over most of the table. NaN if its times do not tell."""
+    if "TIME" not in unit.columns:
+        return math.nan
+    numbers, time = _sample(cadence, _stated_times(unit, 0.0), data)
+    return statistics.median((np.diff(time) / np.diff(numbers)).tolist() or [math.nan])
+
+
+def _sample(cadence: np.ndarray, time: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers and times of a few dozen rows with data, in order."""
+    for stride in (1 + cadence.size // SAMPLED_ROWS, 1):
+        numbers, days, values = (column[::stride].astype(float) for column in (cadence, time, data))
+        rows = np.flatnonzero(np.isfinite(numbers + days + values) & (days != 0) & (values != 0))
+        if rows.size > SAMPLED_ROWS // 8:
+            break
+    rows = rows[:: 1 + rows.size // (SAMPLED_ROWS + 1)]
+    numbers, first_of_each = np.unique(numbers[rows], return_index=True)
+    return numbers, days[rows[first_of_each]]
+
+
+def refuse_made_up_numbers(span: Span, cadence: np.ndarray, time: np.ndarray, flux: np.ndarray) -> None:
+    """A lake joins stars and vectors by the mission's cadence numbers, which times alone cannot give."""
+    if not _counts_from(cadence, cadence[0]):
+        apart = np.diff(np.unique(cadence[np.isfinite(cadence)]))
+        if apart.size > SAMPLED_ROWS // 8 and (usual := np.median(apart)) > MOST_THINNING:
+            raise BadFile(f"its rows are {usual:.0f} cadences apart, as bins are: ingest the curve before binning")
+    numbers, days = _sample(cadence, time, flux)
+    zeros = np.sort(days - numbers * span.cadence_days)[1:-1]  # one wild time does no harm
+    if zeros.size and zeros[-1] - zeros[0] > MOST_WANDER + CLOCK_TOLERANCE * (days[-1] - days[0]):
+        raise BadFile(
+            f"its cadence numbers and its times disagree by {zeros[-1] - zeros[0]:.2f} days, as when rows are "
+            "numbered straight across a gap. A lake needs the mission's CADENCENO; correct_light_curve does not"
+        )
 
 
 def month_in(span: Span, cadence: np.ndarray, data: np.ndarray) -> Extent:

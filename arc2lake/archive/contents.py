@@ -16,6 +16,8 @@ from arc2lake.errors import BadFile
 from arc2lake.missions import CATALOGS, Extent, Product, Span, claimant
 
 STRAY = "stray file"
+NO_SAP = "light curve with no SAP column"
+_SHORT_CADENCE = Header(b"OBSMODE = 'short cadence'".ljust(fits.CARD))
 
 
 class LightCurve(NamedTuple):
@@ -32,6 +34,7 @@ class LightCurve(NamedTuple):
     flfrcsap: float
     arrays: np.ndarray  # one record of `record_type`, with the product's extras
     extent: Extent | None  # of the arrays, unless they cover all of a span that a table gives
+    lacks_flags: bool = False  # though its product needs them
 
 
 class CbvFile(NamedTuple):
@@ -79,7 +82,7 @@ def _whose(primary: Unit, first: Unit | None) -> Product | Skipped:
     has_vectors = "VECTOR_1" in columns or first.header.text("EXTNAME").startswith("MODOUT")
     if has_vectors or product.columns["sap_flux"] in columns:
         return product
-    return Skipped("light curve with no SAP column" if "TIME" in columns else "other FITS file")
+    return Skipped(NO_SAP if "TIME" in columns else "other FITS file")
 
 
 def read(file: bytes) -> LightCurve | CbvFile | Skipped:
@@ -92,10 +95,24 @@ def read(file: bytes) -> LightCurve | CbvFile | Skipped:
     assert first is not None
     if product.columns["sap_flux"] not in first.columns:
         return _cbv_file(product, primary.header, chain([first], units))
-    light_curve = _light_curve(product, _about_the_star(primary, first), first)
+    header = _about_the_star(primary, first)
+    if _is_unlabelled_short_cadence(product, header, first):
+        header = _SHORT_CADENCE.followed_by(header)
+        product = claimant(header, has_vectors=False) or product
+        if kind := product.other_kind(header):
+            return Skipped(kind)
+    light_curve = _light_curve(product, header, first)
     for _ in units:  # a download that stopped after the table is still not to be trusted
         pass
     return light_curve
+
+
+def _is_unlabelled_short_cadence(product: Product, header: Header, unit: Unit) -> bool:
+    """lightkurve's `to_fits` drops OBSMODE, so only the times tell."""
+    if "OBSMODE" not in product.identity or header.text("OBSMODE") or "CADENCENO" not in unit.columns:
+        return False
+    table = unit.table("CADENCENO", product.columns["sap_flux"])
+    return 0 < clocks.step_of(unit, *table.values()) < product.cadence_days / 2
 
 
 def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
@@ -108,9 +125,10 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
     span = whole.over(clocks.month_in(whole, cadence, flux)) if product.has_months else whole
     rows, places = placement(span, cadence, flux)
     span, table["TIME"] = clocks.timed(span, unit, cadence, flux)
+    clocks.refuse_made_up_numbers(span, cadence, table["TIME"], flux)
     flags = product.columns.get("quality", "")
-    if flags and flags not in table and "QUALITY" in unit.columns:  # lightkurve's name
-        table[flags] = unit.table("QUALITY")["QUALITY"]
+    if flags and flags not in table and (renamed := unit.table("SAP_QUALITY", "QUALITY")):  # by lightkurve
+        table[flags] = renamed.popitem()[1]
     if flags in table and table[flags].dtype.kind == "f":
         table[flags] = np.nan_to_num(table[flags])
     arrays = np.empty((), record_type(span.extent.size, tuple(schema.extras_of(product))))
@@ -140,6 +158,7 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
         flfrcsap=unit.header.number("FLFRCSAP"),
         arrays=arrays,
         extent=span.extent if product.has_months else span.recorded_extent,
+        lacks_flags=flags not in table and bool(product.telescope.no_flux_bits),
     )
 
 
@@ -166,10 +185,12 @@ def _cbv_file(product: Product, primary: Header, units: Iterator[Unit]) -> CbvFi
     spikes: dict[int, np.ndarray] = {}
     span = None
     zero = None
+    has_invalid = False
     possible = [f"VECTOR_{n + 1}" for n in range(product.telescope.most_vectors)]
     for unit in units:
         kind = unit.header.text("EXTNAME").lower()
-        is_wanted = unit.columns and "multiscale" not in kind and unit.header.get("CBVVALID") is not False
+        has_invalid |= (is_invalid := is_marked_invalid(unit.header.get("CBVVALID")))
+        is_wanted = unit.columns and "multiscale" not in kind and not is_invalid
         table = unit.table("CADENCENO", *possible) if is_wanted else {}
         if not table.get("VECTOR_1", np.empty(0)).size:  # a dead channel has no rows
             continue
@@ -187,13 +208,20 @@ def _cbv_file(product: Product, primary: Header, units: Iterator[Unit]) -> CbvFi
         if np.isfinite(vectors).any():
             found[channel] = vectors
     if span is None or not channels:
-        raise BadFile("it holds no basis vectors")
+        raise BadFile(
+            "it holds no basis vectors" + (" but those that CBVVALID marks as invalid" if has_invalid else "")
+        )
     for channel in channels.keys() & spikes.keys():
         padding = np.full(
             (product.telescope.most_vectors - len(channels[channel]), span.extent.size), np.nan, "float32"
         )
         channels[channel] = np.concatenate([channels[channel], padding, spikes[channel]])
     return CbvFile(span, _release(primary), channels, zero)
+
+
+def is_marked_invalid(cbvvalid: object) -> bool:
+    """The mission's files have an integer, and other tools write a logical or text."""
+    return str(cbvvalid).strip().upper() in ("0", "0.0", "F", "FALSE")
 
 
 def _release(header: Header) -> int:

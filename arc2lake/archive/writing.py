@@ -60,7 +60,9 @@ def light_curve(product: Product, primary_cards: Cards, table_cards: Cards, colu
     _set_cards(primary.header, {**identity, **primary_cards})
     zero = int(product.telescope.time_zero), "integer part of the BJD zero point"
     clock = {"TIMESYS": ("TDB", ""), "BJDREFI": zero, "BJDREFF": (0.0, ""), "TIMEUNIT": ("d", "")}
-    _set_cards(table.header, {**clock, **table_cards, **_VERSION_CARD})
+    # astropy's TimeSeries reads these two from the table.
+    kind = {"EXTVER": (1, "extension version number"), "TELESCOP": (product.telescope.name, "")}
+    _set_cards(table.header, {**kind, **clock, **table_cards, **_VERSION_CARD})
     return _to_bytes(fits.HDUList([primary, table]))
 
 

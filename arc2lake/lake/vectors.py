@@ -7,7 +7,7 @@ import io
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import reduce
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ from arc2lake.missions import Extent, Span, span_at
 
 KEPT = f"{LEDGER}/vectors"
 DESCRIPTION = f"{LEDGER}/channels.json"
-FULL_SECTOR_DAYS = 15  # vectors that cover less were cut short
+FULL_COVER = 0.9  # vectors that cover a smaller share were cut short
 Rank = tuple[int, ...]
 
 
@@ -80,12 +80,23 @@ class ChannelVectors(NamedTuple):
             values = shards.widened(values, own, both, np.nan)[:, both.window(span.extent)]
         return values[: span.telescope.most_vectors], values[span.telescope.most_vectors :]
 
-    def rank(self, span: Span, data_release: int) -> Rank:
-        """Of two sets, that which covers the span is better; then the later release; then the longer."""
+    def rank(self, data_release: int) -> Rank:
+        """Whether they cover a span that a table gives; their release; and otherwise how many cadences they cover."""
         covered = np.isfinite(self.values[0])
         if not self.bounds:
-            return int(covered.mean() > 0.9), data_release
-        return int(covered.sum() * span.cadence_days > FULL_SECTOR_DAYS), data_release, int(covered.sum())
+            return int(covered.mean() > FULL_COVER), data_release
+        return 1, data_release, int(covered.sum())
+
+
+def among(rank: Rank, rivals: Iterable[Rank]) -> Rank:
+    """A rank to sort by: first the vectors that cover the span; then the later release; then the longer.
+
+    Sectors and campaigns have no set length, so the longest of the `rivals` stands for the span.
+    """
+    if len(rank) < 3:
+        return rank
+    longest = max(one[2] for one in (rank, *rivals) if one)
+    return int(rank[2] > FULL_COVER * longest), *rank[1:]
 
 
 def kept_key(digest: str) -> str:
@@ -108,7 +119,7 @@ def keep_file(lake: Lake, span: Span, data_release: int, channels: Mapping[int, 
     """Keep a CBV file's vectors, and return what the log of inputs should say of them."""
     stacks = [ChannelVectors.of(values, span) for values in channels.values()]
     digests = lake.each(lambda stack: keep(lake, stack), stacks)
-    ranks = (stack.rank(span, data_release) for stack in stacks)
+    ranks = (stack.rank(data_release) for stack in stacks)
     return json.dumps([[*row, zero] for row in zip(channels, digests, ranks, strict=True)])
 
 

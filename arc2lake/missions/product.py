@@ -64,6 +64,7 @@ class Product(ABC):
     has_months: bool = False  # whether a star's span comes as several files. Such a product can have no extra columns
     is_on_request: bool = False  # whether readers and `mast` leave it out, unless its cadence length is asked for
     usual_most_days: float = 100  # in a span. `correct_light_curve` warns of a longer curve
+    longer_spans: Mapping[int, float] = MappingProxyType({})  # the same, for the spans that are known to be longer
 
     columns: Mapping[str, str]  # the file's column for each of the lake's variables that it has
     identity: Mapping[str, str]  # the cards by which other tools know an exported file for this mission's
@@ -170,8 +171,12 @@ class Product(ABC):
         return number
 
     def target_of(self, header: Header) -> int:
-        named = re.fullmatch(rf"{self.catalog.name} ?(\d{{1,15}})", header.text("OBJECT"))
-        if not (target := header.integer(self.catalog.keyword, int(named[1]) if named else 0)):
+        """lightkurve writes the bare number as TARGETID and as OBJECT."""
+        target = header.integer(self.catalog.keyword, 0)
+        for keyword in () if target else ("TARGETID", "OBJECT"):
+            if named := re.fullmatch(rf"(?:{self.catalog.name} ?)?(\d{{1,15}})", header.text(keyword)):
+                target = target or int(named[1])
+        if not target:
             raise BadFile(f"it names no star: {self.catalog.keyword} is missing")
         return target
 

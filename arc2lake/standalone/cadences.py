@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arc2lake.archive.clocks import MOST_THINNING
 from arc2lake.errors import UsageError
 from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product
 from arc2lake.missions.span import SECONDS_IN_A_DAY
@@ -15,7 +16,8 @@ STEP_TOLERANCE = 0.01
 EXACT_STEP = 0.001
 TOO_ALIKE = 0.05  # cadence lengths as close as 1765 and 1800 s do not show which mission a curve is from
 MOST_CADENCES = 500_000
-MOST_THINNING = 2  # rows whose numbers are usually further apart than this are taken for bins
+MOST_ROUNDING = 0.02  # days; coarser times do not give the length of a cadence
+_ROUNDINGS = (0.25, 0.1, 0.01, 0.001, 1e-4, 1e-5)  # the first is that of a full BJD in float32
 CLOCK_DRIFT = 2e-4  # the most by which barycentric time gains on the spacecraft's
 
 
@@ -55,14 +57,30 @@ def length_near(product: Product, step: float) -> tuple[Product, float] | None:
     return None
 
 
+def rounding_of(time: np.ndarray) -> float:
+    """The step in days to which times were rounded, by float32 or by a short format. 0 if they were not."""
+    timed = time[np.isfinite(time) & (time != 0)]
+    if (some := np.concatenate([timed[:50], timed[-50:]])).size < 20:
+        return 0.0
+    steps = (step for step in _ROUNDINGS if np.abs(some / step - np.round(some / step)).max() < 1e-4)
+    single = np.spacing(np.float32(np.abs(some).max())) if (some == some.astype("float32")).all() else 0.0
+    return max(next(steps, 0.0), float(single))
+
+
 def usual_step(time: np.ndarray, cadence: np.ndarray | None) -> float:
     """Days from one cadence to the next. NaN if the times do not tell."""
     timed = np.flatnonzero(np.isfinite(time) & (time != 0))
     with np.errstate(all="ignore"):
         steps = np.diff(time[timed]) / np.diff(timed if cadence is None else cadence[timed])
-    if not steps.size or not (steps > 0).all():
+    rounding = rounding_of(time)
+    may_repeat = 0 < rounding < MOST_ROUNDING
+    if not steps.size or not (steps >= 0 if may_repeat else steps > 0).all():
         return math.nan
-    return float(np.median(steps[steps <= 1.5 * np.quantile(steps, 0.1)]))
+    single = steps[steps <= 1.5 * np.quantile(steps, 0.1) + rounding / 2 * may_repeat]
+    if not single.any():
+        single = steps[steps <= 1.5 * rounding]
+    # Rounded steps take two or three values, of which the median is one, and their errors cancel in the mean.
+    return float(np.mean(single) if rounding else np.median(single)) or math.nan
 
 
 def numbering(time: np.ndarray, stated: np.ndarray | None, most_thinning: float = MOST_THINNING) -> Numbering:
@@ -77,7 +95,8 @@ def numbering(time: np.ndarray, stated: np.ndarray | None, most_thinning: float 
         step = usual_step(time, stated)
         timed = np.isfinite(time) & (time != 0)
         apart = np.diff(stated[timed])
-        if (np.abs(np.diff(time[timed]) / step - apart) < 0.5 + CLOCK_DRIFT * apart).all():
+        slack = 0.5 + rounding_of(time) / step + CLOCK_DRIFT * apart
+        if (np.abs(np.diff(time[timed]) / step - apart) < slack).all():
             return Numbering(stated, step, True)
     return Numbering(_counted(time, by_rows), by_rows, False)
 
@@ -96,6 +115,7 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
     Anything but one span of the mission's own cadences is refused. `time` may be all NaN.
     """
     found = numbering(time, stated)
+    _check_rounding(product, time, found)
     if math.isnan(found.step) and product.exptimes:
         raise UsageError(f"a {product.mission} light curve needs time, in order, to give its cadence length")
     exact = length_near(product, product.cadence_days if math.isnan(found.step) else found.step)
@@ -115,6 +135,20 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
     if (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
         raise UsageError(f"the rows must be {_cadences_of(product)} of one {product.span_word}, in order and each once")
     return product, Numbering(numbers, step, found.is_stated)
+
+
+def _check_rounding(product: Product, time: np.ndarray, found: Numbering) -> None:
+    """Times that are rounded to half a cadence or more do not show which cadences are missing."""
+    rounding = rounding_of(time)
+    repeats = (np.diff(time[time != 0]) == 0).sum() > 0.01 * time.size
+    if not rounding or not (repeats or (rounding > found.step / 2 and length_near(product, found.step))):
+        return
+    cause = f"the times are rounded to {rounding * SECONDS_IN_A_DAY:.0f} s, as float32 or a short format leaves them"
+    if not found.is_stated or (math.isnan(found.step) and product.exptimes):
+        remedy = ", or give cadence" if rounding < MOST_ROUNDING else ""
+        raise UsageError(f"{cause}, which is too coarse to tell the cadences apart: give them in full{remedy}")
+    if repeats:
+        warnings.warn(f"{cause}, so ephemerides and the result's times are no finer than that", stacklevel=6)
 
 
 def _cadences_of(product: Product) -> str:

@@ -4,6 +4,8 @@ Nothing here imports lightkurve, which takes seconds.
 """
 
 import math
+from collections.abc import Sequence
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -17,19 +19,59 @@ from arc2lake.standalone import cadences
 PLACE_KEYWORDS = ("MODULE", "OUTPUT", "CAMERA", "CCD")
 # The uncorrected column for each that lightkurve reads by default from the files of eleanor and TGLC.
 _UNCORRECTED = {"corr_flux": "raw_flux", "cal_psf_flux": "psf_flux", "cal_aper_flux": "aperture_flux"}
+_PASS_COLUMNS = "Pass its columns, as in correct_light_curve(table['SAP_FLUX'], time=table['TIME'])."
+_READ_IT = "To correct a file, pass lightkurve.read(path), or give the path to arc2lake.run."
+# By the name of a class, since few of them can be imported cheaply.
+_IN_PLACE_OF = {
+    "TargetPixelFile": "Make a light curve from its pixels first, with to_lightcurve().",
+    "TargetPixelFileCollection": "Make a light curve from each of its pixel files first, with to_lightcurve().",
+    "SearchResult": "Fetch the light curves first, with download() or download_all().",
+    "Periodogram": "Pass the light curve that it was made from.",
+    "Corrector": "Pass the light curve that it holds.",
+    "FoldedLightCurve": "Correct the light curve before you fold it.",
+    **dict.fromkeys(("Table", "DataFrame", "Dataset", "FITS_rec", "BinTableHDU", "dict"), _PASS_COLUMNS),
+    **dict.fromkeys(("PurePath", "HDUList"), _READ_IT),
+}
 
 
 def floats(values: Any, what: str) -> np.ndarray:
     """With NaN for masked values."""
-    if isinstance(values, list | tuple) and any(np.ndim(one) or np.ma.is_masked(one) for one in values):
+    refuse_unless_array(values, what)
+    if isinstance(values, list | tuple) and not all(isinstance(one, float | int) for one in values):
         values = [floats(one, what) for one in values]
     try:
+        if getattr(getattr(values, "dtype", None), "kind", "") in ("c", "M", "m"):
+            raise TypeError
         array = np.array(getattr(values, "unmasked", values), float)
     except (TypeError, ValueError):
-        raise UsageError(f"{what} must be an array of numbers, not {type(values).__name__}") from None
+        raise _wrong_type(values, what) from None
     if isinstance(mask := getattr(values, "mask", None), np.ndarray):
         array[mask] = np.nan
     return array
+
+
+def refuse_unless_array(values: Any, what: str) -> None:
+    """NumPy takes anything that can be indexed for an array, and never gets to the end of a pixel file."""
+    is_plain = values is None or isinstance(values, Number | Sequence) or hasattr(values, "__array__")
+    if not is_plain or (what == "flux" and _advice(values)):
+        raise _wrong_type(values, what)
+
+
+def _advice(flux: Any) -> str:
+    """What to pass in place of something that is not a light curve."""
+    if isinstance(flux, str | bytes) and not flux.strip()[-1:].isdigit():
+        return _READ_IT
+    kinds = (kind.__name__ for kind in type(flux).__mro__)
+    return next((_IN_PLACE_OF[kind] for kind in kinds if kind in _IN_PLACE_OF), "")
+
+
+def _wrong_type(values: Any, what: str) -> UsageError:
+    kind = type(values).__name__
+    if what == "flux":
+        return UsageError(f"flux must be an array of numbers or a LightCurve, not {kind}. {_advice(values)}".strip())
+    if what == "cbvs":
+        return UsageError(f"cbvs must be an array of numbers, a table of vectors or lightkurve's CBVs, not {kind}")
+    return UsageError(f"{what} must be an array of numbers, not {kind}")
 
 
 def on_clock(time: Any, telescope: Telescope) -> np.ndarray:
@@ -55,7 +97,7 @@ def degrees(angle: Any, what: str) -> float:
 
 
 def is_light_curve(flux: Any) -> bool:
-    return {"time", "flux"} <= set(getattr(flux, "colnames", ()))
+    return {"time", "flux"} <= set(getattr(flux, "colnames", ())) and type(flux).__name__ != "FoldedLightCurve"
 
 
 def curves_in(flux: Any) -> list[Any] | None:

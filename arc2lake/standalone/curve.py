@@ -32,7 +32,8 @@ class Curve:
         columns = _columns(known, product)
         stated = np.nan_to_num(columns["cadence"]).astype(int) if "cadence" in known else None
         product, numbering = cadences.of_one_span(product, columns["time"], stated)
-        if np.ptp(numbering.numbers) * numbering.step > product.usual_most_days:
+        number = known.get("detector", {}).get(product.span_word.upper())
+        if np.ptp(numbering.numbers) * numbering.step > product.longer_spans.get(number, product.usual_most_days):
             usual = f"any {product.span_word}" if product.fixed_spans else f"most {product.span_word}s"
             warnings.warn(f"the light curve is longer than {usual}, but is taken for one", stacklevel=3)
         return cls(product, known, columns, numbering)
@@ -120,6 +121,8 @@ def _columns(known: dict[str, Any], product: Product) -> dict[str, np.ndarray]:
         columns[name] = (
             conversion.on_clock(values, product.telescope) if name == "time" else conversion.floats(values, name)
         )
+        if name == "quality" and columns[name].shape == () and columns[name] == 0:
+            columns[name] = np.zeros(flux.size)
         if columns[name].shape != flux.shape:
             raise UsageError(f"{name} has shape {columns[name].shape}, but must match the {flux.size} rows of flux")
     return columns

@@ -1,6 +1,7 @@
 """Correct one light curve, with no lake and no cluster."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from arc2lake.science.correction import METHOD_VERSION, Method
 from arc2lake.science.result import Correction
 from arc2lake.science.star import Star
 from arc2lake.settings import BY_POSITION, Settings
+from arc2lake.settings.masks import TOO_SHORT, is_too_short
 from arc2lake.standalone import conversion, matching
 from arc2lake.standalone.curve import Curve
 from arc2lake.version import __version__
@@ -54,7 +56,8 @@ def correct_light_curve(
         time: BKJD, BTJD or BJD (N,), or a Time. TESS and Kepler's short cadence need it.
         cadence: Cadence numbers (N,). Without them, or if they contradict `time`, gaps are found from `time`; without
             either, rows are consecutive. The result's `cadence` and `event_cadence` then count from the first row.
-        flux_err, quality: SAP_FLUX_ERR and the quality flags (N,).
+        flux_err: SAP_FLUX_ERR (N,).
+        quality: The quality flags (N,), which TESS and K2 need. Pass 0 if the flagged cadences are already removed.
         mask: Booleans (N,) that are True for the cadences to protect, as `create_transit_mask` returns them. Those
             are kept out of the fits, and are still corrected. For a collection, give a list with one for each curve.
         pos_corr1, pos_corr2: The star's shifts in pixels (N,), by which TESS's jitter and K2's roll are removed.
@@ -182,5 +185,22 @@ def _check(asked: Settings, curve: Curve, star: Star, *, has_cbvs: bool) -> None
     }
     if unmet := [need for need, is_unmet in needs.items() if is_unmet]:
         raise UsageError("; ".join(unmet))
+    for doubt in _doubts(asked, settings, curve, star):
+        warnings.warn(doubt, stacklevel=4)
+
+
+def _doubts(asked: Settings, settings: Settings, curve: Curve, star: Star) -> Iterator[str]:
+    """`settings` are those that were `asked` for, as they apply to the curve's product."""
+    product = curve.product
+    if int(settings.quality_mask) & product.telescope.no_flux_bits and "quality" not in curve.known:
+        yield (
+            f"{product.mission} needs quality: its SAP flux has values on flagged cadences that are not the star's, "
+            "and they spoil the fit of the others. If you have already removed those, pass quality=0"
+        )
+    own = settings.for_stars([star]).ephemerides
     if skipped := settings.skipped_rows_of([star], product.catalog):
-        warnings.warn(f"not masked, because its row of the table was skipped: {skipped[0]}", stacklevel=4)
+        yield f"not masked, because its row of the table was skipped: {skipped[0]}"
+    elif asked.ephemerides and not own:
+        yield f"none of the {len(asked.ephemerides):,} ephemerides is for {product.catalog.star_name(star.target)}"
+    if any(map(is_too_short, own)):
+        yield TOO_SHORT

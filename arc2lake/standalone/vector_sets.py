@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arc2lake.archive.contents import is_marked_invalid
 from arc2lake.errors import UsageError
 from arc2lake.missions import Telescope
 from arc2lake.standalone import conversion
@@ -63,7 +64,7 @@ def sets_in(cbvs: Any) -> list[GivenVectors]:
 
 def _is_set(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return bool(value) and (_is_set(value[0]) or np.ndim(value[0]) > 0)
+        return bool(value) and (_is_set(value[0]) or conversion.floats(value[0], "cbvs").ndim > 0)
     is_table = _is_path(value) or _is_design_matrix(value) or "VECTOR_1" in _columns_of(value)
     return value is None or is_table or getattr(value, "ndim", 0) > 1
 
@@ -88,12 +89,15 @@ def _one_set(cbvs: Any) -> GivenVectors:
         if (values := np.atleast_2d(conversion.floats(cbvs, "cbvs"))).ndim != 2:
             raise UsageError(f"cbvs has shape {values.shape}, but its last axis must match the rows of flux")
         return GivenVectors(values)
+    meta = getattr(cbvs, "meta", None)
+    if is_marked_invalid((meta or {}).get("CBVVALID")):
+        raise UsageError("the mission has marked these CBVs as invalid: their CBVVALID is false")
     names = sorted((name for name in columns if re.fullmatch(r"VECTOR_\d+", name)), key=lambda name: int(name[7:]))
     return GivenVectors(
         values=np.array([conversion.floats(columns[name], name) for name in names]),
         cadence=conversion.floats(columns["CADENCENO"], "CADENCENO") if "CADENCENO" in columns else None,
         time=columns.get("TIME", columns.get("TIME_MJD")),
-        meta=getattr(cbvs, "meta", None),
+        meta=meta,
     )
 
 

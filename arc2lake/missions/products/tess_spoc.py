@@ -57,7 +57,8 @@ class TessSpoc(Product):
     label = "sector {number} at {exptime} s"
     cadence_days = USUAL_EXPTIME / SECONDS_IN_A_DAY
     exptimes: tuple[int, ...] = (USUAL_EXPTIME, FAST_EXPTIME, 200, 600, 1800)
-    usual_most_days = 32  # but for a few
+    usual_most_days = 32
+    longer_spans = MappingProxyType({97: 60, 98: 60})
 
     columns = MappingProxyType(
         {

@@ -1,7 +1,7 @@
 """Which of an ingest's CBV files each channel takes, and what the span's `cbv` group then shows."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 
@@ -55,10 +55,13 @@ def _why_passed_over(span: Span, shown: Sets, offered: Sets) -> dict[str, str]:
 
 def choose(files: Iterable[Input], named: Collection[str], summary: Summary) -> Sets:
     """A file that was `named` as the CBVs wins; then the better vectors; then the last by name."""
+    found = [(file, *item) for file in files for item in vectors.in_file(file.detail, file.file).items()]
+    ranks = defaultdict(list)
+    for _, channel, (rank, _) in found:
+        ranks[channel].append(rank)
     offered = [
-        (channel, (file.source in named, rank, file.file), one)
-        for file in files
-        for channel, (rank, one) in vectors.in_file(file.detail, file.file).items()
+        (channel, (file.source in named, vectors.among(rank, ranks[channel]), file.file), one)
+        for file, channel, (rank, one) in found
     ]
     chosen = {channel: one for channel, _, one in sorted(offered)}
     for channel, _, one in offered:
@@ -102,9 +105,13 @@ def _held(group: Group) -> Sets:
 def _merged(group: Group, held: Sets, offered: Sets) -> Sets:
     def rank(channel: int, one: VectorSet) -> vectors.Rank:
         try:
-            return vectors.read(group, channel, one.digest).rank(group.span, one.data_release)
+            return vectors.read(group, channel, one.digest).rank(one.data_release)
         except DamageError:
             return ()
+
+    def is_no_worse(channel: int, one: VectorSet) -> bool:
+        ranks = rank(channel, one), rank(channel, held[channel])
+        return vectors.among(ranks[0], ranks) >= vectors.among(ranks[1], ranks)
 
     offered = _near(group.span, held or offered, offered)
     changed = {channel: one for channel, one in offered.items() if channel not in held or one[:2] != held[channel][:2]}
@@ -113,7 +120,7 @@ def _merged(group: Group, held: Sets, offered: Sets) -> Sets:
         for at, one in offered.items()
         if at not in changed and held[at].zero is None  # an earlier release did not note it
     }
-    return held | {at: one for at, one in changed.items() if at not in held or rank(at, one) >= rank(at, held[at])}
+    return held | {at: one for at, one in changed.items() if at not in held or is_no_worse(at, one)}
 
 
 def _near(span: Span, others: Sets, offered: Sets) -> Sets:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from arc2lake import schema
 from arc2lake.archive import mast
+from arc2lake.archive.contents import NO_SAP
 from arc2lake.archive.sources import Source, discover, distinct
 from arc2lake.arguments import instance, whole
 from arc2lake.errors import Arc2LakeError, listing
@@ -26,13 +27,17 @@ from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import cbvs, listings, raw, staging
 from arc2lake.settings import Selection
 from arc2lake.storage import Location, Options, PathLike, as_text
-from arc2lake.summary import Summary, counted, named
+from arc2lake.summary import Summary, counted, named, printable
 
 if TYPE_CHECKING:
     from distributed import Client
 
 Paths = PathLike | Iterable[PathLike]
 _USABLE = (Outcome.STAR, Outcome.DUPLICATE, Outcome.CBV)
+_HOW_TO_SAVE = (
+    "A FLUX column is not ingested, since it may already be corrected. In lightkurve, save a curve with write(path); "
+    'or, from version 2.6, read it with flux_column="sap_flux" and use to_fits(path, flux_column_name="SAP_FLUX").'
+)
 
 
 @dataclass(frozen=True)
@@ -125,6 +130,11 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
         staged.input.file: staged for record in records for staged in record.files if staged.input.source not in settled
     }
     found = [staged.input for staged in files.values() if not staged.row]
+    if unflagged := sorted(file for file, staged in files.items() if staged.lacks_flags):
+        summary.notes.append(
+            "Warning: light curves with no quality flags, whose bad cadences stay in the fits: "
+            f"{len(unflagged):,} ({listing(map(printable, unflagged), 4)})."
+        )
     offered = [one for one in found + earlier if one.outcome == Outcome.CBV and staging.is_selected(one, selection)]
     named_as_cbvs = {name_of[source.url] for source in cbv_files}
     given = cbvs.take(lake, offered, named_as_cbvs, settled, summary, is_for_one_run=request.is_for_one_run)
@@ -243,6 +253,8 @@ def _count_left_out(found: list[Input], asked: set[str], selection: Selection, s
     summary.skipped = Counter(one.detail for one in found if one.outcome == Outcome.SKIPPED)
     summary.rejected = {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED}
     summary.duplicates |= {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE}
+    advice = [_HOW_TO_SAVE] if summary.skipped[NO_SAP] else []
+    summary.notes += advice
     if not any(one.source in asked for one in usable):
         others = {"not selected": summary.unselected, "not observed": summary.not_observed}
         what = counted({**summary.skipped, **others, "rejected": len(summary.rejected)})
@@ -250,6 +262,7 @@ def _count_left_out(found: list[Input], asked: set[str], selection: Selection, s
         lines = [
             f"found no usable light curve of {' or '.join(missions)}, only: {what}",
             *named("Rejected", summary.rejected),
+            *advice,
         ]
         raise Arc2LakeError("\n".join(lines))
     return {one.span for one in usable if one.span and one.target} or {one.span for one in usable if one.span}

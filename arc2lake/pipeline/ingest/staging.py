@@ -40,6 +40,7 @@ class StagedFile(NamedTuple):
 
     input: Input
     row: Row | None = None
+    lacks_flags: bool = False
 
 
 class StagingRecord(NamedTuple):
@@ -121,7 +122,7 @@ def stage(task: StagingTask) -> StagingRecord:
         files.append(_staged(Input(source.name, member, source.stamp, ""), content, task, packer))
     packer.flush()
     record = StagingRecord(f"{FOLDER}/{name}.json", selection, packer.written, files)
-    stored_files = [(one.input.to_json(), one.row) for one in files]
+    stored_files = [(one.input.to_json(), one.row, one.lacks_flags) for one in files]
     task.lake.write(record.key, codec.to_json([record.key, selection, record.objects, stored_files, Row._fields]))
     return record
 
@@ -147,7 +148,7 @@ def _staged(file: Input, content: Content, task: StagingTask, packer: _Packer) -
                 return StagedFile(file._replace(outcome=Outcome.UNSELECTED))
             place = packer.add(_BLOSC.encode(np.frombuffer(content.arrays, "u8")))  # eights suit the times
             row = row_of(content, file.source, file.member, place)
-            return StagedFile(file._replace(detail=row.logged_detail(span)), row)
+            return StagedFile(file._replace(detail=row.logged_detail(span)), row, content.lacks_flags)
 
 
 def row_of(curve: LightCurve, source: str, member: str, staged: StagedBytes | None = None) -> Row:
@@ -171,7 +172,10 @@ def stored_records(lake: Lake) -> Iterator[StagingRecord]:
         except ValueError:
             continue
         fields = named[0] if named else legacy.ROW_FIELDS
-        staged = [StagedFile(Input.from_json(one), row and Row.from_json(row, fields)) for one, row, *_ in files]
+        staged = [
+            StagedFile(Input.from_json(one), row and Row.from_json(row, fields), more == [True])
+            for one, row, *more in files
+        ]
         yield StagingRecord(key, selection, objects, staged, present.issuperset(objects))
 
 
