@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import http.client
 import http.server
 import io
 import os
@@ -53,12 +54,13 @@ class S3Server:
         return {**os.environ, "AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET, "AWS_ENDPOINT_URL": endpoint}
 
     def start(self):
-        """The identity `anonymous` may read and list the bucket `public`, and only read the bucket `unlisted`."""
+        """The identity `anonymous` may read and list `public`, only read `unlisted`, and also write `open`."""
         config = self.folder / "identities.json"
         config.write_text(
             f'{{"identities": [{{"name": "owner", "credentials": [{{"accessKey": "{KEY}", "secretKey": "{SECRET}"}}],'
             ' "actions": ["Admin", "Read", "Write", "List"]},'
-            ' {"name": "anonymous", "actions": ["Read:public", "List:public", "Read:unlisted"]}]}'
+            ' {"name": "anonymous", "actions": ["Read:public", "List:public", "Read:unlisted",'
+            ' "Read:open", "List:open", "Write:open"]}]}'
         )
         flags = {"dir": self.folder, "ip": HOST, "ip.bind": HOST, "master.telemetry": "false", "s3.config": config}
         flags |= {"master.volumeSizeLimitMB": 256, "volume.max": 200, "s3.port.iceberg": 0, "s3.port.lance": 0}
@@ -69,7 +71,7 @@ class S3Server:
         for _ in range(120):
             with contextlib.suppress(Exception):
                 socket.create_connection((HOST, self.port)).close()
-                for bucket in ("private", "public", "unlisted"):
+                for bucket in ("private", "public", "unlisted", "open"):
                     if not self.fs.exists(bucket):
                         self.fs.mkdir(bucket)
                 self.fs.pipe("private/ready", b"ready" * 1000)
@@ -178,3 +180,72 @@ def proxy(target_port, delay=0.0):
 
     with _serving(Server((HOST, 0), Handler)) as port:
         yield port, requests
+
+
+def _conditions(headers):
+    return [name for name in ("If-Match", "If-None-Match") if name in headers]
+
+
+def _as_ceph(method, headers):
+    return (412, "PreconditionFailed") if method in ("PUT", "DELETE") and '"' in headers.get("If-Match", "") else None
+
+
+def _as_minio(method, headers):
+    if method == "DELETE":
+        del headers["If-Match"]
+
+
+def _ignoring(_, headers):
+    for name in _conditions(headers):
+        del headers[name]
+
+
+# How other stores treat conditions: each may change a request's headers, or give an error to answer with.
+DIALECTS = {
+    "AWS": lambda *_: None,
+    "Ceph": _as_ceph,
+    "MinIO": _as_minio,
+    "ignoring": _ignoring,
+    "not implemented": lambda _, headers: (501, "NotImplemented") if _conditions(headers) else None,
+    "invalid": lambda _, headers: (400, "InvalidArgument") if _conditions(headers) else None,
+}
+
+
+@contextlib.contextmanager
+def other_store(target_port, dialect):
+    """Storage options for the bucket `open` as another store would serve it. Unsigned, so headers can change."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+        disable_nagle_algorithm = True
+
+        def relay(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            del self.headers["Expect"]
+            if error := DIALECTS[dialect](self.command, self.headers):
+                content = f"<Error><Code>{error[1]}</Code><Message>Refused</Message></Error>".encode()
+                return self.answer(error[0], [("Content-Length", len(content))], content)
+            with contextlib.closing(http.client.HTTPConnection(HOST, target_port)) as upstream:
+                upstream.request(self.command, self.path, body, dict(self.headers))
+                reply = upstream.getresponse()
+                content = reply.read()
+            headers = {name: value for name, value in reply.getheaders() if name != "Transfer-Encoding"}
+            self.answer(reply.status, ({"Content-Length": len(content)} | headers).items(), content)
+
+        do_GET = do_PUT = do_HEAD = do_POST = do_DELETE = relay
+
+        def answer(self, status, headers, content):
+            self.send_response_only(status)
+            for name, value in headers:
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(content)
+
+        def log_message(self, *_):
+            pass
+
+    class Server(http.server.ThreadingHTTPServer):
+        request_queue_size = 256
+
+    with _serving(Server((HOST, 0), Handler)) as port:
+        yield {"anon": True, "endpoint_url": f"http://{HOST}:{port}"}

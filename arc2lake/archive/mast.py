@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -102,6 +102,12 @@ class _CbvBrowser:
     def files(self, places: list[str]) -> list[str]:
         return [source.url for source in discover(places, self.options)]
 
+    def has(self, file: str) -> bool:
+        try:
+            return bool(Location.of(file, self.options).call("info"))
+        except ABOUT_THE_FILE:
+            return False
+
     def text(self, file: str) -> str:
         location = Location.of(file)
         try:
@@ -110,6 +116,7 @@ class _CbvBrowser:
             raise Arc2LakeError(f"{location}: {cause_of(error)}. Give --cbv the files, or use --cbv derive.") from None
 
 
-def cbv_files(span: Span, selection: Selection, options: Options) -> list[Source]:
-    urls = span.product.archive_cbvs(span, selection.channels_of(span.product), _CbvBrowser(anonymous(options)))
+def cbv_files(channels: Mapping[Span, Collection[int]], options: Options) -> list[Source]:
+    browser = _CbvBrowser(anonymous(options))
+    urls = (url for span, own in channels.items() for url in span.product.archive_cbvs(span, own, browser))
     return [Source(Location.of(url).url, is_public=True) for url in urls]

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import click
@@ -26,9 +27,10 @@ def plain_errors() -> Iterator[None]:
     log.propagate = False
     if hasattr(sys.stdout, "reconfigure"):  # batch jobs often run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
+    show_once = cache(lambda text: click.echo(f"Warning: {text}", err=True))
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            warnings.showwarning = lambda message, *_, **__: show_once(str(message))
             yield
     except UsageError as error:
         raise click.UsageError(str(error)) from None

@@ -176,7 +176,10 @@ def read_description(group: Group, key: str = DESCRIPTION) -> dict[int, VectorSe
     rows = group.read_json(key)
     if rows is None and key == DESCRIPTION and group.document():
         raise group.missing(DESCRIPTION)
-    return {row[0]: VectorSet(*row[1:]) for row in rows or []}
+    try:
+        return {row[0]: VectorSet(*row[1:]) for row in rows or []}
+    except (TypeError, LookupError):
+        raise group.damaged(key, "it does not describe vectors") from None
 
 
 def publish(

@@ -26,6 +26,11 @@ def tess_cbvs() -> str:
     return os.environ.get("ARC2LAKE_MAST_TESS_CBV_URL", beside_keplers).rstrip("/")
 
 
+def tess_spoc_cbvs() -> str:
+    site = tess_cbvs().removesuffix("/tess").removesuffix("/missions")
+    return os.environ.get("ARC2LAKE_MAST_TESS_SPOC_CBV_URL", f"{site}/hlsps/tess-spoc").rstrip("/")
+
+
 def k2_light_curves() -> str:
     beside_keplers = kepler_light_curves().removesuffix(_KEPLER_FOLDER) + "/k2/public/lightcurves"
     return os.environ.get("ARC2LAKE_MAST_K2_URL", beside_keplers).rstrip("/")

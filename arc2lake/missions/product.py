@@ -35,12 +35,13 @@ class Trends(NamedTuple):
 
 
 class Browser(Protocol):
-    """How a product looks into the public archive. All three take URLs."""
+    """How a product looks into the public archive. Each takes URLs."""
 
     def names(self, folder: str) -> list[str]: ...
     def files(self, places: list[str]) -> list[str]:
         """These files, and all that are below these folders."""
 
+    def has(self, file: str) -> bool: ...
     def text(self, file: str) -> str: ...
 
 

@@ -27,7 +27,11 @@ ABOUT_THE_FILE = (FileNotFoundError, PermissionError, IsADirectoryError, NotADir
 _LASTING_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EINVAL)
 _LASTING_NAMES = ("NoCredentialsError", "PartialCredentialsError", "ProfileNotFound", "ParamValidationError")
 _BAD_CREDENTIALS = ("ExpiredToken", "InvalidAccessKeyId", "InvalidToken", "SignatureDoesNotMatch")
-_REFUSALS = ("InvalidRange", "PreconditionFailed", "ConditionalRequestConflict", "NotImplemented")
+_REFUSALS = (
+    *("InvalidRange", "InvalidArgument", "InvalidRequest", "NotImplemented"),
+    *("PreconditionFailed", "ConditionalRequestConflict"),
+)
+_CODES = {"412": "PreconditionFailed", "501": "NotImplemented"}  # for answers that have only a status
 
 
 def patience() -> float:
@@ -56,6 +60,7 @@ def _translated(url: str, action: Callable[[], T]) -> T:
             raise Unreachable(error.errno, error.strerror) from None
         response = getattr(error.__cause__, "response", None)
         code = response.get("Error", {}).get("Code") if isinstance(response, dict) else None
+        code = _CODES.get(code or "", code)
         if code == "RequestTimeTooSkewed":
             raise StorageError(f"cannot read {url}: this machine's clock is too far from the store's") from None
         if code in _BAD_CREDENTIALS:

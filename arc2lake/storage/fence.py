@@ -1,7 +1,8 @@
 """Changes that take effect only while a token file exists, however long the process slept before making them.
 
 On a disk, each change is a rename out of or into a folder that is taken away with the token. On S3, each names the
-version that it replaces, which is read before the token is. Elsewhere, the token is only checked just before.
+version that it replaces, which is read before the token is. Elsewhere, and on a store that ignores such conditions,
+the token is only checked just before.
 """
 
 import os
@@ -9,11 +10,10 @@ import shutil
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 from arc2lake.errors import Arc2LakeError, StorageError
+from arc2lake.storage.conditions import CONFLICTS, Conditions, honoured_at, is_s3, version_of
 from arc2lake.storage.faults import ABOUT_THE_FILE, Refused, cause_of, retrying
 from arc2lake.storage.location import Location, concurrently, write_local
 
@@ -24,11 +24,29 @@ MOST_CONFLICTS = 20
 class Fence:
     token: Location
     folder: Location
+    conditions: Conditions = field(default_factory=Conditions)
 
-    def put_up(self, content: bytes, scratch: Location) -> None:
-        """The token comes first and goes last, so that a kill leaves no folder that nothing names."""
+    def put_up(self, content: bytes, scratch: Location) -> "Fence":
+        """Returns the fence, knowing what its store honours.
+
+        The token comes first and goes last, so that a kill leaves no folder that nothing names.
+        """
         self.token.write(content, scratch)
         self.folder.make_folder()
+        if not is_s3(self.token):
+            return self
+        try:
+            return replace(self, conditions=honoured_at(scratch / f".{uuid.uuid4().hex}.partial"))
+        except ABOUT_THE_FILE as error:
+            raise StorageError(f"cannot write in {scratch}: {cause_of(error)}") from None
+
+    @property
+    def stops_late_writes(self) -> bool:
+        return self.token.is_local or self.conditions.guard_writes
+
+    @property
+    def stops_late_deletes(self) -> bool:
+        return self.token.is_local or bool(self.conditions.to_delete)
 
     def take_down(self) -> None:
         if self.folder.is_local:
@@ -46,25 +64,25 @@ class Fence:
     def write(self, file: Location, data: bytes) -> None:
         if file.is_local:
             self._on_disk(file, lambda: write_local(file.url, data, self.folder.url))
-        elif not _is_s3(file):
+        elif not is_s3(file):
             self.check()
             file.write(data, self.folder)
         else:
-            self._on_s3(file, lambda **condition: file.call("pipe_file", data, **condition), if_absent=True)
+            self._on_s3(file, lambda version: self.conditions.write(file, data, version), if_absent=True)
 
     def write_all(self, files: Mapping[Location, bytes]) -> None:
-        """On S3, one look at the token serves them all."""
-        if not _is_s3(self.token):
+        """Where every write has its condition, one look at the token serves them all."""
+        if not self.conditions.guard_writes:
             list(concurrently(lambda file: self.write(file, files[file]), files, remote=not self.token.is_local))
             return
 
         def write(file: Location) -> None:
             try:
-                file.call("pipe_file", files[file], **_condition(versions[file]))
+                self.conditions.write(file, files[file], versions[file])
             except (Refused, *ABOUT_THE_FILE):
                 self.write(file, files[file])
 
-        versions = dict(zip(files, concurrently(_version, files), strict=True))
+        versions = dict(zip(files, concurrently(version_of, files), strict=True))
         self.check()
         list(concurrently(write, files))
 
@@ -77,11 +95,11 @@ class Fence:
 
         if file.is_local:
             self._on_disk(file, move_out)
-        elif not _is_s3(file):
+        elif not is_s3(file):
             self.check()
             file.remove()
         else:
-            self._on_s3(file, partial(_ask_s3, "delete_object", file), if_absent=False)
+            self._on_s3(file, lambda version: self.conditions.delete(file, version), if_absent=False)
 
     def _lost(self) -> Arc2LakeError:
         return Arc2LakeError(f"this run no longer holds its lease, {self.token}: another writer took over")
@@ -95,47 +113,20 @@ class Fence:
                 raise self._lost() from None
             raise StorageError(f"cannot change {file}: {cause_of(error)}") from None
 
-    def _on_s3(self, file: Location, change: Callable[..., Any], *, if_absent: bool) -> None:
-        """`if_absent` says whether the change applies to a file that does not exist."""
+    def _on_s3(self, file: Location, change: Callable[[str], None], *, if_absent: bool) -> None:
+        """`change` is given the file's version. `if_absent` says whether it applies to a file that does not exist."""
         for _ in range(MOST_CONFLICTS):
             try:
-                version = _version(file)
+                version = version_of(file)
                 self.check()
                 if version or if_absent:
-                    _conditionally(change, _condition(version))
+                    change(version)
                 return
-            except (Refused, FileNotFoundError):  # it has changed since, perhaps by our own request, sent twice
+            except Refused as refusal:  # it may have changed since, perhaps by our own request, sent twice
+                if refusal.code not in CONFLICTS:
+                    raise
+            except FileNotFoundError:
                 continue
             except ABOUT_THE_FILE as error:
                 raise StorageError(f"cannot change {file}: {cause_of(error)}") from None
         raise StorageError(f"cannot change {file}: the store keeps refusing a conditional request")
-
-
-def _is_s3(file: Location) -> bool:
-    return file.url.startswith(("s3://", "s3a://"))
-
-
-def _ask_s3(operation: str, file: Location, **condition: str) -> Any:
-    filesystem, path = file.filesystem()
-    bucket, key, _ = filesystem.split_path(path)
-    return retrying(file.url, lambda: filesystem.call_s3(operation, Bucket=bucket, Key=key, **condition))
-
-
-def _version(file: Location) -> str:
-    try:
-        return str(_ask_s3("head_object", file)["ETag"])
-    except ABOUT_THE_FILE:  # if it is forbidden, the change will say so
-        return ""
-
-
-def _condition(version: str) -> dict[str, str]:
-    return {"IfMatch": version} if version else {"IfNoneMatch": "*"}
-
-
-def _conditionally(change: Callable[..., Any], condition: dict[str, str]) -> None:
-    try:
-        change(**condition)
-    except Refused as refusal:
-        if refusal.code != "NotImplemented":
-            raise
-        change()

@@ -11,7 +11,7 @@ import xarray as xr
 import arc2lake
 from arc2lake import Arc2LakeError, Settings
 from arc2lake.lake import legacy, vectors
-from tests.helpers import assert_same_lake, group
+from tests.helpers import SECTOR, assert_same_lake, group
 from tests.lake.damage import Workbench
 
 
@@ -119,3 +119,33 @@ def test_a_users_own_groups_stay_in_the_metadata(own_lake, on):
     listed = json.loads((own_lake / "zarr.json").read_text())["consolidated_metadata"]["metadata"]
     assert {"mine/deep/period", "q01/periods/period", "q01/other/flux"} <= set(listed)
     xr.testing.assert_equal(xr.open_datatree(own_lake, engine="zarr")["mine/deep"].to_dataset().load(), mine)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"channels.json": b"[[5]]"},
+        {"channels.json": None},
+        {"manifest.jsonl": b"junk"},
+        {"zarr.json": b""},
+        {"channels.json": b"junk", "manifest.jsonl": None},
+        {"channels.json": None, "manifest.jsonl": None, "zarr.json": None},
+    ],
+)
+def test_running_again_mends_the_ledger_of_the_vectors(own_lake, lake, sky, on, damage):
+    for name, content in damage.items():
+        path = own_lake / "q01/cbv/_ledger" / name
+        path.unlink() if content is None else path.write_bytes(content)
+    assert arc2lake.verify(own_lake, **on)
+    assert arc2lake.run(sky, own_lake, **on).corrected == 0 and arc2lake.verify(own_lake, **on) == []
+    assert_same_lake(own_lake, lake)
+
+
+def test_mending_that_ledger_keeps_the_vectors_of_other_files(sector, new, on):
+    one, other = sorted(sector.glob("*cbv.fits"))
+    arc2lake.ingest([one, other], new, **on)
+    sound = group(new, "cbv", SECTOR)
+    (new / SECTOR / "cbv/_ledger/channels.json").write_text("junk")
+    arc2lake.ingest(one, new, **on)
+    xr.testing.assert_identical(group(new, "cbv", SECTOR), sound)
+    assert sound.sizes["channel"] == 2 and arc2lake.verify(new, **on) == []

@@ -13,6 +13,7 @@ import socket
 import threading
 import time
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -86,6 +87,17 @@ def _rival(group: Group, folder: str, own: str) -> dict[str, Any] | None:
     return None
 
 
+def _warn_of_gaps(lake: Lake, fence: Fence) -> None:
+    if not (fence.stops_late_writes and fence.stops_late_deletes):
+        change = "delete" if fence.stops_late_writes else "write"
+        warnings.warn(
+            f"the store of {lake.root} has no conditional {change}s, so it cannot keep rival writers wholly apart. "
+            f"A second writer is still refused, but one that was suspended and replaced can make a last {change}. "
+            "If that happens, run `arc2lake verify`.",
+            stacklevel=1,  # so that it is shown once, whichever group is being written
+        )
+
+
 @contextmanager
 def _held(lake: Lake, key: str, holder: dict[str, Any]) -> Iterator[Fence]:
     fence = _fence(lake, key)
@@ -96,11 +108,15 @@ def _held(lake: Lake, key: str, holder: dict[str, Any]) -> Iterator[Fence]:
         while not ended.wait(HEARTBEAT_SECONDS):
             count += 1
             with suppress(Arc2LakeError):  # the run's own writes will report it
+                began = time.time()  # which, unlike the monotonic clock, goes on while a machine sleeps
                 fence.write(fence.token, to_json({**holder, "beat": count}))
+                if not fence.stops_late_writes and time.time() - began > SILENCE_SECONDS / 2:
+                    fence.take_down()  # so late a write may have brought back a token that a successor had removed
 
     heart = threading.Thread(target=beat, daemon=True)
     try:
-        fence.put_up(to_json(holder), lake.root / SCRATCH)
+        fence = fence.put_up(to_json(holder), lake.root / SCRATCH)
+        _warn_of_gaps(lake, fence)
         heart.start()
         yield fence
     finally:

@@ -5,10 +5,11 @@ The mission goes on, so nothing here lists its sectors.
 
 import math
 import re
+import warnings
 from collections.abc import Callable, Collection
 from types import MappingProxyType
 
-from arc2lake.errors import BadFile, UsageError, listing
+from arc2lake.errors import BadFile, UsageError, listing, redact
 from arc2lake.missions import mirrors
 from arc2lake.missions.product import Browser, Defaults, Product, Trends
 from arc2lake.missions.span import SECONDS_IN_A_DAY, Span
@@ -22,7 +23,7 @@ POSSIBLE_EXPTIMES = range(2, 1801)
 STEP_TOLERANCE = 0.01
 _TARGET_NAME = re.compile(r"(?:-s(?P<sector>\d{4})-(?P<tic>\d{16})-\d{4}-\w_(?P<fast>fast-)?)lc\.fits$")
 _FULL_FRAME_NAME = re.compile(r"hlsp_tess-spoc_tess_phot_(?P<tic>\d{16})-s(?P<sector>\d{4})_tess_v\d+_lc\.fits$")
-_CBV_NAME = re.compile(r"[-_](?P<camera>[1-4])-(?P<ccd>[1-4])-(\d{4}-\w_(fast-)?|s\d{4}_tess_v\d+_)cbv\.fits$")
+_CBV_NAME = re.compile(r"[-_](?P<camera>[1-4])-(?P<ccd>[1-4])-(\d{4}-\w_(fast-)?|s\d{4}_tess_v\d+_)cbv\.fits(\.gz)?$")
 
 
 def full_frame_exptime(sector: int) -> int:
@@ -149,10 +150,10 @@ class TessSpoc(Product):
         return [f"{folder}/{name}" for name in names or [absent]]
 
     def archive_cbvs(self, span: Span, channels: Collection[int], browser: Browser) -> list[str]:
-        find = self._target_cbvs if span.exptime in TARGET_EXPTIMES else self._full_frame_cbvs
-        wanted = set(map(camera_and_ccd, channels))
-        named = filter(None, map(_CBV_NAME.search, find(span, browser)))
-        return [match.string for match in named if (int(match["camera"]), int(match["ccd"])) in wanted]
+        wanted = sorted(map(camera_and_ccd, channels))
+        if span.exptime in TARGET_EXPTIMES:
+            return _of_ccds(self._target_cbvs(span, browser), wanted)
+        return _of_ccds(self._beside_light_curves(span, browser), wanted) or self._on_the_web(span, wanted, browser)
 
     def _target_cbvs(self, span: Span, browser: Browser) -> list[str]:
         """Only the sector's download script has their names. It is read, and never run or followed to another host."""
@@ -161,11 +162,29 @@ class TessSpoc(Product):
         stems = set(re.findall(r"/(ffi/s\d{4}/\d{4}/\d{3}/\d-\d/tess[\ds-]+)-s_cbv\.fits", script))
         return [f"{root}/{stem}-{name_ending(span, 'cbv')}" for stem in sorted(stems)]
 
-    def _full_frame_cbvs(self, span: Span, browser: Browser) -> list[str]:
-        """Their folder is not known, so all that lies beside the light curves' is searched."""
+    def _beside_light_curves(self, span: Span, browser: Browser) -> list[str]:
+        """The public bucket is not known to have any, but a mirror may."""
         sector = self.archive_folder(span).removesuffix("/target")
-        likely = [name for name in browser.names(sector) if re.fullmatch(r".*cbv\.fits|(?!target$)[\w-]+", name)]
+        names = browser.names(sector)
+        likely = [name for name in names if re.fullmatch(r".*cbv\.fits(\.gz)?|(?!target$)[\w-]+", name)]
         return browser.files([f"{sector}/{name}" for name in likely])
+
+    def _on_the_web(self, span: Span, wanted: list[tuple[int, int]], browser: Browser) -> list[str]:
+        """TESS-SPOC's have been reported as a gzipped file for each CCD, and as one tarball for the sector."""
+        sector = f"{mirrors.tess_spoc_cbvs()}/s{span.number:04d}"
+        files = [f"{sector}/cbv/{full_frame_name(span, f'{camera}-{ccd}', 'cbv')}.gz" for camera, ccd in wanted]
+        found = list(filter(browser.has, files))
+        tarball = f"{sector}/hlsp_tess-spoc_tess_ffi_s{span.number:04d}_tess_v01_cbv-bulk-dl.tar.gz"
+        if found != files and browser.has(tarball):
+            return [tarball]
+        if files and not found:
+            warnings.warn(f"found no CBVs for {span} under {redact(sector)}; those at 120 s can stand in", stacklevel=2)
+        return found
+
+
+def _of_ccds(urls: list[str], wanted: Collection[tuple[int, int]]) -> list[str]:
+    named = filter(None, map(_CBV_NAME.search, urls))
+    return [match.string for match in named if (int(match["camera"]), int(match["ccd"])) in wanted]
 
 
 TESS_SPOC = TessSpoc()

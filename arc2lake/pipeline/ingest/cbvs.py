@@ -6,11 +6,12 @@ from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 
 from arc2lake.errors import DamageError
-from arc2lake.lake import vectors
+from arc2lake.lake import legacy, vectors
 from arc2lake.lake.arrays import read_array
+from arc2lake.lake.documents import LEDGER
 from arc2lake.lake.groups import CBV, RAW, Group
-from arc2lake.lake.ledger import runs
-from arc2lake.lake.ledger.inputs import Input
+from arc2lake.lake.ledger import inputs, runs
+from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import Sets, VectorSet
@@ -28,7 +29,7 @@ def take(
         theirs = [one for one in files if one.span == span]
         given[span] = choose(theirs, named, summary)
         is_fresh = any(one.source not in settled for one in theirs)
-        if not (is_fresh or any(one.source in named for one in theirs)) and group.attributes().get("complete"):
+        if not (is_fresh or any(one.source in named for one in theirs)) and _is_whole(group, thoroughly=False):
             continue
         shown, changed = _show(group, given[span], is_fresh=is_fresh)
         if changed:
@@ -73,13 +74,12 @@ def choose(files: Iterable[Input], named: Collection[str], summary: Summary) -> 
 def _show(group: Group, offered: Sets, *, is_fresh: bool) -> tuple[Sets, set[int]]:
     """Show the offered sets, where the group has none better. Returns what it shows, and the channels that changed.
 
-    Files that were read just now are also used to mend the group.
+    It also mends the group's ledger and, if a file was read just now, its arrays.
     """
-    held = _held(group)
-    if _merged(group, held, offered) == held and _is_whole(group, thoroughly=is_fresh):
+    if _is_whole(group, thoroughly=is_fresh) and _merged(group, held := vectors.describe(group), offered) == held:
         return held, set()
     with writing(group, wait=True) as group:  # jobs for other spans may have been given the same folder
-        held = _held(group)
+        held = recovered(group)
         shown = _merged(group, held, offered)
         for channel, one in held.items():  # so that a kill loses none, and earlier runs keep theirs
             if not vectors.read_kept(group.lake, one.digest):
@@ -90,16 +90,42 @@ def _show(group: Group, offered: Sets, *, is_fresh: bool) -> tuple[Sets, set[int
 
 
 def publish(group: Group, sets: Mapping[int, VectorSet]) -> None:
+    try:
+        vectors.describe(group, legacy.FIRST_VECTORS)
+    except DamageError as error:
+        if error.key.endswith(legacy.FIRST_VECTORS):  # the runs that relied on it then go by the vectors shown
+            group.write(legacy.FIRST_VECTORS, b"[]")
     vectors.publish(group, sets, {channel: vectors.read(group, channel, one.digest) for channel, one in sets.items()})
 
 
-def _held(group: Group) -> Sets:
-    try:
+def recovered(group: Group) -> Sets:
+    """What the group shows, from the first sound record: its description, its arrays, or the log of inputs."""
+    with suppress(DamageError):
         return vectors.describe(group)
-    except DamageError:
-        if group.attributes().get("complete"):
-            raise
-        return {}  # repair has withdrawn it
+    files = logged_files(group)
+    known = {each.digest: each for one in files for _, each in vectors.in_file(one.detail, one.file).values()}
+    with suppress(DamageError):
+        if (checked := group.checked()).manifest:
+            return _from_arrays(checked, known)
+    with suppress(DamageError):  # with no manifest, only their digests vouch for the sets
+        described = vectors.read_description(group)
+        if all(one.digest in known or vectors.read_kept(group.lake, one.digest) for one in described.values()):
+            return described
+    return choose(files, (), Summary(""))
+
+
+def logged_files(group: Group) -> list[Input]:
+    logged = inputs.latest(group.lake, outcomes=[Outcome.CBV]).values()
+    return [one for found in logged for one in found if one.span == group.span]
+
+
+def _from_arrays(group: Group, known: Mapping[str, VectorSet]) -> Sets:
+    sets = {}
+    columns = (read_array(group, name) for name in ("channel", "data_release"))
+    for row, (channel, release) in enumerate(zip(*columns, strict=True)):
+        digest = vectors.keep(group.lake, vectors.read_shown(group, row))
+        sets[int(channel)] = known.get(digest, VectorSet(digest, 0, "unknown"))._replace(data_release=int(release))
+    return sets
 
 
 def _merged(group: Group, held: Sets, offered: Sets) -> Sets:
@@ -133,6 +159,9 @@ def _near(span: Span, others: Sets, offered: Sets) -> Sets:
 def _is_whole(group: Group, *, thoroughly: bool) -> bool:
     try:
         checked = group.checked()
+        for key in checked.manifest.digests if checked.manifest else ():
+            if key.startswith(LEDGER):
+                checked.require(key)
         for name in checked.variables() if thoroughly else ():
             read_array(checked, name)
     except DamageError:

@@ -24,7 +24,7 @@ from arc2lake.lake.vectors import Sets
 from arc2lake.missions import PRODUCTS, Span, identify
 from arc2lake.pipeline import unmatched
 from arc2lake.pipeline.cluster import Cluster
-from arc2lake.pipeline.ingest import cbvs, listings, raw, staging
+from arc2lake.pipeline.ingest import cbvs, listings, needs, raw, staging
 from arc2lake.settings import Selection
 from arc2lake.storage import Location, Options, PathLike, as_text
 from arc2lake.summary import Summary, counted, named, printable
@@ -117,15 +117,16 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
         asked += listings.light_curves(lake, selection, options, cluster, summary, relist=request.relist)
         if not asked:
             raise Arc2LakeError(f"found no files in the archive for {listing(in_archive, 18)}")
-        if request.fetch_cbvs and not cbv_files:
-            cbv_files = [source for span in in_archive for source in mast.cbv_files(span, selection, options)]
-    sources = distinct(cbv_files + asked)
-    name_of = {source.url: source.name for source in sources}
-
-    logged = inputs.latest(lake, set(name_of.values()))
-    settled = _settled(lake, sources, logged, selection)
+    asked, passed_over = needs.split_by_name(asked, selection)
+    needs_cbvs = in_archive if request.fetch_cbvs and not cbv_files else []
+    if selection.targets is None:  # before the light curves, so that a failure to find them costs no download
+        cbv_files += mast.cbv_files({span: selection.channels_of(span.product) for span in needs_cbvs}, options)
+    read = _read(lake, cbv_files + asked, request, cluster)
+    if needs_cbvs and selection.targets is not None:  # only a star's file says which detector it is on
+        cbv_files = mast.cbv_files(needs.channels_of(read.inputs(), needs_cbvs, selection), options)
+        read = read.joined(_read(lake, cbv_files, request, cluster))
+    name_of, logged, settled, records = read
     earlier = [one for source in settled for one in logged[source]]
-    records = _read(lake, sources, settled, request, cluster)
     files = {
         staged.input.file: staged for record in records for staged in record.files if staged.input.source not in settled
     }
@@ -154,16 +155,39 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
     lake.remove(left_over)
 
     summary.unchanged += sum(one.outcome == Outcome.STAR and staging.is_selected(one, selection) for one in earlier)
-    spans = _count_left_out(found + earlier, {name_of[source.url] for source in asked}, selection, summary)
+    spans = _count_left_out(
+        found + earlier + passed_over, {name_of[source.url] for source in asked}, selection, summary
+    )
     named_spans = {
         one.file: one.span for one in found + earlier if one.source in named_as_cbvs and one.span and not one.target
     }
     return Ingested(lake, summary, spans, given, named_spans)
 
 
-def _read(
-    lake: Lake, sources: list[Source], settled: set[str], request: Request, cluster: Cluster
-) -> list[staging.StagingRecord]:
+class _Read(NamedTuple):
+    name_of: dict[str, str]  # by URL
+    logged: dict[str, list[Input]]  # what earlier ingests found in each source
+    settled: set[str]  # the sources that did not need reading
+    records: list[staging.StagingRecord]  # of the others
+
+    def inputs(self) -> list[Input]:
+        staged = [one.input for record in self.records for one in record.files]
+        return staged + [one for source in self.settled for one in self.logged[source]]
+
+    def joined(self, other: "_Read") -> "_Read":
+        return _Read(
+            self.name_of | other.name_of,
+            self.logged | other.logged,
+            self.settled | other.settled,
+            self.records + other.records,
+        )
+
+
+def _read(lake: Lake, given: list[Source], request: Request, cluster: Cluster) -> _Read:
+    sources = distinct(given)
+    name_of = {source.url: source.name for source in sources}
+    logged = inputs.latest(lake, set(name_of.values()))
+    settled = _settled(lake, sources, logged, request.selection)
     records = list(staging.earlier_records(lake, request.selection, sources))
     done = settled | {staged.input.source for record in records for staged in record.files}
     unread = [source for source in sources if source.name not in done]
@@ -174,9 +198,8 @@ def _read(
         contents.raise_layout(lake)
     for folder in (staging.FOLDER, vectors.KEPT):
         (lake.root / folder).make_folder()  # if a worker made it, NFS could hide it from us for a minute
-    return records + [
-        record for _, record in cluster.map("read", staging.stage, tasks, "files", lambda task: len(task.sources))
-    ]
+    staged = cluster.map("read", staging.stage, tasks, "files", lambda task: len(task.sources))
+    return _Read(name_of, logged, settled, records + [record for _, record in staged])
 
 
 def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None:

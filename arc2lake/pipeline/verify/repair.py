@@ -48,7 +48,7 @@ def repair(lake: Lake, found: Findings, cluster: Cluster) -> None:
             _try(group, _mend_metadata, found)
         _mend_kept_vectors(Group(lake, span, CBV), found)
         if f"{span.node}/{CBV}" in found:
-            _try(Group(lake, span, CBV), lambda group, _: _mend_vectors(group, []), found)
+            _try(Group(lake, span, CBV), lambda group, _: _mend_vectors(group), found)
         for group in (group for group in groups if found.within(group)):
             _try(group, lambda group, found: _mend_contents(group, found.within(group), cluster), found)
     lake.remove([key for key in found if key.startswith(vectors.KEPT)])  # so that the next ingest reads their file
@@ -91,7 +91,7 @@ def _mend_contents(group: Group, damaged: list[str], cluster: Cluster) -> None:
     if group.name == RAW:
         _mend_raw(group, damaged)
     elif group.name == CBV:
-        _mend_vectors(group, damaged)
+        _mend_vectors(group)
     elif runs.is_run(group.name):
         _mend_run(group, damaged, cluster)
     elif group.name.endswith(".cbv"):
@@ -214,24 +214,8 @@ def _mend_kept_vectors(group: Group, found: Findings) -> None:
             del found[key]
 
 
-def _mend_vectors(group: Group, damaged: list[str]) -> None:
-    logged = inputs.latest(group.lake, outcomes=[Outcome.CBV]).values()
-    files = [one for found in logged for one in found if one.span == group.span]
-    if not group.exists():
-        sets = cbvs.choose(files, (), Summary(""))
-    elif vectors.DESCRIPTION not in damaged:
-        sets = vectors.read_description(group)
-    else:
-        checked = group.checked()
-        sets = {}
-        known = {each.digest: each for one in files for _, each in vectors.in_file(one.detail, one.file).values()}
-        columns = (read_array(checked, name) for name in ("channel", "data_release"))
-        for row, (channel, release) in enumerate(zip(*columns, strict=True)):
-            digest = vectors.keep(group.lake, vectors.read_shown(checked, row))
-            one = known.get(digest, vectors.VectorSet(digest, 0, "unknown"))
-            sets[int(channel)] = one._replace(data_release=int(release))
-    if legacy.FIRST_VECTORS in damaged:  # the runs that relied on it then go by the vectors that are shown
-        group.write(legacy.FIRST_VECTORS, b"[]")
+def _mend_vectors(group: Group) -> None:
+    sets = cbvs.recovered(group) if group.exists() else cbvs.choose(cbvs.logged_files(group), (), Summary(""))
     if not sets:
         raise Arc2LakeError("ingest its CBV file again")
     cbvs.publish(group, sets)
