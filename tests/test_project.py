@@ -1,12 +1,14 @@
 """What a new user meets: the wheel, the README, the notebooks and the manual."""
 
 import ast
+import importlib.metadata
 import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import nbformat
 import pytest
@@ -96,3 +98,17 @@ def test_the_manual_names_every_flag_and_function():
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_import_is_a_dependency_with_a_lower_bound():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = (one for name, some in project["optional-dependencies"].items() if name != "test" for one in some)
+    required = [*project["dependencies"], *extras]
+    assert [one for one in required if ">=" not in one] == []
+    declared = {re.split(r"[\[>]", one)[0] for one in required}
+    imported = {one.name for _, node in source_nodes() if isinstance(node, ast.Import) for one in node.names}
+    imported |= {node.module for _, node in source_nodes() if isinstance(node, ast.ImportFrom) and not node.level}
+    outside = {name.split(".")[0] for name in imported} - {*sys.stdlib_module_names, "arc2lake"}
+    providers = importlib.metadata.packages_distributions()
+    provided = {name: {one.lower().replace("_", "-") for one in providers.get(name, [name])} for name in outside}
+    assert {name for name, packages in provided.items() if not packages & declared} == set()
