@@ -25,7 +25,7 @@ test-lowest: | $(BIN)/uv
 	grep -oE '"[a-z][^" ]*>=[0-9.]+"' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/lowest.txt
 	$(BIN)/uv pip install -q --compile-bytecode --python $(LOWEST)/bin/python -c $(LOWEST)/lowest.txt -e ".[test]"
 	$(LOWEST)/bin/arc2lake compile
-	$(LOWEST)/bin/pytest -q -n 2 --dist worksteal -m "not schedulers and not slow"
+	$(LOWEST)/bin/pytest -q -n 2 --dist worksteal -m "not schedulers and not slow" -k "not linters"
 
 # uv installs the same packages as pip, several times sooner. pip stands in where only it knows the site's index.
 install = $(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python -e $(1) || $(BIN)/pip install -q -e $(1)

@@ -27,6 +27,7 @@ _IMPLIED_UNITS = dict.fromkeys(("koiduration", "tceduration", "pltrandur", "tran
 _IMPLIED_UNITS |= dict.fromkeys(("pwidth", "primwidthpf", "primwidth2g", "wppf", "wp2g"), "phase")
 _IMPLIED_UNITS |= {"bjd0": "rjd", "tcetime0bt": "btjd"}
 _FORM = re.compile(r"(bk|bt|pf|2g)$")  # ends the names under which a catalogue gives one value twice
+_LAST_RESORTS = ("midpoint", "transitmidpoint", "per", "transitduration")  # where a table has no plainer name
 _NOTES = re.compile(r"note|comment|remark")
 _IN_A_DAY = {1: ("", "d", "day", "days"), 24: ("h", "hr", "hrs", "hour", "hours"), 1440: ("min", "mins", "minutes")}
 DAYS_IN = {name: 1 / count for count, names in _IN_A_DAY.items() for name in names}
@@ -72,6 +73,7 @@ def _columns(sheet: Sheet, fields: Names, location: Location) -> dict[str, Colum
     columns = {}
     for field, names in fields.items():
         found = _candidates(sheet.headings, field, names)
+        found = [one for one in found if one.name not in _LAST_RESORTS] or found
         for other in found[1:]:
             if not _are_one_value(sheet, field, found[0], other):
                 first, second = (sheet.headings[at] for at in sorted((found[0].position, other.position)))
@@ -110,7 +112,9 @@ class Table(NamedTuple):
                 errors.append(error)
         if not found:
             raise errors[0]
-        return found
+        # Beside another number, 0 means none, and a bare copy of that number says no more than it does.
+        named = {one.number for one in found if one.catalog}
+        return [one for one in found if one.catalog or (one.number and one.number not in named)] or found[:1]
 
     def cells(self, line: Line) -> Cells:
         count = len(line.cells)
@@ -128,8 +132,13 @@ class Table(NamedTuple):
         implied = _IMPLIED_UNITS.get(word_of(self.sheet.headings[position])) or _IMPLIED_UNITS.get(name, "")
         return declared or in_heading or implied
 
-    def parse(self, build: Callable[[Cells], T]) -> tuple[list[tuple[int, T]], list[tuple[Line, UsageError]]]:
-        """What each sound row gives, with its number, and what is wrong with each of the others."""
+    def parse(
+        self, build: Callable[[Cells], T], needed: int = 0
+    ) -> tuple[list[tuple[int, T]], list[tuple[Line, UsageError]]]:
+        """What each sound row gives, with its number, and what is wrong with each of the others.
+
+        A row must have `needed` cells, though they may be empty.
+        """
         parsed = []
         odd = []
         width = len(self.sheet.headings)
@@ -139,7 +148,7 @@ class Table(NamedTuple):
             try:
                 if len(line.cells) > width and not ends_in_words and any(map(str.strip, line.cells[width:])):
                     raise Ambiguous("it has more cells than the heading; is a comma being used inside a number?")
-                if self.sheet.is_aligned and len(line.cells) < width - ends_in_words:
+                if len(line.cells) < (width - ends_in_words if self.sheet.is_aligned else needed):
                     raise UsageError("it has fewer cells than the heading")
                 cells = self.cells(line)
                 if any(cell.startswith('"') for cell in cells.values()):
@@ -180,14 +189,20 @@ def find_list(location: Location, content: str) -> Table | None:
     if not (sheet := text.find_sheet(location, content, is_heading, _STARTS_WITH_A_STAR.match)):
         return None
     columns = _columns(sheet, STAR, location)
-    others = set(range(len(sheet.headings))) - {column.position for column in columns.values()}
-    rows = [line.cells for line in islice(sheet.lines, text.MOST_PROBED)] if sheet.is_aligned and others else []
-    if rows and all(re.fullmatch(r"\d{6,11}", cell) for row in rows for cell in row):
+    if sheet.is_aligned and _has_stars_elsewhere(sheet, {column.position for column in columns.values()}):
         raise Arc2LakeError(
-            f"{location}: {' '.join(sheet.headings)!r} could be a heading, or a note above rows of several stars. "
+            f"{location}: {' '.join(sheet.headings)!r} could be a heading, or a note above the stars. "
             "Separate the columns with commas, or remove that line."
         )
     return Table(location, sheet, columns)
+
+
+def _has_stars_elsewhere(sheet: Sheet, named: set[int]) -> bool:
+    """Whether stars' numbers fill a column that is not `named` as theirs, and the heading does not account for it."""
+    rows = [line.cells for line in islice(sheet.lines, text.MOST_PROBED)]
+    columns = range(len(sheet.headings))
+    starlike = {at for at in columns if all(re.fullmatch(r"\d{6,11}", row[at]) for row in rows if at < len(row))}
+    return bool(starlike - named) and (len(starlike) == len(columns) or not starlike & named)
 
 
 def read_table(path: PathLike, required: Names, optional: Names, needs: str) -> Table:

@@ -126,6 +126,8 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
     rows, places = placement(span, cadence, flux)
     span, table["TIME"] = clocks.timed(span, unit, cadence, flux)
     clocks.refuse_made_up_numbers(span, cadence, table["TIME"], flux)
+    if product.author and not product.is_normalised and "to_fits" in primary.text("CREATOR"):
+        _refuse_if_normalised(flux)
     flags = product.columns.get("quality", "")
     if flags and flags not in table and (renamed := unit.table("SAP_QUALITY", "QUALITY")):  # by lightkurve
         table[flags] = renamed.popitem()[1]
@@ -160,6 +162,15 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
         extent=span.extent if product.has_months else span.recorded_extent,
         lacks_flags=flags not in table and bool(product.telescope.no_flux_bits),
     )
+
+
+def _refuse_if_normalised(flux: np.ndarray) -> None:
+    """`to_fits` drops the name of the pipeline, so only the flux's level shows that it may not be the usual one."""
+    if (values := flux[np.isfinite(flux)]).size and 0.5 < np.median(values) < 2:
+        raise BadFile(
+            "its flux is normalised, and it does not name its pipeline: save it with write(path), "
+            'or give to_fits AUTHOR="QLP" if it is QLP\'s'
+        )
 
 
 def has_column(file: bytes, name: str) -> bool:

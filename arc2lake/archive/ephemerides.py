@@ -62,9 +62,12 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
 
     def build(row: Cells) -> list[Ephemeris]:
         stars = hosts.stars_of(table, row, comma)
-        catalog = stars[0].target.catalog
-        telescope = (product_called(catalog) if catalog else DEFAULT_PRODUCT).telescope
+        numbered = (one.target.catalog for one in stars if one.target.catalog and not one.position)
+        catalogs = list(numbered) or [stars[0].target.catalog]
+        telescope, *others = ((product_called(name) if name else DEFAULT_PRODUCT).telescope for name in catalogs)
         epoch, has_zero = _on_clock(real("epoch", row["epoch"], comma), epoch_unit, telescope)
+        if not has_zero and not table.columns["epoch"].name.endswith("bk"):
+            _refuse_two_clocks(epoch, telescope, others)
         period = _period(row["period"], comma) * DAYS_IN[period_unit]
         if duration_unit == "phase":
             if math.isinf(period):
@@ -84,7 +87,7 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
             for middle, duration in events
         ]
 
-    parsed, odd = table.parse(build)
+    parsed, odd = table.parse(build, needed=table.columns["period"].position + 1)
     table.skip(odd, len(parsed), doubtful=Ambiguous)
     ephemerides = Ephemerides(one for _, found in parsed for one in found)
     if not ephemerides:
@@ -100,6 +103,17 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
             stars = hosts.stars_of(table, table.cells(line), comma)
             ephemerides.skipped += [SkippedRow(*star, place=f"{table.location}, line {line.number}") for star in stars]
     return ephemerides
+
+
+def _refuse_two_clocks(epoch: float, telescope: Telescope, others: list[Telescope]) -> None:
+    """In a row that numbers its star for two missions, a bare epoch could be on the clock of either."""
+    for other in others:
+        is_possible = epoch > other.plausible_times[0] or epoch < telescope.plausible_times[0]
+        if other.time_name != telescope.time_name and is_possible:
+            raise Ambiguous(
+                f"epoch {epoch} could be {telescope.time_name} or {other.time_name}; "
+                f"say which in the heading, as in 'epoch ({other.time_name})'"
+            )
 
 
 def _duration_unit(table: Table) -> str:

@@ -95,19 +95,29 @@ def find_sheet(
     # A comment may hold a lone quotation mark, which would swallow the lines after it.
     plain = ["" if line[:1] in "#` \t" and is_comment(line) else line for line in lines]
     filled = list(islice((at for at, line in enumerate(plain) if line.strip()), MOST_TITLE_LINES))
-    candidates = [(at, plain[at]) for at in takewhile(lambda at: not is_data(plain[at]), filled)]
+    # The first line may be a title that starts with a date, if the next has a delimiter that it lacks.
+    has_title = len(filled) > 1 and any(one in plain[filled[1]] and one not in plain[filled[0]] for one in ",;|")
+    above_data = takewhile(lambda at: (has_title and at == filled[0]) or not is_data(plain[at]), filled)
+    candidates = [(at, plain[at]) for at in above_data]
     # The heading may also be the last comment.
     comments = [at for at in range(filled[0] if filled else len(lines)) if lines[at].strip("#-= \t")]
     candidates += [(at, lines[at].lstrip("# \t")) for at in comments[-1:]]
     for delimiters in (_DELIMITERS, _SPACES):
         for (at, line), delimiter in product(candidates, delimiters):
             heading = _cells_of(line, delimiter)
-            is_of_another = delimiter == _SPACES and any(other in line for other in ",;|")
-            if not is_of_another and is_heading([cleaned(cell) for cell in heading]):
+            if is_heading([cleaned(cell) for cell in heading]):
                 rows = _Rows(plain, delimiter, at + 1, heading)
-                if delimiter != _SPACES or any(len(row.cells) == len(heading) for row in islice(rows, MOST_PROBED)):
+                if delimiter != _SPACES or _is_aligned(line, rows, is_heading):
                     return _sheet_of(rows)
     return None
+
+
+def _is_aligned(line: str, rows: "_Rows", is_heading: Callable[[list[str]], bool]) -> bool:
+    """Whether a line that names a column heads a table split at spaces, and is not a title or a row of another."""
+    below = [list(row.cells) for row in islice(rows, MOST_PROBED)]
+    if re.search(r"[,;|]", re.sub(r"[(\[].*?[)\]]", "", line)) or not below or is_heading(below[0]):
+        return False
+    return any(len(cells) == len(rows.heading) for cells in below)
 
 
 @dataclass(frozen=True)

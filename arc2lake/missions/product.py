@@ -201,6 +201,10 @@ class Product(ABC):
         """The span and target that a name in the archive stands for."""
         return None
 
+    def identify_vectors(self, url: str) -> tuple[Span, int] | None:
+        """The span and channel of a CBV file, if the archive has one for each channel and its name says which."""
+        return None
+
     # The public archive
 
     def archive_spans(self, number: int, exptimes: Collection[int] | None) -> list[Span]:

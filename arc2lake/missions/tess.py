@@ -33,6 +33,10 @@ def camera_and_ccd(channel: int) -> tuple[int, int]:
     return (channel - 1) // 4 + 1, (channel - 1) % 4 + 1
 
 
+def channel_at(camera: int, ccd: int) -> int:
+    return 4 * (camera - 1) + ccd
+
+
 class Tess(Telescope):
     name = "TESS"
     lightkurve_class = "TessLightCurve"
@@ -64,7 +68,7 @@ class Tess(Telescope):
         ccd = header.integer("CCD", int(named[2]) if named else None)
         if camera not in CAMERAS or ccd not in CCDS:
             raise BadFile(f"TESS has no camera {camera}, CCD {ccd}")
-        return 4 * (camera - 1) + ccd
+        return channel_at(camera, ccd)
 
     def detector(self, channel: int) -> dict[str, int]:
         camera, ccd = camera_and_ccd(channel)

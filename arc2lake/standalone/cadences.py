@@ -17,7 +17,9 @@ EXACT_STEP = 0.001
 TOO_ALIKE = 0.05  # cadence lengths as close as 1765 and 1800 s do not show which mission a curve is from
 MOST_CADENCES = 500_000
 MOST_ROUNDING = 0.02  # days; coarser times do not give the length of a cadence
-_ROUNDINGS = (0.25, 0.1, 0.01, 0.001, 1e-4, 1e-5)  # the first is that of a full BJD in float32
+# Of float32, from a full BJD down to a time since the mission's zero; and of short formats.
+_ROUNDINGS = sorted([*(2.0**-bits for bits in range(2, 15)), *(10.0**-digits for digits in range(1, 6))], reverse=True)
+MOST_OUT_OF_ORDER = 0.01  # of the times. So few are passed over, if cadence numbers place their rows
 CLOCK_DRIFT = 2e-4  # the most by which barycentric time gains on the spacecraft's
 
 
@@ -76,9 +78,8 @@ def usual_step(time: np.ndarray, cadence: np.ndarray | None) -> float:
     may_repeat = 0 < rounding < MOST_ROUNDING
     if not steps.size or not (steps >= 0 if may_repeat else steps > 0).all():
         return math.nan
-    single = steps[steps <= 1.5 * np.quantile(steps, 0.1) + rounding / 2 * may_repeat]
-    if not single.any():
-        single = steps[steps <= 1.5 * rounding]
+    shortest = np.quantile(steps, 0.1)
+    single = steps[steps <= max(1.5 * shortest, shortest + 1.01 * rounding * may_repeat)]
     # Rounded steps take two or three values, of which the median is one, and their errors cancel in the mean.
     return float(np.mean(single) if rounding else np.median(single)) or math.nan
 
@@ -88,6 +89,7 @@ def numbering(time: np.ndarray, stated: np.ndarray | None, most_thinning: float 
 
     Stated numbers give way to times that contradict them: a cutout's rows are numbered straight across its gaps.
     """
+    time = time if stated is None else _without_strays(time)
     by_rows = usual_step(time, None)
     if math.isnan(by_rows):
         return Numbering(np.arange(time.size) if stated is None else stated, by_rows, stated is not None)
@@ -99,6 +101,17 @@ def numbering(time: np.ndarray, stated: np.ndarray | None, most_thinning: float 
         if (np.abs(np.diff(time[timed]) / step - apart) < slack).all():
             return Numbering(stated, step, True)
     return Numbering(_counted(time, by_rows), by_rows, False)
+
+
+def _without_strays(time: np.ndarray) -> np.ndarray:
+    """With NaN for the few times that repeat or go back, so that the others can still be checked."""
+    timed = np.flatnonzero(np.isfinite(time) & (time != 0))
+    wrong = np.flatnonzero(np.diff(time[timed]) <= 0)
+    if wrong.size > MOST_OUT_OF_ORDER * timed.size:
+        return time
+    kept = time.copy()
+    kept[timed[wrong]] = kept[timed[wrong + 1]] = np.nan
+    return kept
 
 
 def _counted(time: np.ndarray, step: float) -> np.ndarray:
@@ -132,7 +145,8 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
     product, step = exact
     numbers = found.numbers if found.is_stated else _counted(time, step)
     _refuse_several_spans(product, time, numbers if found.is_stated else None)
-    if (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
+    runs_backwards = (np.diff(time[np.isfinite(time) & (time != 0)]) < 0).sum() > MOST_OUT_OF_ORDER * time.size
+    if runs_backwards or (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
         raise UsageError(f"the rows must be {_cadences_of(product)} of one {product.span_word}, in order and each once")
     return product, Numbering(numbers, step, found.is_stated)
 
@@ -141,7 +155,8 @@ def _check_rounding(product: Product, time: np.ndarray, found: Numbering) -> Non
     """Times that are rounded to half a cadence or more do not show which cadences are missing."""
     rounding = rounding_of(time)
     repeats = (np.diff(time[time != 0]) == 0).sum() > 0.01 * time.size
-    if not rounding or not (repeats or (rounding > found.step / 2 and length_near(product, found.step))):
+    is_even = rounding and abs(math.remainder(found.step, rounding)) < 1e-3 * rounding  # as bins or row numbers are
+    if not rounding or not (repeats or (rounding > found.step / 2 and not is_even)):
         return
     cause = f"the times are rounded to {rounding * SECONDS_IN_A_DAY:.0f} s, as float32 or a short format leaves them"
     if not found.is_stated or (math.isnan(found.step) and product.exptimes):

@@ -192,7 +192,7 @@ def _check(asked: Settings, curve: Curve, star: Star, *, has_cbvs: bool) -> None
 def _doubts(asked: Settings, settings: Settings, curve: Curve, star: Star) -> Iterator[str]:
     """`settings` are those that were `asked` for, as they apply to the curve's product."""
     product = curve.product
-    if int(settings.quality_mask) & product.telescope.no_flux_bits and "quality" not in curve.known:
+    if int(settings.quality_mask) & product.telescope.no_flux_bits and np.isnan(curve.columns["quality"]).all():
         yield (
             f"{product.mission} needs quality: its SAP flux has values on flagged cadences that are not the star's, "
             "and they spoil the fit of the others. If you have already removed those, pass quality=0"

@@ -50,6 +50,7 @@ LAYOUTS = {
     "TESS-EB at VizieR": "#Table\tJ_ApJS_258_16:\n\nTIC\tm_TIC\tBJD0\te_BJD0\tPer\tWp-pf\tPhip-pf\tWp-2g\tPhip-2g\n"
     " \t \td\td\td\t \t \t \t \n----------\t-\t------\t----\t---\t---\t---\t---\t---\n"
     " 123456789\t1\t1400.5\t0.01\t4.0\t     \t     \t0.03125\t0.000\n",
+    "our own, with the number twice": "target,tic,epoch,midpoint,period,duration_h\n123456789,123456789,1400.5,7,4,3\n",
     "planets in Kepler's field": f"{PLANETS}\nA b,A,TIC 123456789,4,2458400.5,3,297.7,48.1\n",
 }
 

@@ -75,6 +75,8 @@ def test_ephemerides_as_spreadsheets_save_them(saved, content):
         (CLEAN.replace("0.125", "3"), "is it in hours"),
         (CLEAN.replace("2.25", '"2.25'), "quotation mark"),
         (CLEAN.replace("duration", "duration,t0"), "two columns for epoch"),
+        ("kic,tic,epoch,period,duration\n5,6,1400,3,0.1", "could be BKJD or BTJD"),
+        ("kic,epoch,duration,period\n5,140,0.1", "line 2: it has fewer cells"),
         (b"PK\x03\x04", "save it as CSV"),
     ],
 )
@@ -161,6 +163,9 @@ def test_a_table_beyond_the_limit_is_refused_unread(saved):
         "note,kic\ntarget,757076\n276936239,10797460\n",
         "My target list\nKIC ID,KOI,Comments\n757076,1.01,dip on target\n10797460,2.01,shallow\n",
         "kic note\n757076 the main target\n10797460 near\n",
+        "20240101\nkic,kepmag\n757076,11.6\n10797460,15.3\n",
+        "Priority target list\nkic Teff(K,err) kepmag\n757076 5000 11.6\n10797460 6000 15.3\n",
+        "kic,tic\n757076,0\n10797460,\n",
         "# my target list\n757076 # main target\nKIC10797460 # tic 276936239\n",
         "kic,kepid_x,kepid\n757076,5,757076.0\n10797460,6,\n",
         "| kic | note |\n|---|---|\n| 757076 | target |\n| 10797460 | b |\n",
@@ -178,6 +183,7 @@ def test_target_lists(saved, content):
         ("id,note\n757076,main target\n10797460,neighbour 276936239\n", "line 1: target 'id,note'"),
         ("KIC757076 main target\nKIC10797460 near 276936239\n", "line 1: target 'KIC757076 main"),
         ("# main target\n757076 10797460\n", "could be a heading, or a note"),
+        ("# my target list\n757076 1 4\n10797460 1 4\n", "could be a heading, or a note"),
         ("kic,kepid\n757076,10797460\n", "two columns for target"),
     ],
 )

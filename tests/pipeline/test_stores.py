@@ -1,5 +1,7 @@
 """Object stores that treat conditional requests in their own ways, played by a proxy before a real S3 server."""
 
+import contextlib
+import threading
 import time
 import warnings
 
@@ -28,7 +30,7 @@ EXPECTED = {
 }
 
 
-def replace_after_check(monkeypatch, lake, own, delay=0.0):
+def replace_after_check(monkeypatch, lake, own):
     """A successor takes over just after the writer has seen that it still holds its lease."""
     check = fence.Fence.check
 
@@ -36,7 +38,6 @@ def replace_after_check(monkeypatch, lake, own, delay=0.0):
         check(self)
         own.take_down()
         lake.write("q01/arc2/object", b"the successor's")
-        time.sleep(delay)
 
     monkeypatch.setattr(fence.Fence, "check", check_and_be_replaced)
 
@@ -95,18 +96,32 @@ def test_without_conditions_a_rival_is_still_refused(s3, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*rival writers")
-def test_without_conditions_a_late_heartbeat_does_not_bring_a_lease_back(s3, monkeypatch):
+@pytest.mark.parametrize("is_replaced", [True, False])
+def test_without_conditions_a_late_heartbeat_keeps_only_a_lease_that_nobody_took(s3, monkeypatch, is_replaced):
     monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.1)
-    monkeypatch.setattr(lease, "SILENCE_SECONDS", 1)
-    taken_down = []
-    take_down = fence.Fence.take_down
-    monkeypatch.setattr(fence.Fence, "take_down", lambda own: (take_down(own), taken_down.append(own)))
+    monkeypatch.setattr(lease, "SILENCE_SECONDS", 0.5)
+    asleep = threading.Event()
+    woken = threading.Event()
+    check = fence.Fence.check
     with other_store(s3.port, "ignoring") as options:
-        lake = Lake.open(s3.place("open"), options, create=True)
-        with lease.writing(Group(lake, Q1, "arc2")) as sleeper:
-            with monkeypatch.context() as patch:
-                replace_after_check(patch, lake, sleeper.lake.fence, delay=1)
-                wait_until(lambda: taken_down)
-            wait_until(lambda: len(taken_down) > 1, seconds=30)
-            with pytest.raises(Arc2LakeError, match="another writer took over"):
+        group = Group(Lake.open(s3.place("open"), options, create=True), Q1, "arc2")
+        with lease.writing(group) as sleeper:
+            own = sleeper.lake.fence
+
+            def check_and_sleep(self):
+                check(self)
+                if self == own and not woken.is_set():
+                    asleep.set()
+                    woken.wait(60)
+
+            monkeypatch.setattr(fence.Fence, "check", check_and_sleep)
+            asleep.wait(60)
+            with lease.writing(group) if is_replaced else contextlib.nullcontext():
+                time.sleep(0.6)
+            woken.set()
+            time.sleep(0.5)
+            if is_replaced:
+                wait_until(lambda: not (group.lake.root / "_ledger/leases/q01").names(), seconds=30)
+            with pytest.raises(Arc2LakeError, match="took over") if is_replaced else contextlib.nullcontext():
                 sleeper.write("object", b"late")
+        assert sleeper.read("object") == (None if is_replaced else b"late")

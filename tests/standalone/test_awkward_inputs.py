@@ -11,6 +11,7 @@ import arc2lake
 from arc2lake import Arc2LakeError, Ephemeris, Settings, correct_light_curve
 from arc2lake.archive import contents
 from arc2lake.errors import BadFile
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.standalone import cadences
 from tests.helpers import SECTOR, edited, group, tess_suns
@@ -61,20 +62,41 @@ def test_times_too_coarse_for_the_cadence_need_its_numbers():
         correct_light_curve(np.ones(time.size), time=np.float32(time + 2457000), cadence=numbers, mission="TESS")
 
 
+@pytest.mark.filterwarnings("ignore:the times are rounded")
+@pytest.mark.parametrize("digits", [2, 3])
+def test_times_with_few_digits_need_only_the_numbers(digits):
+    numbers, time = rows_of(120, 1325.3)
+    with pytest.raises(Arc2LakeError, match="or give cadence"):
+        cadences.of_one_span(TESS_SPOC, time.round(digits), None)
+    assert cadences.of_one_span(TESS_SPOC, time.round(digits), numbers)[1].is_stated
+
+
+def test_one_repeated_time_neither_spoils_true_numbers_nor_hides_false_ones():
+    numbers, time = rows_of(1765.46, 810.0)
+    time[100] = time[99]
+    assert cadences.of_one_span(KEPLER_LONG, time, numbers)[1].is_stated
+    for wrong_time, wrong_numbers in ((time, np.arange(time.size)), (time[::-1], numbers)):
+        with pytest.raises(Arc2LakeError, match="in order and each once"):
+            cadences.of_one_span(KEPLER_LONG, wrong_time, wrong_numbers)
+
+
 def test_float32_times_give_the_same_flux_and_still_show_the_mission(star):
     exact, rounded = (
         correct_light_curve(star.flux, time=time, quality=star.quality) for time in (star.time, np.float32(star.time))
     )
     np.testing.assert_array_equal(rounded["flux"], exact["flux"])
     assert exact["n_jumps"] > 0
+    as_bjd = correct_light_curve(star.flux, time=np.float32(star.time).astype(float) + 2457000, quality=star.quality)
+    np.testing.assert_array_equal(as_bjd["flux"], exact["flux"])
 
 
 def test_tess_arrays_without_flags_bring_a_warning(star, recwarn):
     correct_light_curve(star.flux, time=star.time, quality=0)
     correct_light_curve(star.flux, time=star.time, settings=Settings(detrend=False, quality_mask="none"))
     assert not recwarn.list
-    with pytest.warns(UserWarning, match="TESS needs quality"):
-        correct_light_curve(star.flux, time=star.time)
+    for quality in (None, np.full(star.flux.size, np.nan)):
+        with pytest.warns(UserWarning, match="TESS needs quality"):
+            correct_light_curve(star.flux, time=star.time, quality=quality)
 
 
 def test_ephemerides_for_other_stars_bring_a_warning(star):
@@ -136,7 +158,10 @@ def as_to_fits_writes(source, destination, rows=slice(None), **changed):
         table = Table(units[1].data[rows])
     number = old.get("TICID") or old["KEPLERID"]
     kept = ("TELESCOP", "MISSION", "CAMERA", "CCD", "SECTOR", "CHANNEL", "QUARTER", "CAMPAIGN")
-    header = fits.Header({"OBJECT": str(number), "TARGETID": number} | {key: old[key] for key in kept if key in old})
+    header = fits.Header(
+        {"CREATOR": "lightkurve.LightCurve.to_fits()", "OBJECT": str(number), "TARGETID": number}
+        | {key: old[key] for key in kept if key in old}
+    )
     names = [name for name in ("TIME", "SAP_FLUX", "CADENCENO", "QUALITY", "SAP_QUALITY") if name in table.colnames]
     columns = {name: changed.get(name, lambda same: same)(table[name].data) for name in names}
     table = Table({name: values for name, values in columns.items() if values is not None})
@@ -177,6 +202,15 @@ def test_a_lake_rejects_cadence_numbers_that_are_not_the_missions(curves, folder
         contents.read(as_to_fits_writes(curves[0], folder / "b.fits", slice(None, None, 3)).read_bytes())
     rounded = as_to_fits_writes(curves[0], folder / "c.fits", TIME=np.float32)
     assert contents.read(rounded.read_bytes()).span.node == SECTOR
+
+
+def test_a_normalised_curve_that_names_no_pipeline_is_not_taken_for_spocs(folder):
+    arc2lake.simulate(folder, stars=1, sector=2, author="QLP")
+    saved = as_to_fits_writes(next(folder.glob("*llc.fits")), folder / "star.fits")
+    with pytest.raises(BadFile, match='AUTHOR="QLP"'):
+        contents.read(saved.read_bytes())
+    fits.setval(saved, "AUTHOR", value="QLP")
+    assert contents.read(saved.read_bytes()).span.node == "s0002-1800s-qlp"
 
 
 def test_a_file_without_flags_is_named(curves, folder, new, on):

@@ -46,7 +46,7 @@ def test_a_lightkurve_light_curve_and_its_cbvs(files, cbv, lake):
         np.testing.assert_allclose(result["flux"], star["flux"].sel(cadence=result["cadence"]), rtol=1e-6)
         np.testing.assert_allclose(result["cdpp"], star["cdpp"], rtol=1e-3)
         for changed in (curve[:200].bin(time_bin_size=0.1), curve.fold(3.0)):
-            with pytest.raises(Arc2LakeError, match=r"minutes apart|in order"):
+            with pytest.raises(Arc2LakeError, match=r"minutes apart|before you fold"):
                 arc2lake.correct_light_curve(changed)
         with pytest.raises(Arc2LakeError, match="not of module 3"):
             arc2lake.correct_light_curve(curve, others)

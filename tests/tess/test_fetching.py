@@ -83,3 +83,11 @@ def test_vectors_for_part_of_a_long_sector_do_not_replace_those_for_all_of_it(se
         arc2lake.ingest(sources, new, **on)
     shown = group(new, "cbv", SECTOR)
     assert shown.attrs["inputs"] == [str(whole)] and np.isfinite(shown["vectors"][0, 0, -1])
+
+
+def test_a_script_of_vectors_is_fetched_only_for_the_targets_ccds(sector, curves, folder, new, on):
+    with web_server(sector) as (url, fetched):
+        script = folder / "cbv.sh"
+        script.write_text("".join(f"curl -O {url}/{path.name}\n" for path in sector.glob("*cbv.fits")))
+        assert arc2lake.run(curves, new, cbv=script, select=Selection(targets=[STAR]), **on).ok
+    assert names(fetched) == ["hlsp_tess-spoc_tess_phot_1-3-s0027_tess_v1_cbv.fits"]

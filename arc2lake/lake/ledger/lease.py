@@ -51,6 +51,11 @@ def _fence(lake: Lake, key: str) -> Fence:
     return Fence(lake.root / key, lake.root / SCRATCH / key.rsplit("/", 1)[1].removesuffix(".json"))
 
 
+def _notice_key(key: str) -> str:
+    """Says that a lease was taken over. A later command sweeps it away, with the half-written files."""
+    return f"{SCRATCH}/.{key.rsplit('/', 1)[1].removesuffix('.json')}.taken.partial"
+
+
 def _is_live(lake: Lake, key: str, content: bytes) -> bool:
     deadline = time.monotonic() + SILENCE_SECONDS
     while time.monotonic() < deadline:
@@ -68,7 +73,7 @@ def _clash(one: str, other: str) -> bool:
     return one == other or RAW in (one, other) or longer.startswith(f"{shorter}.inject.")
 
 
-def _rival(group: Group, folder: str, own: str) -> dict[str, Any] | None:
+def _rival(group: Group, folder: str, own: str, fence: Fence) -> dict[str, Any] | None:
     """A live writer that clashes with ours."""
     lake = group.lake
     for key in (f"{folder}/{name}" for name in (lake.root / folder).names() if name.endswith(".json")):
@@ -83,6 +88,8 @@ def _rival(group: Group, folder: str, own: str) -> dict[str, Any] | None:
                 continue
             if _is_live(lake, key, content):
                 return holder
+            if not fence.stops_late_writes and lake.read(key) is not None:
+                lake.write(_notice_key(key), b"taken")
         _fence(lake, key).take_down()
     return None
 
@@ -108,10 +115,9 @@ def _held(lake: Lake, key: str, holder: dict[str, Any]) -> Iterator[Fence]:
         while not ended.wait(HEARTBEAT_SECONDS):
             count += 1
             with suppress(Arc2LakeError):  # the run's own writes will report it
-                began = time.time()  # which, unlike the monotonic clock, goes on while a machine sleeps
                 fence.write(fence.token, to_json({**holder, "beat": count}))
-                if not fence.stops_late_writes and time.time() - began > SILENCE_SECONDS / 2:
-                    fence.take_down()  # so late a write may have brought back a token that a successor had removed
+                if not fence.stops_late_writes and lake.read(_notice_key(key)) is not None:
+                    fence.take_down()  # a late beat has brought back a token that a successor removed
 
     heart = threading.Thread(target=beat, daemon=True)
     try:
@@ -137,7 +143,7 @@ def writing(group: Group, *, wait: bool = False) -> Iterator[Group]:
     for attempt in itertools.count():
         key = f"{folder}/{uuid.uuid4().hex}.json"
         with _held(group.lake, key, holder) as fence:
-            if not (rival := _rival(group, folder, key)):
+            if not (rival := _rival(group, folder, key, fence)):
                 yield Group(Lake(group.lake.root, fence), group.span, group.name)
                 return
         if attempt and not (wait and time.monotonic() < deadline):

@@ -14,7 +14,7 @@ from arc2lake.missions import mirrors
 from arc2lake.missions.product import Browser, Defaults, Product, Trends
 from arc2lake.missions.span import SECONDS_IN_A_DAY, Span
 from arc2lake.missions.telescope import Header
-from arc2lake.missions.tess import TESS, TIC, USUAL_MASK, camera_and_ccd
+from arc2lake.missions.tess import TESS, TIC, USUAL_MASK, camera_and_ccd, channel_at
 
 USUAL_EXPTIME = 120
 FAST_EXPTIME = 20
@@ -127,6 +127,11 @@ class TessSpoc(Product):
         if match := _FULL_FRAME_NAME.search(url):
             return self.span(int(match["sector"]), full_frame_exptime(int(match["sector"]))), int(match["tic"])
         return None
+
+    def identify_vectors(self, url: str) -> tuple[Span, int] | None:
+        if not (ccd := _CBV_NAME.search(url)) or not (sector := re.search(r"-s(\d{4})[-_][^/]*$", url)):
+            return None
+        return self.span(int(sector[1])), channel_at(int(ccd["camera"]), int(ccd["ccd"]))
 
     def archive_spans(self, number: int, exptimes: Collection[int] | None) -> list[Span]:
         offered = (*TARGET_EXPTIMES, full_frame_exptime(number))

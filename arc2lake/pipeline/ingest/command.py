@@ -121,10 +121,14 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
     needs_cbvs = in_archive if request.fetch_cbvs and not cbv_files else []
     if selection.targets is None:  # before the light curves, so that a failure to find them costs no download
         cbv_files += mast.cbv_files({span: selection.channels_of(span.product) for span in needs_cbvs}, options)
-    read = _read(lake, cbv_files + asked, request, cluster)
-    if needs_cbvs and selection.targets is not None:  # only a star's file says which detector it is on
-        cbv_files = mast.cbv_files(needs.channels_of(read.inputs(), needs_cbvs, selection), options)
-        read = read.joined(_read(lake, cbv_files, request, cluster))
+        read = _read(lake, cbv_files + asked, request, cluster)
+    else:
+        waiting = [source for source in cbv_files + asked if needs.vectors_named_by(source)]
+        read = _read(lake, sorted({*cbv_files, *asked}.difference(waiting)), request, cluster)
+        detectors = needs.Detectors(read.inputs(), selection)
+        cbv_files += (fetched := mast.cbv_files(detectors.in_each(needs_cbvs), options))
+        if later := fetched + detectors.vectors_among(waiting):
+            read = read.joined(_read(lake, later, request, cluster))
     name_of, logged, settled, records = read
     earlier = [one for source in settled for one in logged[source]]
     files = {
@@ -137,7 +141,7 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
             f"{len(unflagged):,} ({listing(map(printable, unflagged), 4)})."
         )
     offered = [one for one in found + earlier if one.outcome == Outcome.CBV and staging.is_selected(one, selection)]
-    named_as_cbvs = {name_of[source.url] for source in cbv_files}
+    named_as_cbvs = {name_of[source.url] for source in cbv_files if source.url in name_of}
     given = cbvs.take(lake, offered, named_as_cbvs, settled, summary, is_for_one_run=request.is_for_one_run)
 
     by_span = defaultdict(list)
@@ -155,9 +159,8 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
     lake.remove(left_over)
 
     summary.unchanged += sum(one.outcome == Outcome.STAR and staging.is_selected(one, selection) for one in earlier)
-    spans = _count_left_out(
-        found + earlier + passed_over, {name_of[source.url] for source in asked}, selection, summary
-    )
+    names = {name_of[source.url] for source in asked if source.url in name_of}
+    spans = _count_left_out(found + earlier + passed_over, names, selection, summary)
     named_spans = {
         one.file: one.span for one in found + earlier if one.source in named_as_cbvs and one.span and not one.target
     }

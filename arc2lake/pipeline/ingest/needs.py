@@ -1,11 +1,10 @@
 """Which remote files a selection needs, so that no others are fetched."""
 
-from collections import defaultdict
 from collections.abc import Collection, Iterable
 
 from arc2lake.archive.sources import Source
 from arc2lake.lake.ledger.inputs import Input, Outcome
-from arc2lake.missions import Span, identify
+from arc2lake.missions import PRODUCTS, Span, identify
 from arc2lake.settings import Selection
 
 
@@ -31,11 +30,29 @@ def _may_have(selection: Selection, span: Span, target: int) -> bool:
     return is_wanted and selection.has_observation(span) and selection.has_author(span.product)
 
 
-def channels_of(found: Iterable[Input], spans: Collection[Span], selection: Selection) -> dict[Span, set[int]]:
-    """The channels that the selected stars are on, in those of the spans that have any."""
-    channels = defaultdict(set)
-    for one in found:
-        is_star = one.outcome in (Outcome.STAR, Outcome.DUPLICATE)
-        if is_star and one.span and selection.has_star(one.span, one.channel, one.target):
-            channels[one.span.observation].add(one.channel)
-    return {span: channels[span.observation] for span in spans if span.observation in channels}
+def vectors_named_by(source: Source) -> tuple[Span, int] | None:
+    """The span and channel of a CBV file that a script or list gives by its URL in the archive."""
+    if "://" not in source.url or source.stamp:
+        return None
+    return next(filter(None, (product.identify_vectors(source.name) for product in PRODUCTS)), None)
+
+
+class Detectors:
+    """The channels that the selected stars are on. Only a star's file says which."""
+
+    def __init__(self, found: Iterable[Input], selection: Selection) -> None:
+        self._channels: dict[tuple[str, int], set[int]] = {}
+        for one in found:
+            is_star = one.outcome in (Outcome.STAR, Outcome.DUPLICATE)
+            if is_star and one.span and selection.has_star(one.span, one.channel, one.target):
+                self._channels.setdefault(one.span.observation, set()).add(one.channel)
+
+    def in_each(self, spans: Collection[Span]) -> dict[Span, set[int]]:
+        """For those of the spans that have any stars."""
+        return {span: self._channels[span.observation] for span in spans if span.observation in self._channels}
+
+    def vectors_among(self, sources: list[Source]) -> list[Source]:
+        """Those that a star needs. If there are none, all are read, since they were then given for another reason."""
+        named = ((source, vectors_named_by(source)) for source in sources)
+        needed = [source for source, one in named if one and one[1] in self._channels.get(one[0].observation, ())]
+        return needed or sources
