@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from importlib.metadata import version
 
 import psutil
 import pytest
@@ -48,6 +49,10 @@ def test_ctrl_c_while_the_cluster_starts(two_tasks, new):
     assert process.returncode == 130 and "Traceback" not in errors
 
 
+@pytest.mark.skipif(
+    tuple(map(int, version("distributed").split(".")[:2])) < (2026, 7),
+    reason="an older Dask waits for ever for a worker that dies as it starts",
+)
 def test_a_script_without_a_main_guard_is_told_so(two_tasks, new, tmp_path):
     (tmp_path / "job.py").write_text(f"import arc2lake\narc2lake.ingest({str(two_tasks)!r}, {str(new)!r}, workers=1)")
     done = subprocess.run([sys.executable, tmp_path / "job.py"], capture_output=True, text=True, timeout=120)
