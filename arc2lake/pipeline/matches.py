@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 
-from arc2lake.errors import listing, number_of
+from arc2lake.errors import listing
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.missions import Span
 from arc2lake.settings import Ephemeris, Settings
@@ -34,8 +34,10 @@ def describe(
     masked = {(catalog, target) for catalog, target in stars if named & {(catalog, target), (catalog, 0)}}
     notes = [
         f"Ephemerides: {_count(matched):,} of {_count(settings.ephemerides):,} matched a star. "
-        f"They are for {len(masked):,} of the {number_of(len(stars), 'star')}."
+        f"Stars with an ephemeris: {len(masked):,} of {len(stars):,}."
     ]
+    if single := _count(one for one in matched if math.isinf(one.period)):
+        notes[0] += f" Ephemerides with no period, which mask one transit: {single:,}."
     if short := sorted({catalog.star_name(one.target) for catalog, one in in_use if one.target and is_too_short(one)}):
         notes.append(f"Warning: {TOO_SHORT}: {listing(short, 20)}.")
     missed = {star for span in chosen for star in _near_misses(span, applied[span], chosen[span], signals)}

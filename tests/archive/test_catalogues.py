@@ -112,7 +112,8 @@ def test_a_single_transit_is_kept_in_the_lake_and_the_matches_are_counted(own_la
     told = cli(*words).stdout
     changed = (group(lake)["weights"] != group(own_lake, "m")["weights"]).any("vector")
     assert np.flatnonzero(changed).tolist() == [3, 5]
-    assert "Ephemerides: 3 of 4 matched a star. They are for 3 of the 50 stars." in told
+    assert "Ephemerides: 3 of 4 matched a star. Stars with an ephemeris: 3 of 50." in told
+    assert "with no period, which mask one transit: 2." in told
     assert "1 (the transit at 400.00 of KIC 900000005)" in told and "taken for hours: KIC 900000006." in told
     assert "50 already done" in cli(*words).stdout and cli("verify", own_lake).exit_code == 0
 
@@ -133,4 +134,4 @@ def test_a_host_that_has_moved_is_matched_by_its_proper_motion_or_else_named(own
     assert "0 of 1 matched" in told and "KIC 900000004 (5.6 arcseconds)" in told
     moved = replace(settings, ephemerides=read_ephemerides(saved(f"{PLANETS},sy_pmra,sy_pmdec\n{row},300,-200\n")))
     told = str(arc2lake.correct(own_lake, name="moved", settings=moved, **on))
-    assert "1 of 1 matched a star. They are for 1 of" in told and "arcseconds" not in told
+    assert "1 of 1 matched a star. Stars with an ephemeris: 1 of" in told and "arcseconds" not in told
