@@ -60,10 +60,12 @@ def _sample(cadence: np.ndarray, time: np.ndarray, data: np.ndarray) -> tuple[np
 
 def refuse_made_up_numbers(span: Span, cadence: np.ndarray, time: np.ndarray, flux: np.ndarray) -> None:
     """A lake joins stars and vectors by the mission's cadence numbers, which times alone cannot give."""
-    if not _counts_from(cadence, cadence[0]):
+    if float(cadence[-1]) - float(cadence[0]) != cadence.size - 1:
         apart = np.diff(np.unique(cadence[np.isfinite(cadence)]))
         if apart.size > SAMPLED_ROWS // 8 and (usual := np.median(apart)) > MOST_THINNING:
             raise BadFile(f"its rows are {usual:.0f} cadences apart, as bins are: ingest the curve before binning")
+    elif _ends_agree(span, cadence, time, flux):  # as in every file of the archive, and quick to see
+        return
     numbers, days = _sample(cadence, time, flux)
     zeros = np.sort(days - numbers * span.cadence_days)[1:-1]  # one wild time does no harm
     if zeros.size and zeros[-1] - zeros[0] > MOST_WANDER + CLOCK_TOLERANCE * (days[-1] - days[0]):
@@ -71,6 +73,16 @@ def refuse_made_up_numbers(span: Span, cadence: np.ndarray, time: np.ndarray, fl
             f"its cadence numbers and its times disagree by {zeros[-1] - zeros[0]:.2f} days, as when rows are "
             "numbered straight across a gap. A lake needs the mission's CADENCENO; correct_light_curve does not"
         )
+
+
+def _ends_agree(span: Span, cadence: np.ndarray, time: np.ndarray, flux: np.ndarray) -> bool:
+    """Whether the first and last times are as far apart as their numbers say, at a cadence length of the product's."""
+    first = _first_with_data(time, flux)
+    last = time.size - 1 - _first_with_data(time[::-1], flux[::-1])
+    if first < 0 or (span.product.exptimes and span.exptime not in span.product.exptimes):
+        return False
+    by_number = (float(cadence[last]) - float(cadence[first])) * span.cadence_days
+    return abs(float(time[last]) - float(time[first]) - by_number) < MOST_WANDER
 
 
 def month_in(span: Span, cadence: np.ndarray, data: np.ndarray) -> Extent:

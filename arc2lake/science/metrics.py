@@ -34,8 +34,18 @@ def _scatter(flux: Floats, before_gaps: Ints) -> float:
     return MAD_TO_SIGMA * median_of_largest(_changes(flux, before_gaps), max(0, flux.size - 1 - before_gaps.size))
 
 
+@kernel
 def _before_gaps(cadence: Ints) -> Ints:
-    return (cadence[1:] - cadence[:-1] != 1).nonzero()[0]
+    """The points, in order, that the next does not follow at once. Most blocks have none, which their ends show."""
+    found = np.empty(cadence.size, np.int64)
+    count = 0
+    for start in range(0, cadence.size - 1, 32):
+        stop = min(start + 32, cadence.size - 1)
+        for i in range(start, stop if cadence[stop] - cadence[start] > stop - start else start):
+            if cadence[i + 1] - cadence[i] > 1:
+                found[count] = i
+                count += 1
+    return found[:count]
 
 
 @kernel

@@ -40,7 +40,19 @@ def test_order_statistics_equal_sorting(rng):
             wanted = rng.integers(size, size=4)
             assert_array_equal(ranks.order_statistics(values, wanted), np.sort(values)[wanted])
             assert ranks.median(values) == np.median(values)
+            for share in (0, rng.random(), 1):
+                assert ranks.quantile(values, share) == pytest.approx(np.quantile(values, share), rel=1e-9)
     assert np.isnan(ranks.median(np.empty(0)))
+
+
+def test_columns_and_scatter_on_cadences_with_gaps_anywhere(rng):
+    for size in (2, 32, 33, 34, 65, 500):
+        cadence = np.cumsum(1 + (rng.random(size) < 0.1) * rng.integers(1, 4, size))
+        cadence[0] = cadence[1] - 1
+        vectors = rng.normal(size=(3, cadence[-1] + 1))
+        assert_array_equal(detrend.columns(vectors, cadence), vectors[:, cadence])
+        flux = rng.normal(size=size)
+        assert metrics.scatter(cadence, flux) == 1.48 * np.median(np.abs(np.diff(flux))[np.diff(cadence) == 1])
 
 
 def test_take_and_widen(rng):

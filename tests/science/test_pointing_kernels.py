@@ -156,3 +156,19 @@ def test_the_period_of_a_binary_is_found_and_noise_has_none(rng):
     assert frequency * period == pytest.approx(1, abs=5e-4)
     assert np.std((periodic.template(binary + noise, known, frequency) - binary)[known]) < 2e-3
     assert periodic.frequency_of(noise, known) is None
+
+
+def test_strays_and_leaps_equal_their_definitions():
+    rng = np.random.default_rng(5)
+    position = 0.01 * rng.standard_t(2, (2, 3000)).clip(-50, 50)
+    usable = rng.random(3000) > 0.1
+    usable[[0, 1, -1]] = False
+    track = Track.of(*position, np.ones(3000, bool), usable, 30.0)
+    fitted = np.flatnonzero(track.fitted)
+    furthest = np.quantile(np.hypot(*np.diff(track.position[:, fitted])), 0.999)
+    track.position[0, ~usable] *= 10
+    expected = [np.interp(np.arange(3000), fitted, axis[fitted]) for axis in track.position]
+    is_stray = np.hypot(*(track.position - expected)) > furthest
+    assert is_stray.any() and (track.without_strays().placed == ~is_stray).all()
+    moves = np.r_[0, np.hypot(*np.diff(track.position))]
+    assert (track.leaps() == (moves > 3 * np.median(moves[fitted]))).all()

@@ -6,7 +6,7 @@ import numpy as np
 
 from arc2lake.codes import NOISE_TOLERANCE
 from arc2lake.science.cotrend import variational
-from arc2lake.science.numerics.arrays import Floats, Ints, dot, product, take, total
+from arc2lake.science.numerics.arrays import Floats, Ints, dot, product, total
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median, robust_scale
 
@@ -21,9 +21,14 @@ class Fits(NamedTuple):
     covariances: Floats  # (M, M, M)
 
 
+@kernel
 def columns(vectors: Floats, cadence: Ints) -> Floats:
     """vectors[:, cadence], with each vector's values side by side in memory."""
-    return np.array([take(vector, cadence) for vector in vectors])
+    taken = np.empty((vectors.shape[0], cadence.size))
+    for m in range(vectors.shape[0]):
+        for i in range(cadence.size):
+            taken[m, i] = vectors[m, np.uint64(cadence[i])]
+    return taken
 
 
 @kernel

@@ -52,11 +52,14 @@ class Bins(NamedTuple):
 def _means(values: Floats, usable: Flags, width: int, lead: int) -> Floats:
     means = np.empty((values.size + lead + width - 1) // width)
     for b in range(means.size):
+        first = max(0, b * width - lead)
+        own = values[first : (b + 1) * width - lead]
+        chosen = usable[first:]
         running = 0.0
         count = 0
-        for i in range(max(0, b * width - lead), min(values.size, (b + 1) * width - lead)):
-            if usable[i]:
-                running = running + values[i]
-                count = count + 1
+        for i in range(own.size):
+            value = own[i]
+            running += value if chosen[i] else 0.0
+            count += chosen[i]
         means[b] = running / count if 2 * count >= width else np.nan
     return means

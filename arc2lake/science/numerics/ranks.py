@@ -110,3 +110,10 @@ def median(values: Floats) -> float:
 def robust_scale(values: Floats) -> float:
     """The standard deviation of zero-centred values, from their median size."""
     return MAD_TO_SIGMA * median(np.abs(values))
+
+
+def quantile(values: Floats, share: float) -> float:
+    """As NumPy's: on a straight line between the two nearest ranks."""
+    below, along = divmod(share * (values.size - 1), 1)
+    lower, upper = order_statistics(values, np.array((int(below), min(int(below) + 1, values.size - 1)))).tolist()
+    return float(lower + along * (upper - lower))

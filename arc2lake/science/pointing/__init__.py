@@ -12,7 +12,7 @@ import numpy as np
 from arc2lake.codes import Pointing
 from arc2lake.science import metrics
 from arc2lake.science.numerics.arrays import Flags, Floats, product, take_where
-from arc2lake.science.numerics.ranks import median
+from arc2lake.science.numerics.ranks import median, quantile
 from arc2lake.science.pointing import fitting, terms
 from arc2lake.science.pointing.slow_part import blocks_between_gaps, remove_lines, slow_part
 from arc2lake.science.pointing.track import LEAST_FITTED, Track
@@ -73,7 +73,7 @@ def roll(track: Track, flux: Floats) -> Removal | None:
     """
     seen = flux[track.window]
     fitted = take_where(seen, track.fitted)
-    is_relative = bool(np.quantile(fitted, LOWEST_FOR_LOGARITHM) > 0) and metrics.has_level(fitted)
+    is_relative = quantile(fitted, LOWEST_FOR_LOGARITHM) > 0 and metrics.has_level(fitted)
     chosen = track.fitted & (seen > 0) if is_relative else track.fitted
     model, doubt = _roll_model(track, np.log(seen) if is_relative else seen, chosen, terms.ROLL_WAVES, _ROLL)
     if not model.any():

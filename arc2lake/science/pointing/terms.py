@@ -7,7 +7,7 @@ import numpy as np
 
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints, add_scaled, take_where
 from arc2lake.science.numerics.compiled import kernel
-from arc2lake.science.numerics.ranks import robust_scale
+from arc2lake.science.numerics.ranks import quantile, robust_scale
 from arc2lake.science.pointing.slow_part import remove_lines, slow_part
 from arc2lake.science.pointing.track import Track
 
@@ -79,7 +79,7 @@ def of_roll(track: Track, waves: int) -> Design:
     Beyond the usual range of u these are level, and a straight line at each end takes over.
     """
     along, across = track.along_and_across()
-    low, high = np.quantile(take_where(along, track.fitted), [RARE, 1 - RARE])
+    low, high = (quantile(take_where(along, track.fitted), share) for share in (RARE, 1 - RARE))
     whole = _within_fitted((2 * along - low - high) / (high - low or 1.0), track)
     u = whole.clip(-1, 1)
     v = _within_fitted(_apart_from(along, across, track), track)

@@ -1,12 +1,13 @@
 """Where a star was on the detector, from the shifts that its file gives."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from arc2lake.science.numerics.arrays import Flags, Floats, Ints
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take_where
 from arc2lake.science.numerics.compiled import kernel
-from arc2lake.science.numerics.ranks import median
+from arc2lake.science.numerics.ranks import median, quantile
 from arc2lake.science.pointing.whitening import bridge
 
 LARGEST_SHIFT = 5.0  # pixels from the median. Files have shifts of hundreds where the mission's fit failed
@@ -63,24 +64,39 @@ class Track(NamedTuple):
         if not (doubtful := np.flatnonzero(self.placed & ~self.fitted)).size:
             return self
         fitted = self.fitted.nonzero()[0]
-        moves = np.hypot(*(np.diff(axis[fitted]) for axis in self.position))
-        nearby = (np.interp(doubtful, fitted, axis[fitted]) for axis in self.position)
-        strays = doubtful[np.hypot(*(self.position[:, doubtful] - list(nearby))) > np.quantile(moves, 1 - STRAY)]
+        following = np.searchsorted(fitted, doubtful)
+        beside = fitted[np.unique([following - 1, following]).clip(0, fitted.size - 1)]
+        nearby = [np.interp(doubtful, beside, axis[beside]) for axis in self.position]
+        furthest = quantile(_moves(self.position, fitted), 1 - STRAY)
+        strays = doubtful[np.hypot(*(self.position[:, doubtful] - nearby)) > furthest]
         placed = self.placed.copy()
         placed[strays] = False
         return self._replace(placed=placed, unplaced=self.unplaced + strays.size)
 
     def leaps(self) -> Flags:
         """The cadences (N,) into which the star moved far faster than it drifts, as when thrusters fire."""
-        moves = np.hypot(*np.diff(self.position, prepend=self.position[:, :1]))
-        return np.asarray(self.on_all_cadences(moves > LEAP * median(moves[self.fitted]), False))
+        moves = np.concatenate([[0.0], _moves(self.position, np.arange(self.placed.size))])
+        return np.asarray(self.on_all_cadences(moves > LEAP * median(take_where(moves, self.fitted)), False))
 
     def along_and_across(self) -> Floats:
         """The position (2, n), turned so that the first axis is the one along which the star moves fastest."""
-        moves = np.diff(self.position[:, self.fitted])
+        moves = np.diff([take_where(axis, self.fitted) for axis in self.position])
         along = np.linalg.eigh(np.einsum("in,jn->ij", moves, moves))[1][:, 1]
         x, y = along * np.sign(along[np.abs(along).argmax()])
         return np.array([x * self.position[0] + y * self.position[1], x * self.position[1] - y * self.position[0]])
+
+
+@kernel
+def _moves(position: Floats, cadence: Ints) -> Floats:
+    """How far the star went from each of the cadences (m,) to the next, (m − 1,)."""
+    moves = np.empty(cadence.size - 1)
+    for i in range(moves.size):
+        now = np.uint64(cadence[i])
+        following = np.uint64(cadence[i + 1])
+        along_columns = position[0, following] - position[0, now]
+        along_rows = position[1, following] - position[1, now]
+        moves[i] = math.sqrt(along_columns**2 + along_rows**2)
+    return moves
 
 
 @kernel

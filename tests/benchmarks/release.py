@@ -1,0 +1,68 @@
+"""The core time of a star, beside that of a release: python -m tests.benchmarks.release [COMMIT]"""
+
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tests.benchmarks.inputs import originals
+from tests.helpers import ROOT
+
+RELEASE = "5986575"
+WORKERS = 2
+ROUNDS = 3
+# Start-up and the channel's prior cost as much for the fewer stars as for the more, and so drop out of the difference.
+STARS = {"field": (1024, 8192), "TESS": (640, 2176)}
+
+
+def checked_out(commit, folder):
+    """The release's package, to be run in this environment."""
+    folder.mkdir()
+    archive = subprocess.run(["git", "archive", commit, "arc2lake"], cwd=ROOT, check=True, capture_output=True)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
+
+
+def seconds(package, *words):
+    began = time.perf_counter()
+    command = [sys.executable, "-P", "-m", "arc2lake", *map(str, words)]
+    subprocess.run(command, env=os.environ | {"PYTHONPATH": str(package)}, check=True, capture_output=True)
+    return time.perf_counter() - began
+
+
+def core_milliseconds(package, folders, cbv, lake):
+    """For each further star, from FITS to finished Zarr. `folders` are by their number of stars."""
+    times = []
+    for folder in folders.values():
+        shutil.rmtree(lake, ignore_errors=True)
+        times.append(seconds(package, "run", folder, "--cbv", cbv, "--lake", lake, "--workers", WORKERS))
+    fewer, more = folders
+    return 1e3 * WORKERS * (times[1] - times[0]) / (more - fewer)
+
+
+def main(commit, scratch):
+    packages = checked_out(commit, scratch / "release"), ROOT
+    for package in packages:
+        seconds(package, "compile")
+    for kind, counts in STARS.items():
+        given = originals(kind, scratch)
+        folders = {count: given.write(count, scratch / f"{kind}-{count}") for count in counts}
+        os.sync()
+        # A host's speed drifts, so only neighbouring runs are compared.
+        pairs = [
+            [core_milliseconds(one, folders, given.cbv, scratch / "lake") for one in packages] for _ in range(ROUNDS)
+        ]
+        theirs, ours = map(statistics.median, zip(*pairs, strict=True))
+        ratios = ", ".join(f"{now / then:.2f}" for then, now in pairs)
+        print(f"{kind}: {ours:.2f} ms a star, and {theirs:.2f} at {commit}. Ratio in each round: {ratios}", flush=True)
+        for folder in folders.values():
+            shutil.rmtree(folder)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        main(sys.argv[1] if sys.argv[1:] else RELEASE, Path(temporary))
