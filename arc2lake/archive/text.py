@@ -178,7 +178,7 @@ def _sheet_of(rows: _Rows) -> Sheet:
     units = [""] * len(headings)
     first = list(islice(rows.with_rules(), 2))
     has_rule = len(first) == 2 and _is_rule(first[1].cells) and len(first[0].cells) == len(headings)
-    if has_rule and not any(cleaned(cell)[:1].isdecimal() for cell in first[0].cells[:2]):
+    if has_rule and not re.search(r"\d{3}", " ".join(first[0].cells)):
         units = [cleaned(cell) for cell in first[0].cells]
         rows = replace(rows, start=first[0].number)
     return Sheet(headings, units, rows, rows.delimiter == _SPACES)

@@ -154,7 +154,7 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
 def _check_rounding(product: Product, time: np.ndarray, found: Numbering) -> None:
     """Times that are rounded to half a cadence or more do not show which cadences are missing."""
     rounding = rounding_of(time)
-    repeats = (np.diff(time[time != 0]) == 0).sum() > 0.01 * time.size
+    repeats = (np.diff(time[time != 0]) == 0).sum() > MOST_OUT_OF_ORDER * time.size
     is_even = rounding and abs(math.remainder(found.step, rounding)) < 1e-3 * rounding  # as bins or row numbers are
     if not rounding or not (repeats or (rounding > found.step / 2 and not is_even)):
         return

@@ -163,6 +163,7 @@ def test_a_table_beyond_the_limit_is_refused_unread(saved):
         "note,kic\ntarget,757076\n276936239,10797460\n",
         "My target list\nKIC ID,KOI,Comments\n757076,1.01,dip on target\n10797460,2.01,shallow\n",
         "kic note\n757076 the main target\n10797460 near\n",
+        "name,note,kic\nA,near,757076\n---,---,---\nB,far,10797460\n",
         "20240101\nkic,kepmag\n757076,11.6\n10797460,15.3\n",
         "Priority target list\nkic Teff(K,err) kepmag\n757076 5000 11.6\n10797460 6000 15.3\n",
         "kic,tic\n757076,0\n10797460,\n",

@@ -4,16 +4,14 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
-from arc2lake import schema
 from arc2lake.archive import mast
 from arc2lake.archive.contents import NO_SAP
-from arc2lake.archive.sources import Source, discover, distinct
+from arc2lake.archive.sources import discover
 from arc2lake.arguments import instance, whole
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import contents, vectors
+from arc2lake.lake import contents
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import upkeep
 from arc2lake.lake.ledger import inputs, row_table
@@ -24,7 +22,7 @@ from arc2lake.lake.vectors import Sets
 from arc2lake.missions import PRODUCTS, Span, identify
 from arc2lake.pipeline import unmatched
 from arc2lake.pipeline.cluster import Cluster
-from arc2lake.pipeline.ingest import cbvs, listings, needs, raw, staging
+from arc2lake.pipeline.ingest import cbvs, listings, needs, raw, reading, staging
 from arc2lake.settings import Selection
 from arc2lake.storage import Location, Options, PathLike, as_text
 from arc2lake.summary import Summary, counted, named, printable
@@ -33,7 +31,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Paths = PathLike | Iterable[PathLike]
-_USABLE = (Outcome.STAR, Outcome.DUPLICATE, Outcome.CBV)
 _HOW_TO_SAVE = (
     "A FLUX column is not ingested, since it may already be corrected. In lightkurve, save a curve with write(path); "
     'or, from version 2.6, read it with flux_column="sap_flux" and use to_fits(path, flux_column_name="SAP_FLUX").'
@@ -118,17 +115,9 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
         if not asked:
             raise Arc2LakeError(f"found no files in the archive for {listing(in_archive, 18)}")
     asked, passed_over = needs.split_by_name(asked, selection)
-    needs_cbvs = in_archive if request.fetch_cbvs and not cbv_files else []
-    if selection.targets is None:  # before the light curves, so that a failure to find them costs no download
-        cbv_files += mast.cbv_files({span: selection.channels_of(span.product) for span in needs_cbvs}, options)
-        read = _read(lake, cbv_files + asked, request, cluster)
-    else:
-        waiting = [source for source in cbv_files + asked if needs.vectors_named_by(source)]
-        read = _read(lake, sorted({*cbv_files, *asked}.difference(waiting)), request, cluster)
-        detectors = needs.Detectors(read.inputs(), selection)
-        cbv_files += (fetched := mast.cbv_files(detectors.in_each(needs_cbvs), options))
-        if later := fetched + detectors.vectors_among(waiting):
-            read = read.joined(_read(lake, later, request, cluster))
+    fetched_for = in_archive if request.fetch_cbvs and not cbv_files else []
+    read, fetched = reading.read_needed(lake, cbv_files + asked, fetched_for, selection, options, cluster)
+    cbv_files += fetched
     name_of, logged, settled, records = read
     earlier = [one for source in settled for one in logged[source]]
     files = {
@@ -167,44 +156,6 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
     return Ingested(lake, summary, spans, given, named_spans)
 
 
-class _Read(NamedTuple):
-    name_of: dict[str, str]  # by URL
-    logged: dict[str, list[Input]]  # what earlier ingests found in each source
-    settled: set[str]  # the sources that did not need reading
-    records: list[staging.StagingRecord]  # of the others
-
-    def inputs(self) -> list[Input]:
-        staged = [one.input for record in self.records for one in record.files]
-        return staged + [one for source in self.settled for one in self.logged[source]]
-
-    def joined(self, other: "_Read") -> "_Read":
-        return _Read(
-            self.name_of | other.name_of,
-            self.logged | other.logged,
-            self.settled | other.settled,
-            self.records + other.records,
-        )
-
-
-def _read(lake: Lake, given: list[Source], request: Request, cluster: Cluster) -> _Read:
-    sources = distinct(given)
-    name_of = {source.url: source.name for source in sources}
-    logged = inputs.latest(lake, set(name_of.values()))
-    settled = _settled(lake, sources, logged, request.selection)
-    records = list(staging.earlier_records(lake, request.selection, sources))
-    done = settled | {staged.input.source for record in records for staged in record.files}
-    unread = [source for source in sources if source.name not in done]
-    tasks = [
-        staging.StagingTask(lake, some, request.selection, request.options) for some in staging.split_sources(unread)
-    ]
-    if tasks:
-        contents.raise_layout(lake)
-    for folder in (staging.FOLDER, vectors.KEPT):
-        (lake.root / folder).make_folder()  # if a worker made it, NFS could hide it from us for a minute
-    staged = cluster.map("read", staging.stage, tasks, "files", lambda task: len(task.sources))
-    return _Read(name_of, logged, settled, records + [record for _, record in staged])
-
-
 def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None:
     """Finish an ingest that was stopped after it had read its sources, which need no longer exist."""
     with writing(cubes) as cubes:
@@ -230,42 +181,9 @@ def _as_list(paths: Paths | None) -> list[str]:
     return [as_text(path) for path in ([paths] if is_one else paths)]  # type: ignore[union-attr]
 
 
-def _settled(lake: Lake, sources: list[Source], logged: dict[str, list[Input]], selection: Selection) -> set[str]:
-    """The sources that need no reading: unchanged, and with all that they give still in the lake."""
-    kept = {f"{vectors.KEPT}/{name}" for name in (lake.root / vectors.KEPT).names()}
-
-    @cache
-    def held(span: Span) -> tuple[dict[tuple[str, str], bool], set[int]]:
-        """Whether each file's row has all the curves that are now read from such files; and the targets."""
-        cubes = Group(lake, span, RAW)
-        listed = row_table.load(cubes) if cubes.attributes().get("complete") else None
-        lost = raw.lost_shards(cubes)
-        rows = [row for at, row in enumerate(listed.rows) if at // listed.shard_size not in lost] if listed else []
-        extras = set(schema.extras_of(span.product))
-        files = {(row.source, row.member): extras.issubset(row.curves) for row in row_table.files_of(rows)}
-        return files, {row.target for row in rows}
-
-    def is_in_lake(one: Input) -> bool:
-        if one.outcome == Outcome.CBV:
-            return all(vectors.kept_key(each.digest) in kept for _, each in vectors.in_file(one.detail, "").values())
-        files, targets = held(one.span) if one.span else ({}, set())
-        if one.outcome != Outcome.STAR:
-            return one.target in targets
-        file = one.source, one.member
-        return file in files and (files[file] or not staging.is_selected(one, selection))
-
-    return {
-        source.name
-        for source in sources
-        if (found := logged.get(source.name))
-        and staging.is_settled(found, source.stamp, selection)
-        and all(is_in_lake(one) for one in found if one.outcome in _USABLE)
-    }
-
-
 def _count_left_out(found: list[Input], asked: set[str], selection: Selection, summary: Summary) -> set[Span]:
     """Count what was not ingested, and insist that something of the sources `asked` for was."""
-    usable = [one for one in found if one.outcome in _USABLE and staging.is_selected(one, selection)]
+    usable = [one for one in found if one.outcome in reading.USABLE and staging.is_selected(one, selection)]
     seen = {(one.span, one.target) for one in found if one.outcome != Outcome.NOT_OBSERVED}
     seen |= {identify(one.source) for one in found if one.outcome == Outcome.REJECTED}
     summary.not_observed = len({(one.span, one.target) for one in found if one.outcome == Outcome.NOT_OBSERVED} - seen)
