@@ -6,8 +6,6 @@ from typing import NamedTuple
 from arc2lake.archive.columns import Cells, Names, is_blank, real
 from arc2lake.errors import UsageError
 
-# The headings of the first eclipse's width: in Kepler's catalogue, and in TESS-EB as MAST and VizieR serve it.
-WIDTHS = ("pwidth", "primwidthpf", "primwidth2g", "wppf", "wp2g")
 # TESS-EB measures each eclipse twice, with polynomials and with two Gaussians. Either fit may have failed.
 _FITTED = {(eclipse, fit): f"{eclipse} {fit}" for eclipse in ("prim", "sec") for fit in ("pf", "2g")}
 COLUMNS: Names = {

@@ -23,8 +23,10 @@ MOST_DOUBTFUL = 0.1
 STAR = {"target": ("target", "targetid", *DEFAULT_PRODUCT.catalog.headings)}
 STAR |= {one.name.lower(): one.headings for one in CATALOGS.values() if one != DEFAULT_PRODUCT.catalog and one.headings}
 _CATALOG_OF_HEADING = {heading: one.name for one in CATALOGS.values() for heading in one.headings}
+# The headings of the first eclipse's width: in Kepler's catalogue, and in TESS-EB as MAST and VizieR serve it.
+ECLIPSE_WIDTHS = ("pwidth", "primwidthpf", "primwidth2g", "wppf", "wp2g")
 _IMPLIED_UNITS = dict.fromkeys(("koiduration", "tceduration", "pltrandur", "transitdurationvalue"), "h")
-_IMPLIED_UNITS |= dict.fromkeys(("pwidth", "primwidthpf", "primwidth2g", "wppf", "wp2g"), "phase")
+_IMPLIED_UNITS |= dict.fromkeys(ECLIPSE_WIDTHS, "phase")
 _IMPLIED_UNITS |= {"bjd0": "rjd", "tcetime0bt": "btjd"}
 _FORM = re.compile(r"(bk|bt|pf|2g)$")  # ends the names under which a catalogue gives one value twice
 _LAST_RESORTS = ("midpoint", "transitmidpoint", "per", "transitduration")  # where a table has no plainer name

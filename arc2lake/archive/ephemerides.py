@@ -6,7 +6,7 @@ import warnings
 from contextlib import suppress
 
 from arc2lake.archive import binaries, hosts
-from arc2lake.archive.columns import DAYS_IN, STAR, Ambiguous, Cells, Table, is_blank, read_table, real
+from arc2lake.archive.columns import DAYS_IN, ECLIPSE_WIDTHS, STAR, Ambiguous, Cells, Table, is_blank, read_table, real
 from arc2lake.arguments import CATALOG_NAMES, EARLIEST_BJD
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Telescope, product_called
@@ -20,7 +20,7 @@ _ORBIT = {
         *("transitepoch", "orbitalepoch", "epoc", "midpoint", "transitmidpoint"),
     ),
     "period": ("period", "koiperiod", "tceperiod", "plorbper", "orbitalperiod", "per"),
-    "duration": ("duration", "koiduration", "tceduration", "pltrandur", "transitduration", *binaries.WIDTHS),
+    "duration": ("duration", "koiduration", "tceduration", "pltrandur", "transitduration", *ECLIPSE_WIDTHS),
 }
 _TIME_ZEROS = {name.lower(): zero for name, zero in TIME_ZEROS.items()} | {"mjd": 2400000.5, "bmjd": 2400000.5}
 _TIME_ZEROS |= dict.fromkeys(("tbjd", "tjd"), TIME_ZEROS["BTJD"])

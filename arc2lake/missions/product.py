@@ -173,13 +173,13 @@ class Product(ABC):
 
     def target_of(self, header: Header) -> int:
         """lightkurve writes the bare number as TARGETID and as OBJECT."""
-        target = header.integer(self.catalog.keyword, 0)
-        for keyword in () if target else ("TARGETID", "OBJECT"):
-            if named := re.fullmatch(rf"(?:{self.catalog.name} ?)?(\d{{1,15}})", header.text(keyword)):
-                target = target or int(named[1])
-        if not target:
-            raise BadFile(f"it names no star: {self.catalog.keyword} is missing")
-        return target
+        if target := header.integer(self.catalog.keyword, 0):
+            return target
+        for keyword in ("TARGETID", "OBJECT"):
+            named = re.fullmatch(rf"(?:{self.catalog.name} ?)?(\d{{1,15}})", header.text(keyword))
+            if named and (target := int(named[1])):
+                return target
+        raise BadFile(f"it names no star: {self.catalog.keyword} is missing")
 
     @cached_property
     def keywords(self) -> dict[str, str]:

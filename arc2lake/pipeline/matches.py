@@ -8,7 +8,7 @@ from arc2lake.errors import listing
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.missions import Span
 from arc2lake.settings import Ephemeris, Settings
-from arc2lake.settings.masks import MATCH_DEGREES, TOO_SHORT, degrees_from, is_too_short
+from arc2lake.settings.masks import MATCH_DEGREES, TOO_SHORT, degrees_from, is_too_short, stars_near
 
 NEAR_DEGREES = 3 * MATCH_DEGREES  # as far as 0.8 arcseconds a year takes a star between 2000.0 and 2015.5
 
@@ -59,12 +59,6 @@ def _count(ephemerides: Iterable[Ephemeris]) -> int:
 
 def _near_misses(span: Span, settings: Settings, rows: list[Row], signals: set[tuple[float, float]]) -> Iterator[str]:
     """The stars near an ephemeris whose position matched none, and so whose signal is not among `signals`."""
-    idle = [one for one in settings.ephemerides if one.position and (one.period, one.duration) not in signals]
-    bands = defaultdict(list)
-    for row in (row for row in rows if math.isfinite(row.dec)) if idle else ():
-        bands[round(row.dec / NEAR_DEGREES)].append(row)
-    for one in idle:
-        band = round(one.position[1] / NEAR_DEGREES)
-        for row in (row for offset in (-1, 0, 1) for row in bands[band + offset]):
-            if (apart := degrees_from(row, one.position)) < NEAR_DEGREES:
-                yield f"{span.catalog.star_name(row.target)} ({3600 * apart:.1f} arcseconds)"
+    idle = [one.position for one in settings.ephemerides if one.position and (one.period, one.duration) not in signals]
+    for index, star in stars_near(idle, rows, NEAR_DEGREES):
+        yield f"{span.catalog.star_name(star.target)} ({3600 * degrees_from(star, idle[index]):.1f} arcseconds)"

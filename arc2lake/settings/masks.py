@@ -1,7 +1,8 @@
 """The signals and cadences that a user keeps out of the fits."""
 
 import math
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -31,6 +32,23 @@ def degrees_from(star: Placed, position: tuple[float, ...]) -> float:
 
 def is_at(star: Placed, position: tuple[float, ...]) -> bool:
     return degrees_from(star, position) < MATCH_DEGREES
+
+
+def stars_near(
+    positions: Sequence[tuple[float, ...]], stars: Iterable[Placed], degrees: float
+) -> Iterator[tuple[int, Placed]]:
+    """Each star within `degrees` of a position, after that position's index. The search is by bands of declination."""
+    if not positions:
+        return
+    bands = defaultdict(list)
+    for star in stars:
+        if math.isfinite(star.dec):
+            bands[round(star.dec / degrees)].append(star)
+    for index, position in enumerate(positions):
+        band = round(position[1] / degrees)
+        for star in (*bands[band - 1], *bands[band], *bands[band + 1]):
+            if degrees_from(star, position) < degrees:
+                yield index, star
 
 
 def _catalog(target: Any, stated: str) -> str:

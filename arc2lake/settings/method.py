@@ -11,7 +11,16 @@ from typing import Any, Literal, Self
 from arc2lake.arguments import whole
 from arc2lake.errors import UsageError, listing
 from arc2lake.missions import DEFAULT_PRODUCT, Catalog, Product
-from arc2lake.settings.masks import MATCH_DEGREES, CadenceRange, Ephemerides, Ephemeris, Placed, SkippedRow, is_at
+from arc2lake.settings.masks import (
+    MATCH_DEGREES,
+    CadenceRange,
+    Ephemerides,
+    Ephemeris,
+    Placed,
+    SkippedRow,
+    is_at,
+    stars_near,
+)
 
 DEFAULT_NAME = "arc2"
 # What a setting reads as while it follows the product.
@@ -160,12 +169,9 @@ class Settings(_NotesGivenArguments):
         """Which of these stars had a row in the table of ephemerides that could not be used."""
         targets = {star.target for star in stars}
         found = [(row.target.number, row.place) for row in self._skipped if row.target.number in targets]
-        bands = defaultdict(list)
-        for star in (star for star in stars if math.isfinite(star.dec)) if self._skipped else ():
-            bands[round(star.dec / MATCH_DEGREES)].append(star)
-        for row in (row for row in self._skipped if row.position):
-            near = (star for offset in (-1, 0, 1) for star in bands[round(row.position[1] / MATCH_DEGREES) + offset])
-            found += [(star.target, row.place) for star in near if is_at(star, row.position)]
+        placed = [row for row in self._skipped if row.position]
+        near = stars_near([row.position for row in placed], stars, MATCH_DEGREES)
+        found += [(star.target, placed[index].place) for index, star in near]
         return [f"{catalog.star_name(target)} ({place})" for target, place in found]
 
 

@@ -59,9 +59,14 @@ def length_near(product: Product, step: float) -> tuple[Product, float] | None:
     return None
 
 
+def _is_timed(time: np.ndarray) -> np.ndarray:
+    """A row without a time has NaN or 0."""
+    return np.asarray(np.isfinite(time) & (time != 0))
+
+
 def rounding_of(time: np.ndarray) -> float:
     """The step in days to which times were rounded, by float32 or by a short format. 0 if they were not."""
-    timed = time[np.isfinite(time) & (time != 0)]
+    timed = time[_is_timed(time)]
     if (some := np.concatenate([timed[:50], timed[-50:]])).size < 20:
         return 0.0
     steps = (step for step in _ROUNDINGS if np.abs(some / step - np.round(some / step)).max() < 1e-4)
@@ -71,7 +76,7 @@ def rounding_of(time: np.ndarray) -> float:
 
 def usual_step(time: np.ndarray, cadence: np.ndarray | None) -> float:
     """Days from one cadence to the next. NaN if the times do not tell."""
-    timed = np.flatnonzero(np.isfinite(time) & (time != 0))
+    timed = np.flatnonzero(_is_timed(time))
     with np.errstate(all="ignore"):
         steps = np.diff(time[timed]) / np.diff(timed if cadence is None else cadence[timed])
     rounding = rounding_of(time)
@@ -95,7 +100,7 @@ def numbering(time: np.ndarray, stated: np.ndarray | None, most_thinning: float 
         return Numbering(np.arange(time.size) if stated is None else stated, by_rows, stated is not None)
     if stated is not None and (np.diff(stated) > 0).all() and np.median(np.diff(stated)) <= most_thinning:
         step = usual_step(time, stated)
-        timed = np.isfinite(time) & (time != 0)
+        timed = _is_timed(time)
         apart = np.diff(stated[timed])
         slack = 0.5 + rounding_of(time) / step + CLOCK_DRIFT * apart
         if (np.abs(np.diff(time[timed]) / step - apart) < slack).all():
@@ -105,7 +110,7 @@ def numbering(time: np.ndarray, stated: np.ndarray | None, most_thinning: float 
 
 def _without_strays(time: np.ndarray) -> np.ndarray:
     """With NaN for the few times that repeat or go back, so that the others can still be checked."""
-    timed = np.flatnonzero(np.isfinite(time) & (time != 0))
+    timed = np.flatnonzero(_is_timed(time))
     wrong = np.flatnonzero(np.diff(time[timed]) <= 0)
     if wrong.size > MOST_OUT_OF_ORDER * timed.size:
         return time
@@ -116,7 +121,7 @@ def _without_strays(time: np.ndarray) -> np.ndarray:
 
 def _counted(time: np.ndarray, step: float) -> np.ndarray:
     """From 0. Rows without a time count as one cadence each."""
-    timed = np.flatnonzero(np.isfinite(time) & (time != 0))
+    timed = np.flatnonzero(_is_timed(time))
     steps = np.ones(time.size, int)
     steps[timed[1:]] += np.round(np.diff(time[timed]) / step).astype(int) - np.diff(timed)
     return np.cumsum(steps) - 1
@@ -145,7 +150,7 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
     product, step = exact
     numbers = found.numbers if found.is_stated else _counted(time, step)
     _refuse_several_spans(product, time, numbers if found.is_stated else None)
-    runs_backwards = (np.diff(time[np.isfinite(time) & (time != 0)]) < 0).sum() > MOST_OUT_OF_ORDER * time.size
+    runs_backwards = (np.diff(time[_is_timed(time)]) < 0).sum() > MOST_OUT_OF_ORDER * time.size
     if runs_backwards or (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
         raise UsageError(f"the rows must be {_cadences_of(product)} of one {product.span_word}, in order and each once")
     return product, Numbering(numbers, step, found.is_stated)

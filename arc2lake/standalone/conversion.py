@@ -36,7 +36,7 @@ _IN_PLACE_OF = {
 
 def floats(values: Any, what: str) -> np.ndarray:
     """With NaN for masked values."""
-    refuse_unless_array(values, what)
+    _refuse_unless_array(values, what)
     if isinstance(values, list | tuple) and not all(isinstance(one, float | int) for one in values):
         values = [floats(one, what) for one in values]
     try:
@@ -50,7 +50,7 @@ def floats(values: Any, what: str) -> np.ndarray:
     return array
 
 
-def refuse_unless_array(values: Any, what: str) -> None:
+def _refuse_unless_array(values: Any, what: str) -> None:
     """NumPy takes anything that can be indexed for an array, and never gets to the end of a pixel file."""
     is_plain = values is None or isinstance(values, Number | Sequence) or hasattr(values, "__array__")
     if not is_plain or (what == "flux" and _advice(values)):

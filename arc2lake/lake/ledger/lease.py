@@ -47,13 +47,17 @@ def _has_died_here(holder: dict[str, Any]) -> bool:
         return isinstance(error, psutil.NoSuchProcess)
 
 
+def _id_of(key: str) -> str:
+    return key.rsplit("/", 1)[1].removesuffix(".json")
+
+
 def _fence(lake: Lake, key: str) -> Fence:
-    return Fence(lake.root / key, lake.root / SCRATCH / key.rsplit("/", 1)[1].removesuffix(".json"))
+    return Fence(lake.root / key, lake.root / SCRATCH / _id_of(key))
 
 
 def _notice_key(key: str) -> str:
     """Says that a lease was taken over. A later command sweeps it away, with the half-written files."""
-    return f"{SCRATCH}/.{key.rsplit('/', 1)[1].removesuffix('.json')}.taken.partial"
+    return f"{SCRATCH}/.{_id_of(key)}.taken.partial"
 
 
 def _is_live(lake: Lake, key: str, content: bytes) -> bool:
