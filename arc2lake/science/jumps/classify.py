@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from arc2lake.codes import Kind, Verdict
 from arc2lake.science.jumps import models
 from arc2lake.science.jumps.events import Event, NoNoise, Shape
@@ -16,11 +18,11 @@ from arc2lake.science.jumps.models import (
     sudden,
 )
 from arc2lake.science.numerics.arrays import Floats, add_scaled
-from arc2lake.science.numerics.compiled import kernel, part
-from arc2lake.science.numerics.ranks import robust_scale
+from arc2lake.science.numerics.compiled import inlined, kernel, part
+from arc2lake.science.numerics.ranks import robust_scale_of_few
 
 PARAMETERS = (2, 3, 2, 2, 3)  # of each model, in the order of `Kind`
-_MAY_FIND_NO_FIT = (Kind.TRANSIT, Kind.FLARE, Kind.DROPOUT_RECOVERY)
+_KINDS = tuple(Kind)
 STRIKE_PARAMETERS = 1
 # A candidate is the best of some fifty windows, which gives every model a head start over none.
 SEARCH_PARAMETERS = 1.5
@@ -39,6 +41,7 @@ class _Step(NamedTuple):
     strike_rise: float
 
 
+@kernel
 def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float, per_hour: float) -> Event:
     """Classify the candidate at index `at` of a window that starts at cadence `offset`. It is not yet judged.
 
@@ -56,54 +59,66 @@ def classify(matrix: Floats, score: Floats, at: int, offset: int, unit: float, p
     if not inflation < MOST_INFLATION:
         raise NoNoise
     cost = math.log(2 * round(models.HALF_WINDOW_HOURS * per_hour) + 1) * inflation**2
-    bonus, dropout, recovery = _fit_dropouts(matrix, score, step, cost, per_hour)
 
-    def placed(fit: DecayFit) -> Shape:
-        lead = 0.5 if fit is flare else min(1.0, max(0.0, step.strike_rise / fit.height)) if fit.height else 0.0
-        return Shape(fit.height * unit, offset + fit.start, offset + fit.peak, fit.fading * unit, fit.time, lead=lead)
-
-    ingress = offset + transit.ingress
-    dip = Shape(-transit.depth * unit, ingress, ingress + transit.ramp - 1, egress=offset + transit.egress)
-    shapes = [Shape(0.0, offset + outlier_at, offset + outlier_at), dip, *map(placed, (flare, dropout, recovery))]
-    gains = outlier_gain, transit.gain, flare.gain, dropout.gain, recovery.gain
-    if not math.isfinite(sum(gains) + bonus):
+    # A cosmic ray's cadence is left free, if that pays.
+    is_struck = step.strike_gain > STRIKE_PARAMETERS * cost
+    start = step.strike_at if is_struck else step.at
+    peak = start + is_struck
+    bonus = marginalise(matrix, score, sudden(is_struck), start) - STRIKE_PARAMETERS * cost if is_struck else 0.0
+    height = score[peak] / max(matrix[peak, peak], models.TINY)
+    dropout = DecayFit(height * score[peak], height, peak, peak, 0.0, 1.0)
+    recovery = models.best_recovery(matrix, score, peak, per_hour)
+    if not math.isfinite(outlier_gain + transit.gain + flare.gain + dropout.gain + recovery.gain + bonus):
         raise NoNoise
-    kind, excess = _choose(gains, cost, bonus)
-    at = offset + (flare.start if kind == Kind.FLARE else step.at)
-    significance = math.sqrt(gains[kind]) / inflation
-    return Event(at, kind, Verdict.NOT_A_DROPOUT, significance, shapes, [one / inflation**2 for one in excess])
 
-
-def _fit_dropouts(
-    matrix: Floats, score: Floats, step: _Step, cost: float, per_hour: float
-) -> tuple[float, DecayFit, DecayFit]:
-    """What a free cadence for the cosmic ray gains, if it pays; and the dropouts without and with a recovery."""
-    start = step.at
-    peak = step.at
-    bonus = 0.0
-    if step.strike_gain > STRIKE_PARAMETERS * cost:
-        start = step.strike_at
-        peak = step.strike_at + 1
-        bonus = marginalise(matrix, score, sudden(True), start) - STRIKE_PARAMETERS * cost
-    height = score.item(peak) / max(matrix.item(peak, peak), models.TINY)
-    plain = DecayFit(height * score.item(peak), height, start, peak, 0.0, 1.0)
-    return bonus, plain, models.best_recovery(matrix, score, peak, per_hour)._replace(start=start)
-
-
-def _choose(gains: tuple[float, ...], cost: float, bonus: float) -> tuple[Kind, list[float]]:
-    """The first model with the lowest BIC, and each model's BIC above that."""
-    outlier, transit, flare, dropout, recovery = (
-        count * cost - gain for count, gain in zip(PARAMETERS, gains, strict=True)
+    gains = outlier_gain, transit.gain, flare.gain, dropout.gain, recovery.gain
+    ingress = offset + transit.ingress
+    shapes = (
+        Shape(0.0, offset + outlier_at, offset + outlier_at, 0.0, 1.0, 0, 0.5),
+        Shape(-transit.depth * unit, ingress, ingress + transit.ramp - 1, 0.0, 1.0, offset + transit.egress, 0.5),
+        _placed(flare, flare.start, offset, unit, 0.5),
+        _placed(dropout, start, offset, unit, _lead(step, dropout)),
+        _placed(recovery, start, offset, unit, _lead(step, recovery)),
     )
-    bic = [min(-SEARCH_PARAMETERS * cost, outlier), transit, flare, dropout - bonus, recovery - bonus]
-    for kind in _MAY_FIND_NO_FIT:
-        bic[kind] = bic[kind] if gains[kind] else math.inf
+    best, excess = _choose(gains, cost, bonus, inflation**2)
+    kind = _KINDS[best]
+    at = offset + (flare.start if kind == Kind.FLARE else step.at)
+    return Event(at, kind, Verdict.NOT_A_DROPOUT, math.sqrt(gains[best]) / inflation, shapes, excess, math.nan)
+
+
+@inlined
+def _placed(fit: DecayFit, start: int, offset: int, unit: float, lead: float) -> Shape:
+    return Shape(fit.height * unit, offset + start, offset + fit.peak, fit.fading * unit, fit.time, 0, lead)
+
+
+@inlined
+def _lead(step: _Step, fit: DecayFit) -> float:
+    """The share of a dropout's height that the struck cadence reached."""
+    return min(1.0, max(0.0, step.strike_rise / fit.height)) if fit.height else 0.0
+
+
+@part
+def _choose(gains: tuple[float, ...], cost: float, bonus: float, variance: float) -> tuple[int, tuple[float, ...]]:
+    """The first model with the lowest BIC, and each model's BIC above that, in units of the local `variance`."""
+    outlier, transit, flare, dropout, recovery = gains
+    bic = (
+        min(-SEARCH_PARAMETERS * cost, PARAMETERS[0] * cost - outlier),
+        PARAMETERS[1] * cost - transit if transit else math.inf,
+        PARAMETERS[2] * cost - flare if flare else math.inf,
+        PARAMETERS[3] * cost - dropout - bonus,
+        PARAMETERS[4] * cost - recovery - bonus if recovery else math.inf,
+    )
     lowest = min(bic)
-    kind = Kind([value - lowest <= (CLEARLY - 1) * abs(lowest) for value in bic].index(True))
-    return kind, [max(0.0, value - bic[kind]) for value in bic]
+    best = 0
+    while bic[best] - lowest > (CLEARLY - 1) * abs(lowest):
+        best += 1
+    excess = np.empty(len(bic))
+    for model in range(len(bic)):
+        excess[model] = max(0.0, bic[model] - bic[best]) / variance
+    return best, (excess[0], excess[1], excess[2], excess[3], excess[4])
 
 
-@kernel
+@part
 def _likely_rise(score: Floats, at: int, reach: int) -> int:
     """Where a flare would have risen. A fall at `at` may be the decay of one that rose some time before."""
     where = max(0, at - reach) if score[at] < 0 else at
@@ -113,9 +128,10 @@ def _likely_rise(score: Floats, at: int, reach: int) -> int:
     return where
 
 
+@part
 def _inflation(leftover: Floats, at: int, reach: int) -> float:
     """How much noisier the curve is here than its model says."""
-    return max(1.0, robust_scale(leftover[max(0, at - reach) : at + reach]) / LOCAL_ALLOWANCE)
+    return max(1.0, robust_scale_of_few(leftover[max(0, at - reach) : at + reach]) / LOCAL_ALLOWANCE)
 
 
 @part
@@ -127,7 +143,7 @@ def _strongest(values: Floats, low: int, high: int) -> int:
     return where
 
 
-@kernel
+@part
 def _isolate_step(matrix: Floats, score: Floats, at: int) -> _Step:
     """Settle the step's cadence, and marginalise outliers and steps of its sign elsewhere in the window.
 
@@ -155,7 +171,7 @@ def _isolate_step(matrix: Floats, score: Floats, at: int) -> _Step:
     return _Step(at, leftover, gain, i, rise)
 
 
-@kernel
+@part
 def _leftover(matrix: Floats, score: Floats, fit: DecayFit) -> Floats:
     """The significance of a step at each cadence, once a dropout or flare has been taken out."""
     residual = score.copy()

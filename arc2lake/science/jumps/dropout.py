@@ -10,8 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.science.jumps.events import Shape
-from arc2lake.science.jumps.models import CLEARLY, TINY, decay_shape, marginalise, step_significance, sudden
-from arc2lake.science.numerics.arrays import Floats, dot, product
+from arc2lake.science.jumps.models import (
+    CLEARLY,
+    TINY,
+    decay_shape,
+    marginalise,
+    norm_of,
+    outlier_norm,
+    step_significance,
+    sudden,
+)
+from arc2lake.science.numerics.arrays import Floats, add_scaled, dot, total
 from arc2lake.science.numerics.compiled import kernel
 
 RECOVERY_HOURS = np.geomspace(1.2, 24, 8)
@@ -46,39 +55,42 @@ def fit_grid(
     matrix: Floats, score: Floats, first: int, width: int, is_struck: bool, times: Floats, shares: Floats, sign: float
 ) -> Grid:
     """Fit a fall over the `width` cadences from `first`, with each recovery."""
-    fall = times.size
-    strike = times.size + 1
-    basis = np.zeros((times.size + 2, score.size))
-    for row in range(times.size):
-        decay = decay_shape(score.size - first - width, times[row])
-        for i in range(decay.size):
-            basis[row, first + width + i] = decay[i]
-    for i in range(width):
-        basis[fall, first + i] = 1.0 / width
-    if is_struck:
-        basis[strike, first - 1] = 1.0
-        basis[strike, first] = -1.0
-    weighted = product(basis, matrix)
-    gram = np.empty((strike + 1, strike + 1))
-    pull = np.empty(strike + 1)
-    for row in range(strike + 1):
-        pull[row] = dot(basis[row], score)
-        for column in range(strike + 1):
-            gram[row, column] = dot(weighted[row], basis[column])
-    strike_gain = marginalise(gram, pull, sudden(False), strike)
+    fall = np.zeros(score.size)  # Q times the fall
+    fall_pull = 0.0
+    for i in range(first, first + width):
+        add_scaled(fall, 1.0 / width, matrix[i])
+        fall_pull += score[i] / width
+    fall_norm = total(fall[first : first + width]) / width
+    # Leaving the struck cadence free takes the part along `strike` out of every product.
+    strike = np.zeros(score.size)
+    strike_pull = strike_fall = 0.0
+    if is_struck and outlier_norm(matrix, first - 1) >= TINY:
+        scale = 1 / math.sqrt(outlier_norm(matrix, first - 1))
+        add_scaled(strike, scale, matrix[first - 1])
+        add_scaled(strike, -scale, matrix[first])
+        strike_pull = scale * (score[first - 1] - score[first])
+        strike_fall = scale * (fall[first - 1] - fall[first])
+    fall_pull -= strike_fall * strike_pull
+    fall_norm -= strike_fall**2
 
     size = times.size, shares.size
     heights = np.empty(size)
     norms = np.empty(size)
     gains = np.empty(size)
     for row in range(times.size):
+        after = first + width
+        decay = decay_shape(score.size - after, times[row])
+        strike_decay = dot(decay, strike[after:])
+        pull = dot(decay, score[after:]) - strike_decay * strike_pull
+        cross = dot(decay, fall[after:]) - strike_decay * strike_fall
+        own = norm_of(matrix, decay, after) - strike_decay**2
         for k in range(shares.size):
-            norm = max(TINY, gram[fall, fall] + shares[k] * (2 * gram[fall, row] + shares[k] * gram[row, row]))
-            height = (pull[fall] + shares[k] * pull[row]) / norm
+            norm = max(TINY, fall_norm + shares[k] * (2 * cross + shares[k] * own))
+            height = (fall_pull + shares[k] * pull) / norm
             heights[row, k] = height
             norms[row, k] = norm
             gains[row, k] = height * height * norm if sign * height > 0 and norm > TINY else 0.0
-    return Grid(heights, norms, gains, strike_gain)
+    return Grid(heights, norms, gains, strike_pull**2)
 
 
 def measure(matrix: Floats, score: Floats, at: int, sign: float, per_hour: float) -> Dropout:
@@ -90,8 +102,8 @@ def measure(matrix: Floats, score: Floats, at: int, sign: float, per_hour: float
         for first in range(max(int(is_struck), at - 1), min(score.size, at + 2 + is_struck)):
             tried = fit_grid(matrix, score, first, 1, is_struck, times, shares, sign)
             bonus = tried.strike_gain - STRIKE_COST if is_struck else 0.0
-            if (total := tried.gains.max() + bonus) > best + (CLEARLY - 1) * abs(total):
-                best = total
+            if (gain := tried.gains.max() + bonus) > best + (CLEARLY - 1) * abs(gain):
+                best = gain
                 grid = tried
                 start = first - is_struck
                 peak = first
@@ -116,8 +128,7 @@ def _taken_out(matrix: Floats, score: Floats, shape: Shape) -> tuple[Shape, Floa
     recovery = shape.fading / height * decay_shape(score.size - peak - 1, shape.time)
     marginalise(matrix, score, np.r_[1.0, recovery], peak)
     if start < peak:
-        norm = matrix[start, start] - 2 * matrix[start, peak] + matrix[peak, peak]
-        reached = float(score[start] - score[peak]) / max(norm, TINY)
+        reached = float(score[start] - score[peak]) / max(outlier_norm(matrix, start), TINY)
         shape = shape._replace(lead=min(1.0, max(0.0, reached / height)))
         marginalise(matrix, score, sudden(True), start)
     return shape, step_significance(matrix, score)

@@ -16,8 +16,8 @@ class NoNoise(ArithmeticError):
 class Shape(NamedTuple):
     """One fitted model: a rise to `height` over [start, peak], of which `fading` then goes again.
 
-    It goes exponentially in `time` cadences or, for a transit, along a ramp that starts at `egress`.
-    `lead` is the share of the height reached before `peak`, in a step that began inside a cadence.
+    It goes exponentially in `time` cadences or, for a transit, along a ramp that starts at `egress`, which is
+    otherwise 0. `lead` is the share of the height reached before `peak`, in a step that began inside a cadence.
     """
 
     height: float
@@ -25,13 +25,13 @@ class Shape(NamedTuple):
     peak: int
     fading: float = 0.0
     time: float = 1.0
-    egress: int | None = None
+    egress: int = 0
     lead: float = 0.5
 
     def flux(self, size: int) -> Floats:
         """The model over cadences 0 … size − 1."""
         model = np.zeros(size)
-        if self.egress is not None:
+        if self.egress:
             cadence = np.arange(1.0, size + 1)
             ramp = self.peak - self.start + 1
             return self.height * (
@@ -51,7 +51,7 @@ class Shape(NamedTuple):
     @property
     def stop(self) -> int:
         """The cadence by which a transit or flare is over."""
-        if self.egress is not None:
+        if self.egress:
             return self.egress + self.peak - self.start
         return self.peak + int(3 * self.time) + 1
 
@@ -63,8 +63,8 @@ class Event(NamedTuple):
     kind: Kind
     verdict: Verdict
     significance: float
-    shapes: list[Shape]
-    delta_bic: list[float]
+    shapes: tuple[Shape, ...]
+    delta_bic: tuple[float, ...]
     lasting_err: float = math.nan  # of a dropout's `shape.lasting`
 
     @property
@@ -74,6 +74,15 @@ class Event(NamedTuple):
     @property
     def corrected(self) -> bool:
         return self.verdict == Verdict.CORRECTED
+
+    def with_shape(self, shape: Shape) -> "Event":
+        """With another fit of its own model."""
+        return self._replace(shapes=(*self.shapes[: self.kind], shape, *self.shapes[self.kind + 1 :]))
+
+    def with_step_at(self, at: int) -> "Event":
+        """With both models of a dropout falling at this cadence."""
+        steps = (shape._replace(start=at, peak=at) for shape in self.shapes[Kind.DROPOUT :])
+        return self._replace(at=at, shapes=(*self.shapes[: Kind.DROPOUT], *steps))
 
 
 def remove_dropouts(flux: Floats, events: list[Event]) -> Floats:

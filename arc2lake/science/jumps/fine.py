@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.codes import Kind, Verdict
+from arc2lake.codes import Verdict
 from arc2lake.science.jumps import search
 from arc2lake.science.jumps.events import Event, Shape
 from arc2lake.science.jumps.models import TINY
@@ -60,7 +60,7 @@ class _Cadences(NamedTuple):
 
     def refined(self, coarse: Event) -> Event:
         bins = self.bins
-        event = coarse._replace(at=bins.start(coarse.at), shapes=[_stretched(one, bins) for one in coarse.shapes])
+        event = coarse._replace(at=bins.start(coarse.at), shapes=tuple(_stretched(one, bins) for one in coarse.shapes))
         if event.verdict not in (Verdict.CORRECTED, Verdict.PAIRED, Verdict.MASKED, Verdict.BESIDE_GAP, Verdict.RECURS):
             return event
         edge = self._edge(coarse.shape.start, coarse.shape.peak, coarse.shape.height)
@@ -126,16 +126,15 @@ class _Cadences(NamedTuple):
 
 
 def _stretched(shape: Shape, bins: Bins) -> Shape:
-    egress = None if shape.egress is None else bins.start(shape.egress)
-    peak = bins.start(shape.peak) if egress is None else bins.start(shape.peak + 1) - 1
+    egress = bins.start(shape.egress)
+    peak = bins.start(shape.peak + 1) - 1 if shape.egress else bins.start(shape.peak)
     return shape._replace(start=bins.start(shape.start), peak=peak, time=shape.time * bins.width, egress=egress)
 
 
 def _placed(event: Event, at: int, coarse: Shape, bins: Bins) -> Event:
     """The bins' fit starts its recovery in the middle of a bin, so the part that fades is followed back to `at`."""
-    shapes = event.shapes[: Kind.DROPOUT] + [one._replace(start=at, peak=at) for one in event.shapes[Kind.DROPOUT :]]
-    shape = shapes[event.kind]
+    event = event.with_step_at(at)
+    shape = event.shape
     earlier = bins.start(coarse.peak) + (bins.width - 1) / 2 - at
     fading = shape.fading * math.exp(earlier / shape.time)
-    shapes[event.kind] = shape._replace(height=shape.lasting + fading, fading=fading)
-    return event._replace(at=at, shapes=shapes)
+    return event.with_shape(shape._replace(height=shape.lasting + fading, fading=fading))

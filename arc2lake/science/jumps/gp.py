@@ -13,6 +13,7 @@ from arc2lake.science.numerics.arrays import Floats, Ints, total
 from arc2lake.science.numerics.compiled import kernel, part
 
 TRAINING_POINTS = 512
+TRIED = 16  # kernels at once. A fixed number lets the compiler keep them all in vector registers
 THRESHOLD = 10.0
 BASELINE_HOURS = 22  # on each side
 
@@ -25,19 +26,18 @@ class Hyperparameters(NamedTuple):
 
 @part
 def likelihood_terms(cadence: Ints, flux: Floats, variance: Floats, length: Floats) -> tuple[Floats, Floats]:
-    """yᵀK⁻¹y and ln|K| for M kernels at once, each with σ = 1 and a² = `variance`.
+    """yᵀK⁻¹y and ln|K| for M = TRIED kernels at once, each with σ = 1 and a² = `variance`.
 
     cadence, flux: (N,). variance, length and both results: (M,). Vector instructions run across M.
     """
-    count = variance.size
-    mean = np.zeros(count)
-    misfit = np.zeros(count)
-    log_det = np.zeros(count)
-    spread = np.empty(count)
-    product = np.empty(count)
-    adjacent = np.empty(count)
-    distant = np.empty(count)
-    for m in range(count):
+    mean = np.zeros(TRIED)
+    misfit = np.zeros(TRIED)
+    log_det = np.zeros(TRIED)
+    spread = np.empty(TRIED)
+    product = np.empty(TRIED)
+    adjacent = np.empty(TRIED)
+    distant = np.empty(TRIED)
+    for m in range(TRIED):
         spread[m] = variance[m]
         product[m] = 1.0
         adjacent[m] = math.exp(-1.0 / length[m])
@@ -46,10 +46,10 @@ def likelihood_terms(cadence: Ints, flux: Floats, variance: Floats, length: Floa
         decay = adjacent
         if lag != 1:
             decay = distant
-            for m in range(count):
+            for m in range(TRIED):
                 decay[m] = math.exp(-lag / length[m])
         value = flux[i]
-        for m in range(count):
+        for m in range(TRIED):
             predicted = variance[m] + decay[m] * decay[m] * (spread[m] - variance[m])
             innovation = value - decay[m] * mean[m]
             weight = 1.0 / (predicted + 1.0)
@@ -58,7 +58,7 @@ def likelihood_terms(cadence: Ints, flux: Floats, variance: Floats, length: Floa
             mean[m] = value - weight * innovation
             spread[m] = predicted * weight
         if i % 16 == 15 or i == flux.size - 1:  # one logarithm to 16 points is 4.5 times as fast
-            for m in range(count):
+            for m in range(TRIED):
                 log_det[m] += math.log(product[m])
                 product[m] = 1.0
     return misfit, log_det
@@ -71,16 +71,16 @@ def _maximise_likelihood(cadence: Ints, flux: Floats) -> tuple[float, float, flo
     log_length = 5.5
     rate_step = 4.0
     length_step = 2.4
-    variance = np.empty(16)
-    length = np.empty(16)
+    variance = np.empty(TRIED)
+    length = np.empty(TRIED)
     best = np.inf
     found = (1.0, 1.0, 1.0)
     for _ in range(4):
-        for m in range(16):
+        for m in range(TRIED):
             length[m] = math.exp(log_length + (m // 4 - 1.5) * length_step)
             variance[m] = length[m] * math.exp(log_rate + (m % 4 - 1.5) * rate_step)
         misfit, log_det = likelihood_terms(cadence, flux, variance, length)
-        for m in range(16):
+        for m in range(TRIED):
             noise = max(misfit[m] / flux.size, 1e-24)
             cost = flux.size * math.log(noise) + log_det[m]
             if cost < best:

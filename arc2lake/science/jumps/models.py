@@ -93,13 +93,19 @@ def step_significance(matrix: Floats, score: Floats) -> Floats:
     return ratio
 
 
+@inlined
+def outlier_norm(matrix: Floats, at: int) -> float:
+    """gᵀQg for the flux of one cadence."""
+    return float(matrix[at, at] - 2.0 * matrix[at, at + 1] + matrix[at + 1, at + 1])
+
+
 @kernel
 def best_outlier(matrix: Floats, score: Floats, low: int, high: int) -> tuple[float, int]:
     """The gain and cadence of the best single outlier in [low, high)."""
     best = 0.0
     where = 0
     for i in range(max(0, low), min(high, score.size - 1)):
-        norm = matrix[i, i] - 2.0 * matrix[i, i + 1] + matrix[i + 1, i + 1]
+        norm = outlier_norm(matrix, i)
         if norm > TINY and (score[i] - score[i + 1]) ** 2 > CLEARLY * best * norm:
             best = (score[i] - score[i + 1]) ** 2 / norm
             where = i
@@ -128,23 +134,46 @@ def best_transit(matrix: Floats, score: Floats, at: int, per_hour: float) -> Tra
             row += matrix[i, j]
             sums[i + 1, j + 1] = sums[i, j + 1] + row
     best = TransitFit(0.0, 0.0, 0, 0, 1)
-    own = np.empty(size)
     for hours in RAMP_HOURS:
         ramp = max(1, round(hours * per_hour))
-        for edge in range(size - ramp + 1):
+        places = max(0, size - ramp + 1)
+        rises = np.empty(places)
+        own = np.empty(places)
+        gains = np.empty(places)
+        for edge in range(places):
+            rises[edge] = pulls[edge + ramp] - pulls[edge]
             own[edge] = _block_sum(sums, edge, edge, ramp)
-        for edge in range(max(0, at - ramp), min(at + 2, size - ramp + 1)):
-            for other in range(size - ramp + 1):
-                ingress = min(edge, other)
-                egress = max(edge, other)
-                pull = pulls[egress + ramp] - pulls[egress] - pulls[ingress + ramp] + pulls[ingress]
-                # With its other edge marginalised, a dip would be a step by another name.
-                if pull <= 0 or egress - ingress < max(ramp, 2) or own[other] < TINY:
-                    continue
-                norm = own[edge] + own[other] - 2.0 * _block_sum(sums, edge, other, ramp)
-                if norm > TINY and pull * pull > CLEARLY * best.gain * norm:
-                    best = TransitFit(pull * pull / norm, ramp * pull / norm, ingress, egress, ramp)
+        for edge in range(max(0, at - ramp), min(at + 2, places)):
+            if not _trapezoid_gains(gains, sums, rises, own, edge, ramp, CLEARLY * best.gain):
+                continue
+            for other in range(places):
+                if gains[other] > CLEARLY * best.gain:
+                    depth = ramp * gains[other] / abs(rises[other] - rises[edge])
+                    best = TransitFit(gains[other], depth, min(edge, other), max(edge, other), ramp)
     return best
+
+
+@inlined
+def _trapezoid_gains(
+    gains: Floats, sums: Floats, rises: Floats, own: Floats, edge: int, ramp: int, least: float
+) -> bool:
+    """Fill in the gain of the dip between `edge` and each other place, and say whether any exceeds `least`."""
+    top = sums[edge]
+    bottom = sums[edge + ramp]
+    top_ahead = top[ramp:]
+    bottom_ahead = bottom[ramp:]
+    rise = rises[edge]
+    own_norm = own[edge]
+    found = False
+    for other in range(gains.size):
+        pull = rises[other] - rise if other > edge else rise - rises[other]
+        cross = bottom_ahead[other] - top_ahead[other] - bottom[other] + top[other]
+        norm = own_norm + own[other] - 2.0 * cross
+        # With its other edge marginalised, a dip would be a step by another name.
+        is_dip = (pull > 0) & (abs(other - edge) >= max(ramp, 2)) & (own[other] >= TINY) & (norm > TINY)
+        gains[other] = pull * pull / norm if is_dip else 0.0
+        found |= gains[other] > least
+    return found
 
 
 @kernel
@@ -171,10 +200,12 @@ def rise_and_decay(size: int, lead: float, rise: int, height: float, fading: flo
 
 
 @part
-def _norm(matrix: Floats, shape: Floats, start: int) -> float:
+def norm_of(matrix: Floats, template: Floats, start: int) -> float:
+    """gᵀQg, for a template that begins at `start`. Q is symmetric, so one triangle is enough."""
     total = 0.0
-    for i in range(shape.size):
-        total += shape[i] * dot(shape, matrix[start + i, start:])
+    for i in range(template.size):
+        row = matrix[start + i, start:]
+        total += template[i] * (2.0 * dot(template[:i], row) + template[i] * row[i])
     return total
 
 
@@ -187,7 +218,7 @@ def best_flare(matrix: Floats, score: Floats, at: int, per_hour: float) -> Decay
         for peak in range(max(0, at - 3), min(at + 2, score.size - 1)):
             tail = decay_shape(score.size - peak - 1, time)
             tail_pull = dot(tail, score[peak + 1 :])
-            tail_norm = _norm(matrix, tail, peak + 1)
+            tail_norm = norm_of(matrix, tail, peak + 1)
             for start in range(max(0, peak - 1), peak + 1):
                 pull = tail_pull + 0.5 * (score[start] + score[peak])
                 norm = tail_norm + 0.25 * (matrix[start, start] + 2.0 * matrix[start, peak] + matrix[peak, peak])
@@ -207,7 +238,7 @@ def best_recovery(matrix: Floats, score: Floats, at: int, per_hour: float) -> De
         time = float(round(hours * per_hour))
         tail = decay_shape(score.size - at - 1, time)
         pull = dot(tail, score[at + 1 :])
-        norm = _norm(matrix, tail, at + 1)
+        norm = norm_of(matrix, tail, at + 1)
         cross = dot(tail, matrix[at, at + 1 :])
         determinant = step_norm * norm - cross * cross
         if determinant < TINY * TINY:

@@ -133,12 +133,11 @@ class Review:
     def _measured(self, event: Event, fit: dropout.Dropout, low: int, noise: float) -> Event:
         unit = self.curve.unit
         (height, start, peak, fading, time, _, lead) = fit.shape
-        shapes = event.shapes.copy()
-        shapes[event.kind] = Shape(height * unit, low + start, low + peak, fading * unit, time, lead=lead)
+        event = event.with_shape(Shape(height * unit, low + start, low + peak, fading * unit, time, lead=lead))
         significance = math.sqrt(fit.gain) / noise
         lasting_err = fit.lasting_err * unit * noise
         at = low + (start if lead > 0.5 else peak)
-        return event._replace(at=at, shapes=shapes, significance=significance, lasting_err=lasting_err)
+        return event._replace(at=at, significance=significance, lasting_err=lasting_err)
 
     def _stands_out(self, event: Event, strike_chi2: float) -> bool:
         if event.shape.height > 0:

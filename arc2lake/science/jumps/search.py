@@ -156,8 +156,4 @@ def placed_in_hole(event: Event, flux: Floats, usable: Flags) -> Event:
     if first == last:
         return event
     seen = first - 1 + np.flatnonzero(np.isfinite(flux[first - 1 : last + 1]))
-    at = int(seen[1 + np.argmax(event.shape.height * np.diff(flux[seen]))])
-    shapes = event.shapes[: Kind.DROPOUT] + [
-        shape._replace(start=at, peak=at) for shape in event.shapes[Kind.DROPOUT :]
-    ]
-    return event._replace(at=at, shapes=shapes)
+    return event.with_step_at(int(seen[1 + np.argmax(event.shape.height * np.diff(flux[seen]))]))

@@ -94,9 +94,14 @@ def times(matrix: Floats, vector: Floats) -> Floats:
 @inlined
 def subtract_outer(matrix: Floats, column: Floats, weight: float) -> None:
     """matrix −= column columnᵀ / weight. With column = P t and weight = tᵀP t, this marginalises t out of P."""
-    for i in range(column.size):
-        if column[i] != 0.0:
-            add_scaled(matrix[i], -column[i] / weight, column)
+    first = 0
+    stop = column.size
+    while first < stop and column[first] == 0.0:
+        first += 1
+    while first < stop and column[stop - 1] == 0.0:
+        stop -= 1
+    for i in range(first, stop):
+        add_scaled(matrix[i, first:stop], -column[i] / weight, column[first:])
 
 
 @kernel

@@ -12,10 +12,11 @@ from arc2lake.science.numerics.compiled import kernel, part
 MAD_TO_SIGMA = 1.48
 _MOST_BUCKETS = 2048
 _SAMPLES = 32
+_STRIDE = 32  # buckets that are passed over at once on the way to a rank
 
 
 @part
-def _select(values: Floats, rank: int) -> float:
+def select(values: Floats, rank: int) -> float:
     """Hoare's selection, in place."""
     low = 0
     high = values.size - 1
@@ -65,13 +66,22 @@ def order_statistics(values: Floats, ranks: Ints) -> Floats:
     for r in range(ranks.size):
         if ranks[r] < below:
             wanted = below = 0
+        while wanted + _STRIDE < buckets:
+            ahead = counts[wanted:]
+            passed = 0
+            for i in range(_STRIDE):
+                passed += ahead[i]
+            if below + passed > ranks[r]:
+                break
+            below += passed
+            wanted += _STRIDE
         while below + counts[wanted] <= ranks[r]:
             below += counts[wanted]
             wanted += 1
         if wanted != gathered:
             members = _members(values, bucket, wanted, counts[wanted])
             gathered = wanted
-        found[r] = _select(members, ranks[r] - below)
+        found[r] = select(members, ranks[r] - below)
     return found
 
 
@@ -110,6 +120,15 @@ def median(values: Floats) -> float:
 def robust_scale(values: Floats) -> float:
     """The standard deviation of zero-centred values, from their median size."""
     return MAD_TO_SIGMA * median(np.abs(values))
+
+
+@part
+def robust_scale_of_few(values: Floats) -> float:
+    """The same for a few dozen values, which are not worth a histogram."""
+    sizes = np.empty(values.size)
+    for i in range(values.size):
+        sizes[i] = abs(values[i])
+    return MAD_TO_SIGMA * 0.5 * (select(sizes, (sizes.size - 1) // 2) + select(sizes, sizes.size // 2))
 
 
 def quantile(values: Floats, share: float) -> float:
