@@ -119,7 +119,8 @@ def _extent(span: Span, cadence: np.ndarray, data: np.ndarray) -> Extent:
 
 
 def _counts_from(cadence: np.ndarray, first: int) -> bool:
-    return cadence.dtype == ">i4" and cadence.tobytes() == _as_in_files(int(first), cadence.size)
+    # `copy` gathers a column of a table several times as fast as `tobytes` does.
+    return cadence.dtype == ">i4" and cadence.copy().tobytes() == _as_in_files(int(first), cadence.size)
 
 
 @lru_cache(maxsize=64)

@@ -22,11 +22,14 @@ MOST_ROWS = 500_000  # a sector of 100 days at 20 s
 
 _END = b"END".ljust(CARD)
 _CARDS = np.dtype([("keyword", "S8"), ("rest", "S72")])
-_PRINTABLE = bytes(range(32, 127))
+_FIRST_PRINTABLE = 32  # subtracting it wraps the lower bytes round to high ones
+_LAST_PRINTABLE = 126
+_BAD_CHARACTERS = "a header holds characters that FITS does not allow"
 _KEYWORD_CHARACTERS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_- "
 _VALUE = re.compile(
     rb"= +(?:'((?:[^']|'')*)'|([+-]?\d+)|([+-]?(?:\d+\.?\d*|\.\d+)(?:[EDed][+-]?\d+)?)|([TF])|) *(?:/.*)?"
 )
+_COLUMN_STEMS = ("TTYPE", "TFORM", "TSCAL", "TZERO", "TNULL")
 _FORM = re.compile(r"(\d*)([LXBIJKAEDCMPQ])(.*)")
 _WIDTHS = {"L": 1, "X": 1 / 8, "B": 1, "I": 2, "J": 4, "K": 8, "A": 1, "E": 4, "D": 8, "C": 8, "M": 16, "P": 8, "Q": 16}
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
@@ -37,8 +40,8 @@ Value = str | int | float | bool | None
 class Header:
     def __init__(self, text: bytes) -> None:
         cards = np.frombuffer(text, _CARDS)["keyword"].tobytes()
-        if text.translate(None, _PRINTABLE) or cards.translate(None, _KEYWORD_CHARACTERS):
-            raise BadFile("a header holds characters that FITS does not allow")
+        if (np.frombuffer(text, "u1") - _FIRST_PRINTABLE).max(initial=0) > _LAST_PRINTABLE - _FIRST_PRINTABLE:
+            raise BadFile(_BAD_CHARACTERS)
         self._text = text
         self._keywords = cards
         self._offsets = _offsets(cards)
@@ -80,9 +83,9 @@ class Header:
             raise BadFile(f"{keyword} is {'missing' if math.isnan(value) else f'{value}, not a count'}")
         return int(value)
 
-    def column_cards(self, count: int) -> tuple[bytes | None, ...]:
-        offsets = _column_offsets(self._keywords, count)
-        return tuple([None if at is None else self._text[at + 8 : at + CARD] for at in offsets])
+    def column_cards(self, count: int) -> bytes:
+        """The cards that lay out a table of `count` columns."""
+        return np.frombuffer(self._text, _CARDS).take(_column_card_numbers(self._keywords, count)).tobytes()
 
 
 @lru_cache(maxsize=4096)
@@ -101,13 +104,16 @@ def _parse(keyword: str, card: bytes) -> Value:
 @lru_cache(maxsize=64)
 def _offsets(keywords: bytes) -> dict[str, int]:
     """Where each card starts, worked out once for all the files that have the same cards. The first of two counts."""
+    if keywords.translate(None, _KEYWORD_CHARACTERS):
+        raise BadFile(_BAD_CHARACTERS)
     return {keywords[at : at + 8].decode().rstrip(): 10 * at for at in reversed(range(0, len(keywords), 8))}
 
 
 @lru_cache(maxsize=64)
-def _column_offsets(keywords: bytes, count: int) -> list[int | None]:
-    stems = ("TTYPE", "TFORM", "TSCAL", "TZERO", "TNULL")
-    return [_offsets(keywords).get(f"{stem}{n}") for n in range(1, count + 1) for stem in stems]
+def _column_card_numbers(keywords: bytes, count: int) -> np.ndarray:
+    offsets = _offsets(keywords)
+    names = (f"{stem}{n}" for n in range(1, count + 1) for stem in _COLUMN_STEMS)
+    return np.array([offsets[name] // CARD for name in names if name in offsets], int)
 
 
 class Column(NamedTuple):
@@ -120,11 +126,13 @@ class Column(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _columns(cards: tuple[bytes | None, ...], row_bytes: int) -> dict[str, Column]:
+def _columns(cards: bytes, count: int, row_bytes: int) -> dict[str, Column]:
+    """Worked out once for all the files that have the same layout."""
+    header = Header(cards)
     columns = {}
     offset = 0
-    for n in range(len(cards) // 5):
-        name, form, scale, zero, null = (card and _parse(f"column {n + 1}", card) for card in cards[5 * n : 5 * n + 5])
+    for n in range(count):
+        name, form, scale, zero, null = (header.get(f"{stem}{n + 1}") for stem in _COLUMN_STEMS)
         match = _FORM.fullmatch(str(form).strip())
         if not match or (match[3] and match[2] not in "APQ") or isinstance(scale, str) or isinstance(zero, str):
             raise BadFile(f"the format of column {n + 1} cannot be read")
@@ -158,7 +166,7 @@ class Unit:
         count = self.header.integer("TFIELDS")
         if count > 999 or (self.header.get("BITPIX"), self.header.get("NAXIS"), self.header.get("GCOUNT")) != (8, 2, 1):
             raise BadFile("a table's header is malformed")
-        return _columns(self.header.column_cards(count), self.header.integer("NAXIS1"))
+        return _columns(self.header.column_cards(count), count, self.header.integer("NAXIS1"))
 
     def table(self, *names: str) -> dict[str, np.ndarray]:
         """Those of the named columns that exist, as views of the file where they can be. Null values are NaN."""

@@ -28,11 +28,11 @@ _BLOSC = Blosc("lz4", 5, Blosc.BITSHUFFLE)
 _ABSENT = 2**64 - 1
 
 
-def checksum(*parts: Buffer) -> int:
+def checksum(*parts: Buffer | np.ndarray) -> int:
     """Of the parts one after another. The library takes an array without copying it, but refuses a memoryview."""
     running = 0
     for part in parts:
-        running = google_crc32c.extend(running, np.frombuffer(part, "u1"))
+        running = google_crc32c.extend(running, np.frombuffer(part, "u1") if isinstance(part, memoryview) else part)
     return running
 
 
@@ -77,7 +77,7 @@ def encode(variable: Variable, shape: tuple[int, ...], values: Any, shard_size: 
     if values is None or variable.dtype == "str":
         return _made_by_zarr(variable, shape, shard_size, () if values is None else tuple(values))
     chunks = _chunks(variable, np.asarray(values), _chunk_rows(variable, shape, shard_size))
-    named = {f"c/{number}{'/0' * (len(shape) - 1)}": chunk for number, chunk in enumerate(chunks)}
+    named = {f"c/{number}{'/0' * (len(shape) - 1)}": chunk + _seal(chunk) for number, chunk in enumerate(chunks)}
     return _made_by_zarr(variable, shape, shard_size, ()) | named
 
 
@@ -86,11 +86,12 @@ def _chunks(variable: Variable, values: np.ndarray, rows: int) -> Iterator[bytes
         chunk = np.ascontiguousarray(values[start : start + rows], variable.dtype)
         if len(chunk) < rows:
             chunk = np.concatenate([chunk, np.full((rows - len(chunk), *chunk.shape[1:]), variable.fill, chunk.dtype)])
-        yield _with_checksum(_BLOSC.encode(chunk))
+        yield _BLOSC.encode(chunk)
 
 
-def _with_checksum(data: bytes) -> bytes:
-    return data + checksum(data).to_bytes(4, "little")
+def _seal(data: bytes) -> bytes:
+    """The checksum that follows a chunk or an index."""
+    return checksum(data).to_bytes(4, "little")
 
 
 def checked(data: Buffer) -> memoryview:
@@ -104,9 +105,9 @@ def encode_shard(variable: Variable, values: np.ndarray, shard_size: int) -> byt
     rows = chunk_stars(shard_size)
     chunks = list(_chunks(variable, values, rows))
     index = np.full((shard_size // rows, 2), _ABSENT, "<u8")
-    lengths = np.array([len(chunk) for chunk in chunks])
+    lengths = np.array([len(chunk) + 4 for chunk in chunks])
     index[: len(chunks)] = np.column_stack([lengths.cumsum() - lengths, lengths])
-    return b"".join([*chunks, _with_checksum(index.tobytes())])
+    return b"".join([piece for data in (*chunks, index.tobytes()) for piece in (data, _seal(data))])
 
 
 def index_bytes(shard_size: int) -> int:

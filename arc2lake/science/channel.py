@@ -11,7 +11,8 @@ import numpy as np
 from arc2lake.codes import Status
 from arc2lake.science import jumps, metrics
 from arc2lake.science.correction import Method
-from arc2lake.science.cotrend import basis, detrend, ensemble, spectral
+from arc2lake.science.cotrend import basis, ensemble, spectral
+from arc2lake.science.cotrend.design import Basis
 from arc2lake.science.cotrend.resampling import Overlay
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.bins import Bins
@@ -77,10 +78,14 @@ def learn_prior(method: Method, stars: Iterable[Star], vectors: Floats) -> ensem
     Jumps are left in: a star that has one looks variable, and so counts for little.
     """
 
-    def binned(star: Star, points: Points) -> tuple[spectral.Binned, Floats, Instrument]:
-        return points.binned(detrend.columns(vectors, points.cadence)), star.traits, star.instrument
+    shared = Basis.of(vectors)
 
-    covered = [one for one in _of_usable(method, stars, binned, vectors) if np.isfinite(one[0].vectors).all()]
+    def binned(star: Star, points: Points) -> tuple[spectral.Binned, Floats, Instrument] | None:
+        if not shared.reached[points.cadence].all():
+            return None
+        return points.binned(shared.on(points.cadence)), star.traits, star.instrument
+
+    covered = [one for one in _of_usable(method, stars, binned, vectors) if one]
     if len(covered) < ensemble.FEWEST_STARS:
         return None
     curves, traits, (instrument, *_) = zip(*covered, strict=True)

@@ -1,17 +1,20 @@
-"""The whole method for one star: jumps, the CBV fits, the pointing, crowding, and the metrics."""
+"""The whole method for a block of stars: jumps, the CBV fits, the pointing, crowding, and the metrics."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from arc2lake.codes import Pointing, PriorUsed, Status
 from arc2lake.science import joining, jumps, measuring, pointing
+from arc2lake.science.block import Block, stars_in_a_block
 from arc2lake.science.cotrend import detrend, outliers
 from arc2lake.science.detrending import Detrended, Detrender
-from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, take_where, widen
-from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, extremes, take, take_where, widen
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.numerics.recent import Recent
 from arc2lake.science.points import Points
-from arc2lake.science.result import Correction
+from arc2lake.science.result import Correction, Corrections
 from arc2lake.science.star import FEWEST_POINTS, Channel, Masks, Star
 from arc2lake.settings import Settings
 
@@ -22,41 +25,69 @@ SMALLEST_FLUX = 1e-60
 LARGEST_FLUX = 1e60
 
 
+@dataclass
+class _Work:
+    """One star, on its way through the steps. Each step changes `curve` and `errors`, on the scale of the SAP flux."""
+
+    star: Star
+    channel: Channel | None
+    result: Correction
+    usable: Ints
+    curve: Floats
+    errors: Floats
+    level: float = np.nan  # the median, which the steps keep
+    before_vectors: Floats | None = None  # the curve as it was, if any were subtracted
+    removal: pointing.Removal | None = None
+
+    def remove(self, removal: pointing.Removal | None) -> None:
+        self.removal = removal
+        if removal:
+            self.curve = self.curve - removal.model
+            self.errors = removal.errors(self.errors)
+
+
 class Method:
-    """ARC2 under one set of settings. Give it a block of stars in turn: it reuses the work that their gaps share."""
+    """ARC2 under one set of settings. A star's result does not depend on which others are in its block."""
 
     def __init__(self, settings: Settings, vector_sets: int = 1) -> None:
         self.settings = settings
         self.most_vectors = settings.vectors * vector_sets
         self.masks = Masks(settings)
         self._recent = Recent()
-        self._detrender = Detrender(settings, self._recent)
+        self._detrender = Detrender(settings)
+
+    def correct_all(
+        self, stars: Sequence[Star], channels: Sequence[Channel | None]
+    ) -> Iterator[tuple[slice, Corrections]]:
+        """Correct the stars of one span, a block at a time. Each block's results come with its place in `stars`."""
+        size = stars_in_a_block(stars[0].flux.size)
+        for rows in (slice(start, start + size) for start in range(0, len(stars), size)):
+            yield rows, self.correct_block(stars[rows], channels[rows])
 
     def correct(self, star: Star, channel: Channel | None) -> Correction:
-        """Correct one star. Data that cannot be corrected give a status, so any exception is a fault of the program."""
-        star = self.prepared(star)
-        result = Correction.blank(star.flux.size, self.most_vectors)
+        return Correction(self.correct_block([star], [channel]), 0)
+
+    def correct_block(self, stars: Sequence[Star], channels: Sequence[Channel | None]) -> Corrections:
+        """Data that cannot be corrected give a status, so any exception is a fault of the program.
+
+        A roll dwarfs all else, so it is fitted first. Jitter is small, and is fitted to what the vectors leave.
+        """
+        block = Block.of(stars, int(self.settings.quality_mask))
+        results = Corrections.blank(len(stars), block.flux.shape[1], self.most_vectors)
         with np.errstate(all="ignore"):
-            result.status = self._correct(star, channel, result)
-            measuring.measure(star, result, self._recent)
-        return result
+            works = []
+            for row, (star, channel) in enumerate(zip(block.stars, channels, strict=True)):
+                usable, results.status[row] = self.usable_cadences(star)
+                works.append(_Work(star, channel, Correction(results, row), usable, star.flux, star.flux_err))
+            for step in (self._fit_roll, self._remove_jumps, self._remove_vectors, self._remove_jitter, self._finish):
+                for row in np.flatnonzero(results.status == Status.OK.value).tolist():
+                    step(works[row])
+            measuring.measure(block, results, self._recent)
+        return results
 
     def prepared(self, star: Star) -> Star:
-        """`star` as the kernels take it: float64, NaN wherever it has no flux, and 1 for missing crowding keywords."""
-        with np.errstate(invalid="ignore"):  # some files hold signalling NaNs
-            star = joining.in_pieces(star)
-            flux, errors, pdc, time = (
-                one.astype(float) for one in (star.flux, star.flux_err, star.pdc_flux, star.time)
-            )
-        _blank_missing(
-            flux,
-            errors,
-            pdc,
-            star.quality.astype("int32"),
-            star.instrument.no_flux_bits & int(self.settings.quality_mask),
-        )
-        crowdsap, flfrcsap = (value if value > 0 else 1.0 for value in (star.crowdsap, star.flfrcsap))
-        return star._replace(flux=flux, flux_err=errors, pdc_flux=pdc, time=time, crowdsap=crowdsap, flfrcsap=flfrcsap)
+        """`star` as it is in a `Block`."""
+        return Block.of([star], int(self.settings.quality_mask)).stars[0]
 
     def find_events(self, star: Star, channel: Channel | None) -> list[jumps.Event]:
         if not self.settings.jumps:
@@ -88,8 +119,7 @@ class Method:
         if usable.size < FEWEST_POINTS:
             return usable, Status.TOO_FEW_POINTS if np.isfinite(star.flux).any() else Status.ALL_NAN
         flux = take(star.flux, usable)
-        lowest = flux.min()
-        highest = flux.max()
+        lowest, highest = extremes(flux)
         if lowest == highest:
             return usable, Status.CONSTANT
         return usable, Status.OK if SMALLEST_FLUX < max(-lowest, highest) < LARGEST_FLUX else Status.NUMERICAL_FAILURE
@@ -123,58 +153,66 @@ class Method:
             return channel
         return channel._replace(vectors=pointing.vectors_without_roll(track, channel.vectors))
 
-    def _correct(self, star: Star, channel: Channel | None, result: Correction) -> Status:
-        """A roll dwarfs all else, so it is fitted first. Jitter is small, and is fitted to what the vectors leave."""
-        usable, status = self.usable_cadences(star)
-        if status != Status.OK:
-            return status
-        motion = star.instrument.motion
-        removes_pointing = bool(motion) and self.settings.removes_pointing
-        track = self.track(star) if removes_pointing or (motion == "roll" and self.settings.jumps) else None
-        removal = pointing.roll(track, star.flux) if track and motion == "roll" else None
+    def _fit_roll(self, work: _Work) -> None:
+        if work.star.instrument.motion == "roll" and (self.settings.removes_pointing or self.settings.jumps):
+            track = self.track(work.star)
+            work.removal = pointing.roll(track, work.star.flux) if track else None
+
+    def _remove_jumps(self, work: _Work) -> None:
+        """And then the roll, which the search for them needed even if it is to be left in."""
+        star = work.star
         try:
-            result.events = self.find_events(_with_roll_out(star, removal), channel)
+            events = self.find_events(_with_roll_out(star, work.removal), work.channel)
         except jumps.NoNoise:
-            return Status.NUMERICAL_FAILURE
-        result.n_jumps = sum(event.corrected for event in result.events)
-        result.jump_flux = jumps.remove_dropouts(star.flux, result.events)
-        if joined := joining.join(star, channel.vectors if channel else None, result.jump_flux, usable):
-            result.jump_flux = joined.flux
-            star = star._replace(flux_err=star.flux_err * joined.gain)
+            work.result.status = Status.NUMERICAL_FAILURE
+            return
+        work.curve = jumps.remove_dropouts(star.flux, events)
+        if joined := joining.join(star, work.channel.vectors if work.channel else None, work.curve, work.usable):
+            work.curve = joined.flux
+            work.errors = work.errors * joined.gain
+        work.result.events = events
+        work.result.n_jumps = sum(event.corrected for event in events)
+        work.result.jump_flux = work.curve
+        work.remove(work.removal if self.settings.removes_pointing else None)
 
-        removal = removal if removes_pointing else None
-        curve = result.jump_flux - removal.model if removal else result.jump_flux
-        errors = removal.errors(star.flux_err) if removal else star.flux_err
-        if isinstance(detrended := self._detrended(star, channel, curve, errors, usable, result), Status):
-            return detrended
-        flux, errors, level = detrended
-        if track and motion == "jitter":
-            removal = pointing.jitter(track, flux, curve - flux if result.n_cbv else None)
-            flux = flux - removal.model if removal else flux
-            errors = removal.errors(errors) if removal else errors
-        result.flux = _uncrowded(star, flux, level)
-        result.flux_err = errors / star.flfrcsap
-        if motion:
-            result.pointing = np.where(np.isnan(flux), np.nan, removal.model / star.flfrcsap if removal else 0.0)
-        if removes_pointing:
-            result.pointing_status = removal.status if removal else Pointing.NO_POSITIONS
-        return Status.OK
-
-    def _detrended(
-        self, star: Star, channel: Channel | None, curve: Floats, errors: Floats, usable: Ints, result: Correction
-    ) -> Detrended | Status:
+    def _remove_vectors(self, work: _Work) -> None:
+        star = work.star
+        result = work.result
         if self.settings.fits_cbvs:
-            own = channel and self.vectors_for(star, channel)
-            fitted = self._detrender.subtract(star, own, curve, errors, usable, result)
-            if star.instrument.needs_cbvs or self.settings.n_cbv:
-                return fitted
-            if isinstance(fitted, Detrended) and measuring.is_cleaner(star, fitted.flux, curve, self._recent):
-                return fitted
+            own = work.channel and self.vectors_for(star, work.channel)
+            fitted = self._detrender.subtract(star, own, work.curve, work.errors, work.usable, result)
+            is_needed = star.instrument.needs_cbvs or self.settings.n_cbv
+            if isinstance(fitted, Detrended):
+                if is_needed or measuring.is_cleaner(star, fitted.flux, work.curve, self._recent):
+                    work.before_vectors = work.curve
+                    work.curve, work.errors, work.level = fitted
+                    return
+            elif is_needed:
+                result.status = fitted
+                return
         result.n_cbv = result.n_outliers = 0
         result.prior = PriorUsed.NONE
         result.slow_share = np.nan
-        result.weights[:] = result.weights_err[:] = 0.0
-        return Detrended(curve, errors, median(curve[usable]))
+        result.weights = result.weights_err = 0.0
+        work.level = median(work.curve[work.usable])
+
+    def _remove_jitter(self, work: _Work) -> None:
+        is_wanted = work.star.instrument.motion == "jitter" and self.settings.removes_pointing
+        if is_wanted and (track := self.track(work.star)):
+            trend = None if work.before_vectors is None else work.before_vectors - work.curve
+            work.remove(pointing.jitter(track, work.curve, trend))
+
+    def _finish(self, work: _Work) -> None:
+        """Put the results on the scale of PDCSAP."""
+        star = work.star
+        result = work.result
+        removal = work.removal
+        result.flux = _uncrowded(star, work.curve, work.level)
+        result.flux_err = work.errors / star.flfrcsap
+        if star.instrument.motion:
+            result.pointing = np.where(np.isnan(work.curve), np.nan, removal.model / star.flfrcsap if removal else 0.0)
+            if self.settings.removes_pointing:
+                result.pointing_status = removal.status if removal else Pointing.NO_POSITIONS
 
 
 def _with_roll_out(star: Star, roll: pointing.Removal | None) -> Star:
@@ -193,16 +231,6 @@ def flux_for_each_k(method: Method, star: Star, channel: Channel, curve: Floats,
     vectors = method.vectors_for(star, channel).vectors
     curves = detrend.residuals(vectors, flux, weights_by_k[:count, :count].astype(float))
     return np.array([_uncrowded(star, one + level - median(one[fitted]), level) for one in curves])
-
-
-@kernel
-def _blank_missing(flux: Floats, errors: Floats, pdc: Floats, quality: Ints, no_flux_bits: int) -> None:
-    for i in range(flux.size):
-        has_no_flux_bit = quality[i] & no_flux_bits != 0
-        has_flux = (abs(flux[i]) < np.inf) & (not has_no_flux_bit)
-        flux[i] = flux[i] if has_flux else np.nan
-        errors[i] = errors[i] if has_flux else np.nan
-        pdc[i] = np.nan if has_no_flux_bit else pdc[i]
 
 
 def _uncrowded(star: Star, flux: Floats, level: float) -> Floats:

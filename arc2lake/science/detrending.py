@@ -8,8 +8,8 @@ import numpy as np
 from arc2lake.codes import PriorUsed, Status
 from arc2lake.science import metrics
 from arc2lake.science.cotrend import detrend, ensemble, spectral, spikes
-from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take
-from arc2lake.science.numerics.recent import Recent
+from arc2lake.science.cotrend.design import Basis, Design
+from arc2lake.science.numerics.arrays import Floats, Ints, take
 from arc2lake.science.points import Points
 from arc2lake.science.result import Correction
 from arc2lake.science.star import Channel, Star
@@ -25,9 +25,9 @@ class Detrended(NamedTuple):
 
 
 class Detrender:
-    def __init__(self, settings: Settings, recent: Recent) -> None:
+    def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self._recent = recent
+        self._latest: tuple[Floats, Basis] | None = None
 
     def subtract(
         self, star: Star, channel: Channel | None, curve: Floats, errors: Floats, usable: Ints, result: Correction
@@ -35,19 +35,18 @@ class Detrender:
         """`curve` less the vectors, or why it cannot be had. The weights and K are noted in `result`."""
         if channel is None or len(channel.vectors) < (self.settings.n_cbv or 1):
             return Status.NO_CBVS
-        design = self._design(channel.vectors, np.isfinite(star.flux))
-        if math.isnan(design.sums[0]):
+        basis = self._basis(channel.vectors)
+        if (np.isfinite(star.flux) & ~basis.reached).any():
             return Status.CBVS_DO_NOT_COVER
         points = Points.without_outliers(curve, usable, star.per_hour)
         fitted = points.cadence
-        if fitted.size < design.vectors.shape[1]:
-            design = self._design(channel.vectors, points.among(star.flux.size))
+        design = basis.on(fitted)
         if not (fits := self._fit(star, channel, design, points, result)):
             return Status.NUMERICAL_FAILURE
 
         result.n_outliers = usable.size - fitted.size
-        shift, covariance = self._choose(star, design, points, fits, result)
-        corrected = detrend.residuals(channel.vectors, curve, result.weights[None])[0]
+        shift, covariance = self._choose(star, design, curve, points, fits, result)
+        corrected = detrend.residuals(channel.vectors, curve, fits.weights[result.n_cbv - 1, None])[0]
         if channel.spikes is not None:
             weights = spikes.fit(channel.spikes, fitted, corrected, metrics.scatter(fitted, take(corrected, fitted)))
             corrected = detrend.residuals(channel.spikes, corrected, weights[None])[0]
@@ -55,13 +54,14 @@ class Detrender:
         errors = detrend.with_model_error(errors, channel.vectors, design.sums / fitted.size, covariance)
         return Detrended(corrected + shift, errors, points.level)
 
-    def _design(self, vectors: Floats, chosen: Flags) -> detrend.Design:
-        # The vectors are kept with the design, so that their id cannot pass to another array.
-        key = id(vectors), np.packbits(chosen).tobytes()
-        return self._recent.get(key, chosen.size, lambda: (detrend.Design.of(vectors, chosen.nonzero()[0]), vectors))[0]
+    def _basis(self, vectors: Floats) -> Basis:
+        """The stars of a channel come one after another, so only the last is kept."""
+        if self._latest is None or self._latest[0] is not vectors:
+            self._latest = vectors, Basis.of(vectors)
+        return self._latest[1]
 
     def _fit(
-        self, star: Star, channel: Channel, design: detrend.Design, points: Points, result: Correction
+        self, star: Star, channel: Channel, design: Design, points: Points, result: Correction
     ) -> detrend.Fits | None:
         """The fits for every K, or None if these data and vectors give none. Their prior is noted in `result`."""
         if channel.prior is None and self.settings.prior == "paper":
@@ -82,12 +82,11 @@ class Detrender:
         return fits
 
     def _choose(
-        self, star: Star, design: detrend.Design, points: Points, fits: detrend.Fits, result: Correction
+        self, star: Star, design: Design, curve: Floats, points: Points, fits: detrend.Fits, result: Correction
     ) -> tuple[float, Floats]:
         """Choose K, and note it in `result`. Returns the shift that restores the median, and the fit's covariance."""
-        most = len(design.vectors)
-        curves = detrend.residuals(design.vectors, points.flux, fits.weights)
-        levels, ranges, scatters = metrics.level_range_scatter(points.cadence, curves)
+        most = len(fits.weights)
+        levels, ranges, scatters = detrend.metrics_by_k(design.basis.vectors, curve, points.cadence, fits.weights)
         count = self.settings.n_cbv
         if count is None:  # any prior but the paper's already holds back the vectors that a star does not need
             count = detrend.plateau(ranges, result.weights.size) if result.prior == PriorUsed.PAPER else most
@@ -106,15 +105,15 @@ class Detrender:
 
 
 def _fit_under(
-    prior: ensemble.Prior, star: Star, design: detrend.Design, points: Points, derived: bool
+    prior: ensemble.Prior, star: Star, design: Design, points: Points, derived: bool
 ) -> tuple[detrend.Fits, float]:
     """The fits for every K, and the share that the slow term has in them."""
     traits = star.traits
-    binned = points.binned(design.vectors)
+    binned = points.binned(design)
     unit = points.unit
     if not metrics.has_level(points.flux):
         # Nothing says how large its systematics should be, so the prior is scaled to the size of the star's changes.
         unit *= max(1.0, binned.flux.std() / ensemble.usual_size(prior, traits, binned))
-        binned = spectral.bin_star(points.cadence, design.vectors, points.flux, unit, points.scatter)
+        binned = spectral.bin_star(design, points.flux, unit, points.scatter)
     posterior, slow_share = ensemble.posterior(binned, traits, prior, derived=derived)
     return detrend.nest(design, posterior.weights * unit, posterior.covariance * unit**2), slow_share

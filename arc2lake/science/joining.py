@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.science import metrics
-from arc2lake.science.cotrend import detrend, spectral
+from arc2lake.science.cotrend import spectral
+from arc2lake.science.cotrend.design import Basis, columns
 from arc2lake.science.numerics.arrays import Floats, Ints
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.points import Points
@@ -82,11 +83,12 @@ def join(star: Star, vectors: Floats | None, flux: Floats, usable: Ints) -> Join
 def _steps(star: Star, vectors: Floats | None, flux: Floats, usable: Ints, starts: Ints) -> tuple[Floats, Floats]:
     """The height of a step at each of `starts`, and its uncertainty."""
     points = Points.without_outliers(flux, usable, star.per_hour)
-    design = (points.cadence >= starts[:, None]).astype(float)
+    terms = (np.arange(flux.size) >= starts[:, None]).astype(float)
     variances = np.full(starts.size, STEP_PRIOR**2)
-    if vectors is not None and np.isfinite(vectors := detrend.columns(vectors, points.cadence)).all():
-        design = np.vstack([design, vectors])
-        spreads = np.maximum(vectors.std(axis=1), 1e-30)
+    if vectors is not None and np.isfinite(fitted := columns(vectors, points.cadence)).all():
+        terms = np.vstack([terms, vectors])
+        spreads = np.maximum(fitted.std(axis=1), 1e-30)
         variances = np.r_[variances, star.instrument.broad_prior(spreads).covariance.diagonal()]
-    fit = spectral.infer(points.binned(design), np.zeros(variances.size), np.diag(1 / variances), slow_term=True)
+    binned = points.binned(Basis.of(terms).on(points.cadence))
+    fit = spectral.infer(binned, np.zeros(variances.size), np.diag(1 / variances), slow_term=True)
     return fit.weights[: starts.size] * points.unit, np.sqrt(fit.covariance.diagonal()[: starts.size]) * points.unit

@@ -1,121 +1,135 @@
-"""The metrics of each stage of one star's correction, and the signs that it did harm."""
+"""The metrics of each stage of a block's correction, and the signs that it did harm."""
 
-import math
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from arc2lake.codes import NOISE_TOLERANCE, STAGES, Status
 from arc2lake.science import metrics, scores
-from arc2lake.science.numerics.arrays import Flags, Floats, take, total
-from arc2lake.science.numerics.bins import Bins
+from arc2lake.science.block import Block
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, total
+from arc2lake.science.numerics.bins import Bins, bin_means
+from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.recent import Recent
-from arc2lake.science.result import Correction
+from arc2lake.science.result import Corrections
 from arc2lake.science.star import Star
 
 SAP, PDC, JUMP, FINAL = range(len(STAGES))
+# The measures of a curve, in its own units. The last is 1 or 0.
+MEDIAN, MEAN, RANGE, SIGMA, CDPP, HAS_LEVEL = _MEASURES = range(6)
 
 
-class _Measures(NamedTuple):
-    """Of one curve, in its own units."""
+class _Gaps(NamedTuple):
+    """What is the same for all curves that are finite on the same cadences."""
 
-    median: float
-    mean: float
-    range: float
-    sigma: float
-    cdpp: float
-    has_level: bool
+    finite: Flags
+    cadence: Ints
+    before_gaps: Ints
+    filled_bins: Ints
+    smoothing_weights: Floats
 
-    def uncrowded(self, star: Star) -> "_Measures":
-        """What they would be on the scale of PDCSAP."""
-        neighbours = (1 - star.crowdsap) * self.median
-        values = self.median - neighbours, self.mean - neighbours, self.range, self.sigma, self.cdpp
-        return _Measures._make([*(value / star.flfrcsap for value in values), self.has_level])
-
-
-class _Meter:
-    """Measures curves that are finite on the same cadences."""
-
-    def __init__(self, finite: Flags, bins: Bins) -> None:
-        self.cadence = finite.nonzero()[0]
-        self._finite = finite
-        self._bins = bins
-        self._filled = np.isfinite(bins.means(np.zeros(finite.size), finite)).nonzero()[0]
-        self._weights = metrics.smoothing_weights(self._filled, bins.per_hour) if self._filled.size else np.empty(0)
-
-    def measure(self, time: Floats, curve: Floats) -> _Measures:
-        flux = take(curve, self.cadence)
-        median, span = metrics.level_and_range(flux)
-        sigma = metrics.scatter(self.cadence, flux)
-        has_level = abs(median) > span or metrics.has_level(flux)  # the first is quick, and nearly always enough
-        return _Measures(median, total(flux) / flux.size, span, sigma, self._cdpp(time, curve), has_level)
-
-    def _cdpp(self, time: Floats, curve: Floats) -> float:
-        """In half-hour bins, so that its clipping means the same at every cadence length."""
-        if not self._filled.size:
-            return math.nan
-        if self._bins.width > 1:
-            time, curve = (self._bins.means(values, self._finite) for values in (time, curve))
-        filled = self._filled
-        return metrics.cdpp(filled, take(time, filled), take(curve, filled), self._weights, self._bins.per_hour)
+    @classmethod
+    def of(cls, finite: Flags, bins: Bins) -> "_Gaps":
+        cadence = finite.nonzero()[0]
+        filled = np.isfinite(bins.means(np.zeros(finite.size), finite)).nonzero()[0] if bins.width > 1 else cadence
+        weights = metrics.smoothing_weights(filled, bins.per_hour) if filled.size else np.empty((3, 0))
+        return cls(finite.copy(), cadence, metrics.before_gaps(cadence), filled, weights)
 
 
-def _meter(flux: Floats, bins: Bins, recent: Recent) -> _Meter | None:
-    finite = np.isfinite(flux)
-    key = bins, np.packbits(finite).tobytes()
-    return recent.get(key, flux.size, lambda: _Meter(finite, bins) if finite.any() else None)
+def _by_gaps(curves: Floats, bins: Bins, recent: Recent) -> Iterator[tuple[_Gaps, Ints]]:
+    """The rows of `curves` (S, N) that have any flux, grouped by their gaps."""
+    finite = np.isfinite(curves)
+    groups = defaultdict(list)
+    for row, pattern in enumerate(np.packbits(finite, axis=1)):
+        groups[pattern.tobytes()].append(row)
+    for key, rows in groups.items():
+        if finite[rows[0]].any():
+            yield recent.get((bins, key), bins.cadences, partial(_Gaps.of, finite[rows[0]], bins)), np.array(rows)
+
+
+@kernel
+def _measure(out: Floats, times: Floats, curves: Floats, rows: Ints, gaps: _Gaps, bins: Bins) -> None:
+    """Fill in these rows of `out` (S, measures) for `curves` (S, N).
+
+    The CDPP is taken in half-hour bins, so that its clipping means the same at every cadence length.
+    """
+    for row in rows:
+        flux = take(curves[row], gaps.cadence)
+        out[row, MEDIAN], out[row, RANGE] = metrics.level_and_range(flux)
+        out[row, MEAN] = total(flux) / flux.size
+        out[row, SIGMA] = metrics.scatter_between_gaps(flux, gaps.before_gaps)
+        out[row, HAS_LEVEL] = abs(out[row, MEDIAN]) > out[row, RANGE] or metrics.has_level(flux)
+        if gaps.filled_bins.size:
+            time = times[row]
+            if bins.width > 1:
+                time = bin_means(time, gaps.finite, bins.width, bins.lead)
+                flux = take(bin_means(curves[row], gaps.finite, bins.width, bins.lead), gaps.filled_bins)
+            time = take(time, gaps.filled_bins)
+            out[row, CDPP] = metrics.cdpp(gaps.filled_bins, time, flux, gaps.smoothing_weights, bins.per_hour)
 
 
 def is_cleaner(star: Star, after: Floats, before: Floats, recent: Recent) -> bool:
     """Whether a fit lowered a curve's range, without a rise in its CDPP that would count as harm."""
-    meter = _meter(before, star.bins, recent)
-    assert meter
-    new, old = (meter.measure(star.time, curve) for curve in (after, before))
-    return new.range < old.range and not new.cdpp > NOISE_TOLERANCE * old.cdpp
+    [(gaps, _)] = _by_gaps(before[None], star.bins, recent)
+    new, old = measures = np.full((2, len(_MEASURES)), np.nan)
+    _measure(measures, np.array([star.time, star.time]), np.array([after, before]), np.arange(2), gaps, star.bins)
+    return bool(new[RANGE] < old[RANGE] and not new[CDPP] > NOISE_TOLERANCE * old[CDPP])
 
 
-def measure(star: Star, result: Correction, recent: Recent) -> None:
+def measure(block: Block, results: Corrections, recent: Recent) -> None:
     """Fill in σ, R and CDPP of every stage that exists, and the scores of the last.
 
     If the SAP flux has no level, nothing is given in ppm. The flags that compare two stages are still set.
     """
-    stages: dict[int, _Measures] = {}
-    if meter := _meter(star.pdc_flux, star.bins, recent):
-        stages[PDC] = meter.measure(star.time, star.pdc_flux)
-    if meter := _meter(star.flux, star.bins, recent):
-        stages[SAP] = meter.measure(star.time, star.flux).uncrowded(star)
-        if (result.n_jumps or len(star.pieces) > 1) and np.isfinite(result.jump_flux[meter.cadence[0]]):
-            stages[JUMP] = meter.measure(star.time, result.jump_flux).uncrowded(star)
-        elif np.isfinite(result.jump_flux[meter.cadence[0]]):
-            stages[JUMP] = stages[SAP]
-        if result.status == Status.OK:
-            stages[FINAL] = meter.measure(star.time, result.flux)
-            result.sketch = scores.sketch(meter.cadence, take(result.flux, meter.cadence), star.flux.size)
+    measures = _of_each_stage(block, results, recent)
+    lacks_level = measures[..., HAS_LEVEL] == 0
+    is_hidden = lacks_level[SAP]
+    measures[PDC, lacks_level[PDC]] = np.nan
+    to_ppm = np.where(is_hidden, 1.0, metrics.ppm_per_flux(measures[..., MEDIAN]))
+    sigma = measures[..., SIGMA] * to_ppm
+    cdpp = measures[..., CDPP] * np.where(is_hidden, 1.0, metrics.ppm_per_flux(measures[..., MEAN]))
+    results.sigma_rose = sigma[FINAL] > NOISE_TOLERANCE * sigma[SAP]
+    results.noise_rose = cdpp[FINAL] > NOISE_TOLERANCE * cdpp[JUMP]
+    results.sigma[:] = sigma.T
+    results.cdpp[:] = cdpp.T
+    results.range[:] = (measures[..., RANGE] * to_ppm).T
 
-    if SAP in stages and not stages[SAP].has_level:
-        result.sigma_by_k[:] = result.range_by_k[:] = np.nan
-        if FINAL in stages:
-            result.sigma_rose = bool(stages[FINAL].sigma > NOISE_TOLERANCE * stages[SAP].sigma)
-            result.noise_rose = bool(stages[FINAL].cdpp > NOISE_TOLERANCE * stages[JUMP].cdpp)
-        return
-    if PDC in stages and not stages[PDC].has_level:
-        del stages[PDC]
-    _fill_in_ppm(star, result, stages)
+    heights = [sum(abs(one.shape.height) for one in events if one.corrected) for events in results.events]
+    results.jump_total = np.where(np.isnan(measures[JUMP, :, MEDIAN]), np.nan, to_ppm[SAP] * heights / block.flfrcsap)
+    for row in np.flatnonzero(results.status == Status.OK.value).tolist():
+        before = results.jump_flux[row] / block.flfrcsap[row]
+        results.added_noise[row] = metrics.added_variance(before, results.flux[row], 5 * measures[JUMP, row, SIGMA])
+        results.pdc_disagreement[row] = scores.disagreement(results.flux[row], block.pdc_flux[row])
+    results.added_noise = np.where(results.added_noise < 0, 0.0, np.sqrt(results.added_noise) * to_ppm[FINAL])
+    results.pdc_disagreement *= np.where(lacks_level[PDC], np.nan, metrics.PPM)
+    for name in ("sigma", "range", "cdpp", "sigma_by_k", "range_by_k", "jump_total", "added_noise", "pdc_disagreement"):
+        getattr(results, name)[is_hidden] = np.nan
 
 
-def _fill_in_ppm(star: Star, result: Correction, stages: dict[int, _Measures]) -> None:
-    to_ppm = {stage: metrics.ppm_per_flux(measures.median) for stage, measures in stages.items()}
-    for stage, measures in stages.items():
-        result.range[stage] = measures.range * to_ppm[stage]
-        result.sigma[stage] = measures.sigma * to_ppm[stage]
-        result.cdpp[stage] = measures.cdpp * metrics.ppm_per_flux(measures.mean)
-    if JUMP in stages:
-        heights = sum(abs(event.shape.height) for event in result.events if event.corrected)
-        result.jump_total = to_ppm[SAP] * heights / star.flfrcsap
-    if FINAL in stages:
-        result.sigma_rose = bool(result.sigma[FINAL] > NOISE_TOLERANCE * result.sigma[SAP])
-        result.noise_rose = bool(result.cdpp[FINAL] > NOISE_TOLERANCE * result.cdpp[JUMP])
-        added = metrics.added_variance(result.jump_flux / star.flfrcsap, result.flux, 5 * stages[JUMP].sigma)
-        result.added_noise = 0.0 if added < 0 else math.sqrt(added) * to_ppm[FINAL]
-        if PDC in stages:
-            result.pdc_disagreement = metrics.PPM * scores.disagreement(result.flux, star.pdc_flux)
+def _of_each_stage(block: Block, results: Corrections, recent: Recent) -> Floats:
+    """The measures (stages, S, measures) on the scale of PDCSAP, and NaN for a stage that a star lacks.
+
+    The sketches are filled in too, since they share the final flux's gaps.
+    """
+    bins = block.stars[0].bins
+    measures = np.full((len(STAGES), len(block.stars), len(_MEASURES)), np.nan)
+    is_finished = results.status == Status.OK.value
+    is_changed = (results.n_jumps > 0) | np.array([len(star.pieces) > 1 for star in block.stars])
+    for gaps, rows in _by_gaps(block.pdc_flux, bins, recent):
+        _measure(measures[PDC], block.time, block.pdc_flux, rows, gaps, bins)
+    for gaps, rows in _by_gaps(block.flux, bins, recent):
+        searched = rows[np.isfinite(results.jump_flux[rows, gaps.cadence[0]])]
+        finished = rows[is_finished[rows]]
+        _measure(measures[SAP], block.time, block.flux, rows, gaps, bins)
+        measures[JUMP, searched] = measures[SAP, searched]
+        _measure(measures[JUMP], block.time, results.jump_flux, searched[is_changed[searched]], gaps, bins)
+        _measure(measures[FINAL], block.time, results.flux, finished, gaps, bins)
+        for row in finished.tolist():
+            results.sketch[row] = scores.sketch(gaps.cadence, take(results.flux[row], gaps.cadence), bins.cadences)
+    for crowded in (measures[SAP], measures[JUMP]):
+        crowded[:, [MEDIAN, MEAN]] -= ((1 - block.crowdsap) * crowded[:, MEDIAN])[:, None]
+        crowded[:, :HAS_LEVEL] /= block.flfrcsap[:, None]
+    return measures

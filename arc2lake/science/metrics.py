@@ -1,10 +1,12 @@
 """The paper's σ, R and CDPP, in flux units, for curves (n,) from which missing cadences have been dropped."""
 
+from typing import Any
+
 import numpy as np
 
 from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, total
-from arc2lake.science.numerics.compiled import kernel
-from arc2lake.science.numerics.ranks import MAD_TO_SIGMA, median, median_of_largest, order_statistics
+from arc2lake.science.numerics.compiled import kernel, part
+from arc2lake.science.numerics.ranks import MAD_TO_SIGMA, median_of_largest, order_statistics
 
 PPM = 1e6
 SMOOTHING_HOURS = 23.5  # on each side
@@ -13,29 +15,31 @@ BLOCK_HOURS = 6.5
 SHORTEST_BLOCK_HOURS = 4
 
 
+@kernel
 def level_and_range(flux: Floats) -> tuple[float, float]:
     """The median, and the span from the 5th to the 95th percentile."""
     size = flux.size
-    ranked = order_statistics(flux, np.array((int(0.05 * size), (size - 1) // 2, size // 2, int(0.95 * size)))).tolist()
+    ranked = order_statistics(flux, np.array((int(0.05 * size), (size - 1) // 2, size // 2, int(0.95 * size))))
     return 0.5 * (ranked[1] + ranked[2]), ranked[3] - ranked[0]
 
 
+@kernel
 def has_level(flux: Floats) -> bool:
     """Whether the median is something to divide by. It is not if over a tenth of the flux lies on each side of zero."""
-    return bool(min(np.count_nonzero(flux < 0), np.count_nonzero(flux > 0)) <= 0.1 * flux.size)
+    below = above = 0
+    for i in range(flux.size):
+        below += flux[i] < 0
+        above += flux[i] > 0
+    return min(below, above) <= 0.1 * flux.size
 
 
 def scatter(cadence: Ints, flux: Floats) -> float:
     """1.48 × the median |first difference| over adjacent cadences."""
-    return _scatter(flux, _before_gaps(cadence))
-
-
-def _scatter(flux: Floats, before_gaps: Ints) -> float:
-    return MAD_TO_SIGMA * median_of_largest(_changes(flux, before_gaps), max(0, flux.size - 1 - before_gaps.size))
+    return scatter_between_gaps(flux, before_gaps(cadence))
 
 
 @kernel
-def _before_gaps(cadence: Ints) -> Ints:
+def before_gaps(cadence: Ints) -> Ints:
     """The points, in order, that the next does not follow at once. Most blocks have none, which their ends show."""
     found = np.empty(cadence.size, np.int64)
     count = 0
@@ -49,26 +53,20 @@ def _before_gaps(cadence: Ints) -> Ints:
 
 
 @kernel
-def _changes(flux: Floats, before_gaps: Ints) -> Floats:
-    """|first differences|, with 0 across each gap."""
+def scatter_between_gaps(flux: Floats, gaps: Ints) -> float:
+    """`scatter`, given the points that come `before_gaps`."""
     next_flux = flux[1:]
     changes = np.empty(next_flux.size)
     for i in range(changes.size):
         changes[i] = abs(next_flux[i] - flux[i])
-    for i in before_gaps:
+    for i in gaps:
         changes[i] = 0.0
-    return changes
+    return MAD_TO_SIGMA * median_of_largest(changes, changes.size - gaps.size)
 
 
-def level_range_scatter(cadence: Ints, curves: Floats) -> Floats:
-    """The median, R and σ of each of `curves` (M, n), as (3, M)."""
-    before_gaps = _before_gaps(cadence)
-    return np.array([(*level_and_range(curve), _scatter(curve, before_gaps)) for curve in curves]).T
-
-
-def ppm_per_flux(level: float) -> float:
+def ppm_per_flux(level: Any) -> Any:
     """The level is negative in some faint stars. If it is zero, nothing is relative to it."""
-    return PPM / abs(level) if level else np.nan
+    return PPM / np.where(level, abs(level), np.nan)
 
 
 @kernel
@@ -111,7 +109,7 @@ def smoothing_weights(cadence: Ints, per_hour: float) -> Floats:
     return weights
 
 
-@kernel
+@part
 def smoothing_residuals(cadence: Ints, flux: Floats, weights: Floats, per_hour: float) -> Floats:
     """Each point less its quadratic. Σ xᵏ y in each window is a difference of cumulative sums."""
     reach = round(SMOOTHING_HOURS * per_hour)
@@ -153,7 +151,7 @@ def smoothing_residuals(cadence: Ints, flux: Floats, weights: Floats, per_hour: 
     return residuals
 
 
-@kernel
+@part
 def _clipped(time: Floats, residuals: Floats) -> tuple[Floats, Floats]:
     """The times and values of the residuals within 5 standard deviations."""
     centre = total(residuals) / residuals.size
@@ -171,7 +169,7 @@ def _clipped(time: Floats, residuals: Floats) -> tuple[Floats, Floats]:
     return times[:count], kept[:count]
 
 
-@kernel
+@part
 def _spread_of_block_means(time: Floats, residuals: Floats, width: float, fewest: int) -> float:
     blocks = start = 0
     means = squares = 0.0
@@ -190,10 +188,15 @@ def _spread_of_block_means(time: Floats, residuals: Floats, width: float, fewest
     return np.sqrt(max(0.0, squares / blocks - (means / blocks) ** 2)) if blocks > 1 else np.nan
 
 
+@kernel
 def cdpp(cadence: Ints, time: Floats, flux: Floats, weights: Floats, per_hour: float) -> float:
     """The 6.5-hour CDPP proxy. `weights` are the `smoothing_weights` of `cadence`."""
     times, kept = _clipped(time, smoothing_residuals(cadence, flux, weights, per_hour))
-    width = round(BLOCK_HOURS * per_hour) * median(times[1:] - times[:-1])
+    later = times[1:]
+    apart = np.empty(later.size)
+    for i in range(apart.size):
+        apart[i] = later[i] - times[i]
+    width = round(BLOCK_HOURS * per_hour) * median_of_largest(apart, apart.size)
     return _spread_of_block_means(times, kept, width, round(SHORTEST_BLOCK_HOURS * per_hour))
 
 

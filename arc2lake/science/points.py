@@ -6,6 +6,7 @@ import numpy as np
 
 from arc2lake.science import metrics
 from arc2lake.science.cotrend import outliers, spectral
+from arc2lake.science.cotrend.design import Design
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take
 from arc2lake.science.numerics.ranks import median
 
@@ -40,6 +41,6 @@ class Points(NamedTuple):
         chosen[self.cadence] = True
         return chosen
 
-    def binned(self, vectors: Floats) -> spectral.Binned:
-        """With `vectors` (M, n), and relative to `unit`."""
-        return spectral.bin_star(self.cadence, vectors, self.flux, self.unit, self.scatter)
+    def binned(self, design: Design) -> spectral.Binned:
+        """With the vectors of a `design` on the same cadences, and relative to `unit`."""
+        return spectral.bin_star(design, self.flux, self.unit, self.scatter)

@@ -1,25 +1,18 @@
-"""What the method gives for one star."""
+"""What the method gives for a block of stars."""
 
-import math
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from arc2lake.codes import STAGES, Pointing, PriorUsed, Status
 from arc2lake.science import jumps, scores
-from arc2lake.science.numerics.arrays import Floats
-
-
-@lru_cache(maxsize=32)
-def _no_curve(cadences: int) -> Floats:
-    """Read-only, since all stars share it."""
-    return np.broadcast_to(np.nan, cadences)
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 
 
 @dataclass
-class Correction:
-    """One star's results, under the names that the lake gives them. What could not be computed stays NaN."""
+class Corrections:
+    """Results under the names that the lake gives them, with a row for each star. What was not computed is NaN."""
 
     jump_flux: Floats
     flux: Floats
@@ -27,30 +20,62 @@ class Correction:
     pointing: Floats
     weights: Floats
     weights_err: Floats
+    weights_by_k: Floats
     sigma_by_k: Floats
     range_by_k: Floats
     sigma: Floats
     range: Floats
     cdpp: Floats
-    weights_by_k: Floats
     sketch: Floats
-    status: Status = Status.OK
-    prior: PriorUsed = PriorUsed.NONE
-    pointing_status: Pointing = Pointing.NOT_TRIED
-    n_cbv: int = 0
-    n_spikes: int = 0
-    n_jumps: int = 0
-    n_outliers: int = 0
-    slow_share: float = math.nan
-    sigma_rose: bool = False
-    noise_rose: bool = False
-    added_noise: float = math.nan
-    jump_total: float = math.nan
-    pdc_disagreement: float = math.nan
-    events: list[jumps.Event] = field(default_factory=list)
+    slow_share: Floats
+    added_noise: Floats
+    jump_total: Floats
+    pdc_disagreement: Floats
+    status: Ints
+    prior: Ints
+    pointing_status: Ints
+    n_cbv: Ints
+    n_spikes: Ints
+    n_jumps: Ints
+    n_outliers: Ints
+    sigma_rose: Flags
+    noise_rose: Flags
+    events: list[list[jumps.Event]]
 
     @classmethod
-    def blank(cls, cadences: int, vectors: int) -> "Correction":
-        shapes = (4, vectors), (3, len(STAGES)), (1, vectors, vectors), (1, scores.SKETCH_BINS)
-        curve = _no_curve(cadences)
-        return cls(curve, curve, curve, curve, *(row for shape in shapes for row in np.full(shape, np.nan)))
+    def blank(cls, stars: int, cadences: int, vectors: int) -> "Corrections":
+        def unknown(*shape: int) -> Floats:
+            return np.full((stars, *shape), np.nan)
+
+        return cls(
+            **{name: unknown(cadences) for name in ("jump_flux", "flux", "flux_err", "pointing")},
+            **{name: unknown(vectors) for name in ("weights", "weights_err", "sigma_by_k", "range_by_k")},
+            **{name: unknown(len(STAGES)) for name in ("sigma", "range", "cdpp")},
+            **{name: unknown() for name in ("slow_share", "added_noise", "jump_total", "pdc_disagreement")},
+            weights_by_k=unknown(vectors, vectors),
+            sketch=unknown(scores.SKETCH_BINS),
+            status=np.full(stars, Status.OK),
+            prior=np.full(stars, PriorUsed.NONE),
+            pointing_status=np.full(stars, Pointing.NOT_TRIED),
+            n_cbv=np.zeros(stars, int),
+            n_spikes=np.zeros(stars, int),
+            n_jumps=np.zeros(stars, int),
+            n_outliers=np.zeros(stars, int),
+            sigma_rose=np.zeros(stars, bool),
+            noise_rose=np.zeros(stars, bool),
+            events=[[] for _ in range(stars)],
+        )
+
+
+class Correction:
+    """One star's results. Each attribute reads or writes its row of the same field of `Corrections`."""
+
+    def __init__(self, block: Corrections, row: int) -> None:
+        self.__dict__.update(_block=block, _row=row)
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._block, name)[self._row]
+        return value.item() if isinstance(value, np.generic) else value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        getattr(self._block, name)[self._row] = value

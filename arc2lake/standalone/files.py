@@ -133,7 +133,7 @@ def _star(curve: LightCurve) -> Star:
 
 def _checked(result: Correction) -> Correction:
     if result.status != Status.OK:
-        raise BadFile(f"it cannot be corrected: {result.status.name.lower()}")
+        raise BadFile(f"it cannot be corrected: {Status(result.status).name.lower()}")
     return result
 
 

@@ -132,7 +132,7 @@ def _warn_of_harm(result: Correction, curve: Curve) -> None:
         remedy = "Settings(prior='ensemble')" if result.prior == PriorUsed.PAPER else "a lower max_cbvs"
         causes.append(f"noise_rose: {NOISE_ROSE}. Compare flux with jump_flux, and try {remedy}.")
     if result.status != Status.OK:
-        causes.append(f"it has no corrected flux: {result.status.name.lower()}")
+        causes.append(f"it has no corrected flux: {Status(result.status).name.lower()}")
     for cause in causes:
         warnings.warn(f"{curve}: {cause}", stacklevel=4)
 

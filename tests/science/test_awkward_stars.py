@@ -15,7 +15,7 @@ from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import detrend, outliers, spectral
 from arc2lake.science.injection.signals import SlowWave
-from arc2lake.science.jumps import models
+from arc2lake.science.jumps import search
 from tests.helpers import suns, tess_suns
 
 PRIOR = Settings(prior="ensemble")
@@ -197,7 +197,7 @@ def test_wild_curves_get_a_status_and_never_an_exception(seed, prior):
         assert status == Status.OK
 
 
-@pytest.mark.parametrize(("module", "name"), [(detrend, "residuals"), (spectral, "infer"), (models, "best_flare")])
+@pytest.mark.parametrize(("module", "name"), [(detrend, "residuals"), (spectral, "infer"), (search, "classify")])
 def test_a_fault_of_the_program_is_raised_and_not_blamed_on_the_star(monkeypatch, module, name):
     detector, [(_, star)] = suns(1, 2, dropouts=1)
     monkeypatch.setattr(module, name, lambda *_, **__: np.ones(2) + np.ones(3))

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import arc2lake
 from arc2lake.science import metrics, scores
-from arc2lake.science.cotrend import detrend, outliers, spectral, variational
+from arc2lake.science.cotrend import design, detrend, outliers, spectral, variational
 from arc2lake.science.jumps import dropout, gp, lookalikes, models, noise, search
 from arc2lake.science.jumps.events import Shape
 from arc2lake.science.numerics import arrays, baseline, ranks
@@ -45,12 +45,18 @@ def test_order_statistics_equal_sorting(rng):
     assert np.isnan(ranks.median(np.empty(0)))
 
 
+@pytest.mark.parametrize("size", [1, 2, 47, 48])
+def test_the_scale_of_a_few_values_is_from_their_median_size(rng, size):
+    values = rng.normal(size=size)
+    assert ranks.robust_scale_of_few(values) == pytest.approx(1.48 * np.median(np.abs(values)))
+
+
 def test_columns_and_scatter_on_cadences_with_gaps_anywhere(rng):
     for size in (2, 32, 33, 34, 65, 500):
         cadence = np.cumsum(1 + (rng.random(size) < 0.1) * rng.integers(1, 4, size))
         cadence[0] = cadence[1] - 1
         vectors = rng.normal(size=(3, cadence[-1] + 1))
-        assert_array_equal(detrend.columns(vectors, cadence), vectors[:, cadence])
+        assert_array_equal(design.columns(vectors, cadence), vectors[:, cadence])
         flux = rng.normal(size=size)
         assert metrics.scatter(cadence, flux) == 1.48 * np.median(np.abs(np.diff(flux))[np.diff(cadence) == 1])
 
@@ -67,8 +73,8 @@ def test_take_and_widen(rng):
 def test_gp_likelihood_equals_dense_cholesky(rng):
     cadence = gappy(rng, 200)
     flux = rng.normal(size=cadence.size).cumsum()
-    variance = 10 ** rng.uniform(-2, 4, 6)
-    length = 10 ** rng.uniform(0, 3, 6)
+    variance = 10 ** rng.uniform(-2, 4, gp.TRIED)
+    length = 10 ** rng.uniform(0, 3, gp.TRIED)
     misfit, log_det = gp.likelihood_terms(cadence, flux, variance, length)
     dense = [
         oracles.gp_log_likelihood(cadence, flux, a2**0.5, scale, 1) for a2, scale in zip(variance, length, strict=True)
@@ -241,13 +247,40 @@ def regression(rng):
 
 def test_variational_fits_equal_the_direct_form(regression):
     vectors, flux = regression
-    fits = detrend.fit_alone(detrend.Design.of(vectors, np.arange(600)), flux)
+    fits = detrend.fit_alone(design.Basis.of(vectors).on(np.arange(600)), flux)
     for k in range(1, 9):
         weights, covariance, _ = oracles.variational_fit(vectors[:k], flux)
         assert_allclose(fits.weights[k - 1, :k], weights, rtol=1e-6, atol=1e-6)
         assert_allclose(fits.covariances[k - 1, :k, :k], covariance, rtol=1e-6)
         assert not fits.weights[k - 1, k:].any()
     assert_allclose(detrend.residuals(vectors, flux, fits.weights), flux - fits.weights @ vectors)
+
+
+@pytest.mark.parametrize("in_gaps", [1.0, 1e9])
+def test_a_design_is_as_if_its_vectors_were_summed_on_the_stars_own_cadences(rng, in_gaps):
+    cadence = 5 + gappy(rng, 600)
+    vectors = in_gaps * rng.normal(size=(4, 620))
+    vectors[:, cadence] = own = rng.normal(size=(4, cadence.size))
+    vectors[:, :3] = np.nan
+    found = design.Basis.of(vectors).on(cadence)
+    assert_allclose(found.gram, own @ own.T, atol=1e-10)
+    assert_allclose(found.sums, own.sum(axis=1), atol=1e-10)
+    edges = np.array([0, 9, 9, 300, 640])
+    between = [own[:, (low <= cadence) & (cadence < high)].sum(axis=1) for low, high in itertools.pairwise(edges)]
+    assert_allclose(found.sums_between(edges).T, between, atol=1e-10)
+
+
+def test_the_metrics_for_each_k_are_those_of_its_residuals(regression, rng):
+    vectors, flux = regression
+    cadence = gappy(rng, 600)
+    weights = np.tril(rng.normal(size=(8, 8))) * 1e3
+    for found, curve in zip(
+        detrend.metrics_by_k(vectors, flux, cadence, weights).T, flux - weights @ vectors, strict=True
+    ):
+        ordered = np.sort(curve[cadence])
+        span = ordered[int(0.95 * cadence.size)] - ordered[int(0.05 * cadence.size)]
+        changes = np.diff(curve[cadence])[np.diff(cadence) == 1]
+        assert_allclose(found, [np.median(ordered), span, 1.48 * np.median(np.abs(changes))])
 
 
 def test_the_variational_bound_never_falls(regression):
@@ -265,7 +298,7 @@ def test_nested_models_and_their_errors(regression, rng):
     errors = rng.random(600)
     centred = vectors - vectors.mean(axis=1, keepdims=True)
     covariance = root @ root.T
-    fits = detrend.nest(detrend.Design.of(vectors, np.arange(600)), weights, covariance)
+    fits = detrend.nest(design.Basis.of(vectors).on(np.arange(600)), weights, covariance)
     mapping = np.linalg.lstsq(centred[:3].T, centred.T)[0]
     assert_allclose(fits.weights[2, :3], mapping @ weights, rtol=1e-6)
     assert_allclose(fits.covariances[2, :3, :3], mapping @ covariance @ mapping.T, rtol=1e-6)
@@ -339,8 +372,9 @@ def binned(rng):
 def test_binning_takes_means_and_drops_bins_that_are_mostly_empty(rng):
     cadence = 7 + gappy(rng, 3000)
     flux = 50 + rng.normal(size=cadence.size)
-    vectors = rng.normal(size=(2, cadence.size))
-    star = spectral.bin_star(cadence, vectors, flux, 50.0, 1.0)
+    whole = rng.normal(size=(2, 3010))
+    vectors = whole[:, cadence]
+    star = spectral.bin_star(design.Basis.of(whole).on(cadence), flux, 50.0, 1.0)
     number = (cadence - cadence[0]) // 19
     counts = np.bincount(number)
     assert_array_equal(star.bins, np.flatnonzero(counts >= np.median(counts[counts > 0]) / 2))
@@ -353,8 +387,12 @@ def test_noise_precision_is_the_dense_inverse_with_a_free_level(rng):
     by_lag = rng.random(len(spectral.WAVES)) ** 8 @ spectral.WAVES + 0.1 * np.eye(1, spectral.BINS)[0]
     excess = 5 * rng.random(index.size) * (rng.random(index.size) < 0.1)
     covariance = by_lag[np.abs(index[:, None] - index)] + np.diag(excess)
-    precision, log_det = spectral.noise_precision(index, by_lag, excess)
-    assert_allclose(precision, np.linalg.inv(covariance + 1e6), atol=1e-5)
+    in_all_bins = np.full(spectral.BINS, np.inf)
+    in_all_bins[index] = excess
+    expected = np.zeros((spectral.BINS, spectral.BINS))
+    expected[np.ix_(index, index)] = np.linalg.inv(covariance + 1e6)
+    precision, log_det = spectral.noise_precision(by_lag, in_all_bins)
+    assert_allclose(precision, expected, atol=1e-5)
     assert log_det == pytest.approx(np.linalg.slogdet(covariance + 1e6)[1] - np.log(1e6), abs=1e-4)
 
 

@@ -201,11 +201,11 @@ def extras_among(rows: Iterable[Row]) -> list[str]:
 
 def core_checksum(curves: Mapping[str, np.ndarray] | np.ndarray) -> int:
     """Of one star's curves, by name."""
-    return codec.checksum(*(curves[name].data for name in schema.CORE_CURVES))
+    return codec.checksum(*(curves[name] for name in schema.CORE_CURVES))
 
 
 def extra_checksums(curves: Mapping[str, np.ndarray] | np.ndarray, names: Iterable[str]) -> tuple[tuple[str, int], ...]:
-    return tuple((name, codec.checksum(curves[name].data)) for name in sorted(names))
+    return tuple((name, codec.checksum(curves[name])) for name in sorted(names))
 
 
 def curves_at(span: Span, cubes: codec.Arrays, index: int, own: Extent | None) -> codec.Arrays:

@@ -41,14 +41,16 @@ def correct_shard(task: CorrectionTask) -> int:
     wanted = [index for index, key in enumerate(task.keys) if key != NOT_SELECTED and index not in reused]
     events = []
     if wanted:
-        block = stars.read_shard(replace(shard, group=group.sibling(RAW)), task.rows)
-        channels = stars.read_channels(group, task.channels)
-        method = Method(task.settings)
-        for index in wanted:
-            correction = method.correct(block[index], channels.get(task.rows[index].channel))
+        in_shard = stars.read_shard(replace(shard, group=group.sibling(RAW)), task.rows)
+        by_number = stars.read_channels(group, task.channels)
+        wanted.sort(key=lambda index: task.rows[index].channel)  # a block's stars then share their vectors and gaps
+        chosen = [in_shard[index] for index in wanted]
+        channels = [by_number.get(task.rows[index].channel) for index in wanted]
+        for block, corrections in Method(task.settings).correct_all(chosen, channels):
             for name, values in arrays.items():
-                values[index] = getattr(correction, name)
-            events += results.event_rows(block[index], correction.events)
+                values[wanted[block]] = getattr(corrections, name)
+            for star, found in zip(chosen[block], corrections.events, strict=True):
+                events += results.event_rows(star, found)
     arrays |= results.join([*kept_events, results.event_table(task.table, events)])
     shard.write(task.table, {**arrays, "keys": np.array(task.keys, "S16")}, task.earlier_receipts)
     return len(wanted)

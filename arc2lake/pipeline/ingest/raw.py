@@ -168,14 +168,16 @@ def write_shard(task: ShardTask) -> None:
     for index, row in enumerate(task.rows):
         if not any(file.staged for file in row.files):
             continue
+        gaps = dict.fromkeys(row.curves, _uncovered(span, row))
         for name, variable in variables.items():
-            for gap in _uncovered(span, row) if name in row.curves else [slice(None)]:
+            for gap in gaps.get(name, [slice(None)]):
                 cubes[name][index, gap] = variable.fill
         for file in row.files:
             if file.staged:
                 record = staging.arrays_of(file, span, staged.pop(file.staged))
+                window = span.extent.window(file.extent or span.extent)
                 for name in file.curves:
-                    cubes[name][index, span.extent.window(file.extent or span.extent)] = record[name]
+                    cubes[name][index, window] = record[name]
     only_fills_extras = not shard.narrower and all(file.has_core_in_shard for file in files_of(task.rows))
     shard.write(variables, cubes, task.earlier_receipts, schema.CORE_CURVES if only_fills_extras else ())
 

@@ -228,7 +228,7 @@ def discard(lake: Lake, records: list[StagingRecord]) -> None:
     lake.remove({record.key for record in records})
 
 
-def fetch(lake: Lake, places: Iterable[StagedBytes]) -> dict[StagedBytes, bytes]:
+def fetch(lake: Lake, places: Iterable[StagedBytes]) -> dict[StagedBytes, memoryview]:
     """The staged bytes, with one request for each run of neighbours."""
     runs: list[list[StagedBytes]] = []
     for place in sorted(places):
@@ -244,13 +244,13 @@ def fetch(lake: Lake, places: Iterable[StagedBytes]) -> dict[StagedBytes, bytes]
         return data
 
     return {
-        place: data[place.start - run[0].start : place.stop - run[0].start]
+        place: memoryview(data)[place.start - run[0].start : place.stop - run[0].start]
         for run, data in zip(runs, lake.each(read, runs), strict=True)
         for place in run
     }
 
 
-def arrays_of(row: Row, span: Span, staged: bytes) -> np.ndarray:
+def arrays_of(row: Row, span: Span, staged: memoryview) -> np.ndarray:
     try:
         content = _BLOSC.decode(staged) if row.staged and len(staged) == row.staged.stop - row.staged.start else b""
     except RuntimeError:

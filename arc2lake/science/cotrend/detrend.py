@@ -1,17 +1,19 @@
 """Fit a star's CBVs for every K, and choose among the fits (section 3 of the paper)."""
 
+import statistics
 from typing import NamedTuple
 
 import numpy as np
 
 from arc2lake.codes import NOISE_TOLERANCE
+from arc2lake.science import metrics
 from arc2lake.science.cotrend import variational
-from arc2lake.science.numerics.arrays import Floats, Ints, dot, product, total
+from arc2lake.science.cotrend.design import Design, columns
+from arc2lake.science.numerics.arrays import Floats, Ints, add_product, dot, product, take, total
 from arc2lake.science.numerics.compiled import kernel
-from arc2lake.science.numerics.ranks import median, robust_scale
+from arc2lake.science.numerics.ranks import MAD_TO_SIGMA
 
 BLOCK = 256  # cadences: all the vectors then stay in the processor's cache
-RIDGE = 1e-11  # just above the rounding error of a sum over a light curve
 
 
 class Fits(NamedTuple):
@@ -22,58 +24,13 @@ class Fits(NamedTuple):
 
 
 @kernel
-def columns(vectors: Floats, cadence: Ints) -> Floats:
-    """vectors[:, cadence], with each vector's values side by side in memory."""
-    taken = np.empty((vectors.shape[0], cadence.size))
-    for m in range(vectors.shape[0]):
-        for i in range(cadence.size):
-            taken[m, i] = vectors[m, np.uint64(cadence[i])]
-    return taken
-
-
-@kernel
-def gram_and_sums(vectors: Floats) -> tuple[Floats, Floats]:
-    count = vectors.shape[0]
-    gram = np.empty((count, count))
-    sums = np.empty(count)
-    for i in range(count):
-        sums[i] = total(vectors[i])
-        for j in range(i + 1):
-            gram[i, j] = gram[j, i] = dot(vectors[i], vectors[j])
-    return gram, sums
-
-
-class Design(NamedTuple):
-    """A channel's vectors on one set of cadences. Stars with the same gaps share it."""
-
-    vectors: Floats  # (M, n)
-    gram: Floats  # (M, M)
-    sums: Floats  # (M,)
-
-    @classmethod
-    def of(cls, vectors: Floats, cadence: Ints) -> "Design":
-        packed = columns(vectors, cadence)
-        return cls(packed, *gram_and_sums(packed))
-
-    @property
-    def centred_gram(self) -> Floats:
-        """Of the vectors less their means. A slight ridge keeps it invertible when one is constant, or is repeated."""
-        ridge = np.diag(RIDGE * self.gram.diagonal())
-        return self.gram - np.outer(self.sums, self.sums) / self.vectors.shape[1] + ridge
-
-    @property
-    def spreads(self) -> Floats:
-        return np.sqrt(self.centred_gram.diagonal() / self.vectors.shape[1])
-
-
-@kernel
-def _pull(vectors: Floats, flux: Floats) -> tuple[Floats, float]:
-    """Xᵀy and the standard deviation of y, where y is `flux` less its mean."""
+def _pull(vectors: Floats, cadence: Ints, flux: Floats) -> tuple[Floats, float]:
+    """Xᵀy and the standard deviation of y, where y is `flux` (n,) less its mean, and is 0 in its gaps."""
     mean = total(flux) / flux.size
-    centred = np.empty(flux.size)
+    centred = np.zeros(vectors.shape[1])
     pull = np.empty(vectors.shape[0])
     for i in range(flux.size):
-        centred[i] = flux[i] - mean
+        centred[np.uint64(cadence[i])] = flux[i] - mean
     for k in range(pull.size):
         pull[k] = dot(vectors[k], centred)
     return pull, np.sqrt(dot(centred, centred) / flux.size)
@@ -81,7 +38,7 @@ def _pull(vectors: Floats, flux: Floats) -> tuple[Floats, float]:
 
 def fit_alone(design: Design, flux: Floats) -> Fits:
     """The paper's fits to `flux` (n,)."""
-    pull, deviation = _pull(design.vectors, flux)
+    pull, deviation = _pull(design.basis.vectors, design.cadence, flux)
     return Fits(*variational.fit_nested(design.gram, design.sums, pull, flux.size, deviation))
 
 
@@ -112,32 +69,32 @@ def _project(gram: Floats, weights: Floats, covariance: Floats) -> tuple[Floats,
     return nested, covariances
 
 
-@kernel
 def residuals(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
-    """`flux` less the model of each row of `weights`, (rows, n)."""
-    curves = np.empty((weights.shape[0], flux.size))
-    for row in range(weights.shape[0]):
-        curve = curves[row]
-        last = vectors.shape[0] - 1
-        while last and weights[row, last] == 0.0:
-            last -= 1
-        # Four vectors to a pass are 1.4 times as fast as one. Beyond the last, it stands in with no weight.
-        for k in range(0, last + 1, 4):
-            a = vectors[k]
-            b = vectors[min(k + 1, last)]
-            c = vectors[min(k + 2, last)]
-            d = vectors[min(k + 3, last)]
-            wa = weights[row, k]
-            wb = weights[row, k + 1] if k + 1 <= last else 0.0
-            wc = weights[row, k + 2] if k + 2 <= last else 0.0
-            wd = weights[row, k + 3] if k + 3 <= last else 0.0
-            if k:
-                for i in range(curve.size):
-                    curve[i] -= wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
-            else:
-                for i in range(curve.size):
-                    curve[i] = flux[i] - (wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i])
+    """`flux` (N,) less the model of each row of `weights`, as (rows, N)."""
+    curves = flux[None].repeat(len(weights), axis=0)
+    add_product(curves, -weights, vectors)
     return curves
+
+
+@kernel
+def metrics_by_k(vectors: Floats, flux: Floats, cadence: Ints, weights: Floats) -> Floats:
+    """The median, R and σ of each of the `residuals` on the cadences (n,), as (3, rows)."""
+    count = weights.shape[0]
+    curves = np.empty((count, cadence.size))
+    for start in range(0, cadence.size, BLOCK):
+        own = cadence[start : start + BLOCK]
+        models = product(weights, columns(vectors, own))
+        given = take(flux, own)
+        for row in range(count):
+            curve = curves[row, start:]
+            for i in range(own.size):
+                curve[i] = given[i] - models[row, i]
+    gaps = metrics.before_gaps(cadence)
+    found = np.empty((3, count))
+    for row in range(count):
+        found[0, row], found[1, row] = metrics.level_and_range(curves[row])
+        found[2, row] = metrics.scatter_between_gaps(curves[row], gaps)
+    return found
 
 
 @kernel
@@ -170,10 +127,11 @@ def with_model_error(errors: Floats, vectors: Floats, means: Floats, covariance:
 
 def plateau(ranges: Floats, most: int) -> int:
     """The smallest K at which R(K) has stopped falling, of K = 1 … most. R stays level beyond the last vector."""
-    padded = np.concatenate([ranges[:most], ranges[-1:].repeat(max(0, most - ranges.size))])
-    centre = median(padded)
-    spread = robust_scale(padded - centre)
-    return int((padded < centre + 3 * spread if spread > 0 else padded == centre).argmax()) + 1
+    padded = [*ranges[:most].tolist(), *[ranges.item(-1)] * (most - ranges.size)]
+    centre = statistics.median(padded)
+    spread = MAD_TO_SIGMA * statistics.median([abs(one - centre) for one in padded])
+    is_level = [one < centre + 3 * spread if spread > 0 else one == centre for one in padded]
+    return is_level.index(True) + 1 if any(is_level) else 1
 
 
 def without_added_noise(count: int, scatters: Floats, scatter_before: float) -> int:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from arc2lake.science.numerics.arrays import Flags, Floats, Ints
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, extremes
 from arc2lake.science.numerics.baseline import departures
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median, robust_scale
@@ -47,8 +47,7 @@ def glitches(flux: Floats, per_hour: float) -> Flags:
 
     The peak of an RR Lyrae star is as tall and as brief, but the flux falls from it by degrees.
     """
-    lowest = flux.min()
-    highest = flux.max()
+    lowest, highest = extremes(flux)
     if highest - lowest < GLITCH * min(abs(lowest), abs(highest)):
         return np.zeros(flux.size, bool)
     from scipy.ndimage import median_filter  # few stars get this far, and the import is slow

@@ -16,9 +16,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.cotrend.detrend import gram_and_sums
+from arc2lake.science.cotrend.design import Design, gram_and_sums
 from arc2lake.science.cotrend.variational import invert
-from arc2lake.science.numerics.arrays import Floats, Ints, add_product, add_scaled, dot, product, times, total
+from arc2lake.science.numerics.arrays import (
+    Floats,
+    Ints,
+    add_product,
+    add_scaled,
+    dot,
+    product,
+    set_scaled,
+    times,
+    total,
+)
 from arc2lake.science.numerics.compiled import kernel, part
 from arc2lake.science.numerics.ranks import median
 
@@ -59,29 +69,21 @@ class Posterior(NamedTuple):
     log_evidence: float  # ln p(y), less a constant that is the same for all fits of one star under one prior
 
 
-def bin_star(cadence: Ints, vectors: Floats, flux: Floats, level: float, scatter: float) -> Binned:
-    """Bin `flux` (n,) and `vectors` (M, n) alike, over the span of `cadence`."""
+def bin_star(design: Design, flux: Floats, level: float, scatter: float) -> Binned:
+    """Bin `flux` (n,) and the design's vectors alike, over the span of its cadences."""
+    cadence = design.cadence
     width = max(1, math.ceil((cadence[-1] - cadence[0] + 1) / BINS))
-    edges = np.searchsorted(cadence, cadence[0] + width * np.arange(BINS + 1))
-    counts = np.diff(edges)
-    index = np.flatnonzero(2 * counts >= median(counts[counts > 0].astype(float)))
-    binned = _centred_means(flux.reshape(1, -1), edges, index)[0] / level
-    noise = 0.5 * (scatter / level) ** 2 / counts[index].mean()
-    return Binned(index, binned, _centred_means(vectors, edges, index), noise)
-
-
-@kernel
-def _centred_means(curves: Floats, edges: Ints, index: Ints) -> Floats:
-    means = np.empty((curves.shape[0], index.size))
-    for m in range(curves.shape[0]):
-        for b in range(index.size):
-            first = edges[index[b]]
-            stop = edges[index[b] + 1]
-            means[m, b] = total(curves[m, first:stop]) / (stop - first)
-        centre = total(means[m]) / index.size
-        for b in range(index.size):
-            means[m, b] -= centre
-    return means
+    edges = cadence[0] + width * np.arange(BINS + 1)
+    firsts = np.searchsorted(cadence, edges)
+    counts = firsts[1:] - firsts[:-1]
+    filled = counts.nonzero()[0]
+    index = np.flatnonzero(2 * counts >= median(counts[filled].astype(float)))
+    sums = np.zeros((1 + len(design.sums), BINS))
+    sums[0, filled] = np.add.reduceat(flux, firsts[filled]) / level
+    sums[1:] = design.sums_between(edges)
+    means = sums.take(index, axis=1) / counts[index]
+    means -= means.mean(axis=1, keepdims=True)
+    return Binned(index, means[0], means[1:], 0.5 * (scatter / level) ** 2 / counts[index].mean())
 
 
 def least_squares(star: Binned) -> tuple[Floats, float]:
@@ -89,8 +91,12 @@ def least_squares(star: Binned) -> tuple[Floats, float]:
     gram = gram_and_sums(star.vectors)[0]
     gram += np.diag(1e-10 * gram.diagonal() + 1e-300)  # vectors may repeat one another, or outnumber the bins
     weights = np.linalg.solve(gram, times(star.vectors, star.flux))
-    left = star.flux - product(weights[None], star.vectors)[0]
-    return weights, max(star.noise, float(np.mean(left**2)))
+    return weights, max(star.noise, _variance_left(star, weights))
+
+
+def _variance_left(star: Binned, weights: Floats) -> float:
+    left = star.flux - product(weights[None], star.vectors)
+    return times(left, left[0]).item() / left.size
 
 
 def infer(star: Binned, mean: Floats, prior_precision: Floats, *, slow_term: bool) -> Posterior:
@@ -107,25 +113,31 @@ def infer(star: Binned, mean: Floats, prior_precision: Floats, *, slow_term: boo
     variance = least_squares(_with_polynomials(star) if slow_term else star)[1]
     power = np.full(len(shapes), 2 * variance / len(WAVES))
     if slow_term:
-        power[-1] = np.mean((star.flux - product(mean[None], star.vectors)[0]) ** 2)
-    excess: Floats = np.zeros(star.bins.size)
+        power[-1] = _variance_left(star, mean)
     trust = 1.0
-    columns = star.vectors.T.copy()
+    # An empty bin is one with an infinite excess. Keeping it in its place lets the kernels' loops run straight through.
+    excess: Floats = np.full(star.bins[-1] + 1, np.inf)
+    flux = np.zeros(excess.size)
+    vectors = np.zeros((mean.size, excess.size))
+    excess[star.bins] = 0.0
+    flux[star.bins] = star.flux
+    vectors[:, star.bins] = star.vectors
+    columns = vectors.T.copy()
 
     for done in range(SPECTRUM_ROUNDS + 1):
         by_lag = product(power[None], shapes)[0]
         by_lag[0] += star.noise + 1e-6 * variance + 1e-12 * by_lag[0]  # the last two bound the condition number
-        precision, log_det = noise_precision(star.bins, by_lag, excess)
-        whitened = product(star.vectors, precision)
+        precision, log_det = noise_precision(by_lag, excess)
+        whitened = product(vectors, precision)
         information = product(whitened, columns)
-        pull = times(whitened, star.flux)
+        pull = times(whitened, flux)
         weights, covariance, trust, prior_cost = student_posterior(information, pull, mean, prior_precision, trust)
-        residual = star.flux - times(columns, weights)
+        residual = flux - times(columns, weights)
         score = times(precision, residual)
         if done < SPECTRUM_ROUNDS:
             add_product(precision, -whitened.T.copy(), product(covariance, whitened))  # marginalises the weights
-            power = updated_power(power, shapes, len(WAVES), star.bins, precision, score)
-            excess = updated_excess(excess, precision.diagonal(), score)
+            power = updated_power(power, shapes, len(WAVES), precision, score)
+            excess = updated_excess(excess, precision, score)
     misfit = float((residual * score).sum())
     return Posterior(weights, covariance, information, pull, -0.5 * (misfit + log_det + prior_cost))
 
@@ -170,86 +182,76 @@ def _toeplitz_inverse(by_lag: Floats) -> tuple[Floats, float]:
     """The inverse and log determinant of a stationary covariance, in O(B²): Durbin's recursion, and then Trench's."""
     size = by_lag.size
     taps = np.zeros(size)
-    taps[0] = 1.0
+    mirrored = np.zeros(size)  # the same taps, from the last to the first, and ending at the end of the array
+    taps[0] = mirrored[-1] = 1.0
     innovation = by_lag[0]
     log_det = math.log(innovation)
     for order in range(1, size):
-        reflection = 0.0
-        for i in range(order):
-            reflection -= taps[i] * by_lag[order - i]
-        reflection /= innovation
-        for i in range(order // 2 + 1):
-            near = taps[i]
-            far = taps[order - i]
-            taps[i] = near + reflection * far
-            taps[order - i] = far + reflection * near
+        backward = mirrored[size - 1 - order :]
+        reflection = -dot(backward, by_lag) / innovation
+        for i in range(order + 1):
+            ahead = taps[i]
+            taps[i] += reflection * backward[i]
+            backward[i] += reflection * ahead
         innovation *= 1.0 - reflection**2
         log_det += math.log(innovation)
     inverse = np.empty((size, size))
-    inverse[0] = taps / innovation
+    set_scaled(inverse[0], 1 / innovation, taps)
     forward = taps[1:]
-    backward = taps[:0:-1].copy()
     for i in range(1, size):
         ahead = taps[i] / innovation
-        behind = backward[i - 1] / innovation
+        behind = mirrored[i - 1] / innovation
         inverse[i, 0] = ahead
         above = inverse[i - 1]
         row = inverse[i, 1:]
         for j in range(size - 1):
-            row[j] = above[j] + ahead * forward[j] - behind * backward[j]
+            row[j] = above[j] + ahead * forward[j] - behind * mirrored[j]
     return inverse, log_det
 
 
 @kernel
-def noise_precision(index: Ints, by_lag: Floats, excess: Floats) -> tuple[Floats, float]:
-    """P (B, B) and ln|P⁻¹| for the covariance by_lag[|i − j|] + diag(excess) on the bins `index`, with a free level.
+def noise_precision(by_lag: Floats, excess: Floats) -> tuple[Floats, float]:
+    """P (B, B) and ln|P⁻¹| for the covariance by_lag[|i − j|] + diag(excess), with a free level.
 
-    Empty bins, the excess and the level each change the inverse of the stationary covariance by a term of rank one,
-    P ← P − c cᵀ / w. Each c is found from the earlier ones, and all are then subtracted at once.
+    A bin whose excess is infinite is left out: its row of P is zero. Each excess, and the level, changes the inverse of
+    the stationary covariance by a term of rank one, P ← P − c cᵀ / w. Each c is found from the earlier ones, and all
+    are then subtracted at once.
     """
-    whole, log_det = _toeplitz_inverse(by_lag[: index[-1] + 1])
-    size = len(whole)
-    added = np.full(size, np.inf)
-    for i in range(index.size):
-        added[index[i]] = excess[i]
-    changed = added.nonzero()[0]
+    size = excess.size
+    precision, log_det = _toeplitz_inverse(by_lag[:size])
+    changed = excess.nonzero()[0]
     columns = np.empty((changed.size + 1, size))
     scaled = np.empty((size, changed.size + 1))  # −c / w
-    for done, at in enumerate(changed):
-        columns[done] = whole[at]
-        for earlier in range(done):
-            add_scaled(columns[done], scaled[at, earlier], columns[earlier])
-        own = columns[done, at]
-        log_det += math.log(own) if added[at] == np.inf else math.log1p(added[at] * own)
-        scaled[:, done] = columns[done] / -(own + 1.0 / added[at])
     level = columns[-1]
     for i in range(size):
-        level[i] = total(whole[i])
-    for earlier in range(changed.size):
-        add_scaled(level, scaled[:, earlier].sum(), columns[earlier])
-    scaled[:, -1] = level / -total(level)
-    add_product(whole, scaled, columns)
-    precision = np.empty((index.size, index.size))
-    for i in range(index.size):
-        for j in range(index.size):
-            precision[i, j] = whole[np.uint64(index[i]), np.uint64(index[j])]
+        level[i] = total(precision[i])
+    for done, at in enumerate(changed):
+        column = columns[done]
+        set_scaled(column, 1.0, precision[at])
+        for earlier in range(done):
+            add_scaled(column, scaled[at, earlier], columns[earlier])
+        log_det += math.log(column[at]) if excess[at] == np.inf else math.log1p(excess[at] * column[at])
+        scale = -1.0 / (column[at] + 1.0 / excess[at])
+        set_scaled(scaled[:, done], scale, column)
+        add_scaled(level, scale * total(column), column)
+    set_scaled(scaled[:, -1], -1.0 / total(level), level)
+    add_product(precision, scaled, columns)
     return precision, log_det + math.log(total(level))
 
 
 @kernel
-def updated_power(power: Floats, shapes: Floats, waves: int, index: Ints, precision: Floats, score: Floats) -> Floats:
+def updated_power(power: Floats, shapes: Floats, waves: int, precision: Floats, score: Floats) -> Floats:
     """MacKay's fixed point, p_f ← p_f² uᵀK_f u / (p_f tr P K_f), where u = P r is the `score`.
 
     For the first `waves` shapes, the numerator and the denominator are each pooled with their neighbours'.
     """
-    seen = np.zeros(shapes.shape[1])
+    seen = np.zeros(shapes.shape[1])  # by lag
     expected = np.zeros(shapes.shape[1])
-    for i in range(index.size):
-        for j in range(i + 1):
-            lag = np.uint64(index[i] - index[j])
-            pairs = 1.0 + (i != j)
-            seen[lag] += pairs * score[i] * score[j]
-            expected[lag] += pairs * precision[i, j]
+    for i in range(score.size):
+        add_scaled(seen[: score.size - i], 2.0 * score[i], score[i:])
+        add_scaled(expected[: score.size - i], 2.0, precision[i, i:])
+    seen[0] /= 2.0
+    expected[0] /= 2.0
     above = np.zeros(power.size)
     below = np.zeros(power.size)
     for f in range(power.size):
@@ -266,10 +268,15 @@ def updated_power(power: Floats, shapes: Floats, waves: int, index: Ints, precis
     return above
 
 
-def updated_excess(excess: Floats, diagonal: Floats, score: Floats) -> Floats:
+@kernel
+def updated_excess(excess: Floats, precision: Floats, score: Floats) -> Floats:
     """The variance to add to each bin so that it is within STRAY_BIN_SIGMA of what the other bins predict for it.
 
     Bin i misses that prediction by u_i / P_ii, with a variance of 1 / P_ii that includes its present excess.
     """
-    miss = score / diagonal
-    return np.maximum(0.0, (miss / STRAY_BIN_SIGMA) ** 2 - (1 / diagonal - excess))
+    updated = excess.copy()
+    for i in range(excess.size):
+        if excess[i] < np.inf:
+            miss = score[i] / precision[i, i]
+            updated[i] = max(0.0, (miss / STRAY_BIN_SIGMA) ** 2 - (1 / precision[i, i] - excess[i]))
+    return updated

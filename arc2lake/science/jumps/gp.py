@@ -13,7 +13,7 @@ from arc2lake.science.numerics.arrays import Floats, Ints, total
 from arc2lake.science.numerics.compiled import kernel, part
 
 TRAINING_POINTS = 512
-TRIED = 16  # kernels at once. A fixed number lets the compiler keep them all in vector registers
+TRIED = 16  # kernels at once
 THRESHOLD = 10.0
 BASELINE_HOURS = 22  # on each side
 
@@ -36,18 +36,18 @@ def likelihood_terms(cadence: Ints, flux: Floats, variance: Floats, length: Floa
     spread = np.empty(TRIED)
     product = np.empty(TRIED)
     adjacent = np.empty(TRIED)
-    distant = np.empty(TRIED)
+    decay = np.empty(TRIED)
     for m in range(TRIED):
         spread[m] = variance[m]
         product[m] = 1.0
         adjacent[m] = math.exp(-1.0 / length[m])
+    last_lag = 0
     for i in range(flux.size):
         lag = cadence[i] - cadence[i - 1] if i else 1
-        decay = adjacent
-        if lag != 1:
-            decay = distant
+        if lag != last_lag:
             for m in range(TRIED):
-                decay[m] = math.exp(-lag / length[m])
+                decay[m] = adjacent[m] ** lag
+            last_lag = lag
         value = flux[i]
         for m in range(TRIED):
             predicted = variance[m] + decay[m] * decay[m] * (spread[m] - variance[m])

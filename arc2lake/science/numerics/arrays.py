@@ -20,6 +20,11 @@ def total(values: Floats) -> float:
     return running
 
 
+def extremes(values: Floats) -> tuple[float, float]:
+    """The least and the greatest. The methods `min` and `max` take twice as long over a light curve."""
+    return values.item(values.argmin()), values.item(values.argmax())
+
+
 @kernel
 def take(values: Floats, cadence: Ints) -> Floats:
     """values[cadence] as float64."""
@@ -54,6 +59,13 @@ def add_scaled(out: Floats, scale: float, values: Floats) -> None:
     """out += scale · values, over `out`'s length."""
     for i in range(out.size):
         out[i] += scale * values[i]
+
+
+@inlined
+def set_scaled(out: Floats, scale: float, values: Floats) -> None:
+    """out = scale · values, over `out`'s length. Assigning an array to a slice takes numba seconds to compile."""
+    for i in range(out.size):
+        out[i] = scale * values[i]
 
 
 @kernel

@@ -35,7 +35,7 @@ class Bins(NamedTuple):
 
     def means(self, values: Floats, usable: Flags) -> Floats:
         """(N,) to (B,). NaN where under half of a bin is usable."""
-        return _means(values, usable, self.width, self.lead)
+        return bin_means(values, usable, self.width, self.lead)
 
     def any(self, flags: Flags) -> Flags:
         found = np.zeros(self.holding(self.cadences - 1) + 1, bool)
@@ -49,7 +49,7 @@ class Bins(NamedTuple):
 
 
 @kernel
-def _means(values: Floats, usable: Flags, width: int, lead: int) -> Floats:
+def bin_means(values: Floats, usable: Flags, width: int, lead: int) -> Floats:
     means = np.empty((values.size + lead + width - 1) // width)
     for b in range(means.size):
         first = max(0, b * width - lead)

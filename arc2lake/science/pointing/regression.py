@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.science.cotrend.variational import invert
-from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, times
+from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, set_scaled, times
 from arc2lake.science.numerics.compiled import kernel
 
 LARGEST_STEP = 1e3  # the factor by which α or β may change at once
@@ -85,19 +85,19 @@ def posterior(normal: Normal, prior: Shrinkage) -> Posterior:
         for j in range(count):
             covariances[k, j, j] += prior.size[j] + prior.change[j] * ((k > 0) + (k < knots - 1))
         invert(covariances[k])
-        weights[k] = times(covariances[k], weights[k])
+        set_scaled(weights[k], 1.0, times(covariances[k], weights[k]))
         if k < knots - 1:
             link = normal.beside[k].copy()
             for j in range(count):
                 link[j, j] -= prior.change[j]
-            gains[k] = covariances[k] @ link
-            covariances[k + 1] -= link @ gains[k]
+            np.dot(covariances[k], link, gains[k])
+            add_scaled(covariances[k + 1].ravel(), -1.0, np.dot(link, gains[k]).ravel())
             add_scaled(weights[k + 1], -1.0, times(link, weights[k]))
     change_variance = np.zeros(count)
     for k in range(knots - 2, -1, -1):
         add_scaled(weights[k], -1.0, times(gains[k], weights[k + 1]))
-        carried = gains[k] @ covariances[k + 1]  # minus the covariance of this knot with the next
-        covariances[k] += carried @ gains[k].T
+        carried = np.dot(gains[k], covariances[k + 1])  # minus the covariance of this knot with the next
+        add_scaled(covariances[k].ravel(), 1.0, np.dot(carried, gains[k].T).ravel())
         for j in range(count):
             change_variance[j] += covariances[k, j, j] + covariances[k + 1, j, j] + 2 * carried[j, j]
     return Posterior(weights, covariances, change_variance)

@@ -45,7 +45,10 @@ def remove_lines(curve: Floats, known: Flags, edges: Ints) -> None:
 
     The lines do not meet, so a step at a momentum dump, or a ramp after a gap, leaves nothing that looks fast.
     """
-    clock = np.arange(float(np.diff(edges).max()))  # turning i into a float would stop the use of vector instructions
+    longest = 0
+    for block in range(edges.size - 1):
+        longest = max(longest, edges[block + 1] - edges[block])
+    clock = np.arange(float(longest))  # turning i into a float would stop the use of vector instructions
     for block in range(edges.size - 1):
         values = curve[edges[block] : edges[block + 1]]
         chosen = known[edges[block] :]
