@@ -229,7 +229,7 @@ def flux_for_each_k(method: Method, star: Star, channel: Channel, curve: Floats,
     flux = curve.astype(float)
     fitted, _, level, _ = Points.without_outliers(flux, method.usable_cadences(star)[0], star.per_hour)
     vectors = method.vectors_for(star, channel).vectors
-    curves = detrend.residuals(vectors, flux, weights_by_k[:count, :count].astype(float))
+    curves = [detrend.residual(vectors, flux, weights) for weights in weights_by_k[:count, :count].astype(float)]
     return np.array([_uncrowded(star, one + level - median(one[fitted]), level) for one in curves])
 
 

@@ -46,12 +46,12 @@ class Detrender:
 
         result.n_outliers = usable.size - fitted.size
         shift, covariance = self._choose(star, design, curve, points, fits, result)
-        corrected = detrend.residuals(channel.vectors, curve, fits.weights[result.n_cbv - 1, None])[0]
+        corrected = detrend.residual(basis.vectors, curve, fits.weights[result.n_cbv - 1])
         if channel.spikes is not None:
             weights = spikes.fit(channel.spikes, fitted, corrected, metrics.scatter(fitted, take(corrected, fitted)))
-            corrected = detrend.residuals(channel.spikes, corrected, weights[None])[0]
+            corrected = detrend.residual(channel.spikes, corrected, weights)
             result.n_spikes = int(np.count_nonzero(weights))
-        errors = detrend.with_model_error(errors, channel.vectors, design.sums / fitted.size, covariance)
+        errors = detrend.with_model_error(errors, basis.vectors, design.sums / fitted.size, covariance)
         return Detrended(corrected + shift, errors, points.level)
 
     def _basis(self, vectors: Floats) -> Basis:

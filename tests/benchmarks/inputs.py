@@ -7,7 +7,7 @@ import arc2lake
 from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
-from tests.helpers import REAL_DATA, REAL_TESS_DATA
+from tests.helpers import REAL_DATA, REAL_K2_DATA, REAL_TESS_DATA
 
 FIRST_COPY = 20_000_001
 BUSY = {"rotation": 1, "transits": 0.7, "flares": 0.5}
@@ -16,7 +16,7 @@ BUSY = {"rotation": 1, "transits": 0.7, "flares": 0.5}
 class Originals(NamedTuple):
     product: object
     files: list[bytes]
-    cbv: Path
+    cbv: Path | None
     files_each: int = 1  # months of a star
 
     def size(self, number):
@@ -48,12 +48,16 @@ def simulated(folder, **options):
 
 
 def originals(kind, scratch):
-    """Kepler's "field" or "variable" stars, or "TESS" ones at 120 s. Real ones, if they are to hand."""
+    """Kepler's "field" or "variable" stars, "TESS" ones at 120 s, or "K2" ones with no CBVs. Real ones, if they are to hand."""
     folder = scratch / f"simulated-{kind}"
 
     def real(product, stars, cbv):
         return Originals(product, [path.read_bytes() for path in sorted(stars.iterdir())], cbv)
 
+    if kind == "K2":
+        if not REAL_K2_DATA.is_dir():
+            return simulated(folder, campaign=5)._replace(cbv=None)
+        return real(K2_LONG, REAL_K2_DATA / "c13", None)
     if kind == "TESS":
         if not REAL_TESS_DATA.is_dir():
             return simulated(folder, sector=1)

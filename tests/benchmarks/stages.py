@@ -25,12 +25,12 @@ from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.pipeline import cluster, local_cluster
 from arc2lake.pipeline.correct import channels
 from arc2lake.pipeline.ingest import raw, staging
-from arc2lake.science import jumps, measuring, metrics, pointing
+from arc2lake.science import jumps, measuring, pointing
 from arc2lake.science.cotrend import detrend, ensemble
 from arc2lake.science.jumps import gp, noise, search
 from tests.benchmarks.inputs import originals
 
-STARS = {"field": 2048, "variable": 2048, "TESS": 1024}
+STARS = {"field": 2048, "variable": 2048, "TESS": 1024, "K2": 512}
 REPEATS = 3
 STAGES = {
     "read": [(staging, "stage")],
@@ -41,7 +41,7 @@ STAGES = {
     "scan": [(search, "scan"), (gp, "outliers")],
     "classification": [(jumps, "find_events")],
     "fit": [(detrend, "fit_alone"), (ensemble, "posterior")],
-    "choice of K": [(detrend, "residuals"), (metrics, "level_range_scatter")],
+    "choice of K": [(detrend, "metrics_by_k")],
     "pointing": [(pointing, "jitter"), (pointing, "roll")],
     "metrics": [(measuring, "measure")],
     "result write": [(Shard, "write")],
@@ -102,11 +102,24 @@ def floor(folder, out):
     out.mkdir(exist_ok=True)
     first = contents.read(paths[0].read_bytes())
     cubes = [*first.arrays.dtype.names, "sap_flux", "pdcsap_flux", "sap_flux_err"]
+    cubes += ["pos_corr1"] if first.span.product.trends.motion else []  # which stands for the pointing's model
     size = schema.shard_stars(first.span)
     for start in range(0, len(paths), size):
         block = np.array([contents.read(path.read_bytes()).arrays for path in paths[start : start + size]])
         for number, name in enumerate(cubes):
             (out / f"{start}-{number}").write_bytes(codec.encode_shard(schema.RAW[name], block[name], size))
+
+
+def with_sff(paths):
+    """The nearest job for K2: read, remove the roll by self flat fielding, and estimate CDPP."""
+    import lightkurve
+
+    def correct(path):
+        curve = lightkurve.read(path, flux_column="sap_flux").remove_nans().remove_nans("pos_corr1")
+        positions = {"centroid_col": curve["pos_corr1"], "centroid_row": curve["pos_corr2"]}
+        lightkurve.SFFCorrector(curve).correct(**positions).estimate_cdpp()
+
+    return seconds(lambda: list(map(correct, paths)))
 
 
 def with_lightkurve(paths, given):
@@ -143,7 +156,7 @@ def measure(kind, scratch, client):
             by_stage(folder, given.cbv, lake),
             run(folder, given.cbv, lake, client=client),
             seconds(lambda: floor(folder, lake)),
-            with_lightkurve(sample, given) * stars / len(sample),
+            (with_lightkurve(sample, given) if given.cbv else with_sff(sample)) * stars / len(sample),
         )
         for _ in range(REPEATS)
     ]

@@ -197,7 +197,7 @@ def test_wild_curves_get_a_status_and_never_an_exception(seed, prior):
         assert status == Status.OK
 
 
-@pytest.mark.parametrize(("module", "name"), [(detrend, "residuals"), (spectral, "infer"), (search, "classify")])
+@pytest.mark.parametrize(("module", "name"), [(detrend, "nest"), (spectral, "infer"), (search, "classify")])
 def test_a_fault_of_the_program_is_raised_and_not_blamed_on_the_star(monkeypatch, module, name):
     detector, [(_, star)] = suns(1, 2, dropouts=1)
     monkeypatch.setattr(module, name, lambda *_, **__: np.ones(2) + np.ones(3))

@@ -8,8 +8,8 @@ import numpy as np
 from arc2lake.codes import NOISE_TOLERANCE
 from arc2lake.science import metrics
 from arc2lake.science.cotrend import variational
-from arc2lake.science.cotrend.design import Design, columns
-from arc2lake.science.numerics.arrays import Floats, Ints, add_product, dot, product, take, total
+from arc2lake.science.cotrend.design import Design
+from arc2lake.science.numerics.arrays import Floats, Ints, add_product, dot, product, set_scaled, take, total
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import MAD_TO_SIGMA
 
@@ -69,31 +69,26 @@ def _project(gram: Floats, weights: Floats, covariance: Floats) -> tuple[Floats,
     return nested, covariances
 
 
-def residuals(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
-    """`flux` (N,) less the model of each row of `weights`, as (rows, N)."""
-    curves = flux[None].repeat(len(weights), axis=0)
-    add_product(curves, -weights, vectors)
-    return curves
+@kernel
+def residual(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
+    """`flux` (N,) less the model with these `weights`, which are for the first of the vectors."""
+    curve = np.empty((1, flux.size))
+    negated = np.empty((1, weights.size))
+    set_scaled(curve[0], 1.0, flux)
+    set_scaled(negated[0], -1.0, weights)
+    add_product(curve, negated, vectors)
+    return curve[0]
 
 
 @kernel
 def metrics_by_k(vectors: Floats, flux: Floats, cadence: Ints, weights: Floats) -> Floats:
-    """The median, R and σ of each of the `residuals` on the cadences (n,), as (3, rows)."""
-    count = weights.shape[0]
-    curves = np.empty((count, cadence.size))
-    for start in range(0, cadence.size, BLOCK):
-        own = cadence[start : start + BLOCK]
-        models = product(weights, columns(vectors, own))
-        given = take(flux, own)
-        for row in range(count):
-            curve = curves[row, start:]
-            for i in range(own.size):
-                curve[i] = given[i] - models[row, i]
+    """The median, R and σ on the cadences (n,) of the `residual` of each row of `weights`, as (3, rows)."""
     gaps = metrics.before_gaps(cadence)
-    found = np.empty((3, count))
-    for row in range(count):
-        found[0, row], found[1, row] = metrics.level_and_range(curves[row])
-        found[2, row] = metrics.scatter_between_gaps(curves[row], gaps)
+    found = np.empty((3, weights.shape[0]))
+    for row in range(weights.shape[0]):
+        left = take(residual(vectors, flux, weights[row]), cadence)
+        found[0, row], found[1, row] = metrics.level_and_range(left)
+        found[2, row] = metrics.scatter_between_gaps(left, gaps)
     return found
 
 
