@@ -48,7 +48,7 @@ def simulated(folder, **options):
 
 
 def originals(kind, scratch):
-    """Kepler's "field" or "variable" stars, "TESS" ones at 120 s, or "K2" ones with no CBVs. Real ones, if they are to hand."""
+    """Kepler's "field" or "variable" stars, "TESS" ones at 120 s, or "K2" ones with no CBVs. Real, if possible."""
     folder = scratch / f"simulated-{kind}"
 
     def real(product, stars, cbv):

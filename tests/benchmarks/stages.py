@@ -115,7 +115,8 @@ def with_sff(paths):
     import lightkurve
 
     def correct(path):
-        curve = lightkurve.read(path, flux_column="sap_flux").remove_nans().remove_nans("pos_corr1")
+        curve = lightkurve.KeplerLightCurve.read(str(path), format="kepler", flux_column="sap_flux")
+        curve = curve.remove_nans().remove_nans("pos_corr1")
         positions = {"centroid_col": curve["pos_corr1"], "centroid_row": curve["pos_corr2"]}
         lightkurve.SFFCorrector(curve).correct(**positions).estimate_cdpp()
 
