@@ -6,7 +6,7 @@ Words in braces are filled in for each product. A group records which variables 
 import math
 from collections.abc import Callable, Iterable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class Variable(NamedTuple):
     flags: type[IntEnum] | None = None
     is_coordinate: bool = False
     applies_to: Callable[[Product], bool] | None = None  # if not every product has it
+    # Before compression. Shuffling whole bytes is twice as fast as shuffling bits, but makes a flux 7% larger.
+    shuffle: Literal["bitshuffle", "shuffle"] = "bitshuffle"
 
     @property
     def fill(self) -> Any:
@@ -127,13 +129,13 @@ MONTHS: Table = {
 RAW: Table = {
     "target": TARGET,
     "cadence": CADENCE,
-    "time": Variable(CUBE, "float64", "d", "barycentric time, BJD - {zero} (TDB)"),
+    "time": Variable(CUBE, "float64", "d", "barycentric time, BJD - {zero} (TDB)", shuffle="shuffle"),
     "sap_flux": Variable(CUBE, "float32", FLUX, "aperture photometry flux"),
     "sap_flux_err": Variable(CUBE, "float32", FLUX, "uncertainty of the aperture photometry flux"),
     "pdcsap_flux": Variable(CUBE, "float32", FLUX, "flux as corrected by the mission (PDC)"),
-    "quality": Variable(CUBE, "int32", "1", "{flags} bits"),
-    "pos_corr1": Variable(CUBE, "float32", "pixel", "shift of the star in column (POS_CORR1)"),
-    "pos_corr2": Variable(CUBE, "float32", "pixel", "shift of the star in row (POS_CORR2)"),
+    "quality": Variable(CUBE, "int32", "1", "{flags} bits", shuffle="shuffle"),
+    "pos_corr1": Variable(CUBE, "float32", "pixel", "shift of the star in column (POS_CORR1)", shuffle="shuffle"),
+    "pos_corr2": Variable(CUBE, "float32", "pixel", "shift of the star in row (POS_CORR2)", shuffle="shuffle"),
     "channel": CHANNEL,
     "{unit}": Variable(STAR, "int16", "1", "{unit_meaning}"),
     "{part}": Variable(STAR, "int16", "1", "{part_meaning}"),

@@ -119,13 +119,18 @@ def _extent(span: Span, cadence: np.ndarray, data: np.ndarray) -> Extent:
 
 
 def _counts_from(cadence: np.ndarray, first: int) -> bool:
-    # `copy` gathers a column of a table several times as fast as `tobytes` does.
-    return cadence.dtype == ">i4" and cadence.copy().tobytes() == _as_in_files(int(first), cadence.size)
+    return cadence.dtype == "int32" and cadence.tobytes() == _counting(int(first), cadence.size)
 
 
 @lru_cache(maxsize=64)
-def _as_in_files(first: int, size: int) -> bytes:
-    return (first + np.arange(size)).astype(">i4").tobytes()
+def _counting(first: int, size: int) -> bytes:
+    return (first + np.arange(size)).astype("int32").tobytes()
+
+
+def numbers_in(table: dict[str, np.ndarray]) -> np.ndarray:
+    """CADENCENO, gathered once from the file's rows, since every check of the clock goes through it."""
+    column = table["CADENCENO"]
+    return column.astype(column.dtype.newbyteorder("="))
 
 
 def placement(span: Span, cadence: np.ndarray, data: np.ndarray) -> tuple[slice | np.ndarray, slice | np.ndarray]:

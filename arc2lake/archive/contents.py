@@ -119,7 +119,7 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
     if missing := [name for name in ("CADENCENO", "TIME") if name not in unit.columns]:
         raise BadFile(f"it has no {missing[0]} column")
     table = unit.table("CADENCENO", *(column for column in product.columns.values() if column != "TIME"))
-    cadence = table["CADENCENO"]
+    cadence = clocks.numbers_in(table)
     flux = table[product.columns["sap_flux"]]
     whole = clocks.span_of(product, primary, unit, cadence, flux)
     span = whole.over(clocks.month_in(whole, cadence, flux)) if product.has_months else whole
@@ -185,7 +185,7 @@ def extra_column(file: bytes, span: Span, name: str) -> np.ndarray | None:
     table = list(fits.units(file))[1].table("CADENCENO", "SAP_FLUX", name)
     if name not in table:
         return None
-    rows, places = placement(span, table["CADENCENO"], table["SAP_FLUX"])
+    rows, places = placement(span, clocks.numbers_in(table), table["SAP_FLUX"])
     values = np.full(len(span.cadences), np.nan, "float32")
     values[places] = table[name][rows]
     return values
@@ -208,10 +208,11 @@ def _cbv_file(product: Product, primary: Header, units: Iterator[Unit]) -> CbvFi
         names = possible[: len(table) - 1]
         if set(table) != {"CADENCENO", *names}:
             raise BadFile(f"{unit.header.text('EXTNAME')} lacks CADENCENO or one of its vectors")
+        cadence = clocks.numbers_in(table)
         if span is None:
-            span = clocks.span_of(product, primary, unit, table["CADENCENO"], table["VECTOR_1"])
-            zero = clocks.zero_of(span, unit, table["CADENCENO"])
-        rows, places = placement(span, table["CADENCENO"], table["VECTOR_1"])
+            span = clocks.span_of(product, primary, unit, cadence, table["VECTOR_1"])
+            zero = clocks.zero_of(span, unit, cadence)
+        rows, places = placement(span, cadence, table["VECTOR_1"])
         vectors = np.full((len(names), span.extent.size), np.nan, "float32")
         vectors[:, places] = [table[name][rows] for name in names]
         if (channel := product.telescope.channel_of(unit.header)) in (found := spikes if "spike" in kind else channels):

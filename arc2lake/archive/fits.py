@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ _VALUE = re.compile(
     rb"= +(?:'((?:[^']|'')*)'|([+-]?\d+)|([+-]?(?:\d+\.?\d*|\.\d+)(?:[EDed][+-]?\d+)?)|([TF])|) *(?:/.*)?"
 )
 _COLUMN_STEMS = ("TTYPE", "TFORM", "TSCAL", "TZERO", "TNULL")
+_LAYOUT_KEYWORD = re.compile(rf"XTENSION|BITPIX|NAXIS\d*|[PG]COUNT|TFIELDS|({'|'.join(_COLUMN_STEMS)})\d+")
 _FORM = re.compile(r"(\d*)([LXBIJKAEDCMPQ])(.*)")
 _WIDTHS = {"L": 1, "X": 1 / 8, "B": 1, "I": 2, "J": 4, "K": 8, "A": 1, "E": 4, "D": 8, "C": 8, "M": 16, "P": 8, "Q": 16}
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
@@ -83,9 +84,9 @@ class Header:
             raise BadFile(f"{keyword} is {'missing' if math.isnan(value) else f'{value}, not a count'}")
         return int(value)
 
-    def column_cards(self, count: int) -> bytes:
-        """The cards that lay out a table of `count` columns."""
-        return np.frombuffer(self._text, _CARDS).take(_column_card_numbers(self._keywords, count)).tobytes()
+    def layout(self) -> bytes:
+        """The cards that lay out its data. Most files of a span share them, and so all that follows from them."""
+        return b"".join([self._text[cards] for cards in _layout_cards(self._keywords)])
 
 
 @lru_cache(maxsize=4096)
@@ -110,10 +111,23 @@ def _offsets(keywords: bytes) -> dict[str, int]:
 
 
 @lru_cache(maxsize=64)
-def _column_card_numbers(keywords: bytes, count: int) -> np.ndarray:
-    offsets = _offsets(keywords)
-    names = (f"{stem}{n}" for n in range(1, count + 1) for stem in _COLUMN_STEMS)
-    return np.array([offsets[name] // CARD for name in names if name in offsets], int)
+def _layout_cards(keywords: bytes) -> list[slice]:
+    """Where they are. Those that follow one another share a slice."""
+    runs: list[slice] = []
+    for at in sorted(at for keyword, at in _offsets(keywords).items() if _LAYOUT_KEYWORD.fullmatch(keyword)):
+        runs.append(slice(runs.pop().start if runs and runs[-1].stop == at else at, at + CARD))
+    return runs
+
+
+@lru_cache(maxsize=64)
+def _data_bytes(layout: bytes) -> int:
+    header = Header(layout)
+    axes = header.integer("NAXIS")
+    bits = header.get("BITPIX")
+    if axes > 99 or bits not in (8, 16, 32, 64, -32, -64):
+        raise BadFile("a header's NAXIS or BITPIX is impossible")
+    elements = math.prod(header.integer(f"NAXIS{axis + 1}") for axis in range(axes)) if axes else 0
+    return abs(int(bits)) // 8 * header.integer("GCOUNT", 1) * (header.integer("PCOUNT", 0) + elements)
 
 
 class Column(NamedTuple):
@@ -126,9 +140,14 @@ class Column(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _columns(cards: bytes, count: int, row_bytes: int) -> dict[str, Column]:
-    """Worked out once for all the files that have the same layout."""
-    header = Header(cards)
+def _columns(layout: bytes) -> dict[str, Column]:
+    header = Header(layout)
+    if header.text("XTENSION") != "BINTABLE":
+        return {}
+    count = header.integer("TFIELDS")
+    if count > 999 or (header.get("BITPIX"), header.get("NAXIS"), header.get("GCOUNT")) != (8, 2, 1):
+        raise BadFile("a table's header is malformed")
+    row_bytes = header.integer("NAXIS1")
     columns = {}
     offset = 0
     for n in range(count):
@@ -154,19 +173,15 @@ class Unit:
     """A header, and the place of its data in the file."""
 
     header: Header
+    layout: bytes
     file: bytes
     start: int
     stop: int
 
-    @cached_property
+    @property
     def columns(self) -> dict[str, Column]:
         """Empty unless the unit is a binary table."""
-        if self.header.text("XTENSION") != "BINTABLE":
-            return {}
-        count = self.header.integer("TFIELDS")
-        if count > 999 or (self.header.get("BITPIX"), self.header.get("NAXIS"), self.header.get("GCOUNT")) != (8, 2, 1):
-            raise BadFile("a table's header is malformed")
-        return _columns(self.header.column_cards(count), count, self.header.integer("NAXIS1"))
+        return _columns(self.layout)
 
     def table(self, *names: str) -> dict[str, np.ndarray]:
         """Those of the named columns that exist, as views of the file where they can be. Null values are NaN."""
@@ -213,13 +228,8 @@ def units(file: bytes) -> Iterator[Unit]:
         end = _find_end(file, offset)
         header = Header(file[offset:end])
         start = offset + _padded(end + CARD - offset)
-        axes = header.integer("NAXIS")
-        bits = header.get("BITPIX")
-        if axes > 99 or bits not in (8, 16, 32, 64, -32, -64):
-            raise BadFile("a header's NAXIS or BITPIX is impossible")
-        elements = math.prod(header.integer(f"NAXIS{axis + 1}") for axis in range(axes)) if axes else 0
-        size = abs(int(bits)) // 8 * header.integer("GCOUNT", 1) * (header.integer("PCOUNT", 0) + elements)
-        unit = Unit(header, file, start, start + _padded(size))
+        layout = header.layout()
+        unit = Unit(header, layout, file, start, start + _padded(_data_bytes(layout)))
         yield unit
         unit.check_whole()
         offset = unit.stop

@@ -11,7 +11,8 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from typing import IO, Any, NamedTuple
+from itertools import islice
+from typing import IO, Any, NamedTuple, TypeVar
 
 from arc2lake.archive import contents, fits
 from arc2lake.archive.contents import STRAY, CbvFile, LightCurve, Skipped
@@ -25,6 +26,7 @@ from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concur
 FIRST_READ_BYTES = 2_200_000
 MOST_FILE_BYTES = 128 * 2**20
 MOST_NESTING = 3
+FILES_IN_A_BLOCK = 4  # more are no faster, and a block of CBV files takes much memory
 _ZIP_MAGIC = b"PK\x03\x04"
 MOST_HEADER_BYTES = 2**16
 _TOO_LONG = f"a name or header beyond the limit of {MOST_HEADER_BYTES // 1024} kB"
@@ -34,6 +36,9 @@ _PRODUCT_NAME = re.compile(
     r"(.*(_llc|_slc|_lcbv).*\.fits(\.gz)?|.*tess.*[_-](lc|cbv)\b.*fits(\.gz)?|.*\.(tar|tgz|tar\.gz|zip))",
     re.IGNORECASE,
 )
+
+
+T = TypeVar("T")
 
 
 class Rejected(NamedTuple):
@@ -50,7 +55,16 @@ Content = LightCurve | CbvFile | Skipped | Rejected | Absent
 
 def read_sources(sources: Sequence[Source], options: Options) -> Iterator[tuple[Source, str, Content]]:
     """What each source holds, with the member's name for what is in a tarball. Storage faults are raised."""
+    return _in_blocks(_contents_of(sources, options))
 
+
+def _in_blocks(items: Iterator[T]) -> Iterator[T]:
+    """The same items, made a block at a time. A step that is repeated at once finds its code in the cache."""
+    while block := list(islice(items, FILES_IN_A_BLOCK)):
+        yield from block
+
+
+def _contents_of(sources: Sequence[Source], options: Options) -> Iterator[tuple[Source, str, Content]]:
     def first_bytes(source: Source) -> bytes | OSError:
         try:
             return source.location(options).read(0, FIRST_READ_BYTES)
@@ -58,7 +72,7 @@ def read_sources(sources: Sequence[Source], options: Options) -> Iterator[tuple[
             return error
 
     remote = any("://" in source.url for source in sources)
-    for source, start in zip(sources, concurrently(first_bytes, sources, remote=remote), strict=True):
+    for source, start in zip(sources, _in_blocks(concurrently(first_bytes, sources, remote=remote)), strict=True):
         if isinstance(start, OSError):
             absent = source.may_be_absent and isinstance(start, FileNotFoundError)
             yield source, "", Absent() if absent else Rejected(cause_of(start))

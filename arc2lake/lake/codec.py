@@ -23,8 +23,9 @@ from arc2lake.schema import CHUNK_STARS, CUBE, Variable
 Arrays = dict[str, np.ndarray]
 Buffer = bytes | memoryview
 TABLE_CHUNK_ROWS = 16384
-# On light curves this is both smaller and four times faster than zstd after a byte shuffle.
+# On light curves these are four times faster than zstd. Each chunk says how it was shuffled, so either reads it.
 _BLOSC = Blosc("lz4", 5, Blosc.BITSHUFFLE)
+_BLOSC_BY_SHUFFLE = {"bitshuffle": _BLOSC, "shuffle": Blosc("lz4", 5, Blosc.SHUFFLE)}
 _ABSENT = 2**64 - 1
 
 
@@ -53,7 +54,7 @@ def create(objects: dict[str, Any], variable: Variable, shape: tuple[int, ...], 
         shape=shape,
         dtype=variable.dtype,
         fill_value=variable.fill,
-        compressors=[BloscCodec(cname=_BLOSC.cname, clevel=_BLOSC.clevel, shuffle="bitshuffle"), Crc32cCodec()],
+        compressors=[BloscCodec(cname=_BLOSC.cname, clevel=_BLOSC.clevel, shuffle=variable.shuffle), Crc32cCodec()],
         dimension_names=variable.dims,
         attributes=variable.attributes,
         chunks=(_chunk_rows(variable, shape, shard_size), *(max(1, size) for size in shape[1:])),
@@ -86,7 +87,7 @@ def _chunks(variable: Variable, values: np.ndarray, rows: int) -> Iterator[bytes
         chunk = np.ascontiguousarray(values[start : start + rows], variable.dtype)
         if len(chunk) < rows:
             chunk = np.concatenate([chunk, np.full((rows - len(chunk), *chunk.shape[1:]), variable.fill, chunk.dtype)])
-        yield _BLOSC.encode(chunk)
+        yield _BLOSC_BY_SHUFFLE[variable.shuffle].encode(chunk)
 
 
 def _seal(data: bytes) -> bytes:

@@ -18,6 +18,8 @@ WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_":
 _IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 # The command waits for its workers to exit, and Python would spend most of that time looking for garbage.
 _EXIT_PROMPTLY = "import atexit, gc\natexit.register(gc.freeze)"
+# By default Python looks for garbage several times for each star, though a task makes almost none.
+_COLLECT_SELDOM = "import gc\ngc.set_threshold(10_000)"
 LOCAL_CONFIG = {
     # These feed a dashboard that the local cluster does not have.
     "distributed.worker.profile.enabled": False,
@@ -41,7 +43,7 @@ def start(workers: int, owner: ExitStack) -> tuple[LocalCluster, Client]:
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 memory_limit=0,
-                preload=[_IGNORE_INTERRUPTS, _EXIT_PROMPTLY],
+                preload=[_IGNORE_INTERRUPTS, _EXIT_PROMPTLY, _COLLECT_SELDOM],
                 silence_logs=logging.CRITICAL,
             )
         except RuntimeError as error:

@@ -44,6 +44,7 @@ class Block(NamedTuple):
                 flux=flux[row],
                 flux_err=errors[row],
                 pdc_flux=pdc[row],
+                quality=quality[row],
                 crowdsap=star.crowdsap if star.crowdsap > 0 else 1.0,
                 flfrcsap=star.flfrcsap if star.flfrcsap > 0 else 1.0,
             )

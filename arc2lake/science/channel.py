@@ -16,6 +16,7 @@ from arc2lake.science.cotrend.design import Basis
 from arc2lake.science.cotrend.resampling import Overlay
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.bins import Bins
+from arc2lake.science.numerics.blas import one_thread
 from arc2lake.science.points import Points
 from arc2lake.science.star import Channel, Instrument, Star
 
@@ -65,25 +66,26 @@ def _of_usable(
         usable, status = method.usable_cadences(star)
         if status == Status.OK:
             points = Points.without_outliers(star.flux, usable, star.per_hour)
-            sizes.append(usable.size)
+            sizes.append(np.count_nonzero(usable))
             if points.scatter > 0 and metrics.has_level(points.flux):
                 reduced.append((points.cadence.size, reduce(star, points)))
     usual = np.median(sizes) if sizes else 0
     return [one for size, one in reduced if size >= LEAST_COVER * usual]
 
 
+@one_thread()
 def learn_prior(method: Method, stars: Iterable[Star], vectors: Floats) -> ensemble.Prior | None:
     """The prior of a channel, or None if its usable stars are too few to give one.
 
     Jumps are left in: a star that has one looks variable, and so counts for little.
     """
 
-    shared = Basis.of(vectors)
+    shared = Basis(vectors)
 
     def binned(star: Star, points: Points) -> tuple[spectral.Binned, Floats, Instrument] | None:
-        if not shared.reached[points.cadence].all():
+        if points.fitted[shared.unreached].any():
             return None
-        return points.binned(shared.on(points.cadence)), star.traits, star.instrument
+        return points.binned(shared.on(points.fitted)), star.traits, star.instrument
 
     covered = [one for one in _of_usable(method, stars, binned, vectors) if one]
     if len(covered) < ensemble.FEWEST_STARS:
@@ -109,12 +111,13 @@ class _Coarse(NamedTuple):
     dropouts: list[tuple[int, Floats]]  # the bin of each, and its model
 
 
+@one_thread()
 def derive_vectors(method: Method, stars: Iterable[Star]) -> tuple[Floats, list[int]]:
     """A channel's vectors (K, N) and the targets that made them. K is 0 with too few usable stars."""
 
     def coarse(star: Star, points: Points) -> _Coarse | None:
         bins = star.bins
-        usable = points.among(star.flux.size)
+        usable = points.fitted
         try:
             with np.errstate(all="ignore"):
                 events = [event for event in method.find_events(method.as_searched(star), None) if event.corrected]

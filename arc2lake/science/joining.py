@@ -11,8 +11,8 @@ import numpy as np
 
 from arc2lake.science import metrics
 from arc2lake.science.cotrend import spectral
-from arc2lake.science.cotrend.design import Basis, columns
-from arc2lake.science.numerics.arrays import Floats, Ints
+from arc2lake.science.cotrend.design import Basis
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.points import Points
 from arc2lake.science.star import Piece, Star
@@ -47,7 +47,7 @@ def _pieces_of(star: Star) -> tuple[Piece, ...]:
     return tuple(Piece(start, star.crowdsap, star.flfrcsap) for start in (0, *starts.tolist()))
 
 
-def join(star: Star, vectors: Floats | None, flux: Floats, usable: Ints) -> Joined | None:
+def join(star: Star, vectors: Floats | None, flux: Floats, usable: Flags) -> Joined | None:
     """`flux` (N,) without the steps between the star's pieces. None if it has flux in only one."""
     if len(star.pieces) < 2:
         return None
@@ -80,15 +80,15 @@ def join(star: Star, vectors: Floats | None, flux: Floats, usable: Ints) -> Join
     return moved(steps * np.maximum(0.0, 1 - (LEAST_SIGNIFICANCE * errors / np.maximum(abs(steps), 1e-300)) ** 2))
 
 
-def _steps(star: Star, vectors: Floats | None, flux: Floats, usable: Ints, starts: Ints) -> tuple[Floats, Floats]:
+def _steps(star: Star, vectors: Floats | None, flux: Floats, usable: Flags, starts: Ints) -> tuple[Floats, Floats]:
     """The height of a step at each of `starts`, and its uncertainty."""
     points = Points.without_outliers(flux, usable, star.per_hour)
     terms = (np.arange(flux.size) >= starts[:, None]).astype(float)
     variances = np.full(starts.size, STEP_PRIOR**2)
-    if vectors is not None and np.isfinite(fitted := columns(vectors, points.cadence)).all():
+    if vectors is not None and np.isfinite(fitted := vectors[:, points.cadence]).all():
         terms = np.vstack([terms, vectors])
         spreads = np.maximum(fitted.std(axis=1), 1e-30)
         variances = np.r_[variances, star.instrument.broad_prior(spreads).covariance.diagonal()]
-    binned = points.binned(Basis.of(terms).on(points.cadence))
+    binned = points.binned(Basis(terms).on(points.fitted))
     fit = spectral.infer(binned, np.zeros(variances.size), np.diag(1 / variances), slow_term=True)
     return fit.weights[: starts.size] * points.unit, np.sqrt(fit.covariance.diagonal()[: starts.size]) * points.unit

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, total
-from arc2lake.science.numerics.compiled import kernel, part
+from arc2lake.science.numerics.compiled import inlined, kernel, part
 from arc2lake.science.numerics.ranks import MAD_TO_SIGMA, median_of_largest, order_statistics
 
 PPM = 1e6
@@ -15,11 +15,17 @@ BLOCK_HOURS = 6.5
 SHORTEST_BLOCK_HOURS = 4
 
 
+@inlined
+def ranks_of_range(size: int) -> tuple[int, int]:
+    """Those of the 5th and the 95th percentile."""
+    return int(0.05 * size), int(0.95 * size)
+
+
 @kernel
 def level_and_range(flux: Floats) -> tuple[float, float]:
     """The median, and the span from the 5th to the 95th percentile."""
-    size = flux.size
-    ranked = order_statistics(flux, np.array((int(0.05 * size), (size - 1) // 2, size // 2, int(0.95 * size))))
+    low, high = ranks_of_range(flux.size)
+    ranked = order_statistics(flux, np.array((low, (flux.size - 1) // 2, flux.size // 2, high)))
     return 0.5 * (ranked[1] + ranked[2]), ranked[3] - ranked[0]
 
 
@@ -56,7 +62,7 @@ def before_gaps(cadence: Ints) -> Ints:
 def scatter_between_gaps(flux: Floats, gaps: Ints) -> float:
     """`scatter`, given the points that come `before_gaps`."""
     next_flux = flux[1:]
-    changes = np.empty(next_flux.size)
+    changes = np.empty(next_flux.size, flux.dtype)
     for i in range(changes.size):
         changes[i] = abs(next_flux[i] - flux[i])
     for i in gaps:

@@ -9,6 +9,7 @@ import numpy as np
 from arc2lake.science.cotrend.ensemble import Prior, broad
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.bins import Bins
+from arc2lake.science.numerics.compiled import kernel
 from arc2lake.settings import CadenceRange, Ephemeris, Settings
 from arc2lake.settings.masks import from_nearest
 
@@ -103,10 +104,7 @@ class Masks:
     def apply(self, star: Star) -> tuple[Flags, Flags]:
         """The cadences that the fits may use, and those that the user protects."""
         protected = self._protected(star)
-        usable = np.isfinite(star.flux) & ~protected
-        if self._quality_bits:
-            usable &= star.quality & self._quality_bits == 0
-        return usable, protected
+        return _usable(star.flux, star.quality, self._quality_bits, protected), protected
 
     def _protected(self, star: Star) -> Flags:
         """Cadences whose exposure touches a known signal or an excluded range."""
@@ -117,3 +115,11 @@ class Masks:
             else:
                 protected[max(0, mask.first - star.first_cadence) : max(0, mask.last + 1 - star.first_cadence)] = True
         return protected
+
+
+@kernel
+def _usable(flux: Floats, quality: Ints, masked_bits: int, protected: Flags) -> Flags:
+    usable = np.empty(flux.size, np.bool_)
+    for i in range(flux.size):
+        usable[i] = (abs(flux[i]) < np.inf) & (np.int32(quality[i] & masked_bits) == np.int32(0)) & (not protected[i])
+    return usable

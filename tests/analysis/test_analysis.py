@@ -121,7 +121,8 @@ def test_one_light_curve_from_arrays_equals_the_lake(lake):
     )
     for name in ("flux", "flux_err", "weights", "n_jumps"):
         np.testing.assert_array_equal(whole[name].values.astype(star[name].dtype), star[name])
-    np.testing.assert_array_equal(without_gaps["flux"], whole["flux"][rows])
+    # A channel's sums less a star's gaps are not, in their last bit, the sums without those gaps.
+    np.testing.assert_allclose(without_gaps["flux"], whole["flux"][rows], rtol=1e-14)
 
 
 @pytest.mark.parametrize(

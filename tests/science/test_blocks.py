@@ -1,10 +1,11 @@
-"""A star's result must not depend on the block that it is in."""
+"""A star's result must not depend on the block that it is in, or on the threads that BLAS has."""
 
 import dataclasses
 
 import numpy as np
 import pytest
 from numpy.testing import assert_equal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from arc2lake import Settings
 from arc2lake.codes import Status
@@ -34,7 +35,8 @@ def mixed(product):
     stars[4] = stars[4]._replace(flux=stars[4].flux - np.nanmedian(stars[4].flux))
     stars[6] = stars[6]._replace(flux=np.ones(cadence.size), pdc_flux=np.full(cadence.size, np.nan))
     both = [channel_from(detector.vectors, count, stars[0].bins) for count in (4, 3)]
-    return stars, [*both * 4, None, both[0]]
+    short = both[0]._replace(vectors=np.where(cadence < 200, np.nan, both[0].vectors))
+    return stars, [*[both[0]] * 3, *[both[1]] * 4, both[0], None, short]
 
 
 @pytest.mark.parametrize("product", SKIES, ids=lambda product: product.mission)
@@ -52,3 +54,27 @@ def test_a_star_gets_the_same_bits_in_any_block_as_alone(product, size, monkeypa
         alone = Method(settings).correct(star, channel)
         for field in dataclasses.fields(Corrections):
             assert_equal(getattr(found, field.name), getattr(alone, field.name), err_msg=field.name)
+
+
+@pytest.mark.parametrize("product", SKIES, ids=lambda product: product.mission)
+def test_a_star_gets_the_same_bits_however_many_threads_blas_has(product):
+    stars, channels = mixed(product)
+    found = []
+    for threads in (1, 4):
+        with threadpool_limits(threads):
+            found.append(Method(Settings().for_product(product)).correct_block(stars, channels))
+    assert_equal(*map(vars, found))
+
+
+def test_blas_has_one_thread_in_each_step_and_gets_its_own_back(monkeypatch):
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    stars, channels = mixed(KEPLER_LONG)
+    method = Method(Settings())
+    method.correct(stars[0], channels[0])  # so that SciPy's BLAS is loaded
+    meanwhile = []
+    monkeypatch.setattr(method, "_finish", lambda _: meanwhile.append(threads()))
+    with threadpool_limits(2):
+        method.correct(stars[0], channels[0])
+        assert (meanwhile, threads()) == ([{1}], {2})

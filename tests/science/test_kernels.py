@@ -15,6 +15,7 @@ from arc2lake.science.cotrend import design, detrend, outliers, spectral, variat
 from arc2lake.science.jumps import dropout, gp, lookalikes, models, noise, search
 from arc2lake.science.jumps.events import Shape
 from arc2lake.science.numerics import arrays, baseline, ranks
+from arc2lake.science.points import Points
 from tests.science import oracles
 
 PER_HOUR = 2.039
@@ -33,12 +34,23 @@ def gappy(rng, size):
     return np.flatnonzero(kept)
 
 
+def among(cadence, size):
+    return np.isin(np.arange(size), cadence)
+
+
+def whole(vectors):
+    """The design of a star with no gaps."""
+    return design.Basis(vectors).on(np.ones(vectors.shape[1], bool))
+
+
 def test_order_statistics_equal_sorting(rng):
     for size in (1, 2, 3, 64, 65, 1000, 4768):
         spiky = np.where(rng.random(size) < 0.02, 1e30, 1.0) * rng.normal(size=size)
         for values in (rng.normal(size=size), rng.integers(3, size=size) * 1.0, np.full(size, -2.0), spiky):
             wanted = rng.integers(size, size=4)
             assert_array_equal(ranks.order_statistics(values, wanted), np.sort(values)[wanted])
+            for rescaled in (values.astype("float32"), values * 1e-60, values * 1e60):
+                assert_array_equal(ranks.order_statistics(rescaled, wanted), np.sort(rescaled)[wanted])
             assert ranks.median(values) == np.median(values)
             for share in (0, rng.random(), 1):
                 assert ranks.quantile(values, share) == pytest.approx(np.quantile(values, share), rel=1e-9)
@@ -51,12 +63,10 @@ def test_the_scale_of_a_few_values_is_from_their_median_size(rng, size):
     assert ranks.robust_scale_of_few(values) == pytest.approx(1.48 * np.median(np.abs(values)))
 
 
-def test_columns_and_scatter_on_cadences_with_gaps_anywhere(rng):
+def test_scatter_on_cadences_with_gaps_anywhere(rng):
     for size in (2, 32, 33, 34, 65, 500):
         cadence = np.cumsum(1 + (rng.random(size) < 0.1) * rng.integers(1, 4, size))
         cadence[0] = cadence[1] - 1
-        vectors = rng.normal(size=(3, cadence[-1] + 1))
-        assert_array_equal(design.columns(vectors, cadence), vectors[:, cadence])
         flux = rng.normal(size=size)
         assert metrics.scatter(cadence, flux) == 1.48 * np.median(np.abs(np.diff(flux))[np.diff(cadence) == 1])
 
@@ -247,7 +257,7 @@ def regression(rng):
 
 def test_variational_fits_equal_the_direct_form(regression):
     vectors, flux = regression
-    fits = detrend.fit_alone(design.Basis.of(vectors).on(np.arange(600)), flux)
+    fits = detrend.fit_alone(whole(vectors), Points.of(flux, np.ones(600, bool)))
     for k in range(1, 9):
         weights, covariance, _ = oracles.variational_fit(vectors[:k], flux)
         assert_allclose(fits.weights[k - 1, :k], weights, rtol=1e-6, atol=1e-6)
@@ -262,25 +272,27 @@ def test_a_design_is_as_if_its_vectors_were_summed_on_the_stars_own_cadences(rng
     vectors = in_gaps * rng.normal(size=(4, 620))
     vectors[:, cadence] = own = rng.normal(size=(4, cadence.size))
     vectors[:, :3] = np.nan
-    found = design.Basis.of(vectors).on(cadence)
+    found = design.Basis(vectors).on(among(cadence, 620))
     assert_allclose(found.gram, own @ own.T, atol=1e-10)
     assert_allclose(found.sums, own.sum(axis=1), atol=1e-10)
     edges = np.array([0, 9, 9, 300, 640])
     between = [own[:, (low <= cadence) & (cadence < high)].sum(axis=1) for low, high in itertools.pairwise(edges)]
-    assert_allclose(found.sums_between(edges).T, between, atol=1e-10)
+    assert_allclose(found.sums_between(edges), between, atol=1e-10)
 
 
-def test_the_metrics_for_each_k_are_those_of_its_residuals(regression, rng):
+@pytest.mark.parametrize("unit", [1e-55, 1.0, 1e55])
+def test_the_metrics_for_each_k_are_those_of_its_residuals(regression, rng, unit):
     vectors, flux = regression
+    vectors = vectors + 1e3  # far from zero, which float32 must not notice
     cadence = gappy(rng, 600)
+    points = Points.of(unit * flux, among(cadence, 600))
     weights = np.tril(rng.normal(size=(8, 8))) * 1e3
-    for found, curve in zip(
-        detrend.metrics_by_k(vectors, flux, cadence, weights).T, flux - weights @ vectors, strict=True
-    ):
+    measured = detrend.metrics_by_k(design.Basis(vectors).on(points.fitted), points, unit * weights)
+    for found, curve in zip(measured.T / unit, flux - weights @ vectors, strict=True):
         ordered = np.sort(curve[cadence])
         span = ordered[int(0.95 * cadence.size)] - ordered[int(0.05 * cadence.size)]
         changes = np.diff(curve[cadence])[np.diff(cadence) == 1]
-        assert_allclose(found, [np.median(ordered), span, 1.48 * np.median(np.abs(changes))])
+        assert_allclose(found, [span, 1.48 * np.median(np.abs(changes))], rtol=1e-5)
 
 
 def test_the_variational_bound_never_falls(regression):
@@ -295,15 +307,25 @@ def test_nested_models_and_their_errors(regression, rng):
     vectors, _ = regression
     root = rng.normal(size=(8, 8))
     weights = rng.normal(size=8)
-    errors = rng.random(600)
     centred = vectors - vectors.mean(axis=1, keepdims=True)
     covariance = root @ root.T
-    fits = detrend.nest(design.Basis.of(vectors).on(np.arange(600)), weights, covariance)
+    fits = detrend.nest(whole(vectors), weights, covariance)
     mapping = np.linalg.lstsq(centred[:3].T, centred.T)[0]
     assert_allclose(fits.weights[2, :3], mapping @ weights, rtol=1e-6)
     assert_allclose(fits.covariances[2, :3, :3], mapping @ covariance @ mapping.T, rtol=1e-6)
-    expected = np.sqrt(errors**2 + np.einsum("in,ij,jn->n", centred, covariance, centred))
-    assert_allclose(detrend.with_model_error(errors, vectors, vectors.mean(axis=1), covariance), expected)
+
+
+@pytest.mark.parametrize("unit", [1e-55, 1.0, 1e55])
+@pytest.mark.parametrize(("count", "rank"), [(1, 1), (7, 7), (8, 8), (8, 3), (8, 0)])
+def test_the_models_error_is_added_in_quadrature(regression, rng, count, rank, unit):
+    vectors, _ = regression
+    fitted = among(gappy(rng, 600), 600)
+    root = rng.normal(size=(rank, count))
+    errors = 0.01 * rng.random(600)
+    centred = (vectors - vectors[:, fitted].mean(axis=1, keepdims=True))[:count]
+    expected = np.sqrt(errors**2 + ((root @ centred) ** 2).sum(axis=0))
+    found = detrend.with_model_error(unit * errors, design.Basis(vectors).on(fitted), unit**2 * root.T @ root)
+    assert_allclose(found / unit, expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -372,9 +394,9 @@ def binned(rng):
 def test_binning_takes_means_and_drops_bins_that_are_mostly_empty(rng):
     cadence = 7 + gappy(rng, 3000)
     flux = 50 + rng.normal(size=cadence.size)
-    whole = rng.normal(size=(2, 3010))
-    vectors = whole[:, cadence]
-    star = spectral.bin_star(design.Basis.of(whole).on(cadence), flux, 50.0, 1.0)
+    given = rng.normal(size=(2, 3010))
+    vectors = given[:, cadence]
+    star = spectral.bin_star(design.Basis(given).on(among(cadence, 3010)), cadence, flux, 50.0, 1.0)
     number = (cadence - cadence[0]) // 19
     counts = np.bincount(number)
     assert_array_equal(star.bins, np.flatnonzero(counts >= np.median(counts[counts > 0]) / 2))
@@ -391,8 +413,8 @@ def test_noise_precision_is_the_dense_inverse_with_a_free_level(rng):
     in_all_bins[index] = excess
     expected = np.zeros((spectral.BINS, spectral.BINS))
     expected[np.ix_(index, index)] = np.linalg.inv(covariance + 1e6)
-    precision, log_det = spectral.noise_precision(by_lag, in_all_bins)
-    assert_allclose(precision, expected, atol=1e-5)
+    stationary, freed, log_det = spectral.noise_precision(by_lag, in_all_bins)
+    assert_allclose(stationary - freed.T @ freed, expected, atol=1e-5)
     assert log_det == pytest.approx(np.linalg.slogdet(covariance + 1e6)[1] - np.log(1e6), abs=1e-4)
 
 
@@ -442,13 +464,6 @@ def test_excursions_are_the_runs_that_are_tall_and_large(rng):
         if sides[run[0]] and (abs(departure[run]) - change[run]).max() > (8 if abs(departure[run].sum()) > 30 else 12)
     ]
     assert expected and outliers.excursions(departure, change, 1.0, 30.0, 12.0).tolist() == expected
-
-
-def test_product_is_the_matrix_product(rng):
-    left = rng.normal(size=(5, 9)) * (rng.random((5, 9)) < 0.5)
-    right = rng.normal(size=(9, 7))
-    assert_allclose(arrays.product(left, right), left @ right, atol=1e-12)
-    assert_allclose(arrays.times(left, right[:, 0].copy()), left @ right[:, 0], atol=1e-12)
 
 
 @pytest.mark.parametrize(("width", "is_struck"), [(1, False), (1, True), (4, False)])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import convolution_matrix
 
 from arc2lake.science.pointing import fitting, periodic, regression, terms, transients, whitening
-from arc2lake.science.pointing.slow_part import blocks_between_gaps, remove_lines, slow_part
+from arc2lake.science.pointing.slow_part import blocks_between_gaps, slow_part, without_lines
 from arc2lake.science.pointing.track import Track
 
 
@@ -98,8 +98,19 @@ def test_each_block_between_gaps_loses_its_own_line(rng):
     expected = np.zeros(400)
     for own in (part[known[part]] for part in np.split(np.arange(400), edges[1:-1])):
         expected[own] = curve[own] - np.polyval(np.polyfit(own, curve[own], 1), own)
-    remove_lines(curve, known, edges)
-    assert_allclose(curve, expected, atol=1e-9)
+    assert_allclose(without_lines(curve, known, edges), expected, atol=1e-9)
+
+
+def test_a_fit_to_terms_in_float32_is_the_fit_in_float64(rng):
+    values = rng.standard_normal((5, 9000)).astype("float32")
+    fitted = rng.random(9000) < 0.99
+    curve = np.where(fitted, 1e5 + 3 * rng.standard_normal(5) @ values + rng.standard_normal(9000), np.nan)
+    single, double = (
+        fitting.fit(terms.Design(own, np.arange(5), fitted), curve, fitted, np.arange(4) * 3000, fitting.Plan((4,), 0))
+        for own in (values, values.astype(float))
+    )
+    assert double.model.std() > 1
+    assert_allclose(single.model, double.model, atol=1e-4)
 
 
 def test_cosines_and_importance(rng):

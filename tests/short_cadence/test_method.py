@@ -30,7 +30,7 @@ def test_steps_are_found_without_flattening_a_slow_star(factors):
     for number, (_, star) in enumerate(pairs):
         star = star._replace(flux=star.flux * (1 + 0.01 * np.sin(2 * np.pi * star.time / 45 + number)))
         cut = in_pieces(star, factors)
-        joined = joining.join(cut, detector.vectors, cut.flux, np.flatnonzero(np.isfinite(cut.flux)))
+        joined = joining.join(cut, detector.vectors, cut.flux, np.isfinite(cut.flux))
         errors.append(np.nanmax(abs(joined.flux / star.flux - 1)))
     assert np.median(errors) < 4e-4 and max(errors) < 1.5e-3  # equal medians would be out by 1%
 

@@ -1,5 +1,6 @@
 """Fit a star's CBVs for every K, and choose among the fits (section 3 of the paper)."""
 
+import math
 import statistics
 from typing import NamedTuple
 
@@ -9,11 +10,14 @@ from arc2lake.codes import NOISE_TOLERANCE
 from arc2lake.science import metrics
 from arc2lake.science.cotrend import variational
 from arc2lake.science.cotrend.design import Design
-from arc2lake.science.numerics.arrays import Floats, Ints, add_product, dot, product, set_scaled, take, total
-from arc2lake.science.numerics.compiled import kernel
-from arc2lake.science.numerics.ranks import MAD_TO_SIGMA
+from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, set_scaled, total
+from arc2lake.science.numerics.compiled import inlined, kernel, part
+from arc2lake.science.numerics.ranks import MAD_TO_SIGMA, order_statistics
+from arc2lake.science.points import Points
 
-BLOCK = 256  # cadences: all the vectors then stay in the processor's cache
+BLOCK = 512  # cadences: all the vectors then stay in the processor's cache
+VECTORS_IN_A_PASS = 4  # with a fixed number, their sum is made in the processor's registers
+SINGULAR = 1e-14  # the share of a variance that is only rounding
 
 
 class Fits(NamedTuple):
@@ -36,10 +40,10 @@ def _pull(vectors: Floats, cadence: Ints, flux: Floats) -> tuple[Floats, float]:
     return pull, np.sqrt(dot(centred, centred) / flux.size)
 
 
-def fit_alone(design: Design, flux: Floats) -> Fits:
-    """The paper's fits to `flux` (n,)."""
-    pull, deviation = _pull(design.basis.vectors, design.cadence, flux)
-    return Fits(*variational.fit_nested(design.gram, design.sums, pull, flux.size, deviation))
+def fit_alone(design: Design, points: Points) -> Fits:
+    """The paper's fits."""
+    pull, deviation = _pull(design.basis.vectors, points.cadence, points.flux)
+    return Fits(*variational.fit_nested(design.gram, design.sums, pull, design.size, deviation))
 
 
 def nest(design: Design, weights: Floats, covariance: Floats) -> Fits:
@@ -69,55 +73,110 @@ def _project(gram: Floats, weights: Floats, covariance: Floats) -> tuple[Floats,
     return nested, covariances
 
 
-@kernel
 def residual(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
     """`flux` (N,) less the model with these `weights`, which are for the first of the vectors."""
-    curve = np.empty((1, flux.size))
-    negated = np.empty((1, weights.size))
-    set_scaled(curve[0], 1.0, flux)
-    set_scaled(negated[0], -1.0, weights)
-    add_product(curve, negated, vectors)
-    return curve[0]
+    return flux - weights @ vectors[: weights.size]
+
+
+def metrics_by_k(design: Design, points: Points, weights: Floats) -> Floats:
+    """R and σ of what each row of `weights` leaves of the points, as (2, rows).
+
+    They are taken in float32 about the flux's level, and so are rounded less than a flux in the mission's files is.
+    """
+    vectors = design.summed.standardised
+    centred = points.flux - points.level
+    unit = math.sqrt(centred @ centred) or 1.0
+    models = (weights * (vectors.scales / unit)).astype("float32") @ vectors.values
+    return unit * _ranges_and_scatters(centred, 1 / unit, models, points.cadence)
 
 
 @kernel
-def metrics_by_k(vectors: Floats, flux: Floats, cadence: Ints, weights: Floats) -> Floats:
-    """The median, R and σ on the cadences (n,) of the `residual` of each row of `weights`, as (3, rows)."""
+def _ranges_and_scatters(flux: Floats, scale: float, models: Floats, cadence: Ints) -> Floats:
+    """Of `scale` × `flux` (n,) less each of the `models` (rows, N) at its cadences."""
+    scaled = np.empty(flux.size, np.float32)
+    for i in range(flux.size):
+        scaled[i] = scale * flux[i]
     gaps = metrics.before_gaps(cadence)
-    found = np.empty((3, weights.shape[0]))
-    for row in range(weights.shape[0]):
-        left = take(residual(vectors, flux, weights[row]), cadence)
-        found[0, row], found[1, row] = metrics.level_and_range(left)
-        found[2, row] = metrics.scatter_between_gaps(left, gaps)
+    ranks = np.array(metrics.ranks_of_range(flux.size))
+    left = np.empty(flux.size, np.float32)
+    found = np.empty((2, models.shape[0]))
+    for row in range(models.shape[0]):
+        start = 0
+        for run in range(gaps.size + 1):  # of adjacent cadences, which vector instructions can take together
+            stop = gaps[run] + 1 if run < gaps.size else flux.size
+            given = scaled[start:stop]
+            model = models[row, cadence[start] :]
+            out = left[start:]
+            for i in range(given.size):
+                out[i] = given[i] - model[i]
+            start = stop
+        lowest, highest = order_statistics(left, ranks)
+        found[0, row] = highest - lowest
+        found[1, row] = metrics.scatter_between_gaps(left, gaps)
     return found
 
 
+def with_model_error(errors: Floats, design: Design, covariance: Floats) -> Floats:
+    """√(errors² + xᵀ C x) at each cadence (N,), with x the vectors less their means, since the level is restored."""
+    values, means, scales = design.basis.standardised
+    own = scales[: len(covariance)]
+    return _plus_variance(errors, values, (design.sums / design.size - means) / scales, covariance * own * own[:, None])
+
+
 @kernel
-def with_model_error(errors: Floats, vectors: Floats, means: Floats, covariance: Floats) -> Floats:
-    """√(errors² + xᵀ C x) at each cadence (N,), with x the vectors less their `means`, since the level is restored."""
-    count = covariance.shape[0]
-    folded = np.zeros((count, count))  # C is symmetric, so one triangle is enough
+def _plus_variance(errors: Floats, vectors: Floats, means: Floats, covariance: Floats) -> Floats:
+    """With C = RᵀR, xᵀ C x is |R x|²: a sum of squares, in which float32 loses nothing to cancellation."""
+    count = len(covariance)
+    root = _root_of(covariance)
+    unit = 1e-300  # keeps the squares within the range of float32
     for k in range(count):
-        for j in range(k + 1):
-            folded[k, j] = covariance[k, j] * (1 + (j < k))
+        unit = max(unit, root[k, k])
+    weights = np.empty((count, count), np.float32)
+    for k in range(count):
+        set_scaled(weights[k], 1 / unit, root[k])
     combined = np.empty(errors.size)
-    centred = np.zeros((count, BLOCK))
     for start in range(0, errors.size, BLOCK):
-        variance = combined[start : start + BLOCK]
-        given = errors[start:]
-        for i in range(variance.size):
-            variance[i] = given[i] ** 2
+        given = errors[start : start + BLOCK]
+        squares = np.zeros(given.size, np.float32)
+        term = np.empty(given.size, np.float32)
         for k in range(count):
-            vector = vectors[k, start:]
-            for i in range(variance.size):
-                centred[k, i] = vector[i] - means[k]
-        mixed = product(folded, centred)
-        for k in range(count):
-            for i in range(variance.size):
-                variance[i] += centred[k, i] * mixed[k, i]
-        for i in range(variance.size):
-            variance[i] = np.sqrt(variance[i])
+            term[:] = -dot(root[k], means) / unit
+            _add_model(term, weights[k, k:], vectors[k:], start)
+            for i in range(given.size):
+                squares[i] += term[i] * term[i]
+        out = combined[start:]
+        for i in range(given.size):
+            out[i] = np.sqrt(given[i] ** 2 + unit**2 * squares[i])
     return combined
+
+
+@inlined
+def _add_model(out: Floats, weights: Floats, vectors: Floats, start: int) -> None:
+    """out += weights @ vectors[:, start:], over `out`'s length and as many vectors as there are weights."""
+    grouped = weights.size - weights.size % VECTORS_IN_A_PASS
+    for first in range(0, grouped, VECTORS_IN_A_PASS):
+        for i in range(out.size):
+            running = out[i]
+            for k in range(VECTORS_IN_A_PASS):
+                running += weights[np.uint64(first + k)] * vectors[np.uint64(first + k), np.uint64(start + i)]
+            out[i] = running
+    for k in range(grouped, weights.size):
+        add_scaled(out, weights[k], vectors[k, start:])
+
+
+@part
+def _root_of(covariance: Floats) -> Floats:
+    """Cholesky's upper triangle R, with a row of zeros for each direction in which `covariance` is singular."""
+    root = np.zeros(covariance.shape)
+    for k in range(len(root)):
+        row = root[k, k:]
+        add_scaled(row, 1.0, covariance[k, k:])
+        for j in range(k):
+            add_scaled(row, -root[j, k], root[j, k:])
+        scale = row[0] ** -0.5 if row[0] > SINGULAR * covariance[k, k] else 0.0
+        for j in range(row.size):
+            row[j] *= scale
+    return root
 
 
 def plateau(ranges: Floats, most: int) -> int:

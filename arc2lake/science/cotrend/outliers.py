@@ -50,13 +50,15 @@ def glitches(flux: Floats, per_hour: float) -> Flags:
     lowest, highest = extremes(flux)
     if highest - lowest < GLITCH * min(abs(lowest), abs(highest)):
         return np.zeros(flux.size, bool)
+    changes = np.diff(flux)
+    least = max(GLITCH * abs(median(flux)), PEAK * robust_scale(changes))
+    is_leap = np.concatenate([[True], np.abs(changes) > least, [True]])  # into each point, and out of the last
+    if not is_leap[1:-1].any():
+        return np.zeros(flux.size, bool)
     from scipy.ndimage import median_filter  # few stars get this far, and the import is slow
 
     longest = max(LONGEST_GLITCH, round(LONGEST_GLITCH_HOURS * per_hour))
-    smooth = median_filter(flux, 2 * longest + 1, mode="mirror")
-    least = max(GLITCH * abs(median(flux)), PEAK * robust_scale(np.diff(flux)))
-    is_far = np.abs(flux - smooth) > least
-    is_leap = np.r_[True, np.abs(np.diff(flux)) > least, True]  # into each point, and out of the last
+    is_far = np.abs(flux - median_filter(flux, 2 * longest + 1, mode="mirror")) > least
     for start, stop in np.flatnonzero(np.diff(is_far, prepend=False, append=False)).reshape(-1, 2):
         is_far[start:stop] = is_leap[start] and is_leap[stop]
     return np.asarray(is_far)

@@ -6,7 +6,7 @@ import numpy as np
 
 from arc2lake.science.cotrend import spectral
 from arc2lake.science.cotrend.spectral import Binned, Posterior
-from arc2lake.science.numerics.arrays import Floats, product
+from arc2lake.science.numerics.arrays import Floats
 
 # The rise in log evidence that the slow term needs. A real drift is never quite in the vectors, and so also gains
 # some evidence from the term. But it comes with steps and ramps of a like size, which a star's variability does not.
@@ -29,8 +29,9 @@ def fit(star: Binned, mean: Floats, prior_precision: Floats, *, derived: bool = 
     if derived:
         distance = math.sqrt((plain.weights - mean) @ prior_precision @ (plain.weights - mean) / mean.size)
         slow = slow._replace(log_evidence=slow.log_evidence - DERIVED_COST * _under(distance, UNUSUAL_WEIGHTS))
-    if _share_of_slow_fit(star, plain, slow):
-        plain = max(plain, _with_large_drift(star, mean, prior_precision), key=lambda one: one.log_evidence)
+    if not _share_of_slow_fit(star, plain, slow):
+        return plain, 0.0
+    plain = max(plain, _with_large_drift(star, mean, prior_precision), key=lambda one: one.log_evidence)
     share = _share_of_slow_fit(star, plain, slow)
     return _mixed(plain, slow, share), share
 
@@ -47,16 +48,22 @@ def _with_large_drift(star: Binned, mean: Floats, prior_precision: Floats) -> Po
 
 def _share_of_slow_fit(star: Binned, plain: Posterior, slow: Posterior) -> float:
     # The sizes of what only the slow fit leaves in the star, and of what that fit removes.
-    at_stake, systematics = product(np.array([plain.weights - slow.weights, slow.weights]), star.vectors).std(axis=1)
+    at_stake = _size((plain.weights - slow.weights) @ star.vectors)
+    systematics = _size(slow.weights @ star.vectors)
     gain = slow.log_evidence - plain.log_evidence
     smallness = _under(at_stake, LARGE * systematics)
     needed = NEEDED_IF_LARGE + (NEEDED_IF_SMALL - NEEDED_IF_LARGE) * smallness
-    return float(np.clip(0.5 + (gain / needed - 1) / (2 * DOUBT), 0, 1))
+    return min(max(0.5 + (gain / needed - 1) / (2 * DOUBT), 0.0), 1.0)
+
+
+def _size(model: Floats) -> float:
+    """Its standard deviation, since the vectors have a mean of zero."""
+    return float(np.sqrt(model @ model / model.size))
 
 
 def _under(value: float, limit: float) -> float:
     """A smooth form of `value < limit`."""
-    return 1 / (1 + (value / limit) ** 4) if limit else 0.0
+    return float(1 / (1 + np.float64(value / limit) ** 4)) if limit else 0.0
 
 
 def _mixed(plain: Posterior, slow: Posterior, share: float) -> Posterior:

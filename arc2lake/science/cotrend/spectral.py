@@ -15,21 +15,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from arc2lake.science.cotrend.design import Design, gram_and_sums
+from arc2lake.science.cotrend.design import Design
 from arc2lake.science.cotrend.variational import invert
-from arc2lake.science.numerics.arrays import (
-    Floats,
-    Ints,
-    add_product,
-    add_scaled,
-    dot,
-    product,
-    set_scaled,
-    times,
-    total,
-)
-from arc2lake.science.numerics.compiled import kernel, part
+from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, set_scaled, times, total
+from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median
 
 BINS = 160  # over the span, however long
@@ -47,7 +38,7 @@ _LAGS = np.arange(BINS) / BINS
 # K_f by lag, (F, BINS): waves half a cycle apart up to the bins' Nyquist frequency, and then the slow term.
 WAVES = np.cos(2 * np.pi * np.arange(FEWEST_CYCLES, BINS / 2, 0.5)[:, None] * _LAGS)
 WAVES_AND_SLOW_TERM = np.vstack([WAVES, np.exp(-0.5 * (_LAGS / SLOW_LENGTH) ** 2)])
-_POLYNOMIALS = np.polynomial.legendre.legvander(2 * _LAGS - 1, SLOW_DEGREE).T[1:]
+_POLYNOMIALS = np.polynomial.legendre.legvander(2 * _LAGS - 1, SLOW_DEGREE).T[1:].copy()
 
 
 class Binned(NamedTuple):
@@ -69,34 +60,33 @@ class Posterior(NamedTuple):
     log_evidence: float  # ln p(y), less a constant that is the same for all fits of one star under one prior
 
 
-def bin_star(design: Design, flux: Floats, level: float, scatter: float) -> Binned:
-    """Bin `flux` (n,) and the design's vectors alike, over the span of its cadences."""
-    cadence = design.cadence
+def bin_star(design: Design, cadence: Ints, flux: Floats, level: float, scatter: float) -> Binned:
+    """Bin `flux` (n,) and the design's vectors alike, over the span of their cadences (n,)."""
     width = max(1, math.ceil((cadence[-1] - cadence[0] + 1) / BINS))
     edges = cadence[0] + width * np.arange(BINS + 1)
-    firsts = np.searchsorted(cadence, edges)
+    firsts = cadence.searchsorted(edges)
     counts = firsts[1:] - firsts[:-1]
     filled = counts.nonzero()[0]
-    index = np.flatnonzero(2 * counts >= median(counts[filled].astype(float)))
-    sums = np.zeros((1 + len(design.sums), BINS))
+    index = (2 * counts >= median(counts[filled].astype(float))).nonzero()[0]
+    sums = np.zeros((1 + design.sums.size, BINS))
     sums[0, filled] = np.add.reduceat(flux, firsts[filled]) / level
-    sums[1:] = design.sums_between(edges)
+    sums[1:] = design.sums_between(edges).T
     means = sums.take(index, axis=1) / counts[index]
     means -= means.mean(axis=1, keepdims=True)
-    return Binned(index, means[0], means[1:], 0.5 * (scatter / level) ** 2 / counts[index].mean())
+    return Binned(index, means[0], means[1:], 0.5 * (scatter / level) ** 2 * index.size / counts[index].sum())
 
 
 def least_squares(star: Binned) -> tuple[Floats, float]:
     """The unshrunk weights, and the variance that they leave in a bin."""
-    gram = gram_and_sums(star.vectors)[0]
+    gram = star.vectors @ star.vectors.T
     gram += np.diag(1e-10 * gram.diagonal() + 1e-300)  # vectors may repeat one another, or outnumber the bins
-    weights = np.linalg.solve(gram, times(star.vectors, star.flux))
+    weights = scipy.linalg.lapack.dpotrs(_cholesky(gram), star.vectors @ star.flux, lower=True)[0]
     return weights, max(star.noise, _variance_left(star, weights))
 
 
 def _variance_left(star: Binned, weights: Floats) -> float:
-    left = star.flux - product(weights[None], star.vectors)
-    return times(left, left[0]).item() / left.size
+    left = star.flux - weights @ star.vectors
+    return float(left @ left) / left.size
 
 
 def infer(star: Binned, mean: Floats, prior_precision: Floats, *, slow_term: bool) -> Posterior:
@@ -117,34 +107,45 @@ def infer(star: Binned, mean: Floats, prior_precision: Floats, *, slow_term: boo
     trust = 1.0
     # An empty bin is one with an infinite excess. Keeping it in its place lets the kernels' loops run straight through.
     excess: Floats = np.full(star.bins[-1] + 1, np.inf)
-    flux = np.zeros(excess.size)
-    vectors = np.zeros((mean.size, excess.size))
     excess[star.bins] = 0.0
-    flux[star.bins] = star.flux
-    vectors[:, star.bins] = star.vectors
-    columns = vectors.T.copy()
+    curves = np.zeros((mean.size + 1, excess.size))  # X, and then y
+    curves[:-1, star.bins] = star.vectors
+    curves[-1, star.bins] = star.flux
 
     for done in range(SPECTRUM_ROUNDS + 1):
-        by_lag = product(power[None], shapes)[0]
+        by_lag = power @ shapes
         by_lag[0] += star.noise + 1e-6 * variance + 1e-12 * by_lag[0]  # the last two bound the condition number
-        precision, log_det = noise_precision(by_lag, excess)
-        whitened = product(vectors, precision)
-        information = product(whitened, columns)
-        pull = times(whitened, flux)
+        stationary, freed, log_det = noise_precision(by_lag, excess)
+        whitened = curves @ stationary - curves @ freed.T @ freed
+        information = whitened[:-1] @ curves[:-1].T
+        pull = whitened[:-1] @ curves[-1]
         weights, covariance, trust, prior_cost = student_posterior(information, pull, mean, prior_precision, trust)
-        residual = flux - times(columns, weights)
-        score = times(precision, residual)
+        score = whitened[-1] - weights @ whitened[:-1]
         if done < SPECTRUM_ROUNDS:
-            add_product(precision, -whitened.T.copy(), product(covariance, whitened))  # marginalises the weights
-            power = updated_power(power, shapes, len(WAVES), precision, score)
-            excess = updated_excess(excess, precision, score)
-    misfit = float((residual * score).sum())
+            # P − P XᵀC X P, in which the weights are marginalised too
+            marginal = _less_gram(stationary, np.concatenate([freed, _cholesky(covariance).T @ whitened[:-1]]))
+            power = updated_power(power, shapes, len(WAVES), marginal, score)
+            excess = updated_excess(excess, marginal, score)
+    misfit = float((curves[-1] - weights @ curves[:-1]) @ score)
     return Posterior(weights, covariance, information, pull, -0.5 * (misfit + log_det + prior_cost))
 
 
+def _less_gram(matrix: Floats, rows: Floats) -> Floats:
+    """The upper triangle of `matrix` − rowsᵀ rows, in its place. Transposed, each is in the order that BLAS takes."""
+    found: Floats = scipy.linalg.blas.dsyrk(-1.0, rows.T, 1.0, matrix.T, lower=True, overwrite_c=True)
+    return found.T
+
+
+def _cholesky(matrix: Floats) -> Floats:
+    """The lower triangle, or NaN if there is none. NumPy's checks take several times as long as these small ones do."""
+    lower, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    return np.full(matrix.shape, np.nan) if failed else lower
+
+
 def _with_polynomials(star: Binned) -> Binned:
-    polynomials = _POLYNOMIALS[:, star.bins]
-    return star._replace(vectors=np.vstack([star.vectors, polynomials - polynomials.mean(axis=1, keepdims=True)]))
+    polynomials = _POLYNOMIALS.take(star.bins, axis=1)
+    polynomials -= polynomials.sum(axis=1, keepdims=True) / star.bins.size
+    return star._replace(vectors=np.concatenate([star.vectors, polynomials]))
 
 
 @kernel
@@ -177,7 +178,7 @@ def student_posterior(
     return weights, covariance, trust, trust * distance + log_det - count * math.log(trust) - tail
 
 
-@part
+@kernel
 def _toeplitz_inverse(by_lag: Floats) -> tuple[Floats, float]:
     """The inverse and log determinant of a stationary covariance, in O(B²): Durbin's recursion, and then Trench's."""
     size = by_lag.size
@@ -209,41 +210,47 @@ def _toeplitz_inverse(by_lag: Floats) -> tuple[Floats, float]:
     return inverse, log_det
 
 
-@kernel
-def noise_precision(by_lag: Floats, excess: Floats) -> tuple[Floats, float]:
-    """P (B, B) and ln|P⁻¹| for the covariance by_lag[|i − j|] + diag(excess), with a free level.
+def noise_precision(by_lag: Floats, excess: Floats) -> tuple[Floats, Floats, float]:
+    """P = S − FᵀF as S (B, B) and F, and ln|P⁻¹|, for the covariance by_lag[|i − j|] + diag(excess) with a free level.
 
-    A bin whose excess is infinite is left out: its row of P is zero. Each excess, and the level, changes the inverse of
-    the stationary covariance by a term of rank one, P ← P − c cᵀ / w. Each c is found from the earlier ones, and all
-    are then subtracted at once.
+    S is the inverse of the stationary part. With U holding a unit row for each bin that has an excess, and a row of
+    ones for the level, Woodbury's identity gives F = L⁻¹ U S, where L Lᵀ = U S Uᵀ + diag(1 / excess).
+    A bin whose excess is infinite is left out: its row of P is zero.
     """
-    size = excess.size
-    precision, log_det = _toeplitz_inverse(by_lag[:size])
+    stationary, log_det = _toeplitz_inverse(by_lag[: excess.size])
+    freed, coupling, log_excess = _coupling(stationary, excess)
+    lower = _cholesky(coupling)
+    freed = scipy.linalg.lapack.dtrtri(lower, lower=True)[0] @ freed
+    return stationary, freed, log_det + log_excess + 2 * np.log(lower.diagonal()).sum()
+
+
+@kernel
+def _coupling(stationary: Floats, excess: Floats) -> tuple[Floats, Floats, float]:
+    """U S, U S Uᵀ + diag(1 / excess), and the sum of the logarithms of the finite excesses."""
     changed = excess.nonzero()[0]
-    columns = np.empty((changed.size + 1, size))
-    scaled = np.empty((size, changed.size + 1))  # −c / w
-    level = columns[-1]
-    for i in range(size):
-        level[i] = total(precision[i])
-    for done, at in enumerate(changed):
-        column = columns[done]
-        set_scaled(column, 1.0, precision[at])
-        for earlier in range(done):
-            add_scaled(column, scaled[at, earlier], columns[earlier])
-        log_det += math.log(column[at]) if excess[at] == np.inf else math.log1p(excess[at] * column[at])
-        scale = -1.0 / (column[at] + 1.0 / excess[at])
-        set_scaled(scaled[:, done], scale, column)
-        add_scaled(level, scale * total(column), column)
-    set_scaled(scaled[:, -1], -1.0 / total(level), level)
-    add_product(precision, scaled, columns)
-    return precision, log_det + math.log(total(level))
+    rows = np.empty((changed.size + 1, excess.size))
+    coupling = np.empty((changed.size + 1, changed.size + 1))
+    log_excess = 0.0
+    for i in range(excess.size):
+        rows[-1, i] = total(stationary[i])
+    for a in range(changed.size + 1):
+        if a < changed.size:
+            set_scaled(rows[a], 1.0, stationary[changed[a]])
+        for b in range(changed.size):
+            coupling[a, b] = rows[a, changed[b]]
+        coupling[a, -1] = total(rows[a])
+    for a, at in enumerate(changed):
+        coupling[a, a] += 1 / excess[at]
+        log_excess += math.log(excess[at]) if excess[at] < np.inf else 0.0
+    return rows, coupling, log_excess
 
 
 @kernel
 def updated_power(power: Floats, shapes: Floats, waves: int, precision: Floats, score: Floats) -> Floats:
     """MacKay's fixed point, p_f ← p_f² uᵀK_f u / (p_f tr P K_f), where u = P r is the `score`.
 
-    For the first `waves` shapes, the numerator and the denominator are each pooled with their neighbours'.
+    Only the upper triangle of P is read. For the first `waves` shapes, the numerator and the denominator are each
+    pooled with their neighbours'.
     """
     seen = np.zeros(shapes.shape[1])  # by lag
     expected = np.zeros(shapes.shape[1])

@@ -38,7 +38,7 @@ class Trial:
         self._near, self._far = (round(hours * star.per_hour) for hours in STEP_HOURS)
         self._plain = method.correct(star, channel)
         self._seen = np.flatnonzero(np.isfinite(self._star.flux))
-        points = Points.of(self._star.flux, self._seen)
+        points = Points.of(self._star.flux, np.isfinite(self._star.flux))
         self._scatter = points.scatter
         self._unit = points.unit
         # A signal is the star's own light, so it loses what the roll makes the star lose.

@@ -1,28 +1,28 @@
 """Jump correction: section 2 of the paper, with an autoregressive noise model for the classification."""
 
-from contextlib import suppress
+from collections.abc import Sequence
 
 import numpy as np
 
 from arc2lake.codes import Kind
 from arc2lake.science.jumps import fine, rises
 from arc2lake.science.jumps.events import Event, NoNoise, remove_dropouts
+from arc2lake.science.jumps.search import Curve, Found
 from arc2lake.science.numerics.arrays import Flags, Floats, widen
 from arc2lake.science.numerics.bins import Bins
 
-__all__ = ["Event", "NoNoise", "find_events", "remove_dropouts", "steps_in_vectors"]
+__all__ = ["Curve", "Event", "Found", "NoNoise", "find_events", "remove_dropouts", "steps_in_vectors"]
 
 # A basis vector averages hundreds of stars, so a step that they share stands far above its noise.
 SHARED_SIGNIFICANCE = 7.0
 
 
-def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags, bins: Bins) -> list[Event]:
-    """The discontinuities of `flux`, in time order, each with its verdict. Arrays are (N,).
-
-    Only `usable` cadences are fitted. No step is corrected at a `shared` cadence, or beside a `protected` one.
-    """
-    events = fine.find_events(flux, usable, shared, protected, bins)
-    return rises.left_in_variable_star(_each_once(events, bins.width), flux, usable, bins)
+def find_events(curves: Sequence[Curve], bins: Bins) -> list[Found]:
+    """The discontinuities of each of the curves, with their verdicts."""
+    return [
+        events and rises.left_in_variable_star(_each_once(events, bins.width), curve.flux, curve.usable, bins)
+        for curve, events in zip(curves, fine.find_events(curves, bins), strict=True)
+    ]
 
 
 def _each_once(events: list[Event], reach: int) -> list[Event]:
@@ -37,8 +37,7 @@ def _each_once(events: list[Event], reach: int) -> list[Event]:
 def steps_in_vectors(vectors: Floats, bins: Bins) -> Flags:
     """The cadences (N,) at which a channel's basis vectors (K, N) step: there, so do all its stars."""
     steps, nowhere = np.zeros((2, vectors.shape[1]), bool)
-    for vector in vectors:
-        with suppress(NoNoise):  # as in a vector that was made from a formula
-            for event in fine.find_events(vector, np.isfinite(vector), nowhere, nowhere, bins):
-                steps[event.at] |= event.kind >= Kind.DROPOUT and event.significance > SHARED_SIGNIFICANCE
+    for events in fine.find_events([Curve(one, np.isfinite(one), nowhere, nowhere) for one in vectors], bins):
+        for event in events or []:  # a vector that was made from a formula has no noise
+            steps[event.at] |= event.kind >= Kind.DROPOUT and event.significance > SHARED_SIGNIFICANCE
     return widen(steps, 1, 1)

@@ -14,8 +14,10 @@ from arc2lake.science.jumps.models import (
     CLEARLY,
     TINY,
     decay_shape,
+    decay_within,
+    decays_of,
     marginalise,
-    norm_of,
+    norms_of,
     outlier_norm,
     step_significance,
     sudden,
@@ -37,6 +39,7 @@ class Grid(NamedTuple):
     heights: Floats
     norms: Floats  # gᵀQg
     gains: Floats  # 0 where the height has the wrong sign
+    best_gain: float
     strike_gain: float  # of the cadence before the fall, if that was left free
 
 
@@ -54,7 +57,7 @@ class Dropout(NamedTuple):
 def fit_grid(
     matrix: Floats, score: Floats, first: int, width: int, is_struck: bool, times: Floats, shares: Floats, sign: float
 ) -> Grid:
-    """Fit a fall over the `width` cadences from `first`, with each recovery."""
+    """Fit a fall over the `width` cadences from `first`, with each recovery. The `times` must increase."""
     fall = np.zeros(score.size)  # Q times the fall
     fall_pull = 0.0
     for i in range(first, first + width):
@@ -77,20 +80,24 @@ def fit_grid(
     heights = np.empty(size)
     norms = np.empty(size)
     gains = np.empty(size)
+    best_gain = 0.0
+    after = first + width
+    decays = decays_of(times, score.size - after)
+    decay_norms = norms_of(matrix, decays, after)
     for row in range(times.size):
-        after = first + width
-        decay = decay_shape(score.size - after, times[row])
+        decay = decay_within(decays, row, score.size - after)
         strike_decay = dot(decay, strike[after:])
         pull = dot(decay, score[after:]) - strike_decay * strike_pull
         cross = dot(decay, fall[after:]) - strike_decay * strike_fall
-        own = norm_of(matrix, decay, after) - strike_decay**2
+        own = decay_norms[row] - strike_decay**2
         for k in range(shares.size):
             norm = max(TINY, fall_norm + shares[k] * (2 * cross + shares[k] * own))
             height = (fall_pull + shares[k] * pull) / norm
             heights[row, k] = height
             norms[row, k] = norm
             gains[row, k] = height * height * norm if sign * height > 0 and norm > TINY else 0.0
-    return Grid(heights, norms, gains, strike_pull**2)
+            best_gain = max(best_gain, gains[row, k])
+    return Grid(heights, norms, gains, best_gain, strike_pull**2)
 
 
 def measure(matrix: Floats, score: Floats, at: int, sign: float, per_hour: float) -> Dropout:
@@ -102,22 +109,23 @@ def measure(matrix: Floats, score: Floats, at: int, sign: float, per_hour: float
         for first in range(max(int(is_struck), at - 1), min(score.size, at + 2 + is_struck)):
             tried = fit_grid(matrix, score, first, 1, is_struck, times, shares, sign)
             bonus = tried.strike_gain - STRIKE_COST if is_struck else 0.0
-            if (gain := tried.gains.max() + bonus) > best + (CLEARLY - 1) * abs(gain):
+            if (gain := tried.best_gain + bonus) > best + (CLEARLY - 1) * abs(gain):
                 best = gain
                 grid = tried
                 start = first - is_struck
                 peak = first
                 strike_gain = bonus
 
-    weights = SHARE_PRIOR[: shares.size] * np.exp(0.5 * (grid.gains - grid.gains.max()))
+    weights = SHARE_PRIOR[: shares.size] * np.exp(0.5 * (grid.gains - grid.best_gain))
     weights /= weights.sum()
     lasting = grid.heights * (1 - shares)
-    height = float((weights * grid.heights).sum())
-    depth = float((weights * lasting).sum())
-    variance = (weights * ((lasting - depth) ** 2 + (1 - shares) ** 2 / grid.norms)).sum()
-    time = math.exp(np.average(np.log(times), weights=(weights * shares).sum(axis=1) + TINY))
+    height = float(np.vdot(weights, grid.heights))
+    depth = float(np.vdot(weights, lasting))
+    variance = np.vdot(weights, (lasting - depth) ** 2 + (1 - shares) ** 2 / grid.norms)
+    recovering = weights @ shares + TINY
+    time = math.exp(recovering @ np.log(times) / recovering.sum())
     shape, leftover = _taken_out(matrix.copy(), score.copy(), Shape(height, start, peak, height - depth, time))
-    return Dropout(shape, math.sqrt(variance), grid.gains.max(), strike_gain, leftover)
+    return Dropout(shape, math.sqrt(variance), grid.best_gain, strike_gain, leftover)
 
 
 def _taken_out(matrix: Floats, score: Floats, shape: Shape) -> tuple[Shape, Floats]:
@@ -126,7 +134,7 @@ def _taken_out(matrix: Floats, score: Floats, shape: Shape) -> tuple[Shape, Floa
     peak = shape.peak
     height = shape.height or TINY
     recovery = shape.fading / height * decay_shape(score.size - peak - 1, shape.time)
-    marginalise(matrix, score, np.r_[1.0, recovery], peak)
+    marginalise(matrix, score, np.concatenate([[1.0], recovery]), peak)
     if start < peak:
         reached = float(score[start] - score[peak]) / max(outlier_norm(matrix, start), TINY)
         shape = shape._replace(lead=min(1.0, max(0.0, reached / height)))

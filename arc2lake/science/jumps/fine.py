@@ -4,6 +4,7 @@ Steps are found and measured in bins. The cadences themselves then say where eac
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from arc2lake.science.jumps import search
 from arc2lake.science.jumps.events import Event, Shape
 from arc2lake.science.jumps.models import TINY
 from arc2lake.science.jumps.review import hole_around
+from arc2lake.science.jumps.search import Curve, Found
 from arc2lake.science.numerics.arrays import Flags, Floats
 from arc2lake.science.numerics.bins import Bins
 
@@ -37,16 +39,22 @@ class _Edge(NamedTuple):
     lead: float  # in χ², of a step over the best ramp
 
 
-def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags, bins: Bins) -> list[Event]:
+def find_events(curves: Sequence[Curve], bins: Bins) -> list[Found]:
     """As `search.find_events`, at any cadence length."""
     if bins.width == 1:
-        return search.find_events(flux, usable, shared, protected, bins.per_hour)
-    kept = search.without_spikes(flux, usable)[0]
-    means = bins.means(flux, kept)
-    dumped = bins.any(shared & ~usable)  # ruling these bins out at once spares measuring the step at each dump
-    found = search.find_events(means, np.isfinite(means), dumped, bins.any(protected), bins.per_hour)
-    curve = _Cadences(flux, kept, shared, bins, found)
-    return [search.placed_in_hole(curve.refined(event), flux, kept) for event in found]
+        return search.find_events(curves, bins.per_hour)
+    kept = [search.without_spikes(curve.flux, curve.usable)[0] for curve in curves]
+    coarse = search.find_events([_binned(*pair, bins) for pair in zip(curves, kept, strict=True)], bins.per_hour)
+    return [
+        found and _Cadences(curve.flux, usable, curve.shared, bins, found).events()
+        for curve, usable, found in zip(curves, kept, coarse, strict=True)
+    ]
+
+
+def _binned(curve: Curve, kept: Flags, bins: Bins) -> Curve:
+    means = bins.means(curve.flux, kept)
+    dumped = bins.any(curve.shared & ~curve.usable)  # ruling these bins out spares measuring the step at each dump
+    return Curve(means, np.isfinite(means), dumped, bins.any(curve.protected))
 
 
 class _Cadences(NamedTuple):
@@ -58,7 +66,10 @@ class _Cadences(NamedTuple):
     bins: Bins
     found: list[Event]
 
-    def refined(self, coarse: Event) -> Event:
+    def events(self) -> list[Event]:
+        return [search.placed_in_hole(self._refined(event), self.flux, self.usable) for event in self.found]
+
+    def _refined(self, coarse: Event) -> Event:
         bins = self.bins
         event = coarse._replace(at=bins.start(coarse.at), shapes=tuple(_stretched(one, bins) for one in coarse.shapes))
         if event.verdict not in (Verdict.CORRECTED, Verdict.PAIRED, Verdict.MASKED, Verdict.BESIDE_GAP, Verdict.RECURS):
@@ -126,9 +137,9 @@ class _Cadences(NamedTuple):
 
 
 def _stretched(shape: Shape, bins: Bins) -> Shape:
-    egress = bins.start(shape.egress)
-    peak = bins.start(shape.peak + 1) - 1 if shape.egress else bins.start(shape.peak)
-    return shape._replace(start=bins.start(shape.start), peak=peak, time=shape.time * bins.width, egress=egress)
+    height, start, peak, fading, time, egress, lead = shape
+    peak = bins.start(peak + 1) - 1 if egress else bins.start(peak)
+    return Shape(height, bins.start(start), peak, fading, time * bins.width, bins.start(egress), lead)
 
 
 def _placed(event: Event, at: int, coarse: Shape, bins: Bins) -> Event:

@@ -45,7 +45,9 @@ MOST_RETURN = 3.0
 def noise_around(leftover: Floats, at: int, per_hour: float) -> float:
     """How many times noisier the curve is near `at` than its model says. A poor fit counts as noise."""
     spans = (leftover[max(0, at - reach) : at + reach + 1] for reach in (round(h * per_hour) for h in NOISE_HOURS))
-    return max(1.0, *(math.sqrt((span**2).mean()) / (1 + NOISE_ALLOWANCE / math.sqrt(span.size)) for span in spans))
+    return max(
+        1.0, *(math.sqrt(span @ span / span.size) / (1 + NOISE_ALLOWANCE / math.sqrt(span.size)) for span in spans)
+    )
 
 
 def noise_at_like_phases(curve: Whitened, usable: Flags, at: int, per_hour: float) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.science.jumps.noise import Precision, add_column
-from arc2lake.science.numerics.arrays import Flags, Floats, add_scaled, dot, subtract_outer
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, add_scaled, dot, subtract_outer
 from arc2lake.science.numerics.compiled import inlined, kernel, part
 
 HALF_WINDOW_HOURS = 23.5
@@ -112,9 +112,28 @@ def best_outlier(matrix: Floats, score: Floats, low: int, high: int) -> tuple[fl
     return best, where
 
 
-@inlined
-def _block_sum(sums: Floats, row: int, column: int, size: int) -> float:
-    return sums[row + size, column + size] - sums[row, column + size] - sums[row + size, column] + sums[row, column]
+@part
+def _sums_of_rows(matrix: Floats, low: int, high: int) -> Floats:
+    """sums[i, j] = Σ matrix[low : low + i, :j], for the rows up to `high`."""
+    sums = np.zeros((high - low + 1, len(matrix) + 1))
+    for i in range(high - low):
+        row = 0.0
+        for j in range(len(matrix)):
+            row += matrix[low + i, j]
+            sums[i + 1, j + 1] = sums[i, j + 1] + row
+    return sums
+
+
+@part
+def _sums_of_squares(matrix: Floats, widest: int) -> Floats:
+    """sums[w, i] = Σ matrix[i : i + w, i : i + w], where that square lies inside the symmetric matrix."""
+    sums = np.zeros((widest + 1, len(matrix)))
+    beside = np.zeros(len(matrix))  # the part of each row that is within w of the diagonal, on its left
+    for width in range(widest):
+        for last in range(width, len(matrix)):
+            beside[last] += matrix[last, last - width]
+            sums[width + 1, last - width] = sums[width, last - width] + 2.0 * beside[last] - matrix[last, last]
+    return sums
 
 
 @kernel
@@ -125,26 +144,23 @@ def best_transit(matrix: Floats, score: Floats, at: int, per_hour: float) -> Tra
     sums give its fit in constant time.
     """
     size = score.size
-    sums = np.zeros((size + 1, size + 1))
+    widest = max(1, round(RAMP_HOURS[-1] * per_hour))
+    low = max(0, at - widest)
+    sums = _sums_of_rows(matrix, low, min(size, at + widest + 1))
+    squares = _sums_of_squares(matrix, widest)
     pulls = np.zeros(size + 1)
     for i in range(size):
         pulls[i + 1] = pulls[i] + score[i]
-        row = 0.0
-        for j in range(size):
-            row += matrix[i, j]
-            sums[i + 1, j + 1] = sums[i, j + 1] + row
     best = TransitFit(0.0, 0.0, 0, 0, 1)
     for hours in RAMP_HOURS:
         ramp = max(1, round(hours * per_hour))
         places = max(0, size - ramp + 1)
         rises = np.empty(places)
-        own = np.empty(places)
         gains = np.empty(places)
         for edge in range(places):
             rises[edge] = pulls[edge + ramp] - pulls[edge]
-            own[edge] = _block_sum(sums, edge, edge, ramp)
         for edge in range(max(0, at - ramp), min(at + 2, places)):
-            if not _trapezoid_gains(gains, sums, rises, own, edge, ramp, CLEARLY * best.gain):
+            if not _trapezoid_gains(gains, sums[edge - low :], rises, squares[ramp], edge, ramp, CLEARLY * best.gain):
                 continue
             for other in range(places):
                 if gains[other] > CLEARLY * best.gain:
@@ -157,9 +173,12 @@ def best_transit(matrix: Floats, score: Floats, at: int, per_hour: float) -> Tra
 def _trapezoid_gains(
     gains: Floats, sums: Floats, rises: Floats, own: Floats, edge: int, ramp: int, least: float
 ) -> bool:
-    """Fill in the gain of the dip between `edge` and each other place, and say whether any exceeds `least`."""
-    top = sums[edge]
-    bottom = sums[edge + ramp]
+    """Fill in the gain of the dip between `edge` and each other place, and say whether any exceeds `least`.
+
+    `sums` start at the row of `edge`.
+    """
+    top = sums[0]
+    bottom = sums[ramp]
     top_ahead = top[ramp:]
     bottom_ahead = bottom[ramp:]
     rise = rises[edge]
@@ -199,32 +218,72 @@ def rise_and_decay(size: int, lead: float, rise: int, height: float, fading: flo
     return steps
 
 
+class Decays(NamedTuple):
+    """The templates g of several exponential decays, each as `decay_shape` gives it. Their times must increase."""
+
+    shapes: Floats  # (T, 2 L): each goes on for twice the length at which it stops mattering
+    lengths: Ints  # (T,)
+
+
 @part
-def norm_of(matrix: Floats, template: Floats, start: int) -> float:
-    """gᵀQg, for a template that begins at `start`. Q is symmetric, so one triangle is enough."""
-    total = 0.0
-    for i in range(template.size):
-        row = matrix[start + i, start:]
-        total += template[i] * (2.0 * dot(template[:i], row) + template[i] * row[i])
-    return total
+def decays_of(times: Floats, size: int) -> Decays:
+    """For a window in which none can be longer than `size`."""
+    shapes = np.empty((times.size, 2 * size + 1))
+    lengths = np.empty(times.size, np.int64)
+    for row in range(times.size):
+        lengths[row] = min(size, int(6 * times[row]) + 1)
+        factor = math.exp(-1.0 / times[row])
+        value = factor - 1.0
+        for i in range(2 * lengths[row] + 1):
+            shapes[row, i] = value
+            value *= factor
+    return Decays(shapes, lengths)
+
+
+@inlined
+def decay_within(decays: Decays, row: int, size: int) -> Floats:
+    return decays.shapes[row, : min(size, decays.lengths[row])]
+
+
+@part
+def norms_of(matrix: Floats, decays: Decays, start: int) -> Floats:
+    """gᵀQg of each decay (T,), if it begins at `start`.
+
+    In an exponential gᵢ gⱼ = g₀ gᵢ₊ⱼ, so the sums of Q along its antidiagonals serve all of them.
+    """
+    room = len(matrix) - start
+    antidiagonals = np.zeros(2 * room)
+    norms = np.empty(decays.lengths.size)
+    summed = 0
+    for row in range(norms.size):
+        length = min(room, decays.lengths[row])
+        for i in range(summed, length):
+            add_scaled(antidiagonals[i : 2 * i], 2.0, matrix[start + i, start:])
+            antidiagonals[2 * i] += matrix[start + i, start + i]
+        summed = length
+        norms[row] = decays.shapes[row, 0] * dot(antidiagonals[: 2 * length], decays.shapes[row])
+    return norms
 
 
 @kernel
 def best_flare(matrix: Floats, score: Floats, at: int, per_hour: float) -> DecayFit:
     """The best flare that rises over one or two cadences near `at`."""
     best = DecayFit(0.0, 0.0, 0, 0, 0.0, 1.0)
-    for hours in FLARE_HOURS:
-        time = round(10 * hours * per_hour) / 10
-        for peak in range(max(0, at - 3), min(at + 2, score.size - 1)):
-            tail = decay_shape(score.size - peak - 1, time)
+    times = np.empty(len(FLARE_HOURS))
+    for row, hours in enumerate(FLARE_HOURS):
+        times[row] = round(10 * hours * per_hour) / 10
+    decays = decays_of(times, score.size)
+    for peak in range(max(0, at - 3), min(at + 2, score.size - 1)):
+        tail_norms = norms_of(matrix, decays, peak + 1)
+        for row in range(times.size):
+            tail = decay_within(decays, row, score.size - peak - 1)
             tail_pull = dot(tail, score[peak + 1 :])
-            tail_norm = norm_of(matrix, tail, peak + 1)
             for start in range(max(0, peak - 1), peak + 1):
                 pull = tail_pull + 0.5 * (score[start] + score[peak])
-                norm = tail_norm + 0.25 * (matrix[start, start] + 2.0 * matrix[start, peak] + matrix[peak, peak])
+                norm = tail_norms[row] + 0.25 * (matrix[start, start] + 2.0 * matrix[start, peak] + matrix[peak, peak])
                 norm += dot(tail, matrix[start, peak + 1 :]) + dot(tail, matrix[peak, peak + 1 :])
                 if pull > 0 and norm > TINY and pull * pull > CLEARLY * best.gain * norm:
-                    best = DecayFit(pull * pull / norm, pull / norm, start, peak, pull / norm, time)
+                    best = DecayFit(pull * pull / norm, pull / norm, start, peak, pull / norm, times[row])
     return best
 
 
@@ -234,11 +293,15 @@ def best_recovery(matrix: Floats, score: Floats, at: int, per_hour: float) -> De
     best = DecayFit(0.0, 0.0, at, at, 0.0, 1.0)
     step_pull = score[at]
     step_norm = matrix[at, at]
-    for hours in RECOVERY_HOURS:
-        time = float(round(hours * per_hour))
-        tail = decay_shape(score.size - at - 1, time)
+    times = np.empty(len(RECOVERY_HOURS))
+    for row, hours in enumerate(RECOVERY_HOURS):
+        times[row] = round(hours * per_hour)
+    decays = decays_of(times, score.size - at - 1)
+    norms = norms_of(matrix, decays, at + 1)
+    for row in range(times.size):
+        tail = decay_within(decays, row, score.size - at - 1)
         pull = dot(tail, score[at + 1 :])
-        norm = norm_of(matrix, tail, at + 1)
+        norm = norms[row]
         cross = dot(tail, matrix[at, at + 1 :])
         determinant = step_norm * norm - cross * cross
         if determinant < TINY * TINY:
@@ -249,5 +312,5 @@ def best_recovery(matrix: Floats, score: Floats, at: int, per_hour: float) -> De
             height = fading = (step_pull + pull) / (step_norm + 2.0 * cross + norm)
         gain = height * step_pull + fading * pull
         if height < 0 and fading < 0 and gain > CLEARLY * best.gain:
-            best = DecayFit(gain, height, at, at, fading, time)
+            best = DecayFit(gain, height, at, at, fading, times[row])
     return best

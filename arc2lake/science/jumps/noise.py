@@ -8,11 +8,13 @@ holes: they take the values that the model finds most likely, and so carry no ev
 """
 
 import math
+from bisect import bisect_right
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.numerics.arrays import Flags, Floats, Ints, add_scaled, dot, take_where
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, add_correlation, add_scaled, dot, take_where
 from arc2lake.science.numerics.compiled import inlined, kernel, part
 from arc2lake.science.numerics.ranks import robust_scale
 
@@ -177,20 +179,13 @@ def score_of(steps: Floats, segments: Ints, precision: Precision) -> Floats:
     """u = Q d, (N,)."""
     order = precision.corner.shape[0]
     score = np.zeros(steps.size)
-    band = np.zeros(2 * order + 8)
-    add_scaled(band[: 2 * order + 1], 1.0, precision.band)
     for s in range(segments.shape[0]):
         start = segments[s, 0]
         stop = segments[s, 1]
         out = score[start:stop]
-        padded = np.zeros(stop - start + band.size)
+        padded = np.zeros(stop - start + 2 * order)
         add_scaled(padded[order : order + out.size], 1.0, steps[start:])
-        for lag in range(0, 2 * order + 1, 8):  # eight taps to a pass are 1.9 times as fast as one
-            d = padded[lag:]
-            (b0, b1, b2, b3, b4, b5, b6, b7) = band[lag : lag + 8]
-            for i in range(out.size):
-                near = b0 * d[i] + b1 * d[i + 1] + b2 * d[i + 2] + b3 * d[i + 3]
-                out[i] += near + b4 * d[i + 4] + b5 * d[i + 5] + b6 * d[i + 6] + b7 * d[i + 7]
+        add_correlation(out, padded, precision.band)
         for i in range(order):
             head = tail = 0.0
             for j in range(order):
@@ -294,14 +289,14 @@ class Whitened(NamedTuple):
     steps: Floats  # d
     score: Floats  # u
     precision: Precision
-    segments: list[list[int]]  # the start and stop of each
+    segments: list[tuple[int, int]]  # the start and stop of each
     searched: Flags  # inside a segment
     spread: float  # of u, in noise alone
     unit: float
     per_hour: float
 
     def segment_of(self, at: int) -> tuple[int, int]:
-        return next((start, stop) for start, stop in self.segments if at < stop)
+        return self.segments[bisect_right(self.segments, at, key=itemgetter(1))]
 
 
 def whiten(flux: Floats, usable: Flags, per_hour: float) -> Whitened | None:
@@ -310,7 +305,7 @@ def whiten(flux: Floats, usable: Flags, per_hour: float) -> Whitened | None:
     None if the curve is too short or has no noise.
     """
     steps, segments = differences(flux, usable, round(LONGEST_HOLE_HOURS * per_hour))
-    bounds = segments.tolist()
+    bounds = [(start, stop) for start, stop in segments.tolist()]
     searched = np.zeros(flux.size, bool)
     for start, stop in bounds:
         searched[start:stop] = True

@@ -1,4 +1,7 @@
-"""Find the discontinuities of one light curve: scan, classify, and review."""
+"""Find the discontinuities of a block of light curves: scan, classify, and review."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,7 +9,7 @@ from arc2lake.codes import Kind
 from arc2lake.science.jumps import gp, noise
 from arc2lake.science.jumps.classify import classify
 from arc2lake.science.jumps.eclipses import find_eclipses
-from arc2lake.science.jumps.events import Event
+from arc2lake.science.jumps.events import Event, NoNoise
 from arc2lake.science.jumps.models import CLEARLY, HALF_WINDOW_HOURS, cut_window, rise_and_decay
 from arc2lake.science.jumps.noise import Whitened
 from arc2lake.science.jumps.review import Review, hole_around
@@ -22,17 +25,39 @@ NEAR_HOURS = 3
 BREAKPOINT_FAVOUR = 1.25
 
 
-def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags, per_hour: float) -> list[Event]:
-    """The discontinuities of `flux`, in time order and in its units. Arrays are (N,), with `per_hour` cadences an hour.
+class Curve(NamedTuple):
+    """A light curve to search. Arrays are (N,)."""
 
-    Only `usable` cadences are fitted. No step is corrected at a `shared` cadence, or beside a `protected` one.
-    """
-    kept, scatter = without_spikes(flux, usable)
-    events = _search(flux, kept, shared, protected, per_hour)
-    eclipsed, count = find_eclipses(flux, kept, scatter, per_hour)
+    flux: Floats
+    usable: Flags  # only these cadences are fitted
+    shared: Flags  # no step is corrected at one of these
+    protected: Flags  # nor beside one of these
+
+
+# A curve's discontinuities, in time order and in its units. None if it has too little noise to classify them by.
+Found = list[Event] | None
+
+
+def find_events(curves: Sequence[Curve], per_hour: float) -> list[Found]:
+    """For curves with `per_hour` cadences an hour."""
+    clipped = [without_spikes(curve.flux, curve.usable) for curve in curves]
+    curves = [curve._replace(usable=kept) for curve, (kept, _) in zip(curves, clipped, strict=True)]
+    return [
+        _with_steps_between_eclipses(events, curve, scatter, per_hour)
+        for events, curve, (_, scatter) in zip(_search(curves, per_hour), curves, clipped, strict=True)
+    ]
+
+
+def _with_steps_between_eclipses(events: Found, curve: Curve, scatter: float, per_hour: float) -> Found:
+    if events is None:
+        return None
+    eclipsed, count = find_eclipses(curve.flux, curve.usable, scatter, per_hour)
     if count >= FEWEST_ECLIPSES:
         known = [event.at for event in events if event.corrected]
-        for found in _search(flux, kept & ~eclipsed, shared, protected | eclipsed, per_hour):
+        between = curve._replace(usable=curve.usable & ~eclipsed, protected=curve.protected | eclipsed)
+        if (again := _search([between], per_hour)[0]) is None:
+            return None
+        for found in again:
             # Filling so many holes makes the noise look smaller than it is, so only plain steps are taken.
             is_plain = found.corrected and abs(found.shape.height) > 2 * scatter
             if is_plain and all(abs(found.at - at) > NEAR_HOURS * per_hour for at in known):
@@ -40,31 +65,51 @@ def find_events(flux: Floats, usable: Flags, shared: Flags, protected: Flags, pe
     return sorted(events, key=lambda event: event.at)
 
 
-def _search(flux: Floats, kept: Flags, shared: Flags, protected: Flags, per_hour: float) -> list[Event]:
-    curve = noise.whiten(flux, kept, per_hour)
-    if curve is None:
-        return []
-    cadence, ratio = scan(flux, kept)
-    eligible = curve.searched.astype(float)
-    eligible[cadence[gp.outliers(ratio, per_hour)]] *= BREAKPOINT_FAVOUR
+def _search(curves: Sequence[Curve], per_hour: float) -> list[Found]:
+    """Each step goes through all the curves before the next begins, so that its code stays in the processor's cache."""
+    models = [noise.whiten(curve.flux, curve.usable, per_hour) for curve in curves]
+    searchable = [(row, curves[row], model) for row, model in enumerate(models) if model]
+    eligible = {row: _eligible(curve, model) for row, curve, model in searchable}
+    named = {row: _classified(curve, model, eligible[row]) for row, curve, model in searchable}
+    judged = {row: _judged(curve, model, named[row]) for row, curve, model in searchable}
+    return [judged.get(row, []) for row in range(len(curves))]
 
-    rest = curve._replace(steps=curve.steps.copy(), score=curve.score.copy())
-    remaining = kept.copy()
+
+def _eligible(curve: Curve, model: Whitened) -> Floats:
+    """The factor (N,) by which each cadence's evidence counts in the choice of candidates."""
+    cadence, ratio = scan(curve.flux, curve.usable)
+    eligible = model.searched.astype(float)
+    eligible[cadence[gp.outliers(ratio, model.per_hour)]] *= BREAKPOINT_FAVOUR
+    return eligible
+
+
+def _classified(curve: Curve, model: Whitened, eligible: Floats) -> Found:
+    """The candidates, strongest first. Each is taken out before the next is looked for."""
+    rest = model._replace(steps=model.steps.copy(), score=model.score.copy())
+    remaining = curve.usable.copy()
     events: list[Event] = []
     while len(events) < MOST_CANDIDATES:
         at, strength = _next_candidate(rest.score, eligible, noise.PEAK_SIGNIFICANCE * rest.spread)
         if not strength:
             break
-        event = _classify_at(at, rest, remaining)
+        try:
+            event = _classify_at(at, rest, remaining)
+        except NoNoise:
+            return None
         events.append(event)
         eligible[max(0, min(at, event.at) - 2) : max(at, event.at) + 3] = 0
         if event.kind in (Kind.TRANSIT, Kind.FLARE):
             eligible[max(0, event.shape.start - 2) : event.shape.stop + 3] = 0
         if event.significance > 4.0:
             _take_out(event, rest, remaining)
+    return events
 
-    review = Review(flux, curve, events, kept, shared, protected)
-    return [placed_in_hole(review.judged(event), flux, kept) for event in events]
+
+def _judged(curve: Curve, model: Whitened, events: Found) -> Found:
+    if not events:
+        return events
+    review = Review(curve.flux, model, events, curve.usable, curve.shared, curve.protected)
+    return [placed_in_hole(review.judged(event), curve.flux, curve.usable) for event in events]
 
 
 def _classify_at(at: int, curve: Whitened, usable: Flags) -> Event:

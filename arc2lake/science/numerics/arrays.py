@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arc2lake.science.numerics.compiled import inlined, kernel
+from arc2lake.science.numerics.compiled import inlined, kernel, part
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+TAPS_IN_A_PASS = 6  # over an array. With a fixed number, their sum is made in the processor's registers
 
 
 @kernel
@@ -47,7 +48,7 @@ def take_where(values: Floats, chosen: Flags) -> Floats:
 
 @inlined
 def dot(left: Floats, right: Floats) -> float:
-    """Σ left·right over `left`'s length. Unlike BLAS, it sums in an order that threads do not change."""
+    """Σ left·right over `left`'s length. It costs less than a call to BLAS."""
     running = 0.0
     for i in range(left.size):
         running += left[i] * right[i]
@@ -68,35 +69,25 @@ def set_scaled(out: Floats, scale: float, values: Floats) -> None:
         out[i] = scale * values[i]
 
 
-@kernel
-def add_product(out: Floats, left: Floats, right: Floats) -> None:
-    """out += left @ right, in an order that threads do not change. Zeros in `left` are cheap."""
-    inner = left.shape[1]
-    for k in range(0, inner - 3, 4):  # four rows of `right` to a pass are 1.8 times as fast as one
-        for i in range(out.shape[0]):
-            a = left[i, k]
-            b = left[i, k + 1]
-            c = left[i, k + 2]
-            d = left[i, k + 3]
-            for j in range(out.shape[1] if a or b or c or d else 0):
-                out[i, j] += a * right[k, j] + b * right[k + 1, j] + c * right[k + 2, j] + d * right[k + 3, j]
-    for k in range(inner - inner % 4, inner):
-        for i in range(out.shape[0]):
-            for j in range(out.shape[1]):
-                out[i, j] += left[i, k] * right[k, j]
+@part
+def add_correlation(out: Floats, values: Floats, taps: Floats) -> None:
+    """out[i] += Σₖ taps[k] values[i + k], over `out`'s length."""
+    grouped = taps.size - taps.size % TAPS_IN_A_PASS
+    for first in range(0, grouped, TAPS_IN_A_PASS):
+        own = taps[first:]
+        shifted = values[first:]
+        for i in range(out.size):
+            running = out[i]
+            for k in range(TAPS_IN_A_PASS):
+                running += own[k] * shifted[i + k]
+            out[i] = running
+    for k in range(grouped, taps.size):
+        add_scaled(out, taps[k], values[k:])
 
 
-@kernel
-def product(left: Floats, right: Floats) -> Floats:
-    """left @ right, likewise."""
-    out = np.zeros((left.shape[0], right.shape[1]))
-    add_product(out, left, right)
-    return out
-
-
-@kernel
+@part
 def times(matrix: Floats, vector: Floats) -> Floats:
-    """matrix @ vector, in an order that threads do not change."""
+    """matrix @ vector, for kernels."""
     out = np.empty(matrix.shape[0])
     for i in range(out.size):
         out[i] = dot(vector, matrix[i])

@@ -39,7 +39,7 @@ class Bins(NamedTuple):
 
     def any(self, flags: Flags) -> Flags:
         found = np.zeros(self.holding(self.cadences - 1) + 1, bool)
-        found[(np.flatnonzero(flags) + self.lead) // self.width] = True
+        found[(flags.nonzero()[0] + self.lead) // self.width] = True
         return found
 
     def spread(self, means: Floats) -> Floats:

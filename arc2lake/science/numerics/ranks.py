@@ -7,7 +7,7 @@ of the time of NumPy's partition, and gives the same numbers. Values must not be
 import numpy as np
 
 from arc2lake.science.numerics.arrays import Floats, Ints
-from arc2lake.science.numerics.compiled import kernel, part
+from arc2lake.science.numerics.compiled import inlined, kernel, part
 
 MAD_TO_SIGMA = 1.48
 _MOST_BUCKETS = 2048
@@ -45,17 +45,9 @@ def select(values: Floats, rank: int) -> float:
 @kernel
 def order_statistics(values: Floats, ranks: Ints) -> Floats:
     """sorted(values)[ranks]."""
-    low = high = values[0]
-    for i in range(0, values.size, max(1, values.size // _SAMPLES)):
-        low = min(low, values[i])
-        high = max(high, values[i])
     buckets = min(_MOST_BUCKETS, values.size // 2 + 1)
-    scale = 0.75 * buckets / (high - low) if high > low else 0.0
-    bucket = np.empty(values.size, np.uint16)
+    bucket = _buckets_of(values, buckets)
     counts = np.zeros(buckets, np.int32)
-    for i in range(values.size):
-        place = (values[i] - low) * scale + 0.125 * buckets
-        bucket[i] = np.int32(min(place, buckets - 1.0) if place > 0.0 else 0.0)
     for i in range(values.size):
         counts[bucket[i]] += 1
     members: Floats = np.empty(0)
@@ -83,6 +75,24 @@ def order_statistics(values: Floats, ranks: Ints) -> Floats:
             gathered = wanted
         found[r] = select(members, ranks[r] - below)
     return found
+
+
+@inlined
+def _buckets_of(values: Floats, buckets: int) -> Ints:
+    """Any numbering that keeps the values' order will do, so it is made in float32, from the range of a sample."""
+    low = high = values[0]
+    for i in range(0, values.size, max(1, values.size // _SAMPLES)):
+        low = min(low, values[i])
+        high = max(high, values[i])
+    scale = 0.75 * buckets / (high - low) if high > low else 1.0
+    scale = values.dtype.type(min(scale, 1e38))
+    margin = np.float32(0.125 * buckets)
+    last = np.float32(buckets - 1)
+    bucket = np.empty(values.size, np.uint16)
+    for i in range(values.size):
+        place = np.float32((values[i] - low) * scale) + margin
+        bucket[i] = np.int32(min(place, last) if place > np.float32(0) else np.float32(0))
+    return bucket
 
 
 @part

@@ -11,10 +11,10 @@ import numpy as np
 
 from arc2lake.codes import Pointing
 from arc2lake.science import metrics
-from arc2lake.science.numerics.arrays import Flags, Floats, product, take_where
+from arc2lake.science.numerics.arrays import Flags, Floats, take_where
 from arc2lake.science.numerics.ranks import median, quantile
 from arc2lake.science.pointing import fitting, terms
-from arc2lake.science.pointing.slow_part import blocks_between_gaps, remove_lines, slow_part
+from arc2lake.science.pointing.slow_part import blocks_between_gaps, slow_part, without_lines
 from arc2lake.science.pointing.track import LEAST_FITTED, Track
 from arc2lake.science.pointing.whitening import bridge
 
@@ -59,7 +59,7 @@ def jitter(track: Track, flux: Floats, trend: Floats | None) -> Removal | None:
     model = fitting.fit(design, flux[track.window], track.fitted, track.knots(JITTER_KNOT_DAYS), _JITTER).model
     if not model.any():
         return None
-    remove_lines(model, track.placed, blocks)
+    model = without_lines(model, track.placed, blocks)
     doubt = None
     if track.unplaced:
         doubt = track.on_all_cadences(_fill_unplaced(model, track, 0.0), 0.0)
@@ -129,7 +129,7 @@ def _roll_model(track: Track, curve: Floats, fitted: Flags, waves: int, plan: fi
     for block, (start, stop) in enumerate(pairwise(knots)):
         offsets = design.values[:, start:stop] - means[:, block, None]
         covariance = found.covariances[block : block + 2].mean(axis=0)
-        variance[start:stop] = (product(covariance, offsets) * offsets).sum(axis=0)
+        variance[start:stop] = (covariance @ offsets * offsets).sum(axis=0)
     doubt = np.sqrt(np.abs(variance))
     is_rare = track.placed & (~design.usual | (doubt > RARE_DOUBT * median(doubt)))
     if is_rare.any():  # any departure there may be the motion's doing

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take_where, widen
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, widen
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import robust_scale
 from arc2lake.science.pointing import periodic, regression, transients, whitening
@@ -62,13 +62,21 @@ class _Gaps(NamedTuple):
                 whitening.fill(curves, holes, taps)
         return curves
 
+    def filtered(self, terms: Floats, curve: Floats, taps: Floats) -> Floats:
+        """The terms (J, n) and then the curve (1, n), in the precision of the terms. Holes are filled first."""
+        if not (self.fitted | self.in_gap).all():
+            terms = self.fill(terms.copy(), taps)
+        both = whitening.filtered(terms, taps), whitening.filtered(self.fill(curve, taps), taps)
+        return np.concatenate(both, dtype=terms.dtype)
+
 
 def fit(design: Design, curve: Floats, fitted: Flags, knots: Ints, plan: Plan) -> Fit:
     """Only the `fitted` cadences of `curve` (n,) count. The model is zero if they are too broken up to say anything."""
     count = len(design.values)
     found = Fit(np.zeros(curve.size), np.zeros((knots.size, count)), np.zeros((knots.size, count, count)))
     gaps = _Gaps.of(fitted, plan.longest_hole)
-    unit = _scale(np.diff(take_where(curve, fitted)))
+    cadence = fitted.nonzero()[0]
+    unit = robust_scale(take(curve, _sample(cadence[1:])) - take(curve, _sample(cadence[:-1])))
     prior = regression.Shrinkage(np.full(count, 1 / knots.size), np.full(count, FIRST_CHANGE**-2))
     taps = None
     frequency = None
@@ -77,7 +85,7 @@ def fit(design: Design, curve: Floats, fitted: Flags, knots: Ints, plan: Plan) -
         live = gaps.live(order)
         if not unit > 0 or np.count_nonzero(live & fitted) < CADENCES_PER_TAP * (order + 1):
             break
-        left = ((curve - found.model) / unit)[None]
+        left = ((curve - found.model) * (1 / unit))[None]
         if plan.is_thorough and done == 2:
             frequency = periodic.frequency_of(left[0], fitted)
         if frequency:
@@ -86,10 +94,10 @@ def fit(design: Design, curve: Floats, fitted: Flags, knots: Ints, plan: Plan) -
         if plan.is_thorough and done == len(plan.orders):
             spared = transients.find(gaps.fill(left, taps), fitted, taps) & design.usual
             gaps = gaps._replace(fitted=fitted & ~spared)
-        curves = whitening.filtered(gaps.fill(np.vstack([design.values, left]), taps), taps)
+        curves = gaps.filtered(design.values, left, taps)
         solved, prior = _reweighted(curves, found.weights / unit, live, gaps.fitted, knots, prior, design.groups)
-        weights = solved.weights * unit
-        found = Fit(regression.weighted_sum(design.values, weights, knots), weights, solved.covariances * unit**2)
+        model = np.multiply(regression.weighted_sum(design.values, solved.weights, knots), unit, dtype=float)
+        found = Fit(model, solved.weights * unit, solved.covariances * unit**2)
     return found
 
 
@@ -101,8 +109,9 @@ def _order(gaps: _Gaps, most: int) -> int:
     return order
 
 
-def _scale(values: Floats) -> float:
-    return robust_scale(values[:: max(1, values.size // SCALE_SAMPLES)]) if values.size else 0.0
+def _sample(cadence: Ints) -> Ints:
+    """Enough of them to measure a scale on."""
+    return cadence[:: max(1, cadence.size // SCALE_SAMPLES)].copy()
 
 
 def _reweighted(
@@ -110,12 +119,13 @@ def _reweighted(
 ) -> tuple[regression.Posterior, regression.Shrinkage]:
     """The posterior and the next prior. `curves` are the filtered terms, and then what the `weights` leave."""
     misses = curves[-1].copy()
+    sample = _sample((live & fitted).nonzero()[0])
     if weights.any():
         curves[-1] += regression.weighted_sum(curves, weights, knots)
     for done in range(REWEIGHTINGS):
         if done:
             misses = curves[-1] - regression.weighted_sum(curves, weights, knots)
-        variance = max(_scale(take_where(misses, live & fitted)) ** 2, 1e-12)
+        variance = max(robust_scale(take(misses, sample)) ** 2, 1e-12)
         normal = regression.normal_equations(curves, _importance(misses, live, variance), knots)
         for _ in range(PRIOR_ROUNDS):
             found = regression.posterior(normal, prior)
@@ -127,7 +137,7 @@ def _reweighted(
 @kernel
 def _importance(misses: Floats, live: Flags, variance: float) -> Floats:
     """The expected precision of each point, under a Student-t."""
-    importance = np.empty(misses.size)
+    importance = np.empty(misses.size, misses.dtype)
     for i in range(misses.size):
         importance[i] = live[i] * (DEGREES_OF_FREEDOM + 1) / (DEGREES_OF_FREEDOM * variance + misses[i] ** 2)
     return importance

@@ -16,7 +16,7 @@ import numpy as np
 
 from arc2lake.science.cotrend.variational import invert
 from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, set_scaled, times
-from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.compiled import kernel, part
 
 LARGEST_STEP = 1e3  # the factor by which α or β may change at once
 PRECISIONS = (1e-10, 1e8)  # the limits of α and β, which keep the equations solvable
@@ -43,28 +43,31 @@ class Posterior(NamedTuple):
 
 @kernel
 def normal_equations(curves: Floats, importance: Floats, knots: Ints) -> Normal:
-    """`curves` (J + 1, N) holds the terms and then y. `knots` (T + 1,) are cadences, of which the last is N."""
+    """`curves` (J + 1, N) holds the terms and then y. `knots` (T + 1,) are cadences, of which the last is N.
+
+    The sums between two knots have the precision of `curves`.
+    """
     count = curves.shape[0] - 1
     diagonal = np.zeros((knots.size, count + 1, count + 1))
     beside = np.zeros((knots.size - 1, count + 1, count + 1))
     for k in range(knots.size - 1):
         length = knots[k + 1] - knots[k]
-        along = np.arange(length) / length
+        along = _along(length, curves)
         own = importance[knots[k] :]
-        weighted = np.empty(length)
+        weighted = np.empty(length, curves.dtype)
         for a in range(count + 1):
             left = curves[a, knots[k] :]
             for i in range(length):
                 weighted[i] = own[i] * left[i]
             for b in range(a + 1):
                 right = curves[b, knots[k] :]
-                plain = once = twice = 0.0
+                plain = once = twice = curves.dtype.type(0)
                 for i in range(length):
                     both = weighted[i] * right[i]
                     plain += both
                     once += both * along[i]
                     twice += both * along[i] * along[i]
-                diagonal[k, a, b] = diagonal[k, b, a] = diagonal[k, a, b] + plain - 2 * once + twice
+                diagonal[k, a, b] = diagonal[k, b, a] = diagonal[k, a, b] + plain - 2.0 * once + twice
                 diagonal[k + 1, a, b] = diagonal[k + 1, b, a] = twice
                 beside[k, a, b] = beside[k, b, a] = once - twice
     pull = diagonal[:, count, :count].copy()  # y has the same weight, 1, at every knot
@@ -72,6 +75,15 @@ def normal_equations(curves: Floats, importance: Floats, knots: Ints) -> Normal:
         add_scaled(pull[k], 1.0, beside[k, count])
         add_scaled(pull[k + 1], 1.0, beside[k, count])
     return Normal(diagonal[:, :count, :count].copy(), beside[:, :count, :count].copy(), pull)
+
+
+@part
+def _along(length: int, like: Floats) -> Floats:
+    """How far each cadence is from one knot to the next."""
+    along = np.empty(length, like.dtype)
+    for i in range(length):
+        along[i] = np.int32(i) * (1 / length)
+    return along
 
 
 @kernel
@@ -123,25 +135,25 @@ def updated(prior: Shrinkage, found: Posterior, groups: Ints) -> Shrinkage:
             squares[1, groups[j]] += (found.weights[k, j] - found.weights[max(0, k - 1), j]) ** 2
     moved = np.empty((2, count))
     for j in range(count):
-        for part, precision in enumerate((prior.size[j], prior.change[j])):
-            factor = falls[part, groups[j]] / (squares[part, groups[j]] + 1e-300)
+        for which, precision in enumerate((prior.size[j], prior.change[j])):
+            factor = falls[which, groups[j]] / (squares[which, groups[j]] + 1e-300)
             # With no fall to measure, the data say nothing, and the prior stays as it is.
             factor = min(max(factor, 1 / LARGEST_STEP), LARGEST_STEP) if factor > 0 else 1.0
-            moved[part, j] = min(max(precision * factor, PRECISIONS[0]), PRECISIONS[1])
+            moved[which, j] = min(max(precision * factor, PRECISIONS[0]), PRECISIONS[1])
     return Shrinkage(moved[0], moved[1])
 
 
 @kernel
 def weighted_sum(curves: Floats, weights: Floats, knots: Ints) -> Floats:
     """Σⱼ wⱼ(t) curves[j, t], (N,), over as many of the curves as there are weights."""
-    out = np.zeros(curves.shape[1])
+    out = np.zeros(curves.shape[1], curves.dtype)
     for k in range(knots.size - 1):
         block = out[knots[k] : knots[k + 1]]
-        along = np.arange(block.size) / block.size
+        along = _along(block.size, curves)
         for j in range(weights.shape[1]):
             curve = curves[j, knots[k] :]
-            start = weights[k, j]
-            rise = weights[k + 1, j] - start
+            start = curves.dtype.type(weights[k, j])
+            rise = curves.dtype.type(weights[k + 1, j] - weights[k, j])
             for i in range(block.size):
                 block[i] += (start + rise * along[i]) * curve[i]
     return out

@@ -40,11 +40,12 @@ def blocks_between_gaps(known: Flags, width: int) -> Ints:
 
 
 @kernel
-def remove_lines(curve: Floats, known: Flags, edges: Ints) -> None:
-    """Subtract from each block the line that fits its `known` cadences, and set the others to 0.
+def without_lines(curve: Floats, known: Flags, edges: Ints) -> Floats:
+    """Each block less the line that fits its `known` cadences, and 0 at the others.
 
     The lines do not meet, so a step at a momentum dump, or a ramp after a gap, leaves nothing that looks fast.
     """
+    left = np.empty(curve.size)
     longest = 0
     for block in range(edges.size - 1):
         longest = max(longest, edges[block + 1] - edges[block])
@@ -65,6 +66,8 @@ def remove_lines(curve: Floats, known: Flags, edges: Ints) -> None:
             moment += time * value
         slope = (count * moment - times * total) / (count * squares - times * times) if count > 1 else 0.0
         start = (total - slope * times) / count
+        out = left[edges[block] :]
         for i in range(values.size):
             fast = values[i] - start - slope * clock[i]
-            values[i] = fast if chosen[i] else 0.0
+            out[i] = fast if chosen[i] else 0.0
+    return left

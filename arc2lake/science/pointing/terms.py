@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.numerics.arrays import Flags, Floats, Ints, add_scaled, take_where
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take_where
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import quantile, robust_scale
-from arc2lake.science.pointing.slow_part import remove_lines, slow_part
+from arc2lake.science.pointing.slow_part import slow_part, without_lines
 from arc2lake.science.pointing.track import Track
 
 ROLL_WAVES = 24
@@ -29,7 +29,7 @@ class Design(NamedTuple):
 def _scale(values: Floats, known: Flags) -> float:
     """A robust standard deviation about zero. A sample is enough, since only the first prior depends on it."""
     step = max(1, values.size // SCALE_SAMPLES)
-    return robust_scale(values[::step][known[::step]]) or 1.0
+    return robust_scale(values[::step][known[::step]].astype(float)) or 1.0
 
 
 def _within_fitted(values: Floats, track: Track) -> Floats:
@@ -43,17 +43,16 @@ def of_jitter(track: Track, trend: Floats | None, blocks: Ints) -> Design:
 
     The last two stand for the blur within an exposure. A fifth is the fast part of the vectors' `trend`: their weights
     come from slow changes, and need not suit their jitter and noise. It is clipped, so that no real step is put back.
+    The terms are few and far from collinear, so float32 is enough for them, and halves the time of the fit.
     """
-    values = np.empty((4 + (trend is not None), track.placed.size))
-    values[:2] = track.position
-    for axis in values[:2]:
-        remove_lines(axis, track.placed, blocks)
+    values = np.empty((4 + (trend is not None), track.placed.size), "float32")
+    for row, axis in zip(values, track.position, strict=False):
+        row[:] = without_lines(axis, track.placed, blocks)
     _add_blur(values, 1 / (3 * math.hypot(*(_scale(axis, track.placed) for axis in values[:2]))))
     if trend is not None:
-        values[4] = trend
-        remove_lines(values[4], track.placed, blocks)
-        values[4] *= 1 / (TREND_CLIP * _scale(values[4], track.placed))
-        values[4].clip(-1, 1, out=values[4])
+        fast = without_lines(trend, track.placed, blocks)
+        fast *= 1 / (TREND_CLIP * _scale(fast, track.placed))
+        values[4] = fast.clip(-1, 1, out=fast)
     return Design(values, np.arange(len(values)), track.placed)
 
 
@@ -61,16 +60,23 @@ def of_jitter(track: Track, trend: Floats | None, blocks: Ints) -> Design:
 def _add_blur(values: Floats, scale: float) -> None:
     """Scale x and y, which are the first two rows, and fill in the next two."""
     size = values.shape[1]
-    distance = np.zeros(size + BLUR_CADENCES)
+    distance = np.zeros(size + BLUR_CADENCES, values.dtype)
     centred = distance[BLUR_CADENCES // 2 :]
+    x = values[0]
+    y = values[1]
+    squared = values[2]
+    blur = values[3]
     for i in range(size):
-        values[0, i] *= scale
-        values[1, i] *= scale
-        values[2, i] = values[0, i] ** 2 + values[1, i] ** 2
-        centred[i] = math.sqrt(values[2, i])
-    values[3] = 0.0
-    for lag in range(BLUR_CADENCES):
-        add_scaled(values[3], 1 / BLUR_CADENCES, distance[lag:])
+        x[i] *= scale
+        y[i] *= scale
+    for i in range(size):
+        squared[i] = x[i] * x[i] + y[i] * y[i]
+        centred[i] = np.sqrt(squared[i])
+    for i in range(size):
+        near = distance[i]
+        for lag in range(1, BLUR_CADENCES):
+            near += distance[i + lag]
+        blur[i] = near * (1 / BLUR_CADENCES)
 
 
 def of_roll(track: Track, waves: int) -> Design:

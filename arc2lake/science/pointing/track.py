@@ -35,13 +35,13 @@ class Track(NamedTuple):
         window = slice(int(has_flux.argmax()), has_flux.size - int(has_flux[::-1].argmax()))
         with np.errstate(invalid="ignore"):  # some files hold signalling NaNs
             position = np.array([column[window], row[window]], float)
-        known = np.flatnonzero(has_flux[window] & np.isfinite(position[0]) & np.isfinite(position[1]))
+            known = (has_flux[window] & np.isfinite(column[window]) & np.isfinite(row[window])).nonzero()[0]
         if known.size < FEWEST_FITTED:
             return None
-        sample = position[:, known[:: max(1, known.size // SAMPLES)]]
-        if not np.ptp(sample, axis=1).any():
+        sample = position.take(known[:: max(1, known.size // SAMPLES)], axis=1)
+        if (sample == sample[:, :1]).all():
             return None
-        measured, placed = _centre(position, has_flux[window], median(sample[0].copy()), median(sample[1].copy()))
+        measured, placed = _centre(position, has_flux[window], median(sample[0]), median(sample[1]))
         fitted = measured & usable[window]
         if np.count_nonzero(fitted) < max(FEWEST_FITTED, LEAST_FITTED * np.count_nonzero(usable)):
             return None
@@ -61,12 +61,14 @@ class Track(NamedTuple):
 
     def without_strays(self) -> "Track":
         """The same, but a cadence that is not fitted has no position if that is further out than the fit has seen."""
-        if not (doubtful := np.flatnonzero(self.placed & ~self.fitted)).size:
+        if not (doubtful := (self.placed & ~self.fitted).nonzero()[0]).size:
             return self
         fitted = self.fitted.nonzero()[0]
-        following = np.searchsorted(fitted, doubtful)
-        beside = fitted[np.unique([following - 1, following]).clip(0, fitted.size - 1)]
-        nearby = [np.interp(doubtful, beside, axis[beside]) for axis in self.position]
+        following = fitted.searchsorted(doubtful)
+        before = fitted.take(following - 1, mode="clip")
+        after = fitted.take(following, mode="clip")
+        along = (doubtful - before) / np.maximum(1, after - before)
+        nearby = self.position[:, before] + along * (self.position[:, after] - self.position[:, before])
         furthest = quantile(_moves(self.position, fitted), 1 - STRAY)
         strays = doubtful[np.hypot(*(self.position[:, doubtful] - nearby)) > furthest]
         placed = self.placed.copy()

@@ -7,13 +7,15 @@ pulsate freely, and the fit relies on the frequencies at which it is quiet.
 import numpy as np
 
 from arc2lake.science.jumps import noise
-from arc2lake.science.numerics.arrays import Flags, Floats, Ints, add_scaled, dot
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints, add_correlation, add_scaled, dot
 from arc2lake.science.numerics.compiled import kernel, part
 
 
 def filter_for(curve: Floats, clean: Flags, order: int) -> Floats:
     """The taps (order + 2,) that whiten `curve` (N,), learned from the steps into the `clean` cadences."""
-    products, _ = noise.lag_products(np.diff(curve, prepend=curve[0]), clean, order)
+    steps = np.zeros(curve.size)
+    np.subtract(curve[1:], curve[:-1], out=steps[1:])
+    products, _ = noise.lag_products(steps, clean, order)
     return np.convolve(noise.whitening_filter(products), [1.0, -1.0])
 
 
@@ -83,18 +85,10 @@ def _factor(holes: Ints, by_lag: Floats) -> tuple[Floats, Ints]:
 def filtered(curves: Floats, taps: Floats) -> Floats:
     """Σₖ taps[k] curves[:, i − k], (J, N). It is 0 until the whole filter is within the curve."""
     reach = taps.size - 1
-    out = np.zeros(curves.shape)
+    out = np.zeros(curves.shape, curves.dtype)
+    backwards = np.empty(taps.size, curves.dtype)
+    for lag in range(taps.size):
+        backwards[reach - lag] = taps[lag]
     for j in range(curves.shape[0]):
-        row = out[j, reach:]
-        for lag in range(0, taps.size, 4):  # four taps to a pass. Beyond the last, it stands in with no weight
-            a = curves[j, reach - lag :]
-            b = curves[j, max(0, reach - lag - 1) :]
-            c = curves[j, max(0, reach - lag - 2) :]
-            d = curves[j, max(0, reach - lag - 3) :]
-            wa = taps[lag]
-            wb = taps[lag + 1] if lag + 1 <= reach else 0.0
-            wc = taps[lag + 2] if lag + 2 <= reach else 0.0
-            wd = taps[lag + 3] if lag + 3 <= reach else 0.0
-            for i in range(row.size):
-                row[i] += wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
+        add_correlation(out[j, reach:], curves[j], backwards)
     return out
