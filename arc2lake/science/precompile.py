@@ -10,7 +10,8 @@ import numpy as np
 from arc2lake.science.channel import channel_from, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend.ensemble import FEWEST_STARS
-from arc2lake.science.numerics import kernel_cache
+from arc2lake.science.jumps import dropout, eclipses, lookalikes, models
+from arc2lake.science.numerics import arrays, kernel_cache
 from arc2lake.science.star import Channel, Instrument, Star
 from arc2lake.settings import Settings
 
@@ -37,6 +38,16 @@ def _star(seed: int) -> Star:
 
 def _without_jumps() -> None:
     Method(Settings(jumps=False)).correct(_star(0), Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
+
+
+def _last_of_jumps() -> None:
+    """The kernels that a search reaches last, which need none of those before them."""
+    flux = _star(0).flux
+    eclipses.find_eclipses(flux, np.isfinite(flux), 1.0, 2.0)
+    arrays.widen(np.isfinite(flux), 1, 1)
+    models.rise_and_decay(9, 0.5, 1, 1.0, 1.0, 1.0)
+    dropout.measure(np.eye(20), np.ones(20), 5, -1.0, 2.0)
+    lookalikes.context_distance(flux, 50, 6)
 
 
 def _pointing() -> None:
@@ -75,5 +86,6 @@ def helper() -> Iterator[None]:
 
 if __name__ == "__main__":
     _without_jumps()
+    _last_of_jumps()
     _pointing()
     Method(Settings(detrend=False)).correct(_star(0), None)

@@ -1,4 +1,4 @@
-"""The core time of a star, beside that of a release: python -m tests.benchmarks.release [COMMIT]"""
+"""Start-up and the core time of a star, beside a release: python -m tests.benchmarks.release [COMMIT]"""
 
 import os
 import shutil
@@ -27,10 +27,11 @@ def checked_out(commit, folder):
     return folder
 
 
-def seconds(package, *words):
+def seconds(package, *words, **environment):
     began = time.perf_counter()
     command = [sys.executable, "-P", "-m", "arc2lake", *map(str, words)]
-    subprocess.run(command, env=os.environ | {"PYTHONPATH": str(package)}, check=True, capture_output=True)
+    environment["PYTHONPATH"] = str(package)
+    subprocess.run(command, env=os.environ | environment, check=True, capture_output=True)
     return time.perf_counter() - began
 
 
@@ -44,21 +45,42 @@ def core_milliseconds(package, folders, cbv, lake):
     return 1e3 * WORKERS * (times[1] - times[0]) / (more - fewer)
 
 
+def start_up(package, given, scratch):
+    """The seconds of a first run of a few stars, which compiles the kernels, and the least of some later ones."""
+    kernels = scratch / "kernels"
+    shutil.rmtree(kernels, ignore_errors=True)
+    times = []
+    for _ in range(6):
+        shutil.rmtree(scratch / "lake", ignore_errors=True)
+        words = "run", scratch / "few", "--cbv", given.cbv, "--lake", scratch / "lake"
+        times.append(seconds(package, *words, NUMBA_CACHE_DIR=str(kernels), XDG_CACHE_HOME=str(kernels)))
+    return times[0], min(times[1:])
+
+
+def report(what, pairs, commit):
+    """A host's speed drifts, so only neighbouring runs are compared."""
+    theirs, ours = map(statistics.median, zip(*pairs, strict=True))
+    ratios = ", ".join(f"{now / then:.2f}" for then, now in pairs)
+    print(f"{what}: {ours:.2f}, and {theirs:.2f} at {commit}. Ratio in each round: {ratios}", flush=True)
+
+
 def main(commit, scratch):
     packages = checked_out(commit, scratch / "release"), ROOT
     for package in packages:
         seconds(package, "compile")
+    given = originals("field", scratch)
+    given.write(11, scratch / "few")
+    rounds = [list(zip(*(start_up(one, given, scratch) for one in packages), strict=True)) for _ in range(ROUNDS)]
+    report("Seconds for a first run", [first for first, _ in rounds], commit)
+    report("Seconds for a later run", [later for _, later in rounds], commit)
     for kind, counts in STARS.items():
         given = originals(kind, scratch)
         folders = {count: given.write(count, scratch / f"{kind}-{count}") for count in counts}
         os.sync()
-        # A host's speed drifts, so only neighbouring runs are compared.
         pairs = [
             [core_milliseconds(one, folders, given.cbv, scratch / "lake") for one in packages] for _ in range(ROUNDS)
         ]
-        theirs, ours = map(statistics.median, zip(*pairs, strict=True))
-        ratios = ", ".join(f"{now / then:.2f}" for then, now in pairs)
-        print(f"{kind}: {ours:.2f} ms a star, and {theirs:.2f} at {commit}. Ratio in each round: {ratios}", flush=True)
+        report(f"Milliseconds a star, {kind}", pairs, commit)
         for folder in folders.values():
             shutil.rmtree(folder)
 

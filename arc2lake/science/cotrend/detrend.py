@@ -11,12 +11,11 @@ from arc2lake.science import metrics
 from arc2lake.science.cotrend import variational
 from arc2lake.science.cotrend.design import Design
 from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, set_scaled, total
-from arc2lake.science.numerics.compiled import inlined, kernel, part
+from arc2lake.science.numerics.compiled import kernel, part
 from arc2lake.science.numerics.ranks import MAD_TO_SIGMA, order_statistics
 from arc2lake.science.points import Points
 
 BLOCK = 512  # cadences: all the vectors then stay in the processor's cache
-VECTORS_IN_A_PASS = 4  # with a fixed number, their sum is made in the processor's registers
 SINGULAR = 1e-14  # the share of a variance that is only rounding
 
 
@@ -141,27 +140,14 @@ def _plus_variance(errors: Floats, vectors: Floats, means: Floats, covariance: F
         term = np.empty(given.size, np.float32)
         for k in range(count):
             term[:] = -dot(root[k], means) / unit
-            _add_model(term, weights[k, k:], vectors[k:], start)
+            for j in range(k, count):
+                add_scaled(term, weights[k, j], vectors[j, start:])
             for i in range(given.size):
                 squares[i] += term[i] * term[i]
         out = combined[start:]
         for i in range(given.size):
             out[i] = np.sqrt(given[i] ** 2 + unit**2 * squares[i])
     return combined
-
-
-@inlined
-def _add_model(out: Floats, weights: Floats, vectors: Floats, start: int) -> None:
-    """out += weights @ vectors[:, start:], over `out`'s length and as many vectors as there are weights."""
-    grouped = weights.size - weights.size % VECTORS_IN_A_PASS
-    for first in range(0, grouped, VECTORS_IN_A_PASS):
-        for i in range(out.size):
-            running = out[i]
-            for k in range(VECTORS_IN_A_PASS):
-                running += weights[np.uint64(first + k)] * vectors[np.uint64(first + k), np.uint64(start + i)]
-            out[i] = running
-    for k in range(grouped, weights.size):
-        add_scaled(out, weights[k], vectors[k, start:])
 
 
 @part
