@@ -438,6 +438,17 @@ def test_the_fit_under_a_prior_equals_its_dense_form(binned, rng, slow_term, wid
     assert found.log_evidence == pytest.approx(log_evidence, abs=1e-4)
 
 
+def test_a_repeated_vector_does_not_spoil_the_fit_of_a_star_with_little_noise(rng):
+    for _ in range(20):
+        vectors = rng.normal(size=(8, spectral.BINS)).cumsum(axis=1)
+        vectors[3] = vectors[1]
+        vectors -= vectors.mean(axis=1, keepdims=True)
+        signal = rng.normal(size=8) @ vectors
+        star = spectral.Binned(np.arange(spectral.BINS), signal + 1e-3 * rng.normal(size=signal.size), vectors, 1e-6)
+        found = spectral.infer(star, np.zeros(8), np.eye(8), slow_term=False)
+        assert_allclose(found.weights @ vectors, signal, atol=1e-3 * signal.std())
+
+
 @pytest.mark.parametrize("size", [50, 1500])
 def test_departures_are_from_lines_through_block_medians(rng, size):
     cadence = gappy(rng, size)

@@ -11,12 +11,11 @@ from arc2lake.science import metrics
 from arc2lake.science.cotrend import variational
 from arc2lake.science.cotrend.design import Design
 from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, set_scaled, total
-from arc2lake.science.numerics.compiled import kernel, part
+from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import MAD_TO_SIGMA, order_statistics
 from arc2lake.science.points import Points
 
 BLOCK = 512  # cadences: all the vectors then stay in the processor's cache
-SINGULAR = 1e-14  # the share of a variance that is only rounding
 
 
 class Fits(NamedTuple):
@@ -126,7 +125,7 @@ def with_model_error(errors: Floats, design: Design, covariance: Floats) -> Floa
 def _plus_variance(errors: Floats, vectors: Floats, means: Floats, covariance: Floats) -> Floats:
     """With C = RᵀR, xᵀ C x is |R x|²: a sum of squares, in which float32 loses nothing to cancellation."""
     count = len(covariance)
-    root = _root_of(covariance)
+    root = variational.root_of(covariance)
     unit = 1e-300  # keeps the squares within the range of float32
     for k in range(count):
         unit = max(unit, root[k, k])
@@ -148,21 +147,6 @@ def _plus_variance(errors: Floats, vectors: Floats, means: Floats, covariance: F
         for i in range(given.size):
             out[i] = np.sqrt(given[i] ** 2 + unit**2 * squares[i])
     return combined
-
-
-@part
-def _root_of(covariance: Floats) -> Floats:
-    """Cholesky's upper triangle R, with a row of zeros for each direction in which `covariance` is singular."""
-    root = np.zeros(covariance.shape)
-    for k in range(len(root)):
-        row = root[k, k:]
-        add_scaled(row, 1.0, covariance[k, k:])
-        for j in range(k):
-            add_scaled(row, -root[j, k], root[j, k:])
-        scale = row[0] ** -0.5 if row[0] > SINGULAR * covariance[k, k] else 0.0
-        for j in range(row.size):
-            row[j] *= scale
-    return root
 
 
 def plateau(ranges: Floats, most: int) -> int:

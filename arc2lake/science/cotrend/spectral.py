@@ -18,7 +18,7 @@ import numpy as np
 import scipy
 
 from arc2lake.science.cotrend.design import Design
-from arc2lake.science.cotrend.variational import invert
+from arc2lake.science.cotrend.variational import invert, root_of
 from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, set_scaled, times, total
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median
@@ -123,7 +123,7 @@ def infer(star: Binned, mean: Floats, prior_precision: Floats, *, slow_term: boo
         score = whitened[-1] - weights @ whitened[:-1]
         if done < SPECTRUM_ROUNDS:
             # P − P XᵀC X P, in which the weights are marginalised too
-            marginal = _less_gram(stationary, np.concatenate([freed, _cholesky(covariance).T @ whitened[:-1]]))
+            marginal = _less_gram(stationary, np.concatenate([freed, root_of(covariance) @ whitened[:-1]]))
             power = updated_power(power, shapes, len(WAVES), marginal, score)
             excess = updated_excess(excess, marginal, score)
     misfit = float((curves[-1] - weights @ curves[:-1]) @ score)

@@ -7,13 +7,14 @@ import math
 
 import numpy as np
 
-from arc2lake.science.numerics.arrays import Floats, dot
+from arc2lake.science.numerics.arrays import Floats, add_scaled, dot
 from arc2lake.science.numerics.compiled import kernel, part
 
 PRIOR_SHAPE = 1e-2  # a0 and c0
 PRIOR_RATE = 1e-4  # b0 and d0
 TOLERANCE = 1e-5
 MOST_ROUNDS = 500
+SINGULAR = 1e-14  # the share of a variance that is only rounding
 
 
 @part
@@ -35,6 +36,21 @@ def invert(matrix: Floats) -> float:
                     matrix[i, j] -= factor * pivot_row[j]
                 matrix[i, k] = -factor * pivot_row[k]
     return log_det
+
+
+@kernel
+def root_of(covariance: Floats) -> Floats:
+    """Cholesky's R, with RᵀR = `covariance`. It has a row of zeros for each direction in which that is singular."""
+    root = np.zeros(covariance.shape)
+    for k in range(len(root)):
+        row = root[k, k:]
+        add_scaled(row, 1.0, covariance[k, k:])
+        for j in range(k):
+            add_scaled(row, -root[j, k], root[j, k:])
+        scale = row[0] ** -0.5 if row[0] > SINGULAR * covariance[k, k] else 0.0
+        for j in range(row.size):
+            row[j] *= scale
+    return root
 
 
 @part
