@@ -19,7 +19,7 @@ from arc2lake.science.cotrend.resampling import Overlay
 from arc2lake.science.star import Channel, Instrument, Piece, Star
 
 CHANNELS = f"{LEDGER}/channels"
-SAMPLE_CADENCES = 12_000_000  # of all the stars that are read at once: 300 MB
+SAMPLE_CADENCES = 4_000_000  # of all the stars that are read at once: at most 130 MB
 
 
 @cache

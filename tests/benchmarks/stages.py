@@ -1,4 +1,4 @@
-"""What each stage costs a star, beside the I/O floor and lightkurve: python -m tests.benchmarks.stages"""
+"""What each stage costs a star, beside the I/O floor and lightkurve: python -m tests.benchmarks.stages [KIND ...]"""
 
 import contextlib
 import os
@@ -25,7 +25,7 @@ from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.pipeline import cluster, local_cluster
 from arc2lake.pipeline.correct import channels
 from arc2lake.pipeline.ingest import raw, staging
-from arc2lake.science import jumps, measuring, pointing
+from arc2lake.science import jumps, measuring, pointing, precompile
 from arc2lake.science.cotrend import detrend, ensemble
 from arc2lake.science.jumps import gp, noise, search
 from tests.benchmarks.inputs import originals
@@ -170,9 +170,10 @@ def measure(kind, scratch, client):
 
 def main(scratch):
     warnings.simplefilter("ignore")
+    precompile.all_kernels()  # or the first stage to run would pay for loading them
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
     with Client(n_workers=1, threads_per_worker=1, **options) as client:
-        columns = {kind: measure(kind, scratch, client) for kind in STARS}
+        columns = {kind: measure(kind, scratch, client) for kind in sys.argv[1:] or STARS}
     for costs in columns.values():
         costs["over the floor"] = costs["on Dask"] / costs["I/O floor"]
         costs["lightkurve over us"] = costs["lightkurve"] / costs["on Dask"]
@@ -186,6 +187,10 @@ if __name__ == "__main__":
         "OMP_NUM_THREADS": "1"
     }
     if not environment.items() <= os.environ.items():  # measure in a process that is set up as a worker is
-        sys.exit(subprocess.run([sys.executable, "-m", __spec__.name], env=os.environ | environment).returncode)
+        sys.exit(
+            subprocess.run(
+                [sys.executable, "-m", __spec__.name, *sys.argv[1:]], env=os.environ | environment
+            ).returncode
+        )
     with tempfile.TemporaryDirectory() as temporary, local_cluster.dask.config.set(local_cluster.LOCAL_CONFIG):
         main(Path(temporary))
