@@ -23,7 +23,18 @@ def redact(text: str) -> str:
 
 
 class Arc2LakeError(Exception):
-    """Something that the user can mend. The message names the cause."""
+    """The error for anything that you can put right, such as a missing file or a setting that cannot be used.
+
+    Args:
+        message: The cause, and the file if there is one. Passwords and tokens in URLs are removed from it.
+
+    Example:
+        >>> try:
+        ...     arc2lake.open_star("nowhere.zarr", 757076)
+        ... except arc2lake.Arc2LakeError as error:
+        ...     print(error)
+        there is no lake at ...nowhere.zarr
+    """
 
     def __init__(self, message: str) -> None:
         super().__init__(redact(message))

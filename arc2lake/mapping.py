@@ -87,17 +87,44 @@ def map_stars(
     progress: bool = True,
     storage_options: Options | None = None,
 ) -> pd.DataFrame:
-    """Call a function on every star, and return its results as a table that is indexed by the stars' numbers.
+    """Call your function on every star of a run, in parallel, and collect the results in a table.
 
-    If the function raises an error for a star, or the star cannot be read, its row is NaN and you get a warning. The
-    table then has one more column, `error`, which gives the cause. For several missions it also has a `catalog`.
+    If the function raises an error for a star, or the star cannot be read, its row is NaN and you get a warning. In a
+    script, put the call under `if __name__ == "__main__":`.
 
     Args:
-        function: It takes what `open_star` gives, already in memory, and returns a dict of numbers.
-        targets: Only these stars. By default, all that the run selected.
-        mission: Only the stars of "Kepler", "TESS" or "K2".
-        name, quarters, sectors, campaigns, exptime, author, normalize: As for `open_star`.
-        client, workers, progress, storage_options: As for `ingest`. With `workers=1` it runs in this process.
+        lake: The path or URL of the lake.
+        function: A function of one star. It takes the Dataset that `open_star` gives, already in memory, and returns a
+            dictionary of numbers. A Quantity loses its unit.
+        targets: Use only these stars. By default it is all that the run selected.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        quarters: Kepler quarters to read, such as `[5, 6]`. By default all are read.
+        sectors: TESS sectors to read. By default all are read.
+        campaigns: K2 campaigns to read. By default all are read.
+        exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
+            its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
+        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
+            if the star has such light curves.
+        mission: Use only the stars of "Kepler", "TESS" or "K2".
+        normalize: Whether to divide each quarter, sector or campaign by its own median, so that they join up. If false,
+            fluxes stay in electrons per second.
+        client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a
+            local cluster is started when the work is large enough to need one.
+        workers: The largest number of worker processes for a local cluster. With 1, the function runs in your own
+            process, where a debugger can follow it.
+        progress: Whether to show progress bars on stderr.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        A pandas DataFrame that is indexed by star number, with a column for each number that the function returns. If
+        any star failed, the column `error` gives the cause. If the run has several missions, the column `catalog` says
+        whose number each is.
+
+    Example:
+        >>> def scatter(star):
+        ...     return {"scatter": star["flux"].std()}
+        >>> arc2lake.map_stars("demo.zarr", scatter, workers=1).shape
+        (240, 1)
     """
     if not callable(function):
         raise UsageError(f"map_stars needs a function of one star, not {function!r:.80}")

@@ -10,22 +10,28 @@ MOST_NAMED = 20
 
 @dataclass
 class Summary:
-    """What `ingest`, `correct`, `run` or `demo` did. `str()` gives the command's closing lines.
+    """What `ingest`, `correct`, `run` or `demo` did. Printing it gives the closing lines of the command.
 
-    Attributes:
-        lake: The lake's path or URL.
-        added: Light curves that got a new row.
-        replaced: Light curves that replaced an older or lower release of themselves.
-        unchanged: Light curves that the lake already had.
-        duplicates: Why each file that gave a star a second time was passed over, by file.
-        not_observed: Stars that the archive does not have in a quarter, sector or campaign that was asked for.
-        unselected: Light curves outside the selection.
-        skipped: Counts of other products, by kind.
-        rejected: Causes, by file.
-        corrected: Light curves computed by this call.
-        reused: Light curves whose results were already there.
-        failed: Counts of light curves that could not be corrected, by status.
-        notes: Anything else worth reading.
+    Args:
+        lake: The path or URL of the lake.
+        added: The number of light curves that were new to the lake.
+        replaced: The number that replaced an older file, or a lower data release, of the same star.
+        unchanged: The number that the lake already had.
+        duplicates: For each file that gave a star a second time, why it was passed over.
+        not_observed: The number of stars that the archive does not have in a quarter, sector or campaign that was asked
+            for.
+        unselected: The number of light curves outside the selection.
+        skipped: The number of files of each other kind, such as pixel files.
+        rejected: For each file that could not be used, the cause.
+        corrected: The number of light curves that this call corrected.
+        reused: The number whose results were already in the lake.
+        failed: The number that could not be corrected, for each status.
+        notes: Other remarks, such as the median CDPP and any warnings.
+
+    Example:
+        >>> summary = arc2lake.correct("demo.zarr")
+        >>> summary.ok, summary.corrected, summary.reused
+        (True, 0, 240)
     """
 
     lake: str
@@ -44,7 +50,7 @@ class Summary:
 
     @property
     def ok(self) -> bool:
-        """No input was rejected and no star failed."""
+        """True if no input was rejected and no star failed."""
         return not self.rejected and not self.failed
 
     def __str__(self) -> str:

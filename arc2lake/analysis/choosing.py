@@ -49,8 +49,8 @@ def of_one_pipeline(spans: list[Span]) -> Chosen:
     for span in sorted(spans, key=rank):
         chosen.setdefault(span.product.mission, span.product)
     others = [span for span in spans if span.product not in chosen.values()]
-    notes = [f"left out, for another pipeline: {listing(others)}. Choose one with author."] if others else []
-    return [span for span in spans if span not in others], notes
+    note = f"left out, because another pipeline's curves are used: {listing(others)}. Choose one with `author`."
+    return [span for span in spans if span not in others], [note] if others else []
 
 
 def without_repeats(spans: list[Span]) -> Chosen:
@@ -60,7 +60,7 @@ def without_repeats(spans: list[Span]) -> Chosen:
     for span in sorted(spans, key=_preference):
         chosen.setdefault(span.observation, span)
     if others := [span for span in spans if span != chosen[span.observation]]:
-        notes.append(f"left out, for another cadence length: {listing(others)}. Choose one with exptime.")
+        notes.append(f"left out, because another cadence length is used: {listing(others)}. Choose one with `exptime`.")
     return [span for span in spans if span not in others], notes
 
 

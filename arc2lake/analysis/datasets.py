@@ -46,14 +46,27 @@ def open_quarter(
     allow_unfinished: bool = False,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
-    """One quarter's raw cubes and results together.
+    """Open the light curves and results of every star in one Kepler quarter.
 
     Args:
-        quarter: May be left out if the run has only one.
+        lake: The path or URL of the lake.
+        quarter: The number of the quarter. You may leave it out if the run has only one.
         exptime: 60 for the short cadence. By default it is the long cadence, unless the run has only the short.
-        name: The run.
-        allow_unfinished: Open results that are not complete. Stars not yet done have the status `pending`.
-        storage_options: fsspec options for the lake.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        allow_unfinished: Open results that are incomplete or out of date, which are otherwise refused. Stars that are
+            not yet corrected have the status `pending`.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        An xarray Dataset with the dimensions `target` and `cadence`. `flux` is the corrected flux, `sap_flux` and
+        `pdcsap_flux` are the mission's, and the other variables are those of the lake's raw group and run. Values are
+        read only when you use them.
+
+    Example:
+        >>> quarter = arc2lake.open_quarter("demo.zarr", 9)
+        >>> quarter["flux"].dims
+        ('target', 'cadence')
+        >>> flux = quarter["flux"].sel(target=900000001).values
     """
     if exptime is not None and (exptime := whole(exptime, "exptime", (60, LONG_EXPTIME, HALF_AN_HOUR))) == HALF_AN_HOUR:
         exptime = LONG_EXPTIME
@@ -71,11 +84,28 @@ def open_sector(
     allow_unfinished: bool = False,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
-    """One TESS sector's raw cubes and results together, as `open_quarter` gives Kepler's.
+    """Open the light curves and results of every star in one TESS sector.
 
     Args:
-        exptime: The cadence length in seconds. It may be left out if the run has the sector at only one.
-        author: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC, unless the run has only QLP.
+        lake: The path or URL of the lake.
+        sector: The number of the sector. You may leave it out if the run has only one.
+        exptime: The cadence length in seconds. You may leave it out if the run has the sector at only one.
+        author: The pipeline: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC, unless the run has only
+            QLP.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        allow_unfinished: Open results that are incomplete or out of date, which are otherwise refused. Stars that are
+            not yet corrected have the status `pending`.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        An xarray Dataset with the dimensions `target` and `cadence`. `flux` is the corrected flux, `sap_flux` and
+        `pdcsap_flux` are the mission's, and the other variables are those of the lake's raw group and run. Values are
+        read only when you use them.
+
+    Example:
+        >>> sector = arc2lake.open_sector("tess.zarr", 1, exptime=120)
+        >>> sector.sizes["target"]
+        96
     """
     groups = begun(Lake.open(lake, storage_options), name, sector=sector, exptime=exptime, author=author)
     return _open_only(of_mission(groups, product_called("TESS")), allow_unfinished)
@@ -89,10 +119,25 @@ def open_campaign(
     allow_unfinished: bool = False,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
-    """One K2 campaign's raw cubes and results together, as `open_quarter` gives Kepler's.
+    """Open the light curves and results of every star in one K2 campaign.
 
     Args:
-        campaign: Each half of a split campaign has its own number, such as 111 and 112.
+        lake: The path or URL of the lake.
+        campaign: The number of the campaign. You may leave it out if the run has only one. Each half of a split
+            campaign has its own number, such as 111 and 112.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        allow_unfinished: Open results that are incomplete or out of date, which are otherwise refused. Stars that are
+            not yet corrected have the status `pending`.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        An xarray Dataset with the dimensions `target` and `cadence`. `flux` is the corrected flux, `sap_flux` and
+        `pdcsap_flux` are the mission's, and the other variables are those of the lake's raw group and run. Values are
+        read only when you use them.
+
+    Example:
+        >>> campaign = arc2lake.open_campaign("k2.zarr", 5)
+        >>> with_the_roll = campaign["flux"] + campaign["pointing"]
     """
     groups = begun(Lake.open(lake, storage_options), name, campaign=campaign)
     return _open_only(of_mission(groups, product_called("K2")), allow_unfinished)
@@ -144,15 +189,34 @@ def open_metrics(
     mission: str | None = None,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
-    """σ, R and CDPP (quarter, target, stage), and each star's K, status and scores (quarter, target).
-
-    Each star's magnitude, `ra` and `dec` are coordinates.
-
-    For TESS, `sector` takes the place of `quarter`, with each sector's cadence length in `exptime`. For K2 it is
-    `campaign`. Where a star was not observed, all of its values are NaN, `channel` among them.
+    """Open the noise metrics and scores of every star in a run.
 
     Args:
-        mission: "Kepler", "TESS" or "K2", if the run has several. Their stars' numbers cannot share an axis.
+        lake: The path or URL of the lake.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        quarters: Kepler quarters to read, such as `[5, 6]`. By default all are read.
+        sectors: TESS sectors to read. By default all are read.
+        campaigns: K2 campaigns to read. By default all are read.
+        exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
+            its shortest. Kepler gives its long cadence if the run has it.
+        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
+            if the run has such light curves.
+        mission: "Kepler", "TESS" or "K2". One Dataset holds one mission, because their star numbers overlap. If the run
+            has several and you name none, you get the first in that order, with a warning.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        An xarray Dataset. `sigma`, `range` and `cdpp` are in ppm, and have the dimensions `quarter` (or `sector` or
+        `campaign`), `target` and `stage`. The stages are "sap", "pdc", "jump" and "arc2", which is our result.
+        `status`, `n_cbv`, `noise_rose` and the other scores have no `stage`. Each star's magnitude, `ra` and `dec` are
+        coordinates, as is each sector's `exptime`. Where a star was not observed, its numbers are NaN and its flags are
+        false.
+
+    Example:
+        >>> metrics = arc2lake.open_metrics("demo.zarr")
+        >>> noisiest = metrics["cdpp"].sel(stage="arc2").to_series().nlargest(5)
+        >>> list(noisiest.index.names)
+        ['quarter', 'target']
     """
     spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns}
     groups = begun(Lake.open(lake, storage_options), name, exptime=exptime, author=author, **spans)
@@ -204,7 +268,28 @@ def open_events(
     author: str | None = None,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
-    """Every discontinuity found, along `event`, with its `kind` and `verdict` as words. Try `.to_dataframe()`."""
+    """Open the list of every discontinuity that a run found, whether or not it was removed.
+
+    Args:
+        lake: The path or URL of the lake.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        quarters: Kepler quarters to read, such as `[5, 6]`. By default all are read.
+        sectors: TESS sectors to read. By default all are read.
+        campaigns: K2 campaigns to read. By default all are read.
+        exptime: Read only light curves with this cadence length, in seconds.
+        author: Read only the TESS light curves of this pipeline: "SPOC", which includes TESS-SPOC, or "QLP".
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        An xarray Dataset along `event`, ready for `.to_dataframe()`. `target` and `cadence` say where each event is,
+        `kind` says what it was taken for, `corrected` whether it was removed, and `verdict` why.
+
+    Example:
+        >>> events = arc2lake.open_events("demo.zarr").to_dataframe()
+        >>> removed = events[events["corrected"]]
+        >>> set(removed["verdict"])
+        {'corrected'}
+    """
     spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns}
     groups = runs.finished(begun(Lake.open(lake, storage_options), name, exptime=exptime, author=author, **spans))
     tables = []
@@ -250,7 +335,25 @@ def open_injections(
     author: str | None = None,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
-    """All of a run's stored trials of one signal, by its name or by the label of its function."""
+    """Open all the trials of one signal that `inject` has stored for a run.
+
+    Args:
+        lake: The path or URL of the lake.
+        signal: The name of the signal, such as "transits", or the label of your own function.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        exptime: Read only light curves with this cadence length, in seconds.
+        author: Read only the TESS light curves of this pipeline: "SPOC", which includes TESS-SPOC, or "QLP".
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        An xarray Dataset along `trial`, with the variables that `inject` returns. A trial that was made twice appears
+        once.
+
+    Example:
+        >>> made = arc2lake.inject("demo.zarr", "flares", trials=10)
+        >>> arc2lake.open_injections("demo.zarr", "flares").sizes["trial"]
+        10
+    """
     stored = stored_injections(
         runs.finished(begun(Lake.open(lake, storage_options), name, exptime=exptime, author=author))
     )

@@ -44,13 +44,26 @@ def export(
     flux_name: str = "FLUX",
     storage_options: Options | None = None,
 ) -> list[str]:
-    """Write the selected stars' results as files, and return their paths.
+    """Write corrected light curves as FITS files, or the metrics as a table.
 
     Args:
-        out: A folder for FITS light curves, one for each star and quarter, sector or campaign.
-            FLUX is the corrected flux.
-        metrics: A .csv, .ecsv or .parquet file, with one row for each light curve.
-        flux_name: What to call that column. lightkurve takes one called FLUX whichever `flux_column` it is asked for.
+        lake: The path or URL of the lake.
+        out: A folder for the FITS files. There is one for each star and quarter, sector or campaign.
+        metrics: A .csv, .ecsv or .parquet file for the metrics. It has one row for each light curve.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        select: Which stars to export. By default it is all that the run selected.
+        flux_name: The name of the FITS column for the corrected flux. lightkurve reads a column called "FLUX" whichever
+            `flux_column` you ask it for, so choose another name if you want to read the other columns that way.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        The paths of the files that were written.
+
+    Example:
+        >>> one_star = arc2lake.Selection(targets=[900000001])
+        >>> paths = arc2lake.export("demo.zarr", out="fits", metrics="metrics.csv", select=one_star)
+        >>> len(paths)
+        2
     """
     flux_name = str(flux_name).upper()
     if not re.fullmatch(r"[A-Z]\w{0,30}", flux_name, re.ASCII) or flux_name in (

@@ -41,15 +41,30 @@ def list_stars(
     author: str | None = None,
     storage_options: Options | None = None,
 ) -> pd.DataFrame:
-    """The lake's light curves, corrected or not: a row for each star and quarter, sector or campaign.
-
-    The columns give the star's number, its span, its position and magnitude, its channel, and its row in the span's
-    cubes. The table is in order of number or, with `near`, of `separation` in arcseconds. It may be empty.
+    """List the light curves that a lake holds, whether or not they have been corrected.
 
     Args:
-        targets: Only these stars.
-        near: Only the stars around this position: (ra, dec) in degrees, or a SkyCoord.
-        radius: How far around it, in arcseconds or as a Quantity. By default 60 arcseconds.
+        lake: The path or URL of the lake.
+        targets: List only these stars, given as numbers or as text such as "TIC 38846515".
+        near: List only the stars around this position, given as (ra, dec) in degrees or as a SkyCoord.
+        radius: How far to look around `near`, in arcseconds or as a Quantity. The default is 60 arcseconds.
+        quarters: Kepler quarters to read, such as `[5, 6]`. By default all are read.
+        sectors: TESS sectors to read. By default all are read.
+        campaigns: K2 campaigns to read. By default all are read.
+        exptime: Read only light curves with this cadence length, in seconds.
+        author: Read only the TESS light curves of this pipeline: "SPOC", which includes TESS-SPOC, or "QLP".
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        A pandas DataFrame with one row for each star and quarter, sector or campaign. Its columns give the star's
+        number (`target`), the quarter, sector or campaign, `ra`, `dec`, the magnitude, the `channel`, and the star's
+        `row` in the lake's arrays. It is in order of number or, with `near`, in order of `separation` in arcseconds. It
+        may be empty.
+
+    Example:
+        >>> stars = arc2lake.list_stars("demo.zarr")
+        >>> list(stars.columns)
+        ['target', 'quarter', 'ra', 'dec', 'kepmag', 'channel', 'row']
     """
     if near is None and radius is not None:
         raise UsageError("a radius needs a position, given as near=(ra, dec) or --near RA DEC")
@@ -72,7 +87,8 @@ def list_stars(
             place = f"{product.span_word} {listing(lacking, 18)}"
             warnings.warn(f"{held.lake.root} has no light curves in {place}", stacklevel=2)
     if absent := _absent(wanted or (), listed):
-        warnings.warn(f"{held.lake.root} has no {listing(absent, MOST_NAMED)} in the spans searched", stacklevel=2)
+        named = listing(absent, MOST_NAMED)
+        warnings.warn(f"these stars are not in the part of {held.lake.root} that was searched: {named}", stacklevel=2)
     if unfinished := [span for span, attributes in begun.items() if not attributes.get("complete")]:
         warnings.warn(f"the ingest of {listing(unfinished, 18)} is unfinished, so stars may be lacking", stacklevel=2)
     table = _as_table(listed or dict.fromkeys(held.spans or DEFAULT_PRODUCT.fixed_spans, np.empty(0, PLACED)))

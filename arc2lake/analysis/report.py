@@ -35,11 +35,31 @@ def report(
     author: str | None = None,
     storage_options: Options | None = None,
 ) -> dict[str, Any]:
-    """Return a run's summary numbers as plain values and, given `out`, write them with figures as an HTML page.
+    """Summarise how a run went, as numbers and optionally as an HTML page with figures.
 
-    σ and R cannot be compared between missions, pipelines or cadence lengths, so each of those has a part of its own.
-    The numbers are the first part's, with any other parts as a list under "further". Each part gives its spans
-    together, and each of them alone under "spans".
+    The scatter σ and the range R cannot be compared between missions, pipelines or cadence lengths, so the report has a
+    separate part for each of those.
+
+    Args:
+        lake: The path or URL of the lake.
+        out: The HTML file to write. By default none is written.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        quarters: Kepler quarters to read, such as `[5, 6]`. By default all are read.
+        sectors: TESS sectors to read. By default all are read.
+        campaigns: K2 campaigns to read. By default all are read.
+        exptime: Read only light curves with this cadence length, in seconds.
+        author: Read only the TESS light curves of this pipeline: "SPOC", which includes TESS-SPOC, or "QLP".
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        A dictionary of plain values for the first part, with any other parts in a list under "further". Each part gives
+        its quarters, sectors or campaigns together, and then each one alone in a list under "spans". "noisier" and
+        "in_doubt" list the stars that you should look at.
+
+    Example:
+        >>> numbers = arc2lake.report("demo.zarr", "report.html")
+        >>> numbers["light_curves"]
+        240
     """
     opened = Lake.open(lake, storage_options)
     alike = defaultdict(list)

@@ -26,7 +26,19 @@ def savable(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def for_netcdf(dataset: xr.Dataset) -> xr.Dataset:
-    """A copy that `to_netcdf` takes. Attributes that netCDF cannot hold, such as `settings`, become JSON text."""
+    """Prepare a Dataset from arc2lake for saving as netCDF, which cannot hold all its attributes.
+
+    Args:
+        dataset: A Dataset that one of the `open_` functions returned, or any subset of one.
+
+    Returns:
+        A copy on which you can call `to_netcdf`. Attributes that netCDF cannot hold, such as `settings`, have become
+        JSON text.
+
+    Example:
+        >>> metrics = arc2lake.open_metrics("demo.zarr")
+        >>> arc2lake.for_netcdf(metrics).to_netcdf("metrics.nc")
+    """
     if not isinstance(dataset, xr.Dataset):
         raise UsageError(f"for_netcdf takes an xarray Dataset, not {type(dataset).__name__}")
     words = {name: one.astype(object) for name, one in dataset.variables.items() if one.dtype.kind == "T"}

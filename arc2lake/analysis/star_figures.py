@@ -50,17 +50,34 @@ def plot(
     name: str = DEFAULT_NAME,
     storage_options: Options | None = None,
 ) -> Figure:
-    """Draw a star's SAP flux with its events, the correction, and the result beside PDC.
+    """Draw a star's SAP flux, the correction that was removed from it, and the result beside PDC.
 
-    For a single K2 campaign, it also draws the flux against the position along the roll, with the model.
+    For a single K2 campaign, it also draws the flux against the star's position along the roll, with the model.
 
     Args:
-        target, exptime, author: As for `open_star`.
-        quarter, sector, campaign: By default, all of the star's, in rows of up to six and with long gaps cut out.
-            `fits` and `scan` need a single one.
-        fits: Add the fit for each K.
-        scan: Add the breakpoint scan, and the competing models of the strongest events.
-        out: A file to save the figure as.
+        lake: The path or URL of the lake.
+        target: The KIC, TIC or EPIC number of the star. If the lake has that number from two missions, name the
+            catalogue too, as in "TIC 757076".
+        quarter: Draw only this Kepler quarter. By default all the star's quarters, sectors or campaigns are drawn, in
+            rows of about six and with long gaps cut out.
+        sector: Draw only this TESS sector.
+        campaign: Draw only this K2 campaign.
+        exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
+            its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
+        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
+            if the star has such light curves.
+        fits: Whether to add the fit for each number of basis vectors. This needs a single quarter, sector or campaign.
+        scan: Whether to add the scan for jumps, and the competing models of the strongest events. This too needs a
+            single quarter, sector or campaign.
+        out: A .png, .pdf or .svg file in which to save the figure.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        The matplotlib Figure, which shows itself in a notebook.
+
+    Example:
+        >>> figure = arc2lake.plot("demo.zarr", 900000001, scan=True, out="star.png")
     """
     spans = {"quarter": quarter, "sector": sector, "campaign": campaign, "exptime": exptime, "author": author}
     located = Finder.of(Contents(Lake.open(lake, storage_options)), name, **spans).one(target_of(target))

@@ -33,14 +33,39 @@ def open_star(
     normalize: bool = True,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
-    """One star's light curves along `cadence`, over all its quarters, sectors or campaigns. Only its chunks are read.
+    """Open one star's light curve, over all its quarters, sectors or campaigns.
+
+    Only the parts of the lake that hold the star are read. You get a warning if the star could not be corrected, or if
+    the correction made it noisier.
 
     Args:
-        target: Its number. Where the lake has that number from two missions, write "TIC 757076" or "KIC 757076".
-        exptime: The cadence length in seconds. By default each sector gives 120 s, or else its shortest. Kepler gives
-            its short cadence if this is 60, or if the star has no long cadence.
-        author: TESS's pipeline: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC if the star has it.
-        normalize: Stitch the curves, by dividing each one by its own median. Otherwise, keep e-/s.
+        lake: The path or URL of the lake.
+        target: The KIC, TIC or EPIC number of the star. If the lake has that number from two missions, name the
+            catalogue too, as in "TIC 757076".
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        quarters: Kepler quarters to read, such as `[5, 6]`. By default all are read.
+        sectors: TESS sectors to read. By default all are read.
+        campaigns: K2 campaigns to read. By default all are read.
+        exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
+            its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
+        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
+            if the star has such light curves.
+        normalize: Whether to divide each quarter, sector or campaign by its own median, so that they join up. If false,
+            fluxes stay in electrons per second.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        An xarray Dataset along `cadence`, with `time` (BKJD or BTJD) and `quarter`, `sector` or `campaign` as
+        coordinates. `flux` and `flux_err` are the corrected flux and its uncertainty, and are NaN in gaps. It also has
+        `sap_flux`, `sap_flux_err`, `pdcsap_flux`, `jump_flux` and `quality`. TESS and K2 add the positions `pos_corr1`
+        and `pos_corr2`, and `pointing`, which is what the pointing stage removed. The attributes give the star's
+        number, magnitude and position.
+
+    Example:
+        >>> star = arc2lake.open_star("demo.zarr", 900000001)
+        >>> time, flux = star["time"].values, star["flux"].values
+        >>> round(float(star["flux"].compute().median()), 6)
+        1.0
     """
     spans = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns, "exptime": exptime, "author": author}
     star = Finder.of(Contents(Lake.open(lake, storage_options)), name, **spans).one(target_of(target))
@@ -62,10 +87,33 @@ def open_stars(
     normalize: bool = True,
     storage_options: Options | None = None,
 ) -> dict[int, xr.Dataset]:
-    """What `open_star` gives for each of several stars, by number. They are read at once, so that they share requests.
+    """Read several stars into memory at once, which is faster than calling `open_star` for each.
 
-    A star that is absent, or that is in an unfinished span, is left out with a warning. If that leaves none, it is an
-    error. For more stars than fit in memory, use `map_stars`.
+    A star that is absent, or that is in an unfinished quarter, sector or campaign, is left out with a warning. It is an
+    error if that leaves none. For more stars than fit in memory, use `map_stars`.
+
+    Args:
+        lake: The path or URL of the lake.
+        targets: The stars, as numbers or as text such as "TIC 38846515".
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        quarters: Kepler quarters to read, such as `[5, 6]`. By default all are read.
+        sectors: TESS sectors to read. By default all are read.
+        campaigns: K2 campaigns to read. By default all are read.
+        exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
+            its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
+        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
+            if the star has such light curves.
+        normalize: Whether to divide each quarter, sector or campaign by its own median, so that they join up. If false,
+            fluxes stay in electrons per second.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        A dictionary from each star's number to the Dataset that `open_star` gives for it.
+
+    Example:
+        >>> stars = arc2lake.open_stars("demo.zarr", [900000001, 900000002])
+        >>> list(stars)
+        [900000001, 900000002]
     """
     spans = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns, "exptime": exptime, "author": author}
     finder = Finder.of(Contents(Lake.open(lake, storage_options)), name, **spans)
@@ -89,11 +137,38 @@ def to_lightkurve(
     normalize: bool = True,
     storage_options: Options | None = None,
 ) -> Any:
-    """`open_star` as lightkurve's `KeplerLightCurve` or `TessLightCurve`, whose flux is ours. It needs lightkurve."""
+    """Read one star from a lake as a lightkurve object.
+
+    This needs the package lightkurve.
+
+    Args:
+        lake: The path or URL of the lake.
+        target: The KIC, TIC or EPIC number of the star. If the lake has that number from two missions, name the
+            catalogue too, as in "TIC 757076".
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        quarters: Kepler quarters to read, such as `[5, 6]`. By default all are read.
+        sectors: TESS sectors to read. By default all are read.
+        campaigns: K2 campaigns to read. By default all are read.
+        exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
+            its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
+        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
+            if the star has such light curves.
+        normalize: Whether to divide each quarter, sector or campaign by its own median, so that they join up. If false,
+            fluxes stay in electrons per second.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        A `KeplerLightCurve` or `TessLightCurve` whose `flux` is the corrected flux. The other curves of `open_star` are
+        further columns. Cadences without a time are left out.
+
+    Example:
+        >>> curve = arc2lake.to_lightkurve("demo.zarr", 900000001)
+        >>> folded = curve.remove_nans().fold(period=3.5)
+    """
     try:
         import lightkurve
     except ImportError:
-        raise Arc2LakeError("this needs lightkurve: pip install lightkurve") from None
+        raise Arc2LakeError("to_lightkurve needs the package lightkurve: pip install lightkurve") from None
     from astropy import units
     from astropy.time import Time
 

@@ -32,7 +32,7 @@ def cautions(star: Located, normalize: bool) -> Iterator[str]:
         if harm.has_roll_left(span.product, entry["pointing_status"]):
             yield f"{place}: {ROLL_IS_LEFT}"
         if normalize and entry["lacks_level"]:
-            yield f"{place}: {NO_LEVEL}, so its median is no scale; pass normalize=False"
+            yield f"{place}: {NO_LEVEL}, so it cannot be divided by its median; pass normalize=False"
         if entry["status"] != Status.OK:
             yield lack_of_flux(span, star.number, int(entry["status"]))
 

@@ -44,11 +44,25 @@ def _on_clock(epoch: float, unit: str, telescope: Telescope) -> tuple[float, boo
 
 
 def read_ephemerides(path: PathLike) -> list[Ephemeris]:
-    """Read a table with the columns target, epoch, period and duration, or a public catalogue as it was downloaded.
+    """Read a table of the transits or eclipses that a run should protect.
 
-    Epochs are full BJD or on the star's clock, BKJD or BTJD. Periods and durations are days. The heading or the
-    format may say otherwise. A row with no period is a single transit. Rows that cannot be used are skipped with a
-    warning.
+    The table needs the columns `target`, `epoch`, `period` and `duration`, or it can be a public catalogue just as you
+    downloaded it. Epochs are full BJD, or are on the star's own clock, BKJD or BTJD. Periods and durations are in days,
+    unless a heading such as `duration_hours` says otherwise. A row with no period is a single transit. Rows that cannot
+    be used are skipped with a warning.
+
+    Args:
+        path: The path or URL of a text table, such as a CSV, ECSV or IPAC file.
+
+    Returns:
+        A list of `Ephemeris` objects, ready for `Settings(ephemerides=...)`.
+
+    Example:
+        >>> with open("planets.csv", "w") as table:
+        ...     print("tic,epoch,period,duration_hours", file=table)
+        ...     print("38846515,1360.9376,2.849382,6", file=table)
+        >>> arc2lake.read_ephemerides("planets.csv")[0].duration
+        0.25
     """
     table = read_table(
         path, _ORBIT, {**STAR, **hosts.COLUMNS, **binaries.COLUMNS}, "target, epoch, period and duration"

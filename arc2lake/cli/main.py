@@ -10,10 +10,11 @@ import click
 
 import arc2lake
 from arc2lake.cli import options
+from arc2lake.cli import shared_flags as shared
 from arc2lake.cli.exit_codes import CONTEXT, Command, finish
 from arc2lake.errors import Arc2LakeError, UsageError
 
-lake_argument = options.together(click.argument("lake"), options.lake_options)
+lake_argument = shared.together(click.argument("lake"), shared.lake_options)
 
 
 class Commands(click.Group):
@@ -28,8 +29,11 @@ class Commands(click.Group):
 def main() -> None:
     """Remove instrumental systematics from Kepler, K2 and TESS light curves, with ARC2 (Aigrain et al. 2017).
 
-    Running a command again resumes it. Exit codes: 0 done, 1 failed, 2 wrong usage, 3 done, but some
-    inputs were rejected or some stars failed.
+    Light curves and results are kept in a folder called a lake. Try `arc2lake demo`, which makes one of simulated
+    stars, and then `arc2lake plot demo.zarr 900000001`. For real stars, see `arc2lake run --help`.
+
+    If a command is interrupted, run it again and it goes on where it stopped. The exit code is 0 for success,
+    1 for a failure, 2 for wrong usage, and 3 if the command finished but some files or stars could not be used.
     """
     gc.set_threshold(100_000)  # modules and lists of stars are not garbage, and looking them over holds the workers up
     atexit.register(gc.freeze)  # or Python looks them all over again as it exits
@@ -38,28 +42,41 @@ def main() -> None:
 @main.command()
 @click.argument("lake", default="demo.zarr")
 @click.option(
-    "--mission", type=click.Choice(["kepler", "k2", "tess"], case_sensitive=False), default="kepler", show_default=True
+    "--mission",
+    type=click.Choice(["kepler", "k2", "tess"], case_sensitive=False),
+    default="kepler",
+    show_default=True,
+    help="The mission to simulate. Kepler gets 240 stars, and the others get 96.",
 )
-@options.computing
+@shared.computing
 def demo(lake: str, mission: str, **flags: Any) -> None:
-    """Simulate a small quarter, campaign or sector, and run everything on it."""
+    """Simulate some stars and correct them, with no network.
+
+    The results go into the folder LAKE, which is demo.zarr by default.
+    """
     with options.compute(flags) as compute:
         finish(arc2lake.demo(lake, mission=mission, **compute))
 
 
 @main.command()
-@options.reading
+@shared.reading
 @click.option(
     "--cbv",
     multiple=True,
     metavar="PATH|derive|none",
-    help="A CBV file or folder; 'derive' to find them from the stars; or 'none' to do without.",
+    help="A file or folder of co-trending basis vectors (CBVs), which describe the trends that stars share. "
+    "Give 'derive' to find them from your own stars, or 'none' to correct only dropouts and pointing.",
 )
-@options.together(options.science, options.selecting, options.computing, options.lake_options)
+@shared.together(shared.science, shared.selecting, shared.computing, shared.lake_options)
 def run(cbv: tuple[str, ...], **flags: Any) -> None:
-    """Ingest, then correct.
+    """Read light curves into a lake, and correct them.
 
-    SOURCES are files, folders, globs, tarballs, lists of URLs, fsspec URLs, or 'mast'.
+    SOURCES are FITS files, folders, globs, tarballs, URLs or lists of these. The word 'mast' stands for the public
+    archive, from which the CBVs are then fetched too. For example:
+
+    \b
+      arc2lake run mast --sectors 1 --targets 284073126 --lake tess.zarr
+      arc2lake run my_files --cbv my_cbvs --lake lake.zarr
     """
     settings = options.settings(flags, cbv)
     files = [path for path in cbv if path not in (options.DERIVE, options.NO_CBVS)]
@@ -69,13 +86,14 @@ def run(cbv: tuple[str, ...], **flags: Any) -> None:
 
 
 @main.command()
-@options.reading
-@click.option("--cbv", multiple=True, metavar="PATH", help="A CBV file, or a folder of them.")
-@options.together(options.selecting, options.computing, options.lake_options)
+@shared.reading
+@click.option("--cbv", multiple=True, metavar="PATH", help="A file or folder of co-trending basis vectors (CBVs).")
+@shared.together(shared.selecting, shared.computing, shared.lake_options)
 def ingest(**flags: Any) -> None:
-    """Read light curves and CBV files into a lake.
+    """Read light curves into a lake, without correcting them.
 
-    SOURCES are files, folders, globs, tarballs, lists of URLs, fsspec URLs, or 'mast'.
+    SOURCES are FITS files, folders, globs, tarballs, URLs or lists of these. The word 'mast' stands for the public
+    archive.
     """
     if options.DERIVE in flags["cbv"]:
         raise UsageError("CBVs are derived by `run` or `correct`, not by `ingest`")
@@ -88,11 +106,15 @@ def ingest(**flags: Any) -> None:
 @click.option(
     "--cbv",
     type=click.Choice([options.DERIVE, options.NO_CBVS]),
-    help="Find the CBVs from the lake's own stars, or do without.",
+    help="'derive' finds the basis vectors (CBVs) from the lake's own stars, and 'none' corrects only dropouts and "
+    "pointing. By default the CBVs that were ingested are used.",
 )
-@options.together(options.science, options.selecting, options.computing, lake_argument)
+@shared.together(shared.science, shared.selecting, shared.computing, lake_argument)
 def correct(cbv: str | None, **flags: Any) -> None:
-    """Correct the stars of a lake."""
+    """Correct the stars that a lake already holds.
+
+    To try other settings, give them a new --name. The lake then holds both runs.
+    """
     settings = options.settings(flags, [cbv] if cbv else [])
     arguments = {"settings": settings, "select": options.selection(flags), **options.storage(flags)}
     with options.compute(flags) as compute:
@@ -101,7 +123,10 @@ def correct(cbv: str | None, **flags: Any) -> None:
 
 @main.command("compile")
 def compile_kernels() -> None:
-    """Compile the kernels now, so that no run has to."""
+    """Compile the numerical code now, so that the first run need not.
+
+    It prints the folder in which the compiled code is kept.
+    """
     from arc2lake.science import precompile
     from arc2lake.science.numerics.kernel_cache import folders, writable_folder
 
@@ -114,10 +139,10 @@ def compile_kernels() -> None:
 
 
 @main.command()
-@click.option("--json", "as_json", is_flag=True, help="Print everything, as JSON.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, which lists every file that was left out.")
 @lake_argument
 def status(lake: str, as_json: bool, **flags: Any) -> None:
-    """Show what a lake holds, and what was rejected."""
+    """Show how far each run has got, and which files were left out."""
     from arc2lake.pipeline.status import describe
 
     state = arc2lake.status(lake, **options.storage(flags))
@@ -126,12 +151,15 @@ def status(lake: str, as_json: bool, **flags: Any) -> None:
 
 @main.command()
 @click.option("--near", type=(float, float), metavar="RA DEC", help="List the stars around this position, in degrees.")
-@click.option("--radius", type=float, metavar="ARCSEC", help="How far around it.  [default: 60]")
-@click.option("--csv", "as_csv", is_flag=True, help="Print the table as CSV, with every digit.")
-@options.together(options.targets, options.quarters, options.sectors, options.campaigns)
-@options.together(options.exptime, options.author, lake_argument)
+@click.option("--radius", type=float, metavar="ARCSEC", help="How far to look around --near. The default is 60.")
+@click.option("--csv", "as_csv", is_flag=True, help="Print the whole table as CSV, not just its first 1,000 rows.")
+@shared.together(shared.targets, shared.quarters, shared.sectors, shared.campaigns)
+@shared.together(shared.exptime, shared.author, lake_argument)
 def stars(as_csv: bool, **flags: Any) -> None:
-    """List a lake's stars, with a row for each quarter, sector or campaign that has one."""
+    """List the stars that a lake holds.
+
+    There is one row for each star and quarter, sector or campaign.
+    """
     from arc2lake.analysis.listing import as_text
 
     arguments: options.Flags = {
@@ -145,11 +173,11 @@ def stars(as_csv: bool, **flags: Any) -> None:
 
 
 @main.command()
-@click.option("--sources", is_flag=True, help="Also compare the raw cubes with their source files.")
-@click.option("--repair", is_flag=True, help="Rebuild what can be rebuilt, and list what needs the sources.")
-@options.together(options.computing, lake_argument, options.source_options)
+@click.option("--sources", is_flag=True, help="Read the source files again, and compare the lake with them.")
+@click.option("--repair", is_flag=True, help="Rebuild what is damaged, and list what needs the source files.")
+@shared.together(shared.computing, lake_argument, shared.source_options)
 def verify(**flags: Any) -> None:
-    """Check every object of a lake."""
+    """Check a lake for missing or damaged data."""
     from arc2lake.pipeline.verify.command import ADVICE, ADVICE_AFTER_REPAIR
 
     storage = options.storage(flags)
@@ -168,13 +196,27 @@ def verify(**flags: Any) -> None:
     type=click.Choice(
         ["sinusoids", "transits", "steps", "slow_waves", "dropouts", "flares", "eclipses", "long_transits", "comets"]
     ),
-    help="[default: the first three, which are the paper's]",
+    metavar="NAME",
+    help="The kind of signal to add. The default is the paper's three tests: sinusoids, transits and steps. "
+    "The others are slow_waves, dropouts, flares, eclipses, long_transits and comets. Repeat the flag for several.",
 )
-@click.option("--trials", default=500, show_default=True, help="For each signal, and each quarter, campaign or sector.")
-@click.option("--seed", default=0, show_default=True, help="Decides the stars and the signals.")
-@options.together(options.name, options.selecting, options.computing, lake_argument)
+@click.option(
+    "--trials",
+    default=500,
+    show_default=True,
+    metavar="N",
+    help="The number of trials of each signal in each quarter, sector or campaign.",
+)
+@click.option(
+    "--seed", default=0, show_default=True, metavar="N", help="The random seed that decides the stars and the signals."
+)
+@shared.together(shared.name, shared.selecting, shared.computing, lake_argument)
 def inject(signals: tuple[str, ...], **flags: Any) -> None:
-    """Measure what a run does to injected signals."""
+    """Measure what the correction does to signals like yours.
+
+    Each trial adds a known signal to one of the lake's stars, and corrects the star as the run did. The statistics
+    are printed beside those of Aigrain et al. (2017). The run's own results do not change.
+    """
     from arc2lake.lake.injections import PAPER_TESTS, Statistic, statistics
 
     arguments = {"select": options.selection(flags), **options.storage(flags)}
@@ -188,10 +230,12 @@ def inject(signals: tuple[str, ...], **flags: Any) -> None:
 
 
 @main.command()
-@click.option("--out", metavar="FILE", help="The HTML page.  [default: report.html, or none with --json]")
-@click.option("--json", "as_json", is_flag=True, help="Print the numbers, as JSON.")
-@options.together(options.name, options.quarters, options.sectors, options.campaigns)
-@options.together(options.exptime, options.author, lake_argument)
+@click.option(
+    "--out", metavar="FILE", help="The HTML file to write. It is report.html by default, and none with --json."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the report's numbers as JSON.")
+@shared.together(shared.name, shared.quarters, shared.sectors, shared.campaigns)
+@shared.together(shared.exptime, shared.author, lake_argument)
 def report(out: str | None, as_json: bool, **flags: Any) -> None:
     """Write one HTML page on how a run went."""
     out = out or (None if as_json else "report.html")
@@ -204,19 +248,23 @@ def report(out: str | None, as_json: bool, **flags: Any) -> None:
 @main.command()
 @lake_argument
 @click.argument("target", metavar="KIC|TIC|EPIC")
-@click.option("--quarter", type=int, help="[default: the star's only one, or all of them stitched]")
-@click.option("--sector", type=int, help="The same, for TESS.")
-@click.option("--campaign", type=int, help="The same, for K2.")
-@options.exptime
-@options.author
-@click.option("--fits", is_flag=True, help="Show the fit for each K.")
-@click.option("--scan", is_flag=True, help="Show the breakpoint scan, and each event's competing models.")
+@click.option("--quarter", type=int, metavar="N", help="Draw only this Kepler quarter. By default all are drawn.")
+@click.option("--sector", type=int, metavar="N", help="Draw only this TESS sector.")
+@click.option("--campaign", type=int, metavar="N", help="Draw only this K2 campaign, and add panels on its roll.")
+@shared.exptime
+@shared.author
+@click.option("--fits", is_flag=True, help="Add the fit for each number of basis vectors.")
+@click.option("--scan", is_flag=True, help="Add the scan for jumps, and the models of the five strongest events.")
 @click.option(
-    "--out", metavar="FILE", help="A .png, .pdf or .svg file.  [default: the star's name, as in kic757076.png]"
+    "--out", metavar="FILE", help="The .png, .pdf or .svg file to write. By default it is named like kic757076.png."
 )
-@options.name
+@shared.name
 def plot(out: str | None, **flags: Any) -> None:
-    """Draw a star's correction. Where two missions have its number, write it as TIC211916756 or EPIC211916756."""
+    """Draw one star before and after the correction.
+
+    Give the star's KIC, TIC or EPIC number. If the lake has that number from two missions, name the catalogue too, as
+    in TIC211916756. --fits and --scan need a single quarter, sector or campaign.
+    """
     from arc2lake.analysis.style import write
 
     storage = options.storage(flags)
@@ -226,10 +274,16 @@ def plot(out: str | None, **flags: Any) -> None:
 
 
 @main.command()
-@click.option("--out", metavar="DIR", help="Write FITS light curves here.")
-@click.option("--flux-name", default="FLUX", show_default=True, help="The column of the corrected flux.")
-@click.option("--metrics", metavar="FILE", help="Write the metrics as .csv, .ecsv or .parquet.")
-@options.together(options.name, options.selecting, lake_argument)
+@click.option("--out", metavar="DIR", help="The folder in which to write a FITS file for each light curve.")
+@click.option(
+    "--flux-name",
+    default="FLUX",
+    show_default=True,
+    metavar="NAME",
+    help="The name of the FITS column for the corrected flux.",
+)
+@click.option("--metrics", metavar="FILE", help="A .csv, .ecsv or .parquet file for the metrics of each light curve.")
+@shared.together(shared.name, shared.selecting, lake_argument)
 def export(**flags: Any) -> None:
     """Write corrected light curves as FITS, or the metrics as a table."""
     arguments = {"select": options.selection(flags), **options.storage(flags)}

@@ -8,15 +8,18 @@ from typing import Any
 import click
 
 from arc2lake.cli import options
+from arc2lake.cli import shared_flags as shared
 from arc2lake.cli.exit_codes import CONTEXT, PARTLY_DONE, Command
 from arc2lake.errors import UsageError
 from arc2lake.settings import Ephemeris, Settings
 
-common = options.together(
-    click.option("--savedir", metavar="DIR", help="Where the copies go.  [default: the current folder]"),
-    click.option("--inplace", is_flag=True, help="Replace each file instead, in one step."),
-    click.option("--logfile", metavar="FILE", help="Append a line for each file here, not to stderr."),
-    options.detector,
+common = shared.together(
+    click.option(
+        "--savedir", metavar="DIR", help="The folder for the corrected copies. By default it is the current one."
+    ),
+    click.option("--inplace", is_flag=True, help="Replace each original file, in place of writing a copy."),
+    click.option("--logfile", metavar="FILE", help="Append a line about each file to this log, in place of stderr."),
+    shared.detector,
 )
 
 
@@ -43,12 +46,20 @@ def _finish(summary: Any) -> None:
 @click.command(cls=Command, context_settings=CONTEXT)
 @click.argument("path", metavar="FILE_OR_DIR")
 @common
-@click.option("--mask-epoch", type=float, multiple=True, help="Mid-transit of a signal to protect, as BKJD or BJD.")
-@click.option("--mask-period", type=float, multiple=True, help="Its period, in days.")
-@click.option("--mask-duration", type=float, multiple=True, help="Its duration, in days.")
+@click.option(
+    "--mask-epoch",
+    type=float,
+    multiple=True,
+    metavar="TIME",
+    help="The middle of a transit to protect, as BKJD or BJD. Repeat all three flags for more planets.",
+)
+@click.option("--mask-period", type=float, multiple=True, metavar="DAYS", help="The period of the transit to protect.")
+@click.option(
+    "--mask-duration", type=float, multiple=True, metavar="DAYS", help="The duration of the transit to protect."
+)
 @click.option("--skip-searched", is_flag=True, help="Pass over files that already have JCR_FLUX.")
 def keplerjc(path: str, skip_searched: bool, **flags: Any) -> None:
-    """Remove dropouts from MAST light curves, adding the column JCR_FLUX."""
+    """Remove dropouts from Kepler light-curve files, and add the result as the column JCR_FLUX."""
     from arc2lake.standalone.files import correct_jumps
 
     masks = [flags[f"mask_{what}"] for what in ("epoch", "period", "duration")]
@@ -63,15 +74,23 @@ def keplerjc(path: str, skip_searched: bool, **flags: Any) -> None:
 @click.argument("path", metavar="FILE_OR_DIR")
 @click.argument("cbvdir")
 @common
-@click.option("--nBmax", "most", type=click.IntRange(1, 16), default=8, show_default=True, help="Try K = 1 to this.")
+@click.option(
+    "--nBmax",
+    "most",
+    type=click.IntRange(1, 16),
+    default=8,
+    show_default=True,
+    metavar="N",
+    help="The largest number of basis vectors to try.",
+)
 @click.option(
     "--input_type",
     "input_type",
     type=click.Choice(["SAP", "JCR"], case_sensitive=False),
-    help="[default: JCR if a file has it]",
+    help="The flux to start from. By default it is JCR_FLUX if the file has it, and otherwise SAP_FLUX.",
 )
 def keplersc(path: str, cbvdir: str, most: int, input_type: str | None, **flags: Any) -> None:
-    """Remove shared trends from MAST light curves, adding CBV_FLUX and a column for each K."""
+    """Remove shared trends from Kepler light-curve files, and add the result as the column CBV_FLUX."""
     from arc2lake.standalone.files import correct_systematics
 
     with _job(path, flags) as job:

@@ -83,7 +83,7 @@ def _median(values: np.ndarray, form: str) -> str:
 
 
 def statistics(test: str, trials: Mapping[Any, Any]) -> list[Statistic]:
-    """The paper's figures are those of its sections 4.1 and 4.2."""
+    """The paper's figures are those of its sections 4.1 and 4.2. Programs find a row of `report` by its name."""
     columns = {name: np.asarray(trials[name]) for name in trials}
     # A function's trials may have any label, so the columns say what was measured.
     by_column = {
@@ -114,8 +114,8 @@ def _of_any_signal(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str,
 
 
 def _of_slow_waves(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
-    yield "kept to within a fifth", _share(trials["relative_error"] < KEPT), ""
-    yield "spoilt by more than the star's noise", _share(trials["rough_error"] > 1), ""
+    yield "kept, with an error under 20% of the signal", _share(trials["relative_error"] < KEPT), ""
+    yield "distorted by more than the star's noise", _share(trials["rough_error"] > 1), ""
     yield "median share of the signal recovered", _median(trials["recovered_share"], "{:.3f}"), ""
 
 

@@ -69,19 +69,39 @@ def inject(
     progress: bool = True,
     storage_options: Options | None = None,
 ) -> "xr.Dataset":
-    """Add signals to a sample of stars, correct them as the named run did, and return one row for each trial.
+    """Measure what a run's correction does to signals that are added to its stars.
 
-    The rows are also stored beside the run. Each quarter, sector or campaign gets `trials` trials.
+    Each trial adds a known signal to one star, and corrects the star with and without it, as the run did. The
+    difference between the two is the recovered signal. The trials are stored beside the run, whose own results do not
+    change.
 
     Args:
-        signal: "sinusoids", "transits" or "steps", the paper's tests; "slow_waves", "dropouts", "flares",
-            "eclipses", "long_transits" or "comets"; or a function of the times (BKJD or BTJD) and a NumPy random
-            generator, which returns the signal as a fraction of the star's flux.
-        trials: How many. Stars are drawn without replacement until all have been used.
-        seed: Decides the stars and the signals.
-        label: What to store a function's trials as. They replace earlier ones of that label, number and seed.
-        name: The run whose settings, vectors and priors are used.
-        lake, select, client, workers, progress, storage_options: As for `correct`.
+        lake: The path or URL of the lake.
+        signal: The kind of signal. "sinusoids", "transits" and "steps" are the tests of Aigrain et al. (2017). The
+            others are "slow_waves", "dropouts", "flares", "eclipses", "long_transits" and "comets". You can also give a
+            function of the times (BKJD or BTJD) and a NumPy random generator, which returns the signal as a fraction of
+            the star's flux.
+        trials: The number of trials in each quarter, sector or campaign. No star is used twice until all have been
+            used.
+        seed: The seed that decides the stars and the signals.
+        label: The name under which a function's trials are stored. They replace earlier trials with the same label,
+            number and seed.
+        name: The name of the run whose settings, vectors and priors are used.
+        select: Which stars to draw from. By default it is all that the run corrected.
+        client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a
+            local cluster is started when the work is large enough to need one.
+        workers: The largest number of worker processes for a local cluster. By default there is one for each core.
+        progress: Whether to show progress bars on stderr.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        An xarray Dataset along `trial`. `recovered_share` is the share of the signal that survived, and `pearson` is
+        the correlation of the recovered signal with the injected one. Each named signal adds variables of its own.
+
+    Example:
+        >>> trials = arc2lake.inject("demo.zarr", "transits", trials=20)
+        >>> bool(trials["recovered_share"].median() > 0.9)
+        True
     """
     if not callable(signal) and not (isinstance(signal, str) and signal in injections.TESTS):
         raise UsageError(f"the signal must be a function or one of {listing(injections.TESTS)}, not {signal!r}")

@@ -41,7 +41,42 @@ def run(
     shard_size: int | None = None,
     relist: bool = False,
 ) -> Summary:
-    """Ingest `sources`, and correct what they hold. The arguments are those of `ingest` and `correct`."""
+    """Read light curves into a lake, and correct them.
+
+    This is `ingest` followed by `correct`. If it is interrupted, call it again and it goes on where it stopped. In a
+    script, put the call under `if __name__ == "__main__":`, because each worker of a local cluster imports the script
+    again.
+
+    Args:
+        sources: The light curves to read. Give a file, folder, glob, tarball, zip, list of files, download script or
+            URL, or a list of these. The word "mast" stands for the public archive, and needs `select` to name quarters,
+            sectors or campaigns.
+        lake: The path or URL of the lake, which is created if it does not exist.
+        cbv: Files of co-trending basis vectors (CBVs), or folders of them. CBV files among the sources are used too.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        settings: How to correct the stars. By default each mission gets its usual settings. A run keeps the settings
+            that it was first given.
+        select: Which stars to read and correct. By default it is all of those in the sources.
+        overwrite: Whether to discard the run's earlier results in the selected quarters, sectors and campaigns.
+        client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a
+            local cluster is started when the work is large enough to need one.
+        workers: The largest number of worker processes for a local cluster. By default there is one for each core.
+        progress: Whether to show progress bars on stderr.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+        source_options: Options that fsspec needs to reach remote sources, such as `{"anon": True}` for a public bucket.
+        shard_size: The number of stars that are stored together, and that one task works on, in a new quarter, sector
+            or campaign. The default is 256, and fewer at short cadence lengths.
+        relist: Whether to list the public archive again, in place of using the listing that the lake has kept.
+
+    Returns:
+        A `Summary` of what was done. Print it to read it, or test its attribute `ok`.
+
+    Example:
+        >>> truth = arc2lake.simulate("quarter9", stars=12)
+        >>> summary = arc2lake.run("quarter9", "lake.zarr", settings=arc2lake.Settings(prior="ensemble"))
+        >>> summary.ok, summary.corrected
+        (True, 12)
+    """
     job = Job(name, instance(settings, Settings, "settings"), instance(select, Selection, "select"), overwrite)
     fetch_cbvs = job.settings.fits_cbvs and not job.settings.derive_cbvs
     request = Request(
@@ -71,7 +106,27 @@ def demo(
     workers: int | None = None,
     progress: bool = True,
 ) -> Summary:
-    """Simulate a small quarter, sector or campaign as MAST files, and run the real pipeline on it, offline."""
+    """Simulate a small quarter, sector or campaign, and correct it.
+
+    The stars are written as FITS files in the mission's format, and go through the same pipeline as real ones. No
+    network is needed.
+
+    Args:
+        lake: Where to write the lake. A lake that holds real stars is refused.
+        mission: "Kepler" simulates 240 stars of quarter 9, "TESS" 96 stars of sector 1, and "K2" 96 stars of campaign
+            5.
+        client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a
+            local cluster is started when the work is large enough to need one.
+        workers: The largest number of worker processes for a local cluster. By default there is one for each core.
+        progress: Whether to show progress bars on stderr.
+
+    Returns:
+        A `Summary` of what was done. Print it to read it, or test its attribute `ok`.
+
+    Example:
+        >>> arc2lake.demo("tess.zarr", mission="TESS").ok
+        True
+    """
     from arc2lake.simulator.files import DEMOS, FIRST_TARGETS, simulate
 
     sky = DEMOS[product_called(mission)]

@@ -17,7 +17,23 @@ _SHOWN = ("complete", "arc2lake_version", *_OF_RUNS, "outdated", "partly_read", 
 
 
 def status(lake: PathLike, *, storage_options: Options | None = None) -> dict[str, Any]:
-    """What a lake holds and how far each group has got, as plain values. It is safe to call during a run."""
+    """Say what a lake holds, and how far each part of it has got.
+
+    It is safe to call this while a run is in progress.
+
+    Args:
+        lake: The path or URL of the lake.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        A dictionary of plain values. Its entry "groups" describes each group by its path, and "rejected", "skipped" and
+        "duplicates" describe the input files that were left out.
+
+    Example:
+        >>> run = arc2lake.status("demo.zarr")["groups"]["q09/arc2"]
+        >>> run["complete"], run["statuses"]
+        (True, {'ok': 240})
+    """
     opened = Lake.open(lake, storage_options)
     groups = {}
     for span in opened.spans():
@@ -67,4 +83,4 @@ def _details(facts: dict[str, Any]) -> Iterator[str]:
     if "trials" in facts:
         yield number_of(facts["trials"], "trial")
     if stale := facts.get("outdated_channels"):
-        yield f"depended on the old ensemble in channel {listing(stale, 84)}"
+        yield f"it learned from the stars of channel {listing(stale, 84)}, which have changed"

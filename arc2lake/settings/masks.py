@@ -60,13 +60,27 @@ def _catalog(target: Any, stated: str) -> str:
 
 @dataclass(frozen=True, order=True)
 class Ephemeris:
-    """A signal to protect. `period` and `duration` are days or Quantities. A single transit's `period` is `math.inf`.
+    """A transit or eclipse to protect. Its cadences stay out of the fits, and are still corrected.
 
-    `target` is a number, or text such as "TIC 38846515". 0 means every star, and −1 the stars within 4 arcseconds of
-    `position`, (ra, dec) in degrees. `epoch` is a full BJD, a Time, or on the star's own clock: BKJD or BTJD.
+    `catalog` and `clock` are filled in where the other arguments show them. If they stay empty, they follow the light
+    curve.
 
-    `catalog` ("KIC", "TIC" or "EPIC") and `clock` ("BKJD" or "BTJD") say whose `target` and `epoch` are. They are
-    filled in where the arguments show it. Left empty, they follow the light curve.
+    Args:
+        target: The star, as a number or as text such as "TIC 38846515". 0 means every star, and −1 means the stars
+            within 4 arcseconds of `position`.
+        epoch: The time of the middle of one transit. Give a full BJD, an astropy Time, or days on the star's own clock,
+            which is BKJD or BTJD.
+        period: The period, in days or as a Quantity. For a single transit, give `math.inf`.
+        duration: The whole duration, in days or as a Quantity. It must be under half the period.
+        position: The star's (ra, dec) in degrees. Give it only if `target` is −1.
+        catalog: "KIC", "TIC" or "EPIC", which says whose number `target` is.
+        clock: "BKJD" or "BTJD", which says how `epoch` is counted.
+
+    Example:
+        >>> planet = arc2lake.Ephemeris("TIC 38846515", epoch=2458360.9376, period=2.849382, duration=0.2)
+        >>> round(planet.epoch, 4), planet.clock
+        (1360.9376, 'BTJD')
+        >>> settings = arc2lake.Settings(ephemerides=[planet])
     """
 
     target: int
@@ -100,7 +114,7 @@ class Ephemeris:
         if duration >= period / 2:
             raise UsageError(f"a duration of {duration:.4g} days is half the {period}-day period or more")
         if len(self.position) != (2 if target == BY_POSITION else 0):
-            raise UsageError("an ephemeris has a position, (ra, dec), if and only if its target is −1")
+            raise UsageError("to find a star by its position, give both target=-1 and position=(ra, dec)")
 
     @property
     def _meaning(self) -> tuple[Any, ...]:
@@ -162,7 +176,18 @@ class Ephemerides(list[Ephemeris]):
 
 @dataclass(frozen=True, order=True)
 class CadenceRange:
-    """Cadence numbers `first` to `last`, both included, to keep out of the fits. A `target` of 0 means every star."""
+    """A range of cadences to keep out of the fits. They are still corrected.
+
+    Args:
+        first: The number (CADENCENO) of the first cadence.
+        last: The number of the last cadence, which is included.
+        target: The star, as a number or as text such as "TIC 38846515". 0 means every star.
+        catalog: "KIC", "TIC" or "EPIC", which says whose number `target` is. If it is empty, it follows the light
+            curve.
+
+    Example:
+        >>> settings = arc2lake.Settings(exclude=[arc2lake.CadenceRange(35000, 35100)])
+    """
 
     first: int
     last: int

@@ -44,24 +44,35 @@ class _NotesGivenArguments:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(_NotesGivenArguments):
-    """The science of a run. Three defaults follow the mission, and read here as Kepler's.
+    """How a run corrects its stars.
 
-    Settings that would give different results on any mission are not equal, so `Settings() != Settings(max_cbvs=8)`.
+    The defaults of `max_cbvs`, `prior` and `quality_mask` follow the mission, though the attributes read as Kepler's. A
+    value that you pass is your choice for every mission, even if you read it from other settings. So `Settings()` is
+    not equal to `Settings(max_cbvs=8)`, since they differ for TESS. Settings cannot be changed, so use
+    `dataclasses.replace` to make a variant.
 
-    Attributes:
-        jumps: Find and remove dropouts.
-        detrend: Remove the CBVs and the effects of pointing. Without it, only jumps are corrected.
-        cbvs: Fit the CBVs. Without it none are needed, and the pointing is still corrected.
-        pointing: Remove TESS's jitter and K2's roll, by the star's position on the detector.
-        max_cbvs: Try K = 1 … max_cbvs. Kepler and K2: 8; TESS: 16.
-        n_cbv: Use exactly this K for every star.
-        prior: "paper" fits each star alone. "ensemble" learns a prior from the channel's quiet stars, or uses a broad
-            one where they are too few, and keeps a star's slow variability. Kepler: "paper"; others: "ensemble".
-        derive_cbvs: Find the vectors from the lake's own stars, instead of using ingested ones.
-        quality_mask: Quality bits to keep out of the fits, or lightkurve's "none", "default", "hard" or "hardest".
-            Kepler: 0; K2: 1130799; TESS: 62143.
-        ephemerides: Transits and eclipses to keep out of the fits.
-        exclude: Cadence ranges to keep out of the fits.
+    Args:
+        jumps: Whether to find and remove dropouts.
+        detrend: Whether to remove the shared trends and the effects of pointing. If false, only dropouts are removed.
+        cbvs: Whether to fit co-trending basis vectors (CBVs). If false, none are needed, and the pointing is still
+            corrected.
+        pointing: Whether to remove TESS's jitter and K2's roll, by using the star's position on the detector.
+        max_cbvs: The largest number of CBVs to try. The default is 8 for Kepler and K2, and 16 for TESS.
+        n_cbv: Use exactly this number of CBVs for every star, in place of choosing it.
+        prior: "paper" fits each star alone, as Aigrain et al. (2017) do. "ensemble" keeps a star's slow variability, by
+            learning from the other stars of its channel how large the trends should be. Where those are too few, it
+            uses a broad prior. The default is "paper" for Kepler, and "ensemble" for TESS and K2.
+        derive_cbvs: Whether to find the CBVs from the lake's own stars, in place of using the mission's.
+        quality_mask: The quality flags to keep out of the fits, as a number or as lightkurve's "none", "default",
+            "hard" or "hardest". The default is 0 for Kepler, 1130799 for K2, and 62143 for TESS.
+        ephemerides: Transits and eclipses to protect, as `Ephemeris` objects.
+        exclude: Cadences to keep out of the fits, as `CadenceRange` objects.
+
+    Example:
+        >>> import dataclasses
+        >>> for_rotation = arc2lake.Settings(prior="ensemble")
+        >>> dataclasses.replace(for_rotation, jumps=False).prior
+        'ensemble'
     """
 
     _left_alone: tuple[str, ...] = tuple(_DEFAULTS)

@@ -22,19 +22,34 @@ HALF_AN_HOUR = 1800  # what lightkurve calls Kepler's long cadence
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    """Which stars to work on. A star must pass every filter that is given for its mission.
+    """Which stars to work on.
 
-    Filters of only one mission leave out the others. `channels` and `targets` are for all.
+    A star must pass every filter that is given for its mission. If you give filters for only one mission, the other
+    missions are left out. `channels` and `targets` apply to all of them.
 
-    Attributes:
-        quarters: Kepler's.
-        campaigns: K2's. A split campaign's number, such as 11, also selects its halves, 111 and 112.
-        modules, outputs, modouts: Kepler's and K2's. `modouts` are (module, output) pairs.
-        sectors, cameras, ccds: TESS's.
-        exptimes: Cadence lengths in seconds. They are TESS's, but for 60 and 1765, which are Kepler's short and long
-            cadence. Beside 60, 1800 also stands for the long cadence.
-        authors: TESS's pipelines, as "SPOC" (which includes TESS-SPOC) or "QLP".
-        targets: Numbers, or text such as "TIC 38846515" and "EPIC 211916756", which is of that mission alone.
+    A selection cannot be changed, so use `dataclasses.replace` to make a variant. Its attribute `targets` holds bare
+    numbers, without their catalogues.
+
+    Args:
+        quarters: Kepler quarters, from 0 to 17.
+        channels: CCD channels, from 1 to 84 for Kepler and K2, and from 1 to 16 for TESS.
+        modules: CCD modules of Kepler and K2, from 2 to 24.
+        outputs: Outputs of each module, from 1 to 4.
+        modouts: Pairs of (module, output).
+        targets: KIC, TIC or EPIC numbers. A bare number selects that star in every catalogue, and text such as "TIC
+            38846515" selects it in one.
+        sectors: TESS sectors.
+        exptimes: Cadence lengths in seconds. 60 and 1765 are Kepler's short and long cadence, and all others are
+            TESS's. When it is given together with 60, 1800 also stands for Kepler's long cadence.
+        cameras: TESS cameras, from 1 to 4.
+        ccds: CCDs of each TESS camera, from 1 to 4.
+        campaigns: K2 campaigns. The number of a split campaign, such as 11, selects both its halves, 111 and 112.
+        authors: Pipelines of TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP".
+
+    Example:
+        >>> select = arc2lake.Selection(sectors=[1], targets=[90000000001, 90000000002])
+        >>> len(arc2lake.export("tess.zarr", out="two_stars", select=select))
+        2
     """
 
     quarters: Collection[int] | None = None

@@ -48,29 +48,43 @@ def simulate(
     dropouts: float = 0.2,
     lookalikes: float = 0.0,
 ) -> xr.Dataset:
-    """Write light curves and CBV files in MAST's format into a local folder, and return the truth.
+    """Write simulated light curves and CBV files in the mission's format, and return the truth about them.
 
-    Every star has its channel's trends, thermal recoveries and gaps, and noise for its magnitude. PDCSAP_FLUX
-    is what a perfect correction would give.
+    Every star has gaps, thermal recoveries, white noise for its magnitude, and its channel's trends with amplitudes
+    that depend on its magnitude and position. No star has granulation or pulsation. The column PDCSAP_FLUX holds what a
+    perfect correction would give. The stars' numbers start at 900000001 for Kepler, 90000000001 for TESS and 800000001
+    for K2.
 
     Args:
-        stars: How many, dealt evenly to `channels`.
-        sector: Simulate this sector of TESS, in place of Kepler's `quarter`.
-        exptime: The sector's cadence length in seconds. For a quarter, 60 gives short cadence: one file a month, with
-            a step between the months, and the CBVs of the long cadence.
-        author: "QLP" gives that pipeline's files, in the layout and at the cadence length that it has for the sector.
-        jitter: TESS's pointing jitter, in pixels. 0.02 is typical of the first sectors.
-        campaign: Simulate this campaign of K2 instead, with its roll and thruster firings.
-        channels: By default one: 41 for Kepler and K2, and 14 for TESS.
-        seed: The same seed gives the same stars, whatever their number.
-        rotation, transits, flares, dropouts: The chance that a star has each.
-        lookalikes: The chance that it has each thing that can pass for a dropout: a steep thermal recovery,
-            a burst of noise, pointing spikes, a long eclipse, and a flare on an eclipsing binary.
+        folder: The local folder in which to write the files.
+        stars: The number of stars, which are shared evenly among `channels`.
+        quarter: The Kepler quarter to simulate.
+        sector: Simulate this TESS sector instead, with two orbits, momentum dumps, stray light and spike vectors.
+        exptime: The sector's cadence length in seconds. For a quarter, 60 gives short cadence: one file for each month,
+            with a step of about 1% between the months, and the CBVs of the long cadence.
+        author: "QLP" gives the files of that pipeline, in the layout and at the cadence length that it has for the
+            sector, and with each orbit normalised alone.
+        jitter: The size of TESS's pointing jitter, in pixels. 0.02 is typical of the first sectors.
+        campaign: Simulate this K2 campaign instead, with thruster firings and a roll that changes direction halfway.
+        channels: The channels to put the stars on. By default there is one: 41 for Kepler and K2, and 14 for TESS.
+        seed: The random seed. The same seed gives the same stars, however many you ask for.
+        rotation: The chance that a star has spots.
+        transits: The chance that a star has a transiting planet.
+        flares: The chance that a star flares.
+        dropouts: The chance that a star has a dropout.
+        lookalikes: The chance that a star has each of the things that can be mistaken for a dropout: a steep thermal
+            recovery, a burst of noise, pointing spikes, a long eclipse, and a flare on an eclipsing binary.
 
     Returns:
-        `signal`, `systematics` and `dropouts` (target, cadence) as fractions of `level`; `pointing`, the relative
-        change in flux that jitter, the roll or a month's aperture makes; `rotation_period`; and a table of every
-        transit, flare, dropout and look-alike along `event`.
+        An xarray Dataset of the truth. `signal`, `systematics` and `dropouts` are curves for each star, as fractions of
+        its `level`. `pointing` is the relative change in flux that jitter, the roll or a month's aperture makes.
+        `rotation_period` is in days, and is NaN for a star without spots. The variables along `event` list every
+        transit, flare, dropout and look-alike.
+
+    Example:
+        >>> truth = arc2lake.simulate("sector27", stars=5, sector=27, exptime=600)
+        >>> truth["signal"].dims
+        ('target', 'cadence')
     """
     if sector is not None and campaign is not None:
         raise UsageError("simulate a sector or a campaign, not both")

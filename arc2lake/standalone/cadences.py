@@ -135,7 +135,7 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
     found = numbering(time, stated)
     _check_rounding(product, time, found)
     if math.isnan(found.step) and product.exptimes:
-        raise UsageError(f"a {product.mission} light curve needs time, in order, to give its cadence length")
+        raise UsageError(f"a {product.mission} light curve needs time, in increasing order, to show its cadence length")
     exact = length_near(product, product.cadence_days if math.isnan(found.step) else found.step)
     if not exact:
         thinned = numbering(time, stated, math.inf)

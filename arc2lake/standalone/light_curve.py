@@ -45,32 +45,59 @@ def correct_light_curve(
     mission: str | None = None,
     settings: Settings | None = None,
 ) -> Any:
-    """Correct one quarter, sector or campaign of one star, or each light curve of a collection.
+    """Correct one light curve in memory, with no lake and no cluster.
+
+    The curve must be of a single quarter, sector or campaign, at one of the mission's cadence lengths, so correct it
+    before you stitch or bin it. A `LightCurve` supplies `time` and the other columns and header values itself. You get
+    a warning if the star could not be corrected, if the correction made it noisier, or if its flux is centred on zero.
 
     Args:
-        flux: SAP flux (N,), in which missing values are NaN or masked. Or a lightkurve LightCurve, which then gives
-            the other arguments too. Or a LightCurveCollection, or a list of LightCurves.
-        cbvs: Basis vectors (M, N) on the same rows; or lightkurve's CBVs, or any table with VECTOR_n columns, which
-            is matched by cadence number or by time. Or a list of these, such as single-scale and spike vectors, or
-            the sets for every curve of a collection. Without them, only jumps and pointing are corrected.
-        time: BKJD, BTJD or BJD (N,), or a Time. TESS and Kepler's short cadence need it.
-        cadence: Cadence numbers (N,). Without them, or if they contradict `time`, gaps are found from `time`; without
-            either, rows are consecutive. The result's `cadence` and `event_cadence` then count from the first row.
-        flux_err: SAP_FLUX_ERR (N,).
-        quality: The quality flags (N,), which TESS and K2 need. Pass 0 if the flagged cadences are already removed.
-        mask: Booleans (N,) that are True for the cadences to protect, as `create_transit_mask` returns them. Those
-            are kept out of the fits, and are still corrected. For a collection, give a list with one for each curve.
-        pos_corr1, pos_corr2: The star's shifts in pixels (N,), by which TESS's jitter and K2's roll are removed.
-        crowdsap, flfrcsap: The header's crowding keywords; 1 if not given.
-        ra, dec: The star's position in degrees, by which its times are matched to the spacecraft's.
-        target: The KIC, TIC or EPIC number, if the settings have masks for particular stars.
-        mission: "Kepler", "TESS" or "K2". By default a LightCurve's own; TESS for rows 20, 120, 200 or 600 s apart;
-            K2 for long cadences from 2014 on; or else Kepler.
-        settings: As for `correct`. There are no other stars to learn from, so `prior="ensemble"`, which is the
-            default of TESS and K2, fits the star under the broad prior.
+        flux: A lightkurve `LightCurve`, whose SAP flux is corrected, or a collection or list of them. It can also be an
+            array of SAP flux, in which missing values are NaN or masked.
+        cbvs: The co-trending basis vectors. Give lightkurve's CBV object or any table with `VECTOR_n` columns, which is
+            matched to the curve by cadence number or by time. You can also give an array of shape (vectors, rows), or a
+            list of sets, such as single-scale and spike vectors or the sets for every curve of a collection. Without
+            vectors, only jumps and pointing are corrected. If you then pass `settings` for Kepler or TESS, they need
+            `cbvs=False`.
+        time: The time of each row, as BKJD, BTJD or full BJD, or as a Quantity or an astropy Time. TESS and Kepler's
+            short cadence need it. Rows may have been dropped, as long as `time` or `cadence` shows where. Times that
+            were rounded by over half a cadence, as float32 can do, need `cadence` too.
+        cadence: The cadence number (CADENCENO) of each row. If it is absent or the times contradict it, gaps are found
+            from `time`, and the result's `cadence` and `event_cadence` count from the first row. Without either, the
+            rows are taken to be consecutive.
+        flux_err: The uncertainty of the SAP flux in each row.
+        quality: The quality flags of each row. The SAP flux of TESS and K2 has values on flagged cadences that are not
+            the star's, so you are warned if the flags are lacking. Pass 0 if you have already removed those cadences.
+        mask: One boolean for each row, which is True for the cadences to protect, as `create_transit_mask` returns it.
+            Those cadences stay out of the fits, and are still corrected. lightkurve's `cadence_mask` means the
+            opposite, so a mask that protects most of a curve brings a warning. For a collection, give a list with one
+            mask for each curve.
+        pos_corr1: The star's shift in column in each row, in pixels. TESS's jitter and K2's roll are removed only if
+            both shifts are known.
+        pos_corr2: The star's shift in row, in pixels.
+        crowdsap: The share of the aperture's flux that is the star's (CROWDSAP). The default is 1.
+        flfrcsap: The share of the star's flux that is in the aperture (FLFRCSAP). The default is 1.
+        ra: The star's right ascension in degrees. Arrays from TESS need the position in order to be matched exactly to
+            vectors of another cadence length, and you are warned if it is lacking.
+        dec: The star's declination in degrees.
+        target: The KIC, TIC or EPIC number. It is needed if the settings have masks for particular stars.
+        mission: "Kepler", "TESS" or "K2". It is needed only for arrays of TESS at 1800 s. Rows 20, 120, 200 or 600 s
+            apart are taken to be TESS's, long cadences from 2014 on to be K2's, and others to be Kepler's.
+        settings: How to correct the star. There are no other stars to learn from, so `prior="ensemble"`, which is the
+            default for TESS and K2, uses the broad prior.
 
     Returns:
-        An xarray Dataset with the lake's variables, on the same rows. For a collection, a list of them in its order.
+        An xarray Dataset on the same rows as the input. `flux` and `flux_err` are the corrected flux and its
+        uncertainty, in the input's units, and the other variables are those of a run in a lake. A collection gives a
+        list of Datasets, in its own order.
+
+    Example:
+        >>> import glob, lightkurve
+        >>> truth = arc2lake.simulate("one_star", stars=1, campaign=5)
+        >>> curve = lightkurve.read(glob.glob("one_star/*_llc.fits")[0])
+        >>> result = arc2lake.correct_light_curve(curve)
+        >>> result["flux"].size == len(curve)
+        True
     """
     if settings is not None:
         instance(settings, Settings, "settings")
@@ -174,12 +201,16 @@ def _check(asked: Settings, curve: Curve, star: Star, *, has_cbvs: bool) -> None
     clocks = f"{product.telescope.time_name} or full BJD, not MJD or days from the start"
     needs_cbvs = product.trends.needs_cbvs or settings.n_cbv
     needs = {
-        "detrending needs cbvs, or Settings(cbvs=False)": settings.fits_cbvs and needs_cbvs and not has_cbvs,
-        "ephemerides need time": settings.ephemerides and "time" not in known,
+        "detrending needs cbvs: pass them, or use Settings(cbvs=False)": settings.fits_cbvs
+        and needs_cbvs
+        and not has_cbvs,
+        "ephemerides need time, so pass that argument": settings.ephemerides and "time" not in known,
         f"ephemerides need time in {clocks}": settings.ephemerides and (starts_at_zero or not is_on_clock),
-        "excluded ranges need cadence": settings.exclude and not curve.numbering.is_stated,
-        "a quality mask needs quality": asked.quality_mask and "quality" not in known,
-        "masks for particular stars need target": not star.target and targets - {0},
+        "excluded ranges need cadence numbers, so pass the argument cadence": settings.exclude
+        and not curve.numbering.is_stated,
+        "a quality mask needs quality flags, so pass the argument quality": asked.quality_mask
+        and "quality" not in known,
+        "masks for particular stars need target, which is this star's number": not star.target and targets - {0},
         "ephemerides by position need ra and dec, or a LightCurve with RA_OBJ and DEC_OBJ": BY_POSITION in targets
         and "ra" not in known,
     }
@@ -194,8 +225,8 @@ def _doubts(asked: Settings, settings: Settings, curve: Curve, star: Star) -> It
     product = curve.product
     if int(settings.quality_mask) & product.telescope.no_flux_bits and np.isnan(curve.columns["quality"]).all():
         yield (
-            f"{product.mission} needs quality: its SAP flux has values on flagged cadences that are not the star's, "
-            "and they spoil the fit of the others. If you have already removed those, pass quality=0"
+            f"{product.mission} needs quality flags: its SAP flux has values on flagged cadences that are not the "
+            "star's, and they spoil the fit. Pass them as quality, or pass quality=0 if those cadences are gone"
         )
     own = settings.for_stars([star]).ephemerides
     if skipped := settings.skipped_rows_of([star], product.catalog):

@@ -102,7 +102,9 @@ class Fence:
             self._on_s3(file, lambda version: self.conditions.delete(file, version), if_absent=False)
 
     def _lost(self) -> Arc2LakeError:
-        return Arc2LakeError(f"this run no longer holds its lease, {self.token}: another writer took over")
+        return Arc2LakeError(
+            f"this command was silent for too long, so another writer took over its lock, {self.token}"
+        )
 
     def _on_disk(self, file: Location, change: Callable[[], None]) -> None:
         self.check()

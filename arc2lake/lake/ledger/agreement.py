@@ -71,7 +71,7 @@ def refuse_second_meaning(run: str, kept: Mapping[Span, Described], asked: Mappi
     advice = "Choose another --name" if differences(kept) else "Give the same settings, choose another --name"
     masks = " To add masks for stars that it has, first give them to `arc2lake correct` on the whole run."
     raise Arc2LakeError(
-        f"{run} was made with other settings, and one name cannot have two meanings: "
+        f"{run} was made with other settings, and a run can have only one set: "
         f"{'; '.join(found)}. {advice}, or use `arc2lake correct --overwrite` on the whole run."
         + (masks if all(phrase.startswith(TABLES) for phrase in found) else "")
     )

@@ -102,7 +102,7 @@ def _warn_of_gaps(lake: Lake, fence: Fence) -> None:
     if not (fence.stops_late_writes and fence.stops_late_deletes):
         change = "delete" if fence.stops_late_writes else "write"
         warnings.warn(
-            f"the store of {lake.root} has no conditional {change}s, so it cannot keep rival writers wholly apart. "
+            f"the store of {lake.root} has no conditional {change}s, so it cannot keep two writers wholly apart. "
             f"A second writer is still refused, but one that was suspended and replaced can make a last {change}. "
             "If that happens, run `arc2lake verify`.",
             stacklevel=1,  # so that it is shown once, whichever group is being written

@@ -171,7 +171,7 @@ def outdate_for_stars(raw: Group, channels: set[int]) -> list[str]:
         has_learned = settings["prior"] == "ensemble" and attributes.get("cbv_files") != []
         if stale and (has_learned or settings["derive_cbvs"]):
             changes["outdated_channels"] = sorted(stale.union(attributes.get("outdated_channels", [])))
-            notes.append(f"{group} depended on the old ensemble in channel {listing(sorted(stale), 84)}.")
+            notes.append(f"{group} learned from the stars of channel {listing(sorted(stale), 84)}, which have changed.")
         notes.append(_outdate(group, **changes))
     return notes
 

@@ -48,15 +48,30 @@ def correct(
     progress: bool = True,
     storage_options: Options | None = None,
 ) -> Summary:
-    """Correct a lake's stars. Calling it again computes only what is missing or out of date.
+    """Correct the stars that a lake already holds.
+
+    Calling it again computes only what is missing or out of date. To try other settings, give them a new `name`.
 
     Args:
-        lake: The lake's path or URL.
-        name: The run's name, which is that of its group in each quarter, sector or campaign.
-        settings: The science. A name keeps the settings that it was first given.
+        lake: The path or URL of the lake.
+        name: The name of the run. A lake can hold several runs, each with its own settings.
+        settings: How to correct the stars. By default each mission gets its usual settings. A run keeps the settings
+            that it was first given.
         select: Which stars to correct. The others get the status `not_selected`, until a later call selects them.
-        overwrite: Discard the run's results in the selected quarters, sectors and campaigns first.
-        client, workers, progress, storage_options: As for `ingest`.
+        overwrite: Whether to discard the run's earlier results in the selected quarters, sectors and campaigns.
+        client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a
+            local cluster is started when the work is large enough to need one.
+        workers: The largest number of worker processes for a local cluster. By default there is one for each core.
+        progress: Whether to show progress bars on stderr.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+
+    Returns:
+        A `Summary` of what was done. Print it to read it, or test its attribute `ok`.
+
+    Example:
+        >>> settings = arc2lake.Settings(detrend=False)
+        >>> arc2lake.correct("demo.zarr", name="jumps_only", settings=settings).corrected
+        240
     """
     job = Job(name, instance(settings, Settings, "settings"), instance(select, Selection, "select"), overwrite)
     opened = Lake.open(lake, storage_options)
@@ -157,8 +172,8 @@ def _correct_product(
         upkeep.update(held[span])
         if span in older:
             summary.notes.append(
-                f"{plan.group} was computed again whole, with method {METHOD_VERSION}: the run had work to do, "
-                "and must not mix two methods."
+                f"{plan.group} was computed again in full, with method {METHOD_VERSION}, "
+                "so that the run does not mix two versions of the method."
             )
 
 

@@ -30,7 +30,7 @@ def summarise(plan: Plan, computed: int, summary: Summary) -> None:
     statuses = dict(totals["statuses"])
     statuses.pop("not_selected", None)
     line = f"{group}: {statuses.pop('ok', 0):,} corrected, dropouts removed: {totals['dropouts']:,}"
-    line += f", σ up by over 10%: {totals['sigma_rose']:,}"
+    line += f", stars whose scatter rose by over 10%: {totals['sigma_rose']:,}"
     if cdpp := ", ".join(
         f"{stage.upper()} {value:.0f}" for stage, value in totals["median_cdpp"].items() if stage != "jump"
     ):

@@ -77,20 +77,34 @@ def ingest(
     shard_size: int | None = None,
     relist: bool = False,
 ) -> Summary:
-    """Read light curves and CBV files into a lake, which is created if need be. Calling it again adds what is new.
+    """Read light curves and CBV files into a lake, without correcting them.
+
+    Calling it again adds only what is new or has changed.
 
     Args:
-        sources: Files, folders, globs, tarballs, zips, lists, scripts or URLs; or "mast" for the public archive.
-        lake: The lake's path or URL.
-        cbv: CBV files, or folders of them.
-        select: Which stars to take.
-        client: A Dask client. By default Dask's current one, or else a local cluster.
-        workers: The most workers for a local cluster.
-        progress: Show progress bars on stderr.
-        storage_options: fsspec options for the lake.
-        source_options: fsspec options for the sources.
-        shard_size: Stars in a shard of a new quarter, sector or campaign. By default 256; fewer at short cadences.
-        relist: List the public archive again, in place of using the listing that the lake has kept.
+        sources: The light curves to read. Give a file, folder, glob, tarball, zip, list of files, download script or
+            URL, or a list of these. The word "mast" stands for the public archive, and needs `select` to name quarters,
+            sectors or campaigns.
+        lake: The path or URL of the lake, which is created if it does not exist.
+        cbv: Files of co-trending basis vectors (CBVs), or folders of them. CBV files among the sources are used too.
+        select: Which stars to read. By default it is all of those in the sources.
+        client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a
+            local cluster is started when the work is large enough to need one.
+        workers: The largest number of worker processes for a local cluster. By default there is one for each core.
+        progress: Whether to show progress bars on stderr.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+        source_options: Options that fsspec needs to reach remote sources, such as `{"anon": True}` for a public bucket.
+        shard_size: The number of stars that are stored together, and that one task works on, in a new quarter, sector
+            or campaign. The default is 256, and fewer at short cadence lengths.
+        relist: Whether to list the public archive again, in place of using the listing that the lake has kept.
+
+    Returns:
+        A `Summary` of what was done. Print it to read it, or test its attribute `ok`.
+
+    Example:
+        >>> truth = arc2lake.simulate("quarter9", stars=12)
+        >>> arc2lake.ingest("quarter9", "raw.zarr").added
+        12
     """
     request = Request(sources, cbv, instance(select, Selection, "select"), source_options or {}, shard_size, relist)
     with Cluster(client, workers, progress) as cluster:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("arc2lake")
 ADVICE = "`arc2lake verify --repair` rebuilds what it can. For an unfinished group, run its command again."
 ADVICE_AFTER_REPAIR = (
-    "These need their sources or their command. Run the same `run`, `ingest` or `inject` again, and then --repair."
+    "These cannot be rebuilt from the lake alone. Run the same `run`, `ingest` or `inject` again, and then --repair."
 )
 
 
@@ -50,12 +50,25 @@ def verify(
     storage_options: Options | None = None,
     source_options: Options | None = None,
 ) -> list[str]:
-    """Read every object of a lake, and return a sentence for each fault. A sound lake gives an empty list.
+    """Read every stored object of a lake, and check it against its checksum.
 
     Args:
-        sources: Also read every source file again, and compare it with the raw cubes.
-        repair: Rebuild what can be rebuilt without the sources, and return the faults that are left.
-        lake, client, workers, progress, storage_options, source_options: As for `ingest`.
+        lake: The path or URL of the lake.
+        sources: Whether to read every source file again too, and compare it with the lake's copy.
+        repair: Whether to rebuild what can be rebuilt without the source files. The faults that remain are returned.
+        client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a
+            local cluster is started when the work is large enough to need one.
+        workers: The largest number of worker processes for a local cluster. By default there is one for each core.
+        progress: Whether to show progress bars on stderr.
+        storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
+        source_options: Options that fsspec needs to reach remote sources, such as `{"anon": True}` for a public bucket.
+
+    Returns:
+        A list with one sentence for each fault. It is empty if the lake is complete and undamaged.
+
+    Example:
+        >>> arc2lake.verify("k2.zarr")
+        []
     """
     try:
         opened = Lake.open(lake, storage_options)
