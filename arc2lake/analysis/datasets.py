@@ -237,7 +237,9 @@ def open_metrics(
     numbers = xr.Variable(whose.span_word, [group.span.number for group in groups])
     metrics = xr.concat(parts, numbers, **options).sortby("target")
     labels = {label: (whose.span_word, [one.span.labels[label] for one in groups]) for label in groups[0].span.labels}
-    metrics = metrics.assign_coords({**labels, magnitude: magnitudes.drop_duplicates("target"), **_positions(groups)})
+    of_stars = {magnitude: magnitudes.drop_duplicates("target"), **_positions(groups)}
+    in_order = {name: values.reindex(target=metrics["target"]) for name, values in of_stars.items()}
+    metrics = metrics.assign_coords(labels | in_order)
     return savable(metrics.drop_attrs(deep=False).assign_attrs(run=name, **groups[0].span.product.provenance))
 
 

@@ -30,6 +30,19 @@ def mission_lake(lake, on, tmp_path_factory):
     return folder / "lake"
 
 
+def test_metrics_describe_the_right_stars_when_lower_numbers_come_later(files, folder, new, on):
+    """Star 3 is ingested before star 2, and star 1 is only in a later quarter."""
+    arc2lake.simulate(folder, stars=2, quarter=2, seed=5)
+    for sources in (files[2], files[1], folder):
+        assert arc2lake.run(sources, new, settings=Settings(detrend=False), **on).ok
+    metrics = arc2lake.open_metrics(new)
+    assert metrics["status"].notnull().values.tolist() == [[False, True, True], [True, True, False]]
+    for star, path in enumerate([min(folder.glob("*_llc.fits")), files[1], files[2]]):
+        header = fits.getheader(path)
+        described = [metrics[name].values[star] for name in ("target", "kepmag", "ra", "dec")]
+        assert described == [header[key] for key in ("KEPLERID", "KEPMAG", "RA_OBJ", "DEC_OBJ")]
+
+
 def test_opening_computes_no_cube_and_gives_no_warning(mission_lake):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -133,7 +146,7 @@ def test_one_light_curve_from_arrays_equals_the_lake(lake):
         ({"time": np.arange(100) / 1440}, "long cadences"),
         (
             {"settings": Settings(detrend=False, ephemerides=[arc2lake.Ephemeris(5, 1, 2, 0.1)])},
-            "need time; masks for particular stars need target",
+            "need time, so pass that argument; masks for particular stars need target",
         ),
     ],
 )
