@@ -114,6 +114,7 @@ def test_no_kernel_reads_or_writes_outside_its_arrays(tmp_path):
     """Compiled code checks no index unless it is told to, so the kernels' own tests are run again with checks."""
     tests = "tests/science/test_kernels.py", "tests/science/test_awkward_stars.py", "tests/tess/test_method.py"
     tests += "tests/science/test_pointing_kernels.py", "tests/k2/test_method.py", "tests/tess/test_jitter.py"
+    tests += ("tests/science/test_small_kernels.py",)
     environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     words = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not slow", *tests]
     done = subprocess.run(words, cwd=ROOT, env=environment, capture_output=True, text=True)
