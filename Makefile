@@ -3,10 +3,15 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST ?= .venv-lowest
 
-.PHONY: demo test test-all test-lowest
+.PHONY: demo docs test test-all test-lowest
 
 demo: $(VENV)/installed
 	$(BIN)/arc2lake demo
+
+docs: $(VENV)/installed-docs
+	rm -rf docs/_build
+	$(BIN)/arc2lake compile
+	$(BIN)/sphinx-build -q --fail-on-warning -c docs -d docs/_build/doctrees . docs/_build/html
 
 test: $(VENV)/installed-test
 	$(BIN)/ruff check .
@@ -16,7 +21,7 @@ test: $(VENV)/installed-test
 	$(BIN)/arc2lake compile
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not schedulers and not slow"
 
-test-all: test
+test-all: test docs
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # The quick tests, with every dependency at the lower bound that pyproject.toml gives it.
@@ -40,4 +45,8 @@ $(VENV)/installed: pyproject.toml | $(BIN)/uv
 
 $(VENV)/installed-test: pyproject.toml | $(BIN)/uv
 	$(call install,".[test]")
+	touch $@
+
+$(VENV)/installed-docs: pyproject.toml | $(BIN)/uv
+	$(call install,".[docs]")
 	touch $@

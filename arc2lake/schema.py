@@ -1,4 +1,4 @@
-"""Every variable of the lake. The stores, and the tables in docs/lake.md, are made from this file.
+"""Every variable of the lake. The stores, and the tables in docs/reference/lake.md, are made from this file.
 
 Words in braces are filled in for each product. A group records which variables it has, so a new one needs no migration.
 """
@@ -206,7 +206,7 @@ RESULT: Table = {
     "n_cbv": Variable(STAR, "int16", "1", "number of basis vectors removed, K"),
     "n_spikes": Variable(STAR, "int16", "1", "number of spike vectors removed", applies_to=_has_spike_vectors),
     "n_jumps": Variable(STAR, "int16", "1", "number of dropouts removed"),
-    "n_outliers": Variable(STAR, "int32", "1", "number of wild cadences left out of the fit, and kept in the flux"),
+    "n_outliers": Variable(STAR, "int32", "1", "number of extreme outliers left out of the fit, and kept in the flux"),
     "slow_share": Variable(STAR, "float32", "1", "share of the fit that takes slow changes for the star's own"),
     "weights": Variable(("target", "vector"), "float64", FLUX, "weights of the chosen fit, on the scale of SAP"),
     "weights_err": Variable(("target", "vector"), "float64", FLUX, "posterior standard deviation of the weights"),
@@ -301,7 +301,7 @@ TRIALS: dict[str, Table] = {
     },
     "dropouts": {
         "step_cadence": _trial("1", "cadence in which the cosmic ray struck", "int32"),
-        "height": _trial("1", "height of the fall over the point-to-point scatter"),
+        "height": _trial("1", "height of the fall over the point-to-point scatter; negative"),
         "lasting_share": _trial("1", "share of the fall that never recovers"),
         "lasting_error": _trial("1", "error left 3 to 6 days later, over the height"),
     },

@@ -23,7 +23,7 @@ class Summary:
         unselected: The number of light curves outside the selection.
         skipped: The number of files of each other kind, such as pixel files.
         rejected: For each file that could not be used, the cause.
-        corrected: The number of light curves that this call corrected.
+        corrected: The number of light curves that this call computed, including any that failed.
         reused: The number whose results were already in the lake.
         failed: The number that could not be corrected, for each status.
         notes: Other remarks, such as the median CDPP and any warnings.

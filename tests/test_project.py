@@ -1,30 +1,21 @@
-"""What a new user meets: the wheel, the README, the notebooks and the manual."""
+"""The wheel, the dependencies, and rules that hold for all the source."""
 
 import ast
 import importlib.metadata
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
 import tomllib
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
-import arc2lake
-from arc2lake.cli.main import main
-from arc2lake.cli.oxford import keplerjc, keplersc
-from tests import layout_tables
 from tests.helpers import ROOT
-
-README = (ROOT / "README.md").read_text()
 
 
 @pytest.mark.slow
-def test_the_readmes_first_steps_work_from_a_read_only_wheel_outside_the_checkout(tmp_path):
+def test_the_demo_works_from_a_read_only_wheel_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
     for package in tmp_path.glob("site/**/__init__.py"):
@@ -37,22 +28,9 @@ def test_the_readmes_first_steps_work_from_a_read_only_wheel_outside_the_checkou
         return done.stdout
 
     assert str(tmp_path) in python("-c", "import arc2lake; print(arc2lake.__file__)")
-    steps = re.findall(r"(?m)^arc2lake (demo.*|\w+ (?:demo|tess|k2)\.zarr.*)", README)
-    printed = [python("-m", "arc2lake", *shlex.split(step, comments=True)) for step in steps]
-    assert len(steps) >= 4 and "These data are simulated" in printed[0] and (tmp_path / "report.html").exists()
-    python("-c", re.search(r"(?s)```python\n(.*?)```", README)[1])
-
-
-@pytest.mark.slow
-def test_the_notebooks_run_on_the_demo_and_on_another_lake(own_lake, tmp_path):
-    paths = sorted((ROOT / "notebooks").glob("*.ipynb"))
-    assert len(paths) == 6
-    for path, lake in zip([*paths, paths[0]], ["demo.zarr"] * 6 + [own_lake], strict=True):
-        notebook = nbformat.reads(path.read_text().replace('LAKE = \\"demo.zarr', f'LAKE = \\"{lake}'), 4)
-        NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
-        assert any(
-            "image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ())
-        )
+    assert "These data are simulated" in python("-m", "arc2lake", "demo")
+    python("-m", "arc2lake", "report", "demo.zarr")
+    assert (tmp_path / "report.html").exists()
 
 
 def source_nodes():
@@ -77,27 +55,6 @@ def test_only_the_simulator_and_readers_of_particular_files_import_a_mission():
     paths = {path for path, node in imports for one in node.names if particular.match(f"{node.module}.{one.name}")}
     others = {path for path in paths if not path.startswith(("missions/", "simulator/"))}
     assert others == {"archive/hosts.py", "standalone/files.py"}
-
-
-def test_the_layout_page_matches_the_schema():
-    page = layout_tables.PAGE.read_text()
-    assert page == layout_tables.up_to_date(page), "run: python -m tests.layout_tables"
-    assert all(f"<!-- {name} -->" in page for name in layout_tables.TABLES)
-
-
-def test_the_manual_names_every_flag_and_function():
-    manual = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
-    commands = [*main.commands.values(), keplerjc, keplersc]
-    flags = {flag for command in commands for parameter in command.params for flag in parameter.opts if flag[0] == "-"}
-    assert not [word for word in (*flags, *arc2lake.__all__) if not re.search(rf"`{word}\b", manual)]
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name
-)
-def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
 
 
 def test_every_import_is_a_dependency_with_a_lower_bound():

@@ -51,7 +51,8 @@ def export(
         out: A folder for the FITS files. There is one for each star and quarter, sector or campaign.
         metrics: A .csv, .ecsv or .parquet file for the metrics. It has one row for each light curve.
         name: The name of the run. A lake can hold several runs, each with its own settings.
-        select: Which stars to export. By default it is all that the run selected.
+        select: Which stars to export. By default it is every star of the run's quarters, sectors and campaigns. A star
+            that the run did not correct is written with NaN flux, and a warning.
         flux_name: The name of the FITS column for the corrected flux. lightkurve reads a column called "FLUX" whichever
             `flux_column` you ask it for, so choose another name if you want to read the other columns that way.
         storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.

@@ -56,10 +56,10 @@ def open_star(
 
     Returns:
         An xarray Dataset along `cadence`, with `time` (BKJD or BTJD) and `quarter`, `sector` or `campaign` as
-        coordinates. `flux` and `flux_err` are the corrected flux and its uncertainty, and are NaN in gaps. It also has
-        `sap_flux`, `sap_flux_err`, `pdcsap_flux`, `jump_flux` and `quality`. TESS and K2 add the positions `pos_corr1`
-        and `pos_corr2`, and `pointing`, which is what the pointing stage removed. The attributes give the star's
-        number, magnitude and position.
+        coordinates, and for TESS also `exptime`. `flux` and `flux_err` are the corrected flux and its uncertainty, and
+        are NaN in gaps. It also has `sap_flux`, `sap_flux_err`, `pdcsap_flux`, `jump_flux` and `quality`. TESS and K2
+        add the positions `pos_corr1` and `pos_corr2`, and `pointing`, which is what the pointing stage removed. The
+        attributes give the star's number, magnitude and position.
 
     Example:
         >>> star = arc2lake.open_star("demo.zarr", 900000001)

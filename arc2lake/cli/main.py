@@ -139,7 +139,7 @@ def compile_kernels() -> None:
 
 
 @main.command()
-@click.option("--json", "as_json", is_flag=True, help="Print JSON, which lists every file that was left out.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, which names every rejected or duplicate file.")
 @lake_argument
 def status(lake: str, as_json: bool, **flags: Any) -> None:
     """Show how far each run has got, and which files were left out."""

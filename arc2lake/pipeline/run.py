@@ -54,8 +54,8 @@ def run(
         lake: The path or URL of the lake, which is created if it does not exist.
         cbv: Files of co-trending basis vectors (CBVs), or folders of them. CBV files among the sources are used too.
         name: The name of the run. A lake can hold several runs, each with its own settings.
-        settings: How to correct the stars. By default each mission gets its usual settings. A run keeps the settings
-            that it was first given.
+        settings: How to correct the stars. By default each mission gets its usual settings. Every later call for the
+            same run must give the same settings, or it is refused.
         select: Which stars to read and correct. By default it is all of those in the sources.
         overwrite: Whether to discard the run's earlier results in the selected quarters, sectors and campaigns.
         client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a

@@ -81,8 +81,9 @@ def correct_light_curve(
             vectors of another cadence length, and you are warned if it is lacking.
         dec: The star's declination in degrees.
         target: The KIC, TIC or EPIC number. It is needed if the settings have masks for particular stars.
-        mission: "Kepler", "TESS" or "K2". It is needed only for arrays of TESS at 1800 s. Rows 20, 120, 200 or 600 s
-            apart are taken to be TESS's, long cadences from 2014 on to be K2's, and others to be Kepler's.
+        mission: "Kepler", "TESS" or "K2". It is needed only for arrays of TESS at 1800 s, and for arrays of K2 that
+            come without `time`. Rows 20, 120, 200 or 600 s apart are taken to be TESS's, long cadences from 2014 on to
+            be K2's, and others to be Kepler's.
         settings: How to correct the star. There are no other stars to learn from, so `prior="ensemble"`, which is the
             default for TESS and K2, uses the broad prior.
 

@@ -102,6 +102,8 @@ def measure(kind, stars):
         assert done[0].ok and done[0].corrected == stars, done[0]
         sizes = [path.stat().st_size for path in lake.rglob("*") if path.is_file()]
         print(f"{kind} of {stars:,} stars: {took:.0f} s, {len(sizes):,} objects, {sum(sizes) / 1e9:.2f} GB")
+        of_run = sum(path.stat().st_size for path in lake.glob("*/arc2/**/*") if path.is_file())
+        print(f"  the run's share of that: {of_run / sum(sizes):.0%}")
         print(f"  peak memory: worker {max(client.run(peak_mb).values())} MB, client with scheduler {peak_mb()} MB")
         print(f"  the same command again: {seconds(lambda: arc2lake.run(source, lake, **options)):.0f} s")
         lookup = min(seconds(lambda: arc2lake.open_star(lake, 20_000_100).load()) for _ in range(2))

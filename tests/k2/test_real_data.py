@@ -1,4 +1,4 @@
-"""Real K2 files, where they are to hand. `pytest -s` prints the figures of docs/validation.md."""
+"""Real K2 files, where they are to hand."""
 
 import numpy as np
 import pytest
@@ -20,25 +20,24 @@ def noises(flux):
     return np.array([np.median(np.abs(running - np.median(running))), np.sqrt(changes[: -changes.size // 100].mean())])
 
 
+def noise_over_ours(lake, path, column):
+    """That of one of the file's columns, on the cadences that both have."""
+    table = fits.getdata(path)
+    run = group(lake, "arc2", f"c{fits.getval(path, 'CAMPAIGN'):02d}")
+    flux = run["flux"].sel(target=fits.getval(path, "KEPLERID")).values
+    both = np.isfinite(flux + table[column]) & (table["SAP_QUALITY"] & (32768 | 524288) == 0)
+    ours = noises(flux[both].astype(float)) * fits.getval(path, "CROWDSAP", 1)
+    return noises(table[column][both].astype(float)) / ours
+
+
 @pytest.mark.parametrize(("folder", "column", "least"), [("c13", "K2SC_FLUX", 0.94), ("mission", "PDCSAP_FLUX", 0.85)])
 def test_noise_beside_other_corrections(k2, new, on, folder, column, least):
     assert arc2lake.run(k2 / folder, new, **on).ok
-    ratios = []
-    for path in sorted((k2 / folder).iterdir()):
-        table = fits.getdata(path)
-        flux = group(new, "arc2", f"c{fits.getval(path, 'CAMPAIGN'):02d}")["flux"].sel(
-            target=fits.getval(path, "KEPLERID")
-        )
-        both = np.isfinite(flux.values + table[column]) & (table["SAP_QUALITY"] & (32768 | 524288) == 0)
-        crowding = fits.getval(path, "CROWDSAP", 1)
-        ours = noises(flux.values[both].astype(float)) * crowding
-        ratios.append(noises(table[column][both].astype(float)) / ours)
-        assert ours[1] < 1.03 * noises(table["SAP_FLUX"][both].astype(float))[1]
-    print(
-        f"\n{column} over ours: median, worst and best tenth\n", np.quantile(ratios, [0.5, 0.1, 0.9], axis=0).round(2)
-    )
+    paths = sorted((k2 / folder).iterdir())
+    ratios = [noise_over_ours(new, path, column) for path in paths]
     assert (np.median(ratios, axis=0) > 1).all() and (np.quantile(ratios, 0.1, axis=0) > least).all()
-    assert_bit_for_bit(new, path)
+    assert all(noise_over_ours(new, path, "SAP_FLUX")[1] > 1 / 1.03 for path in paths)
+    assert_bit_for_bit(new, paths[-1])
 
 
 def test_an_aperture_with_no_star(k2, new, on):

@@ -294,7 +294,7 @@ def test_a_table_may_grow_with_the_sectors_but_a_star_has_one_set_of_masks(own, 
     assert arc2lake.run(sky, own, settings=settings, **threads).corrected == 19
     assert arc2lake.open_star(own, FIRST).sizes["cadence"] > 4500 and arc2lake.open_metrics(own).sizes["sector"] == 4
     grown = Settings(ephemerides=[*settings.ephemerides, planet(FIRST)])
-    with pytest.raises(Arc2LakeError, match=r"two meanings: ephemerides is .* first give them to `arc2lake correct`"):
+    with pytest.raises(Arc2LakeError, match=r"only one set: ephemerides is .* first give them to `arc2lake correct`"):
         arc2lake.correct(own, settings=grown, select=Selection(sectors=[3]), **threads)
 
 

@@ -32,7 +32,7 @@ def test_the_list_has_a_row_for_each_star_and_sector(three):
     assert_lists_what_is_there(three)
     table = arc2lake.list_stars(three, [f"TIC {FIRST}", only_in(2)], sectors=[2, 14])
     assert table[["target", "sector"]].values.tolist() == [[FIRST, 2], [FIRST, 14], [only_in(2), 2]]
-    with pytest.warns(UserWarning, match=f"has no 5, KIC {FIRST}"):
+    with pytest.warns(UserWarning, match=f"that was searched: 5, KIC {FIRST}"):
         nothing = arc2lake.list_stars(three, [5, f"KIC {FIRST}"])
     assert nothing.empty and nothing.dtypes.equals(table.dtypes)
     with pytest.warns(UserWarning, match="has no light curves in sector 9"):

@@ -95,7 +95,7 @@ def test_realistic_signals(own_lake, cli, on):
 def test_slow_waves_are_lost_in_the_papers_fit_and_kept_under_a_prior(own_lake, cli, on, tmp_path):
     arc2lake.correct(own_lake, name="prior", settings=Settings(prior="ensemble"), **on)
     done = cli("inject", own_lake, "--name", "prior", "--trials", 50, "--signal", "slow_waves")
-    assert done.exit_code == 0 and "kept to within a fifth" in done.stdout
+    assert done.exit_code == 0 and "kept, with an error under 20%" in done.stdout
     kept = arc2lake.open_injections(own_lake, "slow_waves", name="prior").load()
     lost = arc2lake.inject(own_lake, "slow_waves", trials=50, **on)
     assert kept["relative_error"].median() < 0.25 and lost["relative_error"].median() > 0.9

@@ -54,13 +54,13 @@ def test_a_store_is_tried_out_and_its_gaps_are_told(s3, dialect):
             held.lake.remove(["b", "absent"])
         assert lake.root.files() == ["_ledger/zarr.json", "a", "zarr.json"] and lake.read("a") == b"three"
     conditions, gaps = EXPECTED[dialect]
-    told = [str(one.message) for one in caught if "rival writers" in str(one.message)]
+    told = [str(one.message) for one in caught if "two writers wholly" in str(one.message)]
     assert held.lake.fence.conditions == conditions
     assert len(told) == len(gaps) and all(gap in text for gap, text in zip(gaps, told, strict=True))
 
 
 @pytest.mark.parametrize("dialect", ["Ceph", pytest.param("not implemented", marks=pytest.mark.slow)])
-@pytest.mark.filterwarnings("ignore:.*rival writers")
+@pytest.mark.filterwarnings("ignore:.*two writers wholly")
 def test_a_lake_is_written_and_overwritten_there(s3, files, cbv, new, on, dialect):
     arc2lake.run(files[:3], new, cbv=cbv, **on)
     with other_store(s3.port, dialect) as options:
@@ -86,7 +86,7 @@ def test_a_late_change_fails_on_ceph_and_at_any_size(s3, monkeypatch, dialect, s
         assert lake.read("q01/arc2/object") == b"the successor's"
 
 
-@pytest.mark.filterwarnings("ignore:.*rival writers")
+@pytest.mark.filterwarnings("ignore:.*two writers wholly")
 def test_without_conditions_a_rival_is_still_refused(s3, monkeypatch):
     monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.1)
     with other_store(s3.port, "ignoring") as options:
@@ -95,7 +95,7 @@ def test_without_conditions_a_rival_is_still_refused(s3, monkeypatch):
             pass
 
 
-@pytest.mark.filterwarnings("ignore:.*rival writers")
+@pytest.mark.filterwarnings("ignore:.*two writers wholly")
 @pytest.mark.parametrize("is_replaced", [True, False])
 def test_without_conditions_a_late_heartbeat_keeps_only_a_lease_that_nobody_took(s3, monkeypatch, is_replaced):
     monkeypatch.setattr(lease, "HEARTBEAT_SECONDS", 0.1)

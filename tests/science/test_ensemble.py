@@ -36,7 +36,6 @@ def test_the_prior_halves_the_error_of_rotating_stars_and_spares_quiet_ones():
     errors = np.array([[error(*pair, channel) for channel in (alone, learned)] for pair in pairs])
     rotates = np.array([np.isfinite(sun.rotation_period) for sun, _ in pairs])
     rotating, quiet = (np.median(errors[chosen], axis=0) for chosen in (rotates, ~rotates))
-    print(f"median error in ppm, paper and ensemble: rotating {1e6 * rotating}, quiet {1e6 * quiet}")
     assert rotating[1] <= 0.5 * rotating[0]
     assert quiet[1] <= quiet[0]
 
@@ -144,7 +143,7 @@ def test_ensemble_results_do_not_depend_on_chunking_or_order_and_additions_are_r
     arc2lake.run(files, whole, cbv=cbv, settings=BOTH, **on)
     arc2lake.run(files[1::2] + files[10::2], grown, cbv=cbv, settings=BOTH, shard_size=7, **on)
     notes = arc2lake.ingest(files, grown, **on).notes
-    assert "q01/arc2 depended on the old ensemble in channel 5." in notes
+    assert "q01/arc2 learned from the stars of channel 5, which have changed." in notes
     assert arc2lake.status(grown)["groups"]["q01/arc2"]["outdated_channels"] == [5]
     summary = arc2lake.correct(grown, settings=BOTH, **on)
     assert (summary.corrected, summary.reused) == (25, 25) and "every star of channel 5" in str(summary)

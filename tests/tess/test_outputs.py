@@ -40,7 +40,7 @@ def test_a_sector_and_the_metrics_open_as_a_quarter_does(both, lake):
     assert arc2lake.open_quarter(both).identical(arc2lake.open_quarter(lake))
     with pytest.warns(match="mission='TESS'"):
         assert arc2lake.open_metrics(both).identical(arc2lake.open_metrics(lake))
-    with pytest.warns(match="left out, for another cadence length: sector 27 at 600 s"):
+    with pytest.warns(match="left out, because another cadence length is used: sector 27 at 600 s"):
         metrics = arc2lake.open_metrics(both, mission="TESS")
     assert metrics["cdpp"].dims == ("sector", "target", "stage") and metrics["exptime"].values.tolist() == [1800, 120]
     assert arc2lake.open_metrics(both, exptime=600)["tessmag"].size == 25

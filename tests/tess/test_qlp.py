@@ -70,7 +70,9 @@ def test_readers_never_mix_it_with_spoc(both, folder, new, on):
         lambda **more: arc2lake.open_star(new, STAR, **more),
         lambda **more: arc2lake.open_metrics(new, **more),
     ):
-        with pytest.warns(UserWarning, match="another pipeline: QLP sector 24 at 1800 s, QLP sector 25"):
+        with pytest.warns(
+            UserWarning, match="another pipeline's curves are used: QLP sector 24 at 1800 s, QLP sector 25"
+        ):
             assert np.unique(read()["sector"]).tolist() == [24]
         theirs = read(author="qlp")
         assert np.unique(theirs["sector"]).tolist() == [24, 25] and theirs.attrs["author"] == "QLP"

@@ -55,9 +55,10 @@ def correct(
     Args:
         lake: The path or URL of the lake.
         name: The name of the run. A lake can hold several runs, each with its own settings.
-        settings: How to correct the stars. By default each mission gets its usual settings. A run keeps the settings
-            that it was first given.
-        select: Which stars to correct. The others get the status `not_selected`, until a later call selects them.
+        settings: How to correct the stars. By default each mission gets its usual settings. Every later call for the
+            same run must give the same settings, or it is refused.
+        select: Which stars to correct. Stars that no call has yet selected have the status `not_selected`. A narrower
+            selection leaves earlier results in place.
         overwrite: Whether to discard the run's earlier results in the selected quarters, sectors and campaigns.
         client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a
             local cluster is started when the work is large enough to need one.
