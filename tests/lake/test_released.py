@@ -40,7 +40,7 @@ def test_the_same_command_changes_no_array_and_names_the_newer_method(released, 
 def test_with_work_to_do_it_is_computed_again_in_every_quarter(released, on, new, folder):
     arc2lake.simulate(folder, stars=3, quarter=1, seed=5)
     summary = arc2lake.run(sorted(folder.glob("*_llc.fits"))[-1], released, **on)
-    assert (summary.corrected, summary.reused) == (25, 0) and str(summary).count("must not mix two methods") == 2
+    assert (summary.corrected, summary.reused) == (25, 0) and str(summary).count("computed again in full") == 2
     arc2lake.run([released.parent / "sky", folder], new, **on)
     for quarter in (0, 1):
         xr.testing.assert_equal(group(released, quarter=quarter), group(new, quarter=quarter))
@@ -119,7 +119,7 @@ def test_a_run_of_method_2_with_work_to_do_is_computed_again_in_that_mission_alo
     quarter = group(second_release, quarter=0)
     arc2lake.simulate(folder, stars=12, sector=1, exptime=1800, channels=[3], seed=5, dropouts=0.4)
     summary = arc2lake.run(sorted(folder.glob("*_lc.fits"))[-1], lake, **on)
-    assert summary.corrected == 12 and "must not mix two methods" in str(summary)
+    assert summary.corrected == 12 and "computed again in full" in str(summary)
     assert "11 stars without positions. An earlier release did not read them" in str(summary)
     for path in sorted(folder.glob("*_lc.fits"))[:-1]:
         edited(path, path, lambda units: units[1].columns.del_col("POS_CORR1"))
