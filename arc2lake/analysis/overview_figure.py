@@ -14,9 +14,10 @@ from matplotlib.ticker import MaxNLocator
 from arc2lake.analysis import batches, stitching, style
 from arc2lake.analysis.datasets import with_raw
 from arc2lake.analysis.finding import Located
-from arc2lake.analysis.style import BLUE, GREY, KINDS, ORANGE, PPT, dots, time_label
+from arc2lake.analysis.replaying import protected_cadences
+from arc2lake.analysis.style import BLACK, BLUE, GREY, KINDS, ORANGE, PPT, dots, time_label
 from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Kind, Status
-from arc2lake.errors import listing
+from arc2lake.errors import listing, number_of
 from arc2lake.lake import harm
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
@@ -26,6 +27,13 @@ StarInSpan = tuple[Group, xr.Dataset]  # a run's group, and one star's row of it
 SPANS_IN_A_ROW = 6
 MOST_ROWS = 10
 LONG_GAP = 0.5  # of a span's length. A longer gap between two spans is cut out
+# These name only the shape that fitted best, so that a reader does not take them for detections.
+KEPT_LABELS = {
+    Kind.TRANSIT: "dip",
+    Kind.FLARE: "brightening",
+    Kind.DROPOUT: "other step",
+    Kind.DROPOUT_RECOVERY: "other step with recovery",
+}
 
 
 class Shown(NamedTuple):
@@ -113,6 +121,8 @@ def _series(shown: Shown, has_dropouts: bool, compact: bool) -> list[_Series]:
             series.append(_Series(1, (sap - jump) / crowding, style.RED, label, is_line=True))
     offset = spacing([ours, pdc])
     series.append(_Series(-1, ours, BLUE, "ARC2"))
+    if (protected := np.concatenate([protected_cadences(run, row) for run, row in found])).any():
+        series.append(_Series(-1, np.where(protected, ours, np.nan), BLACK, "ARC2, protected by a mask"))
     return series + ([_Series(-1, pdc - offset, ORANGE, f"PDC, lowered by {offset:g} ppt")] if product.has_pdc else [])
 
 
@@ -172,8 +182,7 @@ def _draw_stretch(
             dots(panels[panel], time[own], values[own], colour, label)
     inside = [one for one in marks if stretch[0].start <= one[2] <= stretch[-1].stop]
     for (kind, corrected), times in grouped(inside).items():
-        label = KINDS[kind][0] + ("" if kind < Kind.DROPOUT else ", removed" if corrected else ", left")
-        mark(panels[0], times, kind, label, corrected)
+        mark(panels[0], times, kind, f"{KINDS[kind][0]}, removed" if corrected else KEPT_LABELS[kind], corrected)
     panels[0].margins(y=0.25)
 
 
@@ -207,7 +216,7 @@ def _title(found: list[StarInSpan]) -> str:
     if len(found) > 1:
         return ", ".join([*facts, f"{len(found)} {run.span.product.span_word}s from {run.span} to {last}"])
     status = Status(int(row["status"]))
-    fit = f"K = {int(row['n_cbv'])}" if row["n_cbv"] else "no CBVs"
+    fit = number_of(int(row["n_cbv"]), "CBV") if row["n_cbv"] else "no CBVs"
     outcome = fit if status == Status.OK else f"not corrected: {status.name.lower()}"
     return ", ".join([*facts, str(run.span), telescope.channel_name(int(row["channel"])), outcome])
 

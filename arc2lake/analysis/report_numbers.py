@@ -155,6 +155,7 @@ def _worth_a_look(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
     reasons = (
         (stars["sigma_arc2"] / stars["sigma_sap"] - 1, 0.03, "σ rose by {:.0%}"),
         (stars["cdpp_arc2"] / stars["cdpp_sap"] - 1, 0.03, "CDPP rose by {:.0%}"),
+        (stars["cdpp_arc2"] / stars["cdpp_pdc"], 1.1, "CDPP is {:.2f} times PDC's"),
         (stars.get("jump_total", unscored), 0, "jump correction moved {:,.0f} ppm"),
         (stars.get("pdc_disagreement", unscored) / stars["sigma_arc2"], 1, "it disagrees with PDC by {:.1f} σ"),
         (stars["n_jumps"], 1, "dropouts removed: {}"),

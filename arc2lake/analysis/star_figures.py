@@ -13,21 +13,20 @@ from arc2lake.analysis import style
 from arc2lake.analysis.finding import Finder
 from arc2lake.analysis.overview_figure import Shown, draw_overview, grouped, mark, spacing
 from arc2lake.analysis.pointing_figure import draw_roll
+from arc2lake.analysis.replaying import as_corrected
 from arc2lake.analysis.style import BLUE, GREY, KINDS, PPT, dots, time_label
 from arc2lake.arguments import target_of
-from arc2lake.bridge import stars
-from arc2lake.codes import Kind, Pointing, Status
+from arc2lake.codes import Kind, Pointing
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import legacy
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
-from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.missions import Extent, Telescope
+from arc2lake.missions import Telescope
 from arc2lake.science.correction import METHOD_VERSION, Method, flux_for_each_k
 from arc2lake.science.jumps import Event, gp, search
 from arc2lake.science.jumps.models import HALF_WINDOW_HOURS
-from arc2lake.science.star import Channel, Piece, Star
+from arc2lake.science.star import Star
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 
@@ -52,7 +51,8 @@ def plot(
 ) -> Figure:
     """Draw a star's SAP flux, the correction that was removed from it, and the result beside PDC.
 
-    For a single K2 campaign, it also draws the flux against the star's position along the roll, with the model.
+    Cadences that an ephemeris or an excluded range protected are drawn in black. For a single K2 campaign, it also
+    draws the flux against the star's position along the roll, with the model.
 
     Args:
         lake: The path or URL of the lake.
@@ -97,7 +97,7 @@ def plot(
     run, row = found[0]
     has_roll = len(found) == 1 and _has_lost_roll(run, row)
     if has_roll or fits or scan:
-        method, star, channel = _as_corrected(run, row)
+        method, star, channel = as_corrected(run, row)
         heights |= {"roll": 2.6} if has_roll else {}
     if fits or scan:
         searched = method.as_searched(star)
@@ -131,26 +131,6 @@ def plot(
 def _has_lost_roll(run: Group, row: xr.Dataset) -> bool:
     removed = (Pointing.REMOVED, Pointing.PARTLY_REMOVED)
     return run.span.product.trends.motion == "roll" and int(row["pointing_status"]) in removed
-
-
-def _as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | None]:
-    """The star just as the run saw it."""
-    record = runs.load_existing(run)
-    number = int(row["channel"])
-    if (status := Status(int(row["status"]))) != Status.OK:
-        raise Arc2LakeError(
-            f"{run.span.catalog.star_name(int(row['target']))} was not corrected in {run.span}: {status.name.lower()}"
-        )
-    span = run.span.over(run.span.known_extent or Extent(int(row["cadence"][0]), int(row["cadence"][-1]), np.nan))
-    star = stars.star_of(span, row.rename({span.telescope.magnitude: "mag"}), row)
-    if span.product.has_months:
-        months = zip(
-            *(row[f"month_{name}"].values.tolist() for name in ("first_cadence", "crowdsap", "flfrcsap")), strict=True
-        )
-        star = star._replace(pieces=tuple(Piece(first - span.first, *shares) for first, *shares in months if first))
-    channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
-    method = Method(record.settings.for_stars([star]))
-    return method, method.prepared(star), channel
 
 
 def _ppt(flux: np.ndarray, level: float | None = None) -> np.ndarray:
@@ -233,7 +213,7 @@ def _draw_models(panels: list[Axes], star: Star, event: Event, is_last: bool) ->
             panel.plot(x, model + baseline, color=colour, lw=2 if kind == event.kind else 1)
         score = f"ΔBIC = {event.delta_bic[kind]:.0f}" if np.isfinite(event.delta_bic[kind]) else "ruled out"
         if kind == event.kind:
-            fate = "removed" if event.corrected else f"left: {event.verdict.name.lower().replace('_', ' ')}"
+            fate = "removed" if event.corrected else f"kept: {event.verdict.name.lower().replace('_', ' ')}"
             score = "chosen" if kind < Kind.DROPOUT else fate
         panel.set_title(f"{label}\n{score}", fontsize=8, fontweight="bold" if kind == event.kind else "normal")
         panel.set_ylim(flux.min() - 0.1 * np.ptp(flux), flux.max() + 0.1 * np.ptp(flux))

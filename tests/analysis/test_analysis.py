@@ -231,6 +231,25 @@ def test_plots_show_the_stars_own_numbers(mission_lake, tmp_path, cli):
     assert "name one: 1, 17" in cli("plot", mission_lake, FIRST, "--fits").stderr
 
 
+def test_a_plot_shows_which_cadences_were_protected(mission_lake, tmp_path, on):
+    lake = shutil.copytree(mission_lake, tmp_path / "lake")
+    star = arc2lake.open_star(lake, FIRST).load()
+    planet = arc2lake.Ephemeris(FIRST, epoch=140.0, period=5.0, duration=0.4)
+    first = int(star["cadence"][100])
+    settings = Settings(ephemerides=[planet], exclude=[arc2lake.CadenceRange(first, first + 29, FIRST)])
+    arc2lake.correct(lake, name="masked", settings=settings, **on)
+
+    def marked(target, name):
+        lines = (line for axes in arc2lake.plot(lake, target, name=name).axes for line in axes.lines)
+        return [np.isfinite(line.get_ydata()) for line in lines if "protected" in line.get_label()]
+
+    in_transit = abs((star["time"] - 137.5) % 5 - 2.5) <= 0.2 + 0.0204336 / 2
+    expected = (in_transit | star["cadence"].isin(range(first, first + 30))) & star["flux"].notnull()
+    assert set(star["quarter"][expected].values) == {1, 17}
+    np.testing.assert_array_equal(np.concatenate(marked(FIRST, "masked")), expected)
+    assert marked(FIRST + 1, "masked") == marked(FIRST, "arc2") == []
+
+
 def test_the_simulator_is_repeatable(truth, tmp_path):
     again = arc2lake.simulate(tmp_path, stars=4, quarter=1, channels=(5, 41), seed=1, dropouts=0.3)
     xr.testing.assert_equal(again.drop_dims("event"), truth.drop_dims("event").isel(target=slice(4)))
