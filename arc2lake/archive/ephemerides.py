@@ -91,7 +91,8 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
             duration = real("duration", row["duration"], comma) * DAYS_IN[duration_unit]
             if duration >= period / 2 > 0 and not duration_unit:
                 raise Ambiguous(
-                    f"a duration of {duration} days is half the {period}-day period or more; is it in hours?"
+                    f"a duration of {duration} days is half the {period}-day period or more; is it in hours? "
+                    "If so, call its column duration_hours."
                 )
             events = [(epoch, duration)]
         clock = telescope.time_name if has_zero or len(stars) > 1 else ""

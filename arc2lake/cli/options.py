@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from arc2lake.arguments import STAR_PREFIX, targets_of
-from arc2lake.errors import UsageError
+from arc2lake.errors import Arc2LakeError, UsageError
 from arc2lake.settings import CadenceRange, Ephemerides, Selection, Settings
 
 Flags = dict[str, Any]
@@ -39,6 +39,11 @@ def numbers(flags: Flags, what: str) -> list[Any] | None:
         elif what == "targets" and (os.path.exists(text) or not _NUMBERS.fullmatch(text.strip())):
             from arc2lake.archive.tables import read_targets
 
+            if "://" not in text and not os.path.lexists(os.path.expanduser(text)):
+                raise Arc2LakeError(
+                    f"--targets {text}: no such file, and it is not a list of star numbers. "
+                    "Write a star as 38846515 or TIC38846515. Names of stars are not looked up."
+                )
             found.extend(read_targets(text))
         else:
             found.extend(number for first, last in _ranges(f"--{what}", text) for number in range(first, last + 1))

@@ -25,6 +25,20 @@ def note_absent_targets(selection: Selection, found: Collection[tuple[Catalog, i
     return [f"Targets that are in {where}: {sum(map(len, absent.values())):,} ({named})."] if absent else []
 
 
+def note_not_observed(absent: Collection[tuple[Span, int]]) -> list[str]:
+    """Name the light curves that were sought in the archive, and are not there."""
+    if not absent:
+        return []
+    by_star = defaultdict(list)
+    for span, target in sorted(absent):
+        by_star[span.catalog.star_name(target)].append(span)
+    named = listing(f"{star} ({listing(spans, 3)})" for star, spans in by_star.items())
+    note = f"The archive has no light curve of {named}."
+    if any(span.product.exptimes for span, _ in absent):
+        note += " To look for another kind of light curve, use --exptimes or --authors."
+    return [note]
+
+
 def refuse_unused_cbvs(named: Mapping[str, Span], spans: Collection[Span]) -> None:
     """Files for two sectors have similar names, and the lake's own vectors must not hide the mistake."""
     for mission in {span.product.mission for span in spans if span.product.exptimes}:

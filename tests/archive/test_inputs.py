@@ -198,6 +198,7 @@ def test_bad_files_are_named_and_kept_in_the_status_while_the_rest_go_on(files, 
 def test_no_usable_input_is_an_error_that_says_what_was_found(files, cbv, folder, new, cli):
     assert "found no files" in cli("run", folder, "--lake", new).stderr
     assert "no such file" in cli("run", folder / "absent", "--lake", new).stderr
+    assert "Names of stars are not looked up" in cli("run", files[0], "--targets", "WASP-100", "--lake", new).stderr
     assert "no file matches" in cli("run", folder / "*.fits", "--lake", new).stderr
     edited(files[0], folder / "sc.fits", cards(CAMPAIGN=4, OBSMODE="short cadence"))
     done = cli("run", folder, "--cbv", cbv, "--lake", new)

@@ -281,7 +281,7 @@ def test_a_mask_changes_only_the_sectors_that_hold_its_star(own, skies, new, thr
     assert [written(own, node) == files for node, files in before.items()] == [True, False, True]
     arc2lake.run(skies[2], new, settings=settings, **threads)
     assert_same_lake(own, new, ["arc2"], "s0002-1800s")
-    with pytest.raises(Arc2LakeError, match=r"s0002-1800s/arc2 .* ephemerides was 2 .* and is now none"):
+    with pytest.raises(Arc2LakeError, match=r"s0002-1800s/arc2 .* it had ephemerides, and this command gives none"):
         arc2lake.correct(own, **threads)
     with pytest.raises(Arc2LakeError, match="other settings"):
         arc2lake.correct(own, settings=Settings(ephemerides=[*settings.ephemerides, planet(0)]), **threads)

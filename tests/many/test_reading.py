@@ -116,7 +116,7 @@ def test_absent_stars_are_named_and_the_others_are_given(three, cli, threads, tm
     with pytest.raises(Arc2LakeError, match="has no TIC 5 in"):
         arc2lake.open_stars(three, [5])
     assert arc2lake.open_stars(three, []) == {}
-    with pytest.warns(UserWarning, match=f"that was searched: KIC {FIRST}$"):
+    with pytest.warns(UserWarning, match=f"has no KIC {FIRST} in"):
         assert list(arc2lake.open_stars(three, [f"KIC {FIRST}", f"TIC {FIRST}"])) == [FIRST]
     done = cli("export", three, "--targets", f"5,{only_in(2)},6", "--out", tmp_path, "--metrics", tmp_path / "m.csv")
     assert done.exit_code == 0 and "has no TIC 5, 6" in done.stderr and len(list(tmp_path.glob("*.fits"))) == 1

@@ -141,7 +141,7 @@ def test_mast_with_targets(mirror, tmp_path, new, cli, on):
     assert "1 added, 2 not observed" in done.stdout
     assert group(new, "raw", 4)["sap_flux"][0, 1021:].isnull().all()
     assert cli("run", "mast", *flags).exit_code == 2
-    with pytest.raises(Arc2LakeError, match="1 not observed"):
+    with pytest.raises(Arc2LakeError, match=r"1 not observed\nThe archive has no light curve of KIC 5 \(Q2\)\.$"):
         arc2lake.run(
             "mast",
             new,

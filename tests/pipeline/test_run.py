@@ -169,6 +169,7 @@ def test_new_cbvs_redo_just_their_channel(own_lake, cbv, tmp_path, on):
 def test_changed_settings_are_refused_with_the_difference(own_lake, lake, cli):
     done = cli("correct", own_lake, "--max-cbvs", 4, "--no-jumps")
     assert done.exit_code == 1 and "max_cbvs was 8 and is now 4" in done.stderr and "jumps was True" in done.stderr
+    assert "repeat the flags that it was made with" in done.stderr
     assert cli("correct", own_lake, "--n-cbv", 2, "--name", "two").exit_code == 0
     assert_same_lake(own_lake, lake)
     assert cli("correct", own_lake, "--max-cbvs", 4, "--overwrite").exit_code == 0

@@ -2,6 +2,7 @@
 
 import gzip
 import itertools
+import re
 import shutil
 from unittest import mock
 
@@ -274,6 +275,7 @@ def test_mast_with_tic_numbers_at_each_cadence_length(mirror, new, cli):
     flags = "--sectors", 27, "--lake", new, "--source-option", f"endpoint_url={mirror[0]['endpoint_url']}"
     done = cli("run", "mast", "--targets", "TIC 90000000001, TIC 5", "--cameras", 1, *flags)
     assert done.exit_code == 0 and "1 added, 1 not observed" in done.stdout and "s0027-120s/arc2: 1 corr" in done.stdout
+    assert re.search(r"no light curve of TIC \d+ \(sector 27 at 120 s\). To look .* --exptimes", done.stdout)
     assert [path.split("/")[-2] for path in mirror[2]] == ["sector", "1-3"]
     done = cli("run", "mast", "--targets", 90000000001, "--exptimes", "20,600", *flags)
     assert done.exit_code == 0 and all(f"s0027-{one}s/arc2: 1 corrected" in done.stdout for one in (20, 600))

@@ -105,11 +105,21 @@ def load_existing(group: Group) -> Run:
 def refuse_changes(group: Group, before: Mapping[str, Any], settings: Settings) -> None:
     before = legacy.with_later_defaults(before)
     now = legacy.with_later_defaults(described(settings))
-    if changes := [f"{name} was {before[name]} and is now {now[name]}" for name in now if now[name] != before[name]]:
+    if changes := [_change(name, before[name], now[name]) for name in now if now[name] != before[name]]:
         raise Arc2LakeError(
             f"{group} of {group.lake.root} was made with other settings: {'; '.join(changes)}. "
-            "Choose another --name, or discard it with --overwrite."
+            "To add to this run, repeat the flags that it was made with. To try new settings, choose another --name, "
+            "or discard the run's results with --overwrite."
         )
+
+
+def _change(setting: str, before: Any, now: Any) -> str:
+    if setting not in _TABLES:
+        return f"{setting} was {before} and is now {now}"
+    masks = "ephemerides" if setting == "ephemerides" else "excluded cadences"
+    if before == "none":
+        return f"it had no {masks}"
+    return f"it had {masks}, and this command gives {'none' if now == 'none' else 'different ones'}"
 
 
 def runs_of(lake: Lake, span: Span) -> list[Group]:

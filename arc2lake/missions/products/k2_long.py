@@ -74,7 +74,9 @@ class K2Long(Product):
             return []
         found = filter(None, (re.fullmatch(rf"ktwo-{span.node}-d(\d+)_lcbv\.fits", name) for name in names))
         if not (latest := max(found, key=lambda match: int(match[1]), default=None)):
-            warnings.warn(f"the archive lists no CBVs for {span}", stacklevel=2)
+            warnings.warn(
+                f"the archive lists no CBVs for {span}, and without them slow drifts are left in", stacklevel=2
+            )
         return [f"{mirrors.k2_cbvs()}/{latest[0]}"] if latest else []
 
 

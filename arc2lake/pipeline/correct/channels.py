@@ -131,7 +131,8 @@ def _lack_of_vectors(run: Group, release: int) -> str:
     advice = f"Give --cbv the file {span.product.cbv_name(span, release)} (or that of another release)"
     found = f" Of the files that the lake has, {listing(strays, 4)}." if strays else ""
     without = " With --cbv none, jumps and pointing are corrected without them." if span.product.trends.motion else ""
-    return f"{span} has no CBVs. {advice}, or use --cbv derive or --no-detrend.{without}{found}"
+    derive = "If you have dozens of stars on each channel, --cbv derive --prior ensemble finds vectors from them."
+    return f"{span} has no CBVs. {advice}. {derive} With --no-detrend, only dropouts are removed.{without}{found}"
 
 
 def plan(

@@ -19,7 +19,7 @@ from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import Sets
-from arc2lake.missions import PRODUCTS, Span, identify
+from arc2lake.missions import Span, identify
 from arc2lake.pipeline import unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import cbvs, listings, needs, raw, reading, staging
@@ -200,7 +200,9 @@ def _count_left_out(found: list[Input], asked: set[str], selection: Selection, s
     usable = [one for one in found if one.outcome in reading.USABLE and staging.is_selected(one, selection)]
     seen = {(one.span, one.target) for one in found if one.outcome != Outcome.NOT_OBSERVED}
     seen |= {identify(one.source) for one in found if one.outcome == Outcome.REJECTED}
-    summary.not_observed = len({(one.span, one.target) for one in found if one.outcome == Outcome.NOT_OBSERVED} - seen)
+    absent = {(one.span, one.target) for one in found if one.outcome == Outcome.NOT_OBSERVED and one.span}
+    absent = {star for star in absent if star not in seen}
+    summary.not_observed = len(absent)
     summary.unselected = sum(
         bool(one.target) and one.outcome != Outcome.NOT_OBSERVED and not staging.is_selected(one, selection)
         for one in found
@@ -211,14 +213,13 @@ def _count_left_out(found: list[Input], asked: set[str], selection: Selection, s
     summary.skipped = Counter(one.detail for one in found if one.outcome == Outcome.SKIPPED)
     summary.rejected = {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED}
     summary.duplicates |= {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE}
-    advice = [_HOW_TO_SAVE] if summary.skipped[NO_SAP] else []
+    advice = ([_HOW_TO_SAVE] if summary.skipped[NO_SAP] else []) + unmatched.note_not_observed(absent)
     summary.notes += advice
     if not any(one.source in asked for one in usable):
         others = {"not selected": summary.unselected, "not observed": summary.not_observed}
         what = counted({**summary.skipped, **others, "rejected": len(summary.rejected)})
-        missions = dict.fromkeys(product.mission for product in PRODUCTS)
         lines = [
-            f"found no usable light curve of {' or '.join(missions)}, only: {what}",
+            f"found no light curve to use, only: {what}",
             *named("Rejected", summary.rejected),
             *advice,
         ]
