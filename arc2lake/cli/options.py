@@ -38,8 +38,10 @@ def numbers(flags: Flags, what: str) -> list[Any] | None:
             found += targets_of(re.findall(_NAMED_STAR, text))
         elif what == "targets" and (os.path.exists(text) or not _NUMBERS.fullmatch(text.strip())):
             from arc2lake.archive.tables import read_targets
+            from arc2lake.storage import Location
 
-            if "://" not in text and not os.path.lexists(os.path.expanduser(text)):
+            file = Location.of(text)
+            if file.is_local and not os.path.lexists(file.url):
                 raise Arc2LakeError(
                     f"--targets {text}: no such file, and it is not a list of star numbers. "
                     "Write a star as 38846515 or TIC38846515. Names of stars are not looked up."

@@ -200,8 +200,8 @@ def _count_left_out(found: list[Input], asked: set[str], selection: Selection, s
     usable = [one for one in found if one.outcome in reading.USABLE and staging.is_selected(one, selection)]
     seen = {(one.span, one.target) for one in found if one.outcome != Outcome.NOT_OBSERVED}
     seen |= {identify(one.source) for one in found if one.outcome == Outcome.REJECTED}
-    absent = {(one.span, one.target) for one in found if one.outcome == Outcome.NOT_OBSERVED and one.span}
-    absent = {star for star in absent if star not in seen}
+    sought = {(one.span, one.target) for one in found if one.outcome == Outcome.NOT_OBSERVED and one.span}
+    absent = sought.difference(seen)
     summary.not_observed = len(absent)
     summary.unselected = sum(
         bool(one.target) and one.outcome != Outcome.NOT_OBSERVED and not staging.is_selected(one, selection)
