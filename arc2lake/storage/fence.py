@@ -89,8 +89,13 @@ class Fence:
     def remove(self, file: Location) -> None:
         def move_out() -> None:
             grave = os.path.join(self.folder.url, uuid.uuid4().hex)
-            if os.path.lexists(file.url):
+            try:
                 os.rename(file.url, grave)
+            except OSError:
+                # Look only now, since another writer may remove the same file at any moment.
+                if os.path.lexists(file.url):
+                    raise
+            else:
                 os.remove(grave)
 
         if file.is_local:

@@ -157,6 +157,21 @@ def test_a_writer_that_sleeps_after_checking_its_lease_changes_nothing(where, ch
         assert lake.read("q01/arc2/object") == b"the successor's" and not (lake.root / "_ledger/leases/q01").names()
 
 
+def test_a_file_that_another_writer_has_just_removed_counts_as_removed(new, monkeypatch):
+    lake = Lake.open(new, create=True)
+    rename = os.rename
+
+    def lose_the_race(source, destination):
+        os.remove(source)
+        rename(source, destination)
+
+    with lease.writing(Group(lake, KEPLER_LONG.span(1), "arc2")) as held, monkeypatch.context() as patch:
+        held.lake.write("shared", b"merged by both")
+        patch.setattr(os, "rename", lose_the_race)
+        held.lake.remove(["shared"])
+    assert lake.read("shared") is None
+
+
 class Interference:
     """Stops the commands of the `threads` cluster at their nth change to the lake: for good, or until `wake`."""
 
