@@ -61,7 +61,7 @@ def named(table: Table, product: Product) -> Table:
     words = {
         "catalog": product.catalog.title,
         "cadence": product.cadence_name,
-        "flags": product.columns.get("quality", "quality"),
+        "flags": product.reader.columns.get("quality", "quality"),
         "telescope": telescope.name,
         "zero": f"{telescope.time_zero:.0f}",
         "mag": telescope.magnitude,
@@ -74,7 +74,7 @@ def named(table: Table, product: Product) -> Table:
     return {
         name.format_map(words): variable._replace(
             long_name=variable.long_name.format_map(words),
-            units="1" if product.is_normalised and variable.units == FLUX else variable.units,
+            units="1" if product.reader.is_normalised and variable.units == FLUX else variable.units,
         )
         for name, variable in table.items()
         if variable.applies_to is None or variable.applies_to(product)
@@ -94,7 +94,7 @@ def _has_spike_vectors(product: Product) -> bool:
 
 
 def _has_pointing(product: Product) -> bool:
-    return bool(product.trends.motion)
+    return bool(product.instrument.motion)
 
 
 def shard_stars(span: Span) -> int:
@@ -158,7 +158,7 @@ POSITIONS = ("pos_corr1", "pos_corr2")
 
 
 def extras_of(product: Product) -> list[str]:
-    return sorted(name for name in product.columns if name not in CORE_CURVES)
+    return sorted(name for name in product.reader.columns if name not in CORE_CURVES)
 
 
 def raw_with(extras: Iterable[str]) -> Table:

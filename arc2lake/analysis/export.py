@@ -71,7 +71,7 @@ def export(
         "CADENCENO",
         "JUMP_FLUX",
         "POINTING_MODEL",
-        *(column for product in PRODUCTS for column in product.columns.values()),
+        *(column for product in PRODUCTS for column in product.reader.columns.values()),
     ):
         raise UsageError(f"{flux_name!r} cannot name the column: use a new name of letters, digits and '_'")
     if out is None and metrics is None:
@@ -94,7 +94,7 @@ def export(
             for star in (block.isel(target=index) for index in range(block.sizes["target"])):
                 if (status := int(star["status"])) != codes.Status.OK:
                     warnings.warn(lack_of_flux(run.span, int(star["target"]), status), stacklevel=2)
-                file = run.span.product.export_name(run.span, int(star["target"]), name)
+                file = run.span.product.archive.export_name(run.span, int(star["target"]), name)
                 written.append((Location.of(out or ".") / file).url)
                 save(written[-1], _as_fits(run.span, star, name, flux_name))
     if metrics is not None:
@@ -174,11 +174,11 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
     table |= writing.metric_cards(sigma, flux_range, cdpp, bool(star["noise_rose"]))
     names = {"time": "TIME", "cadence": "CADENCENO", "flux": flux_name, "flux_err": f"{flux_name}_ERR"}
     names["jump_flux"] = "JUMP_FLUX"
-    if "sap_flux_err" not in span.product.columns:
+    if "sap_flux_err" not in span.product.reader.columns:
         del names["flux_err"]
     if caveat := span.product.caveat:
         table["ARC2NOTE"] = caveat, ""
-    names |= {variable: column for variable, column in span.product.columns.items() if variable in star}
+    names |= {variable: column for variable, column in span.product.reader.columns.items() if variable in star}
     if "pointing" in star:
         names["pointing"] = "POINTING_MODEL"
         table["POINTING"] = codes.Pointing(int(star["pointing_status"])).name.lower(), "what the pointing stage did"

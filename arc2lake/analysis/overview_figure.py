@@ -106,7 +106,7 @@ def _series(shown: Shown, has_dropouts: bool, compact: bool) -> list[_Series]:
     sap, jump, ours, pdc = (
         PPT * (curves[name].values - 1) for name in ("sap_flux", "jump_flux", "flux", "pdcsap_flux")
     )
-    if product.telescope.no_flux_bits and np.isfinite(jump).any():
+    if product.instrument.no_flux_bits and np.isfinite(jump).any():
         sap[np.isnan(jump)] = np.nan  # the flux of cadences that are not the star's would flatten the rest
     series = [_Series(0, sap, GREY, "SAP")]
     if not compact:
@@ -115,7 +115,7 @@ def _series(shown: Shown, has_dropouts: bool, compact: bool) -> list[_Series]:
         crowding = np.repeat(shares, [row.sizes["cadence"] for _, row in found])
         series += [_Series(1, sap / crowding - pdc, ORANGE, "PDC")] if product.has_pdc else []
         series.append(_Series(1, sap / crowding - ours, BLUE, "ARC2"))
-        has_joins = product.trends.join_gap_hours and np.nanmax(abs(sap - jump), initial=0) > 0
+        has_joins = product.instrument.join_gap_hours and np.nanmax(abs(sap - jump), initial=0) > 0
         if has_joins or has_dropouts:
             label = "dropouts and steps at joins" if has_joins else "dropouts alone"
             series.append(_Series(1, (sap - jump) / crowding, style.RED, label, is_line=True))

@@ -130,7 +130,7 @@ def plot(
 
 def _has_lost_roll(run: Group, row: xr.Dataset) -> bool:
     removed = (Pointing.REMOVED, Pointing.PARTLY_REMOVED)
-    return run.span.product.trends.motion == "roll" and int(row["pointing_status"]) in removed
+    return run.span.product.instrument.motion == "roll" and int(row["pointing_status"]) in removed
 
 
 def _ppt(flux: np.ndarray, level: float | None = None) -> np.ndarray:

@@ -26,9 +26,9 @@ def span_of(product: Product, primary: Header, unit: Unit, cadence: np.ndarray, 
     if not cadence.size:
         raise BadFile("its table has no rows")
     if product.fixed_spans:
-        return product.span_of(primary, np.fmax.reduce(cadence), math.nan)
+        return product.reader.span_of(product, primary, np.fmax.reduce(cadence), math.nan)
     step = step_of(unit, cadence, data)
-    span = product.span_of(primary.followed_by(unit.header), math.nan, step)
+    span = product.reader.span_of(product, primary.followed_by(unit.header), math.nan, step)
     extent = _extent(span, cadence, data)
     if not span.could_hold(extent.size) or not 0 <= extent.first <= extent.last < 2**31:
         raise BadFile(

@@ -73,14 +73,14 @@ def _whose(primary: Unit, first: Unit | None) -> Product | Skipped:
     columns = first.columns if first else {}
     if not (product := claimant(header, has_vectors="VECTOR_1" in columns)):
         return Skipped("other FITS file")
-    if kind := product.other_kind(header):
+    if kind := product.reader.other_kind(header):
         return Skipped(kind)
     if first is None:
         raise BadFile("it is truncated: nothing follows its first header")
     if "RAW_CNTS" in columns or first.header.text("EXTNAME") == "TARGETTABLES":
         return Skipped("pixel file")
     has_vectors = "VECTOR_1" in columns or first.header.text("EXTNAME").startswith("MODOUT")
-    if has_vectors or product.columns["sap_flux"] in columns:
+    if has_vectors or product.reader.columns["sap_flux"] in columns:
         return product
     return Skipped(NO_SAP if "TIME" in columns else "other FITS file")
 
@@ -93,13 +93,13 @@ def read(file: bytes) -> LightCurve | CbvFile | Skipped:
     if isinstance(product := _whose(primary, first), Skipped):
         return product
     assert first is not None
-    if product.columns["sap_flux"] not in first.columns:
+    if product.reader.columns["sap_flux"] not in first.columns:
         return _cbv_file(product, primary.header, chain([first], units))
     header = _about_the_star(primary, first)
     if _is_unlabelled_short_cadence(product, header, first):
         header = _SHORT_CADENCE.followed_by(header)
         product = claimant(header, has_vectors=False) or product
-        if kind := product.other_kind(header):
+        if kind := product.reader.other_kind(header):
             return Skipped(kind)
     light_curve = _light_curve(product, header, first)
     for _ in units:  # a download that stopped after the table is still not to be trusted
@@ -109,26 +109,26 @@ def read(file: bytes) -> LightCurve | CbvFile | Skipped:
 
 def _is_unlabelled_short_cadence(product: Product, header: Header, unit: Unit) -> bool:
     """lightkurve's `to_fits` drops OBSMODE, so only the times tell."""
-    if "OBSMODE" not in product.identity or header.text("OBSMODE") or "CADENCENO" not in unit.columns:
+    if "OBSMODE" not in product.reader.identity or header.text("OBSMODE") or "CADENCENO" not in unit.columns:
         return False
-    table = unit.table("CADENCENO", product.columns["sap_flux"])
+    table = unit.table("CADENCENO", product.reader.columns["sap_flux"])
     return 0 < clocks.step_of(unit, *table.values()) < product.cadence_days / 2
 
 
 def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
     if missing := [name for name in ("CADENCENO", "TIME") if name not in unit.columns]:
         raise BadFile(f"it has no {missing[0]} column")
-    table = unit.table("CADENCENO", *(column for column in product.columns.values() if column != "TIME"))
+    table = unit.table("CADENCENO", *(column for column in product.reader.columns.values() if column != "TIME"))
     cadence = clocks.numbers_in(table)
-    flux = table[product.columns["sap_flux"]]
+    flux = table[product.reader.columns["sap_flux"]]
     whole = clocks.span_of(product, primary, unit, cadence, flux)
     span = whole.over(clocks.month_in(whole, cadence, flux)) if product.has_months else whole
     rows, places = placement(span, cadence, flux)
     span, table["TIME"] = clocks.timed(span, unit, cadence, flux)
     clocks.refuse_made_up_numbers(span, cadence, table["TIME"], flux)
-    if product.author and not product.is_normalised and "to_fits" in primary.text("CREATOR"):
+    if product.author and not product.reader.is_normalised and "to_fits" in primary.text("CREATOR"):
         _refuse_if_normalised(flux)
-    flags = product.columns.get("quality", "")
+    flags = product.reader.columns.get("quality", "")
     if flags and flags not in table and (renamed := unit.table("SAP_QUALITY", "QUALITY")):  # by lightkurve
         table[flags] = renamed.popitem()[1]
     if flags in table and table[flags].dtype.kind == "f":
@@ -136,7 +136,7 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
     arrays = np.empty((), record_type(span.extent.size, tuple(schema.extras_of(product))))
     with np.errstate(all="ignore"):
         for name in arrays.dtype.names or ():
-            column = product.columns.get(name, "")
+            column = product.reader.columns.get(name, "")
             if column not in table or not isinstance(places, slice):
                 arrays[name] = schema.RAW[name].fill
             if column in table:
@@ -144,11 +144,11 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
 
     def known(name: str) -> float:
         value = primary.number(product.keywords[name])
-        return math.nan if value == product.blank_value else value
+        return math.nan if value == product.reader.blank_value else value
 
     return LightCurve(
         span=whole if product.has_months else span,
-        target=product.target_of(primary),
+        target=product.reader.target_of(product, primary),
         channel=product.telescope.channel_of(primary),
         data_release=_release(primary),
         mag=primary.number(product.keywords[product.telescope.magnitude]),
@@ -160,7 +160,7 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
         flfrcsap=unit.header.number("FLFRCSAP"),
         arrays=arrays,
         extent=span.extent if product.has_months else span.recorded_extent,
-        lacks_flags=flags not in table and bool(product.telescope.no_flux_bits),
+        lacks_flags=flags not in table and bool(product.instrument.no_flux_bits),
     )
 
 

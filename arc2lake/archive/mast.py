@@ -33,7 +33,7 @@ def spans_of(selection: Selection) -> list[Span]:
         for product in PRODUCTS
         if _is_asked_for(product, selection)
         for number in sorted(selection.numbers_of(product) or ())
-        for span in product.archive_spans(number, selection.exptimes)
+        for span in product.archive.spans(number, selection.exptimes)
     ]
     if spans and not any(map(selection.has_quarter, spans)):
         raise UsageError(f"the archive has only {listing(spans, 18)}, which --exptimes leaves out")
@@ -46,7 +46,7 @@ def spans_of(selection: Selection) -> list[Span]:
 
 def root_of(span: Span, options: Options) -> Location:
     """The folder that has the span's light curves, and perhaps those of other spans."""
-    return Location.of(span.product.archive_folder(span), anonymous(options))
+    return Location.of(span.product.archive.folder(span), anonymous(options))
 
 
 def light_curves(span: Span, targets: Collection[int], options: Options) -> list[Source]:
@@ -54,9 +54,9 @@ def light_curves(span: Span, targets: Collection[int], options: Options) -> list
     root = root_of(span, options)
 
     def keys_of(target: int) -> list[str]:
-        return span.product.archive_keys(span, target, lambda folder: _names(root / folder))
+        return span.product.archive.keys(span, target, lambda folder: _names(root / folder))
 
-    found = concurrently(keys_of, sorted(targets), remote=span.product.lists_each_star and not root.is_local)
+    found = concurrently(keys_of, sorted(targets), remote=span.product.archive.lists_each_star and not root.is_local)
     return [Source((root / key).url, may_be_absent=True, is_public=True) for keys in found for key in keys]
 
 
@@ -77,7 +77,7 @@ class Prefix(NamedTuple):
 def prefixes(spans: list[Span], options: Options) -> list[Prefix]:
     """For spans that share a root. No prefix selects a quarter or a camera, so all of these must be listed."""
     folders = [root := root_of(spans[0], options)]
-    for _ in range(spans[0].product.listing_depth):
+    for _ in range(spans[0].product.archive.listing_depth):
         folders = [one / name for one in folders for name in _names(one) if re.fullmatch(r"\d+", name)]
     is_part = any(spans[0].number in parts for parts in spans[0].product.split_spans.values())
     if not folders and is_part:  # the mission made no light curves of some
@@ -118,5 +118,5 @@ class _CbvBrowser:
 
 def cbv_files(channels: Mapping[Span, Collection[int]], options: Options) -> list[Source]:
     browser = _CbvBrowser(anonymous(options))
-    urls = (url for span, own in channels.items() for url in span.product.archive_cbvs(span, own, browser))
+    urls = (url for span, own in channels.items() for url in span.product.archive.cbvs(span, own, browser))
     return [Source(Location.of(url).url, is_public=True) for url in urls]

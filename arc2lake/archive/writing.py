@@ -32,7 +32,7 @@ def _set_cards(header: fits.Header, cards: Cards) -> None:
 
 
 def _column(product: Product, name: str, values: np.ndarray) -> fits.Column:
-    unit = FLUX_UNIT if values.dtype.kind == "f" and not product.is_normalised else None
+    unit = FLUX_UNIT if values.dtype.kind == "f" and not product.reader.is_normalised else None
     if name == "TIME":
         unit = f"BJD - {product.telescope.time_zero:.0f}"
     elif name.startswith("POS_CORR"):
@@ -54,7 +54,7 @@ def light_curve(product: Product, primary_cards: Cards, table_cards: Cards, colu
     identity = {
         "ORIGIN": ("arc2lake", "not a product of the mission"),
         "CREATOR": (f"arc2lake {__version__} lightcurve", ""),  # lightkurve looks for the last word
-        **{keyword: (value, "") for keyword, value in product.identity.items()},
+        **{keyword: (value, "") for keyword, value in product.reader.identity.items()},
         "REFERENC": ("Aigrain et al. 2017, arXiv:1706.03064", ""),
     }
     _set_cards(primary.header, {**identity, **primary_cards})

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,23 +12,13 @@ from arc2lake.lake.documents import LEDGER
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import records, row_table
 from arc2lake.lake.ledger.row_table import Row
-from arc2lake.missions import Product, Span
+from arc2lake.missions import Span
 from arc2lake.science.cotrend.ensemble import Prior
 from arc2lake.science.cotrend.resampling import Overlay
-from arc2lake.science.star import Channel, Instrument, Piece, Star
+from arc2lake.science.star import Channel, Piece, Star
 
 CHANNELS = f"{LEDGER}/channels"
 SAMPLE_CADENCES = 4_000_000  # of all the stars that are read at once: at most 130 MB
-
-
-@cache
-def instrument_of(product: Product) -> Instrument:
-    return Instrument(
-        shared_event_bits=product.telescope.shared_event_bits,
-        no_flux_bits=product.telescope.no_flux_bits,
-        unsteady_bits=product.telescope.unsteady_bits,
-        **product.trends._asdict(),
-    )
 
 
 def star_of(span: Span, header: Any, arrays: Mapping[Any, Any], months: Iterable[Row] = ()) -> Star:
@@ -48,7 +37,7 @@ def star_of(span: Span, header: Any, arrays: Mapping[Any, Any], months: Iterable
         magnitude=float(header.mag),
         ra=float(header.ra),
         dec=float(header.dec),
-        instrument=instrument_of(span.product),
+        instrument=span.product.instrument,
         column_shift=np.asarray(arrays["pos_corr1"]) if "pos_corr1" in arrays else None,
         row_shift=np.asarray(arrays["pos_corr2"]) if "pos_corr2" in arrays else None,
         pieces=tuple(
@@ -70,7 +59,7 @@ def _as_stars(span: Span, rows: Iterable[Row], cubes: Mapping[str, np.ndarray]) 
 
 
 def read_shard(raw: shards.Shard, rows: Sequence[Row]) -> list[Star]:
-    positions = schema.POSITIONS if raw.group.span.product.trends.motion else ()
+    positions = schema.POSITIONS if raw.group.span.product.instrument.motion else ()
     return _as_stars(raw.group.span, rows, row_table.read_curves(raw, rows, positions))
 
 

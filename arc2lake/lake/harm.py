@@ -20,4 +20,4 @@ def lacks_level(status: Any, ranges: Any) -> Any:
 
 def has_roll_left(product: Product, pointing_status: Any) -> bool:
     """Whether some or all of one star's roll is still in its flux."""
-    return product.trends.motion == "roll" and int(pointing_status) > Pointing.REMOVED
+    return product.instrument.motion == "roll" and int(pointing_status) > Pointing.REMOVED

@@ -28,12 +28,12 @@ def span_at(node: str) -> Span | None:
 
 def claimant(header: Header, *, has_vectors: bool) -> Product | None:
     """The product of a light curve or CBV file with this primary header."""
-    return next((product for product in reversed(PRODUCTS) if product.claims(header, has_vectors)), None)
+    return next((product for product in reversed(PRODUCTS) if product.reader.claims(header, has_vectors)), None)
 
 
 def identify(url: str) -> tuple[Span | None, int]:
     """The span and target that an archive name stands for, or (None, 0)."""
-    return next(filter(None, (product.identify(url) for product in PRODUCTS)), (None, 0))
+    return next(filter(None, (product.archive.identify(url) for product in PRODUCTS)), (None, 0))
 
 
 def product_called(word: object) -> Product:

@@ -8,6 +8,7 @@ from arc2lake.missions.catalog import Catalog
 COARSE_POINT = 4
 POSSIBLE_FIRING = 524288
 THRUSTER_FIRING = 1048576
+FIRINGS = kepler.DESATURATION | POSSIBLE_FIRING | THRUSTER_FIRING
 USUAL_MASK = kepler.KEPLER.quality_masks["default"]
 OBLIQUITY = math.radians(23.44)
 FARTHEST_FROM_ECLIPTIC = math.radians(12)
@@ -31,11 +32,6 @@ def could_have_seen(ra: float, dec: float) -> bool:
 class TwoWheeledKepler(kepler.Kepler):
     plausible_times = (1850, 4000)
     latest_epoch = 4000
-
-    shared_event_bits = kepler.Kepler.shared_event_bits | kepler.DESATURATION | POSSIBLE_FIRING | THRUSTER_FIRING
-    # The star is smeared along the roll while the thrusters fire, so no one position describes its flux.
-    no_flux_bits = USUAL_MASK
-    unsteady_bits = COARSE_POINT | kepler.DESATURATION | POSSIBLE_FIRING | THRUSTER_FIRING
 
 
 K2 = TwoWheeledKepler()

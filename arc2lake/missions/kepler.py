@@ -16,6 +16,7 @@ SAFE_MODE = 2
 EARTH_POINT = 8
 DESATURATION = 32
 MANUAL_EXCLUDE = 256
+SHARED_EVENTS = ATTITUDE_TWEAK | SAFE_MODE | EARTH_POINT | MANUAL_EXCLUDE  # the last marks solar storms
 
 KIC = Catalog(
     name="KIC",
@@ -58,8 +59,6 @@ class Kepler(Telescope):
     has_spike_vectors = False
 
     quality_masks = MappingProxyType({"none": 0, "default": 1130799, "hard": 1664431, "hardest": 2096639})
-    shared_event_bits = ATTITUDE_TWEAK | SAFE_MODE | EARTH_POINT | MANUAL_EXCLUDE  # the last marks solar storms
-    no_flux_bits = 0
 
     def channel_of(self, header: Header) -> int:
         named = re.fullmatch(r"MODOUT_(\d+)_(\d)", header.text("EXTNAME"))

@@ -44,9 +44,6 @@ class Telescope(ABC):
     has_spike_vectors: bool
 
     quality_masks: Mapping[str, int]  # lightkurve's, by name
-    shared_event_bits: int  # the quality bits of events that move every star at once
-    no_flux_bits: int  # those of cadences that have a flux, but not the star's
-    unsteady_bits: int = 0  # those of cadences during which the telescope moved
 
     def __repr__(self) -> str:
         return self.name

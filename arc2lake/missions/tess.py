@@ -18,6 +18,7 @@ MOMENTUM_DUMP = 32
 MANUAL_EXCLUDE = 128
 IMPULSIVE_OUTLIER = 512
 STRAY_LIGHT = 4096
+SHARED_EVENTS = ATTITUDE_TWEAK | SAFE_MODE | COARSE_POINT | EARTH_POINT | MOMENTUM_DUMP
 # It leaves no cadence that PDCSAP lacks. Of those that PDCSAP has, it drops little but the impulsive outliers.
 USUAL_MASK = 62143
 
@@ -35,6 +36,16 @@ def camera_and_ccd(channel: int) -> tuple[int, int]:
 
 def channel_at(camera: int, ccd: int) -> int:
     return 4 * (camera - 1) + ccd
+
+
+def full_frame_exptime(sector: int) -> int:
+    """That of the TESS-SPOC light curves, so far. Files are believed over this."""
+    return 1800 if sector < 27 else 600 if sector < 56 else 200
+
+
+def folder_of(target: int) -> str:
+    """A star's, below its sector's folder in the archive."""
+    return "/".join(re.findall(r"\d{4}", f"{target:016d}"))
 
 
 class Tess(Telescope):
@@ -58,9 +69,6 @@ class Tess(Telescope):
     has_spike_vectors = True
 
     quality_masks = MappingProxyType({"none": 0, "default": 17087, "hard": 24319, "hardest": 65535})
-    shared_event_bits = ATTITUDE_TWEAK | SAFE_MODE | COARSE_POINT | EARTH_POINT | MOMENTUM_DUMP
-    unsteady_bits = shared_event_bits | MANUAL_EXCLUDE
-    no_flux_bits = USUAL_MASK & ~IMPULSIVE_OUTLIER  # which may be the peak of a flare
 
     def channel_of(self, header: Header) -> int:
         named = re.fullmatch(r"CBV\..*\.(\d)\.(\d)", header.text("EXTNAME"), re.IGNORECASE)

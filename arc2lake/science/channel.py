@@ -97,7 +97,7 @@ def learn_prior(method: Method, stars: Iterable[Star], vectors: Floats) -> ensem
         return None
     if instrument.broad_prior_stars:
         share = instrument.broad_prior_stars / (instrument.broad_prior_stars + len(curves))
-        prior = ensemble.steadied(prior, instrument.broad_prior(np.nanstd(vectors, axis=1)), share)
+        prior = ensemble.steadied(prior, ensemble.broad(np.nanstd(vectors, axis=1), instrument), share)
     return prior if np.isfinite(prior.covariance).all() else None
 
 

@@ -92,7 +92,7 @@ class Detrender:
             used = PriorUsed.PAPER
             slow_share = math.nan
         else:
-            prior = channel.prior or star.instrument.broad_prior(design.spreads)
+            prior = channel.prior or ensemble.broad(design.spreads, star.instrument)
             used = PriorUsed.ENSEMBLE if channel.prior else PriorUsed.BROAD
             try:
                 fits, slow_share = _fit_under(prior, star, design, points, self.settings.derive_cbvs)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.science import metrics
-from arc2lake.science.cotrend import spectral
+from arc2lake.science.cotrend import ensemble, spectral
 from arc2lake.science.cotrend.design import Basis
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.ranks import median
@@ -88,7 +88,7 @@ def _steps(star: Star, vectors: Floats | None, flux: Floats, usable: Flags, star
     if vectors is not None and np.isfinite(fitted := vectors[:, points.cadence]).all():
         terms = np.vstack([terms, vectors])
         spreads = np.maximum(fitted.std(axis=1), 1e-30)
-        variances = np.r_[variances, star.instrument.broad_prior(spreads).covariance.diagonal()]
+        variances = np.r_[variances, ensemble.broad(spreads, star.instrument).covariance.diagonal()]
     binned = points.binned(Basis(terms).on(points.fitted))
     fit = spectral.infer(binned, np.zeros(variances.size), np.diag(1 / variances), slow_term=True)
     return fit.weights[: starts.size] * points.unit, np.sqrt(fit.covariance.diagonal()[: starts.size]) * points.unit

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science.cotrend.ensemble import Prior, broad
+from arc2lake.instrument import Instrument
+from arc2lake.science.cotrend.ensemble import Prior
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.science.numerics.compiled import kernel
@@ -19,25 +20,6 @@ FEWEST_POINTS = 50
 def per_hour(cadence_days: float) -> float:
     """Cadences in an hour. Durations are given in hours, and only true counts in cadences."""
     return 1 / (24 * cadence_days)
-
-
-class Instrument(NamedTuple):
-    """What the method is told of the telescope and its pipeline."""
-
-    shared_event_bits: int = 0  # the quality bits of events that move every star at once
-    no_flux_bits: int = 0  # the quality bits of cadences whose flux is not the star's. If masked, they count as missing
-    unsteady_bits: int = 0  # the quality bits of cadences during which the telescope moved
-    motion: str = ""  # "jitter" or "roll", if the flux is to be corrected for the star's position
-    needs_cbvs: bool = True  # or else they are used where there are some, and where they help
-    fewest_to_derive: int = 20  # usable stars in a channel
-    usual_trend: float = 5e-3  # by how much the first vector moves a star, relative to its flux
-    trend_falloff: float = 2.0  # vector k moves it k to this power times less
-    broad_prior_stars: int = 0  # a learned prior counts the broad one as this many more stars
-    join_gap_hours: float = 0  # if the flux comes in pieces with scales of their own: the shortest gap between two
-
-    def broad_prior(self, spreads: Floats) -> Prior:
-        """For vectors with the standard deviations `spreads` (M,)."""
-        return broad(spreads, self.usual_trend, self.trend_falloff)
 
 
 class Piece(NamedTuple):

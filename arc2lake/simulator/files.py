@@ -15,7 +15,8 @@ from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.kepler_short import KEPLER_SHORT
 from arc2lake.missions.products.tess_qlp import TESS_QLP
-from arc2lake.missions.products.tess_spoc import TESS_SPOC, USUAL_EXPTIME, full_frame_exptime
+from arc2lake.missions.products.tess_spoc import TESS_SPOC, USUAL_EXPTIME
+from arc2lake.missions.tess import full_frame_exptime
 from arc2lake.settings import Selection
 from arc2lake.simulator import formats
 from arc2lake.simulator.detectors import at_short_cadence, make_ccd, make_detector, make_rolling, with_jitter

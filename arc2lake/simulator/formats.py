@@ -47,7 +47,7 @@ def _cadences(span: Span) -> np.ndarray:
 
 def _file_name(span: Span, target: int) -> str:
     if span.product != TESS_SPOC:
-        return span.product.export_name(span, target, "llc")
+        return span.product.archive.export_name(span, target, "llc")
     return _spoc_name(span, f"{target:016d}", "lc")
 
 
@@ -58,7 +58,7 @@ def _spoc_name(span: Span, subject: str, kind: str) -> str:
 
 
 def _primary(span: Span, cards: dict[str, Any]) -> fits.PrimaryHDU:
-    cards = {**span.product.identity, **_COMMON, span.product.span_word.upper(): span.number, **cards}
+    cards = {**span.product.reader.identity, **_COMMON, span.product.span_word.upper(): span.number, **cards}
     return fits.PrimaryHDU(header=fits.Header(list(cards.items())))
 
 
@@ -110,11 +110,11 @@ def _light_curve(target: int, channel: int, detector: Detector, star: SimulatedS
         fits.Column("SAP_FLUX_ERR", "E", _FLUX, array=errors),
         fits.Column("PDCSAP_FLUX", "E", _FLUX, array=np.where(detector.glare > 0, np.nan, star.ideal_flux)),
         fits.Column("PDCSAP_FLUX_ERR", "E", _FLUX, array=errors / star.flfrcsap),
-        fits.Column(product.columns["quality"], "J", array=detector.quality),
+        fits.Column(product.reader.columns["quality"], "J", array=detector.quality),
     ]
     for name, shift in zip(POSITIONS, np.where(detector.observed, star.motion.shifts, np.nan), strict=True):
-        if name in product.columns:
-            columns.append(fits.Column(product.columns[name], "E", "pixel", array=shift))
+        if name in product.reader.columns:
+            columns.append(fits.Column(product.reader.columns[name], "E", "pixel", array=shift))
     header = {
         "BJDREFI": int(span.telescope.time_zero),
         "BJDREFF": 0.0,
@@ -145,7 +145,7 @@ def _kepler_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.H
         units.append(
             _table("MODOUT_{MODULE}_{OUTPUT}".format(**place), place, columns + _vector_columns(detector.vectors))
         )
-    return {span.product.cbv_name(span, FINAL_RELEASE): units}
+    return {span.product.archive.cbv_name(span, FINAL_RELEASE): units}
 
 
 def _tess_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.HDUList]:

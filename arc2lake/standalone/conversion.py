@@ -117,7 +117,7 @@ def from_light_curve(curve: Any) -> dict[str, Any]:
     name = _uncorrected_column(curve)
     names = {"flux": name, "flux_err": f"{name}_err", "time": "time", "cadence": "cadenceno", "quality": "quality"}
     names |= {"pdc": "pdcsap_flux", "timecorr": "timecorr"}
-    names |= {name: name for name in POSITIONS if not product or product.trends.motion}
+    names |= {name: name for name in POSITIONS if not product or product.instrument.motion}
     found = {argument: curve[column] for argument, column in names.items() if column in curve.colnames}
     keywords = [("crowdsap", "CROWDSAP"), ("flfrcsap", "FLFRCSAP")]
     keywords += [("target", (product or DEFAULT_PRODUCT).catalog.keyword)]

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from arc2lake import schema
-from arc2lake.bridge.stars import instrument_of
 from arc2lake.errors import UsageError
 from arc2lake.missions import Product
 from arc2lake.science.numerics.sphere import light_time
@@ -89,7 +88,7 @@ class Curve:
             flfrcsap=_share(known.get("flfrcsap", 1.0), "flfrcsap"),
             ra=ra,
             dec=dec,
-            instrument=instrument_of(self.product),
+            instrument=self.product.instrument,
             column_shift=grids["pos_corr1"],
             row_shift=grids["pos_corr2"],
             protected=None if mask is None else self.on_grid(self._checked_mask(mask)) == 1,

@@ -83,9 +83,8 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
         span = own.product.vector_span(own)
         having = [one for one in cbv_files(span) if number in one.channels]
         if not having:
-            raise BadFile(
-                f"{cbv_path} has no CBVs for channel {number} in {span}; they are in {span.product.cbv_name(span)}"
-            )
+            name = span.product.archive.cbv_name(span)
+            raise BadFile(f"{cbv_path} has no CBVs for channel {number} in {span}; they are in {name}")
         best = next((one for one in having if one.data_release == release), having[0])
         if best.data_release != release:
             warnings.warn(
@@ -128,7 +127,7 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
 
 
 def _star(curve: LightCurve) -> Star:
-    return star_of(curve.span, curve, {name: curve.arrays[name].copy() for name in curve.span.product.columns})
+    return star_of(curve.span, curve, {name: curve.arrays[name].copy() for name in curve.span.product.reader.columns})
 
 
 def _checked(result: Correction) -> Correction:

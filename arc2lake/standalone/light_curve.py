@@ -123,7 +123,7 @@ def _curve(flux: Any, stated: dict[str, Any], target: int | str) -> Curve:
     known = (conversion.from_light_curve(flux) if conversion.is_light_curve(flux) else {"flux": flux}) | stated
     product = conversion.product_of(known, target)
     positions = stated.keys() & set(schema.POSITIONS)
-    if positions and not product.trends.motion:
+    if positions and not product.instrument.motion:
         raise UsageError(f"{product.mission}'s light curves are not corrected for pointing: is it of another mission?")
     if len(positions) == 1:
         raise UsageError("give both pos_corr1 and pos_corr2")
@@ -200,7 +200,7 @@ def _check(asked: Settings, curve: Curve, star: Star, *, has_cbvs: bool) -> None
     is_on_clock = "time" not in known or conversion.is_on_clock(star.time, product.telescope).any()
     starts_at_zero = "time" in known and earliest < product.usual_most_days and (np.abs(star.time) < 1).any()
     clocks = f"{product.telescope.time_name} or full BJD, not MJD or days from the start"
-    needs_cbvs = product.trends.needs_cbvs or settings.n_cbv
+    needs_cbvs = product.instrument.needs_cbvs or settings.n_cbv
     needs = {
         "detrending needs cbvs: pass them, or use Settings(cbvs=False)": settings.fits_cbvs
         and needs_cbvs
@@ -224,7 +224,7 @@ def _check(asked: Settings, curve: Curve, star: Star, *, has_cbvs: bool) -> None
 def _doubts(asked: Settings, settings: Settings, curve: Curve, star: Star) -> Iterator[str]:
     """`settings` are those that were `asked` for, as they apply to the curve's product."""
     product = curve.product
-    if int(settings.quality_mask) & product.telescope.no_flux_bits and np.isnan(curve.columns["quality"]).all():
+    if int(settings.quality_mask) & product.instrument.no_flux_bits and np.isnan(curve.columns["quality"]).all():
         yield (
             f"{product.mission} needs quality flags: its SAP flux has values on flagged cadences that are not the "
             "star's, and they spoil the fit. Pass them as quality, or pass quality=0 if those cadences are gone"

@@ -170,7 +170,7 @@ def test_fuzzed_files_read_as_astropy_reads_them_or_are_refused(files):
             except (OSError, ValueError, TypeError, KeyError, AttributeError, IndexError, fits.VerifyError):
                 continue  # astropy gave up over a card that we do not need
         accepted += 1
-        for name, column in KEPLER_LONG.columns.items():
+        for name, column in KEPLER_LONG.reader.columns.items():
             if column in table and (name != "time" or zero == [2454833, 0]):
                 np.testing.assert_array_equal(curve.arrays[name][table["CADENCENO"] - 1105], table[column])
         for ours, theirs in zip((curve.target, curve.mag, curve.crowdsap), numbers, strict=True):

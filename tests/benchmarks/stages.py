@@ -102,7 +102,7 @@ def floor(folder, out):
     out.mkdir(exist_ok=True)
     first = contents.read(paths[0].read_bytes())
     cubes = [*first.arrays.dtype.names, "sap_flux", "pdcsap_flux", "sap_flux_err"]
-    cubes += ["pos_corr1"] if first.span.product.trends.motion else []  # which stands for the pointing's model
+    cubes += ["pos_corr1"] if first.span.product.instrument.motion else []  # which stands for the pointing's model
     size = schema.shard_stars(first.span)
     for start in range(0, len(paths), size):
         block = np.array([contents.read(path.read_bytes()).arrays for path in paths[start : start + size]])

@@ -12,7 +12,7 @@ from astropy.io import fits
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, Settings
-from arc2lake.missions.products.k2_long import K2_LONG, K2Long
+from arc2lake.missions.products.k2_long import K2_LONG, K2Reader
 from tests.archive.test_inputs import cards, tarball
 from tests.helpers import edited, group
 from tests.servers import web_server
@@ -23,7 +23,7 @@ FIRST = 800_000_001
 def assert_bit_for_bit(lake, path):
     table = fits.getdata(path)
     star = group(lake, "raw", f"c{fits.getval(path, 'CAMPAIGN'):02d}").sel(target=fits.getval(path, "KEPLERID"))
-    for name, column in K2_LONG.columns.items():
+    for name, column in K2_LONG.reader.columns.items():
         own = star[name].sel(cadence=table["CADENCENO"].astype(int)).values
         assert own.tobytes() == table[column].astype(own.dtype).tobytes(), name
 
@@ -63,7 +63,7 @@ def test_campaigns_go_in_bit_for_bit_from_any_source_and_short_cadence_is_skippe
 
 def test_files_that_an_earlier_release_skipped_are_read_again(campaigns, files, new, threads):
     sources = [files[0], next(campaigns.glob("*c05_llc.fits"))]
-    with mock.patch.object(K2Long, "other_kind", lambda *_: "K2"):
+    with mock.patch.object(K2Reader, "other_kind", lambda *_: "K2"):
         assert arc2lake.ingest(sources, new, **threads).skipped == {"K2": 1}
     assert arc2lake.ingest(sources, new, **threads).added == 1 and not arc2lake.status(new)["skipped"]
 
@@ -187,4 +187,4 @@ def test_mast_fetches_campaigns_and_their_vectors(campaigns, s3, folder, new, cl
         assert done.exit_code == 0 and "1 added, 1 not observed" in done.stdout and "the CBVs helped" in done.stdout
         done = cli("run", "mast", "--campaigns", 11, *flags)
         assert done.exit_code == 0 and "6 added" in done.stdout and "lists no CBVs for campaign 111" in done.stderr
-    assert K2_LONG.archive_keys(K2_LONG.span(3), 206089508, list) == ["206000000/89000/ktwo206089508-c03_llc.fits"]
+    assert K2_LONG.archive.keys(K2_LONG.span(3), 206089508, list) == ["206000000/89000/ktwo206089508-c03_llc.fits"]

@@ -16,7 +16,7 @@ import arc2lake
 from arc2lake import Arc2LakeError, Selection, schema, storage
 from arc2lake.codes import Pointing
 from arc2lake.errors import StorageError
-from arc2lake.missions.products.tess_spoc import TESS_SPOC, TessSpoc
+from arc2lake.missions.products.tess_spoc import TESS_SPOC, SpocReader
 from tests.helpers import SECTOR, assert_same_lake, edited, group, wait_until
 
 POSITIONS = ("pos_corr1", "pos_corr2")
@@ -44,7 +44,7 @@ def before_the_variables(monkeypatch):
     def earlier_version():
         with monkeypatch.context() as patch:
             patch.setattr(schema, "RAW", schema.raw_with([]))
-            patch.setattr(TessSpoc, "columns", {name: TESS_SPOC.columns[name] for name in schema.CORE_CURVES})
+            patch.setattr(SpocReader, "columns", {name: TESS_SPOC.reader.columns[name] for name in schema.CORE_CURVES})
             later = "slow_share", "event_lasting_err"
             patch.setattr(schema, "RESULT", {name: one for name, one in schema.RESULT.items() if name not in later})
             yield

@@ -14,7 +14,8 @@ from unittest import mock
 from astropy.io import fits
 
 import arc2lake
-from arc2lake.missions.products import kepler_long, tess_spoc
+from arc2lake.missions import tess
+from arc2lake.missions.products import kepler_long
 
 TESS_STARS = {1: 284073126, 2: 38846515}  # by sector
 KEPLER_STARS = 6036286, 9579641
@@ -57,7 +58,7 @@ def write(root):
     scripts.mkdir(parents=True)
     for sector, target in TESS_STARS.items():
         paths, vectors = simulate_as([target], root / f"made/s{sector}", sector=sector, jitter=0.02)
-        put(paths[target], root / f"bucket/tess/public/tid/s{sector:04d}" / tess_spoc.folder_of(target))
+        put(paths[target], root / f"bucket/tess/public/tid/s{sector:04d}" / tess.folder_of(target))
         put(paths[target], root / "home", "my_tess_star.fits")
         place = f"ffi/s{sector:04d}/2018/206/4-2"
         put(vectors, root / "web/tess" / place)

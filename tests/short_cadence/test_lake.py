@@ -67,7 +67,7 @@ def assert_holds(lake, paths, node=NODE):
     star = group(lake, "raw", node).sel(target=fits.getval(paths[0], "KEPLERID"))
     tables = [fits.getdata(path) for path in paths]
     for table in tables:
-        for name, column in KEPLER_SHORT.columns.items():
+        for name, column in KEPLER_SHORT.reader.columns.items():
             stored = star[name].sel(cadence=table["CADENCENO"]).values
             assert stored.astype(table[column].dtype).tobytes() == table[column].tobytes()
     assert star["sap_flux"].count() == sum(np.isfinite(table["SAP_FLUX"]).sum() for table in tables)

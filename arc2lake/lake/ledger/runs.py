@@ -155,7 +155,7 @@ def outdate_companions(run: Group, fingerprint: str = "") -> None:
 
 def reads_positions(span: Span, settings: Mapping[str, Any], method_version: int) -> bool:
     """Whether a run's results depend on the stars' positions. Jumps are always sought with a roll taken out."""
-    motion = span.product.trends.motion if method_version >= legacy.FIRST_METHOD_WITH_POINTING else ""
+    motion = span.product.instrument.motion if method_version >= legacy.FIRST_METHOD_WITH_POINTING else ""
     return motion == "roll" or bool(motion and settings["detrend"] and legacy.with_later_defaults(settings)["pointing"])
 
 

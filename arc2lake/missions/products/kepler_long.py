@@ -6,9 +6,12 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
+from arc2lake.instrument import Instrument
 from arc2lake.missions import mirrors
-from arc2lake.missions.kepler import KEPLER, KIC, LONG_CADENCE_DAYS
-from arc2lake.missions.product import Browser, Product
+from arc2lake.missions.archive import Archive, Browser
+from arc2lake.missions.kepler import KEPLER, KIC, LONG_CADENCE_DAYS, SHARED_EVENTS
+from arc2lake.missions.product import Product
+from arc2lake.missions.reader import Reader
 from arc2lake.missions.span import Extent, Span
 from arc2lake.missions.telescope import Header
 
@@ -46,6 +49,49 @@ def folder_of(target: int) -> str:
     return f"{kic[:4]}/{kic}"
 
 
+class LongReader(Reader):
+    columns = MappingProxyType(
+        {
+            "time": "TIME",
+            "sap_flux": "SAP_FLUX",
+            "sap_flux_err": "SAP_FLUX_ERR",
+            "pdcsap_flux": "PDCSAP_FLUX",
+            "quality": "SAP_QUALITY",
+        }
+    )
+    identity = MappingProxyType({"TELESCOP": "Kepler", "MISSION": "Kepler", "OBSMODE": "long cadence"})
+
+    def claims(self, header: Header, has_vectors: bool) -> bool:
+        telescope = header.text("TELESCOP").upper()
+        is_unnamed = not telescope and KIC.keyword in header
+        return telescope == "KEPLER" or is_unnamed or has_vectors
+
+
+class LongArchive(Archive):
+    def export_name(self, span: Span, target: int, run: str) -> str:
+        return f"kplr{target:09d}-{_QUARTERS[span.number][0]}_{run}.fits"
+
+    def cbv_name(self, span: Span, release: int = 0) -> str:
+        return f"kplr{_QUARTERS[span.number][0]}-{span.node}-d{release or FINAL_RELEASE:02d}_lcbv.fits"
+
+    def identify(self, url: str) -> tuple[Span, int] | None:
+        match = re.search(r"kplr(\d{9})-(\d{13})_llc\.fits$", url)
+        return (KEPLER_LONG.span(_STAMPS[match[2]]), int(match[1])) if match and match[2] in _STAMPS else None
+
+    def spans(self, number: int, exptimes: Collection[int] | None) -> list[Span]:
+        return [KEPLER_LONG.span(number)]
+
+    def folder(self, span: Span) -> str:
+        return mirrors.kepler_light_curves()
+
+    def keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
+        stamps = (stamp for stamp, number in _STAMPS.items() if number == span.number)
+        return [f"{folder_of(target)}/kplr{target:09d}-{stamp}_llc.fits" for stamp in stamps]
+
+    def cbvs(self, span: Span, channels: Collection[int], browser: Browser) -> list[str]:
+        return [f"{mirrors.kepler_cbvs()}/{self.cbv_name(span)}"]
+
+
 class KeplerLong(Product):
     title = "Kepler (long cadence)"
     mission = "Kepler"
@@ -59,16 +105,9 @@ class KeplerLong(Product):
     cadence_name = "long-cadence"
     usual_most_days = LONG_CADENCE_DAYS * max(last - first + 1 for _, first, last in _QUARTERS)
 
-    columns = MappingProxyType(
-        {
-            "time": "TIME",
-            "sap_flux": "SAP_FLUX",
-            "sap_flux_err": "SAP_FLUX_ERR",
-            "pdcsap_flux": "PDCSAP_FLUX",
-            "quality": "SAP_QUALITY",
-        }
-    )
-    identity = MappingProxyType({"TELESCOP": "Kepler", "MISSION": "Kepler", "OBSMODE": "long cadence"})
+    reader = LongReader()
+    archive = LongArchive()
+    instrument = Instrument(shared_event_bits=SHARED_EVENTS)
 
     @cached_property
     def fixed_spans(self) -> tuple[Span, ...]:
@@ -81,34 +120,6 @@ class KeplerLong(Product):
     @property
     def attributes(self) -> dict[str, Any]:
         return {}  # as in the lakes of every release
-
-    def claims(self, header: Header, has_vectors: bool) -> bool:
-        telescope = header.text("TELESCOP").upper()
-        is_unnamed = not telescope and KIC.keyword in header
-        return telescope == "KEPLER" or is_unnamed or has_vectors
-
-    def export_name(self, span: Span, target: int, run: str) -> str:
-        return f"kplr{target:09d}-{_QUARTERS[span.number][0]}_{run}.fits"
-
-    def cbv_name(self, span: Span, release: int = 0) -> str:
-        return f"kplr{_QUARTERS[span.number][0]}-{span.node}-d{release or FINAL_RELEASE:02d}_lcbv.fits"
-
-    def identify(self, url: str) -> tuple[Span, int] | None:
-        match = re.search(r"kplr(\d{9})-(\d{13})_llc\.fits$", url)
-        return (self.span(_STAMPS[match[2]]), int(match[1])) if match and match[2] in _STAMPS else None
-
-    def archive_spans(self, number: int, exptimes: Collection[int] | None) -> list[Span]:
-        return [self.span(number)]
-
-    def archive_folder(self, span: Span) -> str:
-        return mirrors.kepler_light_curves()
-
-    def archive_keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
-        stamps = (stamp for stamp, number in _STAMPS.items() if number == span.number)
-        return [f"{folder_of(target)}/kplr{target:09d}-{stamp}_llc.fits" for stamp in stamps]
-
-    def archive_cbvs(self, span: Span, channels: Collection[int], browser: Browser) -> list[str]:
-        return [f"{mirrors.kepler_cbvs()}/{self.cbv_name(span)}"]
 
 
 KEPLER_LONG = KeplerLong()

@@ -5,11 +5,11 @@ from collections.abc import Callable, Collection
 from functools import cached_property
 from types import MappingProxyType
 
-from arc2lake.missions import mirrors
 from arc2lake.missions.kepler import KEPLER, KIC, LONG_CADENCE_DAYS
-from arc2lake.missions.product import Browser, Product, Trends
+from arc2lake.missions.product import Product
 from arc2lake.missions.products.k2_long import K2_LONG
-from arc2lake.missions.products.kepler_long import KEPLER_LONG, folder_of
+from arc2lake.missions.products.kepler_long import KEPLER_LONG, LongArchive, folder_of
+from arc2lake.missions.reader import Reader
 from arc2lake.missions.span import Extent, Span
 from arc2lake.missions.telescope import Header
 
@@ -43,6 +43,33 @@ def month_name(target: int, stamp: str) -> str:
     return f"kplr{target:09d}-{stamp}_slc.fits"
 
 
+class ShortReader(Reader):
+    columns = KEPLER_LONG.reader.columns
+    identity = MappingProxyType({**KEPLER_LONG.reader.identity, "OBSMODE": "short cadence"})
+
+    def claims(self, header: Header, has_vectors: bool) -> bool:
+        is_keplers = KEPLER_LONG.reader.claims(header, False) and not K2_LONG.reader.claims(header, False)
+        return is_keplers and "short" in header.text("OBSMODE").lower() and not has_vectors
+
+
+class ShortArchive(LongArchive):
+    def export_name(self, span: Span, target: int, run: str) -> str:
+        return f"kplr{target:09d}-{span.node}_{run}.fits"
+
+    def cbv_name(self, span: Span, release: int = 0) -> str:
+        return super().cbv_name(KEPLER_SHORT.vector_span(span), release)
+
+    def identify(self, url: str) -> tuple[Span, int] | None:
+        match = re.search(r"kplr(\d{9})-(\d{13})_slc\.fits$", url)
+        return (KEPLER_SHORT.span(_QUARTER_OF[match[2]]), int(match[1])) if match and match[2] in _QUARTER_OF else None
+
+    def spans(self, number: int, exptimes: Collection[int] | None) -> list[Span]:
+        return [KEPLER_SHORT.span(number)] if exptimes else []
+
+    def keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
+        return [f"{folder_of(target)}/{month_name(target, stamp)}" for stamp in MONTH_STAMPS[span.number]]
+
+
 class KeplerShort(Product):
     title = "Kepler (short cadence)"
     mission = "Kepler"
@@ -59,10 +86,9 @@ class KeplerShort(Product):
     has_months = True
     is_on_request = True
 
-    columns = KEPLER_LONG.columns
-    identity = MappingProxyType({**KEPLER_LONG.identity, "OBSMODE": "short cadence"})
-
-    trends = Trends(join_gap_hours=6)
+    reader = ShortReader()
+    archive = ShortArchive()
+    instrument = KEPLER_LONG.instrument._replace(join_gap_hours=6)
 
     @cached_property
     def fixed_spans(self) -> tuple[Span, ...]:
@@ -77,34 +103,8 @@ class KeplerShort(Product):
             spans.append(Span(node, f"{long} at 60 s", long.number, self.cadence_days, self, extent))
         return tuple(spans)
 
-    def claims(self, header: Header, has_vectors: bool) -> bool:
-        is_keplers = KEPLER_LONG.claims(header, False) and not K2_LONG.claims(header, False)
-        return is_keplers and "short" in header.text("OBSMODE").lower() and not has_vectors
-
-    def export_name(self, span: Span, target: int, run: str) -> str:
-        return f"kplr{target:09d}-{span.node}_{run}.fits"
-
     def vector_span(self, span: Span) -> Span:
         return KEPLER_LONG.span(span.number)
-
-    def cbv_name(self, span: Span, release: int = 0) -> str:
-        return KEPLER_LONG.cbv_name(self.vector_span(span), release)
-
-    def identify(self, url: str) -> tuple[Span, int] | None:
-        match = re.search(r"kplr(\d{9})-(\d{13})_slc\.fits$", url)
-        return (self.span(_QUARTER_OF[match[2]]), int(match[1])) if match and match[2] in _QUARTER_OF else None
-
-    def archive_spans(self, number: int, exptimes: Collection[int] | None) -> list[Span]:
-        return [self.span(number)] if exptimes else []
-
-    def archive_folder(self, span: Span) -> str:
-        return mirrors.kepler_light_curves()
-
-    def archive_keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
-        return [f"{folder_of(target)}/{month_name(target, stamp)}" for stamp in MONTH_STAMPS[span.number]]
-
-    def archive_cbvs(self, span: Span, channels: Collection[int], browser: Browser) -> list[str]:
-        return KEPLER_LONG.archive_cbvs(self.vector_span(span), channels, browser)
 
 
 KEPLER_SHORT = KeplerShort()

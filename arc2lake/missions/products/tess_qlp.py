@@ -6,11 +6,11 @@ from collections.abc import Callable, Collection
 from types import MappingProxyType
 
 from arc2lake.missions import mirrors
-from arc2lake.missions.product import Browser
-from arc2lake.missions.products.tess_spoc import TESS_SPOC, TessSpoc, folder_of, full_frame_exptime
+from arc2lake.missions.archive import Browser
+from arc2lake.missions.products.tess_spoc import TESS_SPOC, SpocArchive, SpocReader, TessSpoc
 from arc2lake.missions.span import SECONDS_IN_A_DAY, Span
 from arc2lake.missions.telescope import Header
-from arc2lake.missions.tess import STRAY_LIGHT, USUAL_MASK, Tess
+from arc2lake.missions.tess import STRAY_LIGHT, USUAL_MASK, Tess, folder_of, full_frame_exptime
 
 FIRST_SECTOR_OF_SECOND_LAYOUT = 56
 SECOND_VERSION_SECTORS = range(74, 80)
@@ -29,7 +29,45 @@ class TessWithQlpFlags(Tess):
     quality_masks = MappingProxyType(
         {name: bits | LATE_LOW_PRECISION if bits & STRAY_LIGHT else bits for name, bits in Tess.quality_masks.items()}
     )
-    no_flux_bits = Tess.no_flux_bits & ~EARLY_LOW_PRECISION
+
+
+class QlpReader(SpocReader):
+    columns = MappingProxyType({"time": "TIME", "sap_flux": "SAP_FLUX", "quality": "QUALITY"})
+    identity = MappingProxyType({**TESS_SPOC.reader.identity, "AUTHOR": "QLP"})
+    is_normalised = True
+    blank_value = -1.0
+
+    def claims(self, header: Header, has_vectors: bool) -> bool:
+        is_named = any("QLP" in header.text(keyword).upper() for keyword in ("ORIGIN", "AUTHOR"))
+        return is_named and not has_vectors
+
+    def stated_cadence_days(self, header: Header, step_days: float) -> float:
+        """The times win, since no file of the second layout has been seen to show that its TIMEDEL is right."""
+        return header.number("TIMEDEL") if math.isnan(step_days) else step_days
+
+
+class QlpArchive(SpocArchive):
+    lists_each_star = False
+
+    def cbv_name(self, span: Span, release: int = 0) -> str:
+        return super().cbv_name(TESS_QLP.vector_span(span))
+
+    def identify(self, url: str) -> tuple[Span, int] | None:
+        if not (match := _NAME.search(url)):
+            return None
+        return TESS_QLP.span(int(match["sector"]), full_frame_exptime(int(match["sector"]))), int(match["tic"])
+
+    def spans(self, number: int, exptimes: Collection[int] | None) -> list[Span]:
+        return [TESS_QLP.span(number, full_frame_exptime(number))]
+
+    def folder(self, span: Span) -> str:
+        return f"{mirrors.bucket()}/mast/hlsp/qlp/s{span.number:04d}"
+
+    def keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
+        return [f"{folder_of(target)}/{file_name(span, target)}"]
+
+    def cbvs(self, span: Span, channels: Collection[int], browser: Browser) -> list[str]:
+        return super().cbvs(TESS_QLP.vector_span(span), channels, browser)
 
 
 class TessQlp(TessSpoc):
@@ -42,51 +80,19 @@ class TessQlp(TessSpoc):
     cadence_days = 1800 / SECONDS_IN_A_DAY
     exptimes = (1800, 600, 200)
 
-    columns = MappingProxyType({"time": "TIME", "sap_flux": "SAP_FLUX", "quality": "QUALITY"})
-    identity = MappingProxyType({**TESS_SPOC.identity, "AUTHOR": author})
-    is_normalised = True
-    blank_value = -1.0
-
+    reader = QlpReader()
+    archive = QlpArchive()
+    instrument = TESS_SPOC.instrument._replace(
+        no_flux_bits=TESS_SPOC.instrument.no_flux_bits & ~EARLY_LOW_PRECISION, motion="", join_gap_hours=4
+    )
     defaults = TESS_SPOC.defaults._replace(quality_mask=USUAL_MASK | LATE_LOW_PRECISION)
-    # Its centroids follow the star's own light, unlike POS_CORR. It normalises each orbit to its own median.
-    trends = TESS_SPOC.trends._replace(motion="", join_gap_hours=4)
-
-    lists_each_star = False
 
     @property
     def provenance(self) -> dict[str, str]:
         return {"author": self.author} | super().provenance
 
-    def claims(self, header: Header, has_vectors: bool) -> bool:
-        is_named = any(self.author in header.text(keyword).upper() for keyword in ("ORIGIN", "AUTHOR"))
-        return is_named and not has_vectors
-
-    def stated_cadence_days(self, header: Header, step_days: float) -> float:
-        """The times win, since no file of the second layout has been seen to show that its TIMEDEL is right."""
-        return header.number("TIMEDEL") if math.isnan(step_days) else step_days
-
     def vector_span(self, span: Span) -> Span:
         return TESS_SPOC.span(span.number)
-
-    def cbv_name(self, span: Span, release: int = 0) -> str:
-        return TESS_SPOC.cbv_name(self.vector_span(span))
-
-    def identify(self, url: str) -> tuple[Span, int] | None:
-        if not (match := _NAME.search(url)):
-            return None
-        return self.span(int(match["sector"]), full_frame_exptime(int(match["sector"]))), int(match["tic"])
-
-    def archive_spans(self, number: int, exptimes: Collection[int] | None) -> list[Span]:
-        return [self.span(number, full_frame_exptime(number))]
-
-    def archive_folder(self, span: Span) -> str:
-        return f"{mirrors.bucket()}/mast/hlsp/qlp/s{span.number:04d}"
-
-    def archive_keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
-        return [f"{folder_of(target)}/{file_name(span, target)}"]
-
-    def archive_cbvs(self, span: Span, channels: Collection[int], browser: Browser) -> list[str]:
-        return TESS_SPOC.archive_cbvs(self.vector_span(span), channels, browser)
 
 
 TESS_QLP = TessQlp()

@@ -87,7 +87,7 @@ def check_possible(
     if not settings.fits_cbvs:
         return
     if settings.derive_cbvs:
-        fewest = run.span.product.trends.fewest_to_derive
+        fewest = run.span.product.instrument.fewest_to_derive
         ensembles = _ensembles(run, listed)
         most = max(len(ensembles[number].members) for number in {row.channel for row in chosen})
         if most < fewest:
@@ -96,7 +96,7 @@ def check_possible(
                 f"has at most {most}. Ingest more stars, or give --cbv a CBV file."
             )
         return
-    if not held and (run.span.product.trends.needs_cbvs or settings.n_cbv):
+    if not held and (run.span.product.instrument.needs_cbvs or settings.n_cbv):
         raise NoVectors(_lack_of_vectors(run, max(row.data_release for row in chosen)))
     needed = [held[number] for number in sorted(held.keys() & {row.channel for row in chosen})]
     for one in needed:
@@ -128,9 +128,11 @@ def _lack_of_vectors(run: Group, release: int) -> str:
             for one in list(vectors.describe(other).values())[:1]:
                 is_untimed = other.span.number == span.number and one.zero is None and other.span.product.exptimes
                 strays.append(f"{one.origin} is for {other.span}" + (" (ingest it again)" if is_untimed else ""))
-    advice = f"Give --cbv the file {span.product.cbv_name(span, release)} (or that of another release)"
+    advice = f"Give --cbv the file {span.product.archive.cbv_name(span, release)} (or that of another release)"
     found = f" Of the files that the lake has, {listing(strays, 4)}." if strays else ""
-    without = " With --cbv none, jumps and pointing are corrected without them." if span.product.trends.motion else ""
+    without = (
+        " With --cbv none, jumps and pointing are corrected without them." if span.product.instrument.motion else ""
+    )
     derive = "If you have dozens of stars on each channel, --cbv derive --prior ensemble finds vectors from them."
     return f"{span} has no CBVs. {advice}. {derive} With --no-detrend, only dropouts are removed.{without}{found}"
 
@@ -149,7 +151,9 @@ def plan(
     ensembles = _ensembles(run, listed) if settings.uses_ensemble else {}
     tasks = []
     for number in sorted(numbers):
-        learns = number in ensembles and (number in held or settings.derive_cbvs or run.span.product.trends.needs_cbvs)
+        learns = number in ensembles and (
+            number in held or settings.derive_cbvs or run.span.product.instrument.needs_cbvs
+        )
         teacher, shard_size, members = ensembles[number] if learns else _Ensemble(run.span, listed.shard_size, [])
         # Choosing by a hash of its number makes the sample the same however the lake was filled.
         drawn = sorted(members, key=lambda member: shards.fingerprint(member[1].target))[:MOST_LEARNED_FROM]
@@ -227,6 +231,6 @@ def publish_derived(run: Group, fingerprints: dict[int, str]) -> list[str]:
     else:
         runs.derived_vectors(run).delete()
     lacking = sorted(fingerprints.keys() - sets.keys())
-    fewest = run.span.product.trends.fewest_to_derive
+    fewest = run.span.product.instrument.fewest_to_derive
     reason = f"it has fewer than {fewest} usable stars, or they share no trend above their noise"
     return [f"{run.span}: no CBVs could be derived for channel {listing(lacking, 84)}: {reason}."] if lacking else []

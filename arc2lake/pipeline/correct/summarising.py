@@ -66,7 +66,7 @@ def _remedy(settings: Settings) -> str:
 
 
 def _without_positions(plan: Plan, outcomes: Mapping[str, int]) -> list[str]:
-    motion = plan.group.span.product.trends.motion
+    motion = plan.group.span.product.instrument.motion
     notes = []
     if count := outcomes.get("no_positions"):
         is_unread = any(not row.extras for row in plan.chosen)
@@ -81,7 +81,7 @@ def _without_positions(plan: Plan, outcomes: Mapping[str, int]) -> list[str]:
 
 
 def _optional_vectors(plan: Plan) -> list[str]:
-    if plan.group.span.product.trends.needs_cbvs or not (plan.run.vectors or plan.run.settings.derive_cbvs):
+    if plan.group.span.product.instrument.needs_cbvs or not (plan.run.vectors or plan.run.settings.derive_cbvs):
         return []
     helped = int(np.count_nonzero(read_array(plan.group.checked(), "n_cbv")))
     return [f"{plan.group}: the CBVs helped {number_of(helped, 'star')}. The others are corrected without them."]

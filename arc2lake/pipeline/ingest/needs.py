@@ -34,7 +34,7 @@ def vectors_named_by(source: Source) -> tuple[Span, int] | None:
     """The span and channel of a CBV file that a script or list gives by its URL in the archive."""
     if "://" not in source.url or source.stamp:
         return None
-    return next(filter(None, (product.identify_vectors(source.name) for product in PRODUCTS)), None)
+    return next(filter(None, (product.archive.identify_vectors(source.name) for product in PRODUCTS)), None)
 
 
 class Detectors:

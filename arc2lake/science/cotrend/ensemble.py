@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arc2lake.instrument import Instrument
 from arc2lake.science.cotrend import slow, spectral
 from arc2lake.science.cotrend.spectral import DEGREES_OF_FREEDOM, Binned, Posterior
 from arc2lake.science.numerics import sphere
@@ -59,12 +60,12 @@ def usual_size(prior: Prior, traits: Floats, star: Binned) -> float:
     return float(np.sqrt(np.einsum("ib,ij,jb->", star.vectors, second_moment, star.vectors) / star.bins.size))
 
 
-def broad(spreads: Floats, usual_trend: float, falloff: float) -> Prior:
-    """What is known without other stars: vector k moves the flux by about `usual_trend` / k^`falloff`, either way.
+def broad(spreads: Floats, instrument: Instrument) -> Prior:
+    """What is known without other stars: vector k moves the flux by about `usual_trend` / k^`trend_falloff`.
 
     `spreads` (M,) are the vectors' standard deviations.
     """
-    widths = usual_trend / np.arange(1, spreads.size + 1) ** falloff / spreads
+    widths = instrument.usual_trend / np.arange(1, spreads.size + 1) ** instrument.trend_falloff / spreads
     return Prior(np.zeros(3), np.ones(3), np.zeros((1, spreads.size)), np.diag(widths**2))
 
 
