@@ -66,6 +66,19 @@ def whole(value: Any, what: str, allowed: Collection[int] | None = None) -> int:
     return number
 
 
+def truth(value: Any, what: str) -> bool:
+    """From a boolean of Python or NumPy, 0, 1 or None. Python would take any text for true, even "false"."""
+    if getattr(value, "ndim", 0) or value not in (True, False, None):
+        raise UsageError(f"{what} must be True or False, not {value!r:.80}")
+    return bool(value)
+
+
+def assign(frozen: object, **values: Any) -> None:
+    """Set fields of a frozen dataclass, while it is being made."""
+    for name, value in values.items():
+        object.__setattr__(frozen, name, value)
+
+
 def wholes(given: Any, what: str, allowed: Collection[int] | None = None) -> frozenset[int]:
     """From one value, or any collection of them."""
     return frozenset(whole(value, what, allowed) for value in _several(given, what))

@@ -12,7 +12,10 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
+from arc2lake import Settings
 from arc2lake.bridge.stars import star_of
+from arc2lake.missions.products.kepler_long import KEPLER_LONG
+from arc2lake.science.correction import Method
 from arc2lake.simulator.detectors import make_ccd, make_detector, make_rolling, with_jitter
 from arc2lake.simulator.sky import Shares, simulate_star
 
@@ -75,6 +78,10 @@ def wait_until(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.005)
+
+
+def method_for(product=KEPLER_LONG, **settings):
+    return Method(Settings(**settings).for_product(product))
 
 
 def suns(count, seed, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0, quarter=9):

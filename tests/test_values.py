@@ -1,15 +1,17 @@
 """Settings, masks and selections are plain values: equal only if they mean the same."""
 
 import copy
-import inspect
 import itertools
 import json
+import math
 import pickle
 from dataclasses import asdict, dataclass, replace
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
-from arc2lake import CadenceRange, Ephemeris, Selection, Settings
+from arc2lake import Arc2LakeError, CadenceRange, Ephemeris, Selection, Settings, read_ephemerides
 from arc2lake.missions import PRODUCTS
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 
@@ -54,8 +56,7 @@ def test_the_values_are_of_plain_types_and_read_as_keplers():
     settings = Settings()
     values = settings.max_cbvs, settings.prior, settings.quality_mask, Settings(quality_mask="hard").quality_mask
     assert values == (8, "paper", 0, 1664431) and list(map(type, values)) == [int, str, int, int]
-    assert json.loads(json.dumps(asdict(settings)))["max_cbvs"] == 8
-    assert inspect.signature(Settings).parameters["max_cbvs"].default == 8
+    assert (settings.vectors, settings.uses_ensemble, settings.for_targets([5])) == (8, False, settings)
     assert [(type(number), number) for number in Selection(targets="TIC 5").targets] == [(int, 5)]
 
 
@@ -70,12 +71,58 @@ def test_replace_chooses_just_what_it_is_given():
     assert on_tess(replace(hard, quality_mask="default"))[2] == 17087
 
 
-def test_a_subclass_keeps_what_it_is_given():
+SAVED = [
+    *UNLIKE,
+    Settings(prior="paper", jumps=False),
+    Settings(cbvs=False, quality_mask="none"),
+    Settings(ephemerides=[Ephemeris(-1, 2458400.5, math.inf, 0.1, position=(10.0, -20.0))]),
+]
+
+
+@pytest.mark.parametrize("settings", SAVED, ids=lambda _: "")
+def test_settings_come_back_from_a_dictionary_in_any_order_and_from_json(settings):
+    fields = asdict(settings)
+    for saved in (fields, dict(reversed(fields.items())), json.loads(json.dumps(fields))):
+        assert Settings(**saved) == settings and on_tess(Settings(**saved)) == on_tess(settings)
+    assert on_tess(Settings(**fields | {"max_cbvs": 8})) == (8, *on_tess(settings)[1:])
+
+
+def test_the_order_of_keywords_means_nothing():
+    keywords = {"jumps": False, "prior": "paper", "quality_mask": 0, "max_cbvs": 8}
+    made = {Settings(**dict(order)) for order in itertools.permutations(keywords.items())}
+    assert list(map(on_tess, made)) == [(8, "paper", 0)]
+
+
+@pytest.mark.parametrize("name", ["jumps", "detrend", "cbvs", "pointing", "derive_cbvs"])
+def test_a_switch_takes_any_boolean_and_no_text(name):
+    for given, meant in ((np.False_, False), (np.True_, True), (np.array(True), True), (0, False), (None, False)):
+        assert getattr(Settings(**{name: given}), name) is meant
+    for wrong in ("false", "", np.str_("True"), [True], np.array([True, False]), math.nan):
+        with pytest.raises(Arc2LakeError, match=f"{name} must be True or False"):
+            Settings(**{name: wrong})
+
+
+@pytest.mark.parametrize("wrong", [{"chosen": {"n_cbv": 3}}, {"exclude": [{"start": 1}]}, {"ephemerides": [(5, 1, 2)]}])
+def test_a_dictionary_that_is_not_one_of_settings_is_refused(wrong):
+    with pytest.raises(Arc2LakeError, match=next(iter(wrong))):
+        Settings(**wrong)
+
+
+def test_a_variant_still_knows_which_rows_of_its_table_were_skipped(tmp_path):
+    (tmp_path / "planets.csv").write_text("tic,epoch,period,duration_days\n5,1400,3,0.1\n6,,3,0.1\n")
+    with pytest.warns(UserWarning, match="skipped"):
+        settings = Settings(ephemerides=read_ephemerides(tmp_path / "planets.csv"))
+    star = SimpleNamespace(target=6, ra=math.nan, dec=math.nan)
+    for variant in (replace(settings, jumps=False), pickle.loads(pickle.dumps(settings))):
+        assert [row[:5] for row in variant.skipped_rows_of([star], TESS_SPOC.catalog)] == ["TIC 6"]
+    assert replace(settings, ephemerides=[]).skipped_rows_of([star], TESS_SPOC.catalog) == []
+
+
+def test_a_subclass_with_a_field_of_its_own_can_be_varied():
     @dataclass(frozen=True, kw_only=True)
     class Noted(Settings):
         note: str = ""
 
-    assert on_tess(Noted(note="mine", max_cbvs=4, prior="paper")) == (4, "paper", 62143)
     assert on_tess(replace(Noted(), note="mine")) == (16, "ensemble", 62143)
 
 

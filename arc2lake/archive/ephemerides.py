@@ -10,8 +10,8 @@ from arc2lake.archive.columns import DAYS_IN, ECLIPSE_WIDTHS, STAR, Ambiguous, C
 from arc2lake.arguments import CATALOG_NAMES, EARLIEST_BJD
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Telescope, product_called
-from arc2lake.settings import Ephemerides, Ephemeris, SkippedRow
-from arc2lake.settings.masks import sunlike_duration
+from arc2lake.settings import Ephemerides, Ephemeris
+from arc2lake.settings.masks import SkippedRow, sunlike_duration
 from arc2lake.storage import PathLike
 
 _ORBIT = {

@@ -10,7 +10,7 @@ from arc2lake.errors import UsageError
 from arc2lake.missions.k2 import EPIC, could_have_seen
 from arc2lake.missions.kepler import KIC, is_in_field
 from arc2lake.missions.tess import TIC
-from arc2lake.settings import BY_POSITION
+from arc2lake.settings.masks import BY_POSITION
 
 COLUMNS: Names = {"host": ("hostname",), "ra": ("ra",), "dec": ("dec",), "pmra": ("sypmra",), "pmdec": ("sypmdec",)}
 # The Exoplanet Archive's positions are for 2015.5, and the light curves' are for 2000.0.

@@ -75,7 +75,6 @@ def settings(flags: Flags, cbv: Collection[str]) -> Settings:
             exclude += [CadenceRange(*pair) for pair in _ranges("--exclude-cadences", text)]
         else:
             exclude += tables.read_cadence_ranges(text)
-    given = {key: flags.pop(key) for key in ("max_cbvs", "n_cbv", "prior", "quality_mask")}
     return Settings(
         jumps=not flags.pop("no_jumps"),
         detrend=not flags.pop("no_detrend"),
@@ -84,7 +83,7 @@ def settings(flags: Flags, cbv: Collection[str]) -> Settings:
         derive_cbvs=DERIVE in cbv,
         ephemerides=sum(map(ephemerides.read_ephemerides, flags.pop("ephemerides")), Ephemerides()),
         exclude=exclude,
-        **{key: value for key, value in given.items() if value is not None},
+        **{key: flags.pop(key) for key in ("max_cbvs", "n_cbv", "prior", "quality_mask")},
     )
 
 

@@ -88,6 +88,10 @@ ROW_FIELDS = (
     *("target", "channel", "data_release", "mag", "ra", "dec", "teff", "logg", "crowdsap", "flfrcsap"),
     *("checksum", "source", "member", "staged", "extent"),
 )
+_ORDER_OF_SETTINGS = (
+    *("jumps", "detrend", "cbvs", "pointing", "max_cbvs", "n_cbv", "prior", "derive_cbvs", "quality_mask"),
+    *("ephemerides", "exclude"),
+)
 _LATER_SETTINGS = {"cbvs": True, "pointing": True}
 FIRST_METHOD_WITH_POINTING = 3
 FIRST_METHOD_WITH_OWN_MASKS = 3  # before it, every star's digest held the masks of all the others
@@ -97,9 +101,10 @@ _RAW_CUBES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality")
 _RUN_CUBES = ("jump_flux", "flux", "flux_err")
 
 
-def without_later_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A later setting is recorded only if it was changed, so that earlier runs keep their digests."""
-    return {name: value for name, value in settings.items() if _LATER_SETTINGS.get(name, ...) != value}
+def as_recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """In a fixed order, and with a later setting only if it was changed, so that earlier runs keep their digests."""
+    ordered = dict.fromkeys(_ORDER_OF_SETTINGS) | dict(settings)
+    return {name: value for name, value in ordered.items() if _LATER_SETTINGS.get(name, ...) != value}
 
 
 def with_later_defaults(recorded: Mapping[str, Any]) -> dict[str, Any]:

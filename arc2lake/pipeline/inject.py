@@ -26,7 +26,7 @@ from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import staging
 from arc2lake.science.correction import METHOD_VERSION, Method
 from arc2lake.science.injection.trials import Measures, Signal, Trial
-from arc2lake.settings import DEFAULT_NAME, Selection, Settings
+from arc2lake.settings import DEFAULT_NAME, Resolved, Selection
 from arc2lake.storage import Options, PathLike
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Host(NamedTuple):
 @dataclass(frozen=True)
 class Trials:
     run: Group
-    settings: Settings
+    settings: Resolved
     channels: dict[int, str]
     test: str | Signal
     seed: int

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from arc2lake.errors import listing
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.missions import Span
-from arc2lake.settings import Ephemeris, Settings
+from arc2lake.settings import Ephemeris, Resolved, Settings
 from arc2lake.settings.masks import MATCH_DEGREES, TOO_SHORT, degrees_from, is_too_short, stars_near
 
 NEAR_DEGREES = 3 * MATCH_DEGREES  # as far as 0.8 arcseconds a year takes a star between 2000.0 and 2015.5
@@ -16,8 +16,8 @@ NEAR_DEGREES = 3 * MATCH_DEGREES  # as far as 0.8 arcseconds a year takes a star
 def describe(
     settings: Settings,
     chosen: Mapping[Span, list[Row]],
-    applied: Mapping[Span, Settings],
-    own: Mapping[Span, Settings],
+    applied: Mapping[Span, Resolved],
+    own: Mapping[Span, Resolved],
 ) -> list[str]:
     """By span, `applied` are the settings as they apply to its product, and `own` those for its `chosen` stars."""
     in_use = {(span.catalog, one) for span in own for one in own[span].ephemerides if not one.position}
@@ -57,7 +57,7 @@ def _count(ephemerides: Iterable[Ephemeris]) -> int:
     return sum(max(catalogs.values()) for catalogs in by_signal.values())
 
 
-def _near_misses(span: Span, settings: Settings, rows: list[Row], signals: set[tuple[float, float]]) -> Iterator[str]:
+def _near_misses(span: Span, settings: Resolved, rows: list[Row], signals: set[tuple[float, float]]) -> Iterator[str]:
     """The stars near an ephemeris whose position matched none, and so whose signal is not among `signals`."""
     idle = [one.position for one in settings.ephemerides if one.position and (one.period, one.duration) not in signals]
     for index, star in stars_near(idle, rows, NEAR_DEGREES):

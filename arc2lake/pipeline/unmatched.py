@@ -10,7 +10,7 @@ from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Catalog, Span
 from arc2lake.pipeline import matches
-from arc2lake.settings import CadenceRange, Ephemeris, Selection, Settings
+from arc2lake.settings import CadenceRange, Ephemeris, Resolved, Selection, Settings
 from arc2lake.settings.masks import from_nearest
 
 
@@ -48,7 +48,7 @@ def refuse_unused_cbvs(named: Mapping[str, Span], spans: Collection[Span]) -> No
             raise Arc2LakeError(f"none of the CBVs given is for {listing(sorted(spans), 18)}: {files}")
 
 
-def check_masks(settings: Settings, chosen: Mapping[Span, list[Row]], applied: Mapping[Span, Settings]) -> list[str]:
+def check_masks(settings: Settings, chosen: Mapping[Span, list[Row]], applied: Mapping[Span, Resolved]) -> list[str]:
     """`chosen` are the stars to correct, and `applied` the settings as they apply, by span."""
     if not chosen:
         return []
@@ -68,13 +68,13 @@ def check_masks(settings: Settings, chosen: Mapping[Span, list[Row]], applied: M
     notes = matches.describe(settings, chosen, applied, own) if settings.ephemerides else []
     if idle := [name for name, does in touches.items() if not does]:
         notes.append(f"Warning: masks that touch no cadence of a corrected star: {len(idle):,} ({listing(idle)}).")
-    rows = (applied[span].skipped_rows_of(rows, span.catalog) for span, rows in chosen.items())
+    rows = (settings.skipped_rows_of(rows, span.catalog) for span, rows in chosen.items())
     if skipped := sorted({star for some in rows for star in some}):
         notes.append(f"Warning: not masked, because their row of the table was skipped: {listing(skipped, 20)}.")
     return notes
 
 
-def _refuse_ambiguous(settings: Settings, chosen: Mapping[Span, list[Row]], applied: Mapping[Span, Settings]) -> None:
+def _refuse_ambiguous(settings: Settings, chosen: Mapping[Span, list[Row]], applied: Mapping[Span, Resolved]) -> None:
     """Each mission has its own star numbers and its own clock, and each cadence length its own cadence numbers."""
     stars = {span: {0, *(row.target for row in rows)} for span, rows in chosen.items()}
     for one in (one for one in settings.ephemerides if not one.catalog):

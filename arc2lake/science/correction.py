@@ -17,7 +17,7 @@ from arc2lake.science.points import Points
 from arc2lake.science.result import Correction, Corrections
 from arc2lake.science.star import FEWEST_POINTS, Channel, Masks, Star
 from arc2lake.science.work import Work, uncrowded
-from arc2lake.settings import Settings
+from arc2lake.settings import Resolved
 
 # Raise this when the same input would give other numbers, so that no run mixes two methods.
 METHOD_VERSION = 3
@@ -29,7 +29,7 @@ LARGEST_FLUX = 1e60
 class Method:
     """ARC2 under one set of settings. A star's result does not depend on which others are in its block."""
 
-    def __init__(self, settings: Settings, vector_sets: int = 1) -> None:
+    def __init__(self, settings: Resolved, vector_sets: int = 1) -> None:
         self.settings = settings
         self.most_vectors = settings.vectors * vector_sets
         self.masks = Masks(settings)

@@ -16,7 +16,7 @@ from arc2lake.science.numerics.ranks import median
 from arc2lake.science.points import Points
 from arc2lake.science.result import Correction
 from arc2lake.science.star import Channel, Star
-from arc2lake.settings import Settings
+from arc2lake.settings import Resolved
 
 
 class Given(NamedTuple):
@@ -39,7 +39,7 @@ class Detrended(NamedTuple):
 
 
 class Detrender:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Resolved) -> None:
         self.settings = settings
         self._latest: tuple[Floats, Basis] | None = None
 

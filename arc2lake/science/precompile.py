@@ -4,6 +4,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from arc2lake.science.cotrend.ensemble import FEWEST_STARS
 from arc2lake.science.jumps import dropout, eclipses, lookalikes, models
 from arc2lake.science.numerics import arrays, kernel_cache
 from arc2lake.science.star import Channel, Instrument, Star
-from arc2lake.settings import Settings
+from arc2lake.settings import Resolved
 
+_SETTINGS = Resolved(max_cbvs=8, prior="paper", quality_mask=0)
 _CADENCE = np.arange(1500)
 _VECTORS = np.array([np.sin(_CADENCE / 400), np.cos(_CADENCE / 300)])
 
@@ -37,7 +39,7 @@ def _star(seed: int) -> Star:
 
 
 def _without_jumps() -> None:
-    Method(Settings(jumps=False)).correct(_star(0), Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
+    Method(replace(_SETTINGS, jumps=False)).correct(_star(0), Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
 
 
 def _last_of_jumps() -> None:
@@ -54,12 +56,12 @@ def _pointing() -> None:
     shift = np.where(_CADENCE % 100, _CADENCE % 12 / 12, np.nan)
     for motion in ("jitter", "roll"):
         star = _star(0)._replace(instrument=Instrument(motion=motion), column_shift=shift, row_shift=shift**2)
-        Method(Settings(jumps=False)).correct(star, Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
+        Method(replace(_SETTINGS, jumps=False)).correct(star, Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
 
 
 def all_kernels() -> None:
     stars = [_star(seed) for seed in range(FEWEST_STARS)]
-    method = Method(Settings(prior="ensemble"))
+    method = Method(replace(_SETTINGS, prior="ensemble"))
     with helper():
         channel = channel_from(_VECTORS, len(_VECTORS), stars[0].bins)
         assert channel
@@ -88,4 +90,4 @@ if __name__ == "__main__":
     _without_jumps()
     _last_of_jumps()
     _pointing()
-    Method(Settings(detrend=False)).correct(_star(0), None)
+    Method(replace(_SETTINGS, detrend=False)).correct(_star(0), None)

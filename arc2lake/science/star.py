@@ -11,7 +11,7 @@ from arc2lake.science.cotrend.ensemble import Prior
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.science.numerics.compiled import kernel
-from arc2lake.settings import CadenceRange, Ephemeris, Settings
+from arc2lake.settings import CadenceRange, Ephemeris, Resolved
 from arc2lake.settings.masks import from_nearest
 
 FEWEST_POINTS = 50
@@ -76,7 +76,7 @@ class Channel(NamedTuple):
 class Masks:
     """The cadences that the settings keep out of each star's fits."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Resolved) -> None:
         self._quality_bits = int(settings.quality_mask)
         self._by_target: dict[int, list[Ephemeris | CadenceRange]] = defaultdict(list)
         masks: Iterable[Ephemeris | CadenceRange] = (*settings.ephemerides, *settings.exclude)

@@ -3,10 +3,11 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from arc2lake.arguments import EARLIEST_BJD, Target, catalog_of, is_date, one_time, whole
+from arc2lake.arguments import EARLIEST_BJD, Target, assign, catalog_of, is_date, one_time, whole
 from arc2lake.errors import UsageError
 from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT, TIME_ZEROS, Product, product_called
 
@@ -103,8 +104,8 @@ class Ephemeris:
         clock = telescope.time_name if self.clock or epoch > EARLIEST_BJD or is_date(self.epoch) else ""
         if epoch > EARLIEST_BJD:
             epoch -= telescope.time_zero
-        vars(self).update(target=target, epoch=epoch, period=period, duration=duration, position=tuple(self.position))
-        vars(self).update(catalog=catalog, clock=clock)
+        assign(self, target=target, epoch=epoch, period=period, duration=duration, position=tuple(self.position))
+        assign(self, catalog=catalog, clock=clock)
         # Reduced Julian dates (about 55,000) could be MJD or BJD − 2,400,000, half a day apart.
         if not abs(epoch) < 20_000:
             clocks = ", ".join(f"{name} (BJD − {zero:.0f})" for name, zero in TIME_ZEROS.items())
@@ -195,7 +196,25 @@ class CadenceRange:
     catalog: str = ""  # as for an Ephemeris
 
     def __post_init__(self) -> None:
-        vars(self).update(catalog=_catalog(self.target, self.catalog))
-        vars(self).update({name: whole(getattr(self, name), name) for name in ("first", "last", "target")})
+        assign(self, catalog=_catalog(self.target, self.catalog))
+        assign(self, **{name: whole(getattr(self, name), name) for name in ("first", "last", "target")})
         if self.first > self.last:
             raise UsageError(f"the cadence range {self.first}-{self.last} ends before it starts")
+
+
+class _WithSkippedRows(tuple[Ephemeris, ...]):
+    skipped: Sequence[SkippedRow] = ()
+
+
+def as_table(given: Any, kind: type, what: str, example: str) -> tuple[Any, ...]:
+    """Masks of one kind, in order and each once. `dataclasses.asdict` makes a mapping of each."""
+    masks = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
+    with suppress(TypeError):  # other mappings are refused below
+        masks = [kind(**one) if isinstance(one, dict) else one for one in masks]
+    if not all(isinstance(one, kind) for one in masks):
+        raise UsageError(f"{what} must be {kind.__name__} objects, such as {example}; not {given!r:.80}")
+    table = tuple(sorted(set(masks)))
+    if getattr(given, "skipped", None):
+        table = _WithSkippedRows(table)
+        table.skipped = tuple(given.skipped)
+    return table

@@ -1,55 +1,104 @@
-"""The science of a run."""
+"""The science of a run: what a user asks for, and what that comes to for one product."""
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from itertools import takewhile
 from typing import Any, Literal, Self
 
-from arc2lake.arguments import whole
+from arc2lake.arguments import assign, truth, whole
 from arc2lake.errors import UsageError, listing
 from arc2lake.missions import DEFAULT_PRODUCT, Catalog, Product
-from arc2lake.settings.masks import (
-    MATCH_DEGREES,
-    CadenceRange,
-    Ephemerides,
-    Ephemeris,
-    Placed,
-    SkippedRow,
-    is_at,
-    stars_near,
-)
+from arc2lake.settings.masks import MATCH_DEGREES, CadenceRange, Ephemeris, Placed, as_table, is_at, stars_near
 
 DEFAULT_NAME = "arc2"
-# What a setting reads as while it follows the product.
-_DEFAULTS: dict[str, Any] = DEFAULT_PRODUCT.defaults._asdict()
+_COUNTS = range(1, DEFAULT_PRODUCT.telescope.most_vectors + 1)
 _MASKS = DEFAULT_PRODUCT.telescope.quality_masks
 
 
-class _NotesGivenArguments:
-    """Tells the arguments that the user gave from those that `dataclasses.replace` copied.
+@dataclass(frozen=True, kw_only=True)
+class _Common:
+    """The settings whose defaults are the same for every product."""
 
-    `replace(Settings(), prior="paper")` chooses a prior and `replace(Settings(), jumps=False)` does not, though both
-    pass the same one. `replace` passes its changes first, and then the other fields in order, from `_left_alone` on.
-    """
+    jumps: bool = True
+    detrend: bool = True
+    cbvs: bool = True
+    pointing: bool = True
+    n_cbv: int | None = None
+    derive_cbvs: bool = False
+    ephemerides: Collection[Ephemeris] = ()
+    exclude: Collection[CadenceRange] = ()
 
-    def __new__(cls, *_: Any, **arguments: Any) -> Self:
-        made = super().__new__(cls)
-        if given := set(takewhile(lambda name: name != "_left_alone", arguments)):
-            vars(made)["_given"] = given  # until `__post_init__` takes it
-        return made
+    def __post_init__(self) -> None:
+        assign(
+            self,
+            **{one.name: truth(getattr(self, one.name), one.name) for one in fields(_Common) if one.type is bool},
+            n_cbv=None if self.n_cbv is None else whole(self.n_cbv, "n_cbv", _COUNTS),
+            ephemerides=as_table(self.ephemerides, Ephemeris, "ephemerides", "arc2lake.read_ephemerides(path)"),
+            exclude=as_table(self.exclude, CadenceRange, "exclude", "[arc2lake.CadenceRange(first, last)]"),
+        )
+
+    @property
+    def fits_cbvs(self) -> bool:
+        return self.detrend and self.cbvs
+
+    @property
+    def removes_pointing(self) -> bool:
+        return self.detrend and self.pointing
+
+    @property
+    def vectors(self: Any) -> int:
+        """How many vectors are fitted."""
+        return max(self.max_cbvs, self.n_cbv or 0)
+
+    @property
+    def uses_ensemble(self: Any) -> bool:
+        """Whether a star's flux depends on the other stars of its channel."""
+        return self.prior == "ensemble" or self.derive_cbvs
+
+    def for_targets(self, targets: Collection[int]) -> Self:
+        """The same settings, without the masks of other stars."""
+        ephemerides = [one for one in self.ephemerides if not one.target or one.target in targets]
+        exclude = [one for one in self.exclude if not one.target or one.target in targets]
+        return replace(self, ephemerides=ephemerides, exclude=exclude)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(_NotesGivenArguments):
+class Resolved(_Common):
+    """Settings as they apply to one product: with its defaults, its quality bits, its stars and its clock."""
+
+    max_cbvs: int
+    prior: str
+    quality_mask: int
+
+    @cached_property
+    def _by_place(self) -> dict[int, list[Ephemeris]]:
+        """The ephemerides that have a position, in bands of declination."""
+        bands = defaultdict(list)
+        for one in (one for one in self.ephemerides if one.position):
+            for offset in (-1, 0, 1):
+                bands[round(one.position[1] / MATCH_DEGREES) + offset].append(one)
+        return dict(bands)
+
+    def for_stars(self, stars: Collection[Placed]) -> Self:
+        """As `for_targets`, and with the ephemerides at these stars' positions under their numbers."""
+        own = self.for_targets({star.target for star in stars})
+        matched = []
+        for star in (star for star in stars if self._by_place and math.isfinite(star.dec)):
+            near = self._by_place.get(round(star.dec / MATCH_DEGREES), ())
+            matched += [replace(one, target=star.target, position=()) for one in near if is_at(star, one.position)]
+        return replace(own, ephemerides=[*own.ephemerides, *matched])
+
+
+@dataclass(frozen=True, kw_only=True, init=False)
+class Settings(_Common):
     """How a run corrects its stars.
 
-    The defaults of `max_cbvs`, `prior` and `quality_mask` follow the mission, though the attributes read as Kepler's. A
-    value that you pass is your choice for every mission, even if you read it from other settings. So `Settings()` is
-    not equal to `Settings(max_cbvs=8)`, since they differ for TESS. Settings cannot be changed, so use
-    `dataclasses.replace` to make a variant.
+    `max_cbvs`, `prior` and `quality_mask` are left to the mission unless you give them, though their attributes then
+    read as Kepler's. A value that you give is your choice for every mission, even if you read it from other settings.
+    So `Settings()` is not equal to `Settings(max_cbvs=8)`, since they differ for TESS. Settings cannot be changed, so
+    use `dataclasses.replace` to make a variant. To save them, use `dataclasses.asdict`.
 
     Args:
         jumps: Whether to find and remove dropouts.
@@ -67,127 +116,94 @@ class Settings(_NotesGivenArguments):
             "hard" or "hardest". The default is 0 for Kepler, 1130799 for K2, and 62143 for TESS.
         ephemerides: Transits and eclipses to protect, as `Ephemeris` objects.
         exclude: Cadences to keep out of the fits, as `CadenceRange` objects.
+        chosen: Those of `max_cbvs`, `prior` and `quality_mask` that were given, as pairs of name and value. This is
+            where `asdict` and `replace` carry them, and you need not pass it yourself.
 
     Example:
         >>> import dataclasses
         >>> for_rotation = arc2lake.Settings(prior="ensemble")
         >>> dataclasses.replace(for_rotation, jumps=False).prior
         'ensemble'
+        >>> arc2lake.Settings(**dataclasses.asdict(for_rotation)) == for_rotation
+        True
     """
 
-    _left_alone: tuple[str, ...] = tuple(_DEFAULTS)
-    _mask_name: str = ""  # if the mask was given by name, since each telescope has its own bits for a name
-    jumps: bool = True
-    detrend: bool = True
-    cbvs: bool = True
-    pointing: bool = True
-    max_cbvs: int = _DEFAULTS["max_cbvs"]
-    n_cbv: int | None = None
-    prior: Literal["paper", "ensemble"] = _DEFAULTS["prior"]
-    derive_cbvs: bool = False
-    quality_mask: int | str = _DEFAULTS["quality_mask"]
-    ephemerides: Collection[Ephemeris] = ()
-    exclude: Collection[CadenceRange] = ()
-    _skipped: tuple[SkippedRow, ...] = field(default=(), init=False, compare=False, repr=False)  # only for warnings
+    # Not three fields, since `replace` passes every field on, and a default would then look like a choice.
+    chosen: tuple[tuple[str, Any], ...] = field(default_factory=tuple)
 
-    def __post_init__(self) -> None:
-        counts = range(1, DEFAULT_PRODUCT.telescope.most_vectors + 1)
-        vars(self).update(max_cbvs=whole(self.max_cbvs, "max_cbvs", counts))
-        given = vars(self).pop("_given", set())
-        if "quality_mask" in given or self.quality_mask != _MASKS.get(self._mask_name):
-            vars(self).update(_mask_name="")
-        if isinstance(self.quality_mask, str) and not self.quality_mask.isdecimal():
-            if (name := self.quality_mask.lower()) not in _MASKS:
-                raise UsageError(f"quality mask {self.quality_mask!r} is not a number or one of {listing(_MASKS)}")
-            vars(self).update(_mask_name=name, quality_mask=_MASKS[name])
-        vars(self).update(quality_mask=whole(self.quality_mask, "quality_mask", range(2**31)))
-        vars(self).update(_left_alone=tuple(name for name in self._following_the_product() if name not in given))
-        vars(self).update(_skipped=tuple(getattr(self.ephemerides, "skipped", ())))
-        vars(self).update(
-            ephemerides=_masks(self.ephemerides, Ephemeris, "ephemerides", "arc2lake.read_ephemerides(path)")
-        )
-        vars(self).update(exclude=_masks(self.exclude, CadenceRange, "exclude", "[arc2lake.CadenceRange(first, last)]"))
-        if self.n_cbv is not None:
-            vars(self).update(n_cbv=whole(self.n_cbv, "n_cbv", counts))
-        if self.prior not in ("paper", "ensemble"):
-            raise UsageError(f"prior must be 'paper' or 'ensemble', not {self.prior!r}")
-        if not self.fits_cbvs and (self.prior != "paper" or self.derive_cbvs or self.n_cbv):
+    def __init__(
+        self,
+        *,
+        jumps: bool = True,
+        detrend: bool = True,
+        cbvs: bool = True,
+        pointing: bool = True,
+        max_cbvs: int | None = None,
+        n_cbv: int | None = None,
+        prior: Literal["paper", "ensemble"] | None = None,
+        derive_cbvs: bool = False,
+        quality_mask: int | str | None = None,
+        ephemerides: Collection[Ephemeris] = (),
+        exclude: Collection[CadenceRange] = (),
+        chosen: Iterable[tuple[str, Any]] | Mapping[str, Any] = (),
+    ) -> None:
+        assign(self, jumps=jumps, detrend=detrend, cbvs=cbvs, pointing=pointing, derive_cbvs=derive_cbvs)
+        assign(self, n_cbv=n_cbv, ephemerides=ephemerides, exclude=exclude)
+        self.__post_init__()
+        given = {"max_cbvs": max_cbvs, "prior": prior, "quality_mask": quality_mask}
+        choices = dict(chosen) | {name: value for name, value in given.items() if value is not None}
+        assign(self, chosen=tuple((name, _checked(name, choices[name])) for name in sorted(choices)))
+        if not self.fits_cbvs and (self.uses_ensemble or self.n_cbv):
             lacking = "CBVs" if self.detrend else "detrending"
             raise UsageError(f"a prior, derived CBVs or a number of CBVs has no effect without {lacking}")
 
-    def _following_the_product(self) -> list[str]:
-        """A value that is not the default was chosen, however it got here."""
-        return [name for name in self._left_alone if getattr(self, name) == _DEFAULTS[name]]
+    @property
+    def max_cbvs(self) -> int:
+        return self._values_for(DEFAULT_PRODUCT)["max_cbvs"]
 
     @property
-    def fits_cbvs(self) -> bool:
-        """Whether basis vectors are fitted."""
-        return self.detrend and self.cbvs
+    def prior(self) -> str:
+        return self._values_for(DEFAULT_PRODUCT)["prior"]
 
     @property
-    def removes_pointing(self) -> bool:
-        """Whether the pointing stage runs, for the missions that have one."""
-        return self.detrend and self.pointing
+    def quality_mask(self) -> int:
+        return self._values_for(DEFAULT_PRODUCT)["quality_mask"]
 
-    @property
-    def vectors(self) -> int:
-        """How many vectors are fitted."""
-        return max(self.max_cbvs, self.n_cbv or 0)
+    def _values_for(self, product: Product) -> dict[str, Any]:
+        """Each telescope has its own bits for the name of a mask. Without vectors, no prior is learned."""
+        values = product.defaults._asdict() | ({} if self.fits_cbvs else {"prior": "paper"}) | dict(self.chosen)
+        mask = values["quality_mask"]
+        return values | {"quality_mask": product.telescope.quality_masks.get(mask, mask)}
 
-    @property
-    def uses_ensemble(self) -> bool:
-        """Whether a star's flux depends on the other stars of its channel."""
-        return self.prior == "ensemble" or self.derive_cbvs
-
-    @cached_property
-    def _by_place(self) -> dict[int, list[Ephemeris]]:
-        """The ephemerides that have a position, in bands of declination."""
-        bands = defaultdict(list)
-        for one in (one for one in self.ephemerides if one.position):
-            for offset in (-1, 0, 1):
-                bands[round(one.position[1] / MATCH_DEGREES) + offset].append(one)
-        return dict(bands)
-
-    def for_product(self, product: Product) -> "Settings":
-        """The settings as they apply to one product: with its defaults, its quality bits, its stars and its clock."""
-        own = {name: getattr(product.defaults, name) for name in self._following_the_product()}
-        if not self.fits_cbvs:
-            own["prior"] = "paper"
-        if self._mask_name:
-            own["quality_mask"] = product.telescope.quality_masks[self._mask_name]
+    def for_product(self, product: Product) -> Resolved:
         theirs = ("", product.catalog.name)
-        ephemerides = Ephemerides(one.for_product(product) for one in self.ephemerides if one.catalog in theirs)
-        ephemerides.skipped = [row for row in self._skipped if row.target.may_be_in(product.catalog)]
-        exclude = [replace(one, catalog="") for one in self.exclude if one.catalog in theirs]
-        return replace(self, ephemerides=ephemerides, exclude=exclude, **own)
-
-    def for_targets(self, targets: Collection[int]) -> "Settings":
-        """The same settings, without the masks of other stars."""
-        ephemerides = [one for one in self.ephemerides if not one.target or one.target in targets]
-        exclude = [one for one in self.exclude if not one.target or one.target in targets]
-        return replace(self, ephemerides=ephemerides, exclude=exclude)
-
-    def for_stars(self, stars: Collection[Placed]) -> "Settings":
-        """The same, with the ephemerides at these stars' positions under their numbers."""
-        own = self.for_targets({star.target for star in stars})
-        matched = []
-        for star in (star for star in stars if self._by_place and math.isfinite(star.dec)):
-            near = self._by_place.get(round(star.dec / MATCH_DEGREES), ())
-            matched += [replace(one, target=star.target, position=()) for one in near if is_at(star, one.position)]
-        return replace(own, ephemerides=[*own.ephemerides, *matched])
+        values = {one.name: getattr(self, one.name) for one in fields(_Common)} | self._values_for(product)
+        values["ephemerides"] = [one.for_product(product) for one in self.ephemerides if one.catalog in theirs]
+        values["exclude"] = [replace(one, catalog="") for one in self.exclude if one.catalog in theirs]
+        return Resolved(**values)
 
     def skipped_rows_of(self, stars: Collection[Placed], catalog: Catalog) -> list[str]:
         """Which of these stars had a row in the table of ephemerides that could not be used."""
         targets = {star.target for star in stars}
-        found = [(row.target.number, row.place) for row in self._skipped if row.target.number in targets]
-        placed = [row for row in self._skipped if row.position]
+        skipped = [row for row in getattr(self.ephemerides, "skipped", ()) if row.target.may_be_in(catalog)]
+        found = [(row.target.number, row.place) for row in skipped if row.target.number in targets]
+        placed = [row for row in skipped if row.position]
         near = stars_near([row.position for row in placed], stars, MATCH_DEGREES)
         found += [(star.target, placed[index].place) for index, star in near]
         return [f"{catalog.star_name(target)} ({place})" for target, place in found]
 
 
-def _masks(given: Any, kind: type, what: str, example: str) -> tuple[Any, ...]:
-    masks = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
-    if not all(isinstance(one, kind) for one in masks):
-        raise UsageError(f"{what} must be {kind.__name__} objects, such as {example}; not {given!r:.80}")
-    return tuple(sorted(set(masks)))
+def _checked(name: str, value: Any) -> int | str:
+    if name == "max_cbvs":
+        return whole(value, name, _COUNTS)
+    if name == "prior":
+        if value not in ("paper", "ensemble"):
+            raise UsageError(f"prior must be 'paper' or 'ensemble', not {value!r}")
+        return value
+    if name != "quality_mask":
+        raise UsageError(f"chosen can hold only max_cbvs, prior and quality_mask, not {name!r:.40}")
+    if not isinstance(value, str) or value.isdecimal():
+        return whole(value, name, range(2**31))
+    if value.lower() not in _MASKS:
+        raise UsageError(f"quality mask {value!r} is not a number or one of {listing(_MASKS)}")
+    return value.lower()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from arc2lake.arguments import Target, targets_of, whole, wholes
+from arc2lake.arguments import Target, assign, targets_of, whole, wholes
 from arc2lake.errors import UsageError, listing
 from arc2lake.missions import AUTHORS, CATALOGS, DEFAULT_PRODUCT, PRODUCTS, Catalog, Product, Span
 
@@ -69,22 +69,22 @@ class Selection:
     def __post_init__(self) -> None:
         for what, possible in _POSSIBLE.items():
             if (given := self._filter(f"{what}s")) is not None:
-                vars(self)[f"{what}s"] = wholes(given, what, possible)
+                assign(self, **{f"{what}s": wholes(given, what, possible)})
         if self.targets is None:
-            vars(self).update(_named_targets=())
+            assign(self, _named_targets=())
         else:
             self._split_targets(targets_of(self.targets))
         if self.modouts is not None:
-            vars(self).update(modouts=_module_output_pairs(self.modouts))
+            assign(self, modouts=_module_output_pairs(self.modouts))
         if self.authors is not None:
-            vars(self).update(authors=_authors(self.authors))
+            assign(self, authors=_authors(self.authors))
 
     def _split_targets(self, targets: frozenset[Target]) -> None:
         """Into numbers and catalogues. A bare number that `dataclasses.replace` passes on keeps its catalogue."""
         bare = {target.number for target in targets if not target.catalog}
         named = {target for target in targets if target.number not in bare}
         named.update(Target(number, catalog) for number, catalog in self._named_targets if number in bare)
-        vars(self).update(targets=frozenset(one.number for one in targets), _named_targets=tuple(sorted(named)))
+        assign(self, targets=frozenset(one.number for one in targets), _named_targets=tuple(sorted(named)))
 
     @classmethod
     def filter_names(cls) -> list[str]:

@@ -67,8 +67,8 @@ def correct_jumps(job: FileJob, settings: Settings, skip_searched: bool) -> Summ
 
 def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str | None) -> Summary:
     """`input_type` None takes the jump-corrected flux where a file has it."""
-    method = Method(Settings(jumps=False, max_cbvs=most))
-    measuring = Method(Settings(jumps=False, detrend=False))
+    method = Method(Settings(jumps=False, max_cbvs=most).for_product(KEPLER_LONG))
+    measuring = Method(Settings(jumps=False, detrend=False).for_product(KEPLER_LONG))
     cbv_sources = discover([cbv_path], {})
 
     @cache

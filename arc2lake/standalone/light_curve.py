@@ -17,8 +17,8 @@ from arc2lake.lake import harm
 from arc2lake.science.correction import METHOD_VERSION, Method
 from arc2lake.science.result import Correction
 from arc2lake.science.star import Star
-from arc2lake.settings import BY_POSITION, Settings
-from arc2lake.settings.masks import TOO_SHORT, is_too_short
+from arc2lake.settings import Resolved, Settings
+from arc2lake.settings.masks import BY_POSITION, TOO_SHORT, is_too_short
 from arc2lake.standalone import conversion, matching
 from arc2lake.standalone.curve import Curve
 from arc2lake.version import __version__
@@ -221,16 +221,16 @@ def _check(asked: Settings, curve: Curve, star: Star, *, has_cbvs: bool) -> None
         warnings.warn(doubt, stacklevel=4)
 
 
-def _doubts(asked: Settings, settings: Settings, curve: Curve, star: Star) -> Iterator[str]:
+def _doubts(asked: Settings, settings: Resolved, curve: Curve, star: Star) -> Iterator[str]:
     """`settings` are those that were `asked` for, as they apply to the curve's product."""
     product = curve.product
-    if int(settings.quality_mask) & product.instrument.no_flux_bits and np.isnan(curve.columns["quality"]).all():
+    if settings.quality_mask & product.instrument.no_flux_bits and np.isnan(curve.columns["quality"]).all():
         yield (
             f"{product.mission} needs quality flags: its SAP flux has values on flagged cadences that are not the "
             "star's, and they spoil the fit. Pass them as quality, or pass quality=0 if those cadences are gone"
         )
     own = settings.for_stars([star]).ephemerides
-    if skipped := settings.skipped_rows_of([star], product.catalog):
+    if skipped := asked.skipped_rows_of([star], product.catalog):
         yield f"not masked, because its row of the table was skipped: {skipped[0]}"
     elif asked.ephemerides and not own:
         yield f"none of the {len(asked.ephemerides):,} ephemerides is for {product.catalog.star_name(star.target)}"

@@ -9,11 +9,10 @@ import arc2lake
 from arc2lake import Settings
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.science.channel import channel_from
-from arc2lake.science.correction import Method
 from arc2lake.science.star import Piece
 from arc2lake.standalone import conversion
 from arc2lake.standalone.curve import Curve
-from tests.helpers import REAL_DATA, REAL_TESS_DATA
+from tests.helpers import REAL_DATA, REAL_TESS_DATA, method_for
 from tests.tess.test_real_data import depth
 
 HAT_P_7 = REAL_DATA / "odd/kplr010666592-2009131110544_slc.fits"
@@ -87,7 +86,7 @@ def joins(prior):
         starts = np.sort(seen[1:][np.diff(seen).argsort()[-2:]])
         gain = np.array([1.0, 1.02, 0.97])[np.searchsorted(starts, np.arange(star.flux.size), "right")]
         pieces = tuple(Piece(start, star.crowdsap, star.flfrcsap) for start in (0, *starts.tolist()))
-        method = Method(Settings(prior=prior).for_product(KEPLER_LONG))
+        method = method_for(KEPLER_LONG, prior=prior)
         cut = star._replace(flux=star.flux * gain, pieces=pieces)
         errors.append(rms_ppm(method.correct(cut, channel).flux, method.correct(star, channel).flux))
     yield f"Joined less uncut, {prior}: median, worst", f"{np.median(errors):.0f}, {max(errors):.0f}"

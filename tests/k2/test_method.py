@@ -3,17 +3,16 @@
 import numpy as np
 import pytest
 
-from arc2lake import CadenceRange, Ephemeris, Settings
+from arc2lake import CadenceRange, Ephemeris
 from arc2lake.codes import Pointing, Status
 from arc2lake.missions import k2
 from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.science.channel import channel_from
-from arc2lake.science.correction import Method
-from tests.helpers import k2_suns
+from tests.helpers import k2_suns, method_for
 
 
 def corrected(star, channel=None, **settings):
-    return Method(Settings(**settings).for_product(K2_LONG)).correct(star, channel)
+    return method_for(K2_LONG, **settings).correct(star, channel)
 
 
 def roughness(curve):

@@ -16,7 +16,7 @@ from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import detrend, outliers, spectral
 from arc2lake.science.injection.signals import SlowWave
 from arc2lake.science.jumps import search
-from tests.helpers import suns, tess_suns
+from tests.helpers import method_for, suns, tess_suns
 
 PRIOR = Settings(prior="ensemble")
 
@@ -136,12 +136,12 @@ def test_a_blank_cadence_is_left_out_of_a_faint_star_too():
     flux = star.flux + 0.02 * sun.level * np.random.default_rng(0).normal(size=star.flux.size)
     flux[5000] = 0
     channel = channel_from(detector.vectors, 8, star.bins)
-    assert Method(Settings().for_product(TESS_SPOC)).correct(star._replace(flux=flux), channel).n_outliers == 1
+    assert method_for(TESS_SPOC).correct(star._replace(flux=flux), channel).n_outliers == 1
 
 
 def test_blank_cadences_make_no_dropout_and_are_found_in_a_star_that_varies_by_as_much():
     detector, pairs = tess_suns(12, 4)
-    method = Method(Settings().for_product(TESS_SPOC))
+    method = method_for(TESS_SPOC)
     channel = channel_from(detector.vectors, 8, pairs[0][1].bins)
     for offset, (_, star) in enumerate(pairs):
         flux = star.flux * (1 + 0.3 * (offset % 2) * np.sin(star.time * 9))
@@ -164,7 +164,7 @@ def test_the_peaks_of_an_rr_lyrae_star_are_no_glitches():
 def test_ordinary_stars_are_fitted_on_every_cadence():
     detector, pairs = suns(100, 8, rotation=0.5, dropouts=0.3)
     channel = channel_from(detector.vectors, 8, pairs[0][1].bins)
-    assert not any(Method(Settings()).correct(star, channel).n_outliers for _, star in pairs)
+    assert not any(method_for().correct(star, channel).n_outliers for _, star in pairs)
 
 
 def test_a_star_that_is_centred_on_zero_is_corrected_as_it_would_be_with_a_level(field):
@@ -210,6 +210,6 @@ def test_a_vector_that_adds_nothing_changes_nothing(extra):
     detector, [(sun, star)] = tess_suns(1, 5, exptime=600)
     vectors = detector.vectors[:4].astype(float)
     added = np.full(star.flux.size, 0.0137) if extra == "constant" else vectors[3]
-    method = Method(Settings().for_product(TESS_SPOC))
+    method = method_for(TESS_SPOC)
     without, given = (method.correct(star, channel_from(one, 8, star.bins)) for one in (vectors, [*vectors, added]))
     assert given.status == Status.OK and np.nanmax(np.abs(given.flux - without.flux)) < 0.2 * sun.error

@@ -16,7 +16,7 @@ from arc2lake.science import block
 from arc2lake.science.channel import channel_from
 from arc2lake.science.correction import Method
 from arc2lake.science.result import Correction, Corrections
-from tests.helpers import k2_suns, suns, tess_suns
+from tests.helpers import k2_suns, method_for, suns, tess_suns
 
 SKIES = {
     KEPLER_LONG: lambda: suns(10, 3, rotation=0.5, dropouts=1),
@@ -62,7 +62,7 @@ def test_a_star_gets_the_same_bits_however_many_threads_blas_has(product):
     found = []
     for threads in (1, 4):
         with threadpool_limits(threads):
-            found.append(Method(Settings().for_product(product)).correct_block(stars, channels))
+            found.append(method_for(product).correct_block(stars, channels))
     assert_equal(*map(vars, found))
 
 
@@ -71,7 +71,7 @@ def test_blas_has_one_thread_in_each_step_and_gets_its_own_back(monkeypatch):
         return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
     stars, channels = mixed(KEPLER_LONG)
-    method = Method(Settings())
+    method = method_for()
     method.correct(stars[0], channels[0])  # so that SciPy's BLAS is loaded
     meanwhile = []
     monkeypatch.setattr(method, "_finish", lambda _: meanwhile.append(threads()))

@@ -13,12 +13,11 @@ from arc2lake.missions.kepler import LONG_CADENCE_DAYS
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.pipeline.correct.channels import MOST_LEARNED_FROM
 from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
-from arc2lake.science.correction import Method
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.science.star import per_hour
-from tests.helpers import assert_same_lake, group, suns
+from tests.helpers import assert_same_lake, group, method_for, suns
 
-METHOD = Method(Settings(jumps=False))
+METHOD = method_for(jumps=False)
 BOTH = Settings(prior="ensemble", derive_cbvs=True)
 
 BINS = Bins.of(0, KEPLER_LONG.span(9).extent.size, per_hour(LONG_CADENCE_DAYS))
@@ -98,7 +97,7 @@ def test_weight_uncertainties_match_the_scatter_over_noise(use_prior):
         channel = channel._replace(prior=learn_prior(METHOD, [star for _, star in pairs], channel.vectors))
     sun, star = pairs[0]
     clean = star.flux - sun.noise - sun.level * sun.systematics
-    method = Method(Settings(jumps=False, max_cbvs=3, n_cbv=3))
+    method = method_for(jumps=False, max_cbvs=3, n_cbv=3)
     clean += sun.level * (detector.trends[:3] @ sun.systematics / clean.size) @ detector.trends[:3]
     results = [
         method.correct(star._replace(flux=clean + sun.error * rng.normal(size=clean.size)), channel) for _ in range(100)
@@ -114,10 +113,10 @@ def test_derived_vectors_do_as_well_and_hold_no_stars_own_signal():
     loud = np.sin(detector.time / 1.9)
     stars = [star for _, star in pairs]
     stars[0] = stars[0]._replace(flux=stars[0].flux * (1 + 0.05 * loud))
-    vectors, made_from = derive_vectors(Method(Settings()), stars)
+    vectors, made_from = derive_vectors(method_for(), stars)
     assert 3 <= len(vectors) <= 8 and stars[0].target not in made_from
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(len(vectors)), atol=1e-9)
-    method = Method(Settings())
+    method = method_for()
     quiet = [star for sun, star in pairs[1:] if not sun.signal.any()]
     ours, theirs = (
         [method.correct(star, channel_from(basis, 8, BINS)) for star in quiet] for basis in (vectors, detector.vectors)

@@ -8,12 +8,11 @@ import arc2lake
 from arc2lake import CadenceRange, Ephemeris, Settings
 from arc2lake.codes import Kind, Verdict
 from arc2lake.missions.kepler import LONG_CADENCE_DAYS
-from arc2lake.science.correction import Method
 from arc2lake.science.injection import lone_signals
 from arc2lake.simulator.lookalikes import LOOKALIKES, Setting
-from tests.helpers import suns
+from tests.helpers import method_for, suns
 
-METHOD = Method(Settings(detrend=False))
+METHOD = method_for(detrend=False)
 N = 3000
 INDEX = np.arange(N)
 

@@ -8,9 +8,8 @@ import arc2lake
 from arc2lake import Settings
 from arc2lake.science import joining
 from arc2lake.science.channel import channel_from
-from arc2lake.science.correction import Method
 from arc2lake.science.star import Piece
-from tests.helpers import group, suns
+from tests.helpers import group, method_for, suns
 
 JOINS = 1595, 3145  # the simulator's downlinks end there
 
@@ -41,7 +40,7 @@ def test_a_transit_has_one_depth_in_months_of_other_crowding():
     crowding = np.repeat([1, 0.8, 0.9], np.diff([0, *JOINS, dips.size]))
     star = star._replace(flux=star.flux - 0.02 * sun.level * star.crowdsap * crowding * dips)
     channel = channel_from(detector.vectors, 8, star.bins)
-    flux = Method(Settings(jumps=False)).correct(in_pieces(star, (1, 1.2, 1.1), (1, 0.8, 0.9)), channel).flux
+    flux = method_for(jumps=False).correct(in_pieces(star, (1, 1.2, 1.1), (1, 0.8, 0.9)), channel).flux
     for month, inside in zip(np.split(flux, JOINS), np.split(dips, JOINS), strict=True):
         assert 1 - np.nanmean(month[inside]) / np.nanmean(month[~inside]) == pytest.approx(0.02, rel=0.02)
 
@@ -49,7 +48,7 @@ def test_a_transit_has_one_depth_in_months_of_other_crowding():
 def test_a_piece_without_flux_is_passed_over():
     _, [(_, star)] = suns(1, seed=6)
     cut = in_pieces(star, (np.nan, 1, np.nan), (0.6, 1, 0.7))._replace(crowdsap=0.6 * star.crowdsap)
-    method = Method(Settings(detrend=False))
+    method = method_for(detrend=False)
     np.testing.assert_array_equal(
         method.correct(cut, None).flux, method.correct(star._replace(flux=cut.flux), None).flux
     )

@@ -5,17 +5,16 @@ import pytest
 from astropy.io import fits
 
 import arc2lake
-from arc2lake import CadenceRange, Settings
+from arc2lake import CadenceRange
 from arc2lake.codes import Pointing, Status
 from arc2lake.missions import tess
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.science.channel import channel_from
-from arc2lake.science.correction import Method
-from tests.helpers import SECTOR, edited, group, tess_suns
+from tests.helpers import SECTOR, edited, group, method_for, tess_suns
 
 
 def corrected(star, channel, **settings):
-    return Method(Settings(**settings).for_product(TESS_SPOC)).correct(star, channel)
+    return method_for(TESS_SPOC, **settings).correct(star, channel)
 
 
 def fast_error(sun, result):

@@ -13,15 +13,14 @@ from arc2lake.missions import tess
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.science.channel import channel_from, derive_vectors, learn_prior
-from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import spikes
 from arc2lake.science.injection.signals import Transit
 from arc2lake.science.measuring import FINAL, PDC, SAP
 from arc2lake.science.numerics.bins import Bins
-from tests.helpers import tess_suns
+from tests.helpers import method_for, tess_suns
 
-METHOD = Method(Settings().for_product(TESS_SPOC))
-JUMPS = Method(Settings(detrend=False).for_product(TESS_SPOC))
+METHOD = method_for(TESS_SPOC)
+JUMPS = method_for(TESS_SPOC, detrend=False)
 
 
 def added(star, change):
@@ -61,7 +60,8 @@ def test_a_setting_that_is_left_alone_follows_the_mission():
             assert (own.max_cbvs, own.prior, own.quality_mask) == wanted
         assert (settings.max_cbvs, settings.prior, settings.quality_mask) == (8, "paper", 0)
     stated = Settings(max_cbvs=8, prior="paper", quality_mask=0)
-    assert stated.for_product(TESS_SPOC) == stated
+    own = stated.for_product(TESS_SPOC)
+    assert (own.max_cbvs, own.prior, own.quality_mask) == (8, "paper", 0)
     assert [Settings(quality_mask="default").for_product(one).quality_mask for one in (KEPLER_LONG, TESS_SPOC)] == [
         1130799,
         17087,
@@ -174,5 +174,5 @@ def test_an_impulsive_outlier_keeps_its_flux_and_no_mask_keeps_all():
     detector, [(_, star)] = tess_suns(1, 0)
     flagged = star._replace(quality=star.quality | tess.IMPULSIVE_OUTLIER * (np.arange(star.flux.size) == 900))
     assert np.isfinite(JUMPS.correct(flagged, None).flux[900])
-    unmasked = Method(Settings(detrend=False, quality_mask="none").for_product(TESS_SPOC)).correct(star, None)
+    unmasked = method_for(TESS_SPOC, detrend=False, quality_mask="none").correct(star, None)
     assert np.array_equal(np.isfinite(unmasked.flux), detector.observed)

@@ -17,7 +17,7 @@ from arc2lake.lake.ledger import agreement, records
 from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import VectorSet
 from arc2lake.missions import PRODUCTS, Product, Span
-from arc2lake.settings import CadenceRange, Ephemeris, Selection, Settings
+from arc2lake.settings import CadenceRange, Ephemeris, Resolved, Selection
 
 log = logging.getLogger("arc2lake")
 RECORD = f"{LEDGER}/run.jsonl.gz"
@@ -30,7 +30,7 @@ class Unfinished(Arc2LakeError):
 
 
 class Run(NamedTuple):
-    settings: Settings
+    settings: Resolved
     method_version: int
     targets: list[int]  # all that were ever selected
     channels: dict[int, str]  # the fingerprint of what each channel's stars share
@@ -52,13 +52,13 @@ def check_name(name: str) -> None:
         )
 
 
-def _plain(settings: Settings) -> dict[str, Any]:
-    plain = {field.name: getattr(settings, field.name) for field in fields(settings) if field.name[0] != "_"}
-    plain = legacy.without_later_defaults(plain)
+def _plain(settings: Resolved) -> dict[str, Any]:
+    plain = {field.name: getattr(settings, field.name) for field in fields(settings)}
+    plain = legacy.as_recorded(plain)
     return plain | {name: [legacy.mask_fields(vars(mask)) for mask in plain[name]] for name in _TABLES}
 
 
-def described(settings: Settings) -> dict[str, Any]:
+def described(settings: Resolved) -> dict[str, Any]:
     """The settings for attributes and messages, where a table is given by its length and digest."""
     plain = _plain(settings)
     return plain | {
@@ -67,7 +67,7 @@ def described(settings: Settings) -> dict[str, Any]:
     }
 
 
-def masks_by_star(settings: Settings) -> dict[int, str]:
+def masks_by_star(settings: Resolved) -> dict[int, str]:
     """A digest of the masks that name each star."""
     found = defaultdict(list)
     for mask in (mask for table in _TABLES for mask in getattr(settings, table) if mask.target):
@@ -85,7 +85,7 @@ def load(group: Group) -> Run | None:
         return None
     tables = {name: [kind(*row) for row in stored["settings"][name]] for name, kind in _TABLES.items()}
     vectors = {number: VectorSet(*one) for number, one in stored.get("vectors", [])}
-    settings = Settings(**stored["settings"] | tables)
+    settings = Resolved(**stored["settings"] | tables)
     return Run(
         settings=settings,
         method_version=stored["method_version"],
@@ -102,7 +102,7 @@ def load_existing(group: Group) -> Run:
     return run
 
 
-def refuse_changes(group: Group, before: Mapping[str, Any], settings: Settings) -> None:
+def refuse_changes(group: Group, before: Mapping[str, Any], settings: Resolved) -> None:
     before = legacy.with_later_defaults(before)
     now = legacy.with_later_defaults(described(settings))
     if changes := [_change(name, before[name], now[name]) for name in now if now[name] != before[name]]:

@@ -19,7 +19,7 @@ from arc2lake.science.channel import channel_from, channel_over, derive_vectors,
 from arc2lake.science.correction import Method
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.science.star import Channel, per_hour
-from arc2lake.settings import Settings
+from arc2lake.settings import Resolved
 
 # More stars than this improve neither the prior nor the vectors, and would cost memory.
 MOST_LEARNED_FROM = 500
@@ -33,7 +33,7 @@ class NoVectors(Arc2LakeError):
 @dataclass(frozen=True)
 class ChannelTask:
     run: Group
-    settings: Settings
+    settings: Resolved
     number: int
     ingested: VectorSet | None
     teacher: Span  # whose stars are learned from
@@ -81,7 +81,7 @@ def _ensembles(run: Group, listed: RowTable) -> dict[int, _Ensemble]:
 
 
 def check_possible(
-    run: Group, settings: Settings, held: dict[int, VectorSet], listed: RowTable, chosen: list[Row]
+    run: Group, settings: Resolved, held: dict[int, VectorSet], listed: RowTable, chosen: list[Row]
 ) -> None:
     """Refuse a span that cannot be detrended at all, and warn of vectors from another release."""
     if not settings.fits_cbvs:
@@ -139,7 +139,7 @@ def _lack_of_vectors(run: Group, release: int) -> str:
 
 def plan(
     run: Group,
-    settings: Settings,
+    settings: Resolved,
     held: dict[int, VectorSet],
     listed: RowTable,
     numbers: set[int],

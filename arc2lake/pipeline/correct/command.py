@@ -23,7 +23,7 @@ from arc2lake.missions import PRODUCTS, Span, rank
 from arc2lake.pipeline import unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import borrowing, channels, gathering, other_spans
-from arc2lake.pipeline.correct.planning import Job, Plan
+from arc2lake.pipeline.correct.planning import Job, Plan, SpanJob
 from arc2lake.pipeline.correct.shard import correct_shard
 from arc2lake.pipeline.correct.summarising import summarise
 from arc2lake.pipeline.ingest.command import finish_interrupted
@@ -119,7 +119,7 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
     lake.remove(left_over)
 
 
-def _checked(jobs: dict[Span, Job], held: dict[Span, Group], summary: Summary) -> dict[Span, list[Row]]:
+def _checked(jobs: dict[Span, SpanJob], held: dict[Span, Group], summary: Summary) -> dict[Span, list[Row]]:
     """Each span's stars to correct.
 
     A span with no vectors stops the command, unless an earlier product has work to do: its files may be strays.
@@ -145,7 +145,7 @@ def _checked(jobs: dict[Span, Job], held: dict[Span, Group], summary: Summary) -
 
 
 def _correct_product(
-    work: dict[Span, Job], held: dict[Span, Group], leases: ExitStack, cluster: Cluster, summary: Summary
+    work: dict[Span, SpanJob], held: dict[Span, Group], leases: ExitStack, cluster: Cluster, summary: Summary
 ) -> None:
     """A product's spans are read together, so they must all come from one method."""
     first = held[min(work)]
@@ -163,7 +163,7 @@ def _correct_product(
         )
         return
     for group in (group for group in same_product if group.span in older and group.span not in work):
-        work[group.span] = Job.of_record(job.name, older[group.span])
+        work[group.span] = SpanJob.of_record(job.name, older[group.span])
         held[group.span] = held.get(group.span) or leases.enter_context(writing(group))
     for span in (span for span, own in work.items() if own.overwrite):
         runs.discard(held[span])  # all before any is made again, so that no reader finds old beside new
@@ -179,7 +179,7 @@ def _correct_product(
 
 
 def _made_by_older_methods(
-    groups: list[Group], work: dict[Span, Job], begun: dict[Span, Attributes]
+    groups: list[Group], work: dict[Span, SpanJob], begun: dict[Span, Attributes]
 ) -> dict[Span, runs.Run]:
     """The spans of the run that an older method made, but for those that are about to be overwritten."""
     records = {}
@@ -191,7 +191,9 @@ def _made_by_older_methods(
     return {span: run for span, run in records.items() if run and run.method_version < METHOD_VERSION}
 
 
-def _plans_with_nothing_to_do(groups: list[Group], work: dict[Span, Job], older: dict[Span, runs.Run]) -> list[Plan]:
+def _plans_with_nothing_to_do(
+    groups: list[Group], work: dict[Span, SpanJob], older: dict[Span, runs.Run]
+) -> list[Plan]:
     """The plans of a run that is all of an older method, if they hold nothing to do."""
     if any(group.span in work or group.exists() for group in groups if group.span not in older):
         return []

@@ -11,12 +11,12 @@ from arc2lake.lake.ledger import agreement, runs
 from arc2lake.lake.ledger.agreement import TABLES, Described
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.missions import Span
-from arc2lake.pipeline.correct.planning import Job
-from arc2lake.settings import Settings
+from arc2lake.pipeline.correct.planning import Job, SpanJob
+from arc2lake.settings import Resolved
 
 
 def refuse_second_meaning(
-    held: Contents, job: Job, work: Mapping[Span, Job], chosen: Mapping[Span, list[Row]], present: list[Span]
+    held: Contents, job: Job, work: Mapping[Span, SpanJob], chosen: Mapping[Span, list[Row]], present: list[Span]
 ) -> None:
     """Tables of masks may differ between spans, as long as each star has the same masks in all of its own."""
     asked = {span: runs.described(own.settings) for span, own in work.items()}
@@ -25,7 +25,7 @@ def refuse_second_meaning(
     for span, attributes in held.of(job.name).items():
         if not (recorded := attributes.get("settings")):
             continue
-        if span in work:  # `Job.check` has compared its settings. With other masks, it counts as begun anew
+        if span in work:  # `SpanJob.check` has compared its settings. With other masks, it counts as begun anew
             if not job.overwrite and all(recorded[table] == asked[span][table] for table in TABLES):
                 kept[span] = recorded
             continue
@@ -45,7 +45,7 @@ def refuse_second_meaning(
         _refuse_newcomers(Group(held.lake, span, job.name), chosen[span], otherwise_masked)
 
 
-def _masked_otherwise(held: Contents, run: Group, settings: Settings, table: str) -> set[int]:
+def _masked_otherwise(held: Contents, run: Group, settings: Resolved, table: str) -> set[int]:
     """The stars of a span whose masks are not those of the settings. 0 stands for every star."""
     if not (record := runs.load(run)):
         return {0}

@@ -17,12 +17,12 @@ from arc2lake.missions import Span
 from arc2lake.pipeline.correct import borrowing, channels
 from arc2lake.pipeline.correct.shard import NOT_SELECTED, CorrectionTask
 from arc2lake.science.correction import METHOD_VERSION
-from arc2lake.settings import CadenceRange, Ephemeris, Selection, Settings
+from arc2lake.settings import CadenceRange, Ephemeris, Resolved, Selection, Settings
 
 
 @dataclass(frozen=True)
 class Job:
-    """What to correct."""
+    """What a command is to correct."""
 
     name: str
     settings: Settings
@@ -34,12 +34,7 @@ class Job:
     def __post_init__(self) -> None:
         runs.check_name(self.name)
 
-    @classmethod
-    def of_record(cls, name: str, run: runs.Run) -> "Job":
-        """The job that would make a run again."""
-        return cls(name, run.settings, Selection(targets=run.targets), False)
-
-    def for_span(self, span: Span, present: Collection[Span]) -> "Job":
+    def for_span(self, span: Span, present: Collection[Span]) -> "SpanJob":
         """Excluded ranges are in long cadences wherever they could be, as long as the command also takes those."""
         settings = self.settings.for_product(span.product)
         usual = span.product.vector_span(span)
@@ -49,7 +44,24 @@ class Job:
             and usual.product in {one.product for one in present}
         ):
             settings = replace(settings, exclude=[_at_the_same_time(one, usual, span) for one in settings.exclude])
-        return replace(self, settings=settings)
+        return SpanJob(self.name, settings, self.selection, self.overwrite, self.given, self.only_to_lend)
+
+
+@dataclass(frozen=True)
+class SpanJob:
+    """A job as it applies to one span."""
+
+    name: str
+    settings: Resolved
+    selection: Selection
+    overwrite: bool = False
+    given: dict[Span, dict[int, VectorSet]] = field(default_factory=dict)
+    only_to_lend: Collection[Span] = ()
+
+    @classmethod
+    def of_record(cls, name: str, run: runs.Run) -> "SpanJob":
+        """The job that would make a run again."""
+        return cls(name, run.settings, Selection(targets=run.targets))
 
     def selected(self, span: Span, rows: list[Row]) -> list[Row]:
         return [row for row in rows if self.selection.has_star(span, row.channel, row.target)]
@@ -102,10 +114,10 @@ class Job:
         return chosen
 
 
-def _only_adds_masks(before: Settings, now: Settings, rows: list[Row]) -> bool:
+def _only_adds_masks(before: Resolved, now: Resolved, rows: list[Row]) -> bool:
     """Whether these stars keep all their masks, and any new ones are for single stars."""
 
-    def masks(settings: Settings) -> set[Ephemeris | CadenceRange]:
+    def masks(settings: Resolved) -> set[Ephemeris | CadenceRange]:
         own = settings.for_stars(rows)
         return {*own.ephemerides, *own.exclude}
 
@@ -114,7 +126,7 @@ def _only_adds_masks(before: Settings, now: Settings, rows: list[Row]) -> bool:
     return old <= new and all(mask.target for mask in new - old)
 
 
-def _with_masks_of(other: Settings, settings: Settings) -> Settings:
+def _with_masks_of(other: Resolved, settings: Resolved) -> Resolved:
     return replace(settings, ephemerides=other.ephemerides, exclude=other.exclude)
 
 
@@ -140,7 +152,7 @@ class Plan:
     changed_channels: list[int]  # whose vectors or prior differ from the earlier call's
 
     @classmethod
-    def make(cls, group: Group, job: Job, method_version: int = METHOD_VERSION) -> "Plan":
+    def make(cls, group: Group, job: SpanJob, method_version: int = METHOD_VERSION) -> "Plan":
         listed = row_table.load_complete(group)
         earlier = runs.load(group)
         group = group.over(listed.extent)

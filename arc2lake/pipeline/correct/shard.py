@@ -14,7 +14,7 @@ from arc2lake.lake.codec import Arrays
 from arc2lake.lake.groups import RAW
 from arc2lake.lake.ledger.row_table import ShardTask
 from arc2lake.science.correction import Method
-from arc2lake.settings import Settings
+from arc2lake.settings import Resolved
 
 NOT_SELECTED = ""
 
@@ -22,7 +22,7 @@ NOT_SELECTED = ""
 @dataclass(frozen=True)
 class CorrectionTask(ShardTask):
     keys: list[str]  # a digest of all that decides each star's result
-    settings: Settings
+    settings: Resolved
     channels: dict[int, str]
     variables: list[str]
 

@@ -13,7 +13,7 @@ from arc2lake.lake.groups import CBV
 from arc2lake.pipeline.correct import borrowing
 from arc2lake.pipeline.correct.planning import Plan
 from arc2lake.science.cotrend import ensemble
-from arc2lake.settings import Settings
+from arc2lake.settings import Resolved
 from arc2lake.summary import Summary
 
 
@@ -60,7 +60,7 @@ def summarise(plan: Plan, computed: int, summary: Summary) -> None:
         )
 
 
-def _remedy(settings: Settings) -> str:
+def _remedy(settings: Resolved) -> str:
     """A variable star needs a prior. If it had one, the vectors' own noise is the likely cause."""
     return "--prior ensemble" if settings.prior == "paper" else "a lower --max-cbvs, or --no-detrend,"
 

@@ -27,7 +27,7 @@ from arc2lake.missions import Extent
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import channels
 from arc2lake.pipeline.correct.command import compute
-from arc2lake.pipeline.correct.planning import Job, Plan
+from arc2lake.pipeline.correct.planning import Plan, SpanJob
 from arc2lake.pipeline.ingest import cbvs, raw
 from arc2lake.pipeline.verify.faults import Findings
 from arc2lake.science.correction import METHOD_VERSION
@@ -227,7 +227,7 @@ def _mend_run(group: Group, damaged: list[str], cluster: Cluster) -> None:
     channel_records = [key for key in damaged if key.startswith(stars.CHANNELS)]
     redo = _shards_among(damaged, schema.RESULT) | _receipts_among(damaged)
     record = None if runs.RECORD in damaged else runs.load(group)
-    plan = record and Plan.make(group, Job.of_record(group.name, record))
+    plan = record and Plan.make(group, SpanJob.of_record(group.name, record))
     is_current = plan and plan.attributes["fingerprint"] == group.attributes().get("fingerprint")
     if not plan or not is_current or not group.attributes().get("complete"):
         group.mark_incomplete()
