@@ -7,7 +7,6 @@ class Instrument(NamedTuple):
     shared_event_bits: int = 0  # the quality bits of events that move every star at once
     no_flux_bits: int = 0  # the quality bits of cadences whose flux is not the star's. If masked, they count as missing
     unsteady_bits: int = 0  # the quality bits of cadences during which the telescope moved
-    motion: str = ""
     needs_cbvs: bool = True  # or else they are used where there are some, and where they help
     fewest_to_derive: int = 20  # usable stars in a channel
     usual_trend: float = 5e-3  # by how much the first vector moves a star, relative to its flux

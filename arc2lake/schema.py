@@ -16,6 +16,7 @@ from arc2lake.missions import Product, Span
 LAYOUT_VERSION = 2  # adding a variable does not change it
 SHARD_STARS = 256
 CHUNK_STARS = 16
+SKETCH_BINS = 96  # in the summary of a corrected curve that its receipt keeps
 
 STAR = ("target",)
 CUBE = ("target", "cadence")
@@ -30,6 +31,8 @@ class Variable(NamedTuple):
     flags: type[IntEnum] | None = None
     is_coordinate: bool = False
     applies_to: Callable[[Product], bool] | None = None  # if not every product has it
+    relative_to: str = ""  # the curve by whose median it is divided when spans are joined, if that is not itself
+    is_indexed: bool = False  # whether the index holds it for each star, so that a reader can warn at no cost
     # Before compression. Shuffling whole bytes is twice as fast as shuffling bits, but makes a flux 7% larger.
     shuffle: Literal["bitshuffle", "shuffle"] = "bitshuffle"
 
@@ -93,10 +96,6 @@ def _has_spike_vectors(product: Product) -> bool:
     return product.telescope.has_spike_vectors
 
 
-def _has_pointing(product: Product) -> bool:
-    return bool(product.instrument.motion)
-
-
 def shard_stars(span: Span) -> int:
     """Fewer where cadences are short, so that a shard takes about the same memory."""
     return SHARD_STARS if span.exptime >= 600 else 64 if span.exptime >= 100 else CHUNK_STARS
@@ -131,7 +130,9 @@ RAW: Table = {
     "cadence": CADENCE,
     "time": Variable(CUBE, "float64", "d", "barycentric time, BJD - {zero} (TDB)", shuffle="shuffle"),
     "sap_flux": Variable(CUBE, "float32", FLUX, "aperture photometry flux"),
-    "sap_flux_err": Variable(CUBE, "float32", FLUX, "uncertainty of the aperture photometry flux"),
+    "sap_flux_err": Variable(
+        CUBE, "float32", FLUX, "uncertainty of the aperture photometry flux", relative_to="sap_flux"
+    ),
     "pdcsap_flux": Variable(CUBE, "float32", FLUX, "flux as corrected by the mission (PDC)"),
     "quality": Variable(CUBE, "int32", "1", "{flags} bits", shuffle="shuffle"),
     "pos_corr1": Variable(CUBE, "float32", "pixel", "shift of the star in column (POS_CORR1)", shuffle="shuffle"),
@@ -154,6 +155,7 @@ RAW: Table = {
 # Every raw group has these cubes, which are fill where a product has no such column. The other cubes are extras: a
 # group has those that were read for any of its stars.
 CORE_CURVES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality")
+EXTRAS = tuple(name for name in cubes(RAW) if name not in CORE_CURVES)
 POSITIONS = ("pos_corr1", "pos_corr2")
 
 
@@ -183,45 +185,32 @@ SPIKES: Table = {  # beside the others, if any channel has them
 _STAGE = ("target", "stage")
 _BY_K = ("target", "k")
 _EVENT = ("event",)
-RESULT: Table = {
+EVERY_RUN: Table = {
     "target": TARGET,
     "cadence": CADENCE,
     "stage": Variable(("stage",), "str", "1", "stage of the correction"),
-    "vector": VECTOR,
-    "k": Variable(("k",), "int16", "1", "number of basis vectors in the fit"),
-    "model": Variable(("model",), "str", "1", "model of a discontinuity"),
     "channel": CHANNEL._replace(is_coordinate=True),
     "{mag}": MAGNITUDE._replace(is_coordinate=True),
-    "jump_flux": Variable(CUBE, "float32", FLUX, "SAP flux with dropouts removed"),
     "flux": Variable(CUBE, "float32", FLUX, "corrected flux, on the scale of PDCSAP"),
-    "flux_err": Variable(CUBE, "float32", FLUX, "uncertainty of the corrected flux, with that of the weights"),
-    "pointing": Variable(
-        CUBE, "float32", FLUX, "what the pointing stage removed, on the scale of PDCSAP", applies_to=_has_pointing
+    "flux_err": Variable(
+        CUBE, "float32", FLUX, "uncertainty of the corrected flux, with that of the weights", relative_to="flux"
     ),
-    "pointing_status": Variable(
-        STAR, "uint8", "1", "what the pointing stage did", codes.Pointing, applies_to=_has_pointing
-    ),
-    "status": Variable(STAR, "uint8", "1", "how the correction ended", codes.Status),
-    "prior": Variable(STAR, "uint8", "1", "prior on the weights", codes.PriorUsed),
-    "n_cbv": Variable(STAR, "int16", "1", "number of basis vectors removed, K"),
-    "n_spikes": Variable(STAR, "int16", "1", "number of spike vectors removed", applies_to=_has_spike_vectors),
-    "n_jumps": Variable(STAR, "int16", "1", "number of dropouts removed"),
-    "n_outliers": Variable(STAR, "int32", "1", "number of extreme outliers left out of the fit, and kept in the flux"),
-    "slow_share": Variable(STAR, "float32", "1", "share of the fit that takes slow changes for the star's own"),
-    "weights": Variable(("target", "vector"), "float64", FLUX, "weights of the chosen fit, on the scale of SAP"),
-    "weights_err": Variable(("target", "vector"), "float64", FLUX, "posterior standard deviation of the weights"),
-    "weights_by_k": Variable(("target", "k", "vector"), "float32", FLUX, "weights of the fit with each K"),
+    "status": Variable(STAR, "uint8", "1", "how the correction ended", codes.Status, is_indexed=True),
     "sigma": Variable(_STAGE, "float64", "ppm", "point-to-point scatter"),
     "range": Variable(_STAGE, "float64", "ppm", "range from the 5th to the 95th percentile"),
     "cdpp": Variable(_STAGE, "float64", "ppm", "6.5-hour CDPP proxy"),
-    "sigma_by_k": Variable(_BY_K, "float32", "ppm", "point-to-point scatter of the fit with each K"),
-    "range_by_k": Variable(_BY_K, "float32", "ppm", "range of the fit with each K"),
     "sigma_rose": Variable(STAR, "bool", "1", "the correction raised the scatter by over 10%"),
-    "noise_rose": Variable(STAR, "bool", "1", codes.NOISE_ROSE),
+    "noise_rose": Variable(STAR, "bool", "1", codes.NOISE_ROSE, is_indexed=True),
     "added_noise": Variable(STAR, "float32", "ppm", "point-to-point noise that detrending put in"),
     "residual_correlation": Variable(STAR, "float32", "1", "mean absolute correlation with the channel's other stars"),
     "jump_total": Variable(STAR, "float32", "ppm", "sum of the heights of the removed dropouts"),
     "pdc_disagreement": Variable(STAR, "float32", "ppm", "standard deviation of our flux less PDCSAP"),
+}
+# A run also has the variables of each of its stages.
+JUMPS: Table = {
+    "model": Variable(("model",), "str", "1", "model of a discontinuity"),
+    "jump_flux": Variable(CUBE, "float32", FLUX, "SAP flux with dropouts removed"),
+    "n_jumps": Variable(STAR, "int16", "1", "number of dropouts removed"),
     "event_target": Variable(_EVENT, "int64", "1", "star with the discontinuity"),
     "event_cadence": Variable(_EVENT, "int32", "1", "first cadence after the discontinuity"),
     "event_class": Variable(_EVENT, "uint8", "1", "model with the lowest BIC", codes.Kind),
@@ -233,6 +222,27 @@ RESULT: Table = {
     "event_corrected": Variable(_EVENT, "bool", "1", "the discontinuity was removed"),
     "event_verdict": Variable(_EVENT, "uint8", "1", "why it was removed or left", codes.Verdict),
 }
+VECTORS: Table = {
+    "vector": VECTOR,
+    "k": Variable(("k",), "int16", "1", "number of basis vectors in the fit"),
+    "prior": Variable(STAR, "uint8", "1", "prior on the weights", codes.PriorUsed),
+    "n_cbv": Variable(STAR, "int16", "1", "number of basis vectors removed, K"),
+    "n_spikes": Variable(STAR, "int16", "1", "number of spike vectors removed", applies_to=_has_spike_vectors),
+    "n_outliers": Variable(STAR, "int32", "1", "number of extreme outliers left out of the fit, and kept in the flux"),
+    "slow_share": Variable(STAR, "float32", "1", "share of the fit that takes slow changes for the star's own"),
+    "weights": Variable(("target", "vector"), "float64", FLUX, "weights of the chosen fit, on the scale of SAP"),
+    "weights_err": Variable(("target", "vector"), "float64", FLUX, "posterior standard deviation of the weights"),
+    "weights_by_k": Variable(("target", "k", "vector"), "float32", FLUX, "weights of the fit with each K"),
+    "sigma_by_k": Variable(_BY_K, "float32", "ppm", "point-to-point scatter of the fit with each K"),
+    "range_by_k": Variable(_BY_K, "float32", "ppm", "range of the fit with each K"),
+}
+POINTING: Table = {
+    "pointing": Variable(
+        CUBE, "float32", FLUX, "what the pointing stage removed, on the scale of PDCSAP", relative_to="flux"
+    ),
+    "pointing_status": Variable(STAR, "uint8", "1", "what the pointing stage did", codes.Pointing, is_indexed=True),
+}
+RESULT: Table = EVERY_RUN | JUMPS | VECTORS | POINTING
 
 
 def events(table: Table) -> Table:
@@ -243,6 +253,21 @@ def per_star(table: Table) -> Table:
     """What the correction of one star gives. The others come from its header, or need the whole channel."""
     own = (name for name in table if name not in ("target", "residual_correlation") and not table[name].is_coordinate)
     return {name: table[name] for name in own if table[name].dims[0] == "target"}
+
+
+def axes(vectors: int) -> dict[str, np.ndarray]:
+    counts = np.arange(1, vectors + 1)
+    return {"stage": np.array(codes.STAGES), "model": np.array(codes.names(codes.Kind)), "vector": counts, "k": counts}
+
+
+def blank(table: Table, stars: int, vectors: int, cadences: int, *, wide: bool = False) -> dict[str, np.ndarray]:
+    """Fill values for some stars' results and sketches. `wide` arrays have 64 bits, in place of the stored types."""
+    sizes = {"target": stars, "cadence": cadences} | {name: len(values) for name, values in axes(vectors).items()}
+    arrays = {
+        name: np.full([sizes[dim] for dim in one.dims], one.fill, None if wide else one.dtype)
+        for name, one in per_star(table).items()
+    }
+    return arrays | {"sketch": np.full((stars, SKETCH_BINS), np.nan, None if wide else "float32")}
 
 
 def _trial(units: str, long_name: str, dtype: str = "float64") -> Variable:

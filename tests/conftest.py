@@ -110,6 +110,11 @@ def second_release(tmp_path):
 
 
 @pytest.fixture
+def third_release(tmp_path):
+    return unpacked("0330ba3", tmp_path)
+
+
+@pytest.fixture
 def new(tmp_path):
     """Where a new lake can go."""
     return tmp_path / "new.zarr"

@@ -84,6 +84,11 @@ def method_for(product=KEPLER_LONG, **settings):
     return Method(Settings(**settings).for_product(product))
 
 
+def shifted(star, **positions):
+    """The star with another `pos_corr1` or `pos_corr2`."""
+    return star._replace(extras={**star.extras, **positions})
+
+
 def suns(count, seed, rotation=0.0, transits=0.0, flares=0.0, dropouts=0.0, quarter=9):
     """A simulated channel as arrays: its detector, and each star as the truth and as the method takes it."""
     rng = np.random.default_rng(seed)

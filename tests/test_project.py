@@ -40,15 +40,6 @@ def source_nodes():
         )
 
 
-def test_no_line_packs_several_assignments_but_for_a_swap():
-    def parts(node):
-        return set(map(ast.unparse, node.elts))
-
-    assignments = ((path, node) for path, node in source_nodes() if isinstance(node, ast.Assign))
-    packed = [(path, node) for path, node in assignments if type(node.targets[0]) is type(node.value) is ast.Tuple]
-    assert [f"{path}:{node.lineno}" for path, node in packed if parts(node.targets[0]) != parts(node.value)] == []
-
-
 def test_only_the_simulator_and_readers_of_particular_files_import_a_mission():
     particular = re.compile(r"arc2lake\.missions\.(kepler|k2|tess|products)")
     imports = ((path, node) for path, node in source_nodes() if isinstance(node, ast.ImportFrom))

@@ -32,9 +32,6 @@ from arc2lake.settings.selection import HALF_AN_HOUR
 from arc2lake.storage import Options, PathLike
 
 METRICS = ("sigma", "range", "cdpp")
-SCORES = ("status", "prior", "n_cbv", "n_jumps", "sigma_rose", "added_noise", "residual_correlation")
-# These follow the metrics in a table, so that no released column moves. A run of an earlier method lacks some.
-LATER_SCORES = ("jump_total", "pdc_disagreement", "noise_rose", "n_outliers", "slow_share", "pointing_status")
 
 
 def open_quarter(
@@ -228,12 +225,13 @@ def open_metrics(
             stacklevel=2,
         )
     groups = runs.finished(narrowed(of_mission(groups, whose), without_repeats))
-    parts = [star_table(group).drop_encoding() for group in groups]
+    tables = (star_table(group).drop_encoding() for group in groups)
+    parts = [table[[*METRICS, *(name for name in table if name not in METRICS)]] for table in tables]
     magnitude = whose.telescope.magnitude
     magnitudes = xr.concat([part[magnitude].reset_coords(drop=True).compute() for part in parts], "target")
     parts = [part.drop_vars(magnitude).assign_coords(channel=part["channel"].variable.compute()) for part in parts]
     options: dict[str, Any] = {"join": "outer", "coords": "all", "combine_attrs": "drop_conflicts"}
-    options["fill_value"] = {"sigma_rose": False, "noise_rose": False}
+    options["fill_value"] = {name: False for part in parts for name, one in part.items() if one.dtype == bool}
     numbers = xr.Variable(whose.span_word, [group.span.number for group in groups])
     metrics = xr.concat(parts, numbers, **options).sortby("target")
     labels = {label: (whose.span_word, [one.span.labels[label] for one in groups]) for label in groups[0].span.labels}
@@ -255,8 +253,10 @@ def _positions(groups: list[Group]) -> dict[str, xr.DataArray]:
 
 
 def star_table(run: Group, *, chunked: bool = True) -> xr.Dataset:
+    """Whatever the run holds one value of for each star, or for each star and stage."""
     result = _results(run, chunked)
-    return result[[name for name in (*METRICS, *SCORES, *LATER_SCORES) if name in result]]
+    own = (str(name) for name, one in result.data_vars.items() if one.dims in (schema.STAR, ("target", "stage")))
+    return result[legacy.in_released_order(own)]
 
 
 def open_events(

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from arc2lake import codes, schema
-from arc2lake.analysis.datasets import LATER_SCORES, METRICS, SCORES, star_table, with_raw
+from arc2lake.analysis.datasets import METRICS, star_table, with_raw
 from arc2lake.analysis.finding import Finder, warn_of_refusals
 from arc2lake.analysis.stitching import lack_of_flux
 from arc2lake.archive import writing
@@ -31,6 +31,8 @@ from arc2lake.version import __version__
 
 log = logging.getLogger("arc2lake")
 TABLE_FORMATS = (".csv", ".ecsv", ".parquet")
+_OTHER_COLUMNS = {name: name.upper() for name in schema.cubes(schema.RESULT) if name not in ("flux", "flux_err")}
+_OTHER_COLUMNS["pointing"] = "POINTING_MODEL"  # a header card is called POINTING
 CADENCES_AT_ONCE = 2_000_000  # of all the stars that are in memory
 
 
@@ -69,8 +71,7 @@ def export(
     flux_name = str(flux_name).upper()
     if not re.fullmatch(r"[A-Z]\w{0,30}", flux_name, re.ASCII) or flux_name in (
         "CADENCENO",
-        "JUMP_FLUX",
-        "POINTING_MODEL",
+        *_OTHER_COLUMNS.values(),
         *(column for product in PRODUCTS for column in product.reader.columns.values()),
     ):
         raise UsageError(f"{flux_name!r} cannot name the column: use a new name of letters, digits and '_'")
@@ -179,8 +180,8 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
     if caveat := span.product.caveat:
         table["ARC2NOTE"] = caveat, ""
     names |= {variable: column for variable, column in span.product.reader.columns.items() if variable in star}
+    names |= {variable: column for variable, column in _OTHER_COLUMNS.items() if variable in star}
     if "pointing" in star:
-        names["pointing"] = "POINTING_MODEL"
         table["POINTING"] = codes.Pointing(int(star["pointing_status"])).name.lower(), "what the pointing stage did"
     columns = {column: star[variable].values for variable, column in names.items()}
     return writing.light_curve(span.product, primary, table, columns)
@@ -189,15 +190,15 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
 def flat_metrics(run: Group) -> pd.DataFrame:
     """One row for each star, with codes as words."""
     stars = star_table(run, chunked=False).load()
-    names = "target", "channel", run.span.telescope.magnitude, *SCORES
-    columns: dict[str, Any] = {**run.span.labels, **{name: stars[name].values for name in names}}
-    columns |= {
-        f"{metric}_{stage}": stars[metric].sel(stage=stage).values for metric in METRICS for stage in codes.STAGES
-    }
-    columns |= {name: stars[name].values for name in LATER_SCORES if name in stars}
-    for name in columns.keys() & schema.RESULT:
-        if flags := schema.RESULT[name].flags:
-            columns[name] = pd.Categorical.from_codes(columns[name], codes.names(flags))
+    columns: dict[str, Any] = dict(run.span.labels)
+    for name in ("target", "channel", run.span.telescope.magnitude, *map(str, stars)):
+        variable = stars[name]
+        if "stage" in variable.dims:
+            columns |= {f"{name}_{stage}": variable.sel(stage=stage).values for stage in codes.STAGES}
+        elif words := variable.attrs.get("flag_meanings"):
+            columns[name] = pd.Categorical.from_codes(variable.values, words.split())
+        else:
+            columns[name] = variable.values
     return pd.DataFrame(columns)
 
 
@@ -205,6 +206,9 @@ def _metrics_of(chosen: list[tuple[Group, list[int]]]) -> pd.DataFrame:
     labels = labels_of([run.span for run, _ in chosen])
     parts = [flat_metrics(run).iloc[positions].assign(**labels[run.span]) for run, positions in chosen]
     table = pd.concat(parts, ignore_index=True)
+    coded = {name: part[name].cat.categories for part in parts for name in part.select_dtypes("category")}
+    for name, words in coded.items():  # a product that lacks the stage gets its first code, such as "not_tried"
+        table[name] = table[name].fillna(words[0]).astype(str)
     names = dict.fromkeys(name for one in labels.values() for name in one)
     if "catalog" in names:  # each mission's rows leave the others' columns empty
         table = table.astype({name: "Int64" for name in names if name not in ("catalog", "author")})
@@ -212,9 +216,6 @@ def _metrics_of(chosen: list[tuple[Group, list[int]]]) -> pd.DataFrame:
 
 
 def _as_table(frame: pd.DataFrame, suffix: str | None, note: str) -> bytes:
-    frame = frame.astype({"status": str, "prior": str})
-    if "pointing_status" in frame:  # Kepler's rows have none
-        frame["pointing_status"] = frame["pointing_status"].fillna("not_tried").astype(str)
     frame.attrs = {"arc2lake_version": __version__} | ({"note": note} if note else {})
     if suffix == ".parquet":
         return bytes(frame.to_parquet(index=False))

@@ -115,7 +115,7 @@ def _series(shown: Shown, has_dropouts: bool, compact: bool) -> list[_Series]:
         crowding = np.repeat(shares, [row.sizes["cadence"] for _, row in found])
         series += [_Series(1, sap / crowding - pdc, ORANGE, "PDC")] if product.has_pdc else []
         series.append(_Series(1, sap / crowding - ours, BLUE, "ARC2"))
-        has_joins = product.instrument.join_gap_hours and np.nanmax(abs(sap - jump), initial=0) > 0
+        has_joins = "pieces" in product.stages and np.nanmax(abs(sap - jump), initial=0) > 0
         if has_joins or has_dropouts:
             label = "dropouts and steps at joins" if has_joins else "dropouts alone"
             series.append(_Series(1, (sap - jump) / crowding, style.RED, label, is_line=True))
@@ -197,7 +197,7 @@ def _cautions(found: list[StarInSpan]) -> Iterator[str]:
     centred = [run.span for run, row in found if harm.lacks_level(row["status"], row["range"])]
     if noisier:
         yield f"Noise rose in {listing(noisier)}: {NOISE_ROSE}"
-    if unplaced := [run.span for run, row in found if harm.has_roll_left(run.span.product, row.get("pointing_status"))]:
+    if unplaced := [run.span for run, row in found if harm.has_roll_left(run.span.product, row)]:
         yield f"In {listing(unplaced)} {ROLL_IS_LEFT}"
     if centred:
         yield f"In {listing(centred)} {NO_LEVEL}, so the scale in ppt means nothing"

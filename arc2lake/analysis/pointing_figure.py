@@ -6,8 +6,8 @@ import numpy as np
 
 from arc2lake.analysis.style import BLUE, GREY, PPT, dots
 from arc2lake.science.numerics.arrays import Floats
-from arc2lake.science.pointing import Track
 from arc2lake.science.pointing.slow_part import slow_part
+from arc2lake.science.pointing.track import Track
 
 PANELS = 4  # the pattern changes through a campaign
 STAR_HOURS = 12  # the star's slower changes are taken out of the points

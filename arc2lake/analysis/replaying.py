@@ -11,10 +11,11 @@ from arc2lake.lake.ledger import runs
 from arc2lake.lake.ledger.agreement import TABLES
 from arc2lake.missions import Extent
 from arc2lake.science.correction import Method
-from arc2lake.science.star import Channel, Masks, Piece, Star
+from arc2lake.science.stage import Curve
+from arc2lake.science.star import Masks, Piece, Star
 
 
-def as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | None]:
+def as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Curve]:
     record = runs.load_existing(run)
     number = int(row["channel"])
     if (status := Status(int(row["status"]))) != Status.OK:
@@ -24,7 +25,7 @@ def as_corrected(run: Group, row: xr.Dataset) -> tuple[Method, Star, Channel | N
     star = _star_of(run, row)
     channel = stars.read_channels(run, {number: record.channels[number]})[number] if record.channels else None
     method = Method(record.settings.for_stars([star]))
-    return method, method.prepared(star), channel
+    return method, method.prepared(star, channel)
 
 
 def protected_cadences(run: Group, row: xr.Dataset) -> np.ndarray:

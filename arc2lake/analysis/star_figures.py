@@ -23,9 +23,14 @@ from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.store import Lake
 from arc2lake.missions import Telescope
-from arc2lake.science.correction import METHOD_VERSION, Method, flux_for_each_k
-from arc2lake.science.jumps import Event, gp, search
+from arc2lake.science.correction import METHOD_VERSION
+from arc2lake.science.jumps import gp, search
+from arc2lake.science.jumps.events import Event
 from arc2lake.science.jumps.models import HALF_WINDOW_HOURS
+from arc2lake.science.pointing import track_of
+from arc2lake.science.stage import Curve
+from arc2lake.science.stages.jumps import searched_flux
+from arc2lake.science.stages.vectors import flux_for_each_k
 from arc2lake.science.star import Star
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
@@ -97,13 +102,14 @@ def plot(
     run, row = found[0]
     has_roll = len(found) == 1 and _has_lost_roll(run, row)
     if has_roll or fits or scan:
-        method, star, channel = as_corrected(run, row)
+        method, curve = as_corrected(run, row)
+        star = curve.star
         heights |= {"roll": 2.6} if has_roll else {}
     if fits or scan:
-        searched = method.as_searched(star)
-        events = method.find_events(searched, channel)
+        to_fit = method.before("vectors", curve)
+        events = to_fit.results.get("events", [])
         shown = sorted(events, key=lambda event: (not event.corrected, -event.significance))[:MOST_EVENTS_SHOWN]
-        if fits and (channel is None or row["weights_by_k"].isnull().all()):
+        if fits and (curve.channel is None or row["weights_by_k"].isnull().all()):
             raise Arc2LakeError(f"the run {name!r} fitted no CBVs to {called}")
         heights |= ({"fits": 6.0} if fits else {}) | ({"scan": 2.0 + 1.45 * len(shown)} if scan else {})
     figure = style.new_figure(sum(heights.values()))
@@ -111,15 +117,17 @@ def plot(
     subfigures = figure.subfigures(len(heights), squeeze=False, height_ratios=list(heights.values()))
     parts = dict(zip(heights, subfigures.flat, strict=True))
     draw_overview(parts["overview"], overview)
-    if has_roll and (track := method.track(star)):
+    if has_roll and (track := track_of(curve, method.settings)):
         draw_roll(parts["roll"], track, star.time, row["flux"].values, row["pointing"].values)
-    if fits and channel:
+    if fits:
         if has_roll:  # the vectors were fitted to what it left
             row = row.assign(jump_flux=row["jump_flux"] - star.flfrcsap * row["pointing"])
-        curves = flux_for_each_k(method, star, channel, row["jump_flux"].values, row["weights_by_k"].values)
+        as_stored = to_fit._replace(flux=row["jump_flux"].values.astype(float))  # an earlier method may have made it
+        curves = flux_for_each_k(method, as_stored, row["weights_by_k"].values)
         _draw_fits(parts["fits"], row, star, curves, telescope)
     if scan:
-        _draw_scan(parts["scan"], method, searched, events, sorted(shown, key=lambda event: event.at), telescope)
+        searched = method.before("jumps", curve)
+        _draw_scan(parts["scan"], searched, events, sorted(shown, key=lambda event: event.at), telescope)
         if (made := legacy.method_of(row.attrs)) != METHOD_VERSION:
             caveat = f"This scan is by method {METHOD_VERSION}; the run was made by method {made}"
             parts["scan"].supxlabel(caveat, color=style.RED)
@@ -130,7 +138,7 @@ def plot(
 
 def _has_lost_roll(run: Group, row: xr.Dataset) -> bool:
     removed = (Pointing.REMOVED, Pointing.PARTLY_REMOVED)
-    return run.span.product.instrument.motion == "roll" and int(row["pointing_status"]) in removed
+    return "roll" in run.span.product.stages and int(row["pointing_status"]) in removed
 
 
 def _ppt(flux: np.ndarray, level: float | None = None) -> np.ndarray:
@@ -169,12 +177,11 @@ def _draw_fits(part: Any, row: xr.Dataset, star: Star, curves: np.ndarray, teles
     part.suptitle("The fit for each K", x=0.01, ha="left", fontweight="bold")
 
 
-def _draw_scan(
-    part: Any, method: Method, star: Star, events: list[Event], shown: list[Event], telescope: Telescope
-) -> None:
+def _draw_scan(part: Any, curve: Curve, events: list[Event], shown: list[Event], telescope: Telescope) -> None:
     grid = part.add_gridspec(1 + len(shown), len(Kind), height_ratios=[1.3] + [1] * len(shown))
     top = part.add_subplot(grid[0, :])
-    usable = search.without_spikes(star.flux, method.masks.apply(star)[0])[0]
+    star = curve.star._replace(flux=searched_flux(curve))
+    usable = search.without_spikes(star.flux, curve.usable & np.isfinite(star.flux))[0]
     time, flux, cadence = (
         star.bins.means(values, usable) for values in (star.time, star.flux, np.arange(usable.size * 1.0))
     )

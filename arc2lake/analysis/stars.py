@@ -13,9 +13,10 @@ from arc2lake.analysis.finding import Finder
 from arc2lake.arguments import target_of, targets_of
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake.contents import Contents
+from arc2lake.lake.index.curves import VARIABLES
 from arc2lake.lake.store import Lake
 from arc2lake.missions import DEFAULT_PRODUCT, product_called
-from arc2lake.schema import POSITIONS
+from arc2lake.schema import FLUX
 from arc2lake.settings import DEFAULT_NAME
 from arc2lake.storage import Options, PathLike
 
@@ -196,10 +197,10 @@ def to_lightkurve(
         flux_err=star["flux_err"].values * unit,
         meta=meta,
     )
-    for column in (one for one in ("sap_flux", "sap_flux_err", "jump_flux", "pdcsap_flux", "pointing") if one in star):
-        curve[column] = star[column].values * unit
-    for column in (column for column in POSITIONS if column in star):
-        curve[column] = star[column].values * units.pix
+    others = [str(column) for column in star.data_vars if column not in ("flux", "flux_err", "quality")]
+    for column in others:
+        stored = VARIABLES[column].units
+        curve[column] = star[column].values * (unit if stored == FLUX else units.Unit(stored))
     curve["cadenceno"] = star["cadence"].values
     for column in (column for column in ("quality", word, "exptime") if column in star.variables):
         curve[column] = star[column].values

@@ -15,9 +15,8 @@ from arc2lake.lake.index import curves
 from arc2lake.lake.index.curves import VARIABLES, Chunk, StarInSource
 from arc2lake.missions import Product, Span
 
-_FLUXES = ("flux", "flux_err", "jump_flux", "sap_flux", "sap_flux_err", "pdcsap_flux")
-_FURTHER = ("pointing", *schema.POSITIONS)  # which not every product has
-_SCALES = {name: name.removesuffix("_err") for name in _FLUXES} | {"pointing": "flux"}  # whose median divides each
+# The curve by whose median each flux is divided.
+_SCALES = {name: one.relative_to or name for name, one in VARIABLES.items() if one.units == schema.FLUX}
 Parts = Sequence[StarInSource]
 
 
@@ -29,7 +28,7 @@ def cautions(star: Located, normalize: bool) -> Iterator[str]:
         place = f"{span.catalog.star_name(star.number)} in {span}"
         if entry["noise_rose"]:
             yield f"{place}: {NOISE_ROSE}, so compare flux with jump_flux"
-        if harm.has_roll_left(span.product, entry["pointing_status"]):
+        if harm.has_roll_left(span.product, entry):
             yield f"{place}: {ROLL_IS_LEFT}"
         if normalize and entry["lacks_level"]:
             yield f"{place}: {NO_LEVEL}, so it cannot be divided by its median; pass normalize=False"
@@ -42,8 +41,10 @@ def lack_of_flux(span: Span, number: int, status: int) -> str:
 
 
 def _names(parts: Parts) -> list[str]:
-    further = (name for name in _FURTHER if any(name in part.source.layout.cubes for part in parts))
-    return [*_FLUXES, "time", "quality", *further]
+    """The cubes that any of the parts has, with those of every product first."""
+    usual = schema.cubes(schema.EVERY_RUN | schema.JUMPS | schema.raw_with([]))
+    further = (name for name in (*schema.RESULT, *schema.RAW) if name in VARIABLES and name not in usual)
+    return [*usual, *(name for name in further if any(name in part.source.layout.cubes for part in parts))]
 
 
 def from_rows(parts: Parts, rows: Mapping[Chunk, np.ndarray], normalize: bool) -> xr.Dataset:
@@ -51,7 +52,7 @@ def from_rows(parts: Parts, rows: Mapping[Chunk, np.ndarray], normalize: bool) -
     names = _names(parts)
     pieces = [curves.curves_of(part, rows, names) for part in parts]
     values = {name: [piece[name] for piece in pieces] for name in names}
-    levels = {name: _levels(values[name]) for name in set(_SCALES.values())} if normalize else {}
+    levels = {name: _levels(values[name]) for name in names if _SCALES.get(name) == name} if normalize else {}
     joined = {name: _joined(name, values[name], levels.get(_SCALES.get(name, ""))) for name in names}
     return _as_dataset(parts, joined, normalize)
 

@@ -8,24 +8,8 @@ import numpy as np
 
 from arc2lake import codes, schema
 from arc2lake.lake.codec import Arrays
-from arc2lake.science.jumps import Event
-from arc2lake.science.scores import SKETCH_BINS
+from arc2lake.science.jumps.events import Event
 from arc2lake.science.star import Star
-
-
-def axes(vectors: int) -> dict[str, Any]:
-    counts = np.arange(1, vectors + 1)
-    return {"stage": np.array(codes.STAGES), "model": np.array(codes.names(codes.Kind)), "vector": counts, "k": counts}
-
-
-def blank(table: schema.Table, stars: int, vectors: int, cadences: int) -> Arrays:
-    """Arrays of fill values, and room for the sketches by which stars are later compared."""
-    sizes = {"target": stars, "cadence": cadences} | {name: len(values) for name, values in axes(vectors).items()}
-    arrays = {
-        name: np.full([sizes[dim] for dim in one.dims], one.fill, one.dtype)
-        for name, one in schema.per_star(table).items()
-    }
-    return arrays | {"sketch": np.full((stars, SKETCH_BINS), np.nan, "float32")}
 
 
 def event_rows(star: Star, events: Sequence[Event]) -> list[dict[str, Any]]:

@@ -37,9 +37,7 @@ def star_of(span: Span, header: Any, arrays: Mapping[Any, Any], months: Iterable
         magnitude=float(header.mag),
         ra=float(header.ra),
         dec=float(header.dec),
-        instrument=span.product.instrument,
-        column_shift=np.asarray(arrays["pos_corr1"]) if "pos_corr1" in arrays else None,
-        row_shift=np.asarray(arrays["pos_corr2"]) if "pos_corr2" in arrays else None,
+        extras={name: np.asarray(arrays[name]) for name in schema.EXTRAS if name in arrays},
         pieces=tuple(
             Piece(month.extent.first - span.first, month.crowdsap, month.flfrcsap) for month in months if month.extent
         ),
@@ -58,9 +56,8 @@ def _as_stars(span: Span, rows: Iterable[Row], cubes: Mapping[str, np.ndarray]) 
     ]
 
 
-def read_shard(raw: shards.Shard, rows: Sequence[Row]) -> list[Star]:
-    positions = schema.POSITIONS if raw.group.span.product.instrument.motion else ()
-    return _as_stars(raw.group.span, rows, row_table.read_curves(raw, rows, positions))
+def read_shard(raw: shards.Shard, rows: Sequence[Row], columns: Collection[str]) -> list[Star]:
+    return _as_stars(raw.group.span, rows, row_table.read_curves(raw, rows, columns))
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ class Sample:
     raw: Group
     rows: Mapping[int, Row]  # by position in the raw cubes
     shard_size: int
-    needed: Collection[str] = (*schema.CORE_CURVES, *schema.POSITIONS)  # other cubes may be left blank
+    needed: Collection[str]  # other cubes may be left blank
 
     def __iter__(self) -> Iterator[Star]:
         positions = list(self.rows)

@@ -262,13 +262,13 @@ class Group:
             return
         self.mark_incomplete()
         files = self.location.files()
+        ours = self.variables() | {name for table in _TABLES for name in schema.named(table, self.span.product)}
         last = f"{LEDGER}/{METADATA}"
         self.write(last, LEDGER_METADATA)  # which shows whose folder it is until the end
         self.remove([key for key in files if key.startswith(f"{LEDGER}/") and key != last])
         with self._marked({}):
             self.remove([METADATA])
         arrays = (re.fullmatch(r"(\w+)/(zarr\.json|c(/\d+)+)", key) for key in files)
-        ours = {name for table in _TABLES for name in schema.named(table, self.span.product)}
         self.remove([match[0] for match in arrays if match and match[1] in ours])
         self.remove([last])
         for folder, _, _ in os.walk(self.location.url, topdown=False) if self.location.is_local else ():

@@ -18,6 +18,6 @@ def lacks_level(status: Any, ranges: Any) -> Any:
     return (status == Status.OK) & np.isnan(ranges[..., _SAP])
 
 
-def has_roll_left(product: Product, pointing_status: Any) -> bool:
-    """Whether some or all of one star's roll is still in its flux."""
-    return product.instrument.motion == "roll" and int(pointing_status) > Pointing.REMOVED
+def has_roll_left(product: Product, star: Any) -> bool:
+    """Whether some or all of one star's roll is still in its flux. `star` gives its results by name."""
+    return "roll" in product.stages and int(star["pointing_status"]) > Pointing.REMOVED

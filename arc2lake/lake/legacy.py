@@ -1,11 +1,11 @@
-"""Everything that exists only to read, or add to, the lakes of earlier releases. Both wrote layout 1.
+"""Everything that exists only to read, or add to, the lakes of earlier releases.
 
 A branch elsewhere that serves only those lakes calls something here. `tests/released` has a lake of each release.
 """
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -82,7 +82,7 @@ def selection_fields(filters: list[Any]) -> list[Any]:
     return filters if any(filters[FIRST_FILTERS:]) else filters[:FIRST_FILTERS]
 
 
-# Needed for lakes of 7f7bec2 and of 5986575, which had method 2. Their ledgers did not name their fields or cubes.
+# Needed for layout 1: 7f7bec2, and 5986575, which had method 2. Their ledgers did not name their fields or cubes.
 
 ROW_FIELDS = (
     *("target", "channel", "data_release", "mag", "ra", "dec", "teff", "logg", "crowdsap", "flfrcsap"),
@@ -147,3 +147,30 @@ def with_prior_on_the_sky(channel: Arrays) -> Arrays:
 def noise_rose(cdpp: Any) -> Any:
     """Runs did not store `noise_rose`, but it follows from `cdpp` (..., stage)."""
     return cdpp[..., STAGES.index("arc2")] > NOISE_TOLERANCE * cdpp[..., STAGES.index("jump")]
+
+
+# Needed for lakes of 0330ba3 too, which had method 3 and layout 2.
+
+INDEX_SUFFIX = "v1"  # its segments did not say what their entries hold, which was always this
+INDEXED_OUTCOMES = (("status", "u1"), ("pointing_status", "u1"), ("noise_rose", "?"), ("lacks_level", "?"))
+INDEXED_CUBES = (*_RAW_CUBES, "pos_corr1", "pos_corr2", "flux", "flux_err", "jump_flux", "pointing")
+
+
+def columns_read(run: Mapping[str, Any]) -> set[str]:
+    """From a run's attributes. They did not name its columns, of which only the positions could be gained later."""
+    if "columns" in run:
+        return set(run["columns"])
+    settings = with_later_defaults(run["settings"])
+    has_use = run.get("mission") == "K2" or (settings["detrend"] and settings["pointing"])
+    return {"pos_corr1", "pos_corr2"} if has_use and method_of(run) >= FIRST_METHOD_WITH_POINTING else set()
+
+
+def in_released_order(names: Iterable[str]) -> list[str]:
+    """A star's scores, with any later ones after those of the releases, so that no column of a table moves."""
+    released = (
+        *("status", "prior", "n_cbv", "n_jumps", "sigma_rose", "added_noise", "residual_correlation"),
+        *("sigma", "range", "cdpp"),
+        *("jump_total", "pdc_disagreement", "noise_rose", "n_outliers", "slow_share", "pointing_status"),
+    )
+    given = set(names)
+    return [*(name for name in released if name in given), *sorted(given.difference(released))]

@@ -27,10 +27,6 @@ KIC = Catalog(
 )
 
 
-def modout_of(channel: int) -> tuple[int, int]:
-    return MODULES[(channel - 1) // 4], (channel - 1) % 4 + 1
-
-
 def is_in_field(ra: float, dec: float) -> bool:
     return 279 < ra < 303 and 36 < dec < 53
 
@@ -72,12 +68,11 @@ class Kepler(Telescope):
         return channel
 
     def detector(self, channel: int) -> dict[str, int]:
-        module, output = modout_of(channel)
-        return {"module": module, "output": output}
+        return {"module": MODULES[(channel - 1) // 4], "output": (channel - 1) % 4 + 1}
 
     def cell(self, channel: int) -> tuple[float, float]:
         """Modules fill a 5 × 5 grid by number, without its corners. Outputs are placed schematically."""
-        module, output = modout_of(channel)
+        module, output = self.detector(channel).values()
         return 2.2 * ((module - 1) % 5) + (output - 1) % 2, 2.2 * ((module - 1) // 5) + (output - 1) // 2
 
 

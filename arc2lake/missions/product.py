@@ -46,6 +46,7 @@ class Product:
 
     reader: Reader
     archive: Archive = Archive()
+    stages: tuple[str, ...]  # modules of `science.stages`, in the order in which they are applied
     instrument: Instrument
     defaults: Defaults = Defaults()
     periods: tuple[float, float] = (5.0, 60.0)  # of the signals that `inject` adds, in days

@@ -13,6 +13,10 @@ from arc2lake.missions.telescope import Header
 if TYPE_CHECKING:
     from arc2lake.missions.product import Product
 
+# What the missions' own pipelines call their columns. Each has its own name for the quality flags.
+USUAL_COLUMNS = {"time": "TIME", "sap_flux": "SAP_FLUX", "sap_flux_err": "SAP_FLUX_ERR", "pdcsap_flux": "PDCSAP_FLUX"}
+POSITION_COLUMNS = {"pos_corr1": "POS_CORR1", "pos_corr2": "POS_CORR2"}
+
 
 class Reader(ABC):
     columns: Mapping[str, str]  # the file's column for each of the lake's variables that it has

@@ -26,6 +26,7 @@ from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import staging
 from arc2lake.science.correction import METHOD_VERSION, Method
 from arc2lake.science.injection.trials import Measures, Signal, Trial
+from arc2lake.science.stage import columns_for
 from arc2lake.settings import DEFAULT_NAME, Resolved, Selection
 from arc2lake.storage import Options, PathLike
 
@@ -185,9 +186,10 @@ def run_trials(task: Trials) -> dict[int, Measures]:
     channels = stars.read_channels(task.run, task.channels)
     method = Method(task.settings)
     span = task.run.span
+    columns = {*schema.CORE_CURVES, *columns_for(task.settings.stages, task.settings)}
     measured = {}
     for (position, row), star in zip(
-        rows.items(), stars.Sample(task.run.sibling(RAW), rows, task.shard_size), strict=True
+        rows.items(), stars.Sample(task.run.sibling(RAW), rows, task.shard_size, columns), strict=True
     ):
         host = Trial(method, star, channels.get(row.channel), span.product.periods)
         for number in (one.trial for one in task.hosts if one.position == position):

@@ -5,17 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.science import joining
 from arc2lake.science.numerics.arrays import Floats, Ints
 from arc2lake.science.numerics.compiled import kernel
-from arc2lake.science.star import Star
-
-# Of all of a block's stars together. Larger blocks are no faster, since they leave the processor's cache.
-BLOCK_CADENCES = 160_000
-
-
-def stars_in_a_block(cadences: int) -> int:
-    return max(1, BLOCK_CADENCES // cadences)
+from arc2lake.science.star import Piece, Star
+from arc2lake.settings import Resolved
 
 
 class Block(NamedTuple):
@@ -25,19 +18,17 @@ class Block(NamedTuple):
     time: Floats
     flux: Floats
     pdc_flux: Floats
-    crowdsap: Floats  # (S,), and 1 where the keyword is missing
-    flfrcsap: Floats
 
     @classmethod
-    def of(cls, given: Sequence[Star], quality_mask: int) -> "Block":
+    def of(cls, given: Sequence[Star], settings: Resolved) -> "Block":
         with np.errstate(invalid="ignore"):  # some files hold signalling NaNs
-            given = [joining.in_pieces(star) for star in given]
+            given = [_in_pieces(star, settings.instrument.join_gap_hours) for star in given]
             time = np.array([star.time for star in given], float)
             flux = np.array([star.flux for star in given], float)
             errors = np.array([star.flux_err for star in given], float)
             pdc = np.array([star.pdc_flux for star in given], float)
         quality = np.array([star.quality for star in given], "int32")
-        _blank_missing(flux, errors, pdc, quality, given[0].instrument.no_flux_bits & quality_mask)
+        _blank_missing(flux, errors, pdc, quality, settings.instrument.no_flux_bits & settings.quality_mask)
         stars = [
             star._replace(
                 time=time[row],
@@ -50,8 +41,21 @@ class Block(NamedTuple):
             )
             for row, star in enumerate(given)
         ]
-        crowdsap = np.array([star.crowdsap for star in stars])
-        return cls(stars, time, flux, pdc, crowdsap, np.array([star.flfrcsap for star in stars]))
+        return cls(stars, time, flux, pdc)
+
+
+def _in_pieces(star: Star, gap_hours: float) -> Star:
+    """With its pieces, and with the crowding of the first that has flux, to which the others are joined."""
+    pieces = star.pieces
+    if gap_hours and not pieces:  # the files do not say where one ends, so every long gap could be a join
+        seen = np.flatnonzero(np.isfinite(star.flux))
+        starts = seen[1:][np.diff(seen) > gap_hours * star.per_hour]
+        pieces = tuple(Piece(start, star.crowdsap, star.flfrcsap) for start in (0, *starts.tolist()))
+    if not pieces:
+        return star
+    first_flux = np.isfinite(star.flux).argmax()
+    first = next((piece for piece in reversed(pieces) if piece.start <= first_flux), pieces[0])
+    return star._replace(pieces=pieces, crowdsap=first.crowdsap, flfrcsap=first.flfrcsap)
 
 
 @kernel

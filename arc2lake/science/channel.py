@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from arc2lake.codes import Status
-from arc2lake.science import jumps, metrics
+from arc2lake.science import metrics
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import basis, ensemble, spectral
 from arc2lake.science.cotrend.design import Basis
@@ -18,7 +18,9 @@ from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.science.numerics.blas import one_thread
 from arc2lake.science.points import Points
-from arc2lake.science.star import Channel, Instrument, Star
+from arc2lake.science.stage import Curve
+from arc2lake.science.stages.jumps import steps_in_vectors
+from arc2lake.science.star import Channel, Star
 
 T = TypeVar("T")
 LEAST_COVER = 0.7  # of the cadences that the usual star has
@@ -34,7 +36,7 @@ def channel_from(vectors: Floats, most: int, bins: Bins, spikes: Floats | None =
     vectors = vectors[:count]
     vectors[:, np.isnan(vectors).any(axis=0)] = np.nan
     spikes = np.where(np.isfinite(spikes), spikes, 0).astype(float) if spikes is not None and len(spikes) else None
-    return Channel(vectors, jumps.steps_in_vectors(vectors, bins), spikes=spikes)
+    return Channel(vectors, steps_in_vectors(vectors, bins), spikes=spikes)
 
 
 def channel_over(overlay: Overlay, vectors: Floats, most: int, bins: Bins, spikes: Floats | None) -> Channel | None:
@@ -57,47 +59,48 @@ def interpolated(channel: Channel, overlay: Overlay) -> Channel:
 
 
 def _of_usable(
-    method: Method, stars: Iterable[Star], reduce: Callable[[Star, Points], T], vectors: Floats | None = None
+    method: Method, stars: Iterable[Star], reduce: Callable[[Curve, Points], T], channel: Channel | None = None
 ) -> list[T]:
     """`reduce` of each star that is fit to learn from, given the points that its own fit would use."""
+    joining = [stage for stage in method.settings.stages if stage == "pieces"]
     sizes = []
     reduced = []
-    for star in (method.joined(method.prepared(one), vectors) for one in stars):
-        usable, status = method.usable_cadences(star)
-        if status == Status.OK:
-            points = Points.without_outliers(star.flux, usable, star.per_hour)
-            sizes.append(np.count_nonzero(usable))
+    for star in stars:
+        [curve] = method.apply(joining, [method.prepared(star, channel)])
+        if curve.status == Status.OK:
+            points = Points.without_outliers(curve.flux, curve.usable, star.per_hour)
+            sizes.append(np.count_nonzero(curve.usable))
             if points.scatter > 0 and metrics.has_level(points.flux):
-                reduced.append((points.cadence.size, reduce(star, points)))
+                reduced.append((points.cadence.size, reduce(curve, points)))
     usual = np.median(sizes) if sizes else 0
     return [one for size, one in reduced if size >= LEAST_COVER * usual]
 
 
 @one_thread()
-def learn_prior(method: Method, stars: Iterable[Star], vectors: Floats) -> ensemble.Prior | None:
+def learn_prior(method: Method, stars: Iterable[Star], channel: Channel) -> ensemble.Prior | None:
     """The prior of a channel, or None if its usable stars are too few to give one.
 
     Jumps are left in: a star that has one looks variable, and so counts for little.
     """
+    instrument = method.settings.instrument
+    shared = Basis(channel.vectors)
 
-    shared = Basis(vectors)
-
-    def binned(star: Star, points: Points) -> tuple[spectral.Binned, Floats, Instrument] | None:
+    def binned(curve: Curve, points: Points) -> tuple[spectral.Binned, Floats] | None:
         if points.fitted[shared.unreached].any():
             return None
-        return points.binned(shared.on(points.fitted)), star.traits, star.instrument
+        return points.binned(shared.on(points.fitted)), curve.star.traits
 
-    covered = [one for one in _of_usable(method, stars, binned, vectors) if one]
+    covered = [one for one in _of_usable(method, stars, binned, channel) if one]
     if len(covered) < ensemble.FEWEST_STARS:
         return None
-    curves, traits, (instrument, *_) = zip(*covered, strict=True)
+    curves, traits = zip(*covered, strict=True)
     try:
         prior = ensemble.learn(list(curves), np.array(traits))
     except np.linalg.LinAlgError:
         return None
     if instrument.broad_prior_stars:
         share = instrument.broad_prior_stars / (instrument.broad_prior_stars + len(curves))
-        prior = ensemble.steadied(prior, ensemble.broad(np.nanstd(vectors, axis=1), instrument), share)
+        prior = ensemble.steadied(prior, ensemble.broad(np.nanstd(channel.vectors, axis=1), instrument), share)
     return prior if np.isfinite(prior.covariance).all() else None
 
 
@@ -105,7 +108,6 @@ class _Coarse(NamedTuple):
     """A star in half-hour bins."""
 
     target: int
-    instrument: Instrument
     bins: Bins
     flux: Floats
     dropouts: list[tuple[int, Floats]]  # the bin of each, and its model
@@ -115,19 +117,18 @@ class _Coarse(NamedTuple):
 def derive_vectors(method: Method, stars: Iterable[Star]) -> tuple[Floats, list[int]]:
     """A channel's vectors (K, N) and the targets that made them. K is 0 with too few usable stars."""
 
-    def coarse(star: Star, points: Points) -> _Coarse | None:
-        bins = star.bins
+    def coarse(curve: Curve, points: Points) -> _Coarse | None:
+        bins = curve.star.bins
         usable = points.fitted
-        try:
-            with np.errstate(all="ignore"):
-                events = [event for event in method.find_events(method.as_searched(star), None) if event.corrected]
-        except jumps.NoNoise:
+        [searched] = method.apply(["jumps"], [method.before("jumps", curve)])
+        if searched.status != Status.OK:
             return None
+        events = [event for event in searched.results["events"] if event.corrected]
         dropouts = [(bins.holding(one.at), bins.means(one.shape.flux(usable.size), usable)) for one in events]
-        return _Coarse(star.target, star.instrument, bins, bins.means(star.flux, usable), dropouts)
+        return _Coarse(curve.star.target, bins, bins.means(curve.flux, usable), dropouts)
 
     sound = [star for star in _of_usable(method, stars, coarse) if star and np.isfinite(star.flux).any()]
-    if not sound or len(sound) < sound[0].instrument.fewest_to_derive:
+    if not sound or len(sound) < method.settings.instrument.fewest_to_derive:
         return np.empty((0, 0)), []
     # A step that many stars take at once belongs in the vectors, so it is not removed first.
     votes = np.bincount([at for star in sound for at, _ in star.dropouts], minlength=sound[0].flux.size)

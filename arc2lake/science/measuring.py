@@ -2,19 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from arc2lake import schema
 from arc2lake.codes import NOISE_TOLERANCE, STAGES, Status
 from arc2lake.science import metrics, scores
 from arc2lake.science.block import Block
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints, take, total
 from arc2lake.science.numerics.bins import Bins, bin_means
 from arc2lake.science.numerics.compiled import kernel
-from arc2lake.science.numerics.recent import Recent
-from arc2lake.science.result import Corrections
 from arc2lake.science.star import Star
 
 SAP, PDC, JUMP, FINAL = range(len(STAGES))
@@ -31,23 +30,22 @@ class _Gaps(NamedTuple):
     filled_bins: Ints
     smoothing_weights: Floats
 
-    @classmethod
-    def of(cls, finite: Flags, bins: Bins) -> "_Gaps":
-        cadence = finite.nonzero()[0]
-        filled = np.isfinite(bins.means(np.zeros(finite.size), finite)).nonzero()[0] if bins.width > 1 else cadence
-        weights = metrics.smoothing_weights(filled, bins.per_hour) if filled.size else np.empty((3, 0))
-        return cls(finite.copy(), cadence, metrics.before_gaps(cadence), filled, weights)
+
+@lru_cache(maxsize=16)
+def _gaps(bins: Bins, pattern: bytes) -> _Gaps:
+    finite = np.unpackbits(np.frombuffer(pattern, "uint8"), count=bins.cadences).view(bool)
+    cadence = finite.nonzero()[0]
+    filled = np.isfinite(bins.means(np.zeros(finite.size), finite)).nonzero()[0] if bins.width > 1 else cadence
+    weights = metrics.smoothing_weights(filled, bins.per_hour) if filled.size else np.empty((3, 0))
+    return _Gaps(finite, cadence, metrics.before_gaps(cadence), filled, weights)
 
 
-def _by_gaps(curves: Floats, bins: Bins, recent: Recent) -> Iterator[tuple[_Gaps, Ints]]:
+def _by_gaps(curves: Floats, bins: Bins) -> Iterator[tuple[_Gaps, Ints]]:
     """The rows of `curves` (S, N) that have any flux, grouped by their gaps."""
-    finite = np.isfinite(curves)
     groups = defaultdict(list)
-    for row, pattern in enumerate(np.packbits(finite, axis=1)):
+    for row, pattern in enumerate(np.packbits(np.isfinite(curves), axis=1)):
         groups[pattern.tobytes()].append(row)
-    for key, rows in groups.items():
-        if finite[rows[0]].any():
-            yield recent.get((bins, key), bins.cadences, partial(_Gaps.of, finite[rows[0]], bins)), np.array(rows)
+    return ((_gaps(bins, pattern), np.array(rows)) for pattern, rows in groups.items() if any(pattern))
 
 
 @kernel
@@ -71,65 +69,63 @@ def _measure(out: Floats, times: Floats, curves: Floats, rows: Ints, gaps: _Gaps
             out[row, CDPP] = metrics.cdpp(gaps.filled_bins, time, flux, gaps.smoothing_weights, bins.per_hour)
 
 
-def is_cleaner(star: Star, after: Floats, before: Floats, recent: Recent) -> bool:
+def is_cleaner(star: Star, after: Floats, before: Floats) -> bool:
     """Whether a fit lowered a curve's range, without a rise in its CDPP that would count as harm."""
-    [(gaps, _)] = _by_gaps(before[None], star.bins, recent)
+    [(gaps, _)] = _by_gaps(before[None], star.bins)
     new, old = measures = np.full((2, len(_MEASURES)), np.nan)
     _measure(measures, np.array([star.time, star.time]), np.array([after, before]), np.arange(2), gaps, star.bins)
     return bool(new[RANGE] < old[RANGE] and not new[CDPP] > NOISE_TOLERANCE * old[CDPP])
 
 
-def measure(block: Block, results: Corrections, recent: Recent) -> None:
+def measure(block: Block, results: dict[str, Any], variables: schema.Table) -> None:
     """Fill in σ, R and CDPP of every stage that exists, and the scores of the last.
 
     If the SAP flux has no level, nothing is given in ppm. The flags that compare two stages are still set.
     """
-    measures = _of_each_stage(block, results, recent)
+    measures = _of_each_stage(block, results)
+    crowdsap, flfrcsap = np.array([(star.crowdsap, star.flfrcsap) for star in block.stars]).T
+    for crowded in (measures[SAP], measures[JUMP]):  # to the scale of PDCSAP
+        crowded[:, [MEDIAN, MEAN]] -= ((1 - crowdsap) * crowded[:, MEDIAN])[:, None]
+        crowded[:, :HAS_LEVEL] /= flfrcsap[:, None]
     lacks_level = measures[..., HAS_LEVEL] == 0
     is_hidden = lacks_level[SAP]
     measures[PDC, lacks_level[PDC]] = np.nan
     to_ppm = np.where(is_hidden, 1.0, metrics.ppm_per_flux(measures[..., MEDIAN]))
     sigma = measures[..., SIGMA] * to_ppm
     cdpp = measures[..., CDPP] * np.where(is_hidden, 1.0, metrics.ppm_per_flux(measures[..., MEAN]))
-    results.sigma_rose = sigma[FINAL] > NOISE_TOLERANCE * sigma[SAP]
-    results.noise_rose = cdpp[FINAL] > NOISE_TOLERANCE * cdpp[JUMP]
-    results.sigma[:] = sigma.T
-    results.cdpp[:] = cdpp.T
-    results.range[:] = (measures[..., RANGE] * to_ppm).T
+    heights = [sum(abs(one.shape.height) for one in events if one.corrected) for events in results["events"]]
+    added, disagreement = np.full((2, len(block.stars)), np.nan)
+    for row in np.flatnonzero(results["status"] == Status.OK.value).tolist():
+        before = results["jump_flux"][row] / flfrcsap[row]
+        added[row] = metrics.added_variance(before, results["flux"][row], 5 * measures[JUMP, row, SIGMA])
+        disagreement[row] = scores.disagreement(results["flux"][row], block.pdc_flux[row])
+    results |= {
+        "sigma": sigma.T,
+        "cdpp": cdpp.T,
+        "range": (measures[..., RANGE] * to_ppm).T,
+        "sigma_rose": sigma[FINAL] > NOISE_TOLERANCE * sigma[SAP],
+        "noise_rose": cdpp[FINAL] > NOISE_TOLERANCE * cdpp[JUMP],
+        "jump_total": np.where(np.isnan(measures[JUMP, :, MEDIAN]), np.nan, to_ppm[SAP] * heights / flfrcsap),
+        "added_noise": np.where(added < 0, 0.0, np.sqrt(added) * to_ppm[FINAL]),
+        "pdc_disagreement": disagreement * np.where(lacks_level[PDC], np.nan, metrics.PPM),
+    }
+    for name in (name for name, variable in variables.items() if variable.units == "ppm"):
+        results[name][is_hidden] = np.nan
 
-    heights = [sum(abs(one.shape.height) for one in events if one.corrected) for events in results.events]
-    results.jump_total = np.where(np.isnan(measures[JUMP, :, MEDIAN]), np.nan, to_ppm[SAP] * heights / block.flfrcsap)
-    for row in np.flatnonzero(results.status == Status.OK.value).tolist():
-        before = results.jump_flux[row] / block.flfrcsap[row]
-        results.added_noise[row] = metrics.added_variance(before, results.flux[row], 5 * measures[JUMP, row, SIGMA])
-        results.pdc_disagreement[row] = scores.disagreement(results.flux[row], block.pdc_flux[row])
-    results.added_noise = np.where(results.added_noise < 0, 0.0, np.sqrt(results.added_noise) * to_ppm[FINAL])
-    results.pdc_disagreement *= np.where(lacks_level[PDC], np.nan, metrics.PPM)
-    for name in ("sigma", "range", "cdpp", "sigma_by_k", "range_by_k", "jump_total", "added_noise", "pdc_disagreement"):
-        getattr(results, name)[is_hidden] = np.nan
 
-
-def _of_each_stage(block: Block, results: Corrections, recent: Recent) -> Floats:
-    """The measures (stages, S, measures) on the scale of PDCSAP, and NaN for a stage that a star lacks.
+def _of_each_stage(block: Block, results: dict[str, Any]) -> Floats:
+    """The measures (stages, S, measures), with NaN for a stage that a star lacks.
 
     The sketches are filled in too, since they share the final flux's gaps.
     """
     bins = block.stars[0].bins
     measures = np.full((len(STAGES), len(block.stars), len(_MEASURES)), np.nan)
-    is_finished = results.status == Status.OK.value
-    is_changed = (results.n_jumps > 0) | np.array([len(star.pieces) > 1 for star in block.stars])
-    for gaps, rows in _by_gaps(block.pdc_flux, bins, recent):
-        _measure(measures[PDC], block.time, block.pdc_flux, rows, gaps, bins)
-    for gaps, rows in _by_gaps(block.flux, bins, recent):
-        searched = rows[np.isfinite(results.jump_flux[rows, gaps.cadence[0]])]
-        finished = rows[is_finished[rows]]
-        _measure(measures[SAP], block.time, block.flux, rows, gaps, bins)
-        measures[JUMP, searched] = measures[SAP, searched]
-        _measure(measures[JUMP], block.time, results.jump_flux, searched[is_changed[searched]], gaps, bins)
-        _measure(measures[FINAL], block.time, results.flux, finished, gaps, bins)
-        for row in finished.tolist():
-            results.sketch[row] = scores.sketch(gaps.cadence, take(results.flux[row], gaps.cadence), bins.cadences)
-    for crowded in (measures[SAP], measures[JUMP]):
-        crowded[:, [MEDIAN, MEAN]] -= ((1 - block.crowdsap) * crowded[:, MEDIAN])[:, None]
-        crowded[:, :HAS_LEVEL] /= block.flfrcsap[:, None]
+    is_changed = (results["n_jumps"] > 0) | np.array([len(star.pieces) > 1 for star in block.stars])
+    for stage, curves in enumerate((block.flux, block.pdc_flux, results["jump_flux"], results["flux"])):
+        for gaps, rows in _by_gaps(curves, bins):
+            if stage == JUMP:  # most stars have none, and need not be measured again
+                measures[JUMP, rows] = measures[SAP, rows]
+            _measure(measures[stage], block.time, curves, rows[is_changed[rows]] if stage == JUMP else rows, gaps, bins)
+            for row in rows.tolist() if stage == FINAL else ():
+                results["sketch"][row] = scores.sketch(gaps.cadence, take(curves[row], gaps.cadence), bins.cadences)
     return measures

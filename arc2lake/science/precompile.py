@@ -5,18 +5,19 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from arc2lake.instrument import Instrument
 from arc2lake.science.channel import channel_from, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend.ensemble import FEWEST_STARS
 from arc2lake.science.jumps import dropout, eclipses, lookalikes, models
 from arc2lake.science.numerics import arrays, kernel_cache
-from arc2lake.science.star import Channel, Instrument, Star
+from arc2lake.science.star import Channel, Star
 from arc2lake.settings import Resolved
 
-_SETTINGS = Resolved(max_cbvs=8, prior="paper", quality_mask=0)
 _CADENCE = np.arange(1500)
 _VECTORS = np.array([np.sin(_CADENCE / 400), np.cos(_CADENCE / 300)])
 
@@ -26,20 +27,18 @@ def _star(seed: int) -> Star:
     noise = np.random.default_rng(seed).standard_normal(_CADENCE.size) * np.where(abs(_CADENCE - 1000) < 30, 3, 1)
     flare = (_CADENCE >= 1000) * np.exp(-abs(_CADENCE - 1000) / 3)
     flux = 1e4 + noise + seed * _VECTORS[0] + 60 * flare - 30 * (_CADENCE >= 500)
-    return Star(
-        target=seed,
-        first_cadence=0,
-        cadence_days=1 / 48,
-        time=_CADENCE / 48,
-        flux=flux,
-        flux_err=np.ones(flux.size),
-        pdc_flux=flux,
-        quality=np.zeros(flux.size, "int32"),
-    )
+    shift = np.where(_CADENCE % 100, _CADENCE % 12 / 12, np.nan)
+    star = Star(seed, 0, 1 / 48, _CADENCE / 48, flux, np.ones(flux.size), flux, np.zeros(flux.size, "int32"))
+    return star._replace(extras={"pos_corr1": shift, "pos_corr2": shift**2})
 
 
-def _without_jumps() -> None:
-    Method(replace(_SETTINGS, jumps=False)).correct(_star(0), Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
+def _method(*more_stages: str, **settings: Any) -> Method:
+    defaults: dict[str, Any] = {"max_cbvs": 8, "prior": "paper", "quality_mask": 0, "instrument": Instrument()}
+    return Method(Resolved(stages=("jumps", "vectors", *more_stages, "crowding"), **defaults | settings))
+
+
+def _without_jumps(*more_stages: str) -> None:
+    _method(*more_stages, jumps=False).correct(_star(0), Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
 
 
 def _last_of_jumps() -> None:
@@ -52,22 +51,15 @@ def _last_of_jumps() -> None:
     lookalikes.context_distance(flux, 50, 6)
 
 
-def _pointing() -> None:
-    shift = np.where(_CADENCE % 100, _CADENCE % 12 / 12, np.nan)
-    for motion in ("jitter", "roll"):
-        star = _star(0)._replace(instrument=Instrument(motion=motion), column_shift=shift, row_shift=shift**2)
-        Method(replace(_SETTINGS, jumps=False)).correct(star, Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
-
-
 def all_kernels() -> None:
     stars = [_star(seed) for seed in range(FEWEST_STARS)]
-    method = Method(replace(_SETTINGS, prior="ensemble"))
+    method = _method(prior="ensemble")
     with helper():
         channel = channel_from(_VECTORS, len(_VECTORS), stars[0].bins)
         assert channel
         method.correct(stars[0], channel)
-        method.correct(stars[0], channel._replace(prior=learn_prior(method, stars, channel.vectors)))
-        _pointing()
+        method.correct(stars[0], replace(channel, prior=learn_prior(method, stars, channel)))
+        _without_jumps("jitter", "roll")
 
 
 @contextmanager
@@ -89,5 +81,5 @@ def helper() -> Iterator[None]:
 if __name__ == "__main__":
     _without_jumps()
     _last_of_jumps()
-    _pointing()
-    Method(replace(_SETTINGS, detrend=False)).correct(_star(0), None)
+    _without_jumps("jitter", "roll")
+    _method(detrend=False).correct(_star(0), None)

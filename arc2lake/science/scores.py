@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from arc2lake.schema import SKETCH_BINS
 from arc2lake.science.numerics.arrays import Floats, Ints, total
 from arc2lake.science.numerics.compiled import kernel
 
-SKETCH_BINS = 96
 MOST_COMPARED = 500
 
 

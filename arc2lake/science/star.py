@@ -1,12 +1,13 @@
 """What the method takes: one star's light curve, and what its channel shares."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.instrument import Instrument
 from arc2lake.science.cotrend.ensemble import Prior
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.bins import Bins
@@ -46,9 +47,7 @@ class Star(NamedTuple):
     magnitude: float = np.nan
     ra: float = np.nan
     dec: float = np.nan
-    instrument: Instrument = Instrument()
-    column_shift: Floats | None = None  # pixels
-    row_shift: Floats | None = None
+    extras: Mapping[str, Floats] = MappingProxyType({})  # further columns, under the lake's names
     pieces: tuple[Piece, ...] = ()  # if the files say where they start
     protected: Flags | None = None  # cadences to keep out of the fits, besides those that the settings name
 
@@ -66,7 +65,8 @@ class Star(NamedTuple):
         return Bins.of(self.first_cadence, self.flux.size, self.per_hour)
 
 
-class Channel(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Channel:
     vectors: Floats  # (M, N), NaN where they do not reach
     shared_steps: Flags  # (N,)
     prior: Prior | None = None
@@ -77,7 +77,7 @@ class Masks:
     """The cadences that the settings keep out of each star's fits."""
 
     def __init__(self, settings: Resolved) -> None:
-        self._quality_bits = int(settings.quality_mask)
+        self._quality_bits = settings.quality_mask
         self._by_target: dict[int, list[Ephemeris | CadenceRange]] = defaultdict(list)
         masks: Iterable[Ephemeris | CadenceRange] = (*settings.ephemerides, *settings.exclude)
         for mask in masks:

@@ -31,10 +31,6 @@ def degrees_from(star: Placed, position: tuple[float, ...]) -> float:
     return math.hypot(ra_apart * math.cos(math.radians(dec)), star.dec - dec)
 
 
-def is_at(star: Placed, position: tuple[float, ...]) -> bool:
-    return degrees_from(star, position) < MATCH_DEGREES
-
-
 def stars_near(
     positions: Sequence[tuple[float, ...]], stars: Iterable[Placed], degrees: float
 ) -> Iterator[tuple[int, Placed]]:

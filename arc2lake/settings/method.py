@@ -1,16 +1,14 @@
 """The science of a run: what a user asks for, and what that comes to for one product."""
 
-import math
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Any, Literal, Self
 
 from arc2lake.arguments import assign, truth, whole
 from arc2lake.errors import UsageError, listing
+from arc2lake.instrument import Instrument
 from arc2lake.missions import DEFAULT_PRODUCT, Catalog, Product
-from arc2lake.settings.masks import MATCH_DEGREES, CadenceRange, Ephemeris, Placed, as_table, is_at, stars_near
+from arc2lake.settings.masks import MATCH_DEGREES, CadenceRange, Ephemeris, Placed, as_table, stars_near
 
 DEFAULT_NAME = "arc2"
 _COUNTS = range(1, DEFAULT_PRODUCT.telescope.most_vectors + 1)
@@ -66,28 +64,20 @@ class _Common:
 
 @dataclass(frozen=True, kw_only=True)
 class Resolved(_Common):
-    """Settings as they apply to one product: with its defaults, its quality bits, its stars and its clock."""
+    """Settings as they apply to one product: with its stages, defaults, quality bits, stars and clock."""
 
+    stages: tuple[str, ...]
+    instrument: Instrument
     max_cbvs: int
     prior: str
     quality_mask: int
 
-    @cached_property
-    def _by_place(self) -> dict[int, list[Ephemeris]]:
-        """The ephemerides that have a position, in bands of declination."""
-        bands = defaultdict(list)
-        for one in (one for one in self.ephemerides if one.position):
-            for offset in (-1, 0, 1):
-                bands[round(one.position[1] / MATCH_DEGREES) + offset].append(one)
-        return dict(bands)
-
     def for_stars(self, stars: Collection[Placed]) -> Self:
         """As `for_targets`, and with the ephemerides at these stars' positions under their numbers."""
         own = self.for_targets({star.target for star in stars})
-        matched = []
-        for star in (star for star in stars if self._by_place and math.isfinite(star.dec)):
-            near = self._by_place.get(round(star.dec / MATCH_DEGREES), ())
-            matched += [replace(one, target=star.target, position=()) for one in near if is_at(star, one.position)]
+        placed = [one for one in self.ephemerides if one.position]
+        near = stars_near([one.position for one in placed], stars, MATCH_DEGREES)
+        matched = [replace(placed[index], target=star.target, position=()) for index, star in near]
         return replace(own, ephemerides=[*own.ephemerides, *matched])
 
 
@@ -180,7 +170,7 @@ class Settings(_Common):
         values = {one.name: getattr(self, one.name) for one in fields(_Common)} | self._values_for(product)
         values["ephemerides"] = [one.for_product(product) for one in self.ephemerides if one.catalog in theirs]
         values["exclude"] = [replace(one, catalog="") for one in self.exclude if one.catalog in theirs]
-        return Resolved(**values)
+        return Resolved(stages=product.stages, instrument=product.instrument, **values)
 
     def skipped_rows_of(self, stars: Collection[Placed], catalog: Catalog) -> list[str]:
         """Which of these stars had a row in the table of ephemerides that could not be used."""

@@ -13,7 +13,7 @@ import numpy as np
 from arc2lake.arguments import EARLIEST_BJD, catalog_of, in_days, is_date
 from arc2lake.errors import UsageError
 from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product, Telescope, claimant, product_called
-from arc2lake.schema import POSITIONS
+from arc2lake.schema import EXTRAS, extras_of
 from arc2lake.standalone import cadences
 
 PLACE_KEYWORDS = ("MODULE", "OUTPUT", "CAMERA", "CCD")
@@ -117,7 +117,7 @@ def from_light_curve(curve: Any) -> dict[str, Any]:
     name = _uncorrected_column(curve)
     names = {"flux": name, "flux_err": f"{name}_err", "time": "time", "cadence": "cadenceno", "quality": "quality"}
     names |= {"pdc": "pdcsap_flux", "timecorr": "timecorr"}
-    names |= {name: name for name in POSITIONS if not product or product.instrument.motion}
+    names |= {name: name for name in (extras_of(product) if product else EXTRAS)}
     found = {argument: curve[column] for argument, column in names.items() if column in curve.colnames}
     keywords = [("crowdsap", "CROWDSAP"), ("flfrcsap", "FLFRCSAP")]
     keywords += [("target", (product or DEFAULT_PRODUCT).catalog.keyword)]

@@ -16,7 +16,7 @@ from arc2lake.standalone import cadences, conversion
 
 MOST_SHARE = 1.5  # the mission's crowding keywords can be a little over 1
 MOST_TIMED = 200  # rows for which the light's travel time is computed
-_COLUMNS = ("time", "cadence", "flux_err", "quality", "pdc", "timecorr", *schema.POSITIONS)
+_COLUMNS = ("time", "cadence", "flux_err", "quality", "pdc", "timecorr", *schema.EXTRAS)
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,7 @@ class Curve:
             flfrcsap=_share(known.get("flfrcsap", 1.0), "flfrcsap"),
             ra=ra,
             dec=dec,
-            instrument=self.product.instrument,
-            column_shift=grids["pos_corr1"],
-            row_shift=grids["pos_corr2"],
+            extras={name: grids[name] for name in schema.EXTRAS},
             protected=None if mask is None else self.on_grid(self._checked_mask(mask)) == 1,
         )
 

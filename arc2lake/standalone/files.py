@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
+from types import SimpleNamespace
 
 from arc2lake.archive import contents, writing
 from arc2lake.archive.contents import CbvFile, LightCurve, Skipped
@@ -18,9 +19,9 @@ from arc2lake.errors import Arc2LakeError, BadFile, UsageError
 from arc2lake.missions import Extent, Span
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.science.channel import channel_from, channel_over
-from arc2lake.science.correction import Method, flux_for_each_k
+from arc2lake.science.correction import Method
 from arc2lake.science.numerics.bins import Bins
-from arc2lake.science.result import Correction
+from arc2lake.science.stages.vectors import flux_for_each_k
 from arc2lake.science.star import Channel, Star, per_hour
 from arc2lake.settings import Selection, Settings
 from arc2lake.storage import Location, save
@@ -105,22 +106,21 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
         jumped = sap if jump_flux is None else sap._replace(flux=jump_flux)
         star = sap if input_type == "SAP" else jumped
         result = _checked(method.correct(star, channel))
-        assert channel is not None
         for stage, one in (("sap", sap), ("jump", jumped)):
             measured = measuring.correct(one, None)
             for metric in ("sigma", "range", "cdpp"):
                 getattr(result, metric)[STAGES.index(stage)] = getattr(measured, metric)[0]
-        curves = flux_for_each_k(method, star, channel, result.jump_flux, result.weights_by_k)
+        curves = flux_for_each_k(method, method.before("vectors", method.prepared(star, channel)), result.weights_by_k)
         columns = {
             "CBV_FLUX": curves[result.n_cbv - 1],
             **{f"CBV{k}FLUX": flux for k, flux in enumerate(curves, start=1)},
         }
         cards = {
-            "CBV_NB": (result.n_cbv, "number of basis vectors removed"),
+            "CBV_NB": (int(result.n_cbv), "number of basis vectors removed"),
             "CBV_NMAX": (len(curves), "most that were tried"),
             "CBV_WTS": (result.weights[: result.n_cbv].tolist(), "their weights"),
         }
-        metric_cards = writing.metric_cards(result.sigma, result.range, result.cdpp, result.noise_rose)
+        metric_cards = writing.metric_cards(result.sigma, result.range, result.cdpp, bool(result.noise_rose))
         return writing.extended(file, curve.span, columns, cards | metric_cards, _CBV_NAMES)
 
     return _each_file(job, work)
@@ -130,7 +130,7 @@ def _star(curve: LightCurve) -> Star:
     return star_of(curve.span, curve, {name: curve.arrays[name].copy() for name in curve.span.product.reader.columns})
 
 
-def _checked(result: Correction) -> Correction:
+def _checked(result: SimpleNamespace) -> SimpleNamespace:
     if result.status != Status.OK:
         raise BadFile(f"it cannot be corrected: {Status(result.status).name.lower()}")
     return result

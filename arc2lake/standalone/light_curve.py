@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,6 @@ from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, PriorUsed, Status
 from arc2lake.errors import UsageError, listing
 from arc2lake.lake import harm
 from arc2lake.science.correction import METHOD_VERSION, Method
-from arc2lake.science.result import Correction
 from arc2lake.science.star import Star
 from arc2lake.settings import Resolved, Settings
 from arc2lake.settings.masks import BY_POSITION, TOO_SHORT, is_too_short
@@ -123,7 +124,7 @@ def _curve(flux: Any, stated: dict[str, Any], target: int | str) -> Curve:
     known = (conversion.from_light_curve(flux) if conversion.is_light_curve(flux) else {"flux": flux}) | stated
     product = conversion.product_of(known, target)
     positions = stated.keys() & set(schema.POSITIONS)
-    if positions and not product.instrument.motion:
+    if not positions <= product.reader.columns.keys():
         raise UsageError(f"{product.mission}'s light curves are not corrected for pointing: is it of another mission?")
     if len(positions) == 1:
         raise UsageError("give both pos_corr1 and pos_corr2")
@@ -144,17 +145,17 @@ def _corrected(curve: Curve, matches: list[matching.Match], mask: Any, asked: Se
     _check(asked, curve, star, has_cbvs=bool(matches))
     settings = asked.for_product(curve.product)
     channel, sets = matching.channel_of(matches, settings.vectors, star.bins)
-    method = Method(settings.for_stars([star]), sets)
+    method = Method(replace(settings.for_stars([star]), max_cbvs=settings.vectors * sets))
     result = method.correct(star, channel)
     _warn_of_harm(result, curve)
-    return _as_dataset(curve, star, result, method.most_vectors)
+    return _as_dataset(curve, star, result, method)
 
 
-def _warn_of_harm(result: Correction, curve: Curve) -> None:
+def _warn_of_harm(result: SimpleNamespace, curve: Curve) -> None:
     causes = []
     if harm.lacks_level(result.status, result.range):
         causes.append(f"{NO_LEVEL}, so its metrics in ppm are NaN")
-    if harm.has_roll_left(curve.product, result.pointing_status):
+    if harm.has_roll_left(curve.product, vars(result)):
         causes.append(f"{ROLL_IS_LEFT}: see pos_corr1 and pos_corr2")
     if result.noise_rose:
         remedy = "Settings(prior='ensemble')" if result.prior == PriorUsed.PAPER else "a lower max_cbvs"
@@ -165,9 +166,9 @@ def _warn_of_harm(result: Correction, curve: Curve) -> None:
         warnings.warn(f"{curve}: {cause}", stacklevel=4)
 
 
-def _as_dataset(curve: Curve, star: Star, result: Correction, vectors: int) -> xr.Dataset:
+def _as_dataset(curve: Curve, star: Star, result: SimpleNamespace, method: Method) -> xr.Dataset:
     variables: dict[str, Any] = {}
-    table = schema.named(schema.RESULT, curve.product)
+    table = schema.named(method.variables, curve.product)
     for name, variable in schema.per_star(table).items():
         data = np.asarray(getattr(result, name))
         data = data[curve.places] if variable.dims == schema.CUBE else data
@@ -177,7 +178,7 @@ def _as_dataset(curve: Curve, star: Star, result: Correction, vectors: int) -> x
     coordinates = {
         "cadence": curve.numbering.numbers,
         "time": ("cadence", curve.columns["time"]),
-        **results.axes(vectors),
+        **schema.axes(method.settings.vectors),
     }
     attributes = {"arc2lake_version": __version__, "method_version": METHOD_VERSION}
     attributes |= {key.lower(): number for key, number in curve.known.get("detector", {}).items()}

@@ -8,6 +8,7 @@ from astropy.table import Table
 import arc2lake
 from arc2lake import Settings
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
+from arc2lake.missions.products.kepler_short import KEPLER_SHORT
 from arc2lake.science.channel import channel_from
 from arc2lake.science.star import Piece
 from arc2lake.standalone import conversion
@@ -86,9 +87,9 @@ def joins(prior):
         starts = np.sort(seen[1:][np.diff(seen).argsort()[-2:]])
         gain = np.array([1.0, 1.02, 0.97])[np.searchsorted(starts, np.arange(star.flux.size), "right")]
         pieces = tuple(Piece(start, star.crowdsap, star.flfrcsap) for start in (0, *starts.tolist()))
-        method = method_for(KEPLER_LONG, prior=prior)
         cut = star._replace(flux=star.flux * gain, pieces=pieces)
-        errors.append(rms_ppm(method.correct(cut, channel).flux, method.correct(star, channel).flux))
+        joined = method_for(KEPLER_SHORT, prior=prior).correct(cut, channel)
+        errors.append(rms_ppm(joined.flux, method_for(prior=prior).correct(star, channel).flux))
     yield f"Joined less uncut, {prior}: median, worst", f"{np.median(errors):.0f}, {max(errors):.0f}"
 
 

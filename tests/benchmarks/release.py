@@ -12,7 +12,7 @@ from pathlib import Path
 from tests.benchmarks.inputs import originals
 from tests.helpers import ROOT
 
-RELEASE = "5986575"
+RELEASE = "0330ba3"
 WORKERS = 2
 ROUNDS = 3
 # Start-up and the channel's prior cost as much for the fewer stars as for the more, and so drop out of the difference.

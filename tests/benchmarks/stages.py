@@ -25,9 +25,11 @@ from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.pipeline import cluster, local_cluster
 from arc2lake.pipeline.correct import channels
 from arc2lake.pipeline.ingest import raw, staging
-from arc2lake.science import jumps, measuring, pointing, precompile
+from arc2lake.science import measuring, precompile
 from arc2lake.science.cotrend import detrend, ensemble
 from arc2lake.science.jumps import gp, noise, search
+from arc2lake.science.pointing import fitting
+from arc2lake.science.stages import jumps
 from tests.benchmarks.inputs import originals
 
 STARS = {"field": 2048, "variable": 2048, "TESS": 1024, "K2": 512}
@@ -42,7 +44,7 @@ STAGES = {
     "classification": [(jumps, "find_events")],
     "fit": [(detrend, "fit_alone"), (ensemble, "posterior")],
     "choice of K": [(detrend, "metrics_by_k")],
-    "pointing": [(pointing, "jitter"), (pointing, "roll")],
+    "pointing fit": [(fitting, "fit")],
     "metrics": [(measuring, "measure")],
     "result write": [(Shard, "write")],
 }
@@ -102,7 +104,7 @@ def floor(folder, out):
     out.mkdir(exist_ok=True)
     first = contents.read(paths[0].read_bytes())
     cubes = [*first.arrays.dtype.names, "sap_flux", "pdcsap_flux", "sap_flux_err"]
-    cubes += ["pos_corr1"] if first.span.product.instrument.motion else []  # which stands for the pointing's model
+    cubes += ["pos_corr1"] if "pos_corr1" in cubes else []  # which stands for the pointing's model
     size = schema.shard_stars(first.span)
     for start in range(0, len(paths), size):
         block = np.array([contents.read(path.read_bytes()).arrays for path in paths[start : start + size]])

@@ -12,6 +12,7 @@ from astropy.io import fits
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, Settings
+from arc2lake.archive.tables import read_targets
 from arc2lake.missions.products.k2_long import K2_LONG, K2Reader
 from tests.archive.test_inputs import cards, tarball
 from tests.helpers import edited, group
@@ -157,7 +158,7 @@ def test_one_number_is_three_stars(campaigns, files, curves, folder, new, on):
     table = pd.read_csv(arc2lake.export(new, metrics=folder / "m.csv")[0]).set_index("catalog")
     assert table["pointing_status"].to_dict() == {"KIC": "not_tried", "TIC": "removed", "EPIC": "removed"}
     (folder / "stars.csv").write_text("epic\n211916756\n")
-    only = Selection(targets=arc2lake.archive.tables.read_targets(folder / "stars.csv"))
+    only = Selection(targets=read_targets(folder / "stars.csv"))
     assert arc2lake.correct(new, name="one", select=only, **on).corrected == 1
 
 

@@ -8,7 +8,7 @@ from arc2lake.codes import Pointing, Status
 from arc2lake.missions import k2
 from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.science.channel import channel_from
-from tests.helpers import k2_suns, method_for
+from tests.helpers import k2_suns, method_for, shifted
 
 
 def corrected(star, channel=None, **settings):
@@ -90,7 +90,7 @@ def test_firings_are_not_taken_for_dropouts(quiet, lacks):
         if lacks in ("flags", "both"):
             star = star._replace(quality=star.quality & ~k2.THRUSTER_FIRING)
         if lacks in ("positions", "both"):
-            star = star._replace(column_shift=None)
+            star = star._replace(extras={})
         assert corrected(star).n_jumps == corrected(star, detrend=False).n_jumps == 0
 
 
@@ -108,7 +108,7 @@ def test_a_dropout_far_smaller_than_the_roll_is_removed(quiet):
 def test_useless_positions_leave_the_flux_as_it_was_and_say_so(quiet, shift):
     star = quiet[1][0][1]
     useless = np.full(star.flux.size, shift)
-    result = corrected(star._replace(column_shift=useless, row_shift=useless))
+    result = corrected(shifted(star, pos_corr1=useless, pos_corr2=useless))
     assert (result.status, result.pointing_status) == (Status.OK, Pointing.NO_POSITIONS)
     np.testing.assert_array_equal(result.flux, corrected(star, pointing=False).flux)
 
@@ -116,10 +116,10 @@ def test_useless_positions_leave_the_flux_as_it_was_and_say_so(quiet, shift):
 @pytest.mark.parametrize("gap", [slice(0, 500), slice(1500, 2300), slice(None, None, 7)])
 def test_gaps_in_the_positions_spoil_nothing_and_show_in_the_errors(quiet, gap):
     sun, star = quiet[1][1]
-    column = star.column_shift.copy()
+    column = star.extras["pos_corr1"].copy()
     column[gap] = np.nan
     whole = corrected(star)
-    result = corrected(star._replace(column_shift=column))
+    result = corrected(shifted(star, pos_corr1=column))
     np.testing.assert_array_equal(np.isnan(result.flux), np.isnan(whole.flux))
     misses = (result.flux - whole.flux - np.nanmedian(result.flux - whole.flux)) / result.flux_err
     assert roughness(np.where(np.isnan(column), np.nan, error(sun, result.flux))) < 1.2 * roughness(
@@ -137,7 +137,7 @@ def test_awkward_stars_are_not_made_worse(quiet, change):
             "centred on zero": {"flux": star.flux - np.nanmedian(star.flux)},
             "negative": {"flux": -star.flux},
             "short": {"flux": np.where(index < 250, star.flux, np.nan)},
-            "one line": {"row_shift": 0.5 * star.column_shift},
+            "one line": {"extras": {**star.extras, "pos_corr2": 0.5 * star.extras["pos_corr1"]}},
             "broken up": {"flux": np.where(index % 50 < 25, star.flux, np.nan)},
             "blank cadence": {"flux": np.where(index == 1000, 0.0, star.flux)},
         }[change]
@@ -151,7 +151,9 @@ def test_awkward_stars_are_not_made_worse(quiet, change):
 def test_masked_cadences_that_the_fit_cannot_vouch_for_are_marked(quiet):
     _, star = quiet[1][1]
     excursion = np.abs(np.arange(star.flux.size) - 1002) < 3
-    moved = star._replace(column_shift=star.column_shift + 3 * excursion, flux=star.flux * (1 - 0.3 * excursion))
+    moved = shifted(star, pos_corr1=star.extras["pos_corr1"] + 3 * excursion)._replace(
+        flux=star.flux * (1 - 0.3 * excursion)
+    )
     result = corrected(moved, exclude=[CadenceRange(star.first_cadence + 999, star.first_cadence + 1005)])
     level = np.nanmedian(result.flux)
     assert np.nanmax(np.abs(result.pointing)) < 0.2 * level and result.pointing_status == Pointing.REMOVED

@@ -45,8 +45,9 @@ def before_the_variables(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(schema, "RAW", schema.raw_with([]))
             patch.setattr(SpocReader, "columns", {name: TESS_SPOC.reader.columns[name] for name in schema.CORE_CURVES})
-            later = "slow_share", "event_lasting_err"
-            patch.setattr(schema, "RESULT", {name: one for name, one in schema.RESULT.items() if name not in later})
+            for table, later in ((schema.VECTORS, "slow_share"), (schema.JUMPS, "event_lasting_err")):
+                patch.delitem(table, later)
+                patch.delitem(schema.RESULT, later)
             yield
 
     return earlier_version

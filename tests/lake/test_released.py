@@ -1,12 +1,14 @@
-"""Lakes that the releases wrote: the first by method 1, and the second by method 2."""
+"""Lakes that the releases wrote: the first by method 1, the second by method 2, and the third by method 3."""
 
 import shutil
 
+import numpy as np
 import pytest
 import xarray as xr
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, Settings
+from arc2lake.lake.index import entries
 from tests.helpers import edited, group
 
 STAR = 900000001
@@ -126,3 +128,27 @@ def test_a_run_of_method_2_with_work_to_do_is_computed_again_in_that_mission_alo
     arc2lake.run(folder, new, **on)
     xr.testing.assert_allclose(group(lake, quarter="s0001-1800s"), group(new, quarter="s0001-1800s"))
     xr.testing.assert_identical(group(lake, quarter=0), quarter)
+
+
+def test_the_third_releases_stars_are_read_through_its_own_index(third_release, on, monkeypatch):
+    lake = third_release
+    assert arc2lake.verify(lake, **on) == []
+    monkeypatch.delattr(entries, "of_run")  # which reads the groups themselves
+    for node in ("q00", "s0001-1800s", "c05"):
+        stored = group(lake, "raw", node).assign(group(lake, "arc2", node).reset_coords()).isel(target=-1)
+        star = arc2lake.open_star(lake, int(stored["target"]), normalize=False)
+        assert set(star) == {name for name in stored if stored[name].dims == ("cadence",)} - {"time"}
+        for name in star:
+            np.testing.assert_array_equal(star[name], stored[name])
+
+
+def test_the_third_releases_runs_have_nothing_to_do_and_share_its_index_with_new_ones(third_release, on, folder):
+    lake = third_release
+    before = arrays(lake)
+    summary = arc2lake.run(lake.parent / "sky", lake, **on)
+    assert (summary.corrected, summary.reused) == (0, 37) and arrays(lake) == before
+    earlier = arc2lake.open_star(lake, STAR).load()
+    arc2lake.simulate(folder, stars=1, sector=2, exptime=1800, seed=5)
+    assert arc2lake.run(folder, lake, **on).ok and arc2lake.verify(lake, **on) == []
+    assert not list(lake.glob("_ledger/index/arc2.*.v1"))  # its entries were merged with the new ones
+    xr.testing.assert_identical(arc2lake.open_star(lake, STAR).load(), earlier)

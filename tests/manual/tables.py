@@ -10,12 +10,14 @@ from arc2lake.cli.main import main
 from arc2lake.cli.oxford import keplerjc, keplersc
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
+from arc2lake.science.stage import results_of
 from tests.helpers import ROOT
 
-TABLES = {"raw": schema.raw_with([]), "cbv": schema.CBV, "result": schema.RESULT, "trial": schema.TRIAL}
+_KEPLERS_RUN = results_of(KEPLER_LONG.stages)
+TABLES = {"raw": schema.raw_with([]), "cbv": schema.CBV, "result": _KEPLERS_RUN, "trial": schema.TRIAL}
 TABLES |= {name: schema.TRIALS[name] for name in ("sinusoids", "slow_waves", "transits", "steps", "dropouts", "flares")}
 _OF_TESS = schema.named(schema.RAW | schema.SPIKES | schema.RESULT, TESS_SPOC)
-_OF_KEPLER = schema.named(schema.raw_with([]) | schema.RESULT, KEPLER_LONG)
+_OF_KEPLER = schema.named(schema.raw_with([]) | _KEPLERS_RUN, KEPLER_LONG)
 TABLES = {name: schema.named(table, KEPLER_LONG) for name, table in TABLES.items()}
 TABLES["tess"] = {
     name: one for name, one in _OF_TESS.items() if one.long_name != _OF_KEPLER.get(name, schema.TARGET).long_name

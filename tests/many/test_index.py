@@ -313,3 +313,13 @@ def test_a_mask_for_an_absent_star_leaves_a_released_run_as_it_is(second_release
     with pytest.warns(UserWarning, match="no ephemeris is for a star"):
         summary = arc2lake.correct(second_release, settings=Settings(ephemerides=[planet("TIC 5")]), **threads)
     assert summary.corrected == 0 and written(second_release, "") == before
+
+
+def test_entries_with_other_fields_are_read_with_todays():
+    theirs = entries.Fields((("gone", "<f4"), ("status", "u1")), ("flux", "gone", "time"))
+    rows = np.zeros(2, theirs.dtype)
+    rows["target"], rows["status"], rows["gone"], rows["size"] = (5, 6), (0, 3), 9, [[1, 2, 3], [4, 5, 6]]
+    ours = entries.converted(rows, theirs, entries.CORRECTED)
+    assert ours[["target", "status", "noise_rose"]].tolist() == [(5, 0, False), (6, 3, False)]
+    sizes = dict(zip(entries.CUBES, ours["size"].T.tolist(), strict=True))
+    assert sizes == dict.fromkeys(entries.CUBES, [entries.NO_CHUNK] * 2) | {"flux": [1, 4], "time": [3, 6]}

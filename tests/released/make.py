@@ -34,6 +34,8 @@ def main(folder, archive):
     has_tess = hasattr(arc2lake, "open_sector")  # the first release knew only Kepler
     if has_tess:
         arc2lake.simulate(sky, stars=11, sector=1, exptime=1800, channels=[3], seed=5, dropouts=0.4)
+    if hasattr(arc2lake, "open_campaign"):
+        arc2lake.simulate(sky, stars=2, campaign=5, seed=5)
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=sky)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()

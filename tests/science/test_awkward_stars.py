@@ -51,7 +51,7 @@ def test_slow_variables_keep_their_signal_and_quiet_stars_lose_their_drift(field
         method = Method(replace(method.settings, derive_cbvs=True))
         channel = channel_from(derive_vectors(method, stars)[0], method.settings.vectors, stars[0].bins)
     if mode != "alone":
-        channel = channel._replace(prior=learn_prior(method, stars, channel.vectors))
+        channel = replace(channel, prior=learn_prior(method, stars, channel))
     slow_errors = []
     drifts_left = []
     shares = []
@@ -117,7 +117,7 @@ def test_wild_cadences_move_no_others_and_stay_in_the_flux(field, event, prior):
     method, channel, pairs = field
     method = Method(replace(method.settings, prior=prior))
     for sun, star in pairs[:4]:
-        star = method.prepared(star)
+        star = method.prepared(star).star
         at = next(at for at in range(star.flux.size // 5, star.flux.size) if np.isfinite(star.flux[at : at + 30]).all())
         during, values = event(star.flux, at, star.per_hour)
         wild = star.flux.copy()

@@ -1,6 +1,7 @@
 """Priors from a channel's stars, and vectors from the lake."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -31,7 +32,7 @@ def error(sun, star, channel):
 def test_the_prior_halves_the_error_of_rotating_stars_and_spares_quiet_ones():
     detector, pairs = suns(2000, 0, rotation=0.4)
     alone = channel_from(detector.vectors, 8, BINS)
-    learned = alone._replace(prior=learn_prior(METHOD, [star for _, star in pairs[:MOST_LEARNED_FROM]], alone.vectors))
+    learned = replace(alone, prior=learn_prior(METHOD, [star for _, star in pairs[:MOST_LEARNED_FROM]], alone))
     errors = np.array([[error(*pair, channel) for channel in (alone, learned)] for pair in pairs])
     rotates = np.array([np.isfinite(sun.rotation_period) for sun, _ in pairs])
     rotating, quiet = (np.median(errors[chosen], axis=0) for chosen in (rotates, ~rotates))
@@ -71,7 +72,7 @@ def test_the_prior_is_as_good_across_right_ascension_zero_and_at_a_pole(centre):
         placed = SkyCoord(5 * np.array([sun.position for sun, _ in pairs]), unit="deg", frame=frame).icrs
         traits = np.column_stack([[sun.mag for sun, _ in pairs], placed.ra.deg, placed.dec.deg])
         stars = [star._replace(ra=ra, dec=dec) for (_, star), (_, ra, dec) in zip(pairs, traits, strict=True)]
-        predicted = learn_prior(METHOD, stars, alone.vectors).mean(traits) @ np.nan_to_num(alone.vectors)
+        predicted = learn_prior(METHOD, stars, alone).mean(traits) @ np.nan_to_num(alone.vectors)
         return np.mean(
             [(one - sun.systematics)[detector.observed].std() for one, (sun, _) in zip(predicted, pairs, strict=True)]
         )
@@ -82,7 +83,7 @@ def test_the_prior_is_as_good_across_right_ascension_zero_and_at_a_pole(centre):
 def test_a_quiet_star_unlike_its_channel_is_still_corrected():
     detector, pairs = suns(100, 1)
     alone = channel_from(detector.vectors, 8, BINS)
-    learned = alone._replace(prior=learn_prior(METHOD, [star for _, star in pairs], alone.vectors))
+    learned = replace(alone, prior=learn_prior(METHOD, [star for _, star in pairs], alone))
     sun, star = pairs[0]
     odd = star._replace(flux=star.flux + 0.03 * sun.level * (detector.trends[1] - detector.trends[0]))
     assert error(sun, odd, learned) < 1.5 * error(sun, odd, alone)
@@ -94,7 +95,7 @@ def test_weight_uncertainties_match_the_scatter_over_noise(use_prior):
     channel = channel_from(detector.trends, 3, BINS)
     rng = np.random.default_rng(0)
     if use_prior:
-        channel = channel._replace(prior=learn_prior(METHOD, [star for _, star in pairs], channel.vectors))
+        channel = replace(channel, prior=learn_prior(METHOD, [star for _, star in pairs], channel))
     sun, star = pairs[0]
     clean = star.flux - sun.noise - sun.level * sun.systematics
     method = method_for(jumps=False, max_cbvs=3, n_cbv=3)

@@ -317,15 +317,14 @@ def test_nested_models_and_their_errors(regression, rng):
 
 @pytest.mark.parametrize("unit", [1e-55, 1.0, 1e55])
 @pytest.mark.parametrize(("count", "rank"), [(1, 1), (7, 7), (8, 8), (8, 3), (8, 0)])
-def test_the_models_error_is_added_in_quadrature(regression, rng, count, rank, unit):
+def test_the_models_variance_is_that_of_its_weights(regression, rng, count, rank, unit):
     vectors, _ = regression
     fitted = among(gappy(rng, 600), 600)
     root = rng.normal(size=(rank, count))
-    errors = 0.01 * rng.random(600)
     centred = (vectors - vectors[:, fitted].mean(axis=1, keepdims=True))[:count]
-    expected = np.sqrt(errors**2 + ((root @ centred) ** 2).sum(axis=0))
-    found = detrend.with_model_error(unit * errors, design.Basis(vectors).on(fitted), unit**2 * root.T @ root)
-    assert_allclose(found / unit, expected, rtol=1e-5)
+    expected = np.sqrt(((root @ centred) ** 2).sum(axis=0))
+    found = np.sqrt(detrend.model_variance(design.Basis(vectors).on(fitted), unit**2 * root.T @ root))
+    assert_allclose(found / unit, expected, rtol=1e-5, atol=1e-6 * expected.max())
 
 
 @pytest.mark.parametrize(

@@ -280,3 +280,12 @@ def test_it_learns_from_the_long_cadence_stars(own_lake, folder, on, settings):
     binned = short["flux"].coarsen(cadence=30).mean().values
     difference = long["flux"] / long["flux"].median() - binned / np.nanmedian(binned)
     assert difference.rolling(cadence=50, min_periods=25).mean().std() < 0.1 * truth["systematics"].std()
+
+
+@pytest.mark.slow
+def test_the_long_cadence_stars_that_it_learns_from_are_not_cut_into_months(folder, new, on):
+    arc2lake.simulate(folder, stars=24, quarter=9, channels=[5], seed=3)
+    arc2lake.simulate(folder, stars=1, quarter=9, exptime=60, channels=[5], seed=3)
+    assert arc2lake.run(sorted(folder.glob("*lc.fits")), new, settings=Settings(derive_cbvs=True), **on).ok
+    short, long = (group(new, "arc2.cbv", node)["vectors"] for node in ("q09-60s", 9))
+    np.testing.assert_allclose(short.coarsen(cadence=30).mean()[0, :2], long[0, :2], atol=5e-3)

@@ -6,7 +6,7 @@ from astropy.io import fits
 
 import arc2lake
 from arc2lake import Settings
-from arc2lake.science import joining
+from arc2lake.missions.products.kepler_short import KEPLER_SHORT
 from arc2lake.science.channel import channel_from
 from arc2lake.science.star import Piece
 from tests.helpers import group, method_for, suns
@@ -25,11 +25,12 @@ def in_pieces(star, factors, crowding=(1, 1, 1)):
 @pytest.mark.parametrize("factors", [(1, 1, 1), (1, 1.03, 0.96)])
 def test_steps_are_found_without_flattening_a_slow_star(factors):
     detector, pairs = suns(8, seed=3)
+    method = method_for(KEPLER_SHORT)
     errors = []
     for number, (_, star) in enumerate(pairs):
         star = star._replace(flux=star.flux * (1 + 0.01 * np.sin(2 * np.pi * star.time / 45 + number)))
-        cut = in_pieces(star, factors)
-        joined = joining.join(cut, detector.vectors, cut.flux, np.isfinite(cut.flux))
+        cut = method.prepared(in_pieces(star, factors), channel_from(detector.vectors, 16, star.bins))
+        [joined] = method.apply(["pieces"], [cut])
         errors.append(np.nanmax(abs(joined.flux / star.flux - 1)))
     assert np.median(errors) < 4e-4 and max(errors) < 1.5e-3  # equal medians would be out by 1%
 
@@ -40,7 +41,7 @@ def test_a_transit_has_one_depth_in_months_of_other_crowding():
     crowding = np.repeat([1, 0.8, 0.9], np.diff([0, *JOINS, dips.size]))
     star = star._replace(flux=star.flux - 0.02 * sun.level * star.crowdsap * crowding * dips)
     channel = channel_from(detector.vectors, 8, star.bins)
-    flux = method_for(jumps=False).correct(in_pieces(star, (1, 1.2, 1.1), (1, 0.8, 0.9)), channel).flux
+    flux = method_for(KEPLER_SHORT, jumps=False).correct(in_pieces(star, (1, 1.2, 1.1), (1, 0.8, 0.9)), channel).flux
     for month, inside in zip(np.split(flux, JOINS), np.split(dips, JOINS), strict=True):
         assert 1 - np.nanmean(month[inside]) / np.nanmean(month[~inside]) == pytest.approx(0.02, rel=0.02)
 
@@ -48,9 +49,9 @@ def test_a_transit_has_one_depth_in_months_of_other_crowding():
 def test_a_piece_without_flux_is_passed_over():
     _, [(_, star)] = suns(1, seed=6)
     cut = in_pieces(star, (np.nan, 1, np.nan), (0.6, 1, 0.7))._replace(crowdsap=0.6 * star.crowdsap)
-    method = method_for(detrend=False)
+    method = method_for(KEPLER_SHORT, detrend=False)
     np.testing.assert_array_equal(
-        method.correct(cut, None).flux, method.correct(star._replace(flux=cut.flux), None).flux
+        method.correct(cut, None).flux, method_for(detrend=False).correct(star._replace(flux=cut.flux), None).flux
     )
 
 

@@ -10,7 +10,7 @@ from arc2lake.codes import Pointing, Status
 from arc2lake.missions import tess
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.science.channel import channel_from
-from tests.helpers import SECTOR, edited, group, method_for, tess_suns
+from tests.helpers import SECTOR, edited, group, method_for, shifted, tess_suns
 
 
 def corrected(star, channel, **settings):
@@ -67,7 +67,7 @@ def test_steps_and_ramps_that_the_vectors_removed_are_not_removed_again(exptime)
     drift = 0.1 * detector.trends[2] + 0.05 * detector.trends[1]
     column = drift + detector.jitter[0]
     flux = sun.level + sun.noise + 100 * sun.error * column
-    star = star._replace(flux=flux, column_shift=column, crowdsap=1.0, flfrcsap=1.0)
+    star = shifted(star, pos_corr1=column)._replace(flux=flux, crowdsap=1.0, flfrcsap=1.0)
     error = (corrected(star, channel_from(drift[None], 1, star.bins)).flux - sun.noise) / sun.error
     left = error - np.nanmedian(error)
     assert np.nanmax(np.abs(left)) < 6 and np.nanstd(np.diff(left)) < 1
@@ -92,9 +92,9 @@ def test_a_steady_star_is_left_alone_and_a_gap_in_positions_is_marked(shaky):
     sun, star = pairs[0]
     steady = corrected(star._replace(flux=sun.level + sun.noise), None, cbvs=False)
     assert np.nanstd(steady.pointing) < 0.03 * sun.error
-    row = np.where(np.abs(np.arange(star.flux.size) - 5000) < 1000, np.nan, star.row_shift)
+    row = np.where(np.abs(np.arange(star.flux.size) - 5000) < 1000, np.nan, star.extras["pos_corr2"])
     whole = corrected(star, channel)
-    result = corrected(star._replace(row_shift=row), channel)
+    result = corrected(shifted(star, pos_corr2=row), channel)
     gap = np.isnan(row) & np.isfinite(whole.flux)
     assert (result.status, result.pointing_status) == (Status.OK, Pointing.PARTLY_REMOVED)
     assert not result.pointing[gap].any() and (result.flux_err[gap] > whole.flux_err[gap]).all()
@@ -111,7 +111,7 @@ def test_a_wild_position_that_the_fit_does_not_see_makes_no_spike(shaky, hidden_
         settings = {"quality_mask": "none"}
         star = star._replace(quality=star.quality | wild * tess.COARSE_POINT)
     plain, moved = (
-        corrected(star._replace(column_shift=star.column_shift + shift * wild), None, cbvs=False, **settings)
+        corrected(shifted(star, pos_corr1=star.extras["pos_corr1"] + shift * wild), None, cbvs=False, **settings)
         for shift in (0, 3)
     )
     assert moved.pointing[wild] == 0 and np.nanmax(np.abs(moved.flux - plain.flux)[~wild]) < 2 * sun.error

@@ -129,7 +129,7 @@ def test_a_prior_and_the_broad_one_both_keep_rotation_and_remove_the_trends():
     detector, pairs = tess_suns(30, 2, rotation=0.5)
     stars = [star for _, star in pairs]
     alone = channel_from(detector.vectors, 16, stars[0].bins, detector.spikes)
-    together = alone._replace(prior=learn_prior(METHOD, stars, alone.vectors))
+    together = replace(alone, prior=learn_prior(METHOD, stars, alone))
     for channel, used in ((together, PriorUsed.ENSEMBLE), (alone, PriorUsed.BROAD)):
         results = [METHOD.correct(star, channel) for star in stars]
         assert {(result.status, result.prior) for result in results} == {(Status.OK, used)}

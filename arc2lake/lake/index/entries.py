@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arc2lake import schema
 from arc2lake.codes import Status
 from arc2lake.lake import codec, harm, legacy
 from arc2lake.lake.arrays import raw_beside, read_array
@@ -13,19 +14,29 @@ from arc2lake.lake.documents import Attributes, members_of, state_of
 from arc2lake.lake.groups import Group, shard_size_of
 from arc2lake.lake.ledger import manifest, row_table, runs
 
-# The order of these, and the two types, are part of the format.
-RAW_CUBES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality", "pos_corr1", "pos_corr2")
-CUBES = (*RAW_CUBES, "flux", "flux_err", "jump_flux", "pointing")
+RAW_CUBES = tuple(schema.cubes(schema.RAW))
 PLACED = np.dtype(
     [("target", "<i8"), ("row", "<i4"), ("channel", "<i2"), ("ra", "<f8"), ("dec", "<f8"), ("mag", "<f8")]
 )
-CORRECTED = np.dtype(
-    [
-        *PLACED.descr,
-        *(("status", "u1"), ("pointing_status", "u1"), ("noise_rose", "?"), ("lacks_level", "?")),
-        *(("start", "<u8", len(CUBES)), ("size", "<i4", len(CUBES)), ("checksum", "<u4", len(CUBES))),  # of its chunks
-    ]
-)
+
+
+class Fields(NamedTuple):
+    """What a run's entries hold besides the star's place. A segment records its own, so they can grow."""
+
+    outcomes: tuple[tuple[str, str], ...]  # the name and type of each
+    cubes: tuple[str, ...]
+
+    @property
+    def dtype(self) -> np.dtype:
+        count = len(self.cubes)
+        chunks = ("start", "<u8", count), ("size", "<i4", count), ("checksum", "<u4", count)
+        return np.dtype([*PLACED.descr, *self.outcomes, *chunks])
+
+
+CUBES = (*RAW_CUBES, *schema.cubes(schema.RESULT))
+_INDEXED = {name: np.dtype(one.dtype).str for name, one in schema.RESULT.items() if one.is_indexed}
+FIELDS = Fields((*_INDEXED.items(), ("lacks_level", "?")), CUBES)
+CORRECTED = FIELDS.dtype
 NOT_KNOWN = 0  # the size of a chunk that an earlier release wrote
 NO_CHUNK = -1  # and of one that is all fill, and was never written
 
@@ -47,6 +58,19 @@ class Entries(NamedTuple):
     state: str  # of the groups that they were read from
     stars: np.ndarray  # of the type PLACED or, for a run, CORRECTED
     layout: Layout | None = None  # for a run
+
+
+def converted(rows: np.ndarray, theirs: Fields, dtype: np.dtype) -> np.ndarray:
+    """Entries that have other fields, with today's. What they lack, their runs lack too."""
+    ours = np.zeros(rows.size, dtype)
+    ours["size"] = NO_CHUNK
+    for name in set(dtype.names or ()).intersection(rows.dtype.names or ()):
+        if not dtype[name].shape:
+            ours[name] = rows[name]
+            continue
+        for cube in set(CUBES).intersection(theirs.cubes):
+            ours[name][:, CUBES.index(cube)] = rows[name][:, theirs.cubes.index(cube)]
+    return ours
 
 
 def joint_state(*groups: Attributes) -> str:
@@ -118,9 +142,7 @@ def _outcomes(run: Group, rows: np.ndarray) -> Mapping[str, np.ndarray]:
     if not rows.size:
         return {}
     stored = run.variables()
-    found = {
-        name: read_array(run, name, rows) for name in ("status", "pointing_status", "noise_rose") if name in stored
-    }
+    found = {name: read_array(run, name, rows) for name in _INDEXED if name in stored}
     if "noise_rose" not in found:
         found["noise_rose"] = legacy.noise_rose(read_array(run, "cdpp", rows))
     return found | {"lacks_level": harm.lacks_level(found["status"], read_array(run, "range", rows))}

@@ -1,8 +1,8 @@
 """The files of the index.
 
-A segment holds the entries of some spans, in order of one field. It begins with a directory, which gives the spans and
-each page's range of values, and the pages follow. So finding a star takes two small reads of a segment, and every byte
-that is read has a checksum. A segment is named after its content, and never changes.
+A segment holds the entries of some spans, in order of one field. It begins with a directory, which gives the spans,
+each page's range of values and the entries' fields. The pages follow. So finding a star takes two small reads of a
+segment, and every byte that is read has a checksum. A segment is named after its content, and never changes.
 """
 
 import json
@@ -15,14 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numcodecs import Zstd
 
-from arc2lake.lake import codec
-from arc2lake.lake.index.entries import CORRECTED, PLACED, Entries, Layout
+from arc2lake.lake import codec, legacy
+from arc2lake.lake.index.entries import CORRECTED, FIELDS, PLACED, Entries, Fields, Layout, converted
 from arc2lake.lake.ledger import manifest
 from arc2lake.lake.store import INDEX, Lake
 
 PAGE_ROWS = 2048
 PAGES_AT_ONCE = 32  # while segments are being merged
-_SUFFIX = "v1"  # segments of any other format are left alone
+_SUFFIX = "v2"
+_READABLE = (f".{_SUFFIX}", f".{legacy.INDEX_SUFFIX}")  # segments of any other format are left alone
+_PART = ("part", "<u2")
 _ZSTD = Zstd(1)
 
 
@@ -35,7 +37,7 @@ class Series(NamedTuple):
 
     @property
     def stored_dtype(self) -> np.dtype:
-        return np.dtype([*self.dtype.descr, ("part", "<u2")])
+        return np.dtype([*self.dtype.descr, _PART])
 
 
 BY_NUMBER = Series("_stars", "target", PLACED)
@@ -85,15 +87,17 @@ class Segment:
         return next((one for one in (BY_NUMBER, BY_DECLINATION) if one.name == name), Series(name))
 
     @cached_property
-    def _directory(self) -> tuple[list[Part], list[Page], list[int]]:
+    def _directory(self) -> tuple[list[Part], list[Page], list[int], Fields]:
         _, digest, size, _ = self.name.rsplit(".", 3)
         data = self.lake.read(self.key, 0, int(size))
         if data is None or manifest.digest(data) != digest:
             raise self.lake.damaged(self.key, "it is missing or fails its checksum")
-        parts, pages = json.loads(data)
+        parts, pages, *stated = json.loads(data)
+        outcomes, cubes = stated or (legacy.INDEXED_OUTCOMES, legacy.INDEXED_CUBES)
         parts = [Part(node, state, rows, _layout(layout)) for node, state, rows, layout in parts]
         pages = [Page(*fields) for fields in pages]
-        return parts, pages, list(accumulate((page.size for page in pages), initial=int(size)))
+        starts = list(accumulate((page.size for page in pages), initial=int(size)))
+        return parts, pages, starts, Fields(tuple((name, kind) for name, kind in outcomes), tuple(cubes))
 
     @property
     def parts(self) -> list[Part]:
@@ -104,12 +108,15 @@ class Segment:
         return self._directory[1]
 
     def read_pages(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        starts = self._directory[2]
+        starts, fields = self._directory[2:]
+        ours = self.series.stored_dtype
+        stored = np.dtype([*fields.dtype.descr, _PART]) if self.series.dtype == CORRECTED else ours
         pieces = self.lake.read_ranges([(self.key, starts[number], starts[number + 1]) for number in numbers])
         for number, data in zip(numbers, pieces, strict=True):
             if len(data) != self.pages[number].size or codec.checksum(data) != self.pages[number].checksum:
                 raise self.lake.damaged(self.key, "it is missing or fails its checksum")
-            yield np.frombuffer(_ZSTD.decode(data), self.series.stored_dtype)
+            rows = np.frombuffer(_ZSTD.decode(data), stored)
+            yield rows if stored is ours or fields == FIELDS else converted(rows, fields, ours)
 
     def find(self, parts: Sequence[int], wanted: Intervals | None) -> list[np.ndarray]:
         """The wanted rows of each of these parts, in order of the key."""
@@ -132,7 +139,7 @@ def _layout(fields: list[Any] | None) -> Layout | None:
 
 
 def listed(lake: Lake, series: Series | None = None) -> list[Segment]:
-    names = (name for name in lake.names(INDEX) if name.count(".") >= 3 and name.endswith(f".{_SUFFIX}"))
+    names = (name for name in lake.names(INDEX) if name.count(".") >= 3 and name.endswith(_READABLE))
     segments = [Segment(lake, name) for name in names if name.split(".")[-2].isdecimal()]
     return [segment for segment in segments if series is None or segment.series.name == series.name]
 
@@ -164,7 +171,7 @@ def write(lake: Lake, series: Series, new: Mapping[str, Entries], merged: Sequen
             contents.append(data := bytes(_ZSTD.encode(rows.view("u1"))))
             lowest, highest = rows[series.key][[0, -1]].tolist()
             pages.append(Page(lowest, highest, len(data), codec.checksum(data)))
-    directory = codec.to_json([parts, pages])
+    directory = codec.to_json([parts, pages, *FIELDS])
     name = f"{series.name}.{manifest.digest(directory)}.{len(directory)}.{_SUFFIX}"
     lake.write(f"{INDEX}/{name}", b"".join([directory, *contents]))
     return name

@@ -2,7 +2,7 @@
 
 import hashlib
 import struct
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain
@@ -96,7 +96,12 @@ class Row(NamedTuple):
     @property
     def full_key(self) -> str:
         """A digest of all that it holds."""
-        return shards.fingerprint(self.key, self.extras) if self.extras else self.key
+        return self.key_of(self.curves)
+
+    def key_of(self, columns: Collection[str]) -> str:
+        """A digest of its header values, its core curves, and those of its extras that are among `columns`."""
+        extras = tuple(one for one in self.extras if one[0] in columns)
+        return shards.fingerprint(self.key, extras) if extras else self.key
 
     @property
     def curves(self) -> tuple[str, ...]:

@@ -22,6 +22,7 @@ from arc2lake.settings import CadenceRange, Ephemeris, Resolved, Selection
 log = logging.getLogger("arc2lake")
 RECORD = f"{LEDGER}/run.jsonl.gz"
 _TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
+_OF_THE_PRODUCT = ("stages", "instrument")  # and so not recorded among the settings
 _COMPANION = re.compile(r"\.(cbv|inject)\b")
 
 
@@ -54,7 +55,7 @@ def check_name(name: str) -> None:
 
 def _plain(settings: Resolved) -> dict[str, Any]:
     plain = {field.name: getattr(settings, field.name) for field in fields(settings)}
-    plain = legacy.as_recorded(plain)
+    plain = legacy.as_recorded({name: value for name, value in plain.items() if name not in _OF_THE_PRODUCT})
     return plain | {name: [legacy.mask_fields(vars(mask)) for mask in plain[name]] for name in _TABLES}
 
 
@@ -85,7 +86,8 @@ def load(group: Group) -> Run | None:
         return None
     tables = {name: [kind(*row) for row in stored["settings"][name]] for name, kind in _TABLES.items()}
     vectors = {number: VectorSet(*one) for number, one in stored.get("vectors", [])}
-    settings = Resolved(**stored["settings"] | tables)
+    of_product = {name: getattr(group.span.product, name) for name in _OF_THE_PRODUCT}
+    settings = Resolved(**stored["settings"] | tables | of_product)
     return Run(
         settings=settings,
         method_version=stored["method_version"],
@@ -153,12 +155,6 @@ def outdate_companions(run: Group, fingerprint: str = "") -> None:
             group.mark_incomplete(outdated=True)
 
 
-def reads_positions(span: Span, settings: Mapping[str, Any], method_version: int) -> bool:
-    """Whether a run's results depend on the stars' positions. Jumps are always sought with a roll taken out."""
-    motion = span.product.instrument.motion if method_version >= legacy.FIRST_METHOD_WITH_POINTING else ""
-    return motion == "roll" or bool(motion and settings["detrend"] and legacy.with_later_defaults(settings)["pointing"])
-
-
 def _runs_using(raw: Group, channels: set[int]) -> Iterator[tuple[Group, dict[str, Any], dict[str, Any], set[int]]]:
     """Each begun run of a span, with its attributes, its settings, and those of `channels` that it has corrected."""
     for group in runs_of(raw.lake, raw.span):
@@ -186,12 +182,12 @@ def outdate_for_stars(raw: Group, channels: set[int]) -> list[str]:
     return notes
 
 
-def outdate_for_positions(raw: Group, channels: set[int]) -> list[str]:
-    """The same, for stars that have only gained their positions."""
+def outdate_for_columns(raw: Group, channels: set[int], columns: Collection[str]) -> list[str]:
+    """The same, for stars that have only gained these columns."""
     return [
         _outdate(group)
-        for group, attributes, settings, stale in _runs_using(raw, channels)
-        if stale and reads_positions(raw.span, settings, legacy.method_of(attributes))
+        for group, attributes, _, stale in _runs_using(raw, channels)
+        if stale and not legacy.columns_read(attributes).isdisjoint(columns)
     ]
 
 

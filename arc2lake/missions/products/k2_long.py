@@ -13,7 +13,7 @@ from arc2lake.missions.k2 import COARSE_POINT, EPIC, FIRINGS, K2, USUAL_MASK
 from arc2lake.missions.kepler import LONG_CADENCE_DAYS, SHARED_EVENTS
 from arc2lake.missions.product import Defaults, Product
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
-from arc2lake.missions.reader import Reader
+from arc2lake.missions.reader import POSITION_COLUMNS, Reader
 from arc2lake.missions.span import Span
 from arc2lake.missions.telescope import Header
 
@@ -21,7 +21,7 @@ HALVES = MappingProxyType({9: (91, 92), 10: (101, 102), 11: (111, 112)})
 
 
 class K2Reader(Reader):
-    columns = MappingProxyType({**KEPLER_LONG.reader.columns, "pos_corr1": "POS_CORR1", "pos_corr2": "POS_CORR2"})
+    columns = MappingProxyType({**KEPLER_LONG.reader.columns, **POSITION_COLUMNS})
     identity = MappingProxyType({"TELESCOP": "Kepler", "MISSION": "K2", "OBSMODE": "long cadence"})
 
     def claims(self, header: Header, has_vectors: bool) -> bool:
@@ -84,11 +84,11 @@ class K2Long(Product):
 
     reader = K2Reader()
     archive = K2Archive()
+    stages = ("roll", "jumps", "vectors", "crowding")
     instrument = Instrument(
         shared_event_bits=SHARED_EVENTS | FIRINGS,
         no_flux_bits=USUAL_MASK,  # a firing smears the star along the roll, so no one position describes its flux
         unsteady_bits=COARSE_POINT | FIRINGS,
-        motion="roll",
         needs_cbvs=False,
     )
     defaults = Defaults(prior="ensemble", quality_mask=USUAL_MASK)

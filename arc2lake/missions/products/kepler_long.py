@@ -11,7 +11,7 @@ from arc2lake.missions import mirrors
 from arc2lake.missions.archive import Archive, Browser
 from arc2lake.missions.kepler import KEPLER, KIC, LONG_CADENCE_DAYS, SHARED_EVENTS
 from arc2lake.missions.product import Product
-from arc2lake.missions.reader import Reader
+from arc2lake.missions.reader import USUAL_COLUMNS, Reader
 from arc2lake.missions.span import Extent, Span
 from arc2lake.missions.telescope import Header
 
@@ -50,15 +50,7 @@ def folder_of(target: int) -> str:
 
 
 class LongReader(Reader):
-    columns = MappingProxyType(
-        {
-            "time": "TIME",
-            "sap_flux": "SAP_FLUX",
-            "sap_flux_err": "SAP_FLUX_ERR",
-            "pdcsap_flux": "PDCSAP_FLUX",
-            "quality": "SAP_QUALITY",
-        }
-    )
+    columns = MappingProxyType(USUAL_COLUMNS | {"quality": "SAP_QUALITY"})
     identity = MappingProxyType({"TELESCOP": "Kepler", "MISSION": "Kepler", "OBSMODE": "long cadence"})
 
     def claims(self, header: Header, has_vectors: bool) -> bool:
@@ -107,6 +99,7 @@ class KeplerLong(Product):
 
     reader = LongReader()
     archive = LongArchive()
+    stages = ("jumps", "vectors", "crowding")
     instrument = Instrument(shared_event_bits=SHARED_EVENTS)
 
     @cached_property

@@ -88,6 +88,7 @@ class KeplerShort(Product):
 
     reader = ShortReader()
     archive = ShortArchive()
+    stages = ("jumps", "pieces", "vectors", "crowding")
     instrument = KEPLER_LONG.instrument._replace(join_gap_hours=6)
 
     @cached_property

@@ -82,8 +82,10 @@ class TessQlp(TessSpoc):
 
     reader = QlpReader()
     archive = QlpArchive()
+    # Its centroids follow the star's own light, unlike POS_CORR. It normalises each orbit to its own median.
+    stages = ("jumps", "pieces", "vectors", "crowding")
     instrument = TESS_SPOC.instrument._replace(
-        no_flux_bits=TESS_SPOC.instrument.no_flux_bits & ~EARLY_LOW_PRECISION, motion="", join_gap_hours=4
+        no_flux_bits=TESS_SPOC.instrument.no_flux_bits & ~EARLY_LOW_PRECISION, join_gap_hours=4
     )
     defaults = TESS_SPOC.defaults._replace(quality_mask=USUAL_MASK | LATE_LOW_PRECISION)
 

@@ -14,7 +14,7 @@ from arc2lake.instrument import Instrument
 from arc2lake.missions import mirrors, tess
 from arc2lake.missions.archive import Archive, Browser
 from arc2lake.missions.product import Defaults, Product
-from arc2lake.missions.reader import Reader
+from arc2lake.missions.reader import POSITION_COLUMNS, USUAL_COLUMNS, Reader
 from arc2lake.missions.span import SECONDS_IN_A_DAY, Span
 from arc2lake.missions.telescope import Header
 from arc2lake.missions.tess import TESS, TIC, USUAL_MASK, camera_and_ccd, channel_at, folder_of, full_frame_exptime
@@ -39,17 +39,7 @@ def full_frame_name(span: Span, subject: str, kind: str) -> str:
 
 
 class SpocReader(Reader):
-    columns = MappingProxyType(
-        {
-            "time": "TIME",
-            "sap_flux": "SAP_FLUX",
-            "sap_flux_err": "SAP_FLUX_ERR",
-            "pdcsap_flux": "PDCSAP_FLUX",
-            "quality": "QUALITY",
-            "pos_corr1": "POS_CORR1",
-            "pos_corr2": "POS_CORR2",
-        }
-    )
+    columns = MappingProxyType(USUAL_COLUMNS | {"quality": "QUALITY"} | POSITION_COLUMNS)
     identity = MappingProxyType({"TELESCOP": "TESS", "MISSION": "TESS"})
 
     def claims(self, header: Header, has_vectors: bool) -> bool:
@@ -175,11 +165,11 @@ class TessSpoc(Product):
 
     reader = SpocReader()
     archive = SpocArchive()
+    stages = ("jumps", "vectors", "jitter", "crowding")
     instrument = Instrument(
         shared_event_bits=tess.SHARED_EVENTS,
         no_flux_bits=USUAL_MASK & ~tess.IMPULSIVE_OUTLIER,  # which may be the peak of a flare
         unsteady_bits=tess.SHARED_EVENTS | tess.MANUAL_EXCLUDE,
-        motion="jitter",
         fewest_to_derive=15,
         usual_trend=1e-3,
         trend_falloff=1.0,

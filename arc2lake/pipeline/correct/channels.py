@@ -18,6 +18,7 @@ from arc2lake.pipeline.correct import borrowing
 from arc2lake.science.channel import channel_from, channel_over, derive_vectors, interpolated, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.numerics.bins import Bins
+from arc2lake.science.stage import results_of
 from arc2lake.science.star import Channel, per_hour
 from arc2lake.settings import Resolved
 
@@ -130,9 +131,8 @@ def _lack_of_vectors(run: Group, release: int) -> str:
                 strays.append(f"{one.origin} is for {other.span}" + (" (ingest it again)" if is_untimed else ""))
     advice = f"Give --cbv the file {span.product.archive.cbv_name(span, release)} (or that of another release)"
     found = f" Of the files that the lake has, {listing(strays, 4)}." if strays else ""
-    without = (
-        " With --cbv none, jumps and pointing are corrected without them." if span.product.instrument.motion else ""
-    )
+    has_pointing = "pointing" in results_of(span.product.stages)
+    without = " With --cbv none, jumps and pointing are corrected without them." if has_pointing else ""
     derive = "If you have dozens of stars on each channel, --cbv derive --prior ensemble finds vectors from them."
     return f"{span} has no CBVs. {advice}. {derive} With --no-detrend, only dropouts are removed.{without}{found}"
 
@@ -159,8 +159,10 @@ def plan(
         drawn = sorted(members, key=lambda member: shards.fingerprint(member[1].target))[:MOST_LEARNED_FROM]
         sample = dict(sorted(drawn, key=lambda member: member[1].target))
         narrowed = settings.for_stars(sample.values())
-        if teacher != run.span:
-            narrowed = replace(narrowed, exclude=())  # whose numbers are those of the run's own cadences
+        if teacher != run.span:  # excluded ranges have the numbers of the run's own cadences
+            narrowed = replace(
+                narrowed, exclude=(), stages=teacher.product.stages, instrument=teacher.product.instrument
+            )
         masks = runs.masks_by_star(narrowed) if has_own_masks else {}
         tasks.append(ChannelTask(run, narrowed, number, held.get(number), teacher, sample, shard_size, method, masks))
     return tasks
@@ -198,7 +200,7 @@ def prepare(task: ChannelTask) -> None:
             values, made_from = derive_vectors(method, sample)
             channel = channel_from(values.astype("float32"), task.settings.vectors, bins)
         if channel and task.settings.prior == "ensemble":
-            channel = channel._replace(prior=learn_prior(method, sample, channel.vectors))
+            channel = replace(channel, prior=learn_prior(method, sample, channel))
     if channel and span != task.run.span:
         channel = interpolated(channel, stars.overlay_by_table(task.run.span, span))
     stars.write_channel(task.run, task.key, channel, made_from)

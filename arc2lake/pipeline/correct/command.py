@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from arc2lake import schema
 from arc2lake.arguments import instance
-from arc2lake.bridge import results
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import contents, legacy, shards
 from arc2lake.lake.codec import Arrays
@@ -28,6 +28,7 @@ from arc2lake.pipeline.correct.shard import correct_shard
 from arc2lake.pipeline.correct.summarising import summarise
 from arc2lake.pipeline.ingest.command import finish_interrupted
 from arc2lake.science.correction import METHOD_VERSION
+from arc2lake.science.stage import columns_for
 from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import Summary
@@ -243,9 +244,10 @@ def _publish(
     labels = {name: np.array([getattr(row, name) for row in rows]) for name in ("target", "channel")}
     labels[plan.group.span.telescope.magnitude] = np.array([row.mag for row in rows])
     labels["cadence"] = np.array(plan.group.span.cadences)
-    labels |= results.axes(plan.run.settings.vectors)
+    labels |= schema.axes(plan.run.settings.vectors)
     origins = sorted({one.origin for one in plan.run.vectors.values()})
     attributes = plan.attributes | attributes | {"method_version": plan.run.method_version, "cbv_files": origins}
+    attributes["columns"] = sorted(columns_for(plan.run.settings.stages, plan.run.settings))
     if lenders := borrowing.by_lender(plan.run.vectors):
         attributes["borrowed_vectors"] = lenders
     plan.group.publish(plan.table, labels | values, attributes, plan.listed.shard_size, shard_digests)

@@ -26,7 +26,7 @@ class Scoring(NamedTuple):
 def gather(plan: Plan, cluster: Cluster) -> tuple[Arrays, dict[str, str]]:
     """Every array of the run but the cubes, and the digests of its shards."""
     table = plan.table
-    blank = results.blank(table, len(plan.listed.rows), plan.run.settings.vectors, cadences=0)
+    blank = schema.blank(table, len(plan.listed.rows), plan.run.settings.vectors, cadences=0)
     values = {name: array for name, array in blank.items() if array.size}
     events = []
     # Sketches are kept by channel, so that tasks take slices, and by number, so that the order of rows does not matter.

@@ -17,6 +17,7 @@ from arc2lake.missions import Span
 from arc2lake.pipeline.correct import borrowing, channels
 from arc2lake.pipeline.correct.shard import NOT_SELECTED, CorrectionTask
 from arc2lake.science.correction import METHOD_VERSION
+from arc2lake.science.stage import columns_for, results_of
 from arc2lake.settings import CadenceRange, Ephemeris, Resolved, Selection, Settings
 
 
@@ -170,18 +171,24 @@ class Plan:
         numbers = {row.channel for row in chosen}
         preparations = channels.plan(group, job.settings, held, listed, numbers, shared_method, has_own_masks)
         shared = {task.number: task.fingerprint for task in preparations}
-        has_positions = runs.reads_positions(group.span, described, method_version)
+        columns = (
+            columns_for(job.settings.stages, job.settings)
+            if method_version >= legacy.FIRST_METHOD_WITH_POINTING
+            else set()
+        )
 
         def key_of(row: Row) -> str:
             own = [masks[row.target]] if row.target in masks else []
-            return shards.fingerprint(method, row.full_key if has_positions else row.key, shared.get(row.channel), *own)
+            return shards.fingerprint(method, row.key_of(columns), shared.get(row.channel), *own)
 
         keys = [key_of(row) if row.target in targets else NOT_SELECTED for row in listed.rows]
         continued = earlier if earlier and earlier.method_version == method_version else None
         before = continued.channels if continued else {}
         changed = [number for number, now in shared.items() if before.get(number, now) != now]
         used = {task.number: task.ingested for task in preparations if task.ingested}
-        variables = (continued and continued.variables) or list(schema.named(schema.RESULT, group.span.product))
+        variables = (continued and continued.variables) or list(
+            schema.named(results_of(job.settings.stages), group.span.product)
+        )
         run = runs.Run(job.settings, method_version, sorted(targets), shared, used, variables)
         plan = shards.plan(group, [key or shared_method for key in keys], listed.shard_size)
         return cls(group, listed, run, preparations, keys, plan, changed)
@@ -189,7 +196,7 @@ class Plan:
     @cached_property
     def table(self) -> schema.Table:
         """A run keeps the variables that it was begun with, so that none is stored for only some of its stars."""
-        return self.group.known(schema.RESULT, self.run.variables)
+        return self.group.known(results_of(self.run.settings.stages), self.run.variables)
 
     @property
     def chosen(self) -> list[Row]:

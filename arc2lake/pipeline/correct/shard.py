@@ -14,6 +14,7 @@ from arc2lake.lake.codec import Arrays
 from arc2lake.lake.groups import RAW
 from arc2lake.lake.ledger.row_table import ShardTask
 from arc2lake.science.correction import Method
+from arc2lake.science.stage import columns_for, results_of
 from arc2lake.settings import Resolved
 
 NOT_SELECTED = ""
@@ -28,28 +29,29 @@ class CorrectionTask(ShardTask):
 
     @cached_property
     def table(self) -> schema.Table:
-        return self.shard.group.known(schema.RESULT, self.variables)
+        return self.shard.group.known(results_of(self.settings.stages), self.variables)
 
 
 def correct_shard(task: CorrectionTask) -> int:
     """Write one shard of results, and return how many stars had to be computed."""
     shard = task.shard
     group = task.shard.group
-    arrays = results.blank(task.table, shard.stars, task.settings.vectors, len(group.span.cadences))
+    arrays = schema.blank(task.table, shard.stars, task.settings.vectors, len(group.span.cadences))
     arrays["status"][:] = Status.NOT_SELECTED
     reused, kept_events = _reuse(task, arrays)
     wanted = [index for index, key in enumerate(task.keys) if key != NOT_SELECTED and index not in reused]
     events = []
     if wanted:
-        in_shard = stars.read_shard(replace(shard, group=group.sibling(RAW)), task.rows)
+        columns = columns_for(task.settings.stages, task.settings)
+        in_shard = stars.read_shard(replace(shard, group=group.sibling(RAW)), task.rows, columns)
         by_number = stars.read_channels(group, task.channels)
         wanted.sort(key=lambda index: task.rows[index].channel)  # a block's stars then share their vectors and gaps
         chosen = [in_shard[index] for index in wanted]
         channels = [by_number.get(task.rows[index].channel) for index in wanted]
         for block, corrections in Method(task.settings).correct_all(chosen, channels):
             for name, values in arrays.items():
-                values[wanted[block]] = getattr(corrections, name)
-            for star, found in zip(chosen[block], corrections.events, strict=True):
+                values[wanted[block]] = corrections[name]
+            for star, found in zip(chosen[block], corrections["events"], strict=True):
                 events += results.event_rows(star, found)
     arrays |= results.join([*kept_events, results.event_table(task.table, events)])
     shard.write(task.table, {**arrays, "keys": np.array(task.keys, "S16")}, task.earlier_receipts)

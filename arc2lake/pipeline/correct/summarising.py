@@ -13,6 +13,7 @@ from arc2lake.lake.groups import CBV
 from arc2lake.pipeline.correct import borrowing
 from arc2lake.pipeline.correct.planning import Plan
 from arc2lake.science.cotrend import ensemble
+from arc2lake.science.stage import stage_called
 from arc2lake.settings import Resolved
 from arc2lake.summary import Summary
 
@@ -66,7 +67,7 @@ def _remedy(settings: Resolved) -> str:
 
 
 def _without_positions(plan: Plan, outcomes: Mapping[str, int]) -> list[str]:
-    motion = plan.group.span.product.instrument.motion
+    motion = " and ".join(name for name in plan.run.settings.stages if "pointing" in stage_called(name).results)
     notes = []
     if count := outcomes.get("no_positions"):
         is_unread = any(not row.extras for row in plan.chosen)

@@ -87,7 +87,7 @@ def write(raw: Group, old: RowTable, planned: RowTable, cluster: Cluster, summar
     if is_outdated_now := bool(replaced) or not published:
         summary.notes += runs.outdate_for_stars(raw, replaced | added)
     elif filled := {row.channel for row in planned.rows if row.stages_only_extras}:
-        summary.notes += runs.outdate_for_positions(raw, filled)
+        summary.notes += runs.outdate_for_columns(raw, filled, schema.extras_of(raw.span.product))
     contents.raise_layout(raw.lake)
     raw.mark_incomplete()
     row_table.save(raw, planned)

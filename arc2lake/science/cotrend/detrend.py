@@ -114,15 +114,15 @@ def _ranges_and_scatters(flux: Floats, scale: float, models: Floats, cadence: In
     return found
 
 
-def with_model_error(errors: Floats, design: Design, covariance: Floats) -> Floats:
-    """√(errors² + xᵀ C x) at each cadence (N,), with x the vectors less their means, since the level is restored."""
+def model_variance(design: Design, covariance: Floats) -> Floats:
+    """xᵀ C x at each cadence (N,), with x the vectors less their means, since the level is restored."""
     values, means, scales = design.basis.standardised
     own = scales[: len(covariance)]
-    return _plus_variance(errors, values, (design.sums / design.size - means) / scales, covariance * own * own[:, None])
+    return _variance(values, (design.sums / design.size - means) / scales, covariance * own * own[:, None])
 
 
 @kernel
-def _plus_variance(errors: Floats, vectors: Floats, means: Floats, covariance: Floats) -> Floats:
+def _variance(vectors: Floats, means: Floats, covariance: Floats) -> Floats:
     """With C = RᵀR, xᵀ C x is |R x|²: a sum of squares, in which float32 loses nothing to cancellation."""
     count = len(covariance)
     root = variational.root_of(covariance)
@@ -132,21 +132,19 @@ def _plus_variance(errors: Floats, vectors: Floats, means: Floats, covariance: F
     weights = np.empty((count, count), np.float32)
     for k in range(count):
         set_scaled(weights[k], 1 / unit, root[k])
-    combined = np.empty(errors.size)
-    for start in range(0, errors.size, BLOCK):
-        given = errors[start : start + BLOCK]
-        squares = np.zeros(given.size, np.float32)
-        term = np.empty(given.size, np.float32)
+    variance = np.empty(vectors.shape[1])
+    for start in range(0, variance.size, BLOCK):
+        out = variance[start : start + BLOCK]
+        squares = np.zeros(out.size, np.float32)
+        term = np.empty(out.size, np.float32)
         for k in range(count):
             term[:] = -dot(root[k], means) / unit
             for j in range(k, count):
                 add_scaled(term, weights[k, j], vectors[j, start:])
-            for i in range(given.size):
+            for i in range(out.size):
                 squares[i] += term[i] * term[i]
-        out = combined[start:]
-        for i in range(given.size):
-            out[i] = np.sqrt(given[i] ** 2 + unit**2 * squares[i])
-    return combined
+        set_scaled(out, unit**2, squares)
+    return variance
 
 
 def plateau(ranges: Floats, most: int) -> int:

@@ -1,6 +1,8 @@
 """One injection trial: add a signal to a star, correct it again, and see what comes back."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from arc2lake.science.injection import lone_signals, signals
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.ranks import robust_scale
 from arc2lake.science.points import Points
-from arc2lake.science.result import Correction
+from arc2lake.science.stages.jumps import searched_flux
 from arc2lake.science.star import Channel, Star
 
 Signal = Callable[[Floats, np.random.Generator], Floats]
@@ -32,7 +34,8 @@ class Trial:
     ) -> None:
         self._method = method
         self._channel = channel
-        self._star = method.prepared(star)
+        curve = method.prepared(star)
+        self._star = curve.star
         self._exposure = star.cadence_days
         self._periods = periods
         self._near, self._far = (round(hours * star.per_hour) for hours in STEP_HOURS)
@@ -42,8 +45,9 @@ class Trial:
         self._scatter = points.scatter
         self._unit = points.unit
         # A signal is the star's own light, so it loses what the roll makes the star lose.
+        steady = searched_flux(Method(replace(method.settings, jumps=True)).before("jumps", curve))
         with np.errstate(all="ignore"):
-            self._throughput = np.nan_to_num(self._star.flux / method.as_searched(self._star).flux, nan=1.0).clip(0, 2)
+            self._throughput = np.nan_to_num(self._star.flux / steady, nan=1.0).clip(0, 2)
         timed = np.flatnonzero(np.isfinite(star.time) & (star.time != 0))
         if timed.size < 2:
             raise Arc2LakeError(f"the star {star.target} has no times to inject a signal at")
@@ -51,7 +55,7 @@ class Trial:
         clock = np.arange(star.time.size) * star.cadence_days
         self._time = clock + np.interp(clock, clock[timed], star.time[timed] - clock[timed])
 
-    def _inject(self, signal: Floats) -> tuple[Correction, Floats, Measures]:
+    def _inject(self, signal: Floats) -> tuple[SimpleNamespace, Floats, Measures]:
         """The correction with the signal in, the signal recovered on the observed cadences, and the common measures."""
         star = self._star
         seen = self._seen
@@ -78,7 +82,7 @@ class Trial:
                 },
             )
 
-    def _removed(self, result: Correction, signal: Floats) -> Floats:
+    def _removed(self, result: SimpleNamespace, signal: Floats) -> Floats:
         """What jump correction took out because of the signal."""
         return signal * self._throughput - (result.jump_flux - self._plain.jump_flux) / self._unit
 

@@ -46,6 +46,11 @@ def take_where(values: Floats, chosen: Flags) -> Floats:
     return taken[:count]
 
 
+@kernel
+def in_quadrature(errors: Floats, variance: Floats) -> Floats:
+    return np.sqrt(errors * errors + variance)  # compiled, it takes one pass
+
+
 @inlined
 def dot(left: Floats, right: Floats) -> float:
     """Σ left·right over `left`'s length. It costs less than a call to BLAS."""
