@@ -151,6 +151,7 @@ def noise_rose(cdpp: Any) -> Any:
 
 # Needed for lakes of 0330ba3 too, which had method 3 and layout 2.
 
+FIRST_METHOD_WITH_STAGES = 4  # before it, no digest held the list of stages, nor the positions of a channel's sample
 INDEX_SUFFIX = "v1"  # its segments did not say what their entries hold, which was always this
 INDEXED_OUTCOMES = (("status", "u1"), ("pointing_status", "u1"), ("noise_rose", "?"), ("lacks_level", "?"))
 INDEXED_CUBES = (*_RAW_CUBES, "pos_corr1", "pos_corr2", "flux", "flux_err", "jump_flux", "pointing")

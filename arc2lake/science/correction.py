@@ -14,12 +14,12 @@ from arc2lake.science.block import Block
 from arc2lake.science.cotrend.design import Basis
 from arc2lake.science.numerics.arrays import Flags, Floats, extremes, take_where
 from arc2lake.science.numerics.blas import one_thread
-from arc2lake.science.stage import Curve, results_of, stage_called
+from arc2lake.science.stage import Curve, results_of, stage_called, stages_before
 from arc2lake.science.star import FEWEST_POINTS, Channel, Masks, Star
 from arc2lake.settings import Resolved
 
 # Raise this when the same input would give other numbers, so that no run mixes two methods.
-METHOD_VERSION = 3
+METHOD_VERSION = 4
 # The square of a squared flux must fit in a float64. No float32 that is not 0 comes near either limit.
 SMALLEST_FLUX = 1e-60
 LARGEST_FLUX = 1e60
@@ -63,7 +63,7 @@ class Method:
 
     def before(self, stage: str, curve: Curve) -> Curve:
         """A prepared star, as this stage gets it."""
-        return self.apply(self.settings.stages[: self.settings.stages.index(stage)], [curve])[0]
+        return self.apply(stages_before(stage, self.settings), [curve])[0]
 
     def correct_block(self, stars: Sequence[Star], channels: Channels) -> Results:
         block = Block.of(stars, self.settings)

@@ -72,6 +72,10 @@ def stage_called(name: str) -> Stage:
     return import_module(f"arc2lake.science.stages.{name}").STAGE
 
 
+def stages_before(name: str, settings: Resolved) -> tuple[str, ...]:
+    return settings.stages[: settings.stages.index(name)]
+
+
 def results_of(stages: Iterable[str]) -> schema.Table:
     """The variables of a run that has these stages."""
     return schema.EVERY_RUN | {name: one for stage in stages for name, one in stage_called(stage).results.items()}

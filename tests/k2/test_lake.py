@@ -189,3 +189,26 @@ def test_mast_fetches_campaigns_and_their_vectors(campaigns, s3, folder, new, cl
         done = cli("run", "mast", "--campaigns", 11, *flags)
         assert done.exit_code == 0 and "6 added" in done.stdout and "lists no CBVs for campaign 111" in done.stderr
     assert K2_LONG.archive.keys(K2_LONG.span(3), 206089508, list) == ["206000000/89000/ktwo206089508-c03_llc.fits"]
+
+
+def test_dropouts_are_removed_before_vectors_are_derived(folder, tmp_path, on):
+    arc2lake.simulate(folder, stars=30, campaign=5, seed=3, rotation=0, transits=0, flares=0, dropouts=0)
+    paths = sorted(folder.glob("*_llc.fits"))
+
+    def derived(name):
+        assert arc2lake.run(paths, tmp_path / name, settings=Settings(derive_cbvs=True), **on).ok
+        return group(tmp_path / name, "arc2.cbv", "c05")["vectors"][0].dropna("vector").values.astype(float)
+
+    def fall_at(row):
+        def change(units):
+            flux = units[1].data["SAP_FLUX"]
+            flux[row:] -= 0.01 * np.nanmedian(flux)
+
+        return change
+
+    sound = derived("sound")
+    for number, path in enumerate(paths):
+        edited(path, path, fall_at(405 + 96 * number))
+    with_falls = derived("with_falls")
+    assert (group(tmp_path / "with_falls", quarter="c05")["n_jumps"] == 1).mean() > 0.7
+    assert np.linalg.norm(sound @ with_falls.T, axis=1).min() > 0.99  # they span the same trends

@@ -73,9 +73,9 @@ def test_inject_says_which_method_it_measured(released, on):
     arguments = {"trials": 5, "select": Selection(quarters=[0]), **on}
     with pytest.warns(UserWarning, match="made by method 1; these trials measure method 1"):
         arc2lake.inject(released, "steps", **arguments)
-    with pytest.warns(UserWarning, match="made by method 1; these trials measure method 3"):
+    with pytest.warns(UserWarning, match="made by method 1; these trials measure method 4"):
         arc2lake.inject(released, "steps", seed=1, **arguments)
-    assert {row["test"] for row in arc2lake.report(released)["injections"]} == {"steps", "steps (method 3)"}
+    assert {row["test"] for row in arc2lake.report(released)["injections"]} == {"steps", "steps (method 4)"}
 
 
 def test_it_keeps_its_vectors_when_another_run_is_given_others(released, on, tmp_path):
@@ -111,7 +111,7 @@ def test_runs_of_method_2_are_kept_and_described_as_they_were_made(second_releas
 
 
 def test_trials_on_a_run_of_method_2_use_its_stored_prior(second_release, on):
-    with pytest.warns(UserWarning, match="made by method 2; these trials measure method 3"):
+    with pytest.warns(UserWarning, match="made by method 2; these trials measure method 4"):
         trials = arc2lake.inject(second_release, trials=11, select=Selection(sectors=[1]), **on)
     assert trials["pearson"].median() > 0.95
 
@@ -146,7 +146,10 @@ def test_the_third_releases_runs_have_nothing_to_do_and_share_its_index_with_new
     lake = third_release
     before = arrays(lake)
     summary = arc2lake.run(lake.parent / "sky", lake, **on)
-    assert (summary.corrected, summary.reused) == (0, 37) and arrays(lake) == before
+    assert (summary.corrected, summary.reused) == (0, 37) and "A newer method exists" in str(summary)
+    own = {"name": "own", "settings": Settings(derive_cbvs=True, prior="ensemble"), **on}
+    assert arc2lake.correct(lake, select=Selection(quarters=[0], targets=[STAR]), **own).corrected == 0
+    assert arrays(lake) == before
     earlier = arc2lake.open_star(lake, STAR).load()
     arc2lake.simulate(folder, stars=1, sector=2, exptime=1800, seed=5)
     assert arc2lake.run(folder, lake, **on).ok and arc2lake.verify(lake, **on) == []

@@ -2,12 +2,13 @@
 
 import warnings
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from arc2lake.bridge import stars
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import shards, vectors
+from arc2lake.lake import legacy, shards, vectors
 from arc2lake.lake.groups import CBV, RAW, Group
 from arc2lake.lake.ledger import row_table, runs
 from arc2lake.lake.ledger.row_table import Row, RowTable
@@ -18,7 +19,7 @@ from arc2lake.pipeline.correct import borrowing
 from arc2lake.science.channel import channel_from, channel_over, derive_vectors, interpolated, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.numerics.bins import Bins
-from arc2lake.science.stage import results_of
+from arc2lake.science.stage import columns_for, results_of, stages_before
 from arc2lake.science.star import Channel, per_hour
 from arc2lake.settings import Resolved
 
@@ -42,13 +43,14 @@ class ChannelTask:
     shard_size: int
     method: str  # a digest of the method and its settings, from `legacy.method_in_shared_digests`
     masks: dict[int, str]  # digests of the sample's own masks, unless `method` holds them
+    columns: Collection[str]  # those that are read of the sample
 
     @property
     def fingerprint(self) -> str:
         source = self.ingested and self.ingested.digest
         if self.ingested and self.ingested.lender:
             source = f"{source} of {self.ingested.lender}, lag {self.ingested.lag}"
-        inputs = source, [row.key + self.masks.get(row.target, "") for row in self.sample.values()]
+        inputs = source, [row.key_of(self.columns) + self.masks.get(row.target, "") for row in self.sample.values()]
         return shards.fingerprint(*inputs, self.method) if self.method else shards.fingerprint(*inputs)
 
     @property
@@ -144,7 +146,7 @@ def plan(
     listed: RowTable,
     numbers: set[int],
     method: str,
-    has_own_masks: bool,
+    method_version: int,
 ) -> list[ChannelTask]:
     if not settings.fits_cbvs:
         return []
@@ -163,9 +165,17 @@ def plan(
             narrowed = replace(
                 narrowed, exclude=(), stages=teacher.product.stages, instrument=teacher.product.instrument
             )
-        masks = runs.masks_by_star(narrowed) if has_own_masks else {}
-        tasks.append(ChannelTask(run, narrowed, number, held.get(number), teacher, sample, shard_size, method, masks))
+        masks = runs.masks_by_star(narrowed) if method_version >= legacy.FIRST_METHOD_WITH_OWN_MASKS else {}
+        columns = _columns_to_learn_from(narrowed) if method_version >= legacy.FIRST_METHOD_WITH_STAGES else set()
+        ingested = held.get(number)
+        tasks.append(ChannelTask(run, narrowed, number, ingested, teacher, sample, shard_size, method, masks, columns))
     return tasks
+
+
+def _columns_to_learn_from(settings: Resolved) -> set[str]:
+    """Vectors are derived from stars whose dropouts have been found, for which the earlier stages are needed."""
+    stages = (*stages_before("jumps", settings), "jumps") if settings.derive_cbvs else ()
+    return columns_for(stages, settings) | ({"time"} if settings.ephemerides else set())
 
 
 def prepare_all(run: Group, tasks: list[ChannelTask], cluster: Cluster) -> None:
@@ -191,8 +201,7 @@ def prepare(task: ChannelTask) -> None:
     channel = None
     made_from: list[int] = []
     if task.ingested or task.settings.derive_cbvs:
-        needed = ["sap_flux", "quality", "time"] if task.settings.ephemerides else ["sap_flux", "quality"]
-        sample = stars.Sample(Group(task.run.lake, span, RAW), task.sample, task.shard_size, needed)
+        sample = stars.Sample(Group(task.run.lake, span, RAW), task.sample, task.shard_size, task.columns)
         bins = Bins.of(span.first, span.extent.size, per_hour(span.cadence_days))
         if task.ingested:
             channel = _ingested_channel(task, task.ingested, bins)

@@ -165,11 +165,12 @@ class Plan:
             job = replace(job, settings=_with_masks_of(earlier.settings, job.settings))  # alike for these stars
         described = runs.described(job.settings.for_targets(()) if has_own_masks else job.settings)
         masks = runs.masks_by_star(job.settings.for_stars(chosen)) if has_own_masks else {}
-        method = shards.fingerprint(method_version, described, listed.shard_size, *shards.bounds(group.span))
+        stages = job.settings.stages if method_version >= legacy.FIRST_METHOD_WITH_STAGES else ()
+        method = shards.fingerprint(method_version, described, listed.shard_size, *shards.bounds(group.span), *stages)
         shared_method = legacy.method_in_shared_digests(method_version, method)
         held = job.vectors_for(group, listed.rows, earlier)
         numbers = {row.channel for row in chosen}
-        preparations = channels.plan(group, job.settings, held, listed, numbers, shared_method, has_own_masks)
+        preparations = channels.plan(group, job.settings, held, listed, numbers, shared_method, method_version)
         shared = {task.number: task.fingerprint for task in preparations}
         columns = (
             columns_for(job.settings.stages, job.settings)
