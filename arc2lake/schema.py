@@ -229,6 +229,7 @@ VECTORS: Table = {
     "n_cbv": Variable(STAR, "int16", "1", "number of basis vectors removed, K"),
     "n_spikes": Variable(STAR, "int16", "1", "number of spike vectors removed", applies_to=_has_spike_vectors),
     "n_outliers": Variable(STAR, "int32", "1", "number of extreme outliers left out of the fit, and kept in the flux"),
+    "n_uncovered": Variable(STAR, "int32", "1", "number of cadences that have no flux because the vectors lack them"),
     "slow_share": Variable(STAR, "float32", "1", "share of the fit that takes slow changes for the star's own"),
     "weights": Variable(("target", "vector"), "float64", FLUX, "weights of the chosen fit, on the scale of SAP"),
     "weights_err": Variable(("target", "vector"), "float64", FLUX, "posterior standard deviation of the weights"),

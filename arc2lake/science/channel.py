@@ -66,8 +66,8 @@ def _of_usable(
     sizes = []
     reduced = []
     for star in stars:
-        [curve] = method.apply(joining, [method.prepared(star, channel)])
-        if curve.status == Status.OK:
+        [joined] = method.apply(joining, [method.prepared(star, channel)])
+        if joined.status == Status.OK and (curve := joined.within_reach()):
             points = Points.without_outliers(curve.flux, curve.usable, star.per_hour)
             sizes.append(np.count_nonzero(curve.usable))
             if points.scatter > 0 and metrics.has_level(points.flux):
@@ -85,12 +85,10 @@ def learn_prior(method: Method, stars: Iterable[Star], channel: Channel) -> ense
     instrument = method.settings.instrument
     shared = Basis(channel.vectors)
 
-    def binned(curve: Curve, points: Points) -> tuple[spectral.Binned, Floats] | None:
-        if points.fitted[shared.unreached].any():
-            return None
+    def binned(curve: Curve, points: Points) -> tuple[spectral.Binned, Floats]:
         return points.binned(shared.on(points.fitted)), curve.star.traits
 
-    covered = [one for one in _of_usable(method, stars, binned, channel) if one]
+    covered = _of_usable(method, stars, binned, channel)
     if len(covered) < ensemble.FEWEST_STARS:
         return None
     curves, traits = zip(*covered, strict=True)

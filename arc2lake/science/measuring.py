@@ -71,7 +71,7 @@ def _measure(out: Floats, times: Floats, curves: Floats, rows: Ints, gaps: _Gaps
 
 def is_cleaner(star: Star, after: Floats, before: Floats) -> bool:
     """Whether a fit lowered a curve's range, without a rise in its CDPP that would count as harm."""
-    [(gaps, _)] = _by_gaps(before[None], star.bins)
+    [(gaps, _)] = _by_gaps(after[None], star.bins)
     new, old = measures = np.full((2, len(_MEASURES)), np.nan)
     _measure(measures, np.array([star.time, star.time]), np.array([after, before]), np.arange(2), gaps, star.bins)
     return bool(new[RANGE] < old[RANGE] and not new[CDPP] > NOISE_TOLERANCE * old[CDPP])

@@ -218,6 +218,7 @@ def added_variance(before: Floats, after: Floats, limit: float) -> float:
     for i in range(next_before.size):
         old = next_before[i] - before[i]
         new = next_after[i] - after[i]
-        rise += new * new - old * old if abs(old) < limit else 0.0
-        pairs += 1.0 if abs(old) < limit else 0.0
+        counts = (abs(old) < limit) & (abs(new) < np.inf)
+        rise += new * new - old * old if counts else 0.0
+        pairs += 1.0 if counts else 0.0
     return rise / pairs

@@ -10,9 +10,10 @@ import numpy as np
 from arc2lake import schema
 from arc2lake.codes import Status
 from arc2lake.science.numerics.arrays import Flags, Floats, in_quadrature
-from arc2lake.science.star import Channel, Star
+from arc2lake.science.star import FEWEST_POINTS, Channel, Star
 from arc2lake.settings import Resolved
 
+LEAST_REACHED = 0.99  # of the usable cadences. Vectors that lack more were cut short, or are for other data
 NOTHING: Mapping[str, Any] = MappingProxyType({})
 
 
@@ -42,6 +43,15 @@ class Curve(NamedTuple):
     steps: Flags | None = None  # where the instrument may step, if that is known better than from the channel's vectors
     trend: Floats | None = None  # what the basis vectors removed
     level: float = np.nan  # the median flux, which their fit keeps
+
+    def within_reach(self) -> "Curve | None":
+        """Without the cadences that its channel's vectors lack. None if that would lose many of the usable ones."""
+        if not self.channel or self.channel.reached.all():
+            return self
+        usable = self.usable & self.channel.reached
+        if np.count_nonzero(usable) < max(FEWEST_POINTS, LEAST_REACHED * np.count_nonzero(self.usable)):
+            return None
+        return self._replace(flux=np.where(self.channel.reached, self.flux, np.nan), usable=usable)
 
     def after(self, outcome: Removal | Status) -> "Curve":
         if isinstance(outcome, Status):  # the jumps are of use alone, but the rest describes a flux that is not given

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -71,6 +72,10 @@ class Channel:
     shared_steps: Flags  # (N,)
     prior: Prior | None = None
     spikes: Floats | None = None  # (S, N): vectors for what lasts only a few cadences
+
+    @cached_property
+    def reached(self) -> Flags:
+        return np.asarray(np.isfinite(self.vectors).all(axis=0))
 
 
 class Masks:

@@ -14,7 +14,7 @@ from arc2lake.archive.contents import CbvFile, LightCurve, Skipped
 from arc2lake.archive.reading import Content, Rejected, read_sources, unwrapped
 from arc2lake.archive.sources import Source, discover
 from arc2lake.bridge.stars import overlay_by_table, star_of
-from arc2lake.codes import STAGES, Kind, Status
+from arc2lake.codes import STAGES, UNCOVERED, Kind, Status
 from arc2lake.errors import Arc2LakeError, BadFile, UsageError
 from arc2lake.missions import Extent, Span
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
@@ -97,7 +97,7 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
             return channel_from(best.channels[number], most, bins)
         return channel_over(overlay_by_table(own, span), best.channels[number], most, bins, None)
 
-    def work(_: Source, curve: LightCurve, file: bytes) -> bytes:
+    def work(source: Source, curve: LightCurve, file: bytes) -> bytes:
         sap = _star(curve)
         channel = channel_of(curve.span, curve.span.extent, curve.channel, curve.data_release)
         jump_flux = contents.extra_column(file, curve.span, JUMP_COLUMN)
@@ -106,6 +106,8 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
         jumped = sap if jump_flux is None else sap._replace(flux=jump_flux)
         star = sap if input_type == "SAP" else jumped
         result = _checked(method.correct(star, channel))
+        if result.n_uncovered:
+            job.log(f"{source.name}: {UNCOVERED} ({result.n_uncovered:,})")
         for stage, one in (("sap", sap), ("jump", jumped)):
             measured = measuring.correct(one, None)
             for metric in ("sigma", "range", "cdpp"):

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from arc2lake import schema
 from arc2lake.arguments import instance, whole
 from arc2lake.bridge import results
-from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, PriorUsed, Status
+from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, UNCOVERED, PriorUsed, Status
 from arc2lake.errors import UsageError, listing
 from arc2lake.lake import harm
 from arc2lake.science.correction import METHOD_VERSION, Method
@@ -157,6 +157,8 @@ def _warn_of_harm(result: SimpleNamespace, curve: Curve) -> None:
         causes.append(f"{NO_LEVEL}, so its metrics in ppm are NaN")
     if harm.has_roll_left(curve.product, vars(result)):
         causes.append(f"{ROLL_IS_LEFT}: see pos_corr1 and pos_corr2")
+    if result.n_uncovered:
+        causes.append(f"{UNCOVERED}: n_uncovered is {result.n_uncovered}")
     if result.noise_rose:
         remedy = "Settings(prior='ensemble')" if result.prior == PriorUsed.PAPER else "a lower max_cbvs"
         causes.append(f"noise_rose: {NOISE_ROSE}. Compare flux with jump_flux, and try {remedy}.")

@@ -362,7 +362,7 @@ def test_metrics_equal_their_definitions(rng, level):
 def test_added_variance_is_that_of_the_noise_put_in(rng):
     before = rng.normal(size=20_000)
     noise_in = 0.5 * rng.normal(size=20_000)
-    before[::50] = np.nan
+    before[::50] = noise_in[7::50] = np.nan
     assert metrics.added_variance(before, before + noise_in, 10.0) == pytest.approx(0.5, rel=0.15)
 
 

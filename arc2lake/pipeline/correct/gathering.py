@@ -77,6 +77,7 @@ def totals(values: Arrays) -> dict[str, Any]:
         "dropouts": int(values["n_jumps"].sum()),
         "sigma_rose": int(values["sigma_rose"].sum()),
         "noise_rose": int(values["noise_rose"].sum()),
+        "partly_uncovered": int(np.count_nonzero(values.get("n_uncovered", 0))),
         "centred_on_zero": int(harm.lacks_level(values["status"], values["range"]).sum()),
         "prior_fallbacks": int((values["prior"] == PriorUsed.BROAD).sum()),
         "median_cdpp": {stage: float(np.median(one)) for stage, one in zip(STAGES, cdpp, strict=True) if one.size},

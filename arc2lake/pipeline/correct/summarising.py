@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from arc2lake.codes import NO_LEVEL, NOISE_ROSE, PriorUsed, Status
+from arc2lake.codes import NO_LEVEL, NOISE_ROSE, UNCOVERED, PriorUsed, Status
 from arc2lake.errors import listing, number_of
 from arc2lake.lake import vectors
 from arc2lake.lake.arrays import read_array
@@ -54,6 +54,8 @@ def summarise(plan: Plan, computed: int, summary: Summary) -> None:
         )
     if count := totals.get("centred_on_zero"):
         summary.notes.append(f"{group}: {NO_LEVEL} in {number_of(count, 'star')}, whose metrics in ppm are NaN.")
+    if count := totals.get("partly_uncovered"):
+        summary.notes.append(f"{group}: {UNCOVERED} in {number_of(count, 'star')}. n_uncovered counts those cadences.")
     if count := totals.get("noise_rose"):
         summary.notes.append(
             f"{group}: {NOISE_ROSE} in {number_of(count, 'star')}, marked by noise_rose. "
@@ -102,5 +104,5 @@ def _without_vectors(plan: Plan, statuses: Collection[str]) -> list[str]:
         failed = read_array(group.checked(), "status") == Status.CBVS_DO_NOT_COVER
         numbers = {row.channel for row in compress(plan.listed.rows, failed)}
         origins = sorted({one.origin for number, one in plan.run.vectors.items() if number in numbers})
-        notes.append(f"{group}: some stars have flux at cadences that are missing from {listing(origins)}.")
+        notes.append(f"{group}: some stars have flux at many cadences that are missing from {listing(origins)}.")
     return notes

@@ -34,18 +34,20 @@ class Trial:
     ) -> None:
         self._method = method
         self._channel = channel
-        curve = method.prepared(star)
+        curve = method.prepared(star, channel)
         self._star = curve.star
         self._exposure = star.cadence_days
         self._periods = periods
         self._near, self._far = (round(hours * star.per_hour) for hours in STEP_HOURS)
         self._plain = method.correct(star, channel)
-        self._seen = np.flatnonzero(np.isfinite(self._star.flux))
+        self._seen = np.flatnonzero(np.isfinite((curve.within_reach() or curve).flux))
         points = Points.of(self._star.flux, np.isfinite(self._star.flux))
         self._scatter = points.scatter
         self._unit = points.unit
         # A signal is the star's own light, so it loses what the roll makes the star lose.
-        steady = searched_flux(Method(replace(method.settings, jumps=True)).before("jumps", curve))
+        steady = searched_flux(
+            Method(replace(method.settings, jumps=True)).before("jumps", curve._replace(channel=None))
+        )
         with np.errstate(all="ignore"):
             self._throughput = np.nan_to_num(self._star.flux / steady, nan=1.0).clip(0, 2)
         timed = np.flatnonzero(np.isfinite(star.time) & (star.time != 0))

@@ -64,12 +64,13 @@ def remove(curve: Curve, method: Method) -> Removal:
 
 def _steps(curve: Curve, starts: Ints, instrument: Instrument) -> tuple[Floats, Floats]:
     """The height of a step at each of `starts`, and its uncertainty."""
+    curve = curve.within_reach() or curve._replace(channel=None)
     points = Points.without_outliers(curve.flux, curve.usable, curve.star.per_hour)
     terms = (np.arange(curve.flux.size) >= starts[:, None]).astype(float)
     variances = np.full(starts.size, STEP_PRIOR**2)
-    if curve.channel and np.isfinite(fitted := curve.channel.vectors[:, points.cadence]).all():
+    if curve.channel:
         terms = np.vstack([terms, curve.channel.vectors])
-        spreads = np.maximum(fitted.std(axis=1), 1e-30)
+        spreads = np.maximum(curve.channel.vectors[:, points.cadence].std(axis=1), 1e-30)
         variances = np.r_[variances, ensemble.broad(spreads, instrument).covariance.diagonal()]
     binned = points.binned(Basis(terms).on(points.fitted))
     fit = spectral.infer(binned, np.zeros(variances.size), np.diag(1 / variances), slow_term=True)

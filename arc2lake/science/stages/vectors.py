@@ -12,7 +12,7 @@ from arc2lake.science import measuring, metrics
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import detrend, ensemble, spectral, spikes
 from arc2lake.science.cotrend.design import Basis, Design
-from arc2lake.science.numerics.arrays import Floats, take, take_where
+from arc2lake.science.numerics.arrays import Flags, Floats, take, take_where
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.points import Points
 from arc2lake.science.stage import Curve, Removal, Stage
@@ -27,6 +27,7 @@ class Fit(NamedTuple):
     covariance: Floats  # (K, K)
     model: Floats  # (N,), with any spike vectors, and less the constant that keeps the level
     variance: Floats  # (N,), of the model
+    usable: Flags  # (N,), without the cadences that the vectors lack. There the model is NaN
     level: float
     diagnostics: dict[str, Any]
     by_k: dict[str, Floats]  # those of every K that was tried
@@ -56,7 +57,7 @@ def _removal(curve: Curve, found: Fit | Status, settings: Resolved) -> Removal |
         if is_needed or measuring.is_cleaner(curve.star, curve.flux - found.model, curve.flux):
             results["weights"][: found.weights.size] = found.weights
             results["weights_err"][: found.weights.size] = np.sqrt(found.covariance.diagonal())
-            handed_on = {"trend": found.model, "level": found.level}
+            handed_on = {"trend": found.model, "level": found.level, "usable": found.usable}
             return Removal(found.model, found.variance, results=results | found.diagnostics, handed_on=handed_on)
     elif is_needed:
         return found
@@ -73,11 +74,10 @@ def fit(curves: Sequence[Curve], settings: Resolved, basis_of: Callable[[Channel
 def _posed(curve: Curve, settings: Resolved, basis_of: Callable[[Channel], Basis]) -> _Posed | Status:
     if not curve.channel or len(curve.channel.vectors) < (settings.n_cbv or 1):
         return Status.NO_CBVS
-    basis = basis_of(curve.channel)
-    if not np.isnan(curve.flux[basis.unreached]).all():
+    if not (reached := curve.within_reach()):
         return Status.CBVS_DO_NOT_COVER
-    points = Points.without_outliers(curve.flux, curve.usable, curve.star.per_hour)
-    return _Posed(curve, curve.channel, points, basis.on(points.fitted))
+    points = Points.without_outliers(reached.flux, reached.usable, curve.star.per_hour)
+    return _Posed(reached, curve.channel, points, basis_of(curve.channel).on(points.fitted))
 
 
 def _tried(posed: _Posed, settings: Resolved) -> tuple[_Posed, detrend.Fits, PriorUsed, float] | Status:
@@ -107,17 +107,19 @@ def _chosen(posed: _Posed, fits: detrend.Fits, prior: PriorUsed, slow_share: flo
     weights = fits.weights[count - 1, :count]
     covariance = fits.covariances[count - 1, :count, :count]
     variance = detrend.model_variance(design, covariance)
+    variance[design.basis.unreached] = np.nan
 
     left = _without_vectors(curve.flux, design.basis.vectors, weights, points)
     n_outliers = np.count_nonzero(curve.usable) - points.cadence.size
     diagnostics = {"prior": prior, "slow_share": slow_share, "n_cbv": count, "n_outliers": n_outliers}
+    diagnostics["n_uncovered"] = np.count_nonzero(np.isfinite(curve.star.flux[design.basis.unreached]))
     if channel.spikes is not None:
         scatter = metrics.scatter(points.cadence, take(left, points.cadence))
         heights = spikes.fit(channel.spikes, points.cadence, left, scatter)
         left = detrend.residual(channel.spikes, left, heights)
         diagnostics["n_spikes"] = np.count_nonzero(heights)
     by_k = _by_k(fits.weights, measures * metrics.ppm_per_flux(curve.star.crowdsap * points.level), settings.vectors)
-    return Fit(weights, covariance, curve.flux - left, variance, points.level, diagnostics, by_k)
+    return Fit(weights, covariance, curve.flux - left, variance, curve.usable, points.level, diagnostics, by_k)
 
 
 def _fits_under(
@@ -151,6 +153,7 @@ def _by_k(weights: Floats, measures: Floats, size: int) -> dict[str, Floats]:
 
 def flux_for_each_k(method: Method, curve: Curve, weights_by_k: Floats) -> Floats:
     """The corrected flux (K, N) that each of a star's fits would give, for a curve as this stage gets it."""
+    curve = curve.within_reach() or curve
     assert curve.channel
     vectors = curve.channel.vectors
     points = Points.without_outliers(curve.flux, curve.usable, curve.star.per_hour)
