@@ -89,6 +89,11 @@ class Product:
         return span
 
     @property
+    def motion(self) -> str:
+        """What messages call the motion that its pointing stage removes. Empty if it has no such stage."""
+        return next((stage for stage in self.stages if stage in ("roll", "jitter")), "")
+
+    @property
     def has_pdc(self) -> bool:
         return "pdcsap_flux" in self.reader.columns
 

@@ -19,7 +19,7 @@ from arc2lake.pipeline.correct import borrowing
 from arc2lake.science.channel import channel_from, channel_over, derive_vectors, interpolated, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.numerics.bins import Bins
-from arc2lake.science.stage import columns_for, results_of, stages_before
+from arc2lake.science.stage import columns_for, stages_before
 from arc2lake.science.star import Channel, per_hour
 from arc2lake.settings import Resolved
 
@@ -133,8 +133,7 @@ def _lack_of_vectors(run: Group, release: int) -> str:
                 strays.append(f"{one.origin} is for {other.span}" + (" (ingest it again)" if is_untimed else ""))
     advice = f"Give --cbv the file {span.product.archive.cbv_name(span, release)} (or that of another release)"
     found = f" Of the files that the lake has, {listing(strays, 4)}." if strays else ""
-    has_pointing = "pointing" in results_of(span.product.stages)
-    without = " With --cbv none, jumps and pointing are corrected without them." if has_pointing else ""
+    without = " With --cbv none, jumps and pointing are corrected without them." if span.product.motion else ""
     derive = "If you have dozens of stars on each channel, --cbv derive --prior ensemble finds vectors from them."
     return f"{span} has no CBVs. {advice}. {derive} With --no-detrend, only dropouts are removed.{without}{found}"
 

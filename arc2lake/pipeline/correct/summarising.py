@@ -13,7 +13,6 @@ from arc2lake.lake.groups import CBV
 from arc2lake.pipeline.correct import borrowing
 from arc2lake.pipeline.correct.planning import Plan
 from arc2lake.science.cotrend import ensemble
-from arc2lake.science.stage import stage_called
 from arc2lake.settings import Resolved
 from arc2lake.summary import Summary
 
@@ -69,7 +68,7 @@ def _remedy(settings: Resolved) -> str:
 
 
 def _without_positions(plan: Plan, outcomes: Mapping[str, int]) -> list[str]:
-    motion = " and ".join(name for name in plan.run.settings.stages if "pointing" in stage_called(name).results)
+    motion = plan.group.span.product.motion
     notes = []
     if count := outcomes.get("no_positions"):
         is_unread = any(not row.extras for row in plan.chosen)
