@@ -45,9 +45,8 @@ class FileJob:
 
 
 def correct_jumps(job: FileJob, settings: Settings, skip_searched: bool) -> Summary:
-    method = Method(settings.for_product(KEPLER_LONG))
-
     def work(source: Source, curve: LightCurve, file: bytes) -> bytes | Skipped:
+        method = Method(settings.for_product(curve.span.product))
         star = _star(curve)
         destination = job.destination(source)
         copies = [file, unwrapped(destination.read_bytes())] if skip_searched and destination.exists() else [file]
@@ -68,8 +67,6 @@ def correct_jumps(job: FileJob, settings: Settings, skip_searched: bool) -> Summ
 
 def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str | None) -> Summary:
     """`input_type` None takes the jump-corrected flux where a file has it."""
-    method = Method(Settings(jumps=False, max_cbvs=most).for_product(KEPLER_LONG))
-    measuring = Method(Settings(jumps=False, detrend=False).for_product(KEPLER_LONG))
     cbv_sources = discover([cbv_path], {})
 
     @cache
@@ -98,6 +95,8 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
         return channel_over(overlay_by_table(own, span), best.channels[number], most, bins, None)
 
     def work(source: Source, curve: LightCurve, file: bytes) -> bytes:
+        method = Method(Settings(jumps=False, max_cbvs=most).for_product(curve.span.product))
+        measuring = Method(Settings(jumps=False, detrend=False).for_product(curve.span.product))
         sap = _star(curve)
         channel = channel_of(curve.span, curve.span.extent, curve.channel, curve.data_release)
         jump_flux = contents.extra_column(file, curve.span, JUMP_COLUMN)

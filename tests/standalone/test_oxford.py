@@ -8,6 +8,7 @@ import pytest
 from astropy.io import fits
 from click.testing import CliRunner
 
+import arc2lake
 from arc2lake.cli.oxford import keplerjc, keplersc
 from tests.helpers import edited, group
 
@@ -82,3 +83,17 @@ def test_selection_bad_files_and_the_guard_on_originals(files, sky, folder, tmp_
     assert "--inplace" in call(keplerjc, folder, "--savedir", folder).stderr
     assert "run keplerjc first" in call(keplersc, files[0], sky, "--savedir", tmp_path, "--input_type", "JCR").stderr
     assert "has no CBVs for channel 5" in call(keplersc, files[0], folder, "--savedir", tmp_path).stderr
+
+
+def test_both_commands_join_short_cadence_across_a_long_gap(folder, tmp_path):
+    def with_step(units):
+        flux = units[1].data["SAP_FLUX"]
+        flux[20_000:21_000] = np.nan
+        flux[21_000:] *= 1.05
+
+    arc2lake.simulate(tmp_path / "sky", stars=1, quarter=1, exptime=60, rotation=0, dropouts=0)
+    path = edited(next(tmp_path.glob("sky/*slc.fits")), folder / "month.fits", with_step)
+    for tool, words, column in ((keplerjc, [], "JCR_FLUX"), (keplersc, [tmp_path / "sky"], "CBV_FLUX")):
+        assert call(tool, path, *words, "--savedir", tmp_path / column).exit_code == 0
+        flux = fits.getdata(tmp_path / column / path.name)[column]
+        assert np.nanmedian(flux[21_000:21_500]) / np.nanmedian(flux[19_500:20_000]) == pytest.approx(1, abs=2e-3)
