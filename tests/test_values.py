@@ -65,6 +65,7 @@ def test_replace_chooses_just_what_it_is_given():
     assert on_tess(replace(Settings(), prior="paper")) == (16, "paper", 62143)
     assert on_tess(replace(Settings(), jumps=False, max_cbvs=8, quality_mask=0)) == (8, "ensemble", 0)
     assert replace(Settings(), max_cbvs=4) == Settings(max_cbvs=4)
+    assert replace(Settings(prior="paper", max_cbvs=4), prior=None) == Settings(max_cbvs=4, quality_mask=None)
     hard = Settings(quality_mask="hard")
     assert on_tess(replace(hard, max_cbvs=4)) == (4, "ensemble", 24319)
     assert on_tess(replace(hard, quality_mask=1664431))[2] == 1664431

@@ -12,6 +12,7 @@ from arc2lake.settings.masks import MATCH_DEGREES, CadenceRange, Ephemeris, Plac
 
 DEFAULT_NAME = "arc2"
 _COUNTS = range(1, DEFAULT_PRODUCT.telescope.most_vectors + 1)
+_NOT_GIVEN: Any = ...
 _MASKS = DEFAULT_PRODUCT.telescope.quality_masks
 
 
@@ -88,7 +89,8 @@ class Settings(_Common):
     `max_cbvs`, `prior` and `quality_mask` are left to the mission unless you give them, though their attributes then
     read as Kepler's. A value that you give is your choice for every mission, even if you read it from other settings.
     So `Settings()` is not equal to `Settings(max_cbvs=8)`, since they differ for TESS. Settings cannot be changed, so
-    use `dataclasses.replace` to make a variant. To save them, use `dataclasses.asdict`.
+    use `dataclasses.replace` to make a variant, in which None takes back a choice. To save them, use
+    `dataclasses.asdict`.
 
     Args:
         jumps: Whether to find and remove dropouts.
@@ -128,11 +130,11 @@ class Settings(_Common):
         detrend: bool = True,
         cbvs: bool = True,
         pointing: bool = True,
-        max_cbvs: int | None = None,
+        max_cbvs: int | None = _NOT_GIVEN,
         n_cbv: int | None = None,
-        prior: Literal["paper", "ensemble"] | None = None,
+        prior: Literal["paper", "ensemble"] | None = _NOT_GIVEN,
         derive_cbvs: bool = False,
-        quality_mask: int | str | None = None,
+        quality_mask: int | str | None = _NOT_GIVEN,
         ephemerides: Collection[Ephemeris] = (),
         exclude: Collection[CadenceRange] = (),
         chosen: Iterable[tuple[str, Any]] | Mapping[str, Any] = (),
@@ -141,7 +143,8 @@ class Settings(_Common):
         assign(self, n_cbv=n_cbv, ephemerides=ephemerides, exclude=exclude)
         self.__post_init__()
         given = {"max_cbvs": max_cbvs, "prior": prior, "quality_mask": quality_mask}
-        choices = dict(chosen) | {name: value for name, value in given.items() if value is not None}
+        choices = dict(chosen) | {name: value for name, value in given.items() if value is not _NOT_GIVEN}
+        choices = {name: value for name, value in choices.items() if value is not None}
         assign(self, chosen=tuple((name, _checked(name, choices[name])) for name in sorted(choices)))
         if not self.fits_cbvs and (self.uses_ensemble or self.n_cbv):
             lacking = "CBVs" if self.detrend else "detrending"
