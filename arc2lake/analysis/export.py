@@ -18,6 +18,7 @@ from arc2lake.analysis.stitching import lack_of_flux
 from arc2lake.archive import writing
 from arc2lake.arguments import Target, instance
 from arc2lake.errors import Arc2LakeError, UsageError, listing, number_of
+from arc2lake.lake import legacy
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.documents import members_of
 from arc2lake.lake.groups import Group
@@ -212,7 +213,9 @@ def _metrics_of(chosen: list[tuple[Group, list[int]]]) -> pd.DataFrame:
     names = dict.fromkeys(name for one in labels.values() for name in one)
     if "catalog" in names:  # each mission's rows leave the others' columns empty
         table = table.astype({name: "Int64" for name in names if name not in ("catalog", "author")})
-    return table[[*names, *(name for name in table if name not in names)]]
+    released = ("target", "channel", *(product.telescope.magnitude for product in PRODUCTS), *legacy.SCORES)
+    others = (name for name in table if name not in names)
+    return table[[*names, *sorted(others, key=lambda name: not name.startswith(released))]]  # new scores come last
 
 
 def _as_table(frame: pd.DataFrame, suffix: str | None, note: str) -> bytes:

@@ -198,7 +198,7 @@ def to_lightkurve(
         meta=meta,
     )
     others = [str(column) for column in star.data_vars if column not in ("flux", "flux_err", "quality")]
-    for column in others:
+    for column in sorted(others, key=lambda name: not name.startswith("sap_")):
         stored = VARIABLES[column].units
         curve[column] = star[column].values * (unit if stored == FLUX else units.Unit(stored))
     curve["cadenceno"] = star["cadence"].values

@@ -155,6 +155,11 @@ FIRST_METHOD_WITH_STAGES = 4  # before it, no digest held the list of stages, no
 INDEX_SUFFIX = "v1"  # its segments did not say what their entries hold, which was always this
 INDEXED_OUTCOMES = (("status", "u1"), ("pointing_status", "u1"), ("noise_rose", "?"), ("lacks_level", "?"))
 INDEXED_CUBES = (*_RAW_CUBES, "pos_corr1", "pos_corr2", "flux", "flux_err", "jump_flux", "pointing")
+SCORES = (
+    *("status", "prior", "n_cbv", "n_jumps", "sigma_rose", "added_noise", "residual_correlation"),
+    *("sigma", "range", "cdpp"),
+    *("jump_total", "pdc_disagreement", "noise_rose", "n_outliers", "slow_share", "pointing_status"),
+)
 
 
 def columns_read(run: Mapping[str, Any]) -> set[str]:
@@ -168,10 +173,5 @@ def columns_read(run: Mapping[str, Any]) -> set[str]:
 
 def in_released_order(names: Iterable[str]) -> list[str]:
     """A star's scores, with any later ones after those of the releases, so that no column of a table moves."""
-    released = (
-        *("status", "prior", "n_cbv", "n_jumps", "sigma_rose", "added_noise", "residual_correlation"),
-        *("sigma", "range", "cdpp"),
-        *("jump_total", "pdc_disagreement", "noise_rose", "n_outliers", "slow_share", "pointing_status"),
-    )
     given = set(names)
-    return [*(name for name in released if name in given), *sorted(given.difference(released))]
+    return [*(name for name in SCORES if name in given), *sorted(given.difference(SCORES))]
