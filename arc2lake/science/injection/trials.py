@@ -105,7 +105,7 @@ class Trial:
     def _clear_cadence(self, rng: np.random.Generator, days_after: float = 0) -> int:
         """One that has hardly a gap near it and, if the curve is long enough, is `days_after` from the end."""
         far = self._far
-        seen = np.pad(np.isfinite(self._star.flux), (far + 1, far)).cumsum()
+        seen = np.pad(np.bincount(self._seen, minlength=self._time.size), (far + 1, far)).cumsum()
         cover = seen[2 * far + 1 :] - seen[: -2 * far - 1]
         clear = np.flatnonzero(cover >= min(2 * far + 1 - 3 * self._star.bins.width, cover.max()))
         early = clear[self._time[clear] + days_after <= self._time[self._seen[-1]]]
