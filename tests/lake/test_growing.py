@@ -17,6 +17,8 @@ from arc2lake import Arc2LakeError, Selection, schema, storage
 from arc2lake.codes import Pointing
 from arc2lake.errors import StorageError
 from arc2lake.missions.products.tess_spoc import TESS_SPOC, SpocReader
+from arc2lake.pipeline.correct import planning
+from arc2lake.science.stage import results_of
 from tests.helpers import SECTOR, assert_same_lake, edited, group, wait_until
 
 POSITIONS = ("pos_corr1", "pos_corr2")
@@ -45,9 +47,9 @@ def before_the_variables(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(schema, "RAW", schema.raw_with([]))
             patch.setattr(SpocReader, "columns", {name: TESS_SPOC.reader.columns[name] for name in schema.CORE_CURVES})
-            for table, later in ((schema.VECTORS, "slow_share"), (schema.JUMPS, "event_lasting_err")):
-                patch.delitem(table, later)
-                patch.delitem(schema.RESULT, later)
+            later = "slow_share", "event_lasting_err"
+            known = {name: one for name, one in results_of(TESS_SPOC.stages).items() if name not in later}
+            patch.setattr(planning, "results_of", lambda _: known)
             yield
 
     return earlier_version

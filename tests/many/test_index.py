@@ -220,7 +220,8 @@ def test_a_kill_at_any_change_of_the_metadata_or_the_index_gives_no_wrong_answer
     def mortal(original):
         def change(self, *args):
             url = (args[0] if isinstance(self, storage.Fence) else self).url
-            budget[0] -= url.endswith(("lake/zarr.json", "raw/zarr.json", "arc2/zarr.json", ".v1", "listing.json"))
+            budget[0] -= url.endswith(("lake/zarr.json", "raw/zarr.json", "arc2/zarr.json", "listing.json"))
+            budget[0] -= "/index/" in url
             budget[0] -= "/markers/" in url
             if budget[0] < 0 and "/leases/" not in url:
                 raise StorageError("the storage died")
