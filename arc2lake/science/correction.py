@@ -67,14 +67,17 @@ class Method:
 
     def correct_block(self, stars: Sequence[Star], channels: Channels) -> Results:
         block = Block.of(stars, self.settings)
-        results: Results = schema.blank(
-            self.variables, len(stars), self.settings.vectors, stars[0].flux.size, wide=True
-        )
-        results["events"] = [[] for _ in stars]
-        for row, curve in enumerate(self.apply(self.settings.stages, self.begin(block, channels))):
+        rows = []
+        for curve in self.apply(self.settings.stages, self.begin(block, channels)):
             fluxes = {"flux": curve.flux, "flux_err": curve.errors} if curve.status == Status.OK else {}
-            for name, value in {**curve.results, **fluxes, "status": curve.status}.items():
-                results[name][row] = value
+            rows.append({**curve.results, **fluxes, "status": curve.status})
+        results: Results = {"events": [row.pop("events", []) for row in rows]}
+        for name, blank in schema.blank(
+            self.variables, 1, self.settings.vectors, stars[0].flux.size, wide=True
+        ).items():
+            unknown = blank[0]
+            results[name] = np.array([row.pop(name, unknown) for row in rows], blank.dtype)
+        assert not any(rows), "a stage gave a result that it has not declared"
         with np.errstate(all="ignore"):
             measuring.measure(block, results, self.variables)
         return results

@@ -121,11 +121,15 @@ def _of_each_stage(block: Block, results: dict[str, Any]) -> Floats:
     bins = block.stars[0].bins
     measures = np.full((len(STAGES), len(block.stars), len(_MEASURES)), np.nan)
     is_changed = (results["n_jumps"] > 0) | np.array([len(star.pieces) > 1 for star in block.stars])
-    for stage, curves in enumerate((block.flux, block.pdc_flux, results["jump_flux"], results["flux"])):
-        for gaps, rows in _by_gaps(curves, bins):
-            if stage == JUMP:  # most stars have none, and need not be measured again
-                measures[JUMP, rows] = measures[SAP, rows]
-            _measure(measures[stage], block.time, curves, rows[is_changed[rows]] if stage == JUMP else rows, gaps, bins)
-            for row in rows.tolist() if stage == FINAL else ():
-                results["sketch"][row] = scores.sketch(gaps.cadence, take(curves[row], gaps.cadence), bins.cadences)
+    for gaps, rows in _by_gaps(block.pdc_flux, bins):
+        _measure(measures[PDC], block.time, block.pdc_flux, rows, gaps, bins)
+    for gaps, rows in _by_gaps(block.flux, bins):
+        _measure(measures[SAP], block.time, block.flux, rows, gaps, bins)
+        searched = rows[np.isfinite(results["jump_flux"][rows, gaps.cadence[0]])]
+        measures[JUMP, searched] = measures[SAP, searched]
+        _measure(measures[JUMP], block.time, results["jump_flux"], searched[is_changed[searched]], gaps, bins)
+    for gaps, rows in _by_gaps(flux := results["flux"], bins):
+        _measure(measures[FINAL], block.time, flux, rows, gaps, bins)
+        for row in rows.tolist():
+            results["sketch"][row] = scores.sketch(gaps.cadence, take(flux[row], gaps.cadence), bins.cadences)
     return measures
