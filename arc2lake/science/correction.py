@@ -23,7 +23,7 @@ METHOD_VERSION = 4
 # The square of a squared flux must fit in a float64. No float32 that is not 0 comes near either limit.
 SMALLEST_FLUX = 1e-60
 LARGEST_FLUX = 1e60
-BLOCK_CADENCES = 160_000  # of all its stars. Larger blocks are no faster, since they leave the processor's cache
+BLOCK_CADENCES = 320_000  # of all its stars. Half as many are 2% slower, and each array of a block takes 2.6 MB
 
 Channels = Sequence[Channel | None]  # one for each star
 Results = dict[str, Any]  # the variables of a run, and the list of `events`, each with a row for each star

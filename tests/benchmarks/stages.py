@@ -28,8 +28,7 @@ from arc2lake.pipeline.ingest import raw, staging
 from arc2lake.science import measuring, precompile
 from arc2lake.science.cotrend import detrend, ensemble
 from arc2lake.science.jumps import gp, noise, search
-from arc2lake.science.pointing import fitting
-from arc2lake.science.stages import jumps
+from arc2lake.science.stages import jitter, jumps, roll
 from tests.benchmarks.inputs import originals
 
 STARS = {"field": 2048, "variable": 2048, "TESS": 1024, "K2": 512}
@@ -44,7 +43,7 @@ STAGES = {
     "classification": [(jumps, "find_events")],
     "fit": [(detrend, "fit_alone"), (ensemble, "posterior")],
     "choice of K": [(detrend, "metrics_by_k")],
-    "pointing fit": [(fitting, "fit")],
+    "pointing": [],  # see `timing`
     "metrics": [(measuring, "measure")],
     "result write": [(Shard, "write")],
 }
@@ -76,6 +75,9 @@ def timing(spent):
         for stage, places in STAGES.items():
             for owner, name in places:
                 stack.enter_context(mock.patch.object(owner, name, timed(stage, getattr(owner, name))))
+        for module in (roll, jitter):  # a stage does its work as its removals are taken
+            whole = timed("pointing", lambda *args, remove=module.STAGE.remove: list(remove(*args)))
+            stack.enter_context(mock.patch.object(module, "STAGE", module.STAGE._replace(remove=whole)))
         yield
 
 
