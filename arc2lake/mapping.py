@@ -96,7 +96,7 @@ def map_stars(
         lake: The path or URL of the lake.
         function: A function of one star. It takes the Dataset that `open_star` gives, already in memory, and returns a
             dictionary of numbers. A Quantity loses its unit.
-        targets: Use only these stars. By default it is all that the run selected.
+        targets: Use only these stars. By default it is all but those that the run's selection left out.
         name: The name of the run. A lake can hold several runs, each with its own settings.
         quarters: Kepler quarters to read, such as `[5, 6]`. By default all are read.
         sectors: TESS sectors to read. By default all are read.

@@ -13,7 +13,7 @@ import numpy as np
 from arc2lake import codes
 from arc2lake.missions import Product, Span
 
-LAYOUT_VERSION = 2  # adding a variable does not change it
+LAYOUT_VERSION = 3  # adding a variable does not change it
 SHARD_STARS = 256
 CHUNK_STARS = 16
 SKETCH_BINS = 96  # in the summary of a corrected curve that its receipt keeps

@@ -19,6 +19,8 @@ from pathlib import Path
 
 import s3fs
 
+from arc2lake.storage import conditions
+
 HOST = "127.0.0.1"
 KEY = "testaccess"
 SECRET = "testsecret123"
@@ -247,5 +249,6 @@ def other_store(target_port, dialect):
     class Server(http.server.ThreadingHTTPServer):
         request_queue_size = 256
 
+    conditions._tried.clear()  # an earlier store may have had the same port
     with _serving(Server((HOST, 0), Handler)) as port:
         yield {"anon": True, "endpoint_url": f"http://{HOST}:{port}"}

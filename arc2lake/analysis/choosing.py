@@ -5,11 +5,11 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.lake import run_spans
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
-from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
-from arc2lake.missions import DEFAULT_PRODUCT, Product, Span, rank
+from arc2lake.missions import DEFAULT_PRODUCT, Product, Span, product_called, rank
 from arc2lake.settings import Selection
 from arc2lake.settings.selection import HALF_AN_HOUR
 
@@ -27,10 +27,17 @@ def selection(held: Contents, **spans: Numbers | int | str) -> Selection:
     return named
 
 
-def begun(lake: Lake, name: str, **spans: Numbers | int | str) -> list[Group]:
-    """The run's groups in those spans."""
+def begun(lake: Lake, name: str, mission: str | None = None, **spans: Numbers | int | str) -> list[Group]:
+    """The run's groups in those spans, with a warning if it lacks some that have light curves of the mission."""
     held = Contents(lake)
-    return runs.begun(held, name, selection(held, **spans))
+    wanted = selection(held, **spans)
+    groups = run_spans.begun(held, name, wanted)
+    uncorrected = run_spans.uncorrected(held, name, wanted)
+    if lacking := [
+        span for span in uncorrected if not mission or span.product.mission == product_called(mission).mission
+    ]:
+        warnings.warn(run_spans.lack_of_results(held, name, lacking), stacklevel=3)
+    return groups
 
 
 def of_mission(groups: list[Group], product: Product) -> list[Group]:

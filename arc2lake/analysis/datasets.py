@@ -19,12 +19,11 @@ from arc2lake.analysis.choosing import (
 from arc2lake.analysis.saving import savable
 from arc2lake.arguments import whole
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import injections, legacy
+from arc2lake.lake import injections, run_spans
 from arc2lake.lake.arrays import open_dataset, open_raw
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.index import lookup
-from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.missions import labels_of, product_called, rank
 from arc2lake.settings import DEFAULT_NAME
@@ -32,6 +31,11 @@ from arc2lake.settings.selection import HALF_AN_HOUR
 from arc2lake.storage import Options, PathLike
 
 METRICS = ("sigma", "range", "cdpp")
+# Any other score comes after these, so that no column of a user's table moves.
+FIRST_SCORES = (
+    *("status", "prior", "n_cbv", "n_jumps", "sigma_rose", "added_noise", "residual_correlation", *METRICS),
+    *("jump_total", "pdc_disagreement", "noise_rose", "n_outliers", "slow_share", "pointing_status"),
+)
 
 
 def open_quarter(
@@ -67,7 +71,7 @@ def open_quarter(
     """
     if exptime is not None and (exptime := whole(exptime, "exptime", (60, LONG_EXPTIME, HALF_AN_HOUR))) == HALF_AN_HOUR:
         exptime = LONG_EXPTIME
-    groups = begun(Lake.open(lake, storage_options), name, quarter=quarter, exptime=exptime)
+    groups = begun(Lake.open(lake, storage_options), name, "Kepler", quarter=quarter, exptime=exptime)
     return _open_only(of_mission(groups, product_called("Kepler")), allow_unfinished)
 
 
@@ -104,7 +108,7 @@ def open_sector(
         >>> sector.sizes["target"]
         96
     """
-    groups = begun(Lake.open(lake, storage_options), name, sector=sector, exptime=exptime, author=author)
+    groups = begun(Lake.open(lake, storage_options), name, "TESS", sector=sector, exptime=exptime, author=author)
     return _open_only(of_mission(groups, product_called("TESS")), allow_unfinished)
 
 
@@ -136,7 +140,7 @@ def open_campaign(
         >>> campaign = arc2lake.open_campaign("k2.zarr", 5)
         >>> with_the_roll = campaign["flux"] + campaign["pointing"]
     """
-    groups = begun(Lake.open(lake, storage_options), name, campaign=campaign)
+    groups = begun(Lake.open(lake, storage_options), name, "K2", campaign=campaign)
     return _open_only(of_mission(groups, product_called("K2")), allow_unfinished)
 
 
@@ -150,20 +154,12 @@ def _open_only(groups: list[Group], allow_unfinished: bool) -> xr.Dataset:
     if len(exptimes := sorted({group.span.exptime for group in groups})) > 1:
         place = f"{span.product.span_word} {span.number}"
         raise Arc2LakeError(f"{place} is there at several cadence lengths, so give exptime: {listing(exptimes)}")
-    return savable(with_raw(runs.finished(groups, allow_unfinished=allow_unfinished)[0]))
-
-
-def _results(run: Group, chunked: bool) -> xr.Dataset:
-    result = open_dataset(run, chunked=chunked)
-    if "noise_rose" not in result:
-        rose = legacy.noise_rose(result["cdpp"].variable)
-        result["noise_rose"] = rose.dims, rose.data, schema.RESULT["noise_rose"].attributes
-    return result
+    return savable(with_raw(run_spans.finished(groups, allow_unfinished=allow_unfinished)[0]))
 
 
 def with_raw(run: Group, *, chunked: bool = True) -> xr.Dataset:
     raw = open_raw(run, chunked=chunked)
-    result = _results(run, chunked)
+    result = open_dataset(run, chunked=chunked)
     result = result.drop_vars(shared := ["channel", run.span.telescope.magnitude])
     for dim in ("target", "cadence"):
         if not raw.indexes[dim].equals(result.indexes[dim]):  # more was ingested after the run
@@ -216,7 +212,7 @@ def open_metrics(
         ['quarter', 'target']
     """
     spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns}
-    groups = begun(Lake.open(lake, storage_options), name, exptime=exptime, author=author, **spans)
+    groups = begun(Lake.open(lake, storage_options), name, mission, exptime=exptime, author=author, **spans)
     first, *others = dict.fromkeys(span.product.mission for span in sorted((one.span for one in groups), key=rank))
     whose = product_called(first if mission is None else mission)
     for other in others if mission is None else ():
@@ -224,7 +220,7 @@ def open_metrics(
             f"these are {first}'s metrics; for those of {other} in the run {name!r}, pass mission={other!r}",
             stacklevel=2,
         )
-    groups = runs.finished(narrowed(of_mission(groups, whose), without_repeats))
+    groups = run_spans.finished(narrowed(of_mission(groups, whose), without_repeats))
     tables = (star_table(group).drop_encoding() for group in groups)
     parts = [table[[*METRICS, *(name for name in table if name not in METRICS)]] for table in tables]
     magnitude = whose.telescope.magnitude
@@ -254,9 +250,9 @@ def _positions(groups: list[Group]) -> dict[str, xr.DataArray]:
 
 def star_table(run: Group, *, chunked: bool = True) -> xr.Dataset:
     """Whatever the run holds one value of for each star, or for each star and stage."""
-    result = _results(run, chunked)
-    own = (str(name) for name, one in result.data_vars.items() if one.dims in (schema.STAR, ("target", "stage")))
-    return result[legacy.in_released_order(own)]
+    result = open_dataset(run, chunked=chunked)
+    own = {str(name) for name, one in result.data_vars.items() if one.dims in (schema.STAR, ("target", "stage"))}
+    return result[[*(name for name in FIRST_SCORES if name in own), *sorted(own.difference(FIRST_SCORES))]]
 
 
 def open_events(
@@ -293,7 +289,7 @@ def open_events(
         {'corrected'}
     """
     spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns}
-    groups = runs.finished(begun(Lake.open(lake, storage_options), name, exptime=exptime, author=author, **spans))
+    groups = run_spans.finished(begun(Lake.open(lake, storage_options), name, exptime=exptime, author=author, **spans))
     tables = []
     labels = labels_of([group.span for group in groups])
     for group in groups:
@@ -357,7 +353,7 @@ def open_injections(
         10
     """
     stored = stored_injections(
-        runs.finished(begun(Lake.open(lake, storage_options), name, exptime=exptime, author=author))
+        run_spans.finished(begun(Lake.open(lake, storage_options), name, exptime=exptime, author=author))
     )
     if signal not in stored:
         raise Arc2LakeError(f"the run {name!r} has no trials of {signal!r}. It has: {listing(stored)}.")

@@ -12,18 +12,16 @@ import pandas as pd
 import xarray as xr
 
 from arc2lake import codes, schema
-from arc2lake.analysis.datasets import METRICS, star_table, with_raw
+from arc2lake.analysis.datasets import FIRST_SCORES, METRICS, star_table, with_raw
 from arc2lake.analysis.finding import Finder, warn_of_refusals
 from arc2lake.analysis.stitching import lack_of_flux
 from arc2lake.archive import writing
 from arc2lake.arguments import Target, instance
-from arc2lake.errors import Arc2LakeError, UsageError, listing, number_of
-from arc2lake.lake import legacy
+from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.lake import run_spans
 from arc2lake.lake.contents import Contents
-from arc2lake.lake.documents import members_of
 from arc2lake.lake.groups import Group
 from arc2lake.lake.index import lookup
-from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.missions import PRODUCTS, Span, labels_of
 from arc2lake.settings import DEFAULT_NAME, Selection
@@ -108,7 +106,7 @@ def export(
 def _choose(lake: Lake, name: str, selection: Selection, *, with_empty: bool) -> list[tuple[Group, list[int]]]:
     """The run's groups that have selected stars, with the rows of those. `with_empty` adds its other complete ones."""
     held = Contents(lake)
-    finder = Finder(held, runs.begun(held, name, selection))
+    finder = Finder(held, run_spans.begun(held, name, selection), (), run_spans.uncorrected(held, name, selection))
     selected: dict[Span, dict[int, Target]] = {}  # by row
     absent = {
         Target(one, catalog) for one in selection.targets or () for catalog in selection.named_catalogs.get(one, [""])
@@ -122,28 +120,26 @@ def _choose(lake: Lake, name: str, selection: Selection, *, with_empty: bool) ->
         }
     if absent and len(absent) == asked:
         raise finder.absence_error(absent)
+    if lacking := [span for span in finder.uncorrected if selected.pop(span)]:
+        if not any(selected.values()):
+            raise Arc2LakeError(run_spans.lack_of_results(held, name, lacking))
+        warnings.warn(run_spans.lack_of_results(held, name, lacking), stacklevel=3)
     blocked = _blocked(finder, selected) if selection.targets else set()
     rows = {span: [row for row, star in own.items() if star not in blocked] for span, own in selected.items()}
     if not any(rows.values()):
         raise Arc2LakeError(f"no star of {lake.root} is selected")
-    finished = runs.finished(
+    finished = run_spans.finished(
         [run for run in finder.groups if rows[run.span] or (with_empty and finder.is_complete(run.span))]
     )
     if absent:
         warnings.warn(f"{finder.absence(absent)} The other targets are exported.", stacklevel=3)
-    chosen = []
-    for run in finished:
-        size = members_of(run.document())["target"]["shape"][0]
-        chosen.append((run, own := [row for row in rows[run.span] if row < size]))
-        if later := len(rows[run.span]) - len(own):
-            warnings.warn(f"left out: {number_of(later, 'star')} that {run} has yet to correct", stacklevel=3)
-    return chosen
+    return [(run, rows[run.span]) for run in finished]
 
 
 def _blocked(finder: Finder, selected: dict[Span, dict[int, Target]]) -> set[Target]:
     """The targets to leave out because they are in an unfinished span. None if all are, so that it is an error."""
     causes = {
-        star: str(runs.unfinished_error([run]))
+        star: finder.why_unfinished(run)
         for run in finder.groups
         if not finder.is_complete(run.span)
         for star in selected[run.span].values()
@@ -213,7 +209,7 @@ def _metrics_of(chosen: list[tuple[Group, list[int]]]) -> pd.DataFrame:
     names = dict.fromkeys(name for one in labels.values() for name in one)
     if "catalog" in names:  # each mission's rows leave the others' columns empty
         table = table.astype({name: "Int64" for name in names if name not in ("catalog", "author")})
-    released = ("target", "channel", *(product.telescope.magnitude for product in PRODUCTS), *legacy.SCORES)
+    released = ("target", "channel", *(product.telescope.magnitude for product in PRODUCTS), *FIRST_SCORES)
     others = (name for name in table if name not in names)
     return table[[*names, *sorted(others, key=lambda name: not name.startswith(released))]]  # new scores come last
 

@@ -1,9 +1,9 @@
 """Which of a run's spans each star is read from."""
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,13 +11,14 @@ import numpy as np
 
 from arc2lake.analysis import choosing
 from arc2lake.arguments import Target
-from arc2lake.errors import Arc2LakeError, DamageError, listing, number_of
+from arc2lake.errors import Arc2LakeError, listing, number_of
+from arc2lake.lake import freshness, run_spans
 from arc2lake.lake.contents import Contents
+from arc2lake.lake.documents import MADE_FROM
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import lookup
 from arc2lake.lake.index.curves import Source, StarInSource
 from arc2lake.lake.index.entries import Entries
-from arc2lake.lake.ledger import runs
 from arc2lake.missions import Product, Span, product_called
 
 MOST_NAMED = 100
@@ -52,39 +53,33 @@ class Finder:
     held: Contents
     groups: list[Group]
     unasked: Collection[Span] = ()  # those that a star is read from only if it is in no other
+    uncorrected: Collection[Span] = ()  # those that the arguments allow too, and that have only light curves
 
     @classmethod
     def of(cls, held: Contents, name: str, **spans: Any) -> "Finder":
         """`spans` are as for `choosing.selection`."""
         selection = choosing.selection(held, **spans)
-        usual = runs.begun(held, name, selection)
-        groups = runs.begun(held, name, selection, with_unasked=True)
-        return cls(held, groups, {group.span for group in groups if group not in usual})
+        usual = run_spans.begun(held, name, selection)
+        groups = run_spans.begun(held, name, selection, with_unasked=True)
+        unasked = {group.span for group in groups if group not in usual}
+        return cls(held, groups, unasked, run_spans.uncorrected(held, name, selection))
 
     def of_mission(self, product: Product) -> "Finder":
-        return Finder(self.held, choosing.of_mission(self.groups, product), self.unasked)
+        uncorrected = [span for span in self.uncorrected if span.product.mission == product.mission]
+        return Finder(self.held, choosing.of_mission(self.groups, product), self.unasked, uncorrected)
 
     @property
     def spans(self) -> list[Span]:
-        return [group.span for group in self.groups]
+        return [*(group.span for group in self.groups), *self.uncorrected]
 
     @cached_property
     def _attributes(self) -> Mapping[Span, Mapping[str, Any]]:
         return self.held.of(self.groups[0].name, self.spans)
 
     @cached_property
-    def _damage(self) -> dict[Span, str]:
-        """For each span that is not complete, what is damaged in it, if anything."""
-
-        def found_in(run: Group) -> str:
-            try:
-                run.checked()
-            except DamageError as error:
-                return str(error)
-            return ""
-
-        others = [run for run in self.groups if not self.is_complete(run.span)]
-        return dict(zip((run.span for run in others), self.held.lake.each(found_in, others), strict=True))
+    def why_unfinished(self) -> Callable[..., str]:
+        """Of some of the groups. Many stars have the same answer, and finding it takes requests."""
+        return cache(lambda *groups: str(freshness.unfinished_error(list(groups))))
 
     def entries(self, numbers: lookup.Targets) -> dict[Span, Entries]:
         """By span. Where the run is not complete they are the raw group's, since such a span blocks its stars."""
@@ -95,7 +90,17 @@ class Finder:
         return {span: found[span] for span in self.spans}
 
     def is_complete(self, span: Span) -> bool:
-        return bool(self._attributes[span].get("complete"))
+        return span in self._complete
+
+    @cached_property
+    def _complete(self) -> set[Span]:
+        """Those in which the run is finished and up to date."""
+        finished = {span: one for span, one in self._attributes.items() if one.get("complete")}
+        name = self.groups[0].name
+        self.held.look_at(path for one in finished.values() for path in one[MADE_FROM])
+        return {
+            span for span, one in finished.items() if not freshness.is_outdated(self.held, f"{span.node}/{name}", one)
+        }
 
     def locate(self, targets: Collection[Target]) -> Iterator[Located]:
         """Those of the targets that the spans have, in order of number."""
@@ -132,21 +137,25 @@ class Finder:
 
     def _choose(self, having: list[Span]) -> _Choice:
         lake = self.held.lake
-        having = [span for span in having if span not in self.unasked] or having
+        usual = [span for span in having if span not in self.unasked]
+        having = usual if set(usual).difference(self.uncorrected) else having
         if len(names := sorted({repr(span.catalog.star_name("{number}")) for span in having})) > 1:
             return _Choice(
                 [], refusal=f"{{number}} is two stars in {lake.root}: write {' or '.join(names)}, one at a time"
             )
-        spans, notes = choosing.without_repeats(having)
+        lacking = [span for span in having if span in self.uncorrected]
+        lack = [run_spans.lack_of_results(self.held, self.groups[0].name, lacking)] if lacking else []
+        if lacking == having:
+            return _Choice([], refusal=lack[0])
+        spans, notes = choosing.without_repeats([span for span in having if span not in lacking])
         groups = {Group(lake, span, self.groups[0].name): self._attributes[span] for span in spans}
         if unfinished := [group for group in groups if not self.is_complete(group.span)]:
-            damage = next(filter(None, (self._damage[group.span] for group in unfinished)), "")
-            return _Choice([], refusal=damage or str(runs.unfinished_error(unfinished)))
+            return _Choice([], refusal=self.why_unfinished(*unfinished))
         try:
-            notes += runs.check_alike(groups)
+            notes += run_spans.check_alike(groups)
         except Arc2LakeError as error:
             return _Choice([], refusal=str(error))
-        return _Choice(spans, tuple(notes))
+        return _Choice(spans, (*lack, *notes))
 
     def absence(self, targets: Collection[Target]) -> str:
         """What to tell the user of targets that no span has."""

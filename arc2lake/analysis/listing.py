@@ -13,11 +13,11 @@ from arc2lake.analysis.choosing import Numbers
 from arc2lake.analysis.finding import MOST_NAMED
 from arc2lake.arguments import Target, in_degrees, position_of, targets_of
 from arc2lake.errors import UsageError, listing, number_of
+from arc2lake.lake import run_spans
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import RAW
 from arc2lake.lake.index import lookup
 from arc2lake.lake.index.entries import PLACED
-from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Span, labels_of, product_called
 from arc2lake.science.numerics.sphere import separation
@@ -83,7 +83,7 @@ def list_stars(
         found = lookup.placed(held, list(begun), None if wanted is None else {one.number for one in wanted})
     listed = {span: _among(one.stars, span, wanted) for span, one in found.items()}
     for product in dict.fromkeys(product_called(one.mission) for one in PRODUCTS):
-        if lacking := runs.lacking(begun, selection, product):
+        if lacking := run_spans.lacking(begun, selection, product):
             place = f"{product.span_word} {listing(lacking, 18)}"
             warnings.warn(f"{held.lake.root} has no light curves in {place}", stacklevel=2)
     if absent := _absent(wanted or (), listed):

@@ -18,9 +18,8 @@ from arc2lake.analysis.replaying import protected_cadences
 from arc2lake.analysis.style import BLACK, BLUE, GREY, KINDS, ORANGE, PPT, dots, time_label
 from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Kind, Status
 from arc2lake.errors import listing, number_of
-from arc2lake.lake import harm
+from arc2lake.lake import harm, run_spans
 from arc2lake.lake.groups import Group
-from arc2lake.lake.ledger import runs
 from arc2lake.missions import Span
 
 StarInSpan = tuple[Group, xr.Dataset]  # a run's group, and one star's row of it
@@ -44,7 +43,7 @@ class Shown(NamedTuple):
 
     @classmethod
     def of(cls, star: Located) -> "Shown":
-        groups = runs.finished([part.source.run for part in star.parts], quietly=True)
+        groups = run_spans.finished([part.source.run for part in star.parts], quietly=True)
         found = [(run, with_raw(run, chunked=False).sel(target=star.number)) for run in groups]
         for run, row in found:
             if (status := int(row["status"])) != Status.OK:

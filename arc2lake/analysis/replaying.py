@@ -8,7 +8,7 @@ from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import runs
-from arc2lake.lake.ledger.agreement import TABLES
+from arc2lake.lake.ledger.recorded import TABLES
 from arc2lake.missions import Extent
 from arc2lake.science.correction import Method
 from arc2lake.science.stage import Curve

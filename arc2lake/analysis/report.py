@@ -13,9 +13,10 @@ from arc2lake.analysis.finding import Finder
 from arc2lake.analysis.overview_figure import Shown, draw_overview
 from arc2lake.analysis.report_numbers import MOST_LISTED, Part, part_of
 from arc2lake.arguments import Target
+from arc2lake.lake import run_spans
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
-from arc2lake.lake.ledger import inputs, runs
+from arc2lake.lake.ledger import inputs
 from arc2lake.lake.store import Lake
 from arc2lake.missions import Span
 from arc2lake.settings import DEFAULT_NAME
@@ -63,7 +64,7 @@ def report(
     """
     opened = Lake.open(lake, storage_options)
     alike = defaultdict(list)
-    for group in runs.finished(
+    for group in run_spans.finished(
         begun(opened, name, quarters=quarters, sectors=sectors, campaigns=campaigns, exptime=exptime, author=author)
     ):
         alike[group.span.product, group.span.cadence_days].append(group)

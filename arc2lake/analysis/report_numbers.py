@@ -9,7 +9,7 @@ import xarray as xr
 from arc2lake import codes
 from arc2lake.analysis.datasets import METRICS, flat_events, stored_injections
 from arc2lake.analysis.export import flat_metrics
-from arc2lake.lake import injections, legacy
+from arc2lake.lake import injections
 from arc2lake.lake.arrays import open_dataset
 from arc2lake.lake.groups import Group
 from arc2lake.missions import Span
@@ -37,7 +37,7 @@ def part_of(groups: list[Group]) -> Part:
     everything = pd.concat(tables, ignore_index=True)
     stars = everything[everything["status"] == "ok"]
     events = pd.concat(map(_events, groups), ignore_index=True)
-    method = legacy.method_of(groups[0].attributes())
+    method = groups[0].attributes()["method_version"]
     trials = _trials(groups, method)
     failed = everything[~everything["status"].isin(["ok", "not_selected"])]
     numbers = {

@@ -18,7 +18,6 @@ from arc2lake.analysis.style import BLUE, GREY, KINDS, PPT, dots, time_label
 from arc2lake.arguments import target_of
 from arc2lake.codes import Kind, Pointing
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import legacy
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.store import Lake
@@ -128,7 +127,7 @@ def plot(
     if scan:
         searched = method.before("jumps", curve)
         _draw_scan(parts["scan"], searched, events, sorted(shown, key=lambda event: event.at), telescope)
-        if (made := legacy.method_of(row.attrs)) != METHOD_VERSION:
+        if (made := row.attrs["method_version"]) != METHOD_VERSION:
             caveat = f"This scan is by method {METHOD_VERSION}; the run was made by method {made}"
             parts["scan"].supxlabel(caveat, color=style.RED)
     if out is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from arc2lake import schema
-from arc2lake.lake import legacy, shards
+from arc2lake.lake import shards
 from arc2lake.lake.documents import LEDGER
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import records, row_table
@@ -80,7 +80,7 @@ class Sample:
         """A row's checksum is of all its core curves. The group's manifest can stand in for it."""
         variables = schema.cubes(schema.raw_with([]))
         positions = np.array(list(rows))
-        if raw.manifest and not legacy.lacks_manifest(raw.attributes()):
+        if raw.manifest and raw.manifest.is_exact:
             shape = len(rows), raw.span.extent.size
             cubes = {name: np.broadcast_to(np.array(one.fill, one.dtype), shape) for name, one in variables.items()}
             core = {name: one for name, one in variables.items() if name in self.needed}
@@ -117,7 +117,7 @@ def write_channel(run: Group, key: str, channel: Channel | None, made_from: Sequ
 
 
 def read_channel(run: Group, key: str) -> tuple[Channel | None, list[int]]:
-    arrays = legacy.with_prior_on_the_sky(records.read_arrays(run, key))
+    arrays = records.read_arrays(run, key)
     if "vectors" not in arrays:
         return None, []
     prior = Prior(**{field: arrays[field] for field in Prior._fields}) if "covariance" in arrays else None

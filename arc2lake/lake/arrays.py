@@ -15,9 +15,9 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 
 from arc2lake import schema
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import codec
-from arc2lake.lake.documents import METADATA, members_of
-from arc2lake.lake.groups import RAW, Group, shard_size_of
+from arc2lake.lake import codec, freshness, legacy
+from arc2lake.lake.documents import METADATA, members_of, shard_size_of
+from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import manifest, row_table
 
 if TYPE_CHECKING:
@@ -83,8 +83,16 @@ def open_dataset(group: Group, *, chunked: bool = True, overlay: Mapping[str, by
     import xarray as xr
 
     dataset: xr.Dataset = xr.open_zarr(CheckedStore(group, overlay), chunks=None, zarr_format=3, consolidated=True)
-    if not chunked:
-        return dataset
+    dataset = _in_shards(dataset) if chunked else dataset
+    if "cdpp" in dataset and "noise_rose" not in dataset:
+        rose = legacy.noise_rose(dataset["cdpp"].variable)
+        dataset["noise_rose"] = rose.dims, rose.data, schema.RESULT["noise_rose"].attributes
+    if "method_version" in (attributes := group.attributes()):
+        dataset.attrs |= {"method_version": attributes["method_version"], "complete": bool(group.manifest)}
+    return dataset
+
+
+def _in_shards(dataset: "xr.Dataset") -> "xr.Dataset":
     chunks = {name: one.encoding.get("shards") or one.encoding["chunks"] for name, one in dataset.data_vars.items()}
     by_dim = {name: dict(zip(dataset[name].dims, sizes, strict=True)) for name, sizes in chunks.items()}
     return dataset.assign({name: dataset[name].variable.chunk(sizes) for name, sizes in by_dim.items()})
@@ -103,6 +111,8 @@ def raw_beside(run: Group) -> tuple[Group, Mapping[str, bytes]]:
     raw = run.sibling(RAW).checked()
     if not raw.document():
         raise raw.missing(METADATA)
+    if run.manifest and freshness.changed_parts(run.attributes(), str(raw), raw.attributes()):
+        raise freshness.unfinished_error([run])
     if raw.manifest:
         return raw, {}
     listed = row_table.load(raw)

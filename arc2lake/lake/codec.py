@@ -5,6 +5,7 @@ checksummed. Zarr makes the metadata. Chunks of numbers and shards are laid out 
 general machinery takes 2.7 times as long over them.
 """
 
+import hashlib
 import json
 import math
 from collections.abc import Iterator
@@ -35,6 +36,11 @@ def checksum(*parts: Buffer | np.ndarray) -> int:
     for part in parts:
         running = google_crc32c.extend(running, np.frombuffer(part, "u1") if isinstance(part, memoryview) else part)
     return running
+
+
+def fingerprint(*parts: object) -> str:
+    """A short digest of plain values."""
+    return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
 
 
 def chunk_stars(shard_size: int) -> int:

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import cached_property, lru_cache
 
-from arc2lake.lake import codec
+from arc2lake.lake import codec, legacy
 from arc2lake.lake.documents import (
     LAYOUT,
     LEDGER,
@@ -58,18 +58,23 @@ class Contents:
     """The attributes of a lake's groups.
 
     A host that gives no listings is taken to hold what its root says. On a disk, where it costs little and people move
-    folders by hand, a `thorough` reader looks at each group itself.
+    folders by hand, a reader looks at each group itself.
     """
 
-    def __init__(self, lake: Lake, *, thorough: bool = True) -> None:
+    def __init__(self, lake: Lake, *, looks_at_each: bool | None = None) -> None:
         self.lake = lake
-        self._looks_at_each = thorough and lake.root.is_local
-        self._found: dict[tuple[Span, str], Attributes | None] = {}
+        self._looks_at_each = lake.root.is_local if looks_at_each is None else looks_at_each
+        self._found: dict[str, Attributes | None] = {}  # by path
+
+    @classmethod
+    def exact(cls, lake: Lake) -> "Contents":
+        """For a few groups, which are looked at on any storage."""
+        return cls(lake, looks_at_each=True)
 
     @classmethod
     def now(cls, lake: Lake) -> "Contents":
         """For a writer, whose lake has changed since it was opened."""
-        return cls(Lake(lake.root), thorough=False)
+        return cls(Lake(lake.root), looks_at_each=False)
 
     @cached_property
     def spans(self) -> list[Span]:
@@ -82,16 +87,28 @@ class Contents:
     def of(self, name: str, spans: Iterable[Span] | None = None) -> dict[Span, Attributes]:
         """For each span in which the group has been begun. They are empty if it has no sound zarr.json."""
         spans = self.spans if spans is None else list(spans)
-        doubtful = []
-        for span in (span for span in spans if (span, name) not in self._found):
-            self._found[span, name] = self.lake.as_opened.groups(span.node).get(name)
-            doubtful += [span] if self.lake.can_list and not self._is_believed(span, name) else []
-        own = self.lake.each(lambda span: self._own_attributes(f"{span.node}/{name}"), doubtful)
-        self._found.update(zip(((span, name) for span in doubtful), own, strict=True))
-        return {span: attributes for span in spans if (attributes := self._found[span, name]) is not None}
+        self.look_at(f"{span.node}/{name}" for span in spans)
+        return {span: attributes for span in spans if (attributes := self._found[f"{span.node}/{name}"]) is not None}
 
-    def _is_believed(self, span: Span, name: str) -> bool:
-        return not self._looks_at_each and _is_vouched_for(self.lake.as_opened, span.node, name, self._markers)
+    def at(self, path: str) -> Attributes:
+        """Of one group. They are empty if there is no such group."""
+        self.look_at([path])
+        return self._found[path] or {}
+
+    def look_at(self, paths: Iterable[str]) -> None:
+        """Any requests are made side by side."""
+        unknown = [path for path in paths if path not in self._found]
+        doubtful = [path for path in unknown if not self._is_believed(*path.split("/"))]
+        own = dict(zip(doubtful, self.lake.each(self._own_attributes, doubtful), strict=True))
+        for path in unknown:
+            node, name = path.split("/")
+            stored = own[path] if path in own else self.lake.as_opened.groups(node).get(name)
+            self._found[path] = stored and legacy.attributes(stored)
+
+    def _is_believed(self, node: str, name: str) -> bool:
+        if not self.lake.can_list:
+            return True
+        return not self._looks_at_each and _is_vouched_for(self.lake.as_opened, node, name, self._markers)
 
     def _own_attributes(self, path: str) -> Attributes | None:
         attributes = _attributes_in(self.lake.read(f"{path}/{METADATA}"))
@@ -166,7 +183,7 @@ def consolidate(lake: Lake, *, thoroughly: bool = False, least_layout: int = 0) 
 
 def raise_layout(lake: Lake) -> None:
     """Call this before writing records that an earlier release would misread. It then asks for an upgrade."""
-    if not lake.has_present_layout():
+    if lake.layout() < LAYOUT_VERSION:
         consolidate(lake, thoroughly=True, least_layout=LAYOUT_VERSION)
 
 
@@ -175,8 +192,7 @@ def corrected_listing(lake: Lake) -> bytes | None:
     listing = {folder: names for folder in LISTED_FOLDERS if (names := lake.names(folder))}
     if (wanted := codec.to_json(listing)) == (lake.read(LISTING) or b"{}"):
         return None
-    # An earlier release may yet write to a lake of its own layout, and would not keep the listing right.
-    return wanted if lake.has_present_layout() else None
+    return wanted if legacy.keeps_index(lake.layout()) else None
 
 
 def finish(lake: Lake, *, thoroughly: bool = False) -> None:

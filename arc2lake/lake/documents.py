@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from arc2lake.lake import codec
+from arc2lake.schema import CUBE
 
 Document = dict[str, Any]
 Attributes = Mapping[str, Any]
@@ -15,6 +16,10 @@ METADATA = "zarr.json"
 LEDGER = "_ledger"
 LAYOUT = "arc2lake_layout"  # an attribute of the root, and of every group that arc2lake made
 STATE = "arc2lake_state"  # an attribute that changes whenever a group's metadata or contents do
+DIGESTS = "digests"  # of a raw or cbv group: a digest of each part of it that a run can depend on
+MADE_FROM = "made_from"  # of a run: the digests that it found, by the path of their group
+ALL_STARS = "stars"  # the part of a raw group that every run depends on
+ANY_OTHER = "*"  # stands for the parts that are not named
 # Zarr warns about any file in a group that is not a node, but does not look inside arrays. So
 # each ledger is dressed as an empty array, which the consolidated metadata leaves out.
 LEDGER_METADATA = codec.to_json(
@@ -44,6 +49,14 @@ def members_of(document: Document) -> dict[str, Document]:
     return dict((document.get("consolidated_metadata") or {}).get("metadata", {}))
 
 
+def cubes_of(document: Document) -> dict[str, Document]:
+    return {name: one for name, one in members_of(document).items() if one.get("dimension_names") == list(CUBE)}
+
+
+def shard_size_of(document: Document) -> int:
+    return next((cube["chunk_grid"]["configuration"]["chunk_shape"][0] for cube in cubes_of(document).values()), 1)
+
+
 def parsed(data: bytes | None) -> Document:
     """A node's metadata. Empty if it is missing or damaged."""
     try:
@@ -63,7 +76,7 @@ def with_new_state(document: Document, contents: Any = None) -> Document:
 
 
 def state_of(attributes: Attributes) -> str:
-    """A group of an earlier release has no such attribute, but gains one as soon as it is changed."""
+    """Without the attribute, as for a group that does not exist, the others stand in for it."""
     return str(attributes.get(STATE) or _digest(dict(attributes)))
 
 

@@ -75,7 +75,7 @@ class Group:
         return self.manifest.document if self.manifest else parsed(self.lake.read(f"{self}/{METADATA}"))
 
     def attributes(self) -> dict[str, Any]:
-        return dict(self.document().get("attributes", {}))
+        return legacy.attributes(self.document().get("attributes", {}))
 
     def variables(self) -> set[str]:
         return set(members_of(self.document()))
@@ -109,11 +109,8 @@ class Group:
         attributes = (document := parsed(data)).get("attributes", {})
         if attributes.get("complete") is False:
             return replace(self, manifest=None)
-        if (
-            legacy.lacks_manifest(attributes)
-            and (checksums := self.lake.read(f"{self}/{legacy.CHECKSUMS}")) is not None
-        ):
-            return replace(self, manifest=self._manifest_from_checksums(document, checksums))
+        if described := legacy.manifest_of(self, document):
+            return replace(self, manifest=described)
         stored = self.stored_manifest()
         if stored and manifest.holds(document, stored.document):
             return replace(self, manifest=stored)
@@ -122,21 +119,8 @@ class Group:
         if data != self.lake.read(f"{self}/{METADATA}"):  # a writer is at work
             return self.checked()
         if not stored and document:
-            key = legacy.CHECKSUMS if legacy.lacks_manifest(attributes) else MANIFEST
-            raise self.damaged(key, "it is missing or cannot be read")
+            raise self.damaged(legacy.manifest_key(attributes) or MANIFEST, "it is missing or cannot be read")
         raise self.missing(METADATA) if data is None else self.damaged(METADATA, f"it does not agree with {MANIFEST}")
-
-    def _manifest_from_checksums(self, document: Document, checksums: bytes) -> Manifest:
-        if not document:
-            raise self.damaged(METADATA, "it is missing or cannot be read")
-        try:
-            digests = legacy.digests_in(checksums)
-        except ValueError:
-            raise self.damaged(legacy.CHECKSUMS, "it is not JSON") from None
-        size = shard_size_of(document)
-        for name, array in cubes_of(document).items():
-            digests |= {f"{name}/c/{index}/0": manifest.SOUND for index in range(-(-array["shape"][0] // size))}
-        return Manifest(document, digests, size)
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes | None:
         """An object, or a range of a shard. None if there is no such object, and none is expected."""
@@ -149,8 +133,8 @@ class Group:
         except DamageError:
             self._refuse_if_changed()
             raise
-        if self.name != RAW and legacy.lacks_manifest(self.attributes()):
-            self._refuse_if_changed()  # such checksums cannot tell one run's objects from another's
+        if self.name != RAW and not manifest.is_exact(digest):
+            self._refuse_if_changed()
         return data
 
     def _refuse_if_changed(self) -> None:
@@ -215,9 +199,9 @@ class Group:
         digests = {key: manifest.digest(data) for key, data in objects.items()} | dict(shard_digests or {})
         document = with_new_state(document, {key: one for key, one in digests.items() if not key.startswith(LEDGER)})
         if attributes["complete"]:
-            self.remove([legacy.CHECKSUMS])
             records = [f"{LEDGER}/{key}" for key in (self.location / LEDGER).files()]
-            records = [key for key in records if not key.startswith((MANIFEST, RECEIPTS, LOST))]
+            self.remove([key for key in records if key in legacy.SUPERSEDED])
+            records = [key for key in records if not key.startswith((MANIFEST, RECEIPTS, LOST, *legacy.SUPERSEDED))]
             stored = self.lake.each(self.sibling(self.name).read, records)
             digests |= dict(zip(records, map(manifest.digest, stored), strict=True))
             self.write(MANIFEST, Manifest(document, dict(sorted(digests.items())), shard_size).to_bytes())
@@ -225,8 +209,9 @@ class Group:
 
     def mark_incomplete(self, **attributes: Any) -> None:
         """Say that the group is not complete. This comes before any change to it."""
+        contents.raise_layout(self.lake)
         changes = {"complete": False, **attributes}
-        if (document := self.sibling(self.name).document()) and not manifest.holds(document["attributes"], changes):
+        if (document := self.sibling(self.name).document()) and not changes.items() <= document["attributes"].items():
             self.write_document(with_new_state({**document, "attributes": document["attributes"] | changes}))
         elif document:  # a writer that was killed may not have told the root
             self.announce()
@@ -276,12 +261,13 @@ class Group:
                 os.rmdir(folder)
 
 
-def cubes_of(document: Document) -> dict[str, Document]:
-    return {name: one for name, one in members_of(document).items() if one.get("dimension_names") == list(schema.CUBE)}
+def run_behind(name: str) -> str:
+    """The run that derived vectors or injections came from. Any other name is its own."""
+    return re.split(r"\.(?:cbv|inject)\b", name)[0]
 
 
-def shard_size_of(document: Document) -> int:
-    return next((cube["chunk_grid"]["configuration"]["chunk_shape"][0] for cube in cubes_of(document).values()), 1)
+def is_run(name: str) -> bool:
+    return name.lower() not in (RAW, CBV) and run_behind(name) == name
 
 
 def groups_of(lake: Lake, span: Span) -> Iterator[Group]:

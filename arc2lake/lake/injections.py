@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from arc2lake import schema
-from arc2lake.lake import legacy
 from arc2lake.lake.arrays import open_dataset
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger.runs import injections_of
@@ -52,7 +51,7 @@ def open_together(groups: list[Group]) -> "xr.Dataset":
     seen: set[tuple[Any, ...]] = set()
     for group in groups:
         table = _without_repeats(open_dataset(group), group, seen)
-        origin = labels[group.span] | {"seed": table.attrs["seed"], "method_version": legacy.method_of(table.attrs)}
+        origin = labels[group.span] | {"seed": table.attrs["seed"], "method_version": table.attrs["method_version"]}
         tables.append(
             table.assign({name: ("trial", np.full(table.sizes["trial"], one)) for name, one in origin.items()})
         )
@@ -62,7 +61,7 @@ def open_together(groups: list[Group]) -> "xr.Dataset":
 
 def _without_repeats(table: "xr.Dataset", group: Group, seen: set[tuple[Any, ...]]) -> "xr.Dataset":
     """A seed and a trial's number decide its signal, so a longer series of trials repeats a shorter one."""
-    series = group.span, table.attrs["seed"], legacy.method_of(table.attrs)
+    series = group.span, table.attrs["seed"], table.attrs["method_version"]
     is_ours = table.attrs["test"] in TESTS
     # A label may have been used for two functions, whose trials differ in what they measured.
     names = ("trial", "target") if is_ours else ("trial", "target", "rms_error")

@@ -1,177 +1,223 @@
-"""Everything that exists only to read, or add to, the lakes of earlier releases.
+"""Presents the lakes of earlier releases as today's. `tests/released` has a lake of each.
 
-A branch elsewhere that serves only those lakes calls something here. `tests/released` has a lake of each release.
+    Release   Layout  Method
+    7f7bec2   1       1       Kepler alone, and no manifests
+    5986575   1       2
+    0330ba3   2       3       the index; but groups did not state their digests, nor runs what they were made from
+
+Each function is called where one kind of record is read or replaced, and leaves a record of today as it is.
 """
 
+import io
 import json
 import os
-from collections.abc import Iterable, Mapping
-from typing import Any
+import re
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from arc2lake.codes import NOISE_TOLERANCE, STAGES
+from arc2lake.errors import DamageError
+from arc2lake.lake.codec import Arrays, fingerprint
+from arc2lake.lake.documents import (
+    ALL_STARS,
+    ANY_OTHER,
+    DIGESTS,
+    LAYOUT,
+    MADE_FROM,
+    METADATA,
+    STATE,
+    Attributes,
+    Document,
+    cubes_of,
+    shard_size_of,
+    state_of,
+)
+from arc2lake.lake.ledger import recorded
+from arc2lake.lake.ledger.manifest import CRC, SOUND, Manifest
 
-Arrays = dict[str, np.ndarray]
+if TYPE_CHECKING:
+    from arc2lake.lake.groups import Group
+    from arc2lake.lake.ledger.inputs import Input
+    from arc2lake.lake.ledger.row_table import RowTable
+    from arc2lake.lake.ledger.runs import Run
 
-# Needed for lakes of 7f7bec2, which had method 1, Kepler alone, and no manifests.
-
-FIRST_METHOD = 1
-CHECKSUMS = "_ledger/checksums.json"  # in place of a manifest
-PENDING_VECTORS = "_ledger/pending.npz"  # a copy of the vectors, while their group was being written
-FIRST_VECTORS = "_ledger/first.json"  # what the `cbv` group showed when it was left, since its runs recorded no vectors
-FIRST_FILTERS = 6  # of a Selection
-_CRC = "crc"  # a digest that shows damage, but cannot tell two sound chunks apart
-
-
-def lacks_manifest(attributes: Mapping[str, Any]) -> bool:
-    return "sealed" not in attributes
-
-
-def crc_digest(checksum: int) -> str:
-    return f"{_CRC} {checksum}"
-
-
-def is_crc_digest(digest: str) -> bool:
-    return digest.startswith(_CRC)
-
-
-def digests_in(checksums: bytes) -> dict[str, str]:
-    """From the content of CHECKSUMS. Raises ValueError if that is not JSON."""
-    return {key: crc_digest(value) for key, value in json.loads(checksums).items()}
-
-
-def method_of(attributes: Mapping[Any, Any]) -> int:
-    """The version of the method that made a group. The first left no attribute."""
-    return int(attributes.get("method_version", FIRST_METHOD))
-
-
-def method_in_shared_digests(method_version: int, method_digest: str) -> str:
-    """The first method named only its stars' results by itself, and not its channels or its unselected rows."""
-    return "" if method_version == FIRST_METHOD else method_digest
-
-
-def logged_node(node: str | int) -> str:
-    """The log of inputs gave a quarter's number."""
-    return node if isinstance(node, str) else f"q{node:02d}"
-
-
-def digest_in_log_name(name: str) -> str | None:
-    """The lists of the log were named at random."""
-    digest = name[7:].split(".")[0]
-    return digest if len(digest) > 8 else None
-
-
-def lacks_logged_vectors(detail: str) -> bool:
-    """The log did not say which vectors a CBV file held, so the file has to be read again."""
-    return not detail
-
-
-def take_record_name(arrays: Arrays, key: str) -> str:
-    """A record did not hold its own name, and is trusted to be the one that its key says."""
-    return str(arrays.pop("name", os.path.basename(key)))
-
-
-def mask_fields(values: Mapping[str, Any]) -> tuple[Any, ...]:
-    """A mask without its empty fields, which would change the digests of runs from before there were such fields."""
-    return tuple(value for value in values.values() if value not in ((), ""))
-
-
-def selection_fields(filters: list[Any]) -> list[Any]:
-    """Stored trials are named by their selection, so later filters count only if one of them is given."""
-    return filters if any(filters[FIRST_FILTERS:]) else filters[:FIRST_FILTERS]
-
-
-# Needed for layout 1: 7f7bec2, and 5986575, which had method 2. Their ledgers did not name their fields or cubes.
-
+CHECKSUMS = "_ledger/checksums.json"  # 7f7bec2 had it in place of a manifest
+PENDING_VECTORS = "_ledger/pending.npz"  # its copy of the vectors, while their group was being written
+SUPERSEDED = (CHECKSUMS, PENDING_VECTORS)
+FIRST_VECTORS = "_ledger/first.json"  # what its `cbv` group showed, since its runs recorded no vectors
+FIRST_DIGESTS = "first_digests"  # an attribute: those of a raw group as an earlier release left it
+INDEX_SUFFIX = "v1"
 ROW_FIELDS = (
     *("target", "channel", "data_release", "mag", "ra", "dec", "teff", "logg", "crowdsap", "flfrcsap"),
     *("checksum", "source", "member", "staged", "extent"),
 )
-_ORDER_OF_SETTINGS = (
-    *("jumps", "detrend", "cbvs", "pointing", "max_cbvs", "n_cbv", "prior", "derive_cbvs", "quality_mask"),
-    *("ephemerides", "exclude"),
-)
-_LATER_SETTINGS = {"cbvs": True, "pointing": True}
-FIRST_METHOD_WITH_POINTING = 3
-FIRST_METHOD_WITH_OWN_MASKS = 3  # before it, every star's digest held the masks of all the others
-# Of the files that they skipped, as their logs name them.
-KINDS_NOW_READ = ("K2", "short cadence", "QLP light curve (its flux is normalised, and has no errors)")
 _RAW_CUBES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality")
-_RUN_CUBES = ("jump_flux", "flux", "flux_err")
+_POSITIONS = ("pos_corr1", "pos_corr2")
+INDEX_FIELDS = (
+    (("status", "u1"), ("pointing_status", "u1"), ("noise_rose", "?"), ("lacks_level", "?")),
+    (*_RAW_CUBES, *_POSITIONS, "flux", "flux_err", "jump_flux", "pointing"),
+)
+_KINDS_NOW_READ = ("K2", "short cadence", "QLP light curve (its flux is normalised, and has no errors)")
 
 
-def as_recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """In a fixed order, and with a later setting only if it was changed, so that earlier runs keep their digests."""
-    ordered = dict.fromkeys(_ORDER_OF_SETTINGS) | dict(settings)
-    return {name: value for name, value in ordered.items() if _LATER_SETTINGS.get(name, ...) != value}
+def keeps_index(layout: int) -> bool:
+    """A release of layout 1 may yet write to such a lake, and would keep neither the index nor the listing right."""
+    return layout > 1
 
 
-def with_later_defaults(recorded: Mapping[str, Any]) -> dict[str, Any]:
-    return {**_LATER_SETTINGS, **recorded} if recorded else {}
+def has_own_masks(method: int) -> bool:
+    """Or else every star's digest held the masks of all the others."""
+    return method >= 3
 
 
-def filters_in_key(selection: Any) -> list[str]:
-    """Likewise, each of these is part of a selection's name only if it is given."""
-    later = ("campaigns", "authors")
-    return [name for name in selection.filter_names() if name not in later or getattr(selection, name) is not None]
+def attributes(stored: Attributes) -> dict[str, Any]:
+    """An old raw group and its old runs all get the digest "N stars", for as long as that part stays as it was left."""
+    if LAYOUT not in stored:
+        return dict(stored)
+    now = {STATE: state_of(stored), **stored}
+    if "settings" in now or "test" in now:
+        now.setdefault("method_version", 1)
+    if "settings" in now and MADE_FROM not in now:
+        now[MADE_FROM] = _made_from(now)
+    if "stars" in now and DIGESTS not in now:
+        now[DIGESTS] = {ANY_OTHER: f"{now['stars']:,} stars"}
+    elif first := now.get(FIRST_DIGESTS):
+        changed = {part: digest for part, digest in now[DIGESTS].items() if digest != first.get(part)}
+        now[DIGESTS] = changed | {ANY_OTHER: first[ANY_OTHER]}
+    return now
 
 
-def sieve_in_log_name(name: str) -> int:
-    """The name of a list of the log said nothing of its sources, which is as if every bit were set."""
+def _made_from(run: Attributes) -> dict[str, dict[str, str]]:
+    count, *_, raw = run["inputs"].split()  # as in "1,024 light curves of q09/raw"
+    stars = dict.fromkeys([ALL_STARS, *_columns(run)], f"{count} stars")
+    settings = recorded.in_full(run["settings"])
+    if settings["derive_cbvs"] or (settings["prior"] == "ensemble" and run.get("cbv_files") != []):
+        stars |= dict.fromkeys(map(str, run["channels"]), f"{count} stars")
+    found = {raw: stars | dict.fromkeys(map(str, run.get("outdated_channels", ())), "outdated")}
+    if settings["detrend"] and settings["cbvs"] and not settings["derive_cbvs"]:
+        for node, numbers in {raw.split("/")[0]: run["channels"], **run.get("borrowed_vectors", {})}.items():
+            found[f"{node}/cbv"] = {str(one): "outdated" * (one in run.get("outdated_vectors", ())) for one in numbers}
+    return found
+
+
+def _columns(run: Attributes) -> tuple[str, ...]:
+    settings = recorded.in_full(run["settings"])
+    has_use = run.get("mission") == "K2" or (settings["detrend"] and settings["pointing"])
+    return _POSITIONS if has_use and run["method_version"] >= 3 else ()
+
+
+def first_digests(raw: "Group", digests_as_it_is: Callable[[], dict[str, str]]) -> dict[str, Any]:
+    """What a raw group that is about to change must add to its attributes, so that its old runs stay valid."""
+    stored = raw.document().get("attributes", {})
+    if stored and DIGESTS not in stored:
+        return {FIRST_DIGESTS: digests_as_it_is() | attributes(stored)[DIGESTS]}
+    return {name: value for name, value in stored.items() if name == FIRST_DIGESTS}
+
+
+def differs_from_its_stars(group: "Group", read: Callable[[], tuple["Run", "RowTable"]]) -> bool:
+    """Only its fingerprint says exactly what an old run was made from. `read` gives its record and its span's rows."""
+    if MADE_FROM in group.document()["attributes"]:
+        return False
+    run, table = read()
+    targets = set(run.targets)
+    settings = run.settings
+    masks = {}
+    if has_own_masks(run.method_version):
+        masks = recorded.masks_by_star(settings.for_stars([row for row in table.rows if row.target in targets]))
+        settings = settings.for_targets(())
+    bounds = table.extent[:2] if table.extent else ()
+    method = fingerprint(run.method_version, recorded.described(settings), table.shard_size, *bounds)
+    columns = _columns(group.attributes())
+    keys = []
+    for row in table.rows:
+        own = [masks[row.target]] if row.target in masks else []
+        key = fingerprint(method, row.key_of(columns), run.channels.get(row.channel), *own)
+        keys.append(key if row.target in targets else method if run.method_version > 1 else "")
+    size = table.shard_size
+    shards = [fingerprint(size, keys[start : start + size], *bounds) for start in range(0, len(keys), size)]
+    return bool(fingerprint(shards) != group.attributes()["fingerprint"])
+
+
+def manifest_key(stored: Attributes) -> str | None:
+    return None if "sealed" in stored else CHECKSUMS
+
+
+def manifest_of(group: "Group", document: Document) -> Manifest | None:
+    """For a group that has checksums in place of one."""
+    if not manifest_key(document.get("attributes", {})) or (data := group.lake.read(f"{group}/{CHECKSUMS}")) is None:
+        return None
+    if not document:
+        raise group.damaged(METADATA, "it is missing or cannot be read")
     try:
-        return int(name.split(".")[1], 16)
-    except (ValueError, IndexError):
-        return -1
+        digests = {key: f"{CRC} {value}" for key, value in json.loads(data).items()}
+    except ValueError:
+        raise group.damaged(CHECKSUMS, "it is not JSON") from None
+    size = shard_size_of(document)
+    for name, array in cubes_of(document).items():
+        digests |= {f"{name}/c/{index}/0": SOUND for index in range(-(-array["shape"][0] // size))}
+    return Manifest(document, digests, size)
 
 
-def lacks_time_of_vectors(detail: str) -> bool:
-    """The log did not say when a CBV file's cadences were, which is needed to use them at another cadence length."""
-    return any(len(row) == 3 for row in json.loads(detail or "[]"))
+def record(arrays: Arrays, key: str) -> Arrays:
+    """A receipt or a channel. Without its own name inside, it is trusted to be the one that its key says."""
+    arrays.setdefault("name", np.array(os.path.basename(key)))
+    if "checksums" in arrays:
+        arrays.setdefault("digests", np.array([f"{CRC} {value}" for value in arrays["checksums"].tolist()]))
+    if "digests" in arrays:
+        arrays.setdefault("cubes", np.array(("jump_flux", "flux", "flux_err") if "keys" in arrays else _RAW_CUBES))
+    if "centre" in arrays:  # the prior's width was measured in right ascension, and not in degrees on the sky
+        scale = arrays["width"] * [1, np.cos(np.radians(arrays["centre"][2])), 1]
+        arrays |= {"origin": arrays["centre"], "scale": scale}
+    return arrays
 
 
-def receipt_digests(receipt: Arrays, *, is_raw: bool) -> dict[str, str]:
-    """By cube."""
-    digests = receipt["digests"].tolist() if "digests" in receipt else map(crc_digest, receipt["checksums"].tolist())
-    return dict(zip(_RAW_CUBES if is_raw else _RUN_CUBES, digests, strict=True))
+def run_record(stored: Mapping[str, Any], cbv: "Group", description: str) -> dict[str, Any]:
+    """Method 1 recorded no vectors, and used those that the `cbv` group showed."""
+    rows: list[Any] = []
+    if "vectors" not in stored and stored["settings"]["detrend"] and not stored["settings"]["derive_cbvs"]:
+        rows = cbv.checked().read_json(FIRST_VECTORS) or cbv.checked().read_json(description) or []
+    return {"variables": [], "vectors": [(number, one) for number, *one in rows], **stored}
 
 
-def with_prior_on_the_sky(channel: Arrays) -> Arrays:
-    """A channel's record. Its prior's width was measured in right ascension, and not in degrees on the sky."""
-    if "centre" not in channel:
-        return channel
-    scale = channel["width"] * [1, np.cos(np.radians(channel["centre"][2])), 1]
-    return channel | {"origin": channel["centre"], "scale": scale}
+def keep_first_vectors(cbv: "Group", description: str) -> None:
+    """Before the group changes."""
+    try:
+        cbv.checked().read_json(FIRST_VECTORS)
+    except DamageError as error:
+        if error.key.endswith(FIRST_VECTORS):  # the runs that relied on it then go by the vectors shown
+            cbv.write(FIRST_VECTORS, b"[]")
+    if manifest_key(cbv.attributes()) and not cbv.read(FIRST_VECTORS) and (shown := cbv.read(description)):
+        cbv.write(FIRST_VECTORS, shown)
+
+
+def pending_vectors(cbv: "Group", channel: int) -> list[np.ndarray]:
+    if (data := cbv.read(PENDING_VECTORS)) is None:
+        return []
+    with np.load(io.BytesIO(data), allow_pickle=False) as pending:
+        return list(pending["vectors"][pending["channel"] == channel])
 
 
 def noise_rose(cdpp: Any) -> Any:
-    """Runs did not store `noise_rose`, but it follows from `cdpp` (..., stage)."""
+    """Methods 1 and 2 did not store it, but it follows from `cdpp` (..., stage)."""
     return cdpp[..., STAGES.index("arc2")] > NOISE_TOLERANCE * cdpp[..., STAGES.index("jump")]
 
 
-# Needed for lakes of 0330ba3 too, which had method 3 and layout 2.
-
-FIRST_METHOD_WITH_STAGES = 4  # before it, no digest held the list of stages, nor the positions of a channel's sample
-INDEX_SUFFIX = "v1"  # its segments did not say what their entries hold, which was always this
-INDEXED_OUTCOMES = (("status", "u1"), ("pointing_status", "u1"), ("noise_rose", "?"), ("lacks_level", "?"))
-INDEXED_CUBES = (*_RAW_CUBES, "pos_corr1", "pos_corr2", "flux", "flux_err", "jump_flux", "pointing")
-SCORES = (
-    *("status", "prior", "n_cbv", "n_jumps", "sigma_rose", "added_noise", "residual_correlation"),
-    *("sigma", "range", "cdpp"),
-    *("jump_total", "pdc_disagreement", "noise_rose", "n_outliers", "slow_share", "pointing_status"),
-)
+def logged_node(node: str | int) -> str:
+    return node if isinstance(node, str) else f"q{node:02d}"
 
 
-def columns_read(run: Mapping[str, Any]) -> set[str]:
-    """From a run's attributes. They did not name its columns, of which only the positions could be gained later."""
-    if "columns" in run:
-        return set(run["columns"])
-    settings = with_later_defaults(run["settings"])
-    has_use = run.get("mission") == "K2" or (settings["detrend"] and settings["pointing"])
-    return {"pos_corr1", "pos_corr2"} if has_use and method_of(run) >= FIRST_METHOD_WITH_POINTING else set()
+def logged(one: "Input") -> "Input":
+    """A file that was skipped, or whose vectors or times were not noted, loses its stamp, and so is read again."""
+    rows = json.loads(one.detail or "[]") if one.outcome == "cbv" else None
+    lacks_times = one.span and one.span.product.exptimes and any(len(row) == 3 for row in rows or ())
+    is_unread = rows == [] or lacks_times or (one.outcome == "skipped" and one.detail in _KINDS_NOW_READ)
+    return one._replace(stamp="unknown") if is_unread else one
 
 
-def in_released_order(names: Iterable[str]) -> list[str]:
-    """A star's scores, with any later ones after those of the releases, so that no column of a table moves."""
-    given = set(names)
-    return [*(name for name in SCORES if name in given), *sorted(given.difference(SCORES))]
+def log_name(name: str) -> tuple[str | None, int]:
+    """The digest and the sieve in the name of a list of the log. Without a sieve, it is as if every bit were set."""
+    digest, _, rest = name[7:].partition(".")
+    sieve = rest.partition(".")[0]
+    return digest if len(digest) > 8 else None, int(sieve, 16) if re.fullmatch("[0-9a-f]+", sieve) else -1

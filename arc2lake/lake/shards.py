@@ -4,7 +4,6 @@ A receipt, written after the shard's cubes, is the only evidence that the shard 
 name holds a fingerprint of everything that went into the shard, so one listing shows what is left to do.
 """
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
@@ -14,20 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake.lake import codec, legacy
-from arc2lake.lake.codec import Arrays
-from arc2lake.lake.documents import LEDGER, members_of
-from arc2lake.lake.groups import RAW, RECEIPTS, Group, cubes_of
+from arc2lake.lake import codec
+from arc2lake.lake.codec import Arrays, fingerprint
+from arc2lake.lake.documents import LEDGER, cubes_of, members_of
+from arc2lake.lake.groups import RECEIPTS, Group
 from arc2lake.lake.ledger import manifest, records
 from arc2lake.missions import Extent, Span
 from arc2lake.schema import Table, cubes
 
 PLAN = f"{LEDGER}/plan.json"
-
-
-def fingerprint(*parts: object) -> str:
-    """A short digest of plain values."""
-    return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
 
 
 def bounds(span: Span) -> tuple[int, ...]:
@@ -76,11 +70,8 @@ class Shard:
 
     def digests(self, receipt: Arrays) -> dict[str, str]:
         """What the receipt says of the shard's objects."""
-        if "cubes" in receipt:
-            by_cube = dict(zip(receipt["cubes"].tolist(), receipt["digests"].tolist(), strict=True))
-        else:
-            by_cube = legacy.receipt_digests(receipt, is_raw=self.group.name == RAW)
-        return {self.key(cube): digest for cube, digest in by_cube.items()}
+        cubes, digests = receipt["cubes"].tolist(), receipt["digests"].tolist()
+        return dict(zip(map(self.key, cubes), digests, strict=True))
 
     def read(self, table: Table, digests: Mapping[str, str] | None = None) -> Arrays:
         def read_cube(name: str) -> np.ndarray:

@@ -78,9 +78,10 @@ class Lake:
     def read_root(self) -> Root:
         return Root.from_bytes(self.read(METADATA))
 
-    def has_present_layout(self) -> bool:
+    def layout(self) -> int:
+        """As it is now."""
         attributes = Root.attributes_from(self.read(METADATA, 0, ROOT_HEAD_BYTES)) or self.read_root().attributes
-        return attributes.get(LAYOUT) == LAYOUT_VERSION
+        return int(attributes.get(LAYOUT, 0))
 
     @cached_property
     def as_opened(self) -> Root:
@@ -171,9 +172,7 @@ class Lake:
 
     @cached_property
     def own_listing(self) -> dict[str, list[str]] | None:
-        """None if it is damaged, or if only earlier releases have written to the lake."""
-        if self.as_opened.attributes.get(LAYOUT) != LAYOUT_VERSION:
-            return None
+        """None if it is missing or damaged."""
         try:
             return dict(json.loads(self.read(LISTING) or b""))
         except (ValueError, TypeError):

@@ -16,9 +16,9 @@ import numpy as np
 from arc2lake import schema
 from arc2lake.lake import codec, legacy, shards
 from arc2lake.lake.arrays import read_array
-from arc2lake.lake.documents import LEDGER
-from arc2lake.lake.groups import CBV, Group
-from arc2lake.lake.ledger import records
+from arc2lake.lake.codec import fingerprint
+from arc2lake.lake.documents import DIGESTS, LEDGER
+from arc2lake.lake.groups import CBV, Group, run_behind
 from arc2lake.lake.store import Lake
 from arc2lake.missions import Extent, Span, span_at
 
@@ -37,6 +37,7 @@ class VectorSet(NamedTuple):
     zero: float | None = None  # the spacecraft's time at their cadence number 0, unless a table gives it
     lender: str = ""  # the node of their own span, in a run that has borrowed them from another
     lag: float = 0.0  # where that run's cadence number 0 falls among theirs
+    is_for_all: bool = False  # `ingest` brought them, and so every run is to take them up
 
     def span_for(self, user: Span) -> Span:
         """Their own span, given that of the group that names them."""
@@ -68,7 +69,7 @@ class ChannelVectors(NamedTuple):
 
     @property
     def digest(self) -> str:
-        content = shards.fingerprint(codec.checksum(self.values.astype("float32").tobytes()), self.values.shape)
+        content = fingerprint(codec.checksum(self.values.astype("float32").tobytes()), self.values.shape)
         return "-".join([content, *map(str, self.bounds)])
 
     def over(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
@@ -150,36 +151,33 @@ def read_shown(group: Group, row: int) -> ChannelVectors:
 
 
 def read(beside: Group, channel: int, digest: str) -> ChannelVectors:
-    """The kept copy or, failing that, the one in the span's group: early lakes kept no other."""
+    """The kept copy or, failing that, the one in the span's group."""
     if kept := read_kept(beside.lake, digest):
         return kept
     group = beside.sibling(CBV)
-    if (data := group.read(legacy.PENDING_VECTORS)) is not None:
-        pending = records.decode_arrays(group, legacy.PENDING_VECTORS, data)
-        shown = [ChannelVectors.of(one, group.span) for one in pending["vectors"][pending["channel"] == channel]]
-    else:
-        checked = group.checked()
-        held = [(number, one.digest) for number, one in read_description(checked).items()]
-        rows = [row for row, pair in enumerate(held) if pair == (channel, digest)]
-        shown = [read_shown(checked, row) for row in rows]
+    shown = [ChannelVectors.of(one, group.span) for one in legacy.pending_vectors(group, channel)]
+    if not shown:
+        group = group.checked()
+        held = [(number, one.digest) for number, one in read_description(group).items()]
+        shown = [read_shown(group, row) for row, pair in enumerate(held) if pair == (channel, digest)]
     if shown and shown[0].digest == digest:
         return shown[0]
     raise beside.lake.damaged(kept_key(digest), "it is missing or fails its checksum")
 
 
-def describe(group: Group, key: str = DESCRIPTION) -> dict[int, VectorSet]:
+def describe(group: Group) -> Sets:
     """What the group shows for each channel, without reading the vectors."""
-    return read_description(group.checked(), key)
+    return read_description(group.checked())
 
 
-def read_description(group: Group, key: str = DESCRIPTION) -> dict[int, VectorSet]:
-    rows = group.read_json(key)
-    if rows is None and key == DESCRIPTION and group.document():
+def read_description(group: Group) -> Sets:
+    rows = group.read_json(DESCRIPTION)
+    if rows is None and group.document():
         raise group.missing(DESCRIPTION)
     try:
         return {row[0]: VectorSet(*row[1:]) for row in rows or []}
     except (TypeError, LookupError):
-        raise group.damaged(key, "it does not describe vectors") from None
+        raise group.damaged(DESCRIPTION, "it does not describe vectors") from None
 
 
 def publish(
@@ -204,14 +202,16 @@ def publish(
     arrays["data_release"] = [sets[number].data_release for number in numbers]
     arrays["n_stars"] = [n_stars[number] if n_stars else 0 for number in numbers]
     group.refuse_if_foreign()
-    is_first_change = legacy.lacks_manifest(group.attributes()) and not group.read(legacy.FIRST_VECTORS)
-    if is_first_change and (old := group.read(DESCRIPTION)):
-        group.write(legacy.FIRST_VECTORS, old)
+    legacy.keep_first_vectors(group, DESCRIPTION)
     group.mark_incomplete()
     group.write(DESCRIPTION, codec.to_json([[number, *sets[number]] for number in numbers]))
-    spikes = [
-        f"{name}/{key}" for name in schema.SPIKES.keys() - table.keys() for key in (group.location / name).files()
-    ]
-    group.remove([legacy.PENDING_VECTORS, *spikes])
-    origins = sorted({one.origin for one in sets.values()})
-    group.publish(table, arrays, {"complete": True, "origin": "derived" if n_stars else "ingested", "inputs": origins})
+    dropped = schema.SPIKES.keys() - table.keys()
+    group.remove([f"{name}/{key}" for name in dropped for key in (group.location / name).files()])
+    attributes: dict[str, object] = {"complete": True, "inputs": sorted({one.origin for one in sets.values()})}
+    if n_stars:
+        run = group.sibling(run_behind(group.name))
+        attributes |= {"origin": "derived", "run_fingerprint": run.attributes()["fingerprint"]}
+    else:  # vectors that were given to one run change nothing for the others
+        for_all = {str(number): one.digest for number, one in sets.items() if one.is_for_all}
+        attributes |= {"origin": "ingested", DIGESTS: group.attributes().get(DIGESTS, {}) | for_all}
+    group.publish(table, arrays, attributes)

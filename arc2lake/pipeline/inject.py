@@ -13,8 +13,9 @@ from arc2lake.arguments import instance, whole
 from arc2lake.bridge import stars
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import harm, injections, legacy, shards
+from arc2lake.lake import harm, injections, run_spans
 from arc2lake.lake.arrays import read_array
+from arc2lake.lake.codec import fingerprint
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import lookup
@@ -114,17 +115,17 @@ def inject(
         raise UsageError("there must be at least one trial, and the seed cannot be negative")
     selection = instance(select, Selection, "select")
     held = Contents(Lake.open(lake, storage_options))
-    groups = runs.begun(held, name, selection)
+    groups = run_spans.begun(held, name, selection)
     if selection.targets:  # a span that has none of them need not be finished
         found = lookup.placed(held, [run.span for run in groups], selection.targets, with_planned=True)
         groups = [run for run in groups if found[run.span].stars.size] or groups
-    groups = runs.finished(groups)
+    groups = run_spans.finished(groups)
     with Cluster(client, workers, progress) as cluster:
         stored = [_inject_span(run, signal, trials, seed, label, selection, cluster) for run in groups]
     if not any(stored):
         raise Arc2LakeError(f"no corrected star of the run {name!r} is selected")
     measured = injections.open_together([group.checked() for group in stored if group]).load().drop_encoding()
-    if (made := legacy.method_of(groups[0].attributes())) != METHOD_VERSION:
+    if (made := groups[0].attributes()["method_version"]) != METHOD_VERSION:
         methods = listing(np.unique(measured["method_version"]))
         warnings.warn(
             f"the run {name!r} was made by method {made}; these trials measure method {methods}", stacklevel=2
@@ -159,7 +160,7 @@ def _inject_span(
         if isinstance(test, str) and attributes.items() <= group.attributes().items():
             return group
 
-        eligible.sort(key=lambda at: shards.fingerprint(seed, rows[at].target))
+        eligible.sort(key=lambda at: fingerprint(seed, rows[at].target))
         hosts = sorted(Host(at, trial, rows[at]) for trial, at in zip(range(trials), itertools.cycle(eligible)))
         tasks = []
         for some in (hosts[start : start + TRIALS_PER_TASK] for start in range(0, trials, TRIALS_PER_TASK)):

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from arc2lake.errors import listing, number_of
-from arc2lake.lake import shards, vectors
+from arc2lake.lake import freshness, shards, vectors
+from arc2lake.lake.contents import Contents
 from arc2lake.lake.documents import LAYOUT, LEDGER
 from arc2lake.lake.groups import groups_of
 from arc2lake.lake.ledger import inputs
@@ -12,7 +13,7 @@ from arc2lake.lake.store import Lake
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import counted, set_aside
 
-_OF_RUNS = ("method_version", "settings", "statuses", "noise_rose", "pointing", "cbv_files", "outdated_channels")
+_OF_RUNS = ("method_version", "settings", "statuses", "noise_rose", "pointing", "cbv_files")
 _SHOWN = ("complete", "arc2lake_version", *_OF_RUNS, "outdated", "partly_read", "origin", "test", "trials")
 
 
@@ -35,11 +36,16 @@ def status(lake: PathLike, *, storage_options: Options | None = None) -> dict[st
         (True, {'ok': 240})
     """
     opened = Lake.open(lake, storage_options)
+    held = Contents.exact(opened)
     groups = {}
-    for span in opened.spans():
+    for span in held.spans:
         for group in (group.checked() for group in groups_of(opened, span)):
             attributes = group.attributes()
             facts = {"complete": False} | {key: attributes[key] for key in _SHOWN if key in attributes}
+            if freshness.is_outdated(held, str(group), attributes):
+                facts |= {"complete": False, "outdated": True}
+            if channels := freshness.changed_channels(held, attributes):
+                facts["outdated_channels"] = channels
             if plan := shards.saved_plan(group):
                 facts |= {"stars": sum(shard.stars for shard in plan), "shards": len(plan)}
                 facts["shards_done"] = len(plan) - len(shards.unfinished(group, plan))
@@ -68,7 +74,7 @@ def _details(facts: dict[str, Any]) -> Iterator[str]:
     yield "complete" if facts["complete"] else "out of date" if "outdated" in facts else "UNFINISHED"
     if "shards" in facts:
         yield number_of(facts["stars"], "star")
-        if not facts["complete"]:
+        if not facts["complete"] and "outdated" not in facts:
             yield f"{facts['shards_done']} of {facts['shards']} shards written"
     if "statuses" in facts:
         yield counted(facts["statuses"])

@@ -6,7 +6,7 @@ import pytest
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, Settings
-from arc2lake.lake.ledger import agreement, runs
+from arc2lake.lake.ledger import agreement, recorded
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from tests.helpers import group
@@ -39,7 +39,7 @@ RANGE = Settings(exclude=[arc2lake.CadenceRange(600, 610)])
     ],
 )
 def test_spans_agree_if_one_set_of_settings_explains_them_all(spans, differing):
-    described = {span: runs.described(settings.for_product(span.product)) for span, settings in spans.items()}
+    described = {span: recorded.described(settings.for_product(span.product)) for span, settings in spans.items()}
     assert [phrase.split()[0] for phrase in agreement.differences(described)] == differing
 
 

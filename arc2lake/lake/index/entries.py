@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake import schema
-from arc2lake.codes import Status
 from arc2lake.lake import codec, harm, legacy
 from arc2lake.lake.arrays import raw_beside, read_array
-from arc2lake.lake.documents import Attributes, members_of, state_of
-from arc2lake.lake.groups import Group, shard_size_of
-from arc2lake.lake.ledger import manifest, row_table, runs
+from arc2lake.lake.documents import Attributes, shard_size_of, state_of
+from arc2lake.lake.groups import Group
+from arc2lake.lake.ledger import manifest, row_table
 
 RAW_CUBES = tuple(schema.cubes(schema.RAW))
 PLACED = np.dtype(
@@ -37,7 +36,7 @@ CUBES = (*RAW_CUBES, *schema.cubes(schema.RESULT))
 _INDEXED = {name: np.dtype(one.dtype).str for name, one in schema.RESULT.items() if one.is_indexed}
 FIELDS = Fields((*_INDEXED.items(), ("lacks_level", "?")), CUBES)
 CORRECTED = FIELDS.dtype
-NOT_KNOWN = 0  # the size of a chunk that an earlier release wrote
+NOT_KNOWN = 0  # the size of a chunk whose manifest does not give it
 NO_CHUNK = -1  # and of one that is all fill, and was never written
 
 Choice = Callable[[np.ndarray], np.ndarray]  # from targets to whether each is wanted
@@ -82,7 +81,8 @@ def everything(targets: np.ndarray) -> np.ndarray:
     return np.ones(targets.size, bool)
 
 
-def _placed(raw: Group, read: Callable[..., np.ndarray], targets: np.ndarray, wanted: Choice) -> np.ndarray:
+def _placed(raw: Group, read: Callable[..., np.ndarray], wanted: Choice) -> np.ndarray:
+    targets = read("target")
     rows = np.flatnonzero(wanted(targets))
     stars = np.zeros(rows.size, PLACED)
     stars["target"] = targets[rows]
@@ -96,8 +96,7 @@ def of_raw(raw: Group, wanted: Choice = everything, *, with_planned: bool = Fals
     """During an ingest these are the stars from before it, and `with_planned` adds those that it is bringing."""
     raw = raw.checked()
     if raw.manifest:
-        read = partial(read_array, raw)
-        return Entries(joint_state(raw.attributes()), _placed(raw, read, read("target"), wanted))
+        return Entries(joint_state(raw.attributes()), _placed(raw, partial(read_array, raw), wanted))
     rows = listed.rows if (listed := row_table.read(raw)) else []
     if not with_planned:
         has_been_complete = any(file.has_core_in_shard for file in row_table.files_of(rows))
@@ -107,42 +106,27 @@ def of_raw(raw: Group, wanted: Choice = everything, *, with_planned: bool = Fals
 
 
 def of_run(run: Group, wanted: Choice = everything) -> Entries:
-    """`run` is checked and complete. Stars that were ingested after it are pending."""
+    """`run` is checked and complete."""
     raw, overlay = raw_beside(run)
-    read = partial(read_array, raw, overlay=overlay)
-    targets = read("target")
-    state = joint_state(raw.attributes(), run.attributes())
-    placed = _placed(raw, read, targets, wanted)
+    placed = _placed(raw, partial(read_array, raw, overlay=overlay), wanted)
     stars = np.zeros(placed.size, CORRECTED)
     stars[list(PLACED.names or ())] = placed
+    state = joint_state(raw.attributes(), run.attributes())
     if not stars.size:
         return Entries(state, stars)
-    own = read_array(run, "target")
-    cadences = read_array(run, "cadence")
-    if not np.array_equal(own, targets[: own.size]) or not np.array_equal(cadences, read("cadence")):
-        raise runs.unfinished_error([run])
-    stars["status"] = Status.PENDING
+    for name, values in _outcomes(run, stars["row"]).items():
+        stars[name] = values
     stars["size"] = NO_CHUNK
-    is_in_run = stars["row"] < own.size
-    for name, values in _outcomes(run, stars["row"][is_in_run]).items():
-        stars[name][is_in_run] = values
-    layout = Layout(shard_size_of(raw.document()), int(cadences[0]), cadences.size, ())
-    for column, cube in enumerate(CUBES):
-        group = raw if cube in RAW_CUBES else run
-        if cube in members_of(group.document()):
-            layout = layout._replace(cubes=(*layout.cubes, cube))
-            held = np.flatnonzero(is_in_run | (cube in RAW_CUBES))
-            places = _places(group, cube, stars["row"][held])
-            for field, values in zip(("start", "size", "checksum"), places.T, strict=True):
-                stars[field][held, column] = values
-    return Entries(state, stars, layout)
+    groups = {cube: group for cube in CUBES if cube in (group := raw if cube in RAW_CUBES else run).variables()}
+    for cube, group in groups.items():
+        for field, values in zip(("start", "size", "checksum"), _places(group, cube, stars["row"]).T, strict=True):
+            stars[field][:, CUBES.index(cube)] = values
+    cadences = read_array(run, "cadence")
+    return Entries(state, stars, Layout(shard_size_of(raw.document()), int(cadences[0]), cadences.size, tuple(groups)))
 
 
 def _outcomes(run: Group, rows: np.ndarray) -> Mapping[str, np.ndarray]:
-    if not rows.size:
-        return {}
-    stored = run.variables()
-    found = {name: read_array(run, name, rows) for name in _INDEXED if name in stored}
+    found = {name: read_array(run, name, rows) for name in run.variables().intersection(_INDEXED)}
     if "noise_rose" not in found:
         found["noise_rose"] = legacy.noise_rose(read_array(run, "cdpp", rows))
     return found | {"lacks_level": harm.lacks_level(found["status"], read_array(run, "range", rows))}

@@ -6,12 +6,12 @@ from contextlib import suppress
 import numpy as np
 
 from arc2lake.errors import DamageError
+from arc2lake.lake import freshness
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import entries, segments, upkeep
 from arc2lake.lake.index.entries import Choice, Entries
 from arc2lake.lake.index.segments import BY_DECLINATION, BY_NUMBER, Intervals, Segment, Series
-from arc2lake.lake.ledger import runs
 from arc2lake.lake.store import Lake
 from arc2lake.missions import Span
 
@@ -80,7 +80,7 @@ def corrected(held: Contents, name: str, spans: list[Span], targets: Targets) ->
 
     def read(span: Span) -> Entries:
         if not (run := Group(held.lake, span, name).checked()).manifest:
-            raise runs.unfinished_error([run])
+            raise freshness.unfinished_error([run])
         return entries.of_run(run, choice)
 
     return _completed(held.lake, spans, found, read)

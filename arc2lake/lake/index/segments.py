@@ -93,7 +93,7 @@ class Segment:
         if data is None or manifest.digest(data) != digest:
             raise self.lake.damaged(self.key, "it is missing or fails its checksum")
         parts, pages, *stated = json.loads(data)
-        outcomes, cubes = stated or (legacy.INDEXED_OUTCOMES, legacy.INDEXED_CUBES)
+        outcomes, cubes = stated or legacy.INDEX_FIELDS
         parts = [Part(node, state, rows, _layout(layout)) for node, state, rows, layout in parts]
         pages = [Page(*fields) for fields in pages]
         starts = list(accumulate((page.size for page in pages), initial=int(size)))

@@ -5,10 +5,10 @@ from contextlib import suppress
 from functools import cache
 
 from arc2lake.errors import DamageError
-from arc2lake.lake import contents
+from arc2lake.lake import contents, freshness, legacy
 from arc2lake.lake.contents import Contents
-from arc2lake.lake.documents import STATE
-from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.documents import LAYOUT, state_of
+from arc2lake.lake.groups import RAW, Group, is_run
 from arc2lake.lake.index import entries, segments
 from arc2lake.lake.index.entries import Entries
 from arc2lake.lake.index.segments import BY_DECLINATION, BY_NUMBER, Segment, Series
@@ -41,30 +41,47 @@ def sound(listed: list[Segment]) -> Iterator[Segment]:
     return (segment for segment, is_readable in zip(listed, found, strict=True) if is_readable)
 
 
+def _lacking(group: Group) -> dict[Series, str]:
+    """The series that lack the span as it now is, each with that state. A raw group answers for its runs too."""
+    if group.name != RAW and not is_run(group.name):
+        return {}
+    raw = group.sibling(RAW).attributes()
+    wanted = dict.fromkeys((BY_NUMBER, BY_DECLINATION), entries.joint_state(raw))
+    for run in runs.runs_of(group.lake, group.span) if group.name == RAW else [group]:
+        if not freshness.changed_parts(attributes := run.attributes(), str(run.sibling(RAW)), raw):
+            wanted[Series(run.name)] = entries.joint_state(raw, attributes)
+
+    def has(series: Series, state: str) -> bool:
+        parts = (part for segment in sound(segments.listed(group.lake, series)) for part in segment.parts)
+        return (group.span.node, state) in (part[:2] for part in parts)
+
+    return {series: state for series, state in wanted.items() if state and not has(series, state)}
+
+
+def is_owed(group: Group) -> bool:
+    """Whether the release that wrote the group should have indexed it."""
+    return legacy.keeps_index(group.attributes().get(LAYOUT, 0))
+
+
+def is_behind(group: Group) -> bool:
+    """Whether the index or the markers lack the group as it now is."""
+    marked = contents.markers(group.lake)[group.span.node][group.name]
+    return (group.lake.can_list and state_of(group.attributes()) not in marked) or bool(_lacking(group))
+
+
 def update(held: Group) -> None:
-    """Index a group whose lease we hold, if it is complete: a run with its raw group, or a raw group with its runs."""
-    if not held.lake.has_present_layout():
-        return  # an earlier release may yet write to the lake, and would not keep the index right
-    held.announce()
-    raw = held.sibling(RAW)
-    if not (raw_attributes := raw.attributes()).get("complete"):
+    """Index a group whose lease we hold."""
+    if not legacy.keeps_index(held.lake.layout()):
         return
-    if STATE not in raw_attributes:
-        raw.announce()
-    stars = cache(lambda: entries.of_raw(raw))
-    for series in (BY_NUMBER, BY_DECLINATION):
-        if _lacks(held, series, entries.joint_state(raw_attributes)):
-            add(held.lake, series, {held.span.node: stars()})
-    for run in runs.runs_of(held.lake, held.span) if held.name == RAW else [held]:
-        state = entries.joint_state(raw_attributes, run.attributes())
-        if state and _lacks(held, Series(run.name), state):
-            with suppress(DamageError, runs.Unfinished):  # `verify` reports that, and it need not stop an ingest
-                add(held.lake, Series(run.name), {held.span.node: entries.of_run(run.checked())})
-
-
-def _lacks(group: Group, series: Series, state: str) -> bool:
-    parts = (part for segment in sound(segments.listed(group.lake, series)) for part in segment.parts)
-    return (group.span.node, state) not in {(part.node, part.state) for part in parts}
+    held.announce()
+    if is_run(held.name):  # whose lease also keeps the raw group's writers away
+        held.sibling(RAW).announce()
+    stars = cache(lambda: entries.of_raw(held.sibling(RAW)))
+    for series in _lacking(held):
+        with suppress(DamageError, freshness.Unfinished):  # `verify` reports that, and it need not stop a command
+            is_of_stars = series in (BY_NUMBER, BY_DECLINATION)
+            own = stars() if is_of_stars else entries.of_run(held.sibling(series.name).checked())
+            add(held.lake, series, {held.span.node: own})
 
 
 def add(lake: Lake, series: Series, new: Mapping[str, Entries]) -> None:

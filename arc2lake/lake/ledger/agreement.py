@@ -9,16 +9,14 @@ from typing import Any
 from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake import legacy
 from arc2lake.lake.documents import Attributes
+from arc2lake.lake.ledger.recorded import TABLES, Described, in_full
 from arc2lake.missions import Span
-
-Described = Mapping[str, Any]  # as in a run's attribute `settings`
-TABLES = ("ephemerides", "exclude")
 
 
 def shared(attributes: Attributes) -> Described:
     """Those of a run's settings that should read alike in all its spans. A table may have grown since one was made."""
     settings = attributes.get("settings", {})
-    may_grow = legacy.method_of(attributes) >= legacy.FIRST_METHOD_WITH_OWN_MASKS
+    may_grow = legacy.has_own_masks(attributes.get("method_version", 0))
     return {name: value for name, value in settings.items() if not (may_grow and name in TABLES)}
 
 
@@ -45,7 +43,7 @@ def _choices(setting: str, span: Span, described: Described) -> set[tuple[str, A
 
 def differences(spans: Mapping[Span, Described]) -> list[str]:
     """A phrase for each setting on which the spans disagree."""
-    spans = {span: legacy.with_later_defaults(described) for span, described in spans.items()}
+    spans = {span: in_full(described) for span, described in spans.items()}
     by_scope: dict[tuple[str, Hashable], list[Span]] = {}
     for span, described in sorted(spans.items()):
         for setting in described:
@@ -73,5 +71,24 @@ def refuse_second_meaning(run: str, kept: Mapping[Span, Described], asked: Mappi
     raise Arc2LakeError(
         f"{run} was made with other settings, and a run can have only one set: "
         f"{'; '.join(found)}. {advice}, or use `arc2lake correct --overwrite` on the whole run."
-        + (masks if all(phrase.startswith(TABLES) for phrase in found) else "")
+        + (masks if all(phrase.startswith(tuple(TABLES)) for phrase in found) else "")
     )
+
+
+def refuse_changes(run: str, before: Described, now: Described) -> None:
+    before, now = in_full(before), in_full(now)
+    if changes := [_change(name, before[name], now[name]) for name in now if now[name] != before[name]]:
+        raise Arc2LakeError(
+            f"{run} was made with other settings: {'; '.join(changes)}. "
+            "To add to this run, repeat the flags that it was made with. To try new settings, choose another --name, "
+            "or discard the run's results with --overwrite."
+        )
+
+
+def _change(setting: str, before: Any, now: Any) -> str:
+    if setting not in TABLES:
+        return f"{setting} was {before} and is now {now}"
+    masks = "ephemerides" if setting == "ephemerides" else "excluded cadences"
+    if before == "none":
+        return f"it had no {masks}"
+    return f"it had {masks}, and this command gives {'none' if now == 'none' else 'different ones'}"

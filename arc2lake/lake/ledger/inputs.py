@@ -43,8 +43,8 @@ class Input(NamedTuple):
     @classmethod
     def from_json(cls, fields: list[Any]) -> "Input":
         one = cls(*fields)
-        node = fields[cls._fields.index("span")]
-        return one._replace(span=span_at(legacy.logged_node(node)))
+        node = legacy.logged_node(fields[cls._fields.index("span")])
+        return legacy.logged(one._replace(span=span_at(node)))
 
     def to_json(self) -> list[Any]:
         return [value.node if isinstance(value, Span) else "" if value is None else value for value in self]
@@ -91,7 +91,7 @@ def _sieve(source: str) -> int:
 
 
 def _may_name(name: str, sieves: Iterable[int]) -> bool:
-    bits = legacy.sieve_in_log_name(name)
+    _, bits = legacy.log_name(name)
     return any(sieve & bits == sieve for sieve in sieves)
 
 
@@ -105,7 +105,7 @@ def append(lake: Lake, inputs: list[Input]) -> None:
 
 def read_list(lake: Lake, name: str) -> Iterator[Input]:
     key = f"{FOLDER}/{name}"
-    data = lake.read_checked(key, legacy.digest_in_log_name(name))
+    data = lake.read_checked(key, legacy.log_name(name)[0])
     if not records.is_whole_list(data):
         raise lake.damaged(key)
     return map(Input.from_json, records.decode_list(data))

@@ -31,6 +31,10 @@ HEARTBEAT_SECONDS = 2.0
 SILENCE_SECONDS = 20.0
 
 
+class Busy(Arc2LakeError):
+    """Another writer has the group."""
+
+
 def _process_space() -> str:
     """Containers can share a host name without sharing process ids."""
     try:
@@ -151,7 +155,7 @@ def writing(group: Group, *, wait: bool = False) -> Iterator[Group]:
                 yield Group(Lake(group.lake.root, fence), group.span, group.name)
                 return
         if attempt and not (wait and time.monotonic() < deadline):
-            raise Arc2LakeError(
+            raise Busy(
                 f"another writer (process {rival['pid']} on {rival['host']}) is working on {rival['group']} "
                 f"in {group.span} of {group.lake.root}. Wait for it to end, or stop it."
             )

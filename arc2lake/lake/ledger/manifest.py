@@ -5,8 +5,8 @@ A digest has one of these forms:
     5d41402abc4b2a76       of the whole object
     chunks 1a2b3c4d … sizes 8120 …
                            a shard's, by the checksums of its chunks and index and the lengths of its chunks, so that
-                           one chunk can be fetched and checked alone. Earlier releases gave no lengths
-    crc 1234567            see `legacy`
+                           one chunk can be fetched and checked alone. The lengths may be absent
+    crc 1234567            shows damage, but cannot tell two sound chunks apart
     sound                  any whole shard will do
 """
 
@@ -15,9 +15,10 @@ import json
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-from arc2lake.lake import codec, legacy
+from arc2lake.lake import codec
 from arc2lake.lake.documents import Document
 
+CRC = "crc"
 SOUND = "sound"
 UNKNOWN = "chunks"  # which nothing matches
 _SIZES = " sizes "
@@ -42,8 +43,8 @@ def chunks_in(expected: str) -> list[tuple[int, int, int]]:
 
 
 def matches(data: bytes, expected: str, shard_size: int) -> bool:
-    if legacy.is_crc_digest(expected):
-        return legacy.crc_digest(codec.checksum(data)) == expected
+    if expected.startswith(CRC):
+        return expected == f"{CRC} {codec.checksum(data)}"
     if not expected.startswith(("chunks", SOUND)):
         return digest(data) == expected
     try:
@@ -53,6 +54,11 @@ def matches(data: bytes, expected: str, shard_size: int) -> bool:
         return False
     found = shard_digest(data, shard_size)
     return expected in (SOUND, found, found.partition(_SIZES)[0])
+
+
+def is_exact(expected: str) -> bool:
+    """Whether another group's sound object would fail to match it."""
+    return not expected.startswith((CRC, SOUND))
 
 
 def is_chunk_of(piece: bytes, expected: str) -> bool:
@@ -75,6 +81,10 @@ class Manifest(NamedTuple):
     document: Document  # the group's zarr.json
     digests: dict[str, str]  # by key within the group
     shard_size: int
+
+    @property
+    def is_exact(self) -> bool:
+        return all(map(is_exact, self.digests.values()))
 
     def to_bytes(self) -> bytes:
         content = codec.to_json(self._asdict())

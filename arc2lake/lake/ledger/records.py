@@ -63,10 +63,10 @@ def encode_arrays(key: str, arrays: Mapping[str, Any]) -> bytes:
 def decode_arrays(group: Group, key: str, data: bytes) -> codec.Arrays:
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as packed:
-            arrays = dict(packed)
+            arrays = legacy.record(dict(packed), key)
     except (zipfile.BadZipFile, ValueError, EOFError, OSError, NotImplementedError, RuntimeError):
         raise group.damaged(key, "it cannot be unpacked") from None
-    if legacy.take_record_name(arrays, key) != os.path.basename(key):
+    if str(arrays.pop("name")) != os.path.basename(key):
         raise group.damaged(key, "it belongs elsewhere")
     return arrays
 

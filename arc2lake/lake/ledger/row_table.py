@@ -2,6 +2,7 @@
 
 import hashlib
 import struct
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -14,7 +15,8 @@ import numpy as np
 from arc2lake import schema
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake import codec, legacy, shards
-from arc2lake.lake.documents import LEDGER
+from arc2lake.lake.codec import fingerprint
+from arc2lake.lake.documents import ALL_STARS, DIGESTS, LEDGER
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import records
 from arc2lake.missions import Extent, Span
@@ -61,16 +63,16 @@ class Row(NamedTuple):
         contents = [(month.checksum, *_month_values(month)) for month in ordered]
         return ordered[0]._replace(
             data_release=min(month.data_release for month in ordered),
-            checksum=int(shards.fingerprint(contents), 16) // 2,
+            checksum=int(fingerprint(contents), 16) // 2,
             staged=None,
             extent=None,
             months=ordered,
         )
 
     @classmethod
-    def from_json(cls, values: Sequence[Any], fields: Sequence[str]) -> "Row":
+    def from_json(cls, values: Sequence[Any], fields: Sequence[str] | None) -> "Row":
         """Fields that the record lacks take their defaults."""
-        named = dict(zip(fields, values, strict=False))
+        named = dict(zip(fields or legacy.ROW_FIELDS, values, strict=False))
         if named.get("staged"):
             named["staged"] = StagedBytes(*named["staged"])
         if named.get("extent"):
@@ -101,7 +103,7 @@ class Row(NamedTuple):
     def key_of(self, columns: Collection[str]) -> str:
         """A digest of its header values, its core curves, and those of its extras that are among `columns`."""
         extras = tuple(one for one in self.extras if one[0] in columns)
-        return shards.fingerprint(self.key, extras) if extras else self.key
+        return fingerprint(self.key, extras) if extras else self.key
 
     @property
     def curves(self) -> tuple[str, ...]:
@@ -175,6 +177,17 @@ class RowTable(NamedTuple):
     def shards(self, raw: Group) -> list[shards.Shard]:
         return shards.plan(raw.over(self.extent), [row.full_key for row in self.rows], self.shard_size, self.narrower)
 
+    def digests(self, count: int) -> dict[str, str]:
+        """Of the first `count` rows: all their core curves and header values, each channel's, and each extra curve."""
+        parts: dict[str, list[object]] = defaultdict(list)
+        parts[ALL_STARS] = [self.shard_size, self.extent and self.extent[:2]]
+        for row in self.rows[:count]:
+            parts[ALL_STARS].append(key := row.key)
+            parts[str(row.channel)].append(key)
+            for name, checksum in row.extras:
+                parts[name].append((row.target, checksum))
+        return {part: fingerprint(contents) for part, contents in parts.items()}
+
     def arrays(self, span: Span) -> codec.Arrays:
         """The raw group's arrays, but for the cubes."""
         values = {name: np.array(list(map(attrgetter(field), self.rows))) for field, name in header_names(span).items()}
@@ -240,6 +253,12 @@ def read_curves(shard: shards.Shard, rows: Sequence[Row], extras: Iterable[str] 
     return cubes | {name: np.full(shape, one.fill, one.dtype) for name, one in wanted.items() if name not in written}
 
 
+def stated_digests(raw: Group, before: RowTable, after: RowTable, count: int) -> dict[str, Any]:
+    """The attributes by which a raw group states the digests of its first `count` rows."""
+    first = legacy.first_digests(raw, lambda: before.digests(raw.attributes()["stars"]))
+    return {DIGESTS: after.digests(count), **first}
+
+
 def save(raw: Group, table: RowTable) -> None:
     heading: dict[str, Any] = {"shard_size": table.shard_size, "fields": Row._fields}
     if table.extent:
@@ -255,8 +274,7 @@ def read(raw: Group) -> RowTable | None:
     stored = records.read_list(raw, KEY)
     if heading := next(stored, None):
         extents = [Extent(*one) for one in heading.get("reaches", [])]
-        fields = heading.get("fields", legacy.ROW_FIELDS)
-        rows = [Row.from_json(values, fields) for values in stored]
+        rows = [Row.from_json(values, heading.get("fields")) for values in stored]
         return RowTable(rows, heading["shard_size"], extents[0] if extents else None, tuple(extents[1:]))
     if raw.document():
         raise raw.missing(KEY)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from arc2lake.bridge import stars
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import legacy, shards, vectors
+from arc2lake.lake import vectors
+from arc2lake.lake.codec import fingerprint
 from arc2lake.lake.groups import CBV, RAW, Group
-from arc2lake.lake.ledger import row_table, runs
+from arc2lake.lake.ledger import recorded, row_table, runs
 from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.vectors import VectorSet
 from arc2lake.missions import Span
@@ -41,8 +42,8 @@ class ChannelTask:
     teacher: Span  # whose stars are learned from
     sample: dict[int, Row]  # by position in its raw cubes
     shard_size: int
-    method: str  # a digest of the method and its settings, from `legacy.method_in_shared_digests`
-    masks: dict[int, str]  # digests of the sample's own masks, unless `method` holds them
+    method: str  # a digest of the method and its settings
+    masks: dict[int, str]  # digests of the sample's own masks
     columns: Collection[str]  # those that are read of the sample
 
     @property
@@ -51,7 +52,7 @@ class ChannelTask:
         if self.ingested and self.ingested.lender:
             source = f"{source} of {self.ingested.lender}, lag {self.ingested.lag}"
         inputs = source, [row.key_of(self.columns) + self.masks.get(row.target, "") for row in self.sample.values()]
-        return shards.fingerprint(*inputs, self.method) if self.method else shards.fingerprint(*inputs)
+        return fingerprint(*inputs, self.method)
 
     @property
     def key(self) -> str:
@@ -139,13 +140,7 @@ def _lack_of_vectors(run: Group, release: int) -> str:
 
 
 def plan(
-    run: Group,
-    settings: Resolved,
-    held: dict[int, VectorSet],
-    listed: RowTable,
-    numbers: set[int],
-    method: str,
-    method_version: int,
+    run: Group, settings: Resolved, held: dict[int, VectorSet], listed: RowTable, numbers: set[int], method: str
 ) -> list[ChannelTask]:
     if not settings.fits_cbvs:
         return []
@@ -157,15 +152,15 @@ def plan(
         )
         teacher, shard_size, members = ensembles[number] if learns else _Ensemble(run.span, listed.shard_size, [])
         # Choosing by a hash of its number makes the sample the same however the lake was filled.
-        drawn = sorted(members, key=lambda member: shards.fingerprint(member[1].target))[:MOST_LEARNED_FROM]
+        drawn = sorted(members, key=lambda member: fingerprint(member[1].target))[:MOST_LEARNED_FROM]
         sample = dict(sorted(drawn, key=lambda member: member[1].target))
         narrowed = settings.for_stars(sample.values())
         if teacher != run.span:  # excluded ranges have the numbers of the run's own cadences
             narrowed = replace(
                 narrowed, exclude=(), stages=teacher.product.stages, instrument=teacher.product.instrument
             )
-        masks = runs.masks_by_star(narrowed) if method_version >= legacy.FIRST_METHOD_WITH_OWN_MASKS else {}
-        columns = _columns_to_learn_from(narrowed) if method_version >= legacy.FIRST_METHOD_WITH_STAGES else set()
+        masks = recorded.masks_by_star(narrowed)
+        columns = _columns_to_learn_from(narrowed)
         ingested = held.get(number)
         tasks.append(ChannelTask(run, narrowed, number, ingested, teacher, sample, shard_size, method, masks, columns))
     return tasks
@@ -230,8 +225,8 @@ def publish_derived(run: Group, fingerprints: dict[int, str]) -> list[str]:
     sets = {}
     values = {}
     n_stars = {}
-    for number, fingerprint in fingerprints.items():
-        channel, made_from = stars.read_channel(run, stars.channel_key(number, fingerprint))
+    for number in fingerprints:
+        channel, made_from = stars.read_channel(run, stars.channel_key(number, fingerprints[number]))
         if channel:
             values[number] = vectors.ChannelVectors.of(channel.vectors.astype("float32"), run.span)
             n_stars[number] = len(made_from)

@@ -9,7 +9,7 @@ import numpy as np
 from arc2lake import schema
 from arc2lake.arguments import instance
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import contents, legacy, shards
+from arc2lake.lake import contents, shards
 from arc2lake.lake.codec import Arrays
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.documents import Attributes
@@ -20,7 +20,7 @@ from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import Lake
 from arc2lake.missions import PRODUCTS, Span, rank
-from arc2lake.pipeline import unmatched
+from arc2lake.pipeline import outdated, unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import borrowing, channels, gathering, other_spans
 from arc2lake.pipeline.correct.planning import Job, Plan, SpanJob
@@ -28,7 +28,6 @@ from arc2lake.pipeline.correct.shard import correct_shard
 from arc2lake.pipeline.correct.summarising import summarise
 from arc2lake.pipeline.ingest.command import finish_interrupted
 from arc2lake.science.correction import METHOD_VERSION
-from arc2lake.science.stage import columns_for
 from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import Summary
@@ -93,7 +92,8 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
     wanted = [span for span in possible if Group(lake, span, RAW).exists()]
     for raw in (Group(lake, span, RAW) for span in wanted):
         if not raw.checked().manifest:
-            finish_interrupted(raw, cluster, summary)
+            with writing(raw) as unfinished:
+                finish_interrupted(unfinished, cluster, summary)
     with ExitStack() as leases:
         # Every span is checked before any is touched, so that a mistake costs no time and no results.
         held = {span: leases.enter_context(writing(Group(lake, span, job.name))) for span in wanted}
@@ -116,6 +116,7 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
         for product in PRODUCTS:
             if theirs := {span: own for span, own in work.items() if span.product == product}:
                 _correct_product(theirs, held, leases, cluster, summary)
+    summary.notes += outdated.announce(lake, wanted)
     contents.finish(lake)
     lake.remove(left_over)
 
@@ -170,7 +171,7 @@ def _correct_product(
         runs.discard(held[span])  # all before any is made again, so that no reader finds old beside new
     for span, own in work.items():
         plan = Plan.make(held[span], own)
-        summarise(plan, 0 if plan.is_done() else _carry_out(plan, cluster, summary), summary)
+        summarise(plan, 0 if plan.is_done() else carry_out(plan, cluster, summary), summary)
         upkeep.update(held[span])
         if span in older:
             summary.notes.append(
@@ -187,7 +188,7 @@ def _made_by_older_methods(
     for group in groups:
         if group.span in work:
             records[group.span] = None if work[group.span].overwrite else runs.load(group)
-        elif "settings" in (attributes := begun.get(group.span, {})) and legacy.method_of(attributes) < METHOD_VERSION:
+        elif begun.get(group.span, {}).get("method_version", METHOD_VERSION) < METHOD_VERSION:
             records[group.span] = runs.load(group)
     return {span: run for span, run in records.items() if run and run.method_version < METHOD_VERSION}
 
@@ -198,31 +199,19 @@ def _plans_with_nothing_to_do(
     """The plans of a run that is all of an older method, if they hold nothing to do."""
     if any(group.span in work or group.exists() for group in groups if group.span not in older):
         return []
-    plans = [Plan.make(one, work[one.span], older[one.span].method_version) for one in groups if one.span in work]
-    return plans if all(plan.is_done() for plan in plans) else []
+    plans = [Plan.make(one, work[one.span]) for one in groups if one.span in work]
+    return plans if all(plan.adds_nothing_to(older[plan.group.span]) for plan in plans) else []
 
 
-def _carry_out(plan: Plan, cluster: Cluster, summary: Summary) -> int:
+def carry_out(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collection[int] = ()) -> int:
+    """Write the shards that are missing or `damaged`, and publish the run. Returns how many stars were computed."""
     group = plan.group
     table = plan.table  # first, since it refuses a run that this version cannot write
-    runs.outdate_companions(group, plan.attributes["fingerprint"])
     group.mark_incomplete()
     shards.discard_if_narrower(group, table)
     runs.save(group, plan.run)
     shards.save_plan(group, plan.shards)
     _publish(plan, {}, {"complete": False})
-    computed = compute(plan, cluster, summary)
-    summary.notes = [note for note in summary.notes if note != runs.out_of_date(group)]
-    if plan.changed_channels:
-        cause = "ensemble" if plan.run.settings.uses_ensemble else "CBVs"
-        numbers = listing(plan.changed_channels, 84)
-        summary.notes.append(f"{group}: the {cause} changed, so every star of channel {numbers} was corrected again.")
-    return computed
-
-
-def compute(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collection[int] = ()) -> int:
-    """Write the shards that are missing or `damaged`, and publish the run. Returns how many stars were computed."""
-    group = plan.group
     channels.prepare_all(group, plan.preparations, cluster)
     if plan.run.settings.derive_cbvs:
         summary.notes += channels.publish_derived(group, plan.run.channels)
@@ -234,6 +223,10 @@ def compute(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collection[
     values, shard_digests = gathering.gather(plan, cluster)
     channels.discard_others(group, plan.preparations)
     _publish(plan, values, gathering.totals(values) | {"complete": True}, shard_digests)
+    if plan.changed_channels:
+        cause = "ensemble" if plan.run.settings.uses_ensemble else "CBVs"
+        numbers = listing(plan.changed_channels, 84)
+        summary.notes.append(f"{group}: the {cause} changed, so every star of channel {numbers} was corrected again.")
     return computed
 
 
@@ -247,7 +240,6 @@ def _publish(
     labels |= schema.axes(plan.run.settings.vectors)
     origins = sorted({one.origin for one in plan.run.vectors.values()})
     attributes = plan.attributes | attributes | {"method_version": plan.run.method_version, "cbv_files": origins}
-    attributes["columns"] = sorted(columns_for(plan.run.settings.stages, plan.run.settings))
     if lenders := borrowing.by_lender(plan.run.vectors):
         attributes["borrowed_vectors"] = lenders
     plan.group.publish(plan.table, labels | values, attributes, plan.listed.shard_size, shard_digests)

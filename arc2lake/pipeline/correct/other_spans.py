@@ -7,8 +7,8 @@ from arc2lake.errors import Arc2LakeError
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.index import lookup
-from arc2lake.lake.ledger import agreement, runs
-from arc2lake.lake.ledger.agreement import TABLES, Described
+from arc2lake.lake.ledger import agreement, recorded, runs
+from arc2lake.lake.ledger.recorded import TABLES, Described
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.missions import Span
 from arc2lake.pipeline.correct.planning import Job, SpanJob
@@ -19,22 +19,22 @@ def refuse_second_meaning(
     held: Contents, job: Job, work: Mapping[Span, SpanJob], chosen: Mapping[Span, list[Row]], present: list[Span]
 ) -> None:
     """Tables of masks may differ between spans, as long as each star has the same masks in all of its own."""
-    asked = {span: runs.described(own.settings) for span, own in work.items()}
+    asked = {span: recorded.described(own.settings) for span, own in work.items()}
     kept: dict[Span, Described] = {}
     otherwise_masked: dict[Group, set[int]] = {}
     for span, attributes in held.of(job.name).items():
-        if not (recorded := attributes.get("settings")):
+        if not (before := attributes.get("settings")):
             continue
         if span in work:  # `SpanJob.check` has compared its settings. With other masks, it counts as begun anew
-            if not job.overwrite and all(recorded[table] == asked[span][table] for table in TABLES):
-                kept[span] = recorded
+            if not job.overwrite and all(before[table] == asked[span][table] for table in TABLES):
+                kept[span] = before
             continue
         run = Group(held.lake, span, job.name)
         settings = job.for_span(span, present).settings
-        ours = runs.described(settings)
+        ours = recorded.described(settings)
         compared = [table for table in TABLES if any(agreement.share_table(table, span, other) for other in work)]
-        own = {name: value for name, value in recorded.items() if name not in TABLES or name in compared}
-        for table in (table for table in compared if recorded[table] != ours[table]):
+        own = {name: value for name, value in before.items() if name not in TABLES or name in compared}
+        for table in (table for table in compared if before[table] != ours[table]):
             if stars := _masked_otherwise(held, run, settings, table):
                 otherwise_masked.setdefault(run, set()).update(stars)
             else:

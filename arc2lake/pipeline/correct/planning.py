@@ -1,5 +1,6 @@
 """What a run has to do in one span, and whether it can."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,9 +8,12 @@ from typing import Any
 
 from arc2lake import schema
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import legacy, shards, vectors
+from arc2lake.lake import freshness, shards, vectors
+from arc2lake.lake.codec import fingerprint
+from arc2lake.lake.contents import Contents
+from arc2lake.lake.documents import ALL_STARS, MADE_FROM, Attributes
 from arc2lake.lake.groups import CBV, RAW, Group
-from arc2lake.lake.ledger import row_table, runs
+from arc2lake.lake.ledger import agreement, recorded, row_table, runs
 from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
 from arc2lake.lake.vectors import VectorSet
@@ -75,11 +79,8 @@ class SpanJob:
         if not self.settings.fits_cbvs or self.settings.derive_cbvs:
             return {}
         span = group.span
-        replaced = group.attributes().get("outdated_vectors", ())
-        recorded = earlier.vectors if earlier else {}
-        if earlier and earlier.method_version == legacy.FIRST_METHOD:
-            recorded = vectors.describe(group.sibling(CBV), legacy.FIRST_VECTORS)
-        used = {number: one for number, one in recorded.items() if number not in replaced}
+        replaced = freshness.changed_channels(Contents.exact(group.lake), group.attributes(), CBV)
+        used = {number: one for number, one in earlier.vectors.items() if number not in replaced} if earlier else {}
         held = vectors.describe(group.sibling(CBV)) | used
         given = {
             number: one
@@ -101,11 +102,11 @@ class SpanJob:
             return []
         group.refuse_if_foreign()
         earlier = None if self.overwrite else runs.load(group.checked())
-        before = runs.described(earlier.settings) if earlier else group.attributes().get("settings")
+        before = recorded.described(earlier.settings) if earlier else group.attributes().get("settings")
         if before and not self.overwrite:
             is_addition = earlier and _only_adds_masks(earlier.settings, self.settings, listed.rows)
             compared = _with_masks_of(earlier.settings, self.settings) if earlier and is_addition else self.settings
-            runs.refuse_changes(group, before, compared)
+            agreement.refuse_changes(f"{group} of {group.lake.root}", before, recorded.described(compared))
         if earlier and earlier.method_version > METHOD_VERSION:
             raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
         if self.settings.derive_cbvs:
@@ -151,48 +152,43 @@ class Plan:
     keys: list[str]  # for each row, a digest of all that decides its result
     shards: list[Shard]
     changed_channels: list[int]  # whose vectors or prior differ from the earlier call's
+    made_from: dict[str, dict[str, str]]
 
     @classmethod
-    def make(cls, group: Group, job: SpanJob, method_version: int = METHOD_VERSION) -> "Plan":
+    def make(cls, group: Group, job: SpanJob) -> "Plan":
+        settings = job.settings
+        stated = _stated_by_sources(group, settings)
         listed = row_table.load_complete(group)
         earlier = runs.load(group)
         group = group.over(listed.extent)
         targets = {row.target for row in job.selected(group.span, listed.rows)}
         targets.update(earlier.targets if earlier else ())
         chosen = [row for row in listed.rows if row.target in targets]
-        has_own_masks = method_version >= legacy.FIRST_METHOD_WITH_OWN_MASKS
-        if earlier and not has_own_masks and _only_adds_masks(job.settings, earlier.settings, listed.rows):
-            job = replace(job, settings=_with_masks_of(earlier.settings, job.settings))  # alike for these stars
-        described = runs.described(job.settings.for_targets(()) if has_own_masks else job.settings)
-        masks = runs.masks_by_star(job.settings.for_stars(chosen)) if has_own_masks else {}
-        stages = job.settings.stages if method_version >= legacy.FIRST_METHOD_WITH_STAGES else ()
-        method = shards.fingerprint(method_version, described, listed.shard_size, *shards.bounds(group.span), *stages)
-        shared_method = legacy.method_in_shared_digests(method_version, method)
+        described = recorded.described(settings.for_targets(()))
+        masks = recorded.masks_by_star(settings.for_stars(chosen))
+        method = fingerprint(METHOD_VERSION, described, listed.shard_size, *shards.bounds(group.span), *settings.stages)
         held = job.vectors_for(group, listed.rows, earlier)
-        numbers = {row.channel for row in chosen}
-        preparations = channels.plan(group, job.settings, held, listed, numbers, shared_method, method_version)
+        preparations = channels.plan(group, settings, held, listed, {row.channel for row in chosen}, method)
         shared = {task.number: task.fingerprint for task in preparations}
-        columns = (
-            columns_for(job.settings.stages, job.settings)
-            if method_version >= legacy.FIRST_METHOD_WITH_POINTING
-            else set()
-        )
+        columns = columns_for(settings.stages, settings)
 
         def key_of(row: Row) -> str:
             own = [masks[row.target]] if row.target in masks else []
-            return shards.fingerprint(method, row.key_of(columns), shared.get(row.channel), *own)
+            return fingerprint(method, row.key_of(columns), shared.get(row.channel), *own)
 
         keys = [key_of(row) if row.target in targets else NOT_SELECTED for row in listed.rows]
-        continued = earlier if earlier and earlier.method_version == method_version else None
+        continued = earlier if earlier and earlier.method_version == METHOD_VERSION else None
         before = continued.channels if continued else {}
         changed = [number for number, now in shared.items() if before.get(number, now) != now]
         used = {task.number: task.ingested for task in preparations if task.ingested}
         variables = (continued and continued.variables) or list(
-            schema.named(results_of(job.settings.stages), group.span.product)
+            schema.named(results_of(settings.stages), group.span.product)
         )
-        run = runs.Run(job.settings, method_version, sorted(targets), shared, used, variables)
-        plan = shards.plan(group, [key or shared_method for key in keys], listed.shard_size)
-        return cls(group, listed, run, preparations, keys, plan, changed)
+        run = runs.Run(settings, METHOD_VERSION, sorted(targets), shared, used, variables)
+        plan = shards.plan(group, [key or method for key in keys], listed.shard_size)
+        parts = _parts_used(group, preparations, columns)
+        made_from = {path: freshness.digests_in(stated[path], own) for path, own in parts.items() if path in stated}
+        return cls(group, listed, run, preparations, keys, plan, changed, made_from)
 
     @cached_property
     def table(self) -> schema.Table:
@@ -206,10 +202,11 @@ class Plan:
     @property
     def attributes(self) -> dict[str, Any]:
         return {
-            "settings": runs.described(self.run.settings),
+            "settings": recorded.described(self.run.settings),
             "inputs": f"{len(self.listed.rows):,} light curves of {self.group.span.node}/{RAW}",
-            "fingerprint": shards.fingerprint([shard.fingerprint for shard in self.shards]),
+            "fingerprint": fingerprint([shard.fingerprint for shard in self.shards]),
             "channels": sorted({row.channel for row in self.chosen}),
+            MADE_FROM: self.made_from,
         }
 
     def is_done(self) -> bool:
@@ -217,6 +214,21 @@ class Plan:
         wanted = {name: value for name, value in self.attributes.items() if name != "settings"} | {"complete": True}
         is_published = wanted.items() <= self.group.attributes().items()
         return is_published and not shards.unfinished(self.group, self.shards)
+
+    def adds_nothing_to(self, older: runs.Run) -> bool:
+        """Whether the run as an older method made it has all these stars, with these masks and these vectors."""
+
+        def asked_of(run: runs.Run) -> tuple[object, ...]:
+            digests = [one and one.digest for one in map(run.vectors.get, self.run.channels)]
+            return run.targets, recorded.masks_by_star(run.settings.for_stars(self.chosen)), digests
+
+        attributes = self.group.attributes()
+        return (
+            attributes.get("complete", False)
+            and asked_of(older) == asked_of(self.run)
+            and not freshness.is_outdated(Contents.exact(self.group.lake), str(self.group), attributes)
+            and not runs.differs_from_its_stars(self.group)
+        )
 
     def tasks(self, damaged: Collection[int] = ()) -> list[CorrectionTask]:
         """A task for each shard that is not as it should be."""
@@ -229,3 +241,32 @@ class Plan:
             settings = self.run.settings.for_stars(rows)
             tasks.append(CorrectionTask(shard, rows, receipts, self.keys[shard.rows], settings, needed, variables))
         return tasks
+
+
+def _stated_by_sources(run: Group, settings: Resolved) -> dict[str, Attributes]:
+    """The attributes of each group that the run may be made from, by path.
+
+    They are read before those groups' contents, so that a change in between leaves the run out of date.
+    """
+    sources = {run.sibling(RAW)}
+    if settings.uses_ensemble and run.span.product.is_on_request:
+        sources.add(Group(run.lake, run.span.product.vector_span(run.span), RAW))
+    if settings.fits_cbvs and not settings.derive_cbvs:
+        sources.update(Group(run.lake, one, CBV) for one in run.lake.spans() if one.observation == run.span.observation)
+    return {str(group): group.attributes() for group in sources}
+
+
+def _parts_used(
+    run: Group, preparations: list[channels.ChannelTask], columns: Collection[str]
+) -> dict[str, list[object]]:
+    """By the path of their group. A channel also depends on any that could displace its teacher or its lender."""
+    own = run.span
+    parts: dict[str, list[object]] = defaultdict(list)
+    parts[f"{own.node}/{RAW}"] += [ALL_STARS, *sorted(set(columns).difference(schema.CORE_CURVES))]
+    for task in preparations:
+        lender = task.ingested.span_for(own) if task.ingested else own
+        for span in sorted({own, lender}):
+            parts[f"{span.node}/{CBV}"].append(task.number)
+        for span in sorted({own, own.product.vector_span(own)}) if task.sample else ():
+            parts[f"{span.node}/{RAW}"].append(task.number)
+    return parts

@@ -6,11 +6,11 @@ from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 
 from arc2lake.errors import DamageError
-from arc2lake.lake import legacy, vectors
+from arc2lake.lake import vectors
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.documents import LEDGER
-from arc2lake.lake.groups import CBV, RAW, Group
-from arc2lake.lake.ledger import inputs, runs
+from arc2lake.lake.groups import CBV, Group
+from arc2lake.lake.ledger import inputs
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
@@ -31,16 +31,11 @@ def take(
         is_fresh = any(one.source not in settled for one in theirs)
         if not (is_fresh or any(one.source in named for one in theirs)) and _is_whole(group, thoroughly=False):
             continue
-        shown, changed = _show(group, given[span], is_fresh=is_fresh)
+        shown, changed = _show(group, given[span], is_fresh=is_fresh, is_for_all=is_fresh and not is_for_one_run)
         if changed:
             summary.notes.append(f"{span} has CBVs for {len(shown)} of {len(span.telescope.channels)} channels.")
-        if is_for_one_run:
-            continue
-        for user in lake.spans() if is_fresh and changed else ():
-            if user.observation == span.observation and runs.runs_of(lake, user):
-                with writing(Group(lake, user, RAW)) as raw:
-                    summary.notes += runs.outdate_for_vectors(raw, span, changed)
-        summary.duplicates |= _why_passed_over(span, shown, given[span])
+        if not is_for_one_run:
+            summary.duplicates |= _why_passed_over(span, shown, given[span])
     return given
 
 
@@ -71,7 +66,7 @@ def choose(files: Iterable[Input], named: Collection[str], summary: Summary) -> 
     return chosen
 
 
-def _show(group: Group, offered: Sets, *, is_fresh: bool) -> tuple[Sets, set[int]]:
+def _show(group: Group, offered: Sets, *, is_fresh: bool, is_for_all: bool) -> tuple[Sets, set[int]]:
     """Show the offered sets, where the group has none better. Returns what it shows, and the channels that changed.
 
     It also mends the group's ledger and, if a file was read just now, its arrays.
@@ -85,16 +80,12 @@ def _show(group: Group, offered: Sets, *, is_fresh: bool) -> tuple[Sets, set[int
             if not vectors.read_kept(group.lake, one.digest):
                 with suppress(DamageError):  # publishing says so, unless these are being replaced
                     vectors.keep(group.lake, vectors.read(group, channel, one.digest))
-        publish(group, shown)
-    return shown, {channel for channel in shown if channel not in held or shown[channel].digest != held[channel].digest}
+        changed = {channel for channel in shown if channel not in held or shown[channel].digest != held[channel].digest}
+        publish(group, shown | {channel: shown[channel]._replace(is_for_all=is_for_all) for channel in changed})
+    return shown, changed
 
 
 def publish(group: Group, sets: Mapping[int, VectorSet]) -> None:
-    try:
-        vectors.describe(group, legacy.FIRST_VECTORS)
-    except DamageError as error:
-        if error.key.endswith(legacy.FIRST_VECTORS):  # the runs that relied on it then go by the vectors shown
-            group.write(legacy.FIRST_VECTORS, b"[]")
     vectors.publish(group, sets, {channel: vectors.read(group, channel, one.digest) for channel, one in sets.items()})
 
 

@@ -16,11 +16,10 @@ from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import upkeep
 from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
-from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import Sets
 from arc2lake.missions import Span, identify
-from arc2lake.pipeline import unmatched
+from arc2lake.pipeline import outdated, unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import cbvs, listings, needs, raw, reading, staging
 from arc2lake.settings import Selection
@@ -158,6 +157,8 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
     ]:
         inputs.append(lake, news)
     staging.discard(lake, records)
+    notes = outdated.announce(lake, {one.span for one in found + earlier if one.span})
+    summary.notes += [] if request.is_for_one_run else notes  # its correction says what is still out of date
     contents.finish(lake)
     lake.remove(left_over)
 
@@ -171,12 +172,11 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
 
 
 def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None:
-    """Finish an ingest that was stopped after it had read its sources, which need no longer exist."""
-    with writing(cubes) as cubes:
-        if cubes.attributes().get("complete") or not (planned := row_table.load(cubes)):
-            return
-        raw.write(cubes, planned, planned, cluster, summary)
-        upkeep.update(cubes)
+    """Under its lease, finish an ingest that was stopped after it had read its sources. They need no longer exist."""
+    if cubes.attributes().get("complete") or not (planned := row_table.load(cubes)):
+        return
+    raw.write(cubes, planned, planned, cluster, summary)
+    upkeep.update(cubes)
     summary.notes.append(f"The interrupted ingest of {cubes} was finished first.")
     lake = Lake(cubes.lake.root)
     keys = {file.key for file in row_table.files_of(planned.rows)}

@@ -8,10 +8,10 @@ import numpy as np
 
 from arc2lake import schema
 from arc2lake.errors import listing, number_of
-from arc2lake.lake import contents, shards
+from arc2lake.lake import shards
 from arc2lake.lake.groups import LOST, Group
 from arc2lake.lake.index import upkeep
-from arc2lake.lake.ledger import row_table, runs
+from arc2lake.lake.ledger import row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.ledger.row_table import Row, RowTable, ShardTask, files_of
@@ -77,23 +77,19 @@ def _restage_lost_shards(raw: Group, old: RowTable, rows: list[Row], offered: li
 
 
 def write(raw: Group, old: RowTable, planned: RowTable, cluster: Cluster, summary: Summary) -> None:
-    """The plan is saved before any shard changes, so whichever command comes next can finish it."""
+    """The plan is saved before any shard changes, so whichever command comes next can finish it.
+
+    Until the end, the group states the digests of only the stars that it had. So its runs stay readable if stars are
+    only being added, and are out of date before any of theirs is replaced.
+    """
     table = _variables(raw, planned)
     published = raw.attributes().get("stars", 0)
-    replaced = {new.channel for was, new in zip(old.rows[:published], planned.rows, strict=False) if was.key != new.key}
-    if planned.narrower:  # every star gets more cadences
-        replaced |= {row.channel for row in old.rows[:published]}
-    added = {row.channel for row in planned.rows[published:]}
-    if is_outdated_now := bool(replaced) or not published:
-        summary.notes += runs.outdate_for_stars(raw, replaced | added)
-    elif filled := {row.channel for row in planned.rows if row.stages_only_extras}:
-        summary.notes += runs.outdate_for_columns(raw, filled, schema.extras_of(raw.span.product))
-    contents.raise_layout(raw.lake)
-    raw.mark_incomplete()
+    stated = row_table.stated_digests(raw, old, planned, published)
+    raw.mark_incomplete(**stated)
     row_table.save(raw, planned)
     shards.save_plan(raw, plan := planned.shards(raw))
     if not published:
-        raw.publish(table, planned.arrays(raw.span), _attributes(planned, complete=False), planned.shard_size)
+        raw.publish(table, planned.arrays(raw.span), _attributes(planned, complete=False) | stated, planned.shard_size)
 
     receipts = shards.receipts(raw)
     lost = lost_shards(raw)
@@ -111,8 +107,6 @@ def write(raw: Group, old: RowTable, planned: RowTable, cluster: Cluster, summar
         pass
     note_lost(raw, set(lost) - {shard.index for shard in mended})
     publish_complete(raw, planned)
-    if added and not is_outdated_now:  # only now, so that finished results stay readable if this ingest never ends
-        summary.notes += runs.outdate_for_stars(raw, added)
 
 
 def note_lost(raw: Group, indices: set[int]) -> None:
@@ -132,11 +126,11 @@ def publish_complete(raw: Group, listed: RowTable) -> None:
     rows = [
         row.with_each_file(lambda file: file._replace(staged=None, stages_only_extras=False)) for row in listed.rows
     ]
-    contents.raise_layout(raw.lake)
+    attributes = _attributes(listed, complete=True) | row_table.stated_digests(raw, listed, listed, len(rows))
     raw.mark_incomplete()
     row_table.save(raw, listed._replace(rows=rows, narrower=()))
     shards.save_plan(raw, plan)
-    raw.publish(table, listed.arrays(raw.span), _attributes(listed, complete=True), listed.shard_size, shard_digests)
+    raw.publish(table, listed.arrays(raw.span), attributes, listed.shard_size, shard_digests)
 
 
 def _variables(raw: Group, listed: RowTable) -> schema.Table:

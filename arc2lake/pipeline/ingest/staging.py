@@ -17,12 +17,12 @@ from arc2lake.archive.contents import CbvFile, LightCurve, Skipped, record_type
 from arc2lake.archive.reading import Absent, Content, Rejected, read_sources
 from arc2lake.archive.sources import Source
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import codec, legacy, vectors
+from arc2lake.lake import codec, vectors
+from arc2lake.lake.codec import fingerprint
 from arc2lake.lake.documents import LEDGER
 from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.row_table import Row, StagedBytes
-from arc2lake.lake.shards import fingerprint
 from arc2lake.lake.store import Lake
 from arc2lake.missions import PRODUCTS, Span, identify
 from arc2lake.settings import Selection
@@ -31,6 +31,7 @@ from arc2lake.storage import Options
 FOLDER = f"{LEDGER}/staging"
 FILES_PER_TASK = 256
 BYTES_PER_TASK = 2**28
+FILTERS_ALWAYS_IN_KEY = 6
 OBJECT_BYTES = 24 * 2**20
 _BLOSC = Blosc("lz4", 1, Blosc.SHUFFLE)
 
@@ -62,9 +63,15 @@ class StagingTask:
 
 
 def selection_key(selection: Selection) -> str:
-    filters = (getattr(selection, name) for name in legacy.filters_in_key(selection))
-    given = [None if values is None else sorted(values) for values in filters]
-    return fingerprint(legacy.selection_fields([*given, list(selection.named_catalogs.items())]))
+    """Stored trials are named by it, so a filter that is not among the first counts only if it is given."""
+    filters = {name: getattr(selection, name) for name in selection.filter_names()}
+    given = [
+        None if values is None else sorted(values)
+        for name, values in filters.items()
+        if values is not None or name not in ("campaigns", "authors")
+    ]
+    given.append(list(selection.named_catalogs.items()))
+    return fingerprint(given if any(given[FILTERS_ALWAYS_IN_KEY:]) else given[:FILTERS_ALWAYS_IN_KEY])
 
 
 def split_sources(sources: list[Source]) -> list[list[Source]]:
@@ -171,7 +178,7 @@ def stored_records(lake: Lake) -> Iterator[StagingRecord]:
             key, selection, objects, files, *named = json.loads(data or b"")
         except ValueError:
             continue
-        fields = named[0] if named else legacy.ROW_FIELDS
+        fields = named[0] if named else None
         staged = [
             StagedFile(Input.from_json(one), row and Row.from_json(row, fields), more == [True])
             for one, row, *more in files
@@ -203,13 +210,6 @@ def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
     """Whether reading a source again could only give what it gave before."""
     for one in found:
         if one.stamp != stamp or (not one.member and one.outcome in (Outcome.REJECTED, Outcome.NOT_OBSERVED)):
-            return False
-        if one.outcome == Outcome.CBV and legacy.lacks_logged_vectors(one.detail):
-            return False
-        is_lent_by_time = one.outcome == Outcome.CBV and one.span and one.span.product.exptimes
-        if is_lent_by_time and legacy.lacks_time_of_vectors(one.detail):
-            return False
-        if one.outcome == Outcome.SKIPPED and one.detail in legacy.KINDS_NOW_READ:
             return False
         if one.outcome == Outcome.UNSELECTED and is_selected(one, selection):
             return False

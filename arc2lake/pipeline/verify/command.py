@@ -10,14 +10,14 @@ from arc2lake.archive.contents import LightCurve
 from arc2lake.archive.reading import Rejected, read_sources
 from arc2lake.archive.sources import Source
 from arc2lake.errors import Arc2LakeError, DamageError
-from arc2lake.lake.groups import RAW, Group
+from arc2lake.lake.groups import RAW, Group, groups_of
+from arc2lake.lake.index import upkeep
 from arc2lake.lake.ledger import row_table
 from arc2lake.lake.ledger.inputs import file_name
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import Lake
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import staging
-from arc2lake.pipeline.verify import indexing
 from arc2lake.pipeline.verify.faults import Fault, find_faults
 from arc2lake.pipeline.verify.repair import repair as repair_lake
 from arc2lake.storage import Location, Options, PathLike
@@ -26,10 +26,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 log = logging.getLogger("arc2lake")
-ADVICE = "`arc2lake verify --repair` rebuilds what it can. For an unfinished group, run its command again."
-ADVICE_AFTER_REPAIR = (
-    "These cannot be rebuilt from the lake alone. Run the same `run`, `ingest` or `inject` again, and then --repair."
-)
+ADVICE = "`arc2lake verify --repair` rebuilds what it can. A run that is out of date needs `arc2lake correct`."
+ADVICE_AFTER_REPAIR = "These need the command that made them. Run it again, and then --repair."
 
 
 @dataclass(frozen=True)
@@ -78,9 +76,9 @@ def verify(
         opened.refuse_if_read_only()
     with Cluster(client, workers, progress) as cluster:
         found = find_faults(opened, cluster)
-        if repair and ((before := dict(found)) or indexing.unindexed(opened)):
+        groups = (group for span in opened.spans() for group in groups_of(opened, span))
+        if repair and ((before := dict(found)) or any(map(upkeep.is_behind, groups))):
             repair_lake(opened, found, cluster)
-            indexing.rebuild(opened, before)
             opened = Lake(opened.root)
             found = find_faults(opened, cluster)
             for key in sorted(before.keys() - found.keys()):

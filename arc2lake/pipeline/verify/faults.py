@@ -1,15 +1,17 @@
 """Find everything that is wrong with a lake, in one pass."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 from arc2lake.bridge import stars
-from arc2lake.errors import DamageError
-from arc2lake.lake import contents, legacy, shards, vectors
-from arc2lake.lake.documents import LEDGER, LEDGER_METADATA, METADATA
-from arc2lake.lake.groups import CBV, MANIFEST, RAW, RECEIPTS, Group, cubes_of, groups_of, is_node_sound
+from arc2lake.errors import Arc2LakeError, DamageError
+from arc2lake.lake import contents, freshness, shards, vectors
+from arc2lake.lake.contents import Contents
+from arc2lake.lake.documents import LEDGER, LEDGER_METADATA, METADATA, cubes_of
+from arc2lake.lake.groups import CBV, MANIFEST, RAW, RECEIPTS, Group, groups_of, is_node_sound, is_run, run_behind
 from arc2lake.lake.ledger import inputs, manifest, row_table, runs
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.manifest import Manifest
@@ -23,6 +25,7 @@ T = TypeVar("T")
 MISSING = DamageError.MISSING
 WRONG = DamageError.WRONG
 UNFINISHED = "it is unfinished"
+OUT_OF_DATE = "it is out of date"
 
 
 class Fault(NamedTuple):
@@ -30,7 +33,7 @@ class Fault(NamedTuple):
     cause: str
 
     def __str__(self) -> str:
-        is_plain = self.cause in (MISSING, WRONG, UNFINISHED) and LEDGER not in self.key
+        is_plain = self.cause in (MISSING, WRONG, UNFINISHED, OUT_OF_DATE) and LEDGER not in self.key
         return f"{self.key} {self.cause.removeprefix('it ')}" if is_plain else f"{self.key} is damaged: {self.cause}"
 
 
@@ -118,11 +121,11 @@ def _check_group(group: Group, logged: list[Input], cluster: Cluster, found: Fin
     """Returns the digests of the kept vectors that the group relies on."""
     group = _as_published(group, found)
     attributes = group.attributes()
-    if not attributes.get("complete") and not found.within(group):
-        if not attributes.get("outdated"):
-            found[str(group)] = UNFINISHED
-        if group.name != RAW and not runs.is_run(group.name):
-            return set()
+    is_outdated = freshness.is_outdated(Contents.exact(group.lake), str(group), attributes)
+    if run_behind(group.name) != group.name and (is_outdated or attributes.get("outdated")):
+        return set()  # no reader takes it, and its run is what needs work
+    if (is_outdated or not attributes.get("complete")) and not found.within(group):
+        found[str(group)] = OUT_OF_DATE if is_outdated or attributes.get("outdated") else UNFINISHED
     if group.manifest:
         small = {key: one for key, one in _small_objects(group.manifest).items() if not key.startswith(RECEIPTS)}
         found.check(group, small, 1)
@@ -134,12 +137,11 @@ def _check_group(group: Group, logged: list[Input], cluster: Cluster, found: Fin
         is_explained = not inputs.can_be_listed(group.lake) or any(key.startswith(inputs.FOLDER) for key in found)
         if unlogged and attributes.get("complete") and not is_explained:
             found[inputs.FOLDER] = f"it has lost the list that names {min(unlogged)}"
-    elif runs.is_run(group.name):
+    elif is_run(group.name):
         _check_shards(group, None, cluster, found)
         return _check_run(group, found) if attributes.get("complete") else set()
-    elif "origin" in attributes and not found.within(group):
-        shown = found.attempt(lambda: vectors.describe(group)) or {}
-        return {one.digest for one in shown.values() if group.name == CBV and not legacy.lacks_manifest(attributes)}
+    elif group.name == CBV and group.manifest and group.manifest.is_exact and not found.within(group):
+        return {one.digest for one in vectors.describe(group).values()}
     return set()
 
 
@@ -152,6 +154,9 @@ def _small_objects(described: Manifest) -> dict[str, str]:
 def _check_run(run: Group, found: Findings) -> set[str]:
     if not (record := found.attempt(lambda: runs.load_existing(run))):
         return set()
+    with suppress(Arc2LakeError):  # the faults of the raw group are reported with it
+        if runs.differs_from_its_stars(run):
+            found[str(run)] = OUT_OF_DATE
     for key in (stars.channel_key(*pair) for pair in record.channels.items()):
         found.attempt(partial(stars.read_channel, run, key))
     shown: set[str] = set()

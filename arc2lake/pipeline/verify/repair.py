@@ -2,33 +2,32 @@
 
 import json
 import logging
-import math
 import re
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
 from arc2lake import schema
 from arc2lake.bridge import stars
-from arc2lake.errors import Arc2LakeError, DamageError
-from arc2lake.lake import contents, legacy, shards, vectors
-from arc2lake.lake.arrays import read_array
-from arc2lake.lake.codec import Arrays
-from arc2lake.lake.documents import LEDGER, LEDGER_METADATA, METADATA, group_document, members_of
-from arc2lake.lake.groups import CBV, RAW, RECEIPTS, Group, cubes_of, groups_of, mend_node
+from arc2lake.errors import Arc2LakeError, DamageError, StorageError
+from arc2lake.lake import contents, freshness, shards, vectors
+from arc2lake.lake.contents import Contents
+from arc2lake.lake.documents import LEDGER, LEDGER_METADATA, METADATA, Root, group_document, members_of
+from arc2lake.lake.groups import CBV, RAW, RECEIPTS, Group, groups_of, is_run, mend_node, run_behind
+from arc2lake.lake.index import upkeep
 from arc2lake.lake.ledger import inputs, manifest, row_table, runs
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
-from arc2lake.lake.ledger.row_table import Row, RowTable
+from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.shards import Shard
-from arc2lake.lake.store import Lake
-from arc2lake.missions import Extent
+from arc2lake.lake.store import INDEX, Lake
+from arc2lake.pipeline import outdated
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import channels
-from arc2lake.pipeline.correct.command import compute
+from arc2lake.pipeline.correct.command import carry_out
 from arc2lake.pipeline.correct.planning import Plan, SpanJob
 from arc2lake.pipeline.ingest import cbvs, raw
+from arc2lake.pipeline.ingest.command import finish_interrupted
+from arc2lake.pipeline.verify import rebuilt_rows
 from arc2lake.pipeline.verify.faults import Findings
 from arc2lake.science.correction import METHOD_VERSION
 from arc2lake.summary import Summary
@@ -37,41 +36,50 @@ log = logging.getLogger("arc2lake")
 
 
 def repair(lake: Lake, found: Findings, cluster: Cluster) -> None:
-    lake.remove([key for key in found if key.startswith(f"{inputs.FOLDER}/")])
+    """A group that a killed command or repair left unfinished is finished too."""
+    root = lake.read_root()
+    lake.remove([key for key in found if key.startswith((f"{inputs.FOLDER}/", f"{INDEX}/"))])
     lake.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
-    for span in lake.spans():
-        # Runs are made from the raw cubes and the vectors, and derived vectors from their run.
-        groups = sorted(groups_of(lake, span), key=lambda group: (group.name not in (RAW, CBV), group.name))
-        if groups:
-            mend_node(lake, span)
-        for group in (group for group in groups if found.within(group)):
-            _try(group, _mend_metadata, found)
-        _mend_kept_vectors(Group(lake, span, CBV), found)
-        if f"{span.node}/{CBV}" in found:
-            _try(Group(lake, span, CBV), lambda group, _: _mend_vectors(group), found)
-        for group in (group for group in groups if found.within(group)):
-            _try(group, lambda group, found: _mend_contents(group, found.within(group), cluster), found)
+    spans = lake.spans()
+    groups = [group for span in spans for group in groups_of(lake, span)]
+    for group in groups:
+        mend_node(lake, group.span)
+        if found.within(group):
+            _try(group, partial(_mend_metadata, found=found, root=root))
+    contents.raise_layout(lake)
+    for cbv in (Group(lake, span, CBV) for span in spans):
+        _mend_kept_vectors(cbv, found)
+        groups += [cbv] if str(cbv) in found and cbv not in groups else []
+    # Runs are made from the raw cubes and the vectors, and derived vectors from their run.
+    for group in sorted(groups, key=lambda group: (group.name not in (RAW, CBV), group.name)):
+        if str(group) in found or found.within(group):
+            _try(group, partial(_mend_contents, damaged=found.within(group), cluster=cluster))
     lake.remove([key for key in found if key.startswith(vectors.KEPT)])  # so that the next ingest reads their file
     if any(key.startswith(inputs.FOLDER) for key in found):
         _mend_log(lake)
+    outdated.announce(lake, spans)
+    for group in filter(upkeep.is_behind, groups):
+        _try(group, upkeep.update)
     contents.finish(lake, thoroughly=True)
 
 
-def _try(group: Group, mend: Callable[[Group, Findings], None], found: Findings) -> None:
-    with writing(group) as held:
-        try:
-            mend(held, found)
-        except DamageError as error:
-            log.warning("%s cannot be mended yet: %s is damaged: %s.", group, error.key, error.cause)
-        except Arc2LakeError as error:
-            log.warning("%s cannot be mended yet: %s", group, error)
+def _try(group: Group, mend: Callable[[Group], None]) -> None:
+    try:
+        with writing(group) as held:
+            mend(held)
+    except DamageError as error:
+        log.warning("%s cannot be mended yet: %s is damaged: %s.", group, error.key, error.cause)
+    except StorageError:
+        raise
+    except Arc2LakeError as error:
+        log.warning("%s cannot be mended yet: %s", group, error)
 
 
-def _mend_metadata(group: Group, found: Findings) -> None:
+def _mend_metadata(group: Group, found: Findings, root: Root) -> None:
     """A group's zarr.json has a copy in its manifest or the root's, and each array's has one in the group's."""
     if METADATA in found.within(group):
         stored = group.stored_manifest()
-        listed = group.lake.read_root().members(group.span.node)
+        listed = root.members(group.span.node)
         arrays = {path.rsplit("/", 1)[1]: one for path, one in listed.items() if path.startswith(f"{group}/")}
         if not stored and str(group) not in listed:
             return
@@ -89,13 +97,13 @@ def _mend_metadata(group: Group, found: Findings) -> None:
 
 def _mend_contents(group: Group, damaged: list[str], cluster: Cluster) -> None:
     if group.name == RAW:
-        _mend_raw(group, damaged)
+        _mend_raw(group, damaged, cluster)
     elif group.name == CBV:
         _mend_vectors(group)
-    elif runs.is_run(group.name):
+    elif is_run(group.name):
         _mend_run(group, damaged, cluster)
     elif group.name.endswith(".cbv"):
-        run = group.sibling(group.name.removesuffix(".cbv"))
+        run = group.sibling(run_behind(group.name))
         channels.publish_derived(
             run.over(row_table.load_complete(run).extent), runs.load_existing(run.checked()).channels
         )
@@ -113,19 +121,20 @@ def _receipts_among(damaged: list[str]) -> set[int]:
     return {int(key.removeprefix(f"{RECEIPTS}/")[:6]) for key in damaged if key.startswith(RECEIPTS)}
 
 
-def _mend_raw(group: Group, damaged: list[str]) -> None:
+def _mend_raw(group: Group, damaged: list[str], cluster: Cluster) -> None:
     lost = _shards_among(damaged, schema.RAW)
     raw.note_lost(group, lost)
-    if len(damaged) > sum(bool(_shards_among([key], schema.RAW)) for key in damaged):
+    if not group.attributes().get("complete"):
+        finish_interrupted(group, cluster, Summary(""))
+    elif any(not _shards_among([key], schema.RAW) for key in damaged):
         is_rebuilt = row_table.KEY in damaged
-        listed = _rows_from_arrays(group.checked()) if is_rebuilt else row_table.read(group)
-        if not listed or not group.attributes().get("complete"):
-            raise Arc2LakeError("run its ingest again")
+        listed = rebuilt_rows.table_of(group.checked()) if is_rebuilt else row_table.load_complete(group)
         receipts = shards.receipts(group)
         for shard in listed.shards(group):
             earlier = receipts.get(shard.index, [])
             if shard.index in _receipts_among(damaged) or (is_rebuilt and earlier != [shard.receipt_name]):
                 _mend_receipt(shard, listed.rows[shard.rows], earlier, is_lost=shard.index in lost)
+        row_table.save(group, listed)  # while there is still a manifest to rebuild it by
         raw.publish_complete(group, listed)
 
 
@@ -136,59 +145,6 @@ def _mend_receipt(shard: Shard, rows: list[Row], earlier: list[str], *, is_lost:
         shard.write_receipt(dict.fromkeys(variables, manifest.UNKNOWN), {})
     else:
         shard.write(variables, row_table.read_curves(shard, rows, extras), earlier, unchanged=variables)
-
-
-def _rows_from_arrays(group: Group) -> RowTable:
-    assert group.manifest
-    size = group.manifest.shard_size
-    headers = {field: read_array(group, name).tolist() for field, name in row_table.header_names(group.span).items()}
-    count = len(headers["target"])
-    extents: list[Extent | None] = [None] * count
-    if not group.span.known_extent:
-        cadence = read_array(group, "cadence")
-        group = group.over(Extent(int(cadence[0]), int(cadence[-1]), group.attributes()["start"] or math.nan))
-        bounds = zip(*(read_array(group, name).tolist() for name in ("first_cadence", "last_cadence")), strict=True)
-        extents = [Extent(first, last, group.span.time_of(first)) for first, last in bounds]
-    logged = (one for found in inputs.latest(group.lake, outcomes=[Outcome.STAR]).values() for one in found)
-    files = {(one.target, one.detail): one for one in logged if one.span == group.span}
-    months = {name: read_array(group, name) for name in schema.MONTHS if group.span.product.has_months}
-
-    def completed(row: Row, cubes: Arrays, index: int) -> Row:
-        curves = row_table.curves_at(group.span, cubes, index, row.extent)
-        file = files.get((row.target, row.logged_detail(group.span)))
-        return row._replace(
-            checksum=row_table.core_checksum(curves),
-            extras=row_table.extra_checksums(curves, _extras_read(group, curves)),
-            source=file.source if file else "unknown",
-            member=file.member if file else "",
-        )
-
-    rows = []
-    for index, start in enumerate(range(0, count, size)):
-        shard = Shard(group, index, size, min(size, count - start), "")
-        cubes = _stored_cubes(shard)
-        for position in range(start, start + shard.stars):
-            header = {field: values[position] for field, values in headers.items()}
-            row = Row(**header, checksum=0, source="", member="", extent=extents[position])
-            if months:
-                own = {name: values[position] for name, values in months.items()}
-                row = Row.of_months(row_table.months_from(row, group.span, own))
-            rows.append(row.with_each_file(partial(completed, cubes=cubes, index=position - start)))
-    return RowTable(rows, size, group.span.recorded_extent)
-
-
-def _stored_cubes(shard: Shard) -> Arrays:
-    described = shard.group.manifest
-    assert described
-    names = [name for name in cubes_of(described.document) if shard.key(name) in described.digests]
-    return shard.read(shard.group.known(schema.RAW, names))
-
-
-def _extras_read(group: Group, curves: Arrays) -> list[str]:
-    """A blank curve that may never have been read counts as unread, so that the next ingest reads it."""
-    in_doubt = group.attributes().get("partly_read", ())
-    extras = (name for name in curves if name not in schema.CORE_CURVES)
-    return [name for name in extras if name not in in_doubt or np.nan_to_num(curves[name]).any()]
 
 
 def _mend_log(lake: Lake) -> None:
@@ -222,18 +178,22 @@ def _mend_vectors(group: Group) -> None:
 
 
 def _mend_run(group: Group, damaged: list[str], cluster: Cluster) -> None:
-    if legacy.method_of(group.attributes()) != METHOD_VERSION:
-        raise Arc2LakeError("its method is not this one, so it can only be made again, with --overwrite")
-    channel_records = [key for key in damaged if key.startswith(stars.CHANNELS)]
+    """Its results are made again from the same inputs. Whether to take up new ones is for the user to say."""
+    record = None if runs.RECORD in damaged else Findings().attempt(partial(runs.load, group))
     redo = _shards_among(damaged, schema.RESULT) | _receipts_among(damaged)
-    record = None if runs.RECORD in damaged else runs.load(group)
-    plan = record and Plan.make(group, SpanJob.of_record(group.name, record))
-    is_current = plan and plan.attributes["fingerprint"] == group.attributes().get("fingerprint")
-    if not plan or not is_current or not group.attributes().get("complete"):
-        group.mark_incomplete()
-        receipts = [name for index, names in shards.receipts(group).items() if index in redo for name in names]
-        group.remove([key for key in damaged if key.startswith(LEDGER)] + [f"{RECEIPTS}/{name}" for name in receipts])
-        raise Arc2LakeError("run its command again")
-    group.remove(channel_records)
-    shards.save_plan(group, plan.shards)
-    compute(plan, cluster, Summary(""), redo)
+    attributes = group.attributes()
+    is_outdated = freshness.is_outdated(Contents.exact(group.lake), str(group), attributes)
+    if record and record.method_version != METHOD_VERSION and not is_outdated:
+        if not attributes.get("complete") or not runs.differs_from_its_stars(group):
+            raise Arc2LakeError("its method is not this one, so it can only be made again, with --overwrite")
+        is_outdated = True
+    if record and not is_outdated:
+        group.remove([key for key in damaged if key.startswith(stars.CHANNELS)])
+        carry_out(Plan.make(group, SpanJob.of_record(group.name, record)), cluster, Summary(""), redo)
+        return
+    receipts = [
+        f"{RECEIPTS}/{name}" for index, names in shards.receipts(group).items() if index in redo for name in names
+    ]
+    group.remove([*(key for key in damaged if key.startswith(LEDGER)), *receipts, *([] if record else [runs.RECORD])])
+    group.mark_incomplete(**{"outdated": True} if is_outdated else {})
+    raise Arc2LakeError("run its command again")
