@@ -113,6 +113,17 @@ def _serving(server):
 
 
 @contextlib.contextmanager
+def serving(handler):
+    """Yields the URL of a web server."""
+
+    class Server(http.server.ThreadingHTTPServer):
+        request_queue_size = 256
+
+    with _serving(Server((HOST, 0), handler)) as port:
+        yield f"http://{HOST}:{port}"
+
+
+@contextlib.contextmanager
 def web_server(folder, fault=lambda path: None, starts=None, listings=True):
     """Serve a folder. `fault` may give a status to answer with, or "cut" to hang up part-way.
 
@@ -148,11 +159,8 @@ def web_server(folder, fault=lambda path: None, starts=None, listings=True):
         def log_message(self, *_):
             pass
 
-    class Server(http.server.ThreadingHTTPServer):
-        request_queue_size = 256
-
-    with _serving(Server((HOST, 0), functools.partial(Handler, directory=folder))) as port:
-        yield f"http://{HOST}:{port}", requests
+    with serving(functools.partial(Handler, directory=folder)) as url:
+        yield url, requests
 
 
 @contextlib.contextmanager
@@ -202,11 +210,17 @@ def _ignoring(_, headers):
         del headers[name]
 
 
-# How other stores treat conditions: each may change a request's headers, or give an error to answer with.
+def _as_google(_, headers):
+    has_checksum = any(re.match(r"x-amz-(sdk-)?checksum|x-amz-trailer", name, re.IGNORECASE) for name in headers)
+    return (403, "SignatureDoesNotMatch") if has_checksum else None
+
+
+# How other stores treat requests: each may change a request's headers, or give an error to answer with.
 DIALECTS = {
     "AWS": lambda *_: None,
     "Ceph": _as_ceph,
     "MinIO": _as_minio,
+    "Google": _as_google,
     "ignoring": _ignoring,
     "not implemented": lambda _, headers: (501, "NotImplemented") if _conditions(headers) else None,
     "invalid": lambda _, headers: (400, "InvalidArgument") if _conditions(headers) else None,
@@ -246,9 +260,6 @@ def other_store(target_port, dialect):
         def log_message(self, *_):
             pass
 
-    class Server(http.server.ThreadingHTTPServer):
-        request_queue_size = 256
-
     conditions._tried.clear()  # an earlier store may have had the same port
-    with _serving(Server((HOST, 0), Handler)) as port:
-        yield {"anon": True, "endpoint_url": f"http://{HOST}:{port}"}
+    with serving(Handler) as url:
+        yield {"anon": True, "endpoint_url": url}

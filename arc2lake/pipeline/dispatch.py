@@ -24,6 +24,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 log = logging.getLogger("arc2lake")
 REMINDER_SECONDS = 60.0
+HANDSHAKE_SECONDS = 5.0  # which even a scheduler that is running may need
 _WENT_AWAY = "the cluster went away. Run the command again to resume."
 
 
@@ -146,6 +147,11 @@ def connect(address: str | None, scheduler_file: str | None) -> Client:
                 )
             time.sleep(0.2)
     try:
-        return Client(address, scheduler_file=scheduler_file, set_as_default=False)
+        return Client(
+            address, scheduler_file=scheduler_file, timeout=max(patience(), HANDSHAKE_SECONDS), set_as_default=False
+        )
     except (OSError, ValueError) as error:
-        raise Arc2LakeError(f"cannot reach the scheduler {address or scheduler_file}: {error}") from None
+        raise Arc2LakeError(
+            f"cannot reach the scheduler {address or scheduler_file}: {error}. "
+            "If it is slow to start, set ARC2LAKE_RETRY_SECONDS to a longer wait."
+        ) from None

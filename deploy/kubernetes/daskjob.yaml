@@ -22,6 +22,9 @@ spec:
                 case $? in 0|3) exit 0;; esac
               done
               exit 1
+          env:
+            # The operator starts this pod without waiting for the scheduler's, which may first need a new node.
+            - {name: ARC2LAKE_RETRY_SECONDS, value: "600"}
           envFrom: &keys
             - secretRef:
                 name: lake-keys
