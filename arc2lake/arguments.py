@@ -45,7 +45,7 @@ def target_of(value: Any) -> Target:
 
 def targets_of(given: Any) -> frozenset[Target]:
     """From one value, or any collection of them."""
-    return frozenset(map(target_of, _several(given, "target")))
+    return frozenset(map(target_of, several(given, "target")))
 
 
 def whole(value: Any, what: str, allowed: Collection[int] | None = None) -> int:
@@ -81,10 +81,10 @@ def assign(frozen: object, **values: Any) -> None:
 
 def wholes(given: Any, what: str, allowed: Collection[int] | None = None) -> frozenset[int]:
     """From one value, or any collection of them."""
-    return frozenset(whole(value, what, allowed) for value in _several(given, what))
+    return frozenset(whole(value, what, allowed) for value in several(given, what))
 
 
-def _several(given: Any, what: str) -> Iterable[Any]:
+def several(given: Any, what: str) -> Iterable[Any]:
     if isinstance(given, os.PathLike) or (isinstance(given, str) and re.search(r"[./\\]", given)):
         raise UsageError(f"{what}s must be numbers, not the file {given}: read it first, as with numpy.loadtxt")
     is_one = isinstance(given, str | Target) or not isinstance(given, Iterable) or getattr(given, "ndim", None) == 0

@@ -58,14 +58,15 @@ class DamageError(Arc2LakeError):
     MISSING = "it is missing"
     WRONG = "it fails its checksum"
 
-    def __init__(self, lake: object, key: str, cause: str) -> None:
-        super().__init__(f"{lake}/{key} is damaged: {cause}. Run `arc2lake verify --repair`.")
+    def __init__(self, lake: object, key: str, cause: str, advice: str = "Run `arc2lake verify --repair`.") -> None:
+        super().__init__(f"{lake}/{key} is damaged: {cause}. {advice}")
         self.lake = str(lake)
         self.key = key
         self.cause = cause
+        self.advice = advice
 
-    def __reduce__(self) -> tuple[type, tuple[str, str, str]]:
-        return type(self), (self.lake, self.key, self.cause)
+    def __reduce__(self) -> tuple[type, tuple[str, ...]]:
+        return type(self), (self.lake, self.key, self.cause, self.advice)
 
 
 def number_of(count: int, thing: str) -> str:

@@ -14,7 +14,7 @@ import xarray as xr
 from arc2lake.analysis import batches, stitching
 from arc2lake.analysis.choosing import Numbers
 from arc2lake.analysis.finding import Finder, Located
-from arc2lake.arguments import Target, targets_of
+from arc2lake.arguments import Target
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, StorageError, UsageError, listing, number_of
 from arc2lake.lake.contents import Contents
@@ -40,6 +40,7 @@ CURVES_PLANNED_AT_ONCE = 500_000  # which bounds the memory of the calling proce
 FEWEST_CHUNKS = 4
 MOST_CHUNKS = 16
 PLENTY_OF_TASKS = 256
+LARGEST_EXACT_IN_A_FLOAT = 2**53
 
 
 @dataclass(frozen=True)
@@ -48,16 +49,18 @@ class Task:
 
     function: Function = field(repr=False)
     normalize: bool
+    travels: bool  # whether its outcomes may have to pass between processes
     sources: list[Source]
     entries: np.ndarray  # star after star
     nth_source: np.ndarray  # of each entry
 
     @classmethod
-    def of(cls, stars: list[Located], function: Function, normalize: bool) -> "Task":
+    def of(cls, stars: list[Located], function: Function, normalize: bool, travels: bool) -> "Task":
         parts = [part for star in stars for part in star.parts]
         sources = {source: number for number, source in enumerate(dict.fromkeys(part.source for part in parts))}
         entries = np.array([part.entry for part in parts], CORRECTED)
-        return cls(function, normalize, list(sources), entries, np.array([sources[part.source] for part in parts]))
+        nth_source = np.array([sources[part.source] for part in parts])
+        return cls(function, normalize, travels, list(sources), entries, nth_source)
 
     def size(self) -> int:
         return np.unique(self.entries["target"]).size
@@ -117,8 +120,8 @@ def map_stars(
 
     Returns:
         A pandas DataFrame that is indexed by star number, with a column for each number that the function returns. If
-        any star failed, the column `error` gives the cause. If the run has several missions, the column `catalog` says
-        whose number each is.
+        any star failed, the column `error` gives the cause, and integers that are too large for a float, such as Gaia's
+        numbers, have the type `Int64`. If the run has several missions, the column `catalog` says whose number each is.
 
     Example:
         >>> def scatter(star):
@@ -137,7 +140,7 @@ def map_stars(
     )
     if mission is not None:
         finder = finder.of_mission(product_called(mission))
-    named = None if targets is None else targets_of(targets)
+    named = None if targets is None else finder.among(targets)
     outcomes: dict[int, Outcome] = {}
     catalogs: dict[int, tuple[str, ...]] = {}
     cautioned: dict[int, str] = {}
@@ -148,10 +151,12 @@ def map_stars(
             catalogs |= {star.number: star.catalogs for star in stars}
             outcomes |= {star.number: star.refusal for star in stars if star.refusal}
             cautioned |= {one.number: text for one in stars if (text := next(stitching.cautions(one, normalize), ""))}
-            tasks = [Task.of(part, function, normalize) for part in _split([one for one in stars if one.parts])]
+            tasks = [
+                Task.of(part, function, normalize, not is_here) for part in _split([one for one in stars if one.parts])
+            ]
             del stars
             for _, theirs in cluster.map(label, map_task, tasks, "stars", Task.size, is_small_job=is_here):
-                outcomes |= theirs
+                outcomes |= {number: _unpacked(outcome) for number, outcome in theirs.items()}
     if absent := [
         one for one in named or () if one.number not in catalogs or one.catalog not in ("", *catalogs[one.number])
     ]:
@@ -209,7 +214,7 @@ def _chunks_read(stars: list[Located]) -> int:
     return len({(source, int(entry["row"]) // source.chunk_stars) for star in stars for source, entry in star.parts})
 
 
-def map_task(task: Task) -> dict[int, Outcome]:
+def map_task(task: Task) -> Mapping[int, Outcome | bytes]:
     outcomes: dict[int, Outcome] = {}
     stars = task.stars()
     try:
@@ -225,7 +230,22 @@ def map_task(task: Task) -> dict[int, Outcome]:
                 raise
             except Arc2LakeError as error:
                 outcomes[number] = str(error)
-    return outcomes
+    return {number: _packed(outcome) for number, outcome in outcomes.items()} if task.travels else outcomes
+
+
+def _packed(outcome: Outcome) -> Outcome | bytes:
+    """Each star's is pickled alone, so that one which cannot be costs no other."""
+    try:
+        return bytes(cloudpickle.dumps(outcome))
+    except Exception as error:
+        return f"its result cannot be sent back from a worker ({type(error).__name__}: {error})"
+
+
+def _unpacked(outcome: Outcome | bytes) -> Outcome:
+    try:
+        return cloudpickle.loads(outcome) if isinstance(outcome, bytes) else outcome
+    except Exception as error:
+        return f"its result cannot be read back from a worker ({type(error).__name__}: {error})"
 
 
 def _call(function: Function, star: xr.Dataset) -> Outcome:
@@ -255,10 +275,23 @@ def _unused_name(table: pd.DataFrame, name: str) -> str:
     return _unused_name(table, f"_{name}") if name in table else name
 
 
+def _without_rounding(values: list[Any]) -> Any:
+    """A column with gaps. It is of pandas' nullable integers if those can hold it."""
+    present = np.array([value for value in values if not pd.isna(value)], object)
+    for kind in ("Int64", "UInt64") if all(isinstance(value, int) for value in present) else ():
+        if np.iinfo(kind.lower()).min <= present.min() and present.max() <= np.iinfo(kind.lower()).max:
+            return pd.array([None if pd.isna(value) else value for value in values], kind)
+    return np.array([math.nan if value is None else value for value in values], object)
+
+
 def _as_table(outcomes: dict[int, Outcome]) -> pd.DataFrame:
     numbers = sorted(outcomes)
     rows = [outcome if isinstance(outcome := outcomes[number], dict) else {} for number in numbers]
     table = pd.DataFrame(rows, index=pd.Index(numbers, dtype="int64", name="target"))
+    for name in table.select_dtypes("float"):
+        values = [row.get(name) for row in rows]
+        if any(isinstance(value, int) and abs(value) > LARGEST_EXACT_IN_A_FLOAT for value in values):
+            table[name] = _without_rounding(values)
     if failed := {number: cause for number in numbers if isinstance(cause := outcomes[number], str)}:
         column = _unused_name(table, "error")
         table[column] = pd.Series(failed)

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
+from arc2lake import run_spans
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import run_spans
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.store import Lake

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from arc2lake import codes, schema
+from arc2lake import codes, run_spans, schema
 from arc2lake.analysis.choosing import (
     LONG_EXPTIME,
     Numbers,
@@ -19,7 +19,7 @@ from arc2lake.analysis.choosing import (
 from arc2lake.analysis.saving import savable
 from arc2lake.arguments import whole
 from arc2lake.errors import Arc2LakeError, listing
-from arc2lake.lake import injections, run_spans
+from arc2lake.lake import injections
 from arc2lake.lake.arrays import open_dataset, open_raw
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group

@@ -11,14 +11,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from arc2lake import codes, schema
+from arc2lake import codes, run_spans, schema
 from arc2lake.analysis.datasets import FIRST_SCORES, METRICS, star_table, with_raw
 from arc2lake.analysis.finding import Finder, warn_of_refusals
 from arc2lake.analysis.stitching import lack_of_flux
 from arc2lake.archive import writing
 from arc2lake.arguments import Target, instance
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import run_spans
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.index import lookup
@@ -109,7 +108,7 @@ def _choose(lake: Lake, name: str, selection: Selection, *, with_empty: bool) ->
     finder = Finder(held, run_spans.begun(held, name, selection), (), run_spans.uncorrected(held, name, selection))
     selected: dict[Span, dict[int, Target]] = {}  # by row
     absent = {
-        Target(one, catalog) for one in selection.targets or () for catalog in selection.named_catalogs.get(one, [""])
+        Target(one, catalog) for one in selection.single_targets for catalog in selection.named_catalogs.get(one, [""])
     }
     asked = len(absent)
     for span, entries in lookup.placed(held, finder.spans, selection.targets, with_planned=True).items():
@@ -118,7 +117,7 @@ def _choose(lake: Lake, name: str, selection: Selection, *, with_empty: bool) ->
         selected[span] = {
             row: Target(star[1], span.catalog.name) for row, *star in stars if selection.has_star(span, *star)
         }
-    if absent and len(absent) == asked:
+    if absent and len(absent) == asked and not selection.target_ranges:
         raise finder.absence_error(absent)
     if lacking := [span for span in finder.uncorrected if selected.pop(span)]:
         if not any(selected.values()):

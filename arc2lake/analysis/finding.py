@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from arc2lake import run_spans, star_numbers
 from arc2lake.analysis import choosing
 from arc2lake.arguments import Target
 from arc2lake.errors import Arc2LakeError, listing, number_of
-from arc2lake.lake import freshness, run_spans
+from arc2lake.lake import freshness
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.documents import MADE_FROM
 from arc2lake.lake.groups import RAW, Group
@@ -20,6 +21,7 @@ from arc2lake.lake.index import lookup
 from arc2lake.lake.index.curves import Source, StarInSource
 from arc2lake.lake.index.entries import Entries
 from arc2lake.missions import Product, Span, product_called
+from arc2lake.star_numbers import StarNumbers
 
 MOST_NAMED = 100
 MOST_SEARCHED_FOR_HINTS = 200_000  # light curves
@@ -183,9 +185,17 @@ class Finder:
             hint = f" It has {number_of(held.size, 'star')} there; the nearest numbers are {listing(nearest)}."
         return Arc2LakeError(self.absence(targets) + hint)
 
-    def numbers(self, spans: list[Span]) -> np.ndarray:
-        """Of all the stars in these spans, in order."""
-        found = lookup.placed(self.held, spans, None, with_planned=True)
+    def among(self, given: Any) -> frozenset[Target]:
+        """The targets that a user's argument asks for. A long range stands for the stars that are in it."""
+        singles, ranges = star_numbers.split(given)
+        inside = self.numbers(self.spans, StarNumbers((), ranges)).tolist() if ranges else []
+        if ranges and not (singles or inside):
+            raise Arc2LakeError(f"{self.held.lake.root} has no star in {listing(ranges)}")
+        return singles.union(map(Target, inside))
+
+    def numbers(self, spans: list[Span], targets: lookup.Targets = None) -> np.ndarray:
+        """Of the stars in these spans, in order."""
+        found = lookup.placed(self.held, spans, targets, with_planned=True)
         return np.unique(np.concatenate([one.stars["target"] for one in found.values()]))
 
     def several(self, targets: Collection[Target]) -> list[Located]:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from arc2lake import run_spans, star_numbers
 from arc2lake.analysis import choosing
 from arc2lake.analysis.choosing import Numbers
 from arc2lake.analysis.finding import MOST_NAMED
-from arc2lake.arguments import Target, in_degrees, position_of, targets_of
+from arc2lake.arguments import Target, in_degrees, position_of
 from arc2lake.errors import UsageError, listing, number_of
-from arc2lake.lake import run_spans
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import RAW
 from arc2lake.lake.index import lookup
@@ -72,7 +72,7 @@ def list_stars(
     reach = in_degrees(DEFAULT_RADIUS if radius is None else radius, "radius", per_degree=ARCSECONDS)
     if not 0 < reach < math.inf:
         raise UsageError(f"the radius must be positive, not {radius}")
-    wanted = None if targets is None else targets_of(targets)
+    wanted, ranges = (None, ()) if targets is None else star_numbers.split(targets)
     held = Contents(Lake.open(lake, storage_options))
     filters = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns, "exptime": exptime, "author": author}
     selection = choosing.selection(held, **filters)
@@ -80,8 +80,9 @@ def list_stars(
     if centre and wanted is None:
         found = lookup.in_band(held, list(begun), centre[1] - reach, centre[1] + reach)
     else:
-        found = lookup.placed(held, list(begun), None if wanted is None else {one.number for one in wanted})
-    listed = {span: _among(one.stars, span, wanted) for span, one in found.items()}
+        numbers = None if wanted is None else star_numbers.numbers_of((one.number for one in wanted), ranges)
+        found = lookup.placed(held, list(begun), numbers)
+    listed = {span: _among(one.stars, span, wanted, ranges) for span, one in found.items()}
     for product in dict.fromkeys(product_called(one.mission) for one in PRODUCTS):
         if lacking := run_spans.lacking(begun, selection, product):
             place = f"{product.span_word} {listing(lacking, 18)}"
@@ -120,10 +121,14 @@ def _absent(wanted: Collection[Target], found: dict[Span, np.ndarray]) -> list[T
     return sorted(absent)
 
 
-def _among(stars: np.ndarray, span: Span, wanted: Collection[Target] | None) -> np.ndarray:
+def _among(stars: np.ndarray, span: Span, wanted: Collection[Target] | None, ranges: Collection[range]) -> np.ndarray:
     if wanted is None:
         return stars
-    return stars[np.isin(stars["target"], [one.number for one in wanted if one.may_be_in(span.catalog)])]
+    numbers = stars["target"]
+    is_wanted = np.isin(numbers, [one.number for one in wanted if one.may_be_in(span.catalog)])
+    for one in ranges:
+        is_wanted |= (one.start <= numbers) & (numbers < one.stop)
+    return np.asarray(stars[is_wanted])
 
 
 def _as_table(found: dict[Span, np.ndarray]) -> pd.DataFrame:

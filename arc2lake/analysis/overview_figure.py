@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from arc2lake import run_spans
 from arc2lake.analysis import batches, stitching, style
 from arc2lake.analysis.datasets import with_raw
 from arc2lake.analysis.finding import Located
@@ -18,7 +19,7 @@ from arc2lake.analysis.replaying import protected_cadences
 from arc2lake.analysis.style import BLACK, BLUE, GREY, KINDS, ORANGE, PPT, dots, time_label
 from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Kind, Status
 from arc2lake.errors import listing, number_of
-from arc2lake.lake import harm, run_spans
+from arc2lake.lake import harm
 from arc2lake.lake.groups import Group
 from arc2lake.missions import Span
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
+from arc2lake import run_spans
 from arc2lake.analysis import run_figures, style
 from arc2lake.analysis.choosing import Numbers, begun
 from arc2lake.analysis.finding import Finder
 from arc2lake.analysis.overview_figure import Shown, draw_overview
 from arc2lake.analysis.report_numbers import MOST_LISTED, Part, part_of
 from arc2lake.arguments import Target
-from arc2lake.lake import run_spans
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import inputs

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from arc2lake import codes
+from arc2lake.analysis import trial_statistics
 from arc2lake.analysis.datasets import METRICS, flat_events, stored_injections
 from arc2lake.analysis.export import flat_metrics
 from arc2lake.lake import injections
@@ -61,7 +62,9 @@ def part_of(groups: list[Group]) -> Part:
         "in_doubt": _in_doubt(stars, word),
         "worth_a_look": _worth_a_look(stars, word),
         "failed": failed[[word, "target", "status"]].head(MOST_LISTED).to_dict("records"),
-        "injections": [row._asdict() for test, table in trials.items() for row in injections.statistics(test, table)],
+        "injections": [
+            row._asdict() for test, table in trials.items() for row in trial_statistics.statistics(test, table)
+        ],
         "spans": [_of_span(group.span, table) for group, table in zip(groups, tables, strict=True)],
     }
     return Part(groups, _without_nan(numbers), stars, events, trials)

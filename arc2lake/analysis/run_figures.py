@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 from arc2lake import codes
 from arc2lake.analysis import style
 from arc2lake.analysis.style import BLACK, BLUE, GREEN, GREY, KINDS, ORANGE, RED, dots
-from arc2lake.lake.injections import KEPT
+from arc2lake.analysis.trial_statistics import KEPT
 from arc2lake.missions import Product
 
 SYMBOLS = {"sigma": "σ", "range": "R", "cdpp": "CDPP"}

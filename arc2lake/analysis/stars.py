@@ -10,7 +10,7 @@ import xarray as xr
 from arc2lake.analysis import batches, stitching
 from arc2lake.analysis.choosing import Numbers
 from arc2lake.analysis.finding import Finder
-from arc2lake.arguments import target_of, targets_of
+from arc2lake.arguments import target_of
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.index.curves import VARIABLES
@@ -118,7 +118,7 @@ def open_stars(
     """
     spans = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns, "exptime": exptime, "author": author}
     finder = Finder.of(Contents(Lake.open(lake, storage_options)), name, **spans)
-    stars = finder.several(targets_of(targets))
+    stars = finder.several(finder.among(targets))
     for caution in dict.fromkeys(text for star in stars for text in stitching.cautions(star, normalize)):
         warnings.warn(caution, stacklevel=2)
     opened = batches.read([star.parts for star in stars], normalize)

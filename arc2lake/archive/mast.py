@@ -3,17 +3,21 @@
 import re
 import warnings
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import count
 from typing import NamedTuple
 
 from arc2lake.archive.sources import Source, anonymous, discover
-from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.errors import Arc2LakeError, StorageError, UsageError, listing
 from arc2lake.missions import PRODUCTS, Product, Span, identify, mirrors, product_called
+from arc2lake.missions.archive import Archive
 from arc2lake.settings import Selection
 from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concurrently
 
 KEYWORD = "mast"
 MOST_SCRIPT_BYTES = 2**20
+MOST_WITHDRAWN = 2  # issues of one file, before the first that is still there
 
 
 def holds(url: str) -> bool:
@@ -44,20 +48,58 @@ def spans_of(selection: Selection) -> list[Span]:
     return spans
 
 
-def root_of(span: Span, options: Options) -> Location:
-    """The folder that has the span's light curves, and perhaps those of other spans."""
-    return Location.of(span.product.archive.folder(span), anonymous(options))
+def roots_of(span: Span, options: Options) -> list[Location]:
+    """The folders that have the span's light curves, and perhaps those of other spans, in the order to try them."""
+    folders = span.product.archive.folder(span), span.product.archive.second_folder(span)
+    return [Location.of(folder, anonymous(options)) for folder in folders if folder]
 
 
 def light_curves(span: Span, targets: Collection[int], options: Options) -> list[Source]:
     """Every key at which one of the stars is, or could be."""
-    root = root_of(span, options)
+    archive = span.product.archive
+    root, *others = roots_of(span, options)
+    roots = [root, *filter(_answers, others)]
 
-    def keys_of(target: int) -> list[str]:
-        return span.product.archive.keys(span, target, lambda folder: _names(root / folder))
+    def places_of(target: int) -> list[Location]:
+        keys = archive.keys(span, target, lambda folder: _names(root / folder))
+        return [_latest(archive, key, roots) for key in keys]
 
-    found = concurrently(keys_of, sorted(targets), remote=span.product.archive.lists_each_star and not root.is_local)
-    return [Source((root / key).url, may_be_absent=True, is_public=True) for keys in found for key in keys]
+    found = concurrently(places_of, sorted(targets), remote=not all(one.is_local for one in roots))
+    return [Source(place.url, may_be_absent=True, is_public=True) for places in found for place in places]
+
+
+def _latest(archive: Archive, key: str, roots: list[Location]) -> Location:
+    """The latest issue of a file, from the first root that has it. An issue may be withdrawn when the next appears."""
+    if len(roots) == 1 and archive.reissued(key, 2) == key:
+        return roots[0] / key
+    found = None
+    for version in count(1):
+        issue = archive.reissued(key, version)
+        is_new = version == 1 or issue != key
+        if is_new and (place := next(filter(_exists, (root / issue for root in roots)), None)):
+            found = place
+        elif found or version > MOST_WITHDRAWN:
+            break
+    return found or roots[0] / key
+
+
+def _exists(file: Location) -> bool:
+    try:
+        return bool(file.call("info"))
+    except ABOUT_THE_FILE:
+        return False
+
+
+def _answers(root: Location) -> bool:
+    """Many clusters can reach the bucket and nothing else, so this does not wait for the host."""
+    try:
+        root.call("info", seconds=0)
+    except ABOUT_THE_FILE:
+        pass
+    except StorageError as error:
+        warnings.warn(f"files that the bucket lacks cannot be sought at {error}", stacklevel=2)
+        return False
+    return True
 
 
 def _names(folder: Location) -> list[str]:
@@ -74,17 +116,30 @@ class Prefix(NamedTuple):
     spans: Collection[Span]
 
 
-def prefixes(spans: list[Span], options: Options) -> list[Prefix]:
-    """For spans that share a root. No prefix selects a quarter or a camera, so all of these must be listed."""
-    folders = [root := root_of(spans[0], options)]
-    for _ in range(spans[0].product.archive.listing_depth):
-        folders = [one / name for one in folders for name in _names(one) if re.fullmatch(r"\d+", name)]
+def prefixes(spans: list[Span], options: Options) -> tuple[Location, list[Prefix]]:
+    """For spans that share their roots: the first that has any folders, and those folders.
+
+    No prefix selects a quarter or a camera, so all of them must be listed.
+    """
+
+    def folders_in(root: Location) -> list[Location]:
+        folders = [root]
+        for _ in range(spans[0].product.archive.listing_depth):
+            folders = [one / name for one in folders for name in _names(one) if re.fullmatch(r"\d+", name)]
+        return folders
+
+    root, *others = roots_of(spans[0], options)
+    if not (folders := folders_in(root)) and others and _answers(others[0]):
+        with suppress(Arc2LakeError):
+            root, folders = others[0], folders_in(others[0])
     is_part = any(spans[0].number in parts for parts in spans[0].product.split_spans.values())
     if not folders and is_part:  # the mission made no light curves of some
         warnings.warn(f"the archive has no light curves of {spans[0]}", stacklevel=2)
     elif not folders:
-        raise Arc2LakeError(f"{root} holds no folders of light curves")
-    return [Prefix(folder, spans) for folder in folders]
+        advice = " If the archive gives no listings, name the stars with --targets." if others else ""
+        places = " and in ".join(map(str, roots_of(spans[0], options)))
+        raise Arc2LakeError(f"there are no folders of light curves in {places}.{advice}")
+    return root, [Prefix(folder, spans) for folder in folders]
 
 
 def list_prefix(task: Prefix) -> list[Source]:
@@ -103,10 +158,7 @@ class _CbvBrowser:
         return [source.url for source in discover(places, self.options)]
 
     def has(self, file: str) -> bool:
-        try:
-            return bool(Location.of(file, self.options).call("info"))
-        except ABOUT_THE_FILE:
-            return False
+        return _exists(Location.of(file, self.options))
 
     def text(self, file: str) -> str:
         location = Location.of(file)

@@ -20,7 +20,7 @@ from arc2lake.archive.inflating import Inflated
 from arc2lake.archive.sources import Source
 from arc2lake.errors import BadFile, number_of
 from arc2lake.missions import identify
-from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concurrently, retrying
+from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concurrently, is_litter, retrying
 
 # One request fetches a light curve of Kepler (0.5 MB), or of TESS at 120 s (2 MB). A CBV file has up to 40 MB.
 FIRST_READ_BYTES = 2_200_000
@@ -194,8 +194,7 @@ def _zip_members(file: str | IO[bytes], depth: int) -> Iterator[tuple[str, Conte
 
 
 def _is_named_as_ours(name: str) -> bool:
-    is_from_macos = name.startswith("._")  # which keeps a file's attributes under a name like the file's
-    return not is_from_macos and bool(_PRODUCT_NAME.fullmatch(name) or identify(name)[0])
+    return not is_litter(name) and bool(_PRODUCT_NAME.fullmatch(name) or identify(name)[0])
 
 
 def _read_file(name: str, stream: Any, size: int) -> Content:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from arc2lake.archive import fits, text
 from arc2lake.errors import Arc2LakeError, redact
-from arc2lake.storage import ABOUT_THE_FILE, Location, Options, PathLike, cause_of
+from arc2lake.storage import ABOUT_THE_FILE, Location, Options, PathLike, cause_of, is_litter
 
 MOST_LIST_BYTES = 512 * 2**20
 _TARBALL = re.compile(r"\.(tar|tgz|tar\.gz|zip)$", re.IGNORECASE)
@@ -128,7 +128,8 @@ def _entries(folder: Location) -> Iterator[tuple[Location, dict[str, Any]]]:
         url = _url(folder, details["name"]).rstrip("/")
         name = url.removeprefix(base).removeprefix("./")
         # An index page also links to its parent, and to itself in other orders.
-        if url.startswith(base) and name and not (folder.is_http and re.search(r"[?#:]|^\.\.?(/|$)", name)):
+        is_link = folder.is_http and re.search(r"[?#:]|^\.\.?(/|$)", name)
+        if url.startswith(base) and name and not is_link and not is_litter(name):
             yield folder / name, details
 
 
@@ -154,7 +155,7 @@ def _remote_files(location: Location, details: dict[str, Any]) -> Iterator[Sourc
         yield Source(location.url, _stamp(details))
     elif location.lists_flat:
         for name, one in location.call("find", detail=True).items():
-            if not name.endswith("/"):  # a folder's marker
+            if not name.endswith("/") and not is_litter(name):  # the former is a folder's marker
                 yield Source(_url(location, name), _stamp(one))
     else:
         for entry in _entries(location):
@@ -173,6 +174,7 @@ def _stamp(details: dict[str, Any]) -> str:
 
 
 def _local(path: str) -> Source:
+    path = path.replace(os.sep, "/")
     try:
         stat = os.stat(path)
     except OSError:  # reading it will name the cause
@@ -190,7 +192,9 @@ def _walk(path: str, seen: set[str]) -> Iterator[Source]:
         return
     seen.add(real)
     try:
-        entries = sorted(os.scandir(path), key=lambda entry: entry.name)
+        entries = sorted(
+            (entry for entry in os.scandir(path) if not is_litter(entry.name)), key=lambda entry: entry.name
+        )
     except PermissionError:
         yield Source(path)
         return
@@ -210,20 +214,39 @@ def _listed(location: Location) -> list[Source]:
     content = start if len(start) < 4096 else location.read(0, MOST_LIST_BYTES + 1)
     if len(content) > MOST_LIST_BYTES:
         raise Arc2LakeError(f"{location}: a list of files may have at most {MOST_LIST_BYTES // 2**20} MB")
-    lines = [line.strip() for line in re.sub(r"\\\r?\n", " ", text.decode(content)).splitlines()]
-    lines = [line for line in lines if line and not line.startswith("#")]
-    if commands := [found[1] for found in map(_DOWNLOAD.search, lines) if found]:
+    written = text.decode(content)
+    if commands := [found[1] for found in map(_DOWNLOAD.search, _lines(re.sub(r"\\\r?\n", " ", written))) if found]:
         return _downloaded_by(location, commands)
-    lines = [line.strip('"') for line in lines]
-    folder = location.url.rsplit("/", 1)[0]
-    places = [line if "://" in line or line.startswith(("/", "~")) else f"{folder}/{line}" for line in lines]
+    lines = [line.strip('"') for line in _lines(written)]
+    places = [_place_of(line, location) for line in lines]
     is_of_folders = all(os.path.isdir(os.path.expanduser(place)) for place in places)
     if not is_of_folders and not any("://" in line or _NOT_A_LIST.search(line) for line in lines):
         return []
     return [source for place in places for source in _named_in_list(place, location.options)]
 
 
+def _lines(written: str) -> list[str]:
+    return [line for line in map(str.strip, written.splitlines()) if line and not line.startswith("#")]
+
+
+def _is_on_a_drive(path: str) -> bool:
+    """As Windows writes a full path, with a letter or with the name of a server."""
+    return bool(re.match(r"[A-Za-z]:[\\/]|\\\\", path))
+
+
+def _place_of(line: str, file: Location) -> str:
+    """A relative path starts from the list's own folder. A backslash is a separator, unless a name here has one."""
+    if "://" in line or _is_on_a_drive(line):
+        return line
+    place = line if line.startswith(("/", "~")) else f"{file.url.rsplit('/', 1)[0]}/{line}"
+    has_separators = "\\" in line and not os.path.lexists(os.path.expanduser(place))
+    return _place_of(line.replace("\\", "/"), file) if has_separators else place
+
+
 def _named_in_list(place: str, options: Options) -> Iterator[Source]:
+    if _is_on_a_drive(place) and not os.path.isabs(place):  # so that the report names it as the list does
+        yield Source(place)
+        return
     location = Location.of(place, options)
     if location.is_local:
         yield from _walk(location.url, set()) if os.path.isdir(location.url) else [_local(location.url)]

@@ -217,7 +217,8 @@ def inject(signals: tuple[str, ...], **flags: Any) -> None:
     Each trial adds a known signal to one of the lake's stars, and corrects the star as the run did. The statistics
     are printed beside those of Aigrain et al. (2017). The run's own results do not change.
     """
-    from arc2lake.lake.injections import PAPER_TESTS, Statistic, statistics
+    from arc2lake.analysis.trial_statistics import Statistic, statistics
+    from arc2lake.lake.injections import PAPER_TESTS
 
     arguments = {"select": options.selection(flags), **options.storage(flags)}
     rows = [Statistic("test", "statistic", "arc2lake", "paper")]

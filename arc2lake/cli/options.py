@@ -4,6 +4,7 @@ Each function below takes its flags out of the dictionary that click passes to a
 """
 
 import json
+import math
 import os
 import re
 from collections.abc import Collection, Iterator
@@ -17,16 +18,17 @@ from arc2lake.settings import CadenceRange, Ephemerides, Selection, Settings
 Flags = dict[str, Any]
 DERIVE = "derive"
 NO_CBVS = "none"
+LONGEST_RANGE = 10_000  # of sectors, channels and the like
 _NUMBERS = re.compile(r"\d+(-\d+)?([,\s]+\d+(-\d+)?)*,?")
 _NAMED_STAR = rf"{STAR_PREFIX}[ _-]?\d+"
 _NAMED_STARS = re.compile(rf"({_NAMED_STAR}[,\s]*)+")
 
 
-def _ranges(flag: str, text: str) -> list[tuple[int, int]]:
+def _ranges(flag: str, text: str, longest: float = math.inf) -> list[tuple[int, int]]:
     if not _NUMBERS.fullmatch(text.strip()):
         raise UsageError(f"{flag} takes numbers and ranges, such as 1,3,5-8, not {text!r}")
     pairs = [(int(first), int(last or first)) for first, last in re.findall(r"(\d+)(?:-(\d+))?", text)]
-    if any(not 0 <= last - first < 20_000_000 for first, last in pairs):
+    if any(not 0 <= last - first < longest for first, last in pairs):
         raise UsageError(f"{flag} {text} has a range that is backwards or too long")
     return pairs
 
@@ -47,8 +49,11 @@ def numbers(flags: Flags, what: str) -> list[Any] | None:
                     "Write a star as 38846515 or TIC38846515. Names of stars are not looked up."
                 )
             found.extend(read_targets(text))
+        elif what == "targets":
+            found += [range(first, last + 1) if last > first else first for first, last in _ranges("--targets", text)]
         else:
-            found.extend(number for first, last in _ranges(f"--{what}", text) for number in range(first, last + 1))
+            pairs = _ranges(f"--{what}", text, LONGEST_RANGE)
+            found.extend(number for first, last in pairs for number in range(first, last + 1))
     return found if texts else None
 
 

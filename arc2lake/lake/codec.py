@@ -127,12 +127,13 @@ def chunk_places(data: bytes, shard_size: int) -> list[tuple[int, int]]:
     return [(offset, offset + length) for offset, length in index if offset != _ABSENT]
 
 
-def decode_chunk(data: Buffer, out: np.ndarray) -> None:
-    """Raises ValueError for damage."""
+def decode_chunk(data: Buffer, out: np.ndarray) -> np.ndarray:
+    """Returns `out`. Raises ValueError for damage."""
     compressed = checked(data)
     if int.from_bytes(compressed[4:8], "little") != out.nbytes:  # Blosc's header gives the decoded size
         raise ValueError("a chunk has another shape")
     _BLOSC.decode(compressed, out=out)
+    return out
 
 
 def decode_shard(variable: Variable, data: bytes, shape: tuple[int, int], shard_size: int) -> np.ndarray:

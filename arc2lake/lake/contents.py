@@ -183,7 +183,7 @@ def consolidate(lake: Lake, *, thoroughly: bool = False, least_layout: int = 0) 
 
 def raise_layout(lake: Lake) -> None:
     """Call this before writing records that an earlier release would misread. It then asks for an upgrade."""
-    if lake.layout() < LAYOUT_VERSION:
+    if lake.read_root().layout < LAYOUT_VERSION:
         consolidate(lake, thoroughly=True, least_layout=LAYOUT_VERSION)
 
 
@@ -192,7 +192,7 @@ def corrected_listing(lake: Lake) -> bytes | None:
     listing = {folder: names for folder in LISTED_FOLDERS if (names := lake.names(folder))}
     if (wanted := codec.to_json(listing)) == (lake.read(LISTING) or b"{}"):
         return None
-    return wanted if legacy.keeps_index(lake.layout()) else None
+    return wanted if legacy.keeps_index(lake.read_root().layout) else None
 
 
 def finish(lake: Lake, *, thoroughly: bool = False) -> None:

@@ -105,10 +105,9 @@ class Root(NamedTuple):
             by_node.setdefault(path.split("/")[0], {})[path] = member
         return cls(document.get("attributes", {}), {node: line_of(members) for node, members in by_node.items()})
 
-    @staticmethod
-    def attributes_from(start: bytes | None) -> dict[str, Any]:
-        """From the start of the file. Empty if that is not enough."""
-        return dict(parsed((start or b"").partition(b"\n")[0] + _CLOSING).get("attributes", {}))
+    @property
+    def layout(self) -> int:
+        return int(self.attributes.get(LAYOUT, 0))
 
     def to_bytes(self) -> bytes:
         head = codec.to_json(group_document(self.attributes, {})).removesuffix(_CLOSING)

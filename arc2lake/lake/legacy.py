@@ -8,7 +8,6 @@
 Each function is called where one kind of record is read or replaced, and leaves a record of today as it is.
 """
 
-import io
 import json
 import os
 import re
@@ -36,6 +35,7 @@ from arc2lake.lake.documents import (
 )
 from arc2lake.lake.ledger import recorded
 from arc2lake.lake.ledger.manifest import CRC, SOUND, Manifest
+from arc2lake.missions import Span
 
 if TYPE_CHECKING:
     from arc2lake.lake.groups import Group
@@ -44,8 +44,7 @@ if TYPE_CHECKING:
     from arc2lake.lake.ledger.runs import Run
 
 CHECKSUMS = "_ledger/checksums.json"  # 7f7bec2 had it in place of a manifest
-PENDING_VECTORS = "_ledger/pending.npz"  # its copy of the vectors, while their group was being written
-SUPERSEDED = (CHECKSUMS, PENDING_VECTORS)
+SUPERSEDED = (CHECKSUMS, "_ledger/pending.npz")  # once a group has been published again
 FIRST_VECTORS = "_ledger/first.json"  # what its `cbv` group showed, since its runs recorded no vectors
 FIRST_DIGESTS = "first_digests"  # an attribute: those of a raw group as an earlier release left it
 INDEX_SUFFIX = "v1"
@@ -70,6 +69,11 @@ def keeps_index(layout: int) -> bool:
 def has_own_masks(method: int) -> bool:
     """Or else every star's digest held the masks of all the others."""
     return method >= 3
+
+
+def mask_today(span: Span, mask: Any) -> Any:
+    """What the same request gives now. Until method 4, QLP's default mask lacked bit 29."""
+    return span.product.defaults.quality_mask if span.product.author == "QLP" and mask == 62143 | 2**30 else mask
 
 
 def attributes(stored: Attributes) -> dict[str, Any]:
@@ -190,13 +194,6 @@ def keep_first_vectors(cbv: "Group", description: str) -> None:
             cbv.write(FIRST_VECTORS, b"[]")
     if manifest_key(cbv.attributes()) and not cbv.read(FIRST_VECTORS) and (shown := cbv.read(description)):
         cbv.write(FIRST_VECTORS, shown)
-
-
-def pending_vectors(cbv: "Group", channel: int) -> list[np.ndarray]:
-    if (data := cbv.read(PENDING_VECTORS)) is None:
-        return []
-    with np.load(io.BytesIO(data), allow_pickle=False) as pending:
-        return list(pending["vectors"][pending["channel"] == channel])
 
 
 def noise_rose(cdpp: Any) -> Any:

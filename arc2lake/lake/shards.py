@@ -5,7 +5,7 @@ name holds a fingerprint of everything that went into the shard, so one listing 
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
@@ -15,7 +15,7 @@ import numpy as np
 
 from arc2lake.lake import codec
 from arc2lake.lake.codec import Arrays, fingerprint
-from arc2lake.lake.documents import LEDGER, cubes_of, members_of
+from arc2lake.lake.documents import LEDGER, members_of
 from arc2lake.lake.groups import RECEIPTS, Group
 from arc2lake.lake.ledger import manifest, records
 from arc2lake.missions import Extent, Span
@@ -126,6 +126,16 @@ def widened(values: np.ndarray, own: Extent, wider: Extent, fill: Any) -> np.nda
     return padded
 
 
+def read_chunks(group: Group, key: str, size: int, numbers: Iterable[int], like: np.ndarray) -> Iterator[np.ndarray]:
+    """Some chunks of a cube, from one shard and by its own index. Each has the shape and type of `like`."""
+    try:
+        places = codec.chunk_places(group.require(key, -codec.index_bytes(size)), size)
+        for number in numbers:
+            yield codec.decode_chunk(group.require(key, *places[number % (size // len(like))]), np.empty_like(like))
+    except (ValueError, IndexError):
+        raise group.damaged(key) from None
+
+
 def read_rows(group: Group, table: Table, size: int, positions: np.ndarray) -> Arrays:
     """Scattered rows of every cube, fetching only their chunks. Zarr's own indexing takes several times as long."""
     stars = codec.chunk_stars(size)
@@ -134,16 +144,13 @@ def read_rows(group: Group, table: Table, size: int, positions: np.ndarray) -> A
 
     def fill(part: tuple[str, int]) -> None:
         name, index = part
-        key = Shard(group, index, size, size, "").key(name)
-        chunk = np.empty((stars, cadences), arrays[name].dtype)
-        try:
-            places = codec.chunk_places(group.require(key, -codec.index_bytes(size)), size)
-            for number in np.unique(positions[positions // size == index] // stars).tolist():
-                codec.decode_chunk(group.require(key, *places[number % (size // stars)]), chunk)
-                inside = positions // stars == number
-                arrays[name][inside] = chunk[positions[inside] % stars]
-        except (ValueError, IndexError):
-            raise group.damaged(key) from None
+        numbers = np.unique(positions[positions // size == index] // stars).tolist()
+        chunks = read_chunks(
+            group, f"{name}/c/{index}/0", size, numbers, np.empty((stars, cadences), table[name].dtype)
+        )
+        for number, chunk in zip(numbers, chunks, strict=True):
+            inside = positions // stars == number
+            arrays[name][inside] = chunk[positions[inside] % stars]
 
     list(group.lake.each(fill, product(arrays, np.unique(positions // size).tolist())))
     return arrays
@@ -174,8 +181,6 @@ def save_plan(group: Group, shards: list[Shard]) -> None:
 
 
 def saved_plan(group: Group) -> list[Shard]:
-    if group.manifest and not cubes_of(group.document()):
-        return []  # a host without listings may answer a request for what is absent with an error
     return [Shard(group, index, *row) for index, row in enumerate(group.read_json(PLAN) or [])]
 
 

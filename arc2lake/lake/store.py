@@ -21,7 +21,10 @@ INDEX = f"{LEDGER}/index"
 LISTED_FOLDERS = (INDEX, INPUTS)
 LISTING = f"{LEDGER}/listing.json"  # what those folders hold, for hosts that give no listings
 ROOT_ATTRIBUTES = {"method": "ARC2 (Aigrain et al. 2017, arXiv:1706.03064)"}
-ROOT_HEAD_BYTES = 4096
+NO_LEDGERS = (
+    f"The host seems to lack every `{LEDGER}` folder. GitHub Pages leaves out names that begin with an underscore, "
+    "unless the top of the site has a file called `.nojekyll`."
+)
 WIDEST_GAP = 2**20  # bytes that take about as long to fetch as one more request would
 LARGEST_RANGE = 2**25
 
@@ -78,17 +81,18 @@ class Lake:
     def read_root(self) -> Root:
         return Root.from_bytes(self.read(METADATA))
 
-    def layout(self) -> int:
-        """As it is now."""
-        attributes = Root.attributes_from(self.read(METADATA, 0, ROOT_HEAD_BYTES)) or self.read_root().attributes
-        return int(attributes.get(LAYOUT, 0))
-
     @cached_property
     def as_opened(self) -> Root:
         return self.read_root()
 
     def damaged(self, key: str, cause: str = DamageError.WRONG) -> DamageError:
+        if LEDGER in key and self.lacks_ledgers:
+            return DamageError(self.root, key, cause, NO_LEDGERS)
         return DamageError(self.root, key, cause)
+
+    @cached_property
+    def lacks_ledgers(self) -> bool:
+        return self.root.is_http and self.read(f"{LEDGER}/{METADATA}") is None
 
     def read_checked(self, key: str, digest: str | None = None, shard_size: int = 1) -> bytes:
         """An object that must exist, and must have this digest if one is given."""
@@ -109,6 +113,8 @@ class Lake:
         except (FileNotFoundError, NotADirectoryError):
             return None
         except ABOUT_THE_FILE as error:
+            if isinstance(error, PermissionError) and key != METADATA and not self.can_list:
+                return None  # a host that hides its listings also hides which files it lacks
             raise StorageError(f"cannot read {self.root / key}: {cause_of(error)}") from None
 
     def read_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> Iterator[bytes]:

@@ -154,12 +154,9 @@ def read(beside: Group, channel: int, digest: str) -> ChannelVectors:
     """The kept copy or, failing that, the one in the span's group."""
     if kept := read_kept(beside.lake, digest):
         return kept
-    group = beside.sibling(CBV)
-    shown = [ChannelVectors.of(one, group.span) for one in legacy.pending_vectors(group, channel)]
-    if not shown:
-        group = group.checked()
-        held = [(number, one.digest) for number, one in read_description(group).items()]
-        shown = [read_shown(group, row) for row, pair in enumerate(held) if pair == (channel, digest)]
+    group = beside.sibling(CBV).checked()
+    held = [(number, one.digest) for number, one in read_description(group).items()]
+    shown = [read_shown(group, row) for row, pair in enumerate(held) if pair == (channel, digest)]
     if shown and shown[0].digest == digest:
         return shown[0]
     raise beside.lake.damaged(kept_key(digest), "it is missing or fails its checksum")

@@ -22,7 +22,6 @@ class Archive:
     """As it stands, that of a product which the source `mast` cannot fetch."""
 
     listing_depth: int = 1  # the levels of numbered folders, among which tasks share out a listing
-    lists_each_star: bool = False  # whether `keys` has to ask the archive
 
     def export_name(self, span: Span, target: int, run: str) -> str:
         return f"{span.catalog.name.lower()}{target}-{span.node}_{run}.fits"
@@ -46,6 +45,18 @@ class Archive:
     def folder(self, span: Span) -> str:
         """The URL of a folder that has all the span's light curves below it."""
         raise UsageError(f"the archive has no files of {span.product}")
+
+    def second_folder(self, span: Span) -> str:
+        """One that is laid out alike, for the files that the first lacks. Empty if there is none."""
+        return ""
+
+    def version_of(self, name: str) -> int:
+        """Which issue of a light curve a file is, if only its name says so."""
+        return 1
+
+    def reissued(self, key: str, version: int) -> str:
+        """The key of another issue of the same light curve."""
+        return key
 
     def keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
         """Where below that folder the star is, or could be. `names_in` lists a folder below it."""

@@ -26,9 +26,19 @@ def tess_cbvs() -> str:
     return os.environ.get("ARC2LAKE_MAST_TESS_CBV_URL", beside_keplers).rstrip("/")
 
 
-def tess_spoc_cbvs() -> str:
+def _science_products() -> str:
     site = tess_cbvs().removesuffix("/tess").removesuffix("/missions")
-    return os.environ.get("ARC2LAKE_MAST_TESS_SPOC_CBV_URL", f"{site}/hlsps/tess-spoc").rstrip("/")
+    return os.environ.get("ARC2LAKE_MAST_HLSP_URL", f"{site}/hlsps").rstrip("/")
+
+
+def tess_spoc_cbvs() -> str:
+    return os.environ.get("ARC2LAKE_MAST_TESS_SPOC_CBV_URL", f"{_science_products()}/tess-spoc").rstrip("/")
+
+
+def beside_bucket(folder: str) -> str:
+    """On the archive's own host, which is ahead of the bucket. Empty if only the bucket has a mirror."""
+    is_real = _science_products().startswith(_WEB.removesuffix("missions"))
+    return "" if is_real and bucket() != _BUCKET else f"{_science_products()}/{folder}"
 
 
 def k2_light_curves() -> str:

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from arc2lake import schema
+from arc2lake import run_spans, schema
 from arc2lake.arguments import instance, whole
 from arc2lake.bridge import stars
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import harm, injections, run_spans
+from arc2lake.lake import harm, injections
 from arc2lake.lake.arrays import read_array
 from arc2lake.lake.codec import fingerprint
 from arc2lake.lake.contents import Contents

@@ -17,7 +17,7 @@ from arc2lake.settings.masks import from_nearest
 def note_absent_targets(selection: Selection, found: Collection[tuple[Catalog, int]], where: str) -> list[str]:
     catalogs = {catalog for catalog, _ in found} or {DEFAULT_PRODUCT.catalog}
     absent = defaultdict(list)
-    for target in sorted(selection.targets or ()):
+    for target in sorted(selection.single_targets):
         if not any((catalog, target) in found and target in selection.targets_in(catalog) for catalog in catalogs):
             searched = selection.named_catalogs.get(target) or sorted(catalog.name for catalog in catalogs)
             absent[" or ".join(searched)].append(target)

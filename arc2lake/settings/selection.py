@@ -1,13 +1,15 @@
 """Which stars to work on."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Set
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from arc2lake.arguments import Target, assign, targets_of, whole, wholes
+from arc2lake import star_numbers
+from arc2lake.arguments import Target, assign, whole, wholes
 from arc2lake.errors import UsageError, listing
 from arc2lake.missions import AUTHORS, CATALOGS, DEFAULT_PRODUCT, PRODUCTS, Catalog, Product, Span
+from arc2lake.star_numbers import StarNumbers
 
 _POSSIBLE: dict[str, Collection[int]] = {
     "channel": max((product.telescope.channels for product in PRODUCTS), key=len),
@@ -37,7 +39,7 @@ class Selection:
         outputs: Outputs of each module, from 1 to 4.
         modouts: Pairs of (module, output).
         targets: KIC, TIC or EPIC numbers. A bare number selects that star in every catalogue, and text such as "TIC
-            38846515" selects it in one.
+            38846515" selects it in one. A `range` may be of any length.
         sectors: TESS sectors.
         exptimes: Cadence lengths in seconds. 60 and 1765 are Kepler's short and long cadence, and all others are
             TESS's. When it is given together with 60, 1800 also stands for Kepler's long cadence.
@@ -73,18 +75,28 @@ class Selection:
         if self.targets is None:
             assign(self, _named_targets=())
         else:
-            self._split_targets(targets_of(self.targets))
+            self._split_targets(*star_numbers.split(self.targets))
         if self.modouts is not None:
             assign(self, modouts=_module_output_pairs(self.modouts))
         if self.authors is not None:
             assign(self, authors=_authors(self.authors))
 
-    def _split_targets(self, targets: frozenset[Target]) -> None:
+    def _split_targets(self, targets: frozenset[Target], ranges: tuple[range, ...]) -> None:
         """Into numbers and catalogues. A bare number that `dataclasses.replace` passes on keeps its catalogue."""
         bare = {target.number for target in targets if not target.catalog}
         named = {target for target in targets if target.number not in bare}
         named.update(Target(number, catalog) for number, catalog in self._named_targets if number in bare)
-        assign(self, targets=frozenset(one.number for one in targets), _named_targets=tuple(sorted(named)))
+        numbers = star_numbers.numbers_of((one.number for one in targets), ranges)
+        assign(self, targets=numbers, _named_targets=tuple(sorted(named)))
+
+    @property
+    def single_targets(self) -> Collection[int]:
+        """Those that were asked for one by one, or in short ranges."""
+        return self.targets.singles if isinstance(self.targets, StarNumbers) else self.targets or ()
+
+    @property
+    def target_ranges(self) -> tuple[range, ...]:
+        return self.targets.ranges if isinstance(self.targets, StarNumbers) else ()
 
     @classmethod
     def filter_names(cls) -> list[str]:
@@ -113,7 +125,7 @@ class Selection:
             named.setdefault(target.number, []).append(target.catalog)
         return named
 
-    def targets_in(self, catalog: Catalog) -> set[int]:
+    def targets_in(self, catalog: Catalog) -> Set[int]:
         """The targets that may be this catalogue's."""
         return self._targets[catalog.name]
 
@@ -167,11 +179,11 @@ class Selection:
         return by_span + by_detector or list(PRODUCTS)
 
     @cached_property
-    def _targets(self) -> dict[str, set[int]]:
-        return {
-            name: {number for number in self.targets or () if name in self.named_catalogs.get(number, [name])}
-            for name in CATALOGS
-        }
+    def _targets(self) -> dict[str, Set[int]]:
+        def singles_in(name: str) -> Iterable[int]:
+            return (number for number in self.single_targets if name in self.named_catalogs.get(number, [name]))
+
+        return {name: star_numbers.numbers_of(singles_in(name), self.target_ranges) for name in CATALOGS}
 
     @cached_property
     def _channels(self) -> dict[Product, set[int]]:

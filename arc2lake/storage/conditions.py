@@ -42,10 +42,6 @@ class Conditions(NamedTuple):
         _ask("delete_object", file, **_matching(self.to_delete, version))
 
 
-def is_s3(file: Location) -> bool:
-    return file.url.startswith(("s3://", "s3a://"))
-
-
 def version_of(file: Location) -> str:
     """Empty if there is no such object."""
     try:

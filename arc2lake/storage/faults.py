@@ -51,6 +51,12 @@ def _bad_credentials(url: str, reason: str) -> StorageError:
     )
 
 
+def _refused(url: str, code: str, error: BaseException) -> Refused:
+    refusal = Refused(f"{url}: {cause_of(error)}")
+    refusal.code = code
+    return refusal
+
+
 def _translated(url: str, action: Callable[[], T]) -> T:
     """Give errors the types that their causes deserve. fsspec reports even a refused connection as a missing file."""
     try:
@@ -66,15 +72,15 @@ def _translated(url: str, action: Callable[[], T]) -> T:
         if code in _BAD_CREDENTIALS:
             raise _bad_credentials(url, code) from None
         if code in _REFUSALS:
-            refusal = Refused(f"{url}: {cause_of(error)}")
-            refusal.code = code
-            raise refusal from None
+            raise _refused(url, code, error) from None
         cause = error.__cause__ if isinstance(error, FileNotFoundError) and error.__cause__ else error
         if not type(cause).__module__.startswith("aiohttp") and not isinstance(cause, TimeoutError):
             raise
         status = getattr(cause, "status", None)
         if status in (404, 410):
             raise FileNotFoundError(errno.ENOENT, "No such file") from None
+        if status == 416:
+            raise _refused(url, "InvalidRange", cause) from None
         if status == 401 or (status == 403 and redact(url) != url):  # a signed URL carries its own credentials
             raise _bad_credentials(url, f"HTTP {status}") from None
         if status == 403:
@@ -82,15 +88,15 @@ def _translated(url: str, action: Callable[[], T]) -> T:
         raise ConnectionError(f"HTTP {status}" if status else str(cause) or "timed out") from None
 
 
-def retrying(url: str, action: Callable[[], T]) -> T:
-    """The result of `action`, tried again while it fails in a way that may pass."""
+def retrying(url: str, action: Callable[[], T], seconds: float | None = None) -> T:
+    """The result of `action`, tried again for some `seconds` while it fails in a way that may pass."""
     try:
         try:
             return _translated(url, action)
         except Exception as error:
             if not _may_pass(error):
                 raise
-        stop = tenacity.stop_after_delay(patience())
+        stop = tenacity.stop_after_delay(patience() if seconds is None else seconds)
         wait = tenacity.wait_random_exponential(0.2, 5)
         retry = tenacity.retry_if_exception(_may_pass)
         return tenacity.Retrying(stop=stop, wait=wait, retry=retry, reraise=True)(_translated, url, action)

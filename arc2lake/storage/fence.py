@@ -13,7 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from arc2lake.errors import Arc2LakeError, StorageError
-from arc2lake.storage.conditions import CONFLICTS, Conditions, honoured_at, is_s3, version_of
+from arc2lake.storage.conditions import CONFLICTS, Conditions, honoured_at, version_of
 from arc2lake.storage.faults import ABOUT_THE_FILE, Refused, cause_of, retrying
 from arc2lake.storage.location import Location, concurrently, write_local
 
@@ -33,7 +33,7 @@ class Fence:
         """
         self.token.write(content, scratch)
         self.folder.make_folder()
-        if not is_s3(self.token):
+        if not self.token.is_s3:
             return self
         try:
             return replace(self, conditions=honoured_at(scratch / f".{uuid.uuid4().hex}.partial"))
@@ -64,7 +64,7 @@ class Fence:
     def write(self, file: Location, data: bytes) -> None:
         if file.is_local:
             self._on_disk(file, lambda: write_local(file.url, data, self.folder.url))
-        elif not is_s3(file):
+        elif not file.is_s3:
             self.check()
             file.write(data, self.folder)
         else:
@@ -100,7 +100,7 @@ class Fence:
 
         if file.is_local:
             self._on_disk(file, move_out)
-        elif not is_s3(file):
+        elif not file.is_s3:
             self.check()
             file.remove()
         else:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
-from http import HTTPStatus
+from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ import fsspec
 from fsspec.asyn import AsyncFileSystem
 
 from arc2lake.errors import StorageError, UsageError, redact
+from arc2lake.storage import web
 from arc2lake.storage.faults import ABOUT_THE_FILE, Refused, cause_of, retrying
 
 T = TypeVar("T")
@@ -48,7 +49,8 @@ class Location:
     def of(cls, path: PathLike, options: Options | None = None) -> "Location":
         """Local paths are made absolute, since workers have their own working directories."""
         url = as_text(path).removeprefix("file://")
-        return cls(url.rstrip("/") if "://" in url else os.path.abspath(os.path.expanduser(url)), dict(options or {}))
+        url = url.rstrip("/") if "://" in url else os.path.abspath(os.path.expanduser(url)).replace(os.sep, "/")
+        return cls(url, dict(options or {}))
 
     def __repr__(self) -> str:
         return redact(self.url)
@@ -63,6 +65,10 @@ class Location:
     @property
     def is_http(self) -> bool:
         return self.url.startswith(("http://", "https://"))
+
+    @property
+    def is_s3(self) -> bool:
+        return self.url.startswith(("s3://", "s3a://"))
 
     @property
     def lists_flat(self) -> bool:
@@ -81,7 +87,11 @@ class Location:
             headers = {"headers": self.options["headers"]} if "headers" in self.options else {}
             timeout = ClientTimeout(total=None, sock_connect=30, sock_read=120)  # a tarball can take hours
             return {"client_kwargs": {"timeout": timeout, "trust_env": True}, **headers}
-        return {**self.options, "use_listings_cache": False}  # the cache hides other workers' writes
+        options = {**self.options, "use_listings_cache": False}  # the cache hides other workers' writes
+        if self.is_s3:
+            given = {**fsspec.config.conf.get("s3", {}), **options}
+            options["config_kwargs"] = _checksum_options(given.get("profile")) | (given.get("config_kwargs") or {})
+        return options
 
     def filesystem(self) -> tuple[Any, str]:
         if (scheme := self.url.split(":")[0]) in _UNSUPPORTED:
@@ -92,50 +102,37 @@ class Location:
             raise UsageError(f"{self}: {error}") from None
         return filesystem, path
 
-    def call(self, method: str, *args: Any, **kwargs: Any) -> Any:
+    def call(self, method: str, *args: Any, seconds: float | None = None, **kwargs: Any) -> Any:
+        """`seconds` is as for `retrying`."""
         filesystem, path = self.filesystem()
-        return retrying(self.url, lambda: getattr(filesystem, method)(path, *args, **kwargs))
+        return retrying(self.url, lambda: getattr(filesystem, method)(path, *args, **kwargs), seconds)
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         """Bytes [start, stop), or fewer at the end of the file. A negative `start` counts from the end."""
         if self.is_local:
             return retrying(self.url, lambda: _read_local(self.url, start, stop))
-        if self.is_http and (start < 0 or stop is not None):
-            return retrying(self.url, lambda: self._read_http(start, stop))
         try:
-            data: bytes = self.call("cat_file", start=start, end=stop)
+            if self.is_http:
+                return web.read(self._http_stream, self.url, start, stop)
+            return bytes(self.call("cat_file", start=start, end=stop))
         except Refused as error:
             if error.code == "InvalidRange":  # it starts beyond the end, as any range of an empty file does
                 return b""
             raise
-        return data
 
-    def _read_http(self, start: int, stop: int | None) -> bytes:
-        if stop is None:
-            with self._http_stream(f"bytes={start}") as stream:
-                return bytes(stream.read()[start:])
-        with self.open_at(start, stop) as stream:
-            return b"".join(_blocks(stream, stop - start))
-
-    def _http_stream(self, byte_range: str) -> Any:
+    def _http_stream(self, headers: Mapping[str, str], **options: Any) -> Any:
         filesystem, path = self.filesystem()
-        headers = {**self.options.get("headers", {}), "Accept-Encoding": "identity"}
-        headers |= {"Range": byte_range} if byte_range else {}
-        return filesystem.open(path, "rb", block_size=0, size=1, headers=headers)  # a size spares a request for it
+        headers = {**self.options.get("headers", {}), **headers}
+        return filesystem.open(path, "rb", block_size=0, size=1, headers=headers, **options)  # a size spares a request
 
-    def open_at(self, position: int, stop: int | None = None) -> Any:
+    def open_at(self, position: int) -> Any:
         """A file for reading on from `position`, in large blocks. The caller does the retrying."""
-        if not self.is_http:
-            filesystem, path = self.filesystem()
-            file = filesystem.open(path, "rb", block_size=STREAM_BLOCK_BYTES, cache_type="readahead")
-            file.seek(position)
-            return file
-        first = max(0, position - 1)  # a byte early, since a range that starts at the very end is an error
-        stream = self._http_stream(f"bytes={first}-{stop - 1 if stop else ''}" if position or stop else "")
-        is_ranged = stream.r.status == HTTPStatus.PARTIAL_CONTENT  # not every server honours ranges
-        for _ in _blocks(stream, position - first if is_ranged else position):
-            pass
-        return stream
+        if self.is_http:
+            return web.open_at(self._http_stream, self.url, position)
+        filesystem, path = self.filesystem()
+        file = filesystem.open(path, "rb", block_size=STREAM_BLOCK_BYTES, cache_type="readahead")
+        file.seek(position)
+        return file
 
     def write(self, data: bytes, scratch: "Location") -> None:
         """Replace the file in one step. A local one is first written in `scratch`."""
@@ -155,17 +152,18 @@ class Location:
         except (FileNotFoundError, NotADirectoryError):
             return []
         own = None if self.is_local else self.filesystem()[1].rstrip("/")
-        return sorted({name.rstrip("/").rsplit("/", 1)[-1] for name in found if name.rstrip("/") != own})
+        paths = (path.rstrip("/") for path in found if not is_litter(path))
+        return sorted({path.rsplit("/", 1)[-1] for path in paths if path != own})
 
     def files(self) -> list[str]:
         """The paths of all the files below the folder, relative to it."""
         if self.is_local:
             found = (os.path.join(folder, name) for folder, _, names in os.walk(self.url) for name in names)
-            return sorted(os.path.relpath(path, self.url).replace(os.sep, "/") for path in found)
-        prefix = self.filesystem()[1].rstrip("/") + "/"
-        return sorted(
-            key.removeprefix(prefix) for key in self.call("find") if key.startswith(prefix) and key[-1] != "/"
-        )
+            keys = [os.path.relpath(path, self.url).replace(os.sep, "/") for path in found]
+        else:
+            prefix = self.filesystem()[1].rstrip("/") + "/"
+            keys = [key.removeprefix(prefix) for key in self.call("find") if key.startswith(prefix) and key[-1] != "/"]
+        return sorted(key for key in keys if not is_litter(key))
 
     def make_folder(self) -> "Location":
         """Object stores need none."""
@@ -183,10 +181,24 @@ class Location:
             raise StorageError(f"cannot delete {self}: {cause_of(error)}") from None
 
 
-def _blocks(stream: Any, size: int) -> Iterator[bytes]:
-    while size > 0 and (block := stream.read(min(size, STREAM_BLOCK_BYTES))):
-        size -= len(block)
-        yield block
+def is_litter(path: str) -> bool:
+    """Whether it is one of the files that macOS leaves in folders."""
+    name = path.rstrip("/").rsplit("/", 1)[-1]
+    return name == ".DS_Store" or name.startswith("._")
+
+
+@cache
+def _checksum_options(profile: str | None) -> dict[str, str]:
+    """Google Cloud Storage and many Ceph servers refuse botocore's optional checksums. The user may still ask."""
+    import botocore.exceptions
+    import botocore.session
+
+    try:
+        configured = botocore.session.Session(profile=profile).get_scoped_config()
+    except botocore.exceptions.BotoCoreError:  # the first request will report it
+        configured = {}
+    names = ("request_checksum_calculation", "response_checksum_validation")
+    return {name: os.environ.get(f"AWS_{name.upper()}") or configured.get(name, "when_required") for name in names}
 
 
 def _read_local(path: str, start: int, stop: int | None) -> bytes:

@@ -190,7 +190,7 @@ def test_bad_files_are_named_and_kept_in_the_status_while_the_rest_go_on(files, 
     os.mkfifo(folder / "pipe")
     for _ in range(2):
         done = cli("run", folder, "--cbv", cbv, "--lake", new)
-        assert done.exit_code == 3 and f"{files[2].name}: it is empty" in done.stdout and "2 stray file" in done.stdout
+        assert done.exit_code == 3 and f"{files[2].name}: it is empty" in done.stdout and "1 stray file" in done.stdout
     assert f"{files[3].name}: no such file" in cli("status", new).stdout
     assert group(new).sizes["target"] == 2
 

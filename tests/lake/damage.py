@@ -71,6 +71,7 @@ class Workbench:
         for key in sorted(self.objects):
             kinds.setdefault(kind_of(key), []).append(key)
         tried = [(key, way, self._damaged(key, way, rng)) for key in map(rng.choice, kinds.values()) for way in WAYS]
+        tried = [case for case in tried if "/markers/" not in case[0] or case[1] == "deleted"]  # only names count
         return [(key, way, content) for key, way, content in tried if content != self.objects[key]]
 
     def _damaged(self, key, way, rng):
@@ -89,8 +90,8 @@ class Workbench:
     def survive(self, key, content):
         self._put(key, content)
         faults = arc2lake.verify(self.place, **self.on)
-        is_unnamed = content is None and key.startswith(("_ledger/inputs", "_ledger/index"))
-        named = key.rpartition("/")[0] if is_unnamed else key
+        stand_ins = {"inputs": "_ledger/listing.json", "index": "_ledger/index", "markers": "_ledger/index"}
+        named = stand_ins.get(key.split("/")[1], key) if content is None and key.startswith("_ledger") else key
         assert any(fault.startswith(f"{named} ") for fault in faults), faults
         for read, numbers in zip(self.readers(), self.numbers, strict=True):
             try:

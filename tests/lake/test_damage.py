@@ -45,7 +45,7 @@ def test_every_damage_is_reported_in_one_pass_and_no_good_object_is_removed(own_
     done = cli("verify", own_lake)
     assert done.exit_code == 1 and all(key in done.stdout for key in keys) and "\nzarr.json is damaged" in done.stdout
     done = cli("verify", own_lake, "--repair")
-    assert done.stdout.startswith("q01/raw/time/c/1/0 is missing\nThese cannot") and before <= set(own_lake.rglob("*"))
+    assert done.stdout.startswith("q01/raw/time/c/1/0 is missing\nThese need") and before <= set(own_lake.rglob("*"))
     assert cli("run", sky, "--lake", own_lake).exit_code == 0 and cli("verify", own_lake).exit_code == 0
     assert_same_lake(own_lake, lake)
 

@@ -196,7 +196,7 @@ def test_a_released_lake_is_not_changed_by_reading_and_takes_a_new_span(request,
 
     arrays = stored(lake, "q*/*/*/c/**/*")
     assert arc2lake.run(sector, lake, name="later", **on).corrected == 24
-    assert arc2lake.status(lake)["layout"] == 2 and arc2lake.verify(lake, **on) == []
+    assert arc2lake.status(lake)["layout"] == 3 and arc2lake.verify(lake, **on) == []
     assert json.loads((lake / "zarr.json").read_text())["attributes"]["arc2lake_version"] == arc2lake.__version__
     assert stored(lake, "q*/*/*/c/**/*") == arrays and arc2lake.open_star(lake, 900000001)["flux"].count()
 

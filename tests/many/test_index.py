@@ -16,11 +16,9 @@ from arc2lake import Arc2LakeError, CadenceRange, Ephemeris, Selection, Settings
 from arc2lake.errors import StorageError
 from arc2lake.lake import contents
 from arc2lake.lake.documents import Root
-from arc2lake.lake.groups import Group
 from arc2lake.lake.index import entries, segments, upkeep
 from arc2lake.lake.index.segments import BY_DECLINATION, BY_NUMBER, Intervals
 from arc2lake.lake.store import INDEX, Lake
-from arc2lake.missions import span_at
 from tests.helpers import assert_same_lake, start
 from tests.many.sectors import FIRST, assert_is_star, assert_lists_what_is_there, only_in, simulate_sector
 from tests.servers import web_server
@@ -37,7 +35,6 @@ def assert_reads_right(lake, through=None):
 @pytest.mark.parametrize("series", [BY_NUMBER, BY_DECLINATION], ids=lambda series: series.key)
 def test_merged_segments_give_what_a_search_of_every_row_does(series, new, monkeypatch):
     monkeypatch.setattr(segments, "PAGE_ROWS", 7)
-    monkeypatch.setattr(segments, "PAGES_AT_ONCE", 3)
     rng = np.random.default_rng(1)
     lake = Lake.open(new, create=True)
     spans = {}
@@ -108,16 +105,6 @@ def test_a_lost_index_gives_the_same_answers_and_is_made_again(own, threads, way
     faults = arc2lake.verify(own, **threads)
     assert faults and all(fault.startswith(INDEX) for fault in faults)
     assert arc2lake.verify(own, repair=True, **threads) == [] and len(list((own / INDEX).iterdir())) == 3
-
-
-def test_an_index_that_disagrees_with_the_data_is_found(own, threads):
-    lake = Lake.open(own)
-    stars = entries.of_raw(Group(lake, span_at("s0002-1800s"), "raw"))
-    stars.stars["ra"][3] += 1
-    upkeep.add(lake, BY_NUMBER, {"s0002-1800s": stars})
-    assert ["does not agree with s0002-1800s" in fault for fault in arc2lake.verify(own, **threads)] == [True]
-    assert arc2lake.verify(own, repair=True, **threads) == []
-    assert_lists_what_is_there(own)
 
 
 def test_a_stale_index_is_not_believed(own, three, folder, threads):

@@ -1,9 +1,12 @@
 """`list_stars`, `open_stars` and `map_stars`, and what one sector's state means for the others' stars."""
 
+import dataclasses
 import io
+import pickle
 import re
 import shutil
 import threading
+import warnings
 from collections import Counter
 
 import numpy as np
@@ -276,3 +279,84 @@ def test_a_plot_gives_each_stretch_its_own_panels_on_one_scale(three):
     np.testing.assert_allclose(drawn, np.column_stack([star["time"], 1e3 * (star["flux"] - 1)]))
     assert [round(np.ptp(panel.get_xlim()) / 30) for panel in results] == [2, 1]
     assert sum(panel.bbox.width for panel in results) > 0.85 * figure.bbox.width
+
+
+def test_a_sector_with_light_curves_and_no_results_is_named(own, threads, tmp_path):
+    shutil.rmtree(own / "s0014-1800s/arc2")
+    lack = "no results for the light curves of sector 14"
+    readers = [
+        lambda **spans: arc2lake.open_star(own, FIRST, **spans),
+        lambda **spans: arc2lake.open_stars(own, [FIRST], **spans),
+        lambda **spans: arc2lake.map_stars(own, measure, targets=[FIRST], **spans, **threads),
+        lambda **spans: arc2lake.open_metrics(own, **spans),
+        lambda **spans: arc2lake.open_events(own, **spans),
+        lambda **spans: arc2lake.export(own, out=tmp_path, select=Selection(targets=[FIRST], **spans)),
+    ]
+    for read in readers:
+        with pytest.warns(UserWarning, match=lack):
+            read()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*no results")
+        for read in readers:
+            read(sectors=[1, 2])
+        arc2lake.open_star(own, only_in(1))
+    with pytest.raises(Arc2LakeError, match=lack):
+        arc2lake.open_star(own, only_in(14))
+    with pytest.warns(UserWarning, match=r"no result for 1 star|open_star has warnings"):
+        assert lack in arc2lake.map_stars(own, measure, **threads)["error"][only_in(14)]
+
+
+def test_a_value_that_cannot_travel_costs_only_its_own_star(three, on):
+    class Unreadable:
+        def __reduce__(self):
+            return int, ("no number",)
+
+    def awkward(star):
+        return {"value": {FIRST: threading.Lock(), FIRST + 1: Unreadable()}.get(star.attrs["target"], 1.0)}
+
+    with pytest.warns(UserWarning, match="no result for 2 stars"):
+        table = arc2lake.map_stars(three, awkward, targets=SHARED[:4], **on)
+    assert table["value"].dropna().to_dict() == {FIRST + 2: 1.0, FIRST + 3: 1.0}
+    assert "cannot be sent" in table["error"][FIRST] and "cannot be read" in table["error"][FIRST + 1]
+
+
+def test_a_failed_star_rounds_no_integer_of_another(three):
+    large = {"gaia": 5853498713190525697, "unsigned": 2**64 - 1, "huge": 2**70 + 1, "numpy": np.int64(2**60 + 1)}
+
+    def numbers(star):
+        at = star.attrs["target"] - FIRST
+        return large | {"small": 6 // at, "mixed": 0.5 if at == 1 else 2**60 + 1}
+
+    with pytest.warns(UserWarning, match="no result for 1 star"):
+        table = arc2lake.map_stars(three, numbers, targets=SHARED[:3], workers=1, progress=False)
+    assert {name: int(table[name][FIRST + 2]) for name in large} == large and table.loc[FIRST].isna().sum() == 6
+    assert table["mixed"].dropna().tolist() == [0.5, 2**60 + 1]
+    assert (table["gaia"].dtype, table["small"].dtype) == ("Int64", float)
+
+
+def test_long_ranges_of_targets_are_never_spelled_out(three, skies, new, cli, threads, tmp_path):
+    ranges = f"1-{FIRST + 1},{only_in(14)}-{10**30}"
+    inside = [FIRST, FIRST + 1, only_in(14)]
+    listed = pd.read_csv(io.StringIO(cli("stars", three, "--targets", f"{ranges},{FIRST + 5}", "--csv").stdout))
+    assert sorted(set(listed["target"])) == sorted([*inside, FIRST + 5])
+    assert cli("run", skies[14], "--lake", new, "--targets", ranges).exit_code == 0
+    assert arc2lake.list_stars(new)["target"].tolist() == inside
+    assert len(cli("export", new, "--targets", ranges, "--out", tmp_path).stdout.split()) == 3
+    assert cli("inject", new, "--targets", ranges, "--trials", 1, "--signal", "steps").exit_code == 0
+    assert list(arc2lake.open_stars(three, range(FIRST + 2))) == inside[:2]
+    assert arc2lake.map_stars(three, measure, targets=range(FIRST + 2), **threads).index.tolist() == inside[:2]
+    with pytest.raises(Arc2LakeError, match="has no star in"):
+        arc2lake.open_stars(three, range(FIRST))
+
+
+def test_a_selection_with_long_ranges_is_the_set_that_it_stands_for():
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        ranges = [range(start, start + 60_000) for start in rng.integers(0, 300_000, 5).tolist()]
+        singles = rng.integers(0, 400_000, 20).tolist()
+        spelled = frozenset(singles).union(*ranges)
+        selection = Selection(targets=[*ranges, *singles])
+        assert selection.target_ranges and selection.targets == spelled and sorted(selection.targets) == sorted(spelled)
+        assert all((one in selection.targets) == (one in spelled) for one in range(0, 400_000, 997))
+        assert dataclasses.replace(selection) == selection == pickle.loads(pickle.dumps(selection))
+    assert Selection(targets=range(3)).targets == frozenset({0, 1, 2})

@@ -249,9 +249,9 @@ def test_what_is_not_a_lake_is_never_written_to(sky, folder, tmp_path, cli):
 
 def test_a_newer_layout_gets_a_clear_message(own_lake, cli):
     root = own_lake / "zarr.json"
-    root.write_text(root.read_text().replace('"arc2lake_layout":2', '"arc2lake_layout":3'))
+    root.write_text(root.read_text().replace('"arc2lake_layout":3', '"arc2lake_layout":4'))
     for word in ("status", "correct", "report"):
-        assert "layout version 3, which is newer" in cli(word, own_lake).stderr
+        assert "layout version 4, which is newer" in cli(word, own_lake).stderr
 
 
 def test_a_lost_record_of_settings_is_named(own_lake, cli):

@@ -30,7 +30,7 @@ def test_plain_xarray_opens_every_group_without_a_warning(lake):
             assert set(tree["q01"].children) == {"raw", "cbv", "arc2"}
         for name in ("raw", "cbv", "arc2"):
             dataset = xr.open_zarr(lake, group=f"q01/{name}")
-            assert dataset.attrs["complete"] and dataset.attrs["arc2lake_layout"] == 2
+            assert dataset.attrs["complete"] and dataset.attrs["arc2lake_layout"] == 3
             assert all({"units", "long_name"} <= set(one.attrs) for one in dataset.variables.values())
     result = group(lake)
     assert {"channel", "kepmag"} <= set(result.coords) and result["status"].dtype == "uint8"

@@ -13,7 +13,7 @@ from arc2lake.lake.groups import Group
 from arc2lake.lake.ledger import lease
 from arc2lake.lake.store import Lake
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
-from arc2lake.storage import fence
+from arc2lake.storage import fence, location
 from arc2lake.storage.conditions import BARE, QUOTED, Conditions
 from tests.helpers import assert_same_lake, wait_until
 from tests.servers import other_store
@@ -24,6 +24,7 @@ EXPECTED = {
     "AWS": (Conditions(True, QUOTED, QUOTED), []),
     "Ceph": (Conditions(True, BARE, BARE), []),
     "MinIO": (Conditions(True, QUOTED, ""), ["no conditional deletes"]),
+    "Google": (Conditions(True, QUOTED, QUOTED), []),
     "ignoring": NOTHING,
     "not implemented": NOTHING,
     "invalid": NOTHING,
@@ -125,3 +126,16 @@ def test_without_conditions_a_late_heartbeat_keeps_only_a_lease_that_nobody_took
             with pytest.raises(Arc2LakeError, match="took over") if is_replaced else contextlib.nullcontext():
                 sleeper.write("object", b"late")
         assert sleeper.read("object") == (None if is_replaced else b"late")
+
+
+@pytest.mark.parametrize("way", ["option", "variable", "file"])
+def test_optional_checksums_are_sent_if_the_user_asks(s3, monkeypatch, tmp_path, way):
+    asked = {"config_kwargs": {"request_checksum_calculation": "when_supported"}} if way == "option" else {}
+    (tmp_path / "config").write_text("[default]\nrequest_checksum_calculation = when_supported\n")
+    if way == "variable":
+        monkeypatch.setenv("AWS_REQUEST_CHECKSUM_CALCULATION", "when_supported")
+    if way == "file":
+        monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    monkeypatch.setattr(location, "_checksum_options", location._checksum_options.__wrapped__)
+    with other_store(s3.port, "Google") as options, pytest.raises(Arc2LakeError, match="SignatureDoesNotMatch"):
+        Lake.open(s3.place("open"), options | asked, create=True)

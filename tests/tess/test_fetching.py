@@ -57,7 +57,9 @@ def test_only_the_vectors_of_the_targets_ccds_are_fetched(archive, sector, new, 
     for path in sector.glob("*cbv.fits"):
         (place / "cbv" / f"{path.name}.gz").write_bytes(gzip.compress(path.read_bytes(), 1))
     assert from_mast(new, on, STAR, 5).ok and group(new, "cbv", SECTOR)["channel"].values.tolist() == [3]
-    assert names(fetched) == ["hlsp_tess-spoc_tess_phot_1-3-s0027_tess_v1_cbv.fits.gz"]
+    assert [name for name in names(fetched) if "cbv" in name] == [
+        "hlsp_tess-spoc_tess_phot_1-3-s0027_tess_v1_cbv.fits.gz"
+    ]
     assert from_mast(new, on, STAR, STAR + 23).ok and group(new, "cbv", SECTOR)["channel"].values.tolist() == [3, 14]
 
 
@@ -91,3 +93,9 @@ def test_a_script_of_vectors_is_fetched_only_for_the_targets_ccds(sector, curves
         script.write_text("".join(f"curl -O {url}/{path.name}\n" for path in sector.glob("*cbv.fits")))
         assert arc2lake.run(curves, new, cbv=script, select=Selection(targets=[STAR]), **on).ok
     assert names(fetched) == ["hlsp_tess-spoc_tess_phot_1-3-s0027_tess_v1_cbv.fits"]
+
+
+def test_a_star_that_the_bucket_lacks_comes_from_the_archives_own_host(archive, folder, new, on):
+    shutil.move(folder / "bucket/mast/hlsp/tess-spoc/s0027/target", archive[0])
+    with pytest.warns(UserWarning, match="found no CBVs"):
+        assert from_mast(new, on, STAR, 5).added == 1

@@ -90,7 +90,7 @@ def test_a_later_file_may_reach_further(partial, sector, tmp_path, new, on):
 def test_a_widened_run_can_be_opened_while_it_is_computed_again(partial, new, threads, monkeypatch):
     arc2lake.run(partial[:3], new, shard_size=2, settings=JUMPS_ONLY, **threads)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("arc2lake.pipeline.correct.command.compute", mock.Mock(side_effect=KeyboardInterrupt))
+        patch.setattr("arc2lake.pipeline.correct.channels.prepare_all", mock.Mock(side_effect=KeyboardInterrupt))
         arc2lake.run(partial[3], new, settings=JUMPS_ONLY, **threads)
     waiting = arc2lake.open_sector(new, allow_unfinished=True).load()
     assert (waiting["status"] == Status.PENDING).all() and not waiting["flux"].count() and waiting["sap_flux"].count()

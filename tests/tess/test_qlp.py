@@ -10,7 +10,12 @@ from astropy.table import Table
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, Settings
-from tests.helpers import group
+from arc2lake.missions import mirrors
+from arc2lake.missions.products.tess_qlp import TESS_QLP
+from arc2lake.missions.tess import folder_of
+from arc2lake.pipeline.correct import planning
+from tests.helpers import edited, group
+from tests.servers import web_server
 
 STAR = 90000000001
 NODE = "s0024-1800s-qlp"
@@ -148,3 +153,118 @@ def test_a_real_file_keeps_its_transits_and_loses_its_thermal_ramps(tess, new, o
     before, after = (star[name].where(star["flux"].notnull()).values for name in ("sap_flux", "flux"))
     assert depth(star["time"].values, after) == pytest.approx(depth(star["time"].values, before), rel=0.04)
     assert np.nanmean(before[:20]) < 0.998 and np.nanmean(after[:20]) == pytest.approx(1, abs=4e-4)
+
+
+def issue(original, folder, version):
+    """Another version of a file, whose first time is that many minutes later."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / original.name.replace("_v01_", f"_v{version:02d}_")
+    return edited(original, path, lambda units: units[1].data["TIME"].__iadd__(version / 1440))
+
+
+def versions_in(lake, quick):
+    first = fits.getdata(min(quick[0].glob("*qlp*")))["TIME"][0]
+    return np.round(1440 * (group(lake, "raw", NODE)["time"].min("cadence").values - first)).tolist()
+
+
+@pytest.mark.parametrize("commands", [[[1], [2]], [[2], [1]], [[1, 2, 10]], [[2], [1, 2]]])
+def test_a_later_version_wins(quick, folder, new, on, commands):
+    for versions in commands:
+        arc2lake.ingest([issue(min(quick[0].glob("*qlp*")), folder, one) for one in versions], new, **on)
+    latest = max(map(max, commands))
+    assert versions_in(new, quick) == [latest]
+
+
+def test_a_later_version_that_an_earlier_release_passed_over_is_read_again(quick, folder, new, monkeypatch):
+    for version in (1, 2):
+        issue(min(quick[0].glob("*qlp*")), folder, version)
+    with monkeypatch.context() as patch:
+        patch.setattr(TESS_QLP.archive, "version_of", lambda name: 1, raising=False)
+        arc2lake.ingest(folder, new, workers=1, progress=False)
+    assert versions_in(new, quick) == [1]
+    summary = arc2lake.ingest(folder, new, workers=1, progress=False)
+    assert versions_in(new, quick) == [2] and "version 2 wins over its version 1" in str(summary)
+
+
+@pytest.fixture
+def two_hosts(quick, tmp_path, monkeypatch):
+    """A function that puts a version of the nth star in the bucket or on the archive's own host."""
+
+    def put(nth, version, place):
+        home = {"bucket": "bucket/mast/hlsp", "web": "web/hlsps"}[place]
+        issue(sorted(quick[0].glob("*qlp*"))[nth], tmp_path / home / "qlp/s0024" / folder_of(STAR + nth), version)
+
+    monkeypatch.setenv("ARC2LAKE_MAST_TESS_URL", str(tmp_path / "bucket"))
+    with web_server(tmp_path / "web") as (url, _):
+        monkeypatch.setenv("ARC2LAKE_MAST_HLSP_URL", f"{url}/hlsps")
+        yield put
+
+
+def fetch(lake, on, **filters):
+    select = Selection(sectors=[24], authors=["QLP"], **filters)
+    return arc2lake.run("mast", lake, select=select, settings=Settings(detrend=False), **on)
+
+
+def test_targets_get_their_latest_version_from_the_bucket_or_the_archive(two_hosts, quick, new, on):
+    for arguments in [
+        (0, 1, "bucket"),
+        (1, 2, "bucket"),
+        (2, 1, "web"),
+        (3, 1, "bucket"),
+        (3, 2, "web"),
+        (4, 3, "web"),
+    ]:
+        two_hosts(*arguments)
+    summary = fetch(new, on, targets=range(STAR, STAR + 6))
+    assert (summary.added, summary.not_observed) == (5, 1) and versions_in(new, quick) == [1, 2, 1, 2, 3]
+
+
+def test_a_whole_sector_that_the_bucket_lacks_comes_from_the_archive(two_hosts, new, on):
+    with pytest.raises(Arc2LakeError, match=r"no folders of light curves in .*bucket.* and in http"):
+        fetch(new, on)
+    for nth in range(2):
+        two_hosts(nth, 1, "web")
+    assert fetch(new, on).added == 2 and "as listed on" in str(fetch(new, on))
+
+
+def test_an_archive_that_cannot_be_reached_costs_only_what_the_bucket_lacks(two_hosts, new, on, monkeypatch):
+    two_hosts(0, 1, "bucket")
+    monkeypatch.setenv("ARC2LAKE_MAST_HLSP_URL", "http://127.0.0.1:9")
+    with pytest.warns(UserWarning, match="files that the bucket lacks cannot be sought"):
+        assert fetch(new, on, targets=[STAR, STAR + 1]).added == 1
+
+
+def test_whoever_has_a_mirror_of_the_bucket_is_not_sent_to_the_real_archive(monkeypatch):
+    monkeypatch.delenv("ARC2LAKE_MAST_CBV_URL")
+    assert mirrors.beside_bucket("qlp") == ""
+    monkeypatch.delenv("ARC2LAKE_MAST_URL")
+    assert mirrors.beside_bucket("qlp") == "https://archive.stsci.edu/hlsps/qlp"
+
+
+@pytest.fixture
+def with_bit_29(quick, folder):
+    def flag(units):
+        units[1].data["QUALITY"][100:110] = 2**29
+
+    original = min(quick[0].glob("*qlp*"))
+    return edited(original, folder / original.name, flag)
+
+
+def test_bit_29_is_masked_by_default(with_bit_29, new, on):
+    arc2lake.run(with_bit_29, new, settings=Settings(detrend=False), **on)
+    star = arc2lake.open_sector(new).isel(target=0).load()
+    flagged = star["quality"] == 2**29
+    assert star["sap_flux"][flagged].count() == 10 and not star["flux"][flagged].count()
+
+
+def test_a_run_with_the_earlier_default_mask_takes_the_same_command(with_bit_29, folder, new, monkeypatch):
+    here = {"settings": Settings(detrend=False), "workers": 1, "progress": False}
+    with monkeypatch.context() as patch:
+        patch.setattr(type(TESS_QLP), "defaults", TESS_QLP.defaults._replace(quality_mask=62143 | 2**30))
+        patch.setattr(planning, "METHOD_VERSION", 3)
+        arc2lake.run(with_bit_29, new, **here)
+    assert "is kept as an earlier method made it" in str(arc2lake.run(with_bit_29, new, **here))
+    arc2lake.simulate(folder / "next", stars=1, sector=25, author="QLP")
+    assert arc2lake.run(folder / "next", new, **here).corrected == 2
+    assert group(new, quarter=NODE).attrs["settings"]["quality_mask"] & 2**29
+    assert arc2lake.correct(new, **here).reused == 2

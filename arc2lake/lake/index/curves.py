@@ -1,6 +1,7 @@
 """Read stars' curves from the chunks that their entries point to."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 
 from arc2lake import schema
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import codec
+from arc2lake.lake import codec, shards
 from arc2lake.lake.arrays import raw_beside
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index.entries import CUBES, NO_CHUNK, NOT_KNOWN, RAW_CUBES, Layout, joint_state
@@ -97,28 +98,16 @@ def fetch(chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, np.ndarray]]:
 
 def _fetch_from_shard(chunks: list[Chunk]) -> list[tuple[Chunk, np.ndarray]]:
     source, cube, *_ = first = chunks[0]
+    like = np.empty((source.chunk_stars, source.layout.cadences), VARIABLES[cube].dtype)
     if first.size != NOT_KNOWN:
         ranges = [(first.path, chunk.start, chunk.start + chunk.size) for chunk in chunks]
-        pieces = list(source.run.lake.read_ranges(ranges))
-        if all(piece[-4:] == chunk.checksum.to_bytes(4, "little") for chunk, piece in zip(chunks, pieces, strict=True)):
-            try:
-                return list(zip(chunks, (_decoded(first, piece) for piece in pieces), strict=True))
-            except ValueError:
-                pass  # the manifest will tell damage from change
-    group = source.group_of(cube, checked=True)
-    size = source.layout.shard_size
-    try:
-        places = codec.chunk_places(group.require(first.key, -codec.index_bytes(size)), size)
-        own = (places[chunk.number % (size // source.chunk_stars)] for chunk in chunks)
-        return list(zip(chunks, (_decoded(first, group.require(first.key, *place)) for place in own), strict=True))
-    except (ValueError, IndexError):
-        raise group.damaged(first.key) from None
-
-
-def _decoded(like: Chunk, data: bytes) -> np.ndarray:
-    values = np.empty((like.source.chunk_stars, like.source.layout.cadences), VARIABLES[like.cube].dtype)
-    codec.decode_chunk(data, values)
-    return values
+        pieces = dict(zip(chunks, source.run.lake.read_ranges(ranges), strict=True))
+        if all(piece[-4:] == chunk.checksum.to_bytes(4, "little") for chunk, piece in pieces.items()):
+            with suppress(ValueError):  # the manifest will tell damage from change
+                return [(chunk, codec.decode_chunk(piece, np.empty_like(like))) for chunk, piece in pieces.items()]
+    numbers = (chunk.number for chunk in chunks)
+    found = shards.read_chunks(source.group_of(cube, checked=True), first.key, source.layout.shard_size, numbers, like)
+    return list(zip(chunks, found, strict=True))
 
 
 def curves_of(star: StarInSource, rows: Mapping[Chunk, np.ndarray], cubes: Collection[str] = CUBES) -> codec.Arrays:

@@ -14,6 +14,7 @@ from arc2lake.lake.index.entries import Choice, Entries
 from arc2lake.lake.index.segments import BY_DECLINATION, BY_NUMBER, Intervals, Segment, Series
 from arc2lake.lake.store import Lake
 from arc2lake.missions import Span
+from arc2lake.star_numbers import StarNumbers
 
 Targets = Collection[int] | None  # None is all of them
 
@@ -39,8 +40,11 @@ def indexed(lake: Lake, series: Series, states: Mapping[Span, str], wanted: Inte
 def _by_number(targets: Targets) -> tuple[Intervals | None, Choice]:
     if targets is None:
         return None, entries.everything
-    numbers = np.unique(np.array([one for one in targets if abs(one) < 2**63], "int64"))
-    return Intervals(numbers, numbers), lambda held: np.isin(held, numbers)
+    singles, ranges = (targets.singles, targets.ranges) if isinstance(targets, StarNumbers) else (targets, ())
+    lone = {one for one in singles if abs(one) < 2**63 and not any(part.start <= one < part.stop for part in ranges)}
+    bounds = sorted([*((one, one) for one in lone), *((part.start, part.stop - 1) for part in ranges)])
+    wanted = Intervals(*np.array(bounds, "int64").reshape(-1, 2).T)
+    return wanted, lambda held: wanted.meet(held, held)
 
 
 def _completed(

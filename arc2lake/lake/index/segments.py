@@ -21,7 +21,6 @@ from arc2lake.lake.ledger import manifest
 from arc2lake.lake.store import INDEX, Lake
 
 PAGE_ROWS = 2048
-PAGES_AT_ONCE = 32  # while segments are being merged
 _SUFFIX = "v2"
 _READABLE = (f".{_SUFFIX}", f".{legacy.INDEX_SUFFIX}")  # segments of any other format are left alone
 _PART = ("part", "<u2")
@@ -129,6 +128,7 @@ class Segment:
             is_kept = np.isin(page["part"], parts)
             kept.append(page[is_kept & wanted.meet(page[series.key], page[series.key]) if wanted else is_kept])
         rows = _joined(kept)
+        del kept  # a whole segment takes 230 MB
         rows = rows.take(np.argsort(rows["part"], kind="stable"))
         bounds = np.searchsorted(rows["part"], np.arange(len(self.parts) + 1))
         return [rows[bounds[part] : bounds[part + 1]][list(series.dtype.names or ())] for part in parts]
@@ -144,65 +144,30 @@ def listed(lake: Lake, series: Series | None = None) -> list[Segment]:
     return [segment for segment in segments if series is None or segment.series.name == series.name]
 
 
-def in_order(series: Series, stars: np.ndarray) -> np.ndarray:
-    """As the series holds them. A star with no position has no place in the order of declination."""
-    stars = stars[np.isfinite(stars[series.key])]
-    return stars.take(np.argsort(stars[series.key], kind="stable"))
-
-
 def write(lake: Lake, series: Series, new: Mapping[str, Entries], merged: Sequence[tuple[Segment, list[int]]]) -> str:
     """Write a segment with the `new` entries, by node, and the numbered parts of other segments. Returns its name."""
-    parts: list[Part] = []
-    sources = []
-    for node, entries in new.items():
-        stars = in_order(series, entries.stars)
-        rows = np.empty(stars.size, series.stored_dtype)
-        rows[list(series.dtype.names or ())] = stars
-        rows["part"] = len(parts)
-        sources.append(iter(np.split(rows, range(0, rows.size, PAGES_AT_ONCE * PAGE_ROWS))))
-        parts.append(Part(node, entries.state, stars.size, entries.layout))
+    # A star with no position has no place in the order of declination.
+    placed = {node: one.stars[np.isfinite(one.stars[series.key])] for node, one in new.items()}
+    parts = [Part(node, one.state, placed[node].size, one.layout) for node, one in new.items()]
+    pieces = list(placed.values())
     for segment, numbers in merged:
-        sources.append(_batches(segment, numbers, len(parts)))
         parts += [segment.parts[number] for number in numbers]
+        pieces += segment.find(numbers, None) if numbers else []
+    rows = np.empty(sum(part.rows for part in parts), series.stored_dtype)
+    rows["part"] = np.repeat(np.arange(len(parts)), [part.rows for part in parts])
+    for stop in accumulate(part.rows for part in parts):
+        stars = pieces.pop(0)
+        rows[list(series.dtype.names or ())][stop - stars.size : stop] = stars
+    order = np.argsort(rows[series.key], kind="stable")
     pages = []
     contents = []
-    for batch in _merged(sources, series.key):
-        for rows in np.array_split(batch, -(-batch.size // PAGE_ROWS)):
-            contents.append(data := bytes(_ZSTD.encode(rows.view("u1"))))
-            lowest, highest = rows[series.key][[0, -1]].tolist()
-            pages.append(Page(lowest, highest, len(data), codec.checksum(data)))
+    for page in (rows.take(order[start : start + PAGE_ROWS]) for start in range(0, rows.size, PAGE_ROWS)):
+        contents.append(data := bytes(_ZSTD.encode(page.view("u1"))))
+        pages.append(Page(page[series.key][0].item(), page[series.key][-1].item(), len(data), codec.checksum(data)))
     directory = codec.to_json([parts, pages, *FIELDS])
     name = f"{series.name}.{manifest.digest(directory)}.{len(directory)}.{_SUFFIX}"
     lake.write(f"{INDEX}/{name}", b"".join([directory, *contents]))
     return name
-
-
-def _batches(segment: Segment, parts: list[int], first_number: int) -> Iterator[np.ndarray]:
-    """The rows of some parts, which are numbered anew."""
-    renumbered = np.zeros(len(segment.parts), int)
-    renumbered[parts] = first_number + np.arange(len(parts))
-    numbers = range(len(segment.pages) if parts else 0)
-    for start in numbers[::PAGES_AT_ONCE]:
-        rows = _joined(list(segment.read_pages(numbers[start : start + PAGES_AT_ONCE])))
-        rows = rows.take(np.flatnonzero(np.isin(rows["part"], parts)))
-        rows["part"] = renumbered[rows["part"]]
-        yield rows
-
-
-def _merged(sources: list[Iterator[np.ndarray]], key: str) -> Iterator[np.ndarray]:
-    """One ordered stream of batches from several, with only one batch of each in memory."""
-    waiting: dict[int, np.ndarray] = {}
-    while True:
-        for number, source in enumerate(sources):
-            if number not in waiting and (batch := next((one for one in source if one.size), None)) is not None:
-                waiting[number] = batch
-        if not waiting:
-            return
-        limit = min(batch[key][-1] for batch in waiting.values())
-        ends = {number: np.searchsorted(batch[key], limit, "right") for number, batch in waiting.items()}
-        rows = _joined([batch[: ends[number]] for number, batch in waiting.items()])
-        waiting = {number: batch[ends[number] :] for number, batch in waiting.items() if ends[number] < batch.size}
-        yield rows.take(np.argsort(rows[key], kind="stable"))
 
 
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:

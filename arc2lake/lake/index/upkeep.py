@@ -71,7 +71,7 @@ def is_behind(group: Group) -> bool:
 
 def update(held: Group) -> None:
     """Index a group whose lease we hold."""
-    if not legacy.keeps_index(held.lake.layout()):
+    if not legacy.keeps_index(held.lake.read_root().layout):
         return
     held.announce()
     if is_run(held.name):  # whose lease also keeps the raw group's writers away

@@ -6,7 +6,7 @@ Each span records the settings as they applied to its product. They agree if one
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.errors import listing
 from arc2lake.lake import legacy
 from arc2lake.lake.documents import Attributes
 from arc2lake.lake.ledger.recorded import TABLES, Described, in_full
@@ -37,6 +37,7 @@ def _choices(setting: str, span: Span, described: Described) -> set[tuple[str, A
     if is_unused or span.product.defaults._asdict().get(setting, ...) == value:
         choices.add(("default", None))
     if setting == "quality_mask":
+        choices |= {("default", None)} if legacy.mask_today(span, value) != value else set()
         choices |= {("name", name) for name, bits in span.telescope.quality_masks.items() if bits == value}
     return choices
 
@@ -57,38 +58,3 @@ def differences(spans: Mapping[Span, Described]) -> list[str]:
             values = (f"{value} in {listing(theirs, 4)}" for value, theirs in by_value.items())
             phrases.append(f"{setting} is {', but '.join(values)}")
     return phrases
-
-
-def refuse_second_meaning(run: str, kept: Mapping[Span, Described], asked: Mapping[Span, Described]) -> None:
-    """Refuse to begin a run in the spans `asked` for, if their settings are not those of its `kept` spans."""
-    begun = {span: one for span, one in asked.items() if span not in kept}
-    if differences(kept):  # the name already has two meanings, but each product may still keep to its own
-        kept = {span: one for span, one in kept.items() if any(span.product == new.product for new in begun)}
-    if not (found := differences({**kept, **begun})):
-        return
-    advice = "Choose another --name" if differences(kept) else "Give the same settings, choose another --name"
-    masks = " To add masks for stars that it has, first give them to `arc2lake correct` on the whole run."
-    raise Arc2LakeError(
-        f"{run} was made with other settings, and a run can have only one set: "
-        f"{'; '.join(found)}. {advice}, or use `arc2lake correct --overwrite` on the whole run."
-        + (masks if all(phrase.startswith(tuple(TABLES)) for phrase in found) else "")
-    )
-
-
-def refuse_changes(run: str, before: Described, now: Described) -> None:
-    before, now = in_full(before), in_full(now)
-    if changes := [_change(name, before[name], now[name]) for name in now if now[name] != before[name]]:
-        raise Arc2LakeError(
-            f"{run} was made with other settings: {'; '.join(changes)}. "
-            "To add to this run, repeat the flags that it was made with. To try new settings, choose another --name, "
-            "or discard the run's results with --overwrite."
-        )
-
-
-def _change(setting: str, before: Any, now: Any) -> str:
-    if setting not in TABLES:
-        return f"{setting} was {before} and is now {now}"
-    masks = "ephemerides" if setting == "ephemerides" else "excluded cadences"
-    if before == "none":
-        return f"it had no {masks}"
-    return f"it had {masks}, and this command gives {'none' if now == 'none' else 'different ones'}"

@@ -65,13 +65,9 @@ def by_source(inputs: Iterable[Input]) -> dict[str, list[Input]]:
     return dict(grouped)
 
 
-def can_be_listed(lake: Lake) -> bool:
-    return lake.can_list or lake.own_listing is not None
-
-
 def lists(lake: Lake) -> list[str]:
     names = lake.names(FOLDER)
-    if not can_be_listed(lake):
+    if not lake.can_list and lake.own_listing is None:
         with suppress(Arc2LakeError, OSError):
             names = (lake.root / FOLDER).names()  # some web hosts do give listings
         if not names:

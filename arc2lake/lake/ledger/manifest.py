@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from arc2lake.lake import codec
 from arc2lake.lake.documents import Document
+from arc2lake.storage import is_litter
 
 CRC = "crc"
 SOUND = "sound"
@@ -94,4 +95,7 @@ class Manifest(NamedTuple):
     def from_bytes(cls, data: bytes) -> "Manifest | None":
         """None if it is damaged."""
         own, _, content = data.partition(b"\n")
-        return cls(**json.loads(content)) if own == codec.to_json(digest(content)) else None
+        if own != codec.to_json(digest(content)):
+            return None
+        stored = cls(**json.loads(content))
+        return stored._replace(digests={key: one for key, one in stored.digests.items() if not is_litter(key)})

@@ -1,6 +1,7 @@
 """A named run in one span: its record of what it was asked for, and the groups that come from it."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 from arc2lake.errors import UsageError
@@ -55,6 +56,12 @@ def load_existing(group: Group) -> Run:
     if not (run := load(group)):
         raise group.missing(RECORD)
     return run
+
+
+def as_asked_today(run: Run, span: Span) -> Run:
+    """A run of an older method, with the settings that its command would now give it."""
+    mask = legacy.mask_today(span, run.settings.quality_mask)
+    return run._replace(settings=replace(run.settings, quality_mask=mask))
 
 
 def differs_from_its_stars(group: Group) -> bool:

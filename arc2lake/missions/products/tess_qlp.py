@@ -13,16 +13,16 @@ from arc2lake.missions.telescope import Header
 from arc2lake.missions.tess import STRAY_LIGHT, USUAL_MASK, Tess, folder_of, full_frame_exptime
 
 FIRST_SECTOR_OF_SECOND_LAYOUT = 56
-SECOND_VERSION_SECTORS = range(74, 80)
 # QLP's flag for cadences of low precision, in each layout. Most of them are usable, so they keep their flux.
 EARLY_LOW_PRECISION = STRAY_LIGHT
 LATE_LOW_PRECISION = 2**30
+UNDOCUMENTED = 2**29  # users report it on bad cadences, and on those with scattered light
+_VERSION = re.compile(r"_v(\d+)_llc(?=[^/]*$)")
 _NAME = re.compile(r"hlsp_qlp_tess_ffi_s(?P<sector>\d{4})-(?P<tic>\d{16})_tess_v\d+_llc\.fits$")
 
 
 def file_name(span: Span, target: int) -> str:
-    version = 2 if span.number in SECOND_VERSION_SECTORS else 1
-    return f"hlsp_qlp_tess_ffi_s{span.number:04d}-{target:016d}_tess_v{version:02d}_llc.fits"
+    return f"hlsp_qlp_tess_ffi_s{span.number:04d}-{target:016d}_tess_v01_llc.fits"
 
 
 class TessWithQlpFlags(Tess):
@@ -47,7 +47,11 @@ class QlpReader(SpocReader):
 
 
 class QlpArchive(SpocArchive):
-    lists_each_star = False
+    def version_of(self, name: str) -> int:
+        return int(match[1]) if (match := _VERSION.search(name)) else 1
+
+    def reissued(self, key: str, version: int) -> str:
+        return _VERSION.sub(f"_v{version:02d}_llc", key)
 
     def cbv_name(self, span: Span, release: int = 0) -> str:
         return super().cbv_name(TESS_QLP.vector_span(span))
@@ -62,6 +66,9 @@ class QlpArchive(SpocArchive):
 
     def folder(self, span: Span) -> str:
         return f"{mirrors.bucket()}/mast/hlsp/qlp/s{span.number:04d}"
+
+    def second_folder(self, span: Span) -> str:
+        return mirrors.beside_bucket(f"qlp/s{span.number:04d}")
 
     def keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
         return [f"{folder_of(target)}/{file_name(span, target)}"]
@@ -85,9 +92,9 @@ class TessQlp(TessSpoc):
     # Its centroids follow the star's own light, unlike POS_CORR. It normalises each orbit to its own median.
     stages = ("jumps", "pieces", "vectors", "crowding")
     instrument = TESS_SPOC.instrument._replace(
-        no_flux_bits=TESS_SPOC.instrument.no_flux_bits & ~EARLY_LOW_PRECISION, join_gap_hours=4
+        no_flux_bits=TESS_SPOC.instrument.no_flux_bits & ~EARLY_LOW_PRECISION | UNDOCUMENTED, join_gap_hours=4
     )
-    defaults = TESS_SPOC.defaults._replace(quality_mask=USUAL_MASK | LATE_LOW_PRECISION)
+    defaults = TESS_SPOC.defaults._replace(quality_mask=USUAL_MASK | LATE_LOW_PRECISION | UNDOCUMENTED)
 
     @property
     def provenance(self) -> dict[str, str]:

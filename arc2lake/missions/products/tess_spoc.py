@@ -64,7 +64,6 @@ class SpocReader(Reader):
 
 class SpocArchive(Archive):
     listing_depth = 2  # nearly every TIC number starts with 0000
-    lists_each_star = True
 
     def export_name(self, span: Span, target: int, run: str) -> str:
         return f"tess-{span.node}-{target:016d}_{run}.fits"
@@ -98,6 +97,9 @@ class SpocArchive(Archive):
         if span.exptime in TARGET_EXPTIMES:
             return f"{mirrors.bucket()}/tess/public/tid/s{span.number:04d}"
         return f"{mirrors.bucket()}/mast/hlsp/tess-spoc/s{span.number:04d}/target"
+
+    def second_folder(self, span: Span) -> str:
+        return "" if span.exptime in TARGET_EXPTIMES else mirrors.beside_bucket(f"tess-spoc/s{span.number:04d}/target")
 
     def keys(self, span: Span, target: int, names_in: Callable[[str], list[str]]) -> list[str]:
         tic = f"{target:016d}"

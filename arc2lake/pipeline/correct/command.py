@@ -165,7 +165,7 @@ def _correct_product(
         )
         return
     for group in (group for group in same_product if group.span in older and group.span not in work):
-        work[group.span] = SpanJob.of_record(job.name, older[group.span])
+        work[group.span] = SpanJob.of_record(job.name, runs.as_asked_today(older[group.span], group.span))
         held[group.span] = held.get(group.span) or leases.enter_context(writing(group))
     for span in (span for span, own in work.items() if own.overwrite):
         runs.discard(held[span])  # all before any is made again, so that no reader finds old beside new

@@ -11,6 +11,7 @@ from arc2lake.lake.ledger import agreement, recorded, runs
 from arc2lake.lake.ledger.recorded import TABLES, Described
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.missions import Span
+from arc2lake.pipeline.correct import refusals
 from arc2lake.pipeline.correct.planning import Job, SpanJob
 from arc2lake.settings import Resolved
 
@@ -40,7 +41,7 @@ def refuse_second_meaning(
             else:
                 own[table] = ours[table]
         kept[span] = own
-    agreement.refuse_second_meaning(f"the run {job.name!r} of {held.lake.root}", kept, asked)
+    refusals.refuse_second_meaning(f"the run {job.name!r} of {held.lake.root}", kept, asked)
     for span in work if otherwise_masked else ():
         _refuse_newcomers(Group(held.lake, span, job.name), chosen[span], otherwise_masked)
 

@@ -13,12 +13,12 @@ from arc2lake.lake.codec import fingerprint
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.documents import ALL_STARS, MADE_FROM, Attributes
 from arc2lake.lake.groups import CBV, RAW, Group
-from arc2lake.lake.ledger import agreement, recorded, row_table, runs
+from arc2lake.lake.ledger import recorded, row_table, runs
 from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
 from arc2lake.lake.vectors import VectorSet
 from arc2lake.missions import Span
-from arc2lake.pipeline.correct import borrowing, channels
+from arc2lake.pipeline.correct import borrowing, channels, refusals
 from arc2lake.pipeline.correct.shard import NOT_SELECTED, CorrectionTask
 from arc2lake.science.correction import METHOD_VERSION
 from arc2lake.science.stage import columns_for, results_of
@@ -102,11 +102,17 @@ class SpanJob:
             return []
         group.refuse_if_foreign()
         earlier = None if self.overwrite else runs.load(group.checked())
+        if (
+            earlier
+            and earlier.method_version < METHOD_VERSION
+            and earlier.settings.quality_mask != self.settings.quality_mask
+        ):
+            earlier = runs.as_asked_today(earlier, group.span)
         before = recorded.described(earlier.settings) if earlier else group.attributes().get("settings")
         if before and not self.overwrite:
             is_addition = earlier and _only_adds_masks(earlier.settings, self.settings, listed.rows)
             compared = _with_masks_of(earlier.settings, self.settings) if earlier and is_addition else self.settings
-            agreement.refuse_changes(f"{group} of {group.lake.root}", before, recorded.described(compared))
+            refusals.refuse_changes(f"{group} of {group.lake.root}", before, recorded.described(compared))
         if earlier and earlier.method_version > METHOD_VERSION:
             raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
         if self.settings.derive_cbvs:

@@ -95,18 +95,22 @@ def _by_month(span: Span, held: Sequence[Row], offered: list[Row], losers: dict[
 
 
 def _winner(span: Span, rivals: _Rivals, losers: dict[str, str], summary: Summary) -> Row:
-    """The highest release wins; then a new version of the file that is held; then the first by name."""
+    """The highest release wins; then the latest issue; then a change to the held file; then the first by name."""
     held, offered = rivals
     if held and not offered:
         return held
-    kept = best = min(offered, key=lambda row: (-row.data_release, not held or _file(row) != _file(held), _file(row)))
+
+    def standing(row: Row) -> tuple[int, int, bool]:
+        return row.data_release, _version(span, row), bool(held and _file(row) == _file(held))
+
+    kept = best = max(sorted(offered, key=_file), key=standing)
     if held is None:
         summary.added += 1
-    elif held.agrees_with(best):
+    elif held.agrees_with(best) and _version(span, best) >= _version(span, held):
         kept = _read_again(held, best)
         summary.added += not held.has_core_in_shard
         summary.unchanged += held.has_core_in_shard
-    elif (best.data_release, _file(best) == _file(held)) > (held.data_release, False):
+    elif standing(best) > (*standing(held)[:2], False):
         summary.replaced += 1
         if _file(held) != _file(best):
             summary.duplicates[_file(held)] = _why_lost(span, held, best)
@@ -129,9 +133,15 @@ def _file(row: Row) -> str:
     return file_name(row.source, row.member)
 
 
+def _version(span: Span, row: Row) -> int:
+    return span.product.archive.version_of(_file(row))
+
+
 def _why_lost(span: Span, loser: Row, winner: Row) -> str:
     star = span.catalog.star_name(loser.target)
     if loser.data_release < winner.data_release:
         return f"{star}: data release {winner.data_release} wins over its release {loser.data_release}"
+    if _version(span, loser) < _version(span, winner):
+        return f"{star}: version {_version(span, winner)} wins over its version {_version(span, loser)}"
     difference = "is the same" if loser.agrees_with(winner) else "has the same data release but OTHER CONTENT"
     return f"{star}: {_file(winner)} {difference}, and is the one kept"

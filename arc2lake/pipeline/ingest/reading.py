@@ -77,22 +77,23 @@ def _settled(lake: Lake, sources: list[Source], logged: dict[str, list[Input]], 
     kept = {f"{vectors.KEPT}/{name}" for name in (lake.root / vectors.KEPT).names()}
 
     @cache
-    def held(span: Span) -> tuple[dict[tuple[str, str], bool], set[int]]:
-        """Whether each file's row has all the curves that are now read from such files; and the targets."""
+    def held(span: Span) -> tuple[dict[tuple[str, str], bool], dict[int, int]]:
+        """Whether each file's row has all the curves that are now read from such files; and each star's issue."""
         cubes = Group(lake, span, RAW)
         listed = row_table.load(cubes) if cubes.attributes().get("complete") else None
         lost = raw.lost_shards(cubes)
         rows = [row for at, row in enumerate(listed.rows) if at // listed.shard_size not in lost] if listed else []
         extras = set(schema.extras_of(span.product))
         files = {(row.source, row.member): extras.issubset(row.curves) for row in row_table.files_of(rows)}
-        return files, {row.target for row in rows}
+        return files, {row.target: span.product.archive.version_of(row.member or row.source) for row in rows}
 
     def is_in_lake(one: Input) -> bool:
         if one.outcome == Outcome.CBV:
             return all(vectors.kept_key(each.digest) in kept for _, each in vectors.in_file(one.detail, "").values())
-        files, targets = held(one.span) if one.span else ({}, set())
+        assert one.span
+        files, versions = held(one.span)
         if one.outcome != Outcome.STAR:
-            return one.target in targets
+            return versions.get(one.target, 0) >= one.span.product.archive.version_of(one.file)
         file = one.source, one.member
         return file in files and (files[file] or not staging.is_selected(one, selection))
 

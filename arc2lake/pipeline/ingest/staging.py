@@ -26,6 +26,7 @@ from arc2lake.lake.ledger.row_table import Row, StagedBytes
 from arc2lake.lake.store import Lake
 from arc2lake.missions import PRODUCTS, Span, identify
 from arc2lake.settings import Selection
+from arc2lake.star_numbers import StarNumbers
 from arc2lake.storage import Options
 
 FOLDER = f"{LEDGER}/staging"
@@ -66,7 +67,7 @@ def selection_key(selection: Selection) -> str:
     """Stored trials are named by it, so a filter that is not among the first counts only if it is given."""
     filters = {name: getattr(selection, name) for name in selection.filter_names()}
     given = [
-        None if values is None else sorted(values)
+        values if values is None or isinstance(values, StarNumbers) else sorted(values)
         for name, values in filters.items()
         if values is not None or name not in ("campaigns", "authors")
     ]

@@ -7,19 +7,19 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from arc2lake.bridge import stars
-from arc2lake.errors import Arc2LakeError, DamageError
+from arc2lake.errors import Arc2LakeError, DamageError, listing
 from arc2lake.lake import contents, freshness, shards, vectors
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.documents import LEDGER, LEDGER_METADATA, METADATA, cubes_of
 from arc2lake.lake.groups import CBV, MANIFEST, RAW, RECEIPTS, Group, groups_of, is_node_sound, is_run, run_behind
+from arc2lake.lake.index import segments, upkeep
 from arc2lake.lake.ledger import inputs, manifest, row_table, runs
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.manifest import Manifest
 from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
-from arc2lake.lake.store import Lake
+from arc2lake.lake.store import INDEX, LISTING, NO_LEDGERS, Lake
 from arc2lake.pipeline.cluster import Cluster
-from arc2lake.pipeline.verify import indexing
 
 T = TypeVar("T")
 MISSING = DamageError.MISSING
@@ -68,7 +68,7 @@ def find_faults(lake: Lake, cluster: Cluster) -> Findings:
     found = Findings()
     logged = [one for name in inputs.lists(lake) for one in _used(lake, name, found)]
     if lake.read(f"{LEDGER}/{METADATA}") != LEDGER_METADATA:
-        found[f"{LEDGER}/{METADATA}"] = WRONG
+        found[f"{LEDGER}/{METADATA}"] = f"{MISSING}. {NO_LEDGERS}" if lake.lacks_ledgers else WRONG
     for span in lake.spans():
         groups = list(groups_of(lake, span))
         theirs = [one for one in logged if one.span == span]
@@ -80,15 +80,26 @@ def find_faults(lake: Lake, cluster: Cluster) -> Findings:
             found[f"{span.node}/{name}"] = MISSING
         sets = {digest for one in theirs for digest in _digests_in(one)}
         for group in groups:
-            sets |= _check_group(group, theirs, cluster, found)
+            sets |= _check_group(group, cluster, found)
         for digest in sets:
             if not vectors.read_kept(lake, digest):
                 found[vectors.kept_key(digest)] = "it is missing or fails its checksum"
     is_explained = any(key.endswith(METADATA) and key.count("/") == 2 for key in found)
     if not is_explained and contents.corrected_root(lake, thoroughly=True):
         found[METADATA] = "the root's consolidated metadata does not match the groups"
-    found |= indexing.faults(lake, found)
+    _check_index(lake, found)
     return found
+
+
+def _check_index(lake: Lake, found: Findings) -> None:
+    """A part that is out of date is never used, and so is no fault. Nor is a gap that follows from other damage."""
+    for segment in segments.listed(lake):
+        found.attempt(partial(segment.find, (), None))
+    groups = (group for span in lake.spans() for group in groups_of(lake, span))
+    if not found and (lacking := [group for group in groups if upkeep.is_owed(group) and upkeep.is_behind(group)]):
+        found[INDEX] = f"it lacks {listing(lacking, 3)}"
+    if not found and lake.can_list and contents.corrected_listing(lake):
+        found[LISTING] = f"it does not agree with {INDEX} and {inputs.FOLDER}"
 
 
 def _used(lake: Lake, name: str, found: Findings) -> Iterator[Input]:
@@ -117,7 +128,7 @@ def _as_published(group: Group, found: Findings) -> Group:
     return group
 
 
-def _check_group(group: Group, logged: list[Input], cluster: Cluster, found: Findings) -> set[str]:
+def _check_group(group: Group, cluster: Cluster, found: Findings) -> set[str]:
     """Returns the digests of the kept vectors that the group relies on."""
     group = _as_published(group, found)
     attributes = group.attributes()
@@ -130,13 +141,7 @@ def _check_group(group: Group, logged: list[Input], cluster: Cluster, found: Fin
         small = {key: one for key, one in _small_objects(group.manifest).items() if not key.startswith(RECEIPTS)}
         found.check(group, small, 1)
     if group.name == RAW:
-        listed = found.attempt(lambda: row_table.read(group))
-        _check_shards(group, listed, cluster, found)
-        sources = {file.source for file in row_table.files_of(listed.rows if listed else ())}
-        unlogged = sources - {one.source for one in logged}
-        is_explained = not inputs.can_be_listed(group.lake) or any(key.startswith(inputs.FOLDER) for key in found)
-        if unlogged and attributes.get("complete") and not is_explained:
-            found[inputs.FOLDER] = f"it has lost the list that names {min(unlogged)}"
+        _check_shards(group, found.attempt(lambda: row_table.read(group)), cluster, found)
     elif is_run(group.name):
         _check_shards(group, None, cluster, found)
         return _check_run(group, found) if attributes.get("complete") else set()

@@ -15,7 +15,6 @@ from arc2lake.lake.documents import LEDGER, LEDGER_METADATA, METADATA, Root, gro
 from arc2lake.lake.groups import CBV, RAW, RECEIPTS, Group, groups_of, is_run, mend_node, run_behind
 from arc2lake.lake.index import upkeep
 from arc2lake.lake.ledger import inputs, manifest, row_table, runs
-from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.shards import Shard
@@ -38,6 +37,7 @@ log = logging.getLogger("arc2lake")
 def repair(lake: Lake, found: Findings, cluster: Cluster) -> None:
     """A group that a killed command or repair left unfinished is finished too."""
     root = lake.read_root()
+    # The index is made again below, and files that the log no longer names are read again by the next ingest.
     lake.remove([key for key in found if key.startswith((f"{inputs.FOLDER}/", f"{INDEX}/"))])
     lake.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
     spans = lake.spans()
@@ -55,8 +55,6 @@ def repair(lake: Lake, found: Findings, cluster: Cluster) -> None:
         if str(group) in found or found.within(group):
             _try(group, partial(_mend_contents, damaged=found.within(group), cluster=cluster))
     lake.remove([key for key in found if key.startswith(vectors.KEPT)])  # so that the next ingest reads their file
-    if any(key.startswith(inputs.FOLDER) for key in found):
-        _mend_log(lake)
     outdated.announce(lake, spans)
     for group in filter(upkeep.is_behind, groups):
         _try(group, upkeep.update)
@@ -145,20 +143,6 @@ def _mend_receipt(shard: Shard, rows: list[Row], earlier: list[str], *, is_lost:
         shard.write_receipt(dict.fromkeys(variables, manifest.UNKNOWN), {})
     else:
         shard.write(variables, row_table.read_curves(shard, rows, extras), earlier, unchanged=variables)
-
-
-def _mend_log(lake: Lake) -> None:
-    """List the stars that no list names, with a stamp that has the next ingest read their files again."""
-    known = inputs.latest(lake)
-    entries = []
-    for span in lake.spans():
-        listed = Findings().attempt(partial(row_table.load, Group(lake, span, RAW)))
-        for row in row_table.files_of(listed.rows if listed else ()):
-            if row.source not in known:
-                facts = row.logged_detail(span), span, row.channel, row.target
-                entries.append(Input(row.source, row.member, "unknown", Outcome.STAR, *facts))
-    if entries:
-        inputs.append(lake, entries)
 
 
 def _mend_kept_vectors(group: Group, found: Findings) -> None:

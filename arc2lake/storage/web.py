@@ -1,0 +1,63 @@
+"""Reading from web hosts, which may ignore a range, cut a reply short, or say that a file is encoded with gzip."""
+
+from collections.abc import Callable, Iterator
+from http import HTTPStatus
+from typing import Any
+
+from arc2lake.errors import redact
+from arc2lake.storage.faults import retrying
+
+Request = Callable[..., Any]  # from headers and aiohttp's options to fsspec's stream
+BLOCK_BYTES = 32 * 2**20
+MOST_UNSURE_REPLIES = 5
+
+
+def read(request: Request, url: str, start: int, stop: int | None) -> bytes:
+    """A reply that does not say where it ends is believed once another is as long."""
+    longest = None
+    for _ in range(MOST_UNSURE_REPLIES):
+        data, is_whole = retrying(url, lambda: _read_once(request, url, start, stop))
+        if is_whole or data == longest:
+            return data
+        longest = max(data, longest or b"", key=len)
+    return longest or b""
+
+
+def _read_once(request: Request, url: str, start: int, stop: int | None) -> tuple[bytes, bool]:
+    """The bytes, and whether they are known to be all. aiohttp itself checks a stated length, and chunks."""
+    with _stream(request, url, start, stop) as stream:
+        data = b"".join(_blocks(stream, stop - start)) if stop else bytes(stream.read()[min(start, 0) :])
+        headers = stream.r.headers
+    size = headers.get("Content-Range", "").rpartition("/")[2]
+    if size.isdecimal() and len(data) < len(range(int(size))[start:stop]):
+        raise ConnectionError("the reply was cut short")
+    is_delimited = size.isdecimal() or "Content-Length" in headers or "Transfer-Encoding" in headers
+    return data, is_delimited or start + len(data) == stop
+
+
+def open_at(request: Request, url: str, position: int) -> Any:
+    """It asks for a byte more, since a range that starts at the very end is an error."""
+    stream = _stream(request, url, max(0, position - 1), None)
+    stream.read(min(position, 1))
+    return stream
+
+
+def _stream(request: Request, url: str, start: int, stop: int | None) -> Any:
+    """At `start`; or, if that counts from the end, perhaps earlier."""
+    # Some hosts label a .gz file as encoded, though they send it as it is.
+    decodes = not redact(url).endswith((".gz", ".tgz"))
+    whole = {"Accept-Encoding": "identity"}
+    wanted = f"bytes={start}" if start < 0 else f"bytes={start}-{stop - 1 if stop else ''}"
+    stream = request(whole | {"Range": wanted} if start or stop else whole, auto_decompress=False)
+    if decodes and stream.r.headers.get("Content-Encoding", "identity") != "identity":  # no part can be decoded alone
+        stream.close()
+        stream = request(whole)
+    for _ in _blocks(stream, 0 if stream.r.status == HTTPStatus.PARTIAL_CONTENT else start):
+        pass
+    return stream
+
+
+def _blocks(stream: Any, size: int) -> Iterator[bytes]:
+    while size > 0 and (block := stream.read(min(size, BLOCK_BYTES))):
+        size -= len(block)
+        yield block
