@@ -53,7 +53,8 @@ def verify(
     Args:
         lake: The path or URL of the lake.
         sources: Whether to read every source file again too, and compare it with the lake's copy.
-        repair: Whether to rebuild what can be rebuilt without the source files. The faults that remain are returned.
+        repair: Whether to rebuild what can be rebuilt without the source files, and to finish what was interrupted. The
+            faults that remain are returned.
         client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a
             local cluster is started when the work is large enough to need one.
         workers: The largest number of worker processes for a local cluster. By default there is one for each core.
@@ -62,7 +63,7 @@ def verify(
         source_options: Options that fsspec needs to reach remote sources, such as `{"anon": True}` for a public bucket.
 
     Returns:
-        A list with one sentence for each fault. It is empty if the lake is complete and undamaged.
+        A list with one sentence for each fault. It is empty if the lake is complete, up to date and undamaged.
 
     Example:
         >>> arc2lake.verify("k2.zarr")
