@@ -1,5 +1,6 @@
 """Star numbers, among which there may be ranges that are too long to spell out."""
 
+from bisect import bisect_right
 from collections.abc import Collection, Iterable, Iterator, Set
 from itertools import chain
 from typing import Any
@@ -25,7 +26,14 @@ class StarNumbers(Set[int]):
         return number in self.singles or self._has_in_a_range(number)
 
     def _has_in_a_range(self, number: Any) -> bool:
-        return any(one.start <= number < one.stop for one in self.ranges)
+        after = bisect_right(self.ranges, number, key=lambda one: one.start)
+        return after > 0 and number < self.ranges[after - 1].stop
+
+    def __getattr__(self, name: str) -> Any:
+        """Programs may call any method of a frozenset, which does spell the ranges out."""
+        if name.startswith("_") or not hasattr(frozenset, name):
+            raise AttributeError(name)
+        return getattr(frozenset(self), name)
 
     def _outside_ranges(self) -> list[int]:
         return sorted(number for number in self.singles if not self._has_in_a_range(number))

@@ -17,8 +17,9 @@ from arc2lake.analysis.finding import Finder, warn_of_refusals
 from arc2lake.analysis.stitching import lack_of_flux
 from arc2lake.archive import writing
 from arc2lake.arguments import Target, instance
-from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.errors import Arc2LakeError, UsageError, listing, number_of
 from arc2lake.lake.contents import Contents
+from arc2lake.lake.documents import members_of
 from arc2lake.lake.groups import Group
 from arc2lake.lake.index import lookup
 from arc2lake.lake.store import Lake
@@ -132,7 +133,13 @@ def _choose(lake: Lake, name: str, selection: Selection, *, with_empty: bool) ->
     )
     if absent:
         warnings.warn(f"{finder.absence(absent)} The other targets are exported.", stacklevel=3)
-    return [(run, rows[run.span]) for run in finished]
+    chosen = []
+    for run in finished:
+        size = members_of(run.document())["target"]["shape"][0]
+        chosen.append((run, own := [row for row in rows[run.span] if row < size]))
+        if later := len(rows[run.span]) - len(own):  # an ingest is adding them
+            warnings.warn(f"left out: {number_of(later, 'star')} that {run} has yet to correct", stacklevel=3)
+    return chosen
 
 
 def _blocked(finder: Finder, selected: dict[Span, dict[int, Target]]) -> set[Target]:

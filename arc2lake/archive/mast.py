@@ -5,18 +5,17 @@ import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import count
 from typing import NamedTuple
 
 from arc2lake.archive.sources import Source, anonymous, discover
 from arc2lake.errors import Arc2LakeError, StorageError, UsageError, listing
 from arc2lake.missions import PRODUCTS, Product, Span, identify, mirrors, product_called
-from arc2lake.missions.archive import Archive
 from arc2lake.settings import Selection
 from arc2lake.storage import ABOUT_THE_FILE, Location, Options, cause_of, concurrently
 
 KEYWORD = "mast"
 MOST_SCRIPT_BYTES = 2**20
+VERSIONS = range(1, 10)
 MOST_WITHDRAWN = 2  # issues of one file, before the first that is still there
 
 
@@ -58,36 +57,45 @@ def light_curves(span: Span, targets: Collection[int], options: Options) -> list
     """Every key at which one of the stars is, or could be."""
     archive = span.product.archive
     root, *others = roots_of(span, options)
-    roots = [root, *filter(_answers, others)]
+    others = list(filter(_answers, others))
+
+    def place_of(key: str) -> Location | None:
+        if _exists(root / key):
+            return root / key
+        try:
+            return next(filter(_exists, [other / key for other in others]), None)
+        except StorageError as error:
+            others.clear()
+            _warn_of_host(error)
+            return None
+
+    def latest(key: str) -> Location:
+        """An issue may be withdrawn when the next appears."""
+        issues = list(dict.fromkeys(archive.reissued(key, version) for version in VERSIONS))
+        found = None
+        for before, issue in enumerate(issues if others or issues[1:] else ()):
+            if not (place := place_of(issue)) and (found or before == MOST_WITHDRAWN):
+                break
+            found = place
+        return found or root / key
 
     def places_of(target: int) -> list[Location]:
-        keys = archive.keys(span, target, lambda folder: _names(root / folder))
-        return [_latest(archive, key, roots) for key in keys]
+        return list(map(latest, archive.keys(span, target, lambda folder: _names(root / folder))))
 
-    found = concurrently(places_of, sorted(targets), remote=not all(one.is_local for one in roots))
+    found = concurrently(places_of, sorted(targets), remote=bool(others) or not root.is_local)
     return [Source(place.url, may_be_absent=True, is_public=True) for places in found for place in places]
 
 
-def _latest(archive: Archive, key: str, roots: list[Location]) -> Location:
-    """The latest issue of a file, from the first root that has it. An issue may be withdrawn when the next appears."""
-    if len(roots) == 1 and archive.reissued(key, 2) == key:
-        return roots[0] / key
-    found = None
-    for version in count(1):
-        issue = archive.reissued(key, version)
-        is_new = version == 1 or issue != key
-        if is_new and (place := next(filter(_exists, (root / issue for root in roots)), None)):
-            found = place
-        elif found or version > MOST_WITHDRAWN:
-            break
-    return found or roots[0] / key
-
-
 def _exists(file: Location) -> bool:
+    """Some hosts answer with a page for a file that they lack."""
     try:
-        return bool(file.call("info"))
+        return bool(file.call("info").get("mimetype") != "text/html")
     except ABOUT_THE_FILE:
         return False
+
+
+def _warn_of_host(error: StorageError) -> None:
+    warnings.warn(f"files that the bucket lacks cannot be sought at {error}", stacklevel=2)
 
 
 def _answers(root: Location) -> bool:
@@ -97,7 +105,7 @@ def _answers(root: Location) -> bool:
     except ABOUT_THE_FILE:
         pass
     except StorageError as error:
-        warnings.warn(f"files that the bucket lacks cannot be sought at {error}", stacklevel=2)
+        _warn_of_host(error)
         return False
     return True
 

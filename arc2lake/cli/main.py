@@ -174,7 +174,9 @@ def stars(as_csv: bool, **flags: Any) -> None:
 
 @main.command()
 @click.option("--sources", is_flag=True, help="Read the source files again, and compare the lake with them.")
-@click.option("--repair", is_flag=True, help="Rebuild what is damaged, finish what was interrupted, and list what remains.")
+@click.option(
+    "--repair", is_flag=True, help="Rebuild what is damaged, finish what was interrupted, and list what remains."
+)
 @shared.together(shared.computing, lake_argument, shared.source_options)
 def verify(**flags: Any) -> None:
     """Check a lake for missing or damaged data."""

@@ -36,9 +36,9 @@ def digests_in(source: Attributes, parts: Iterable[object]) -> dict[str, str]:
 
 
 def changed_parts(run: Attributes, path: str, source: Attributes) -> set[str]:
-    """The parts of the group at `path` that are not as the run found them. One that is gone is damage, not change."""
-    found = run.get(MADE_FROM, {}).get(path, {}) if source else {}
-    return {part for part, digest in digests_in(source, found).items() if digest != found[part]}
+    """The parts of the group at `path` that are not as the run found them. One that is gone has not changed."""
+    found = run.get(MADE_FROM, {}).get(path, {})
+    return {part for part, digest in digests_in(source, found).items() if digest and digest != found[part]}
 
 
 def changed_channels(held: Contents, run: Attributes, name: str = RAW) -> list[int]:

@@ -52,6 +52,7 @@ ROW_FIELDS = (
     *("target", "channel", "data_release", "mag", "ra", "dec", "teff", "logg", "crowdsap", "flfrcsap"),
     *("checksum", "source", "member", "staged", "extent"),
 )
+_AS_LEFT = "as an earlier release left them"  # the digest of its vectors
 _RAW_CUBES = ("time", "sap_flux", "sap_flux_err", "pdcsap_flux", "quality")
 _POSITIONS = ("pos_corr1", "pos_corr2")
 INDEX_FIELDS = (
@@ -85,6 +86,8 @@ def attributes(stored: Attributes) -> dict[str, Any]:
         now.setdefault("method_version", 1)
     if "settings" in now and MADE_FROM not in now:
         now[MADE_FROM] = _made_from(now)
+    if now.get("origin") == "ingested":
+        now.setdefault(DIGESTS, {ANY_OTHER: _AS_LEFT})
     if "stars" in now and DIGESTS not in now:
         now[DIGESTS] = {ANY_OTHER: f"{now['stars']:,} stars"}
     elif first := now.get(FIRST_DIGESTS):
@@ -102,7 +105,8 @@ def _made_from(run: Attributes) -> dict[str, dict[str, str]]:
     found = {raw: stars | dict.fromkeys(map(str, run.get("outdated_channels", ())), "outdated")}
     if settings["detrend"] and settings["cbvs"] and not settings["derive_cbvs"]:
         for node, numbers in {raw.split("/")[0]: run["channels"], **run.get("borrowed_vectors", {})}.items():
-            found[f"{node}/cbv"] = {str(one): "outdated" * (one in run.get("outdated_vectors", ())) for one in numbers}
+            replaced = run.get("outdated_vectors", ())
+            found[f"{node}/cbv"] = {str(one): "outdated" if one in replaced else _AS_LEFT for one in numbers}
     return found
 
 
@@ -121,8 +125,9 @@ def first_digests(raw: "Group", digests_as_it_is: Callable[[], dict[str, str]]) 
 
 
 def differs_from_its_stars(group: "Group", read: Callable[[], tuple["Run", "RowTable"]]) -> bool:
-    """Only its fingerprint says exactly what an old run was made from. `read` gives its record and its span's rows."""
-    if MADE_FROM in group.document()["attributes"]:
+    """Only its fingerprint tells exactly, if a run's raw group stated no digests. `read` gives its record and rows."""
+    parts = group.attributes()[MADE_FROM][f"{group.span.node}/raw"]
+    if not parts[ALL_STARS].endswith(" stars"):
         return False
     run, table = read()
     targets = set(run.targets)
@@ -132,12 +137,12 @@ def differs_from_its_stars(group: "Group", read: Callable[[], tuple["Run", "RowT
         masks = recorded.masks_by_star(settings.for_stars([row for row in table.rows if row.target in targets]))
         settings = settings.for_targets(())
     bounds = table.extent[:2] if table.extent else ()
-    method = fingerprint(run.method_version, recorded.described(settings), table.shard_size, *bounds)
-    columns = _columns(group.attributes())
+    stages = settings.stages if run.method_version >= 4 else ()
+    method = fingerprint(run.method_version, recorded.described(settings), table.shard_size, *bounds, *stages)
     keys = []
     for row in table.rows:
         own = [masks[row.target]] if row.target in masks else []
-        key = fingerprint(method, row.key_of(columns), run.channels.get(row.channel), *own)
+        key = fingerprint(method, row.key_of(parts), run.channels.get(row.channel), *own)
         keys.append(key if row.target in targets else method if run.method_version > 1 else "")
     size = table.shard_size
     shards = [fingerprint(size, keys[start : start + size], *bounds) for start in range(0, len(keys), size)]
@@ -177,12 +182,13 @@ def record(arrays: Arrays, key: str) -> Arrays:
     return arrays
 
 
-def run_record(stored: Mapping[str, Any], cbv: "Group", description: str) -> dict[str, Any]:
+def run_record(stored: Mapping[str, Any], run: "Group", description: str) -> dict[str, Any]:
     """Method 1 recorded no vectors, and used those that the `cbv` group showed."""
-    rows: list[Any] = []
+    now = {"variables": [], "vectors": [], **stored}
     if "vectors" not in stored and stored["settings"]["detrend"] and not stored["settings"]["derive_cbvs"]:
-        rows = cbv.checked().read_json(FIRST_VECTORS) or cbv.checked().read_json(description) or []
-    return {"variables": [], "vectors": [(number, one) for number, *one in rows], **stored}
+        cbv = run.sibling("cbv").checked()
+        now["vectors"] = [(row[0], row[1:]) for row in cbv.read_json(FIRST_VECTORS) or cbv.read_json(description) or ()]
+    return now if MADE_FROM in now else now | {MADE_FROM: run.attributes().get(MADE_FROM, {})}
 
 
 def keep_first_vectors(cbv: "Group", description: str) -> None:

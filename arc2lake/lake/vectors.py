@@ -37,7 +37,7 @@ class VectorSet(NamedTuple):
     zero: float | None = None  # the spacecraft's time at their cadence number 0, unless a table gives it
     lender: str = ""  # the node of their own span, in a run that has borrowed them from another
     lag: float = 0.0  # where that run's cadence number 0 falls among theirs
-    is_for_all: bool = False  # `ingest` brought them, and so every run is to take them up
+    arrival: str = ""  # a digest of how `ingest` changed the channel, if it did. Every run is then to take them up
 
     def span_for(self, user: Span) -> Span:
         """Their own span, given that of the group that names them."""
@@ -209,6 +209,6 @@ def publish(
         run = group.sibling(run_behind(group.name))
         attributes |= {"origin": "derived", "run_fingerprint": run.attributes()["fingerprint"]}
     else:  # vectors that were given to one run change nothing for the others
-        for_all = {str(number): one.digest for number, one in sets.items() if one.is_for_all}
-        attributes |= {"origin": "ingested", DIGESTS: group.attributes().get(DIGESTS, {}) | for_all}
+        arrivals = {str(number): one.arrival for number, one in sets.items() if one.arrival}
+        attributes |= {"origin": "ingested", DIGESTS: group.attributes().get(DIGESTS, {}) | arrivals}
     group.publish(table, arrays, attributes)

@@ -15,8 +15,8 @@ from arc2lake.missions import Span
 def announce(lake: Lake, touched: Iterable[Span]) -> list[str]:
     """Returns what to tell the user of the runs in these quarters, sectors and campaigns.
 
-    Plain xarray compares no digests, so for its users each such group is also marked as incomplete. Nothing in arc2lake
-    relies on that mark.
+    Plain xarray compares no digests, so for its users each such group is also marked as incomplete. Our own readers
+    compare, and so do not need that mark.
     """
     held = Contents.now(lake)
     observations = {span.observation for span in touched}

@@ -81,7 +81,8 @@ def _translated(url: str, action: Callable[[], T]) -> T:
             raise FileNotFoundError(errno.ENOENT, "No such file") from None
         if status == 416:
             raise _refused(url, "InvalidRange", cause) from None
-        if status == 401 or (status == 403 and redact(url) != url):  # a signed URL carries its own credentials
+        is_signed = redact(url).partition("?")[2] != url.partition("?")[2]  # and so carries its own credentials
+        if status == 401 or (status == 403 and is_signed):
             raise _bad_credentials(url, f"HTTP {status}") from None
         if status == 403:
             raise PermissionError(errno.EACCES, f"Access denied (HTTP {status})") from None

@@ -44,17 +44,23 @@ def open_at(request: Request, url: str, position: int) -> Any:
 
 def _stream(request: Request, url: str, start: int, stop: int | None) -> Any:
     """At `start`; or, if that counts from the end, perhaps earlier."""
-    # Some hosts label a .gz file as encoded, though they send it as it is.
-    decodes = not redact(url).endswith((".gz", ".tgz"))
-    whole = {"Accept-Encoding": "identity"}
+    is_packed = redact(url).endswith((".gz", ".tgz"))
+    whole = {"Accept-Encoding": "gzip" if is_packed else "identity"}  # or else some hosts would unpack it
     wanted = f"bytes={start}" if start < 0 else f"bytes={start}-{stop - 1 if stop else ''}"
     stream = request(whole | {"Range": wanted} if start or stop else whole, auto_decompress=False)
-    if decodes and stream.r.headers.get("Content-Encoding", "identity") != "identity":  # no part can be decoded alone
+    is_labelled = stream.r.headers.get("Content-Encoding", "identity") != "identity"
+    if is_labelled and (not is_packed or _is_packed_twice(request, whole)):  # no part can be decoded alone
         stream.close()
         stream = request(whole)
     for _ in _blocks(stream, 0 if stream.r.status == HTTPStatus.PARTIAL_CONTENT else start):
         pass
     return stream
+
+
+def _is_packed_twice(request: Request, headers: dict[str, str]) -> bool:
+    """Most hosts that label a .gz file as encoded send it as it is."""
+    with request(headers) as decoded:
+        return b"".join(_blocks(decoded, 2)) == b"\x1f\x8b"
 
 
 def _blocks(stream: Any, size: int) -> Iterator[bytes]:

@@ -87,6 +87,12 @@ def test_a_lake_of_the_first_release_is_checked_and_mended_as_far_as_it_can_be(r
     assert arc2lake.verify(released, repair=True, **on) == ["q00/arc2/flux/c/0/0 is missing"]
 
 
+def test_a_released_group_with_another_groups_manifest(third_release, on):
+    shutil.copy(third_release / "q01/raw/_ledger/manifest.jsonl", third_release / "q00/raw/_ledger")
+    assert arc2lake.verify(third_release, **on) == ["q00/raw/_ledger/manifest.jsonl is damaged: it belongs elsewhere"]
+    assert arc2lake.verify(third_release, repair=True, **on) == []
+
+
 def test_vectors_with_no_sound_copy_give_way_to_another_file(own_lake, tmp_path, on):
     arc2lake.simulate(tmp_path / "other", stars=1, quarter=1, channels=group(own_lake, "cbv")["channel"].values, seed=5)
     other = next((tmp_path / "other").glob("*cbv.fits"))

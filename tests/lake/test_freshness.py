@@ -3,6 +3,7 @@
 import itertools
 import os
 import shutil
+from unittest import mock
 
 import pytest
 import xarray as xr
@@ -65,7 +66,7 @@ def test_added_stars(small, files):
     assert arc2lake.correct(small, **HERE).corrected == 1 and arc2lake.verify(small, **HERE) == []
 
 
-def test_a_star_that_is_changed_back_needs_no_correction(small, files, folder):
+def test_the_digests_go_by_content_and_not_by_history(small, files, folder):
     arc2lake.ingest(doubled(folder / files[0].name), small, **HERE)
     assert_out_of_date(small)
     assert "out of date" not in str(arc2lake.ingest(shutil.copy(files[0], folder), small, **HERE))
@@ -94,6 +95,57 @@ def test_vectors_of_a_channel_that_the_run_lacks_change_nothing(files, cbv, new,
     later = edited(cbv, tmp_path / "later.fits", lambda units: units[2].data["VECTOR_1"].__imul__(-1))
     assert "out of date" not in str(arc2lake.ingest(later, new, **HERE))
     assert arc2lake.open_quarter(new)["flux"].count() and str(later) in group(new, "cbv").attrs["inputs"]
+
+
+@pytest.fixture
+def flipped(cbv, tmp_path):
+    """Two further files of vectors, which rank with the first."""
+
+    def flip(name):
+        return edited(
+            cbv, tmp_path / f"{name}.fits", lambda units: [unit.data[name].__imul__(-1) for unit in units[1:]]
+        )
+
+    return flip("VECTOR_1"), flip("VECTOR_2")
+
+
+@pytest.mark.parametrize("lost", ["cbv", "cbv/zarr.json"])
+def test_a_lost_group_of_vectors_costs_no_run_its_own(files, cbv, flipped, new, lost):
+    arc2lake.ingest([files[0], cbv], new, **HERE)
+    given = dict(zip("abc", [cbv, *flipped], strict=True))
+    for name, vectors in given.items():
+        arc2lake.run(files[0], new, cbv=vectors, name=name, **HERE)
+    path = new / "q01" / lost
+    shutil.rmtree(path) if path.is_dir() else path.unlink()
+    arc2lake.run(files[0], new, cbv=given["c"], name="c", **HERE)
+    for name, vectors in given.items():
+        assert arc2lake.open_quarter(new, name=name).attrs["cbv_files"] == [str(vectors)]
+        assert arc2lake.correct(new, name=name, **HERE).corrected == 0
+
+
+def test_vectors_that_come_back_displace_those_that_a_run_took_meanwhile(files, cbv, flipped, folder, new):
+    arc2lake.ingest([files[0], cbv], new, **HERE)
+    arc2lake.run(files[0], new, cbv=flipped[0], **HERE)
+    arc2lake.ingest(again := shutil.copy(cbv, folder), new, **HERE)
+    assert arc2lake.correct(new, **HERE).corrected == 1 and group(new).attrs["cbv_files"] == [again]
+
+
+def test_a_run_that_was_killed_before_it_had_attributes_takes_up_new_vectors(files, cbv, flipped, new, monkeypatch):
+    arc2lake.ingest([files[0], cbv], new, **HERE)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("arc2lake.pipeline.correct.command._publish", mock.Mock(side_effect=KeyboardInterrupt))
+        arc2lake.correct(new, **HERE)
+    arc2lake.ingest(flipped[0], new, **HERE)
+    arc2lake.correct(new, **HERE)
+    assert group(new).attrs["cbv_files"] == [str(flipped[0])]
+
+
+def test_stars_that_a_killed_ingest_was_adding_are_named_by_export(small, files, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("arc2lake.pipeline.ingest.raw.write_shard", mock.Mock(side_effect=KeyboardInterrupt))
+        arc2lake.ingest(files[3], small, **HERE)
+    with pytest.warns(UserWarning, match="left out: 1 star that q01/arc2 has yet to correct"):
+        assert len(arc2lake.export(small, out=tmp_path / "out")) == 3
 
 
 def test_short_cadence_that_learned_from_the_long(folder, new):
@@ -139,6 +191,7 @@ def test_a_released_run_is_out_of_date_only_where_its_stars_change(release, requ
     xr.testing.assert_identical(arc2lake.open_star(lake, STAR).load(), before)
     restore(backup, lake, "q00/raw")
     assert arc2lake.open_quarter(lake, 0, name="later")["flux"].count()
+    assert arc2lake.verify(lake, repair=True, **HERE) == []
 
     arc2lake.ingest(first, lake, **HERE)
     assert arc2lake.ingest(doubled(first), lake, **HERE).replaced == 1
@@ -151,11 +204,14 @@ def test_a_released_run_is_out_of_date_only_where_its_stars_change(release, requ
 @pytest.mark.parametrize("release", ["released", "third_release"])
 def test_verify_finds_a_run_that_a_release_left_beside_other_stars(release, request, monkeypatch):
     lake = request.getfixturevalue(release)
+    arc2lake.correct(lake, name="later", select=Selection(quarters=[0]), **HERE)
     monkeypatch.setattr("arc2lake.lake.ledger.row_table.RowTable.digests", lambda *_: {})  # as it stated none
     arc2lake.ingest(first := min(lake.parent.glob("sky/*_llc.fits")), lake, **HERE)
     assert arc2lake.ingest(doubled(first), lake, **HERE).replaced == 1
     assert arc2lake.open_quarter(lake, 0)["flux"].count()
-    assert arc2lake.verify(lake, repair=True, **HERE) == ["q00/arc2 is out of date", "q00/own is out of date"]
+    assert arc2lake.verify(lake, repair=True, **HERE) == [
+        f"q00/{name} is out of date" for name in ("arc2", "later", "own")
+    ]
     with pytest.raises(Arc2LakeError, match="out of date"):
         arc2lake.open_quarter(lake, 0)
 

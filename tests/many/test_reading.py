@@ -359,4 +359,5 @@ def test_a_selection_with_long_ranges_is_the_set_that_it_stands_for():
         assert selection.target_ranges and selection.targets == spelled and sorted(selection.targets) == sorted(spelled)
         assert all((one in selection.targets) == (one in spelled) for one in range(0, 400_000, 997))
         assert dataclasses.replace(selection) == selection == pickle.loads(pickle.dumps(selection))
+    assert selection.targets.union([-1]) == spelled | {-1}
     assert Selection(targets=range(3)).targets == frozenset({0, 1, 2})

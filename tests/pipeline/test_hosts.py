@@ -32,7 +32,7 @@ def host(folder, missing=404, quirk=""):
             is_packed = path.suffix == ".gz"
             headers = {}
             if quirk == "compresses" or (quirk == "labels" and is_packed):
-                data = data if is_packed else gzip.compress(data, 1)
+                data = data if quirk == "labels" else gzip.compress(data, 1)
                 headers["Content-Encoding"] = "gzip"
             if wanted := re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers.get("Range", "")):
                 first, last = wanted.groups()
@@ -72,6 +72,7 @@ def test_the_index_is_optional(own_lake, lake, missing, pattern, is_emptied):
         path.write_bytes(b"") if is_emptied else path.unlink()
     with host(own_lake, missing) as url:
         assert_reads_as(url, lake)
+        assert_reads_as(url.replace("//", "//reader:password@"), lake)
 
 
 def test_a_host_that_forbids_everything_is_not_taken_for_an_empty_one(folder):

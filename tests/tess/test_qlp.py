@@ -234,6 +234,15 @@ def test_an_archive_that_cannot_be_reached_costs_only_what_the_bucket_lacks(two_
         assert fetch(new, on, targets=[STAR, STAR + 1]).added == 1
 
 
+def test_an_archive_that_fails_part_way_costs_no_more(two_hosts, new, on, monkeypatch, tmp_path):
+    two_hosts(0, 1, "bucket")
+    monkeypatch.setenv("ARC2LAKE_RETRY_SECONDS", "0")
+    with web_server(tmp_path, lambda path: 503 if path.endswith(".fits") else None) as (url, _):
+        monkeypatch.setenv("ARC2LAKE_MAST_HLSP_URL", url)
+        with pytest.warns(UserWarning, match=r"cannot be sought at .* 503"):
+            assert fetch(new, on, targets=[STAR]).added == 1
+
+
 def test_whoever_has_a_mirror_of_the_bucket_is_not_sent_to_the_real_archive(monkeypatch):
     monkeypatch.delenv("ARC2LAKE_MAST_CBV_URL")
     assert mirrors.beside_bucket("qlp") == ""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from arc2lake.errors import UsageError
 from arc2lake.lake import legacy
 from arc2lake.lake.documents import LEDGER, METADATA
-from arc2lake.lake.groups import CBV, Group, groups_of, is_run
+from arc2lake.lake.groups import Group, groups_of, is_run
 from arc2lake.lake.ledger import recorded, records, row_table
 from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import DESCRIPTION, VectorSet
@@ -24,6 +24,7 @@ class Run(NamedTuple):
     channels: dict[int, str]  # the fingerprint of what each channel's stars share
     vectors: dict[int, VectorSet]  # the ingested ones that it uses
     variables: list[str]  # that it was begun with, and keeps
+    made_from: dict[str, dict[str, str]]  # as in its attributes, which are written later
 
 
 def check_name(name: str) -> None:
@@ -44,12 +45,11 @@ def save(group: Group, run: Run) -> None:
 def load(group: Group) -> Run | None:
     if not (stored := next(records.read_list(group, RECORD), None)):
         return None
-    stored = legacy.run_record(stored, group.sibling(CBV), DESCRIPTION)
-    settings = recorded.from_plain(stored["settings"], group.span.product)
-    vectors = {number: VectorSet(*one) for number, one in stored["vectors"]}
-    return Run(
-        settings, stored["method_version"], stored["targets"], dict(stored["channels"]), vectors, stored["variables"]
-    )
+    stored = legacy.run_record(stored, group, DESCRIPTION)
+    stored["settings"] = recorded.from_plain(stored["settings"], group.span.product)
+    stored["vectors"] = {number: VectorSet(*one) for number, one in stored["vectors"]}
+    stored["channels"] = dict(stored["channels"])
+    return Run(*(stored[field] for field in Run._fields))
 
 
 def load_existing(group: Group) -> Run:

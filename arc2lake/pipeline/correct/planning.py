@@ -79,7 +79,8 @@ class SpanJob:
         if not self.settings.fits_cbvs or self.settings.derive_cbvs:
             return {}
         span = group.span
-        replaced = freshness.changed_channels(Contents.exact(group.lake), group.attributes(), CBV)
+        made_from = {MADE_FROM: earlier.made_from if earlier else {}}
+        replaced = freshness.changed_channels(Contents.exact(group.lake), made_from, CBV)
         used = {number: one for number, one in earlier.vectors.items() if number not in replaced} if earlier else {}
         held = vectors.describe(group.sibling(CBV)) | used
         given = {
@@ -158,7 +159,6 @@ class Plan:
     keys: list[str]  # for each row, a digest of all that decides its result
     shards: list[Shard]
     changed_channels: list[int]  # whose vectors or prior differ from the earlier call's
-    made_from: dict[str, dict[str, str]]
 
     @classmethod
     def make(cls, group: Group, job: SpanJob) -> "Plan":
@@ -190,11 +190,11 @@ class Plan:
         variables = (continued and continued.variables) or list(
             schema.named(results_of(settings.stages), group.span.product)
         )
-        run = runs.Run(settings, METHOD_VERSION, sorted(targets), shared, used, variables)
         plan = shards.plan(group, [key or method for key in keys], listed.shard_size)
         parts = _parts_used(group, preparations, columns)
         made_from = {path: freshness.digests_in(stated[path], own) for path, own in parts.items() if path in stated}
-        return cls(group, listed, run, preparations, keys, plan, changed, made_from)
+        run = runs.Run(settings, METHOD_VERSION, sorted(targets), shared, used, variables, made_from)
+        return cls(group, listed, run, preparations, keys, plan, changed)
 
     @cached_property
     def table(self) -> schema.Table:
@@ -212,7 +212,7 @@ class Plan:
             "inputs": f"{len(self.listed.rows):,} light curves of {self.group.span.node}/{RAW}",
             "fingerprint": fingerprint([shard.fingerprint for shard in self.shards]),
             "channels": sorted({row.channel for row in self.chosen}),
-            MADE_FROM: self.made_from,
+            MADE_FROM: self.run.made_from,
         }
 
     def is_done(self) -> bool:

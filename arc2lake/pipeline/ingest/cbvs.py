@@ -8,7 +8,8 @@ from contextlib import suppress
 from arc2lake.errors import DamageError
 from arc2lake.lake import vectors
 from arc2lake.lake.arrays import read_array
-from arc2lake.lake.documents import LEDGER
+from arc2lake.lake.codec import fingerprint
+from arc2lake.lake.documents import DIGESTS, LEDGER
 from arc2lake.lake.groups import CBV, Group
 from arc2lake.lake.ledger import inputs
 from arc2lake.lake.ledger.inputs import Input, Outcome
@@ -81,7 +82,11 @@ def _show(group: Group, offered: Sets, *, is_fresh: bool, is_for_all: bool) -> t
                 with suppress(DamageError):  # publishing says so, unless these are being replaced
                     vectors.keep(group.lake, vectors.read(group, channel, one.digest))
         changed = {channel for channel in shown if channel not in held or shown[channel].digest != held[channel].digest}
-        publish(group, shown | {channel: shown[channel]._replace(is_for_all=is_for_all) for channel in changed})
+        stated = group.attributes().get(DIGESTS, {})
+        for channel in changed if is_for_all else ():  # the same vectors may come back, after a run has taken others
+            arrival = fingerprint(stated.get(str(channel)), shown[channel].digest)
+            shown[channel] = shown[channel]._replace(arrival=arrival)
+        publish(group, shown)
     return shown, changed
 
 

@@ -119,7 +119,7 @@ def _as_published(group: Group, found: Findings) -> Group:
         return group
     listed = group.lake.read_root().members(group.span.node).get(str(group), {})
     trial = Findings()
-    if group.document() and listed.get("attributes") == group.attributes():
+    if group.document() and listed.get("attributes") == group.document()["attributes"]:
         trial.check(group, _small_objects(stored), 1)
     if not trial:
         return replace(group, manifest=stored)

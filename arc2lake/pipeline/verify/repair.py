@@ -126,7 +126,9 @@ def _mend_raw(group: Group, damaged: list[str], cluster: Cluster) -> None:
         finish_interrupted(group, cluster, Summary(""))
     elif any(not _shards_among([key], schema.RAW) for key in damaged):
         is_rebuilt = row_table.KEY in damaged
-        listed = rebuilt_rows.table_of(group.checked()) if is_rebuilt else row_table.load_complete(group)
+        # Either the row table or the manifest may be what is damaged, so neither is read through the other.
+        if not (listed := rebuilt_rows.table_of(group.checked()) if is_rebuilt else row_table.read(group)):
+            raise Arc2LakeError("run its ingest again")
         receipts = shards.receipts(group)
         for shard in listed.shards(group):
             earlier = receipts.get(shard.index, [])
@@ -167,11 +169,10 @@ def _mend_run(group: Group, damaged: list[str], cluster: Cluster) -> None:
     redo = _shards_among(damaged, schema.RESULT) | _receipts_among(damaged)
     attributes = group.attributes()
     is_outdated = freshness.is_outdated(Contents.exact(group.lake), str(group), attributes)
-    if record and record.method_version != METHOD_VERSION and not is_outdated:
-        if not attributes.get("complete") or not runs.differs_from_its_stars(group):
-            raise Arc2LakeError("its method is not this one, so it can only be made again, with --overwrite")
-        is_outdated = True
+    is_outdated = is_outdated or bool(record and attributes.get("complete") and runs.differs_from_its_stars(group))
     if record and not is_outdated:
+        if record.method_version != METHOD_VERSION:
+            raise Arc2LakeError("its method is not this one, so it can only be made again, with --overwrite")
         group.remove([key for key in damaged if key.startswith(stars.CHANNELS)])
         carry_out(Plan.make(group, SpanJob.of_record(group.name, record)), cluster, Summary(""), redo)
         return
