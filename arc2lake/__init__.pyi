@@ -6,6 +6,7 @@ from .analysis.datasets import open_quarter as open_quarter
 from .analysis.datasets import open_sector as open_sector
 from .analysis.export import export as export
 from .analysis.listing import list_stars as list_stars
+from .analysis.models import open_model as open_model
 from .analysis.report import report as report
 from .analysis.saving import for_netcdf as for_netcdf
 from .analysis.star_figures import plot as plot

@@ -1,6 +1,7 @@
 """The coded values that results hold. The numbers are part of the lake's layout: add to them, never change them."""
 
-from enum import IntEnum
+from collections.abc import Iterable
+from enum import IntEnum, IntFlag
 
 STAGES = ("sap", "pdc", "jump", "arc2")
 NOISE_TOLERANCE = 1.1  # a noise that grows by more than this factor has risen, as `sigma_rose` and `noise_rose` say
@@ -22,6 +23,26 @@ class Status(IntEnum):
     NO_CBVS = 6
     CBVS_DO_NOT_COVER = 7
     NUMERICAL_FAILURE = 8
+
+
+class Suspicion(IntFlag):
+    """The reasons to distrust a corrected star."""
+
+    NOISE_ADDED = 1
+    TREND_ADDED = 2
+    SIGNAL_REMOVED = 4
+    DRIFT_KEPT = 8
+    ROLL_LEFT = 16
+
+
+NO_SUSPICION = Suspicion(0)
+REASONS = {
+    Suspicion.NOISE_ADDED: NOISE_ROSE,
+    Suspicion.TREND_ADDED: "the correction added a slow trend",
+    Suspicion.SIGNAL_REMOVED: "the fit may have removed a real slow signal",
+    Suspicion.DRIFT_KEPT: "a slow change was kept that may be a drift",
+    Suspicion.ROLL_LEFT: ROLL_IS_LEFT,
+}
 
 
 class PriorUsed(IntEnum):
@@ -67,5 +88,5 @@ class Verdict(IntEnum):
     VARIABLE_STAR = 10
 
 
-def names(codes: type[IntEnum]) -> list[str]:
-    return [code.name.lower() for code in codes]
+def names(codes: Iterable[IntEnum | IntFlag]) -> list[str]:
+    return [str(code.name).lower() for code in codes]

@@ -5,7 +5,7 @@ Words in braces are filled in for each product. A group records which variables 
 
 import math
 from collections.abc import Callable, Iterable
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -28,11 +28,12 @@ class Variable(NamedTuple):
     dtype: str
     units: str
     long_name: str
-    flags: type[IntEnum] | None = None
+    flags: type[IntEnum] | type[IntFlag] | None = None
     is_coordinate: bool = False
     applies_to: Callable[[Product], bool] | None = None  # if not every product has it
     relative_to: str = ""  # the curve by whose median it is divided when spans are joined, if that is not itself
     is_indexed: bool = False  # whether the index holds it for each star, so that a reader can warn at no cost
+    bits: int = 0  # of each value's mantissa that are stored, if not all. What is rounded off would not compress
     # Before compression. Shuffling whole bytes is twice as fast as shuffling bits, but makes a flux 7% larger.
     shuffle: Literal["bitshuffle", "shuffle"] = "bitshuffle"
 
@@ -48,7 +49,7 @@ class Variable(NamedTuple):
         attributes: dict[str, Any] = {"units": self.units, "long_name": self.long_name}
         if self.flags:
             attributes |= {
-                "flag_values": list(map(int, self.flags)),
+                "flag_masks" if issubclass(self.flags, IntFlag) else "flag_values": list(map(int, self.flags)),
                 "flag_meanings": " ".join(codes.names(self.flags)),
             }
         return attributes
@@ -192,13 +193,14 @@ EVERY_RUN: Table = {
     "channel": CHANNEL._replace(is_coordinate=True),
     "{mag}": MAGNITUDE._replace(is_coordinate=True),
     "flux": Variable(CUBE, "float32", FLUX, "corrected flux, on the scale of PDCSAP"),
-    "flux_err": Variable(
-        CUBE, "float32", FLUX, "uncertainty of the corrected flux, with that of the weights", relative_to="flux"
-    ),
+    "flux_err": Variable(CUBE, "float32", FLUX, "independent noise of the corrected flux", relative_to="flux"),
+    "trend_err": Variable(CUBE, "float32", FLUX, "uncertainty of what was removed", relative_to="flux", bits=8),
     "status": Variable(STAR, "uint8", "1", "how the correction ended", codes.Status, is_indexed=True),
     "sigma": Variable(_STAGE, "float64", "ppm", "point-to-point scatter"),
     "range": Variable(_STAGE, "float64", "ppm", "range from the 5th to the 95th percentile"),
     "cdpp": Variable(_STAGE, "float64", "ppm", "6.5-hour CDPP proxy"),
+    "suspect": Variable(STAR, "bool", "1", "there is a reason to distrust the corrected flux"),
+    "suspect_reasons": Variable(STAR, "uint16", "1", "the reasons for suspect", codes.Suspicion, is_indexed=True),
     "sigma_rose": Variable(STAR, "bool", "1", "the correction raised the scatter by over 10%"),
     "noise_rose": Variable(STAR, "bool", "1", codes.NOISE_ROSE, is_indexed=True),
     "added_noise": Variable(STAR, "float32", "ppm", "point-to-point noise that detrending put in"),
@@ -225,7 +227,7 @@ JUMPS: Table = {
 VECTORS: Table = {
     "vector": VECTOR,
     "k": Variable(("k",), "int16", "1", "number of basis vectors in the fit"),
-    "prior": Variable(STAR, "uint8", "1", "prior on the weights", codes.PriorUsed),
+    "prior": Variable(STAR, "uint8", "1", "prior on the weights", codes.PriorUsed, is_indexed=True),
     "n_cbv": Variable(STAR, "int16", "1", "number of basis vectors removed, K"),
     "n_spikes": Variable(STAR, "int16", "1", "number of spike vectors removed", applies_to=_has_spike_vectors),
     "n_outliers": Variable(STAR, "int32", "1", "number of extreme outliers left out of the fit, and kept in the flux"),

@@ -1,11 +1,13 @@
 """What a command did, for programs and for people."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from arc2lake.errors import listing
 
 MOST_NAMED = 20
+MOST_PLACES = 3
 
 
 @dataclass
@@ -65,6 +67,14 @@ class Summary:
         if self.failed:
             lines.append(f"Failed: {counted(self.failed)}")
         return "\n".join(lines + self.notes)
+
+
+def folded(notes: Iterable[tuple[object, str]]) -> list[str]:
+    """One line for each different text, after the first few of the places that it is said of."""
+    places = defaultdict(list)
+    for place, text in notes:
+        places[text].append(place)
+    return [f"{listing(theirs, MOST_PLACES)}: {text}" for text, theirs in places.items()]
 
 
 def counted(counts: dict[str, int]) -> str:

@@ -22,6 +22,7 @@ SECTIONS = {
         "docs/how-to/choose-a-mode",
         "docs/how-to/use-lightkurve",
         "docs/how-to/protect-a-planet",
+        "docs/how-to/fit-a-transit",
         "docs/how-to/check-the-results",
         "docs/how-to/read-the-results",
         "docs/how-to/run-on-a-cluster",

@@ -201,7 +201,7 @@ def open_metrics(
     Returns:
         An xarray Dataset. `sigma`, `range` and `cdpp` are in ppm, and have the dimensions `quarter` (or `sector` or
         `campaign`), `target` and `stage`. The stages are "sap", "pdc", "jump" and "arc2", which is our result.
-        `status`, `n_cbv`, `noise_rose` and the other scores have no `stage`. Each star's magnitude, `ra` and `dec` are
+        `status`, `n_cbv`, `suspect` and the other scores have no `stage`. Each star's magnitude, `ra` and `dec` are
         coordinates, as is each sector's `exptime`. Where a star was not observed, its numbers are NaN and its flags are
         false.
 

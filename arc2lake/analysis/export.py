@@ -14,10 +14,11 @@ import xarray as xr
 from arc2lake import codes, run_spans, schema
 from arc2lake.analysis.datasets import FIRST_SCORES, METRICS, star_table, with_raw
 from arc2lake.analysis.finding import Finder, warn_of_refusals
-from arc2lake.analysis.stitching import lack_of_flux
+from arc2lake.analysis.stitching import lack_of_flux, suspicion
 from arc2lake.archive import writing
 from arc2lake.arguments import Target, instance
 from arc2lake.errors import Arc2LakeError, UsageError, listing, number_of
+from arc2lake.lake import harm
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.documents import members_of
 from arc2lake.lake.groups import Group
@@ -86,7 +87,9 @@ def export(
     for caveat in caveats:
         log.info(caveat)
     written = []
+    doubts = []
     for run, positions in (one for one in chosen if one[1] and out is not None):
+        product = run.span.product
         cubes = with_raw(run, chunked=False).drop_dims("event")
         count = max(1, CADENCES_AT_ONCE // cubes.sizes["cadence"])
         for start in range(0, len(positions), count):
@@ -94,9 +97,14 @@ def export(
             for star in (block.isel(target=index) for index in range(block.sizes["target"])):
                 if (status := int(star["status"])) != codes.Status.OK:
                     warnings.warn(lack_of_flux(run.span, int(star["target"]), status), stacklevel=2)
+                doubts += [suspicion([run.span], int(star["target"]), why) for why in harm.explained(product, star)][:1]
                 file = run.span.product.archive.export_name(run.span, int(star["target"]), name)
                 written.append((Location.of(out or ".") / file).url)
                 save(written[-1], _as_fits(run.span, star, name, flux_name))
+    if doubts:
+        warnings.warn(
+            f"the card SUSPECT is set in {number_of(len(doubts), 'file')}, such as: {doubts[0]}", stacklevel=2
+        )
     if metrics is not None:
         save(metrics, _as_table(_metrics_of(chosen), suffix, " ".join(caveats)))
         written.append(Location.of(metrics).url)
@@ -176,6 +184,8 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
     table["TIMEDEL"] = span.cadence_days, "[d] time from one cadence to the next"
     sigma, flux_range, cdpp = (star[metric].values for metric in METRICS)
     table |= writing.metric_cards(sigma, flux_range, cdpp, bool(star["noise_rose"]))
+    if (reasons := " ".join(codes.names(harm.reasons_of(span.product, star)))) or "suspect" in star:
+        table |= {"SUSPECT": (bool(reasons), "there is a reason to distrust the flux"), "SUSPWHY": (reasons, "which")}
     names = {"time": "TIME", "cadence": "CADENCENO", "flux": flux_name, "flux_err": f"{flux_name}_ERR"}
     names["jump_flux"] = "JUMP_FLUX"
     if "sap_flux_err" not in span.product.reader.columns:
@@ -198,8 +208,11 @@ def flat_metrics(run: Group) -> pd.DataFrame:
         variable = stars[name]
         if "stage" in variable.dims:
             columns |= {f"{name}_{stage}": variable.sel(stage=stage).values for stage in codes.STAGES}
-        elif words := variable.attrs.get("flag_meanings"):
-            columns[name] = pd.Categorical.from_codes(variable.values, words.split())
+        elif "flag_masks" in variable.attrs:
+            words = {value: " ".join(codes.names(codes.Suspicion(value))) for value in set(variable.values.tolist())}
+            columns[name] = pd.Series(variable.values).map(words)
+        elif meanings := variable.attrs.get("flag_meanings"):
+            columns[name] = pd.Categorical.from_codes(variable.values, meanings.split())
         else:
             columns[name] = variable.values
     return pd.DataFrame(columns)

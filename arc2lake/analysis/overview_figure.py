@@ -17,7 +17,7 @@ from arc2lake.analysis.datasets import with_raw
 from arc2lake.analysis.finding import Located
 from arc2lake.analysis.replaying import protected_cadences
 from arc2lake.analysis.style import BLACK, BLUE, GREY, KINDS, ORANGE, PPT, dots, time_label
-from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Kind, Status
+from arc2lake.codes import NO_LEVEL, REASONS, Kind, Status
 from arc2lake.errors import listing, number_of
 from arc2lake.lake import harm
 from arc2lake.lake.groups import Group
@@ -106,7 +106,7 @@ def _series(shown: Shown, has_dropouts: bool, compact: bool) -> list[_Series]:
     sap, jump, ours, pdc = (
         PPT * (curves[name].values - 1) for name in ("sap_flux", "jump_flux", "flux", "pdcsap_flux")
     )
-    if product.instrument.no_flux_bits and np.isfinite(jump).any():
+    if np.isfinite(jump).any():
         sap[np.isnan(jump)] = np.nan  # the flux of cadences that are not the star's would flatten the rest
     series = [_Series(0, sap, GREY, "SAP")]
     if not compact:
@@ -193,12 +193,11 @@ def _name_spans(panel: Axes, stretch: list[_Extent]) -> None:
 
 
 def _cautions(found: list[StarInSpan]) -> Iterator[str]:
-    noisier = [run.span for run, row in found if row["noise_rose"]]
+    doubts = [(run.span, harm.reasons_of(run.span.product, row)) for run, row in found]
+    for reason, words in REASONS.items():
+        if spans := [span for span, reasons in doubts if reason in reasons]:
+            yield f"Suspect in {listing(spans)}: {words}"
     centred = [run.span for run, row in found if harm.lacks_level(row["status"], row["range"])]
-    if noisier:
-        yield f"Noise rose in {listing(noisier)}: {NOISE_ROSE}"
-    if unplaced := [run.span for run, row in found if harm.has_roll_left(run.span.product, row)]:
-        yield f"In {listing(unplaced)} {ROLL_IS_LEFT}"
     if centred:
         yield f"In {listing(centred)} {NO_LEVEL}, so the scale in ppt means nothing"
     if caveat := found[0][0].span.product.caveat:

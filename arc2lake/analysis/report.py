@@ -54,8 +54,8 @@ def report(
 
     Returns:
         A dictionary of plain values for the first part, with any other parts in a list under "further". Each part gives
-        its quarters, sectors or campaigns together, and then each one alone in a list under "spans". "noisier" and
-        "in_doubt" list the stars that you should look at.
+        its quarters, sectors or campaigns together, and then each one alone in a list under "spans". "suspect"
+        counts the stars that you should distrust, and "in_doubt" lists the first 20 with their reasons.
 
     Example:
         >>> numbers = arc2lake.report("demo.zarr", "report.html")
@@ -115,7 +115,7 @@ def _as_html(part: Part, anchor: str, has_heading: bool) -> _Html:
     product = groups[0].span.product
     word = product.span_word
     by_number = {run.span.number: run for run in groups}
-    shown = [(by_number[star[word]], star["target"]) for star in numbers["worth_a_look"]]
+    shown = dict.fromkeys((star[word], star["target"]) for star in numbers["in_doubt"] + numbers["worth_a_look"])
     images = {}
     if len(stars):
         figures = run_figures.comparison, run_figures.scores, run_figures.focal_plane
@@ -138,7 +138,7 @@ def _as_html(part: Part, anchor: str, has_heading: bool) -> _Html:
         topics=topics,  # which the template fills in
         has_heading=has_heading,
         images=images,
-        star_images=[_image(_star_figure(held, run, target)) for run, target in shown],
+        star_images={key: _image(_star_figure(held, by_number[key[0]], key[1])) for key in shown},
         injection_images={test: _image(run_figures.injection(table)) for test, table in trials.items()},
         most_listed=MOST_LISTED,
     )

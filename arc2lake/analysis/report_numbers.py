@@ -10,7 +10,7 @@ from arc2lake import codes
 from arc2lake.analysis import trial_statistics
 from arc2lake.analysis.datasets import METRICS, flat_events, stored_injections
 from arc2lake.analysis.export import flat_metrics
-from arc2lake.lake import injections
+from arc2lake.lake import harm, injections
 from arc2lake.lake.arrays import open_dataset
 from arc2lake.lake.groups import Group
 from arc2lake.missions import Span
@@ -18,7 +18,6 @@ from arc2lake.missions import Span
 STARS_FOR_EACH_REASON = 2
 MOST_LISTED = 100
 MOST_IN_DOUBT = 20
-VARIABLE_RANGE = 4.0  # R over σ; white noise gives 2.3
 
 
 class Part(NamedTuple):
@@ -34,7 +33,7 @@ class Part(NamedTuple):
 def part_of(groups: list[Group]) -> Part:
     span = groups[0].span
     word = groups[0].span.product.span_word
-    tables = list(map(flat_metrics, groups))
+    tables = list(map(_with_doubts, groups))
     everything = pd.concat(tables, ignore_index=True)
     stars = everything[everything["status"] == "ok"]
     events = pd.concat(map(_events, groups), ignore_index=True)
@@ -58,6 +57,7 @@ def part_of(groups: list[Group]) -> Part:
         "dropouts_removed": int(stars["n_jumps"].sum()),
         "share_with_dropouts": (stars["n_jumps"] > 0).mean(),
         "noise_rose": int(stars["noise_rose"].sum()),
+        "suspect": int(stars["doubts"].map(bool).sum()),
         "noisier": _noisier(stars, word),
         "in_doubt": _in_doubt(stars, word),
         "worth_a_look": _worth_a_look(stars, word),
@@ -68,6 +68,16 @@ def part_of(groups: list[Group]) -> Part:
         "spans": [_of_span(group.span, table) for group, table in zip(groups, tables, strict=True)],
     }
     return Part(groups, _without_nan(numbers), stars, events, trials)
+
+
+def _with_doubts(run: Group) -> pd.DataFrame:
+    """The metrics, and for each star the reasons to distrust it, in words."""
+    table = flat_metrics(run)
+    result = open_dataset(run, chunked=False)
+    names = [name for name in ("suspect_reasons", "noise_rose", "pointing_status", "prior") if name in result]
+    cases = list(zip(*(result[name].values.tolist() for name in names), strict=True))
+    words = {case: list(harm.explained(run.span.product, dict(zip(names, case, strict=True)))) for case in set(cases)}
+    return table.assign(doubts=[words[case] for case in cases])
 
 
 def _of_span(span: Span, everything: pd.DataFrame) -> dict[str, Any]:
@@ -95,6 +105,7 @@ def _headlines(stars: pd.DataFrame) -> dict[str, Any]:
         "median_n_cbv": stars["n_cbv"].median() if len(stars) else None,
         "dropouts_removed": int(stars["n_jumps"].sum()),
         "noise_rose": int(stars["noise_rose"].sum()),
+        "suspect": int(stars["doubts"].map(bool).sum()),
     }
 
 
@@ -142,14 +153,13 @@ def _noisier(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
 
 
 def _in_doubt(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
-    """The stars that disagree most with PDC, and by more than their own scatter."""
-    if "pdc_disagreement" not in stars:
-        return []
-    # The paper's fit takes a star's slow changes for trends.
-    varies = stars[["range_arc2", "range_pdc"]].max(axis=1) > VARIABLE_RANGE * stars["sigma_arc2"]
-    stars = stars.assign(try_ensemble=varies & (stars["prior"] == "paper"))
-    worst = stars[stars["pdc_disagreement"] > stars["sigma_arc2"]].nlargest(MOST_IN_DOUBT, "pdc_disagreement")
-    return list(worst[[word, "target", "pdc_disagreement", "jump_total", "try_ensemble"]].to_dict("records"))
+    """The suspect stars: those with the most reasons first, and then the brightest, which show the most."""
+    stars = stars.assign(
+        reasons=stars["doubts"], count=stars["doubts"].map(len), try_ensemble=stars["prior"] == "paper"
+    )
+    worst = stars[stars["count"] > 0].sort_values(["count", "sigma_sap"], ascending=[False, True]).head(MOST_IN_DOUBT)
+    columns = [word, "target", "reasons", "pdc_disagreement", "jump_total", "try_ensemble"]
+    return list(worst.reindex(columns=columns).to_dict("records"))
 
 
 def _worth_a_look(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
@@ -158,13 +168,9 @@ def _worth_a_look(stars: pd.DataFrame, word: str) -> list[dict[str, Any]]:
     reasons = (
         (stars["sigma_arc2"] / stars["sigma_sap"] - 1, 0.03, "σ rose by {:.0%}"),
         (stars["cdpp_arc2"] / stars["cdpp_sap"] - 1, 0.03, "CDPP rose by {:.0%}"),
-        (stars["cdpp_arc2"] / stars["cdpp_pdc"], 1.1, "CDPP is {:.2f} times PDC's"),
         (stars.get("jump_total", unscored), 0, "jump correction moved {:,.0f} ppm"),
-        (stars.get("pdc_disagreement", unscored) / stars["sigma_arc2"], 1, "it disagrees with PDC by {:.1f} σ"),
         (stars["n_jumps"], 1, "dropouts removed: {}"),
         (stars["residual_correlation"], 0.1, "its mean |correlation| with the channel is {:.2f}"),
-        (stars["range_arc2"] / stars["range_pdc"], 1, "R is {:.2f} times PDC's"),
-        (stars["range_pdc"] / stars["range_arc2"], 1.2, "PDC's R is {:.2f} times ours"),
     )
     found: dict[Any, list[str]] = {}
     for values, least, wording in reasons:

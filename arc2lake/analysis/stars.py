@@ -37,7 +37,7 @@ def open_star(
     """Open one star's light curve, over all its quarters, sectors or campaigns.
 
     Only the parts of the lake that hold the star are read. You get a warning if the star could not be corrected, or if
-    the correction made it noisier.
+    it is `suspect`.
 
     Args:
         lake: The path or URL of the lake.
@@ -57,10 +57,11 @@ def open_star(
 
     Returns:
         An xarray Dataset along `cadence`, with `time` (BKJD or BTJD) and `quarter`, `sector` or `campaign` as
-        coordinates, and for TESS also `exptime`. `flux` and `flux_err` are the corrected flux and its uncertainty, and
-        are NaN in gaps. It also has `sap_flux`, `sap_flux_err`, `pdcsap_flux`, `jump_flux` and `quality`. TESS and K2
-        add the positions `pos_corr1` and `pos_corr2`, and `pointing`, which is what the pointing stage removed. The
-        attributes give the star's number, magnitude and position.
+        coordinates, and for TESS also `exptime`. `flux` is the corrected flux, `flux_err` its independent noise, and
+        `trend_err` the uncertainty of what was removed, which neighbouring cadences share. They are NaN in gaps. It
+        also has `sap_flux`, `sap_flux_err`, `pdcsap_flux`, `jump_flux` and `quality`. TESS and K2 add the positions
+        `pos_corr1` and `pos_corr2`, and `pointing`, which is what the star's motion did. The attributes give the star's
+        number, magnitude and position.
 
     Example:
         >>> star = arc2lake.open_star("demo.zarr", 900000001)

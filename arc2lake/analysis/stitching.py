@@ -1,5 +1,6 @@
 """One star's curves from each of its spans, joined into one Dataset."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
@@ -9,7 +10,8 @@ import xarray as xr
 
 from arc2lake import schema
 from arc2lake.analysis.finding import Located
-from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, Status
+from arc2lake.codes import NO_LEVEL, Status
+from arc2lake.errors import listing
 from arc2lake.lake import harm
 from arc2lake.lake.index import curves
 from arc2lake.lake.index.curves import VARIABLES, Chunk, StarInSource
@@ -23,17 +25,22 @@ Parts = Sequence[StarInSource]
 def cautions(star: Located, normalize: bool) -> Iterator[str]:
     """What a user who reads the star should be warned of."""
     yield from star.notes
+    doubted = defaultdict(list)
     for source, entry in star.parts:
         span = source.run.span
-        place = f"{span.catalog.star_name(star.number)} in {span}"
-        if entry["noise_rose"]:
-            yield f"{place}: {NOISE_ROSE}, so compare flux with jump_flux"
-        if harm.has_roll_left(span.product, entry):
-            yield f"{place}: {ROLL_IS_LEFT}"
+        for doubt in harm.explained(span.product, entry):
+            doubted[doubt].append(span)
         if normalize and entry["lacks_level"]:
+            place = f"{span.catalog.star_name(star.number)} in {span}"
             yield f"{place}: {NO_LEVEL}, so it cannot be divided by its median; pass normalize=False"
         if entry["status"] != Status.OK:
             yield lack_of_flux(span, star.number, int(entry["status"]))
+    for doubt, spans in doubted.items():
+        yield suspicion(spans, star.number, doubt)
+
+
+def suspicion(spans: Sequence[Span], number: int, doubt: str) -> str:
+    return f"{spans[0].catalog.star_name(number)} is suspect in {listing(spans, 18)}: {doubt}"
 
 
 def lack_of_flux(span: Span, number: int, status: int) -> str:
@@ -107,6 +114,7 @@ def _as_dataset(parts: Parts, arrays: Mapping[str, Any], normalize: bool) -> xr.
     spans = [part.source.run.span for part in parts]
     layouts = [part.source.layout for part in parts]
     described = _attributes(spans[0].product, normalize)
+    described = described | {name: described[name] | own for name, own in parts[0].source.own_attributes.items()}
     cadence = np.concatenate([np.arange(one.cadences, dtype="int32") + one.first_cadence for one in layouts])
     variables = {name: ("cadence", values, described[name]) for name, values in {**arrays, "cadence": cadence}.items()}
     coordinates: dict[str, Any] = {name: variables.pop(name) for name in ("time", "cadence")}

@@ -160,7 +160,7 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
         flfrcsap=unit.header.number("FLFRCSAP"),
         arrays=arrays,
         extent=span.extent if product.has_months else span.recorded_extent,
-        lacks_flags=flags not in table and bool(product.instrument.no_flux_bits),
+        lacks_flags=flags not in table and bool(product.defaults.quality_mask),
     )
 
 

@@ -85,6 +85,7 @@ def settings(flags: Flags, cbv: Collection[str]) -> Settings:
         detrend=not flags.pop("no_detrend"),
         cbvs=NO_CBVS not in cbv,
         pointing=not flags.pop("no_pointing"),
+        keep_flagged=flags.pop("keep_flagged"),
         derive_cbvs=DERIVE in cbv,
         ephemerides=sum(map(ephemerides.read_ephemerides, flags.pop("ephemerides")), Ephemerides()),
         exclude=exclude,

@@ -120,8 +120,10 @@ science = together(
         "--quality-mask",
         metavar="NAME|BITS",
         help="The quality flags whose cadences stay out of the fits, as a number or as lightkurve's 'none', "
-        "'default', 'hard' or 'hardest'. It is 'none' for Kepler, 'default' for K2 and 62143 for TESS.",
+        "'default', 'hard' or 'hardest'. It is 'default' for K2 and 62143 for TESS. "
+        "For Kepler it is 'none', but 'default' with --prior ensemble.",
     ),
+    switch("--keep-flagged", "Give the masked cadences a corrected flux, in place of NaN. They stay out of the fits."),
     many(
         "--ephemerides",
         "TABLE",

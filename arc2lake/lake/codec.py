@@ -15,7 +15,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 import zarr
-from numcodecs import Blosc
+from numcodecs import BitRound, Blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
@@ -93,6 +93,7 @@ def _chunks(variable: Variable, values: np.ndarray, rows: int) -> Iterator[bytes
         chunk = np.ascontiguousarray(values[start : start + rows], variable.dtype)
         if len(chunk) < rows:
             chunk = np.concatenate([chunk, np.full((rows - len(chunk), *chunk.shape[1:]), variable.fill, chunk.dtype)])
+        chunk = BitRound(variable.bits).encode(chunk) if variable.bits else chunk
         yield _BLOSC_BY_SHUFFLE[variable.shuffle].encode(chunk)
 
 

@@ -1,13 +1,20 @@
-"""Which stars of a run need a warning, from the arrays that runs of every method have."""
+"""Which stars of a run need a warning, and what to advise, from the arrays that runs of every method have."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from arc2lake.codes import STAGES, Pointing, Status
+from arc2lake.codes import REASONS, STAGES, Pointing, PriorUsed, Status, Suspicion
 from arc2lake.missions import Product
 
 _SAP = STAGES.index("sap")
+_AS_SETTINGS = {
+    "--prior ensemble": "Settings(prior='ensemble')",
+    "a lower --max-cbvs": "a lower max_cbvs",
+    "--no-pointing": "Settings(pointing=False)",
+    "--no-jumps": "Settings(jumps=False)",
+}
 
 
 def lacks_level(status: Any, ranges: Any) -> Any:
@@ -18,6 +25,36 @@ def lacks_level(status: Any, ranges: Any) -> Any:
     return (status == Status.OK) & np.isnan(ranges[..., _SAP])
 
 
-def has_roll_left(product: Product, star: Any) -> bool:
-    """Whether some or all of one star's roll is still in its flux. `star` gives its results by name."""
-    return "roll" in product.stages and int(star["pointing_status"]) > Pointing.REMOVED
+def reasons_of(product: Product, star: Any) -> Suspicion:
+    """`star` gives one star's results by name. A run may lack `suspect_reasons`, and still show two of them."""
+    reasons = Suspicion(_value(star, "suspect_reasons"))
+    if star["noise_rose"]:
+        reasons |= Suspicion.NOISE_ADDED
+    if "roll" in product.stages and _value(star, "pointing_status") > Pointing.REMOVED:
+        reasons |= Suspicion.ROLL_LEFT
+    return reasons
+
+
+def _value(star: Any, name: str) -> int:
+    return int(star[name]) if name in ((star.dtype.names or ()) if isinstance(star, np.void) else star) else 0
+
+
+def explained(product: Product, star: Any, *, in_python: bool = False) -> Iterator[str]:
+    """Each reason to distrust a star, with its advice."""
+    prior, pointing = (_value(star, name) for name in ("prior", "pointing_status"))
+    has_pointing = pointing in (Pointing.REMOVED, Pointing.PARTLY_REMOVED)
+    for reason in reasons_of(product, star):
+        yield f"{REASONS[reason]}; {advice(reason, PriorUsed(prior), has_pointing=has_pointing, in_python=in_python)}"
+
+
+def advice(reason: Suspicion, prior: PriorUsed, *, has_pointing: bool, in_python: bool = False) -> str:
+    """Only what could change the result is offered. `prior` is NONE if no vectors were removed."""
+    if reason == Suspicion.ROLL_LEFT:
+        return "see pos_corr1 and pos_corr2"
+    if prior in (PriorUsed.PAPER, PriorUsed.PAPER_AS_FALLBACK):
+        choices = ["--prior ensemble"]
+    elif reason in (Suspicion.SIGNAL_REMOVED, Suspicion.DRIFT_KEPT):
+        return "compare flux with the SAP flux, and see trend_err"
+    else:
+        choices = ["a lower --max-cbvs"] * (prior != PriorUsed.NONE) + ["--no-pointing"] * has_pointing
+    return "try " + " or ".join(_AS_SETTINGS[one] if in_python else one for one in choices or ["--no-jumps"])

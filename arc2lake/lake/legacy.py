@@ -11,7 +11,7 @@ Each function is called where one kind of record is read or replaced, and leaves
 import json
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from arc2lake.lake.ledger.row_table import RowTable
     from arc2lake.lake.ledger.runs import Run
 
+FIRST_OF_TODAY = 4  # the first method that is not presented here
 CHECKSUMS = "_ledger/checksums.json"  # 7f7bec2 had it in place of a manifest
 SUPERSEDED = (CHECKSUMS, "_ledger/pending.npz")  # once a group has been published again
 FIRST_VECTORS = "_ledger/first.json"  # what its `cbv` group showed, since its runs recorded no vectors
@@ -72,9 +73,13 @@ def has_own_masks(method: int) -> bool:
     return method >= 3
 
 
-def mask_today(span: Span, mask: Any) -> Any:
-    """What the same request gives now. Until method 4, QLP's default mask lacked bit 29."""
-    return span.product.defaults.quality_mask if span.product.author == "QLP" and mask == 62143 | 2**30 else mask
+def mask_today(span: Span, prior: str, mask: int) -> int:
+    """What the default mask has become, if `mask` was that.
+
+    Until method 4, QLP's lacked bit 29, and Kepler had none under any prior.
+    """
+    before = 62143 | 2**30 if span.product.author == "QLP" else span.product.defaults.quality_mask
+    return span.product.mask_under(prior) if mask == before else mask
 
 
 def attributes(stored: Attributes) -> dict[str, Any]:
@@ -126,8 +131,8 @@ def first_digests(raw: "Group", digests_as_it_is: Callable[[], dict[str, str]]) 
 
 def differs_from_its_stars(group: "Group", read: Callable[[], tuple["Run", "RowTable"]]) -> bool:
     """Only its fingerprint tells exactly, if a run's raw group stated no digests. `read` gives its record and rows."""
-    parts = group.attributes()[MADE_FROM][f"{group.span.node}/raw"]
-    if not parts[ALL_STARS].endswith(" stars"):
+    parts = group.attributes().get(MADE_FROM, {}).get(f"{group.span.node}/raw", {})
+    if not parts.get(ALL_STARS, "").endswith(" stars"):
         return False
     run, table = read()
     targets = set(run.targets)
@@ -137,7 +142,7 @@ def differs_from_its_stars(group: "Group", read: Callable[[], tuple["Run", "RowT
         masks = recorded.masks_by_star(settings.for_stars([row for row in table.rows if row.target in targets]))
         settings = settings.for_targets(())
     bounds = table.extent[:2] if table.extent else ()
-    stages = settings.stages if run.method_version >= 4 else ()
+    stages = settings.stages if run.method_version >= FIRST_OF_TODAY else ()
     method = fingerprint(run.method_version, recorded.described(settings), table.shard_size, *bounds, *stages)
     keys = []
     for row in table.rows:
@@ -205,6 +210,12 @@ def keep_first_vectors(cbv: "Group", description: str) -> None:
 def noise_rose(cdpp: Any) -> Any:
     """Methods 1 and 2 did not store it, but it follows from `cdpp` (..., stage)."""
     return cdpp[..., STAGES.index("arc2")] > NOISE_TOLERANCE * cdpp[..., STAGES.index("jump")]
+
+
+def attributes_of_cubes(cubes: Collection[str]) -> dict[str, dict[str, str]]:
+    """Before there was a `trend_err`, `flux_err` held a part of it."""
+    long_name = "uncertainty of the corrected flux, with that of the weights"
+    return {} if "trend_err" in cubes else {"flux_err": {"long_name": long_name}}
 
 
 def logged_node(node: str | int) -> str:

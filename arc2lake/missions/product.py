@@ -74,6 +74,10 @@ class Product:
             return next(span for span in self.fixed_spans if span.number == number)
         return Span(self.node.format(number=number), f"{self.span_word} {number}", number, self.cadence_days, self)
 
+    def mask_under(self, prior: str) -> int:
+        """The default quality mask. Only the paper's method goes without one."""
+        return self.defaults.quality_mask or (0 if prior == "paper" else self.telescope.quality_masks["default"])
+
     def numbers_meant_by(self, number: int) -> set[int]:
         return {number, *self.split_spans.get(number, ())}
 

@@ -10,6 +10,7 @@ from arc2lake.lake.groups import Group, is_run
 from arc2lake.lake.ledger.lease import Busy, writing
 from arc2lake.lake.store import Lake
 from arc2lake.missions import Span
+from arc2lake.summary import folded
 
 
 def announce(lake: Lake, touched: Iterable[Span]) -> list[str]:
@@ -29,10 +30,12 @@ def announce(lake: Lake, touched: Iterable[Span]) -> list[str]:
             if attributes.get("complete"):
                 _mark(group)
             if channels := freshness.changed_channels(held, attributes):
-                notes.append(f"{group} learned from the stars of channel {listing(channels, 84)}, which have changed.")
+                notes.append(
+                    (group, f"it learned from the stars of channel {listing(channels, 84)}, which have changed.")
+                )
             if is_run(group.name):
-                notes.append(f"{group} is out of date until it is corrected again.")
-    return notes
+                notes.append((group, "it is out of date until it is corrected again."))
+    return folded(notes)
 
 
 def _mark(group: Group) -> None:

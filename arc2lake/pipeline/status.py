@@ -13,7 +13,16 @@ from arc2lake.lake.store import Lake
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import counted, set_aside
 
-_OF_RUNS = ("method_version", "settings", "statuses", "noise_rose", "pointing", "cbv_files")
+_OF_RUNS = (
+    "method_version",
+    "settings",
+    "statuses",
+    "noise_rose",
+    "suspect",
+    "suspect_reasons",
+    "pointing",
+    "cbv_files",
+)
 _SHOWN = ("complete", "arc2lake_version", *_OF_RUNS, "outdated", "partly_read", "origin", "test", "trials")
 
 
@@ -78,7 +87,9 @@ def _details(facts: dict[str, Any]) -> Iterator[str]:
             yield f"{facts['shards_done']} of {facts['shards']} shards written"
     if "statuses" in facts:
         yield counted(facts["statuses"])
-    if facts.get("noise_rose"):
+    if facts.get("suspect"):
+        yield f"{facts['suspect']:,} suspect ({counted(facts['suspect_reasons'])})"
+    elif facts.get("noise_rose"):
         yield f"noise rose in {number_of(facts['noise_rose'], 'star')}"
     if set(facts.get("pointing", ())) - {"removed"}:
         yield f"pointing: {counted(facts['pointing'])}"

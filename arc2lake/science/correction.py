@@ -43,7 +43,7 @@ class Method:
         curves = []
         for star, channel in zip(block.stars, channels, strict=True):
             usable, protected = self._masks.apply(star)
-            curves.append(Curve(star, channel, star.flux, star.flux_err, usable, protected, _status(star.flux, usable)))
+            curves.append(Curve(star, channel, star.flux, usable, protected, _status(star.flux, usable)))
         return curves
 
     @one_thread()
@@ -67,10 +67,9 @@ class Method:
 
     def correct_block(self, stars: Sequence[Star], channels: Channels) -> Results:
         block = Block.of(stars, self.settings)
-        rows = []
-        for curve in self.apply(self.settings.stages, self.begin(block, channels)):
-            fluxes = {"flux": curve.flux, "flux_err": curve.errors} if curve.status == Status.OK else {}
-            rows.append({**curve.results, **fluxes, "status": curve.status})
+        curves = self.apply(self.settings.stages, self.begin(block, channels))
+        with np.errstate(all="ignore"):
+            rows = [{**curve.results, **_cubes(curve), "status": curve.status} for curve in curves]
         results: Results = {"events": [row.pop("events", []) for row in rows]}
         for name, blank in schema.blank(
             self.variables, 1, self.settings.vectors, stars[0].flux.size, wide=True
@@ -79,7 +78,7 @@ class Method:
             results[name] = np.array([row.pop(name, unknown) for row in rows], blank.dtype)
         assert not any(rows), "a stage gave a result that it has not declared"
         with np.errstate(all="ignore"):
-            measuring.measure(block, results, self.variables)
+            measuring.measure(block, curves, results, self.variables)
         return results
 
     def correct_all(self, stars: Sequence[Star], channels: Channels) -> Iterator[tuple[slice, Results]]:
@@ -91,6 +90,15 @@ class Method:
     def correct(self, star: Star, channel: Channel | None) -> SimpleNamespace:
         """One star's results, as attributes."""
         return SimpleNamespace(**{name: rows[0] for name, rows in self.correct_block([star], [channel]).items()})
+
+
+def _cubes(curve: Curve) -> dict[str, Floats]:
+    if curve.status != Status.OK:
+        return {}
+    flux = curve.whole_flux
+    noise, doubt = curve.errors()
+    gaps = 0 * flux  # NaN where the flux is
+    return {"flux": flux, "flux_err": noise + gaps, "trend_err": doubt + gaps}
 
 
 def _status(flux: Floats, usable: Flags) -> Status:

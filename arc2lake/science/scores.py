@@ -1,4 +1,4 @@
-"""Reasons to doubt a corrected star: systematics that it still shares, and disagreement with the mission's flux."""
+"""Scores of a corrected star: its slow changes, the systematics that it shares, and its distance from PDC."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from arc2lake.science.numerics.arrays import Floats, Ints, total
 from arc2lake.science.numerics.compiled import kernel
 
 MOST_COMPARED = 500
+SLOW_BLOCKS = 24
 
 
 @kernel
@@ -27,6 +28,18 @@ def sketch(cadence: Ints, flux: Floats, cadences: int) -> Floats:
             sums[b] = (total(flux[first:stop]) - (stop - first) * mean) / np.sqrt((stop - first) * squares)
         first = stop
     return sums
+
+
+@kernel
+def slow_size(flux: Floats) -> float:
+    """The standard deviation of the means of SLOW_BLOCKS equal shares of the points."""
+    blocks = min(SLOW_BLOCKS, flux.size)
+    mean = total(flux) / flux.size
+    squares = 0.0
+    for b in range(blocks):
+        own = flux[b * flux.size // blocks : (b + 1) * flux.size // blocks]
+        squares += (total(own) / own.size - mean) ** 2
+    return np.sqrt(squares / blocks)
 
 
 def shared_correlation(sketches: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """What a stage of the method takes and gives. Each stage is a module of `stages`, and products list them by name."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from importlib import import_module
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -8,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arc2lake import schema
-from arc2lake.codes import Status
+from arc2lake.codes import NO_SUSPICION, Status, Suspicion
+from arc2lake.science.linear_model import LinearModel
 from arc2lake.science.numerics.arrays import Flags, Floats, in_quadrature
 from arc2lake.science.star import FEWEST_POINTS, Channel, Star
 from arc2lake.settings import Resolved
@@ -18,14 +20,36 @@ NOTHING: Mapping[str, Any] = MappingProxyType({})
 
 
 class Removal(NamedTuple):
-    """What a stage would do to one curve. Arrays are (N,)."""
+    """What a stage would do to one curve, which becomes (flux × gain − model) / throughput. Arrays are (N,).
 
-    model: Floats | float | None = None  # what to subtract
-    variance: Floats | None = None  # of the model
-    gain: Floats | None = None  # by which subtracting it multiplies the noise
+    They have values at flagged cadences too, wherever the stage can tell what happened there.
+    """
+
+    model: Floats | float | None = None
+    variance: Floats | None = None  # of what is removed
+    gain: Floats | None = None
+    noise: Floats | None = None  # the variance of what is left behind, and is independent from cadence to cadence
+    terms: Callable[[], LinearModel] | None = None  # what is removed, in full. Only `open_model` asks for it
     results: Mapping[str, Any] = NOTHING  # its diagnostics, under the names of their variables
     handed_on: Mapping[str, Any] = NOTHING  # new values of the curve's fields, for the later stages
-    throughput: float = 1.0  # the share of the star's light that is seen, by which what is left is divided
+    doubts: Suspicion = NO_SUSPICION  # beyond the noise and trends that it adds, which are measured for every stage
+    throughput: float = 1.0  # the share of the star's light that is seen
+
+    @property
+    def changes_shape(self) -> bool:
+        return self.gain is not None or isinstance(self.model, np.ndarray)
+
+    def applied_to(self, flux: Floats) -> Floats:
+        flux = flux if self.gain is None else flux * self.gain
+        flux = flux if self.model is None else flux - self.model
+        return flux if self.throughput == 1 else flux / self.throughput
+
+
+class Step(NamedTuple):
+    """A removal that has been applied, and the flux that it left."""
+
+    removal: Removal
+    flux: Floats
 
 
 class Curve(NamedTuple):
@@ -34,11 +58,11 @@ class Curve(NamedTuple):
     star: Star  # as it was before any stage
     channel: Channel | None
     flux: Floats
-    errors: Floats
     usable: Flags  # the cadences that a fit may use
     protected: Flags  # those that the user keeps out of the fits
     status: Status
     results: Mapping[str, Any] = NOTHING
+    history: tuple[Step, ...] = ()
     residue: Floats | None = None  # a known systematic that is still in the flux. NaN where it is not known
     steps: Flags | None = None  # where the instrument may step, if that is known better than from the channel's vectors
     trend: Floats | None = None  # what the basis vectors removed
@@ -57,13 +81,46 @@ class Curve(NamedTuple):
         if isinstance(outcome, Status):  # the jumps are of use alone, but the rest describes a flux that is not given
             kept = {name: one for name, one in self.results.items() if name in (*schema.JUMPS, "events")}
             return self._replace(status=outcome, results=kept)
-        model, variance, gain, results, handed_on, throughput = outcome
-        flux = self.flux if model is None else self.flux - model
-        errors = self.errors if gain is None else self.errors * gain
-        errors = errors if variance is None else in_quadrature(errors, variance)
-        if throughput != 1:
-            flux, errors = flux / throughput, errors / throughput
-        return self._replace(flux=flux, errors=errors, results={**self.results, **results}, **handed_on)
+        step = Step(outcome, outcome.applied_to(self.flux))
+        results = {**self.results, **outcome.results}
+        return self._replace(flux=step.flux, history=(*self.history, step), results=results, **outcome.handed_on)
+
+    def corrected(self, flux: Floats) -> Floats:
+        """Another flux of the star, taken through the same removals."""
+        for removal, _ in self.history:
+            flux = removal.applied_to(flux)
+        return flux
+
+    @property
+    def whole_flux(self) -> Floats:
+        """With the flagged cadences that are to be kept, of which the fits know nothing."""
+        return self.flux if self.star.unmasked is None else self.corrected(self.star.unmasked)
+
+    def linear_models(self) -> Iterator[LinearModel]:
+        """Of all that was removed, on the scale of the SAP flux."""
+        before = self.star.whole_flux
+        for removal, _ in self.history:
+            after = removal.applied_to(before)
+            if removal.terms:
+                yield removal.terms()
+            elif removal.changes_shape:
+                yield LinearModel.about("other", before - after, np.empty((0, after.size)), np.empty((0, 0)))
+            before = after
+
+    @property
+    def throughput(self) -> float:
+        return math.prod(removal.throughput for removal, _ in self.history)
+
+    def errors(self) -> tuple[Floats, Floats]:
+        """The independent noise of the flux, and the uncertainty of all that was removed."""
+        noise = self.star.flux_err
+        variance = np.zeros(noise.size)
+        for removal, _ in self.history:
+            noise = noise if removal.gain is None else noise * removal.gain
+            noise = noise if removal.noise is None else in_quadrature(noise, removal.noise)
+            if removal.variance is not None:
+                variance += removal.variance
+        return noise / self.throughput, np.sqrt(variance) / self.throughput
 
 
 class Stage(NamedTuple):

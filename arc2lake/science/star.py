@@ -51,6 +51,11 @@ class Star(NamedTuple):
     extras: Mapping[str, Floats] = MappingProxyType({})  # further columns, under the lake's names
     pieces: tuple[Piece, ...] = ()  # if the files say where they start
     protected: Flags | None = None  # cadences to keep out of the fits, besides those that the settings name
+    unmasked: Floats | None = None  # the flux with its flagged cadences, if those are to be kept
+
+    @property
+    def whole_flux(self) -> Floats:
+        return self.flux if self.unmasked is None else self.unmasked
 
     @property
     def traits(self) -> Floats:

@@ -26,6 +26,7 @@ class _Common:
     pointing: bool = True
     n_cbv: int | None = None
     derive_cbvs: bool = False
+    keep_flagged: bool = False
     ephemerides: Collection[Ephemeris] = ()
     exclude: Collection[CadenceRange] = ()
 
@@ -96,7 +97,7 @@ class Settings(_Common):
         jumps: Whether to find and remove dropouts.
         detrend: Whether to remove the shared trends and the effects of pointing. If false, only dropouts are removed.
         cbvs: Whether to fit co-trending basis vectors (CBVs). If false, none are needed, and the pointing is still
-            corrected.
+            corrected. If true and K2 has none, its drift is fitted without them.
         pointing: Whether to remove TESS's jitter and K2's roll, by using the star's position on the detector.
         max_cbvs: The largest number of CBVs to try. The default is 8 for Kepler and K2, and 16 for TESS.
         n_cbv: Use exactly this number of CBVs for every star, in place of choosing it.
@@ -105,7 +106,9 @@ class Settings(_Common):
             uses a broad prior. The default is "paper" for Kepler, and "ensemble" for TESS and K2.
         derive_cbvs: Whether to find the CBVs from the lake's own stars, in place of using the mission's.
         quality_mask: The quality flags to keep out of the fits, as a number or as lightkurve's "none", "default",
-            "hard" or "hardest". The default is 0 for Kepler, 1130799 for K2, and 62143 for TESS.
+            "hard" or "hardest". Where such a flag means that the flux is not the star's, the corrected flux is NaN. The
+            default is 1130799 for K2, and 62143 for TESS. For Kepler it is 0, but 1130799 with `prior="ensemble"`.
+        keep_flagged: Whether cadences with those flags keep their corrected flux. They still stay out of the fits.
         ephemerides: Transits and eclipses to protect, as `Ephemeris` objects.
         exclude: Cadences to keep out of the fits, as `CadenceRange` objects.
         chosen: Those of `max_cbvs`, `prior` and `quality_mask` that were given, as pairs of name and value. This is
@@ -135,12 +138,13 @@ class Settings(_Common):
         prior: Literal["paper", "ensemble"] | None = _NOT_GIVEN,
         derive_cbvs: bool = False,
         quality_mask: int | str | None = _NOT_GIVEN,
+        keep_flagged: bool = False,
         ephemerides: Collection[Ephemeris] = (),
         exclude: Collection[CadenceRange] = (),
         chosen: Iterable[tuple[str, Any]] | Mapping[str, Any] = (),
     ) -> None:
         assign(self, jumps=jumps, detrend=detrend, cbvs=cbvs, pointing=pointing, derive_cbvs=derive_cbvs)
-        assign(self, n_cbv=n_cbv, ephemerides=ephemerides, exclude=exclude)
+        assign(self, n_cbv=n_cbv, keep_flagged=keep_flagged, ephemerides=ephemerides, exclude=exclude)
         self.__post_init__()
         given = {"max_cbvs": max_cbvs, "prior": prior, "quality_mask": quality_mask}
         choices = dict(chosen) | {name: value for name, value in given.items() if value is not _NOT_GIVEN}
@@ -165,7 +169,7 @@ class Settings(_Common):
     def _values_for(self, product: Product) -> dict[str, Any]:
         """Each telescope has its own bits for the name of a mask. Without vectors, no prior is learned."""
         values = product.defaults._asdict() | ({} if self.fits_cbvs else {"prior": "paper"}) | dict(self.chosen)
-        mask = values["quality_mask"]
+        mask = dict(self.chosen).get("quality_mask", product.mask_under(values["prior"]))
         return values | {"quality_mask": product.telescope.quality_masks.get(mask, mask)}
 
     def for_product(self, product: Product) -> Resolved:

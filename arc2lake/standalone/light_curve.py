@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from arc2lake import schema
 from arc2lake.arguments import instance, whole
 from arc2lake.bridge import results
-from arc2lake.codes import NO_LEVEL, NOISE_ROSE, ROLL_IS_LEFT, UNCOVERED, PriorUsed, Status
+from arc2lake.codes import NO_LEVEL, UNCOVERED, Status
 from arc2lake.errors import UsageError, listing
 from arc2lake.lake import harm
 from arc2lake.science.correction import METHOD_VERSION, Method
@@ -50,7 +50,7 @@ def correct_light_curve(
 
     The curve must be of a single quarter, sector or campaign, at one of the mission's cadence lengths, so correct it
     before you stitch or bin it. A `LightCurve` supplies `time` and the other columns and header values itself. You get
-    a warning if the star could not be corrected, if the correction made it noisier, or if its flux is centred on zero.
+    a warning if the star could not be corrected, if it is `suspect`, or if its flux is centred on zero.
 
     Args:
         flux: A lightkurve `LightCurve`, whose SAP flux is corrected, or a collection or list of them. It can also be an
@@ -58,8 +58,8 @@ def correct_light_curve(
         cbvs: The co-trending basis vectors. Give lightkurve's CBV object or any table with `VECTOR_n` columns, which is
             matched to the curve by cadence number or by time. You can also give an array of shape (vectors, rows), or a
             list of sets, such as single-scale and spike vectors or the sets for every curve of a collection. Without
-            vectors, only jumps and pointing are corrected. If you then pass `settings` for Kepler or TESS, they need
-            `cbvs=False`.
+            vectors, only jumps, pointing and K2's drift are corrected. If you then pass `settings` for Kepler or TESS,
+            they need `cbvs=False`.
         time: The time of each row, as BKJD, BTJD or full BJD, or as a Quantity or an astropy Time. TESS and Kepler's
             short cadence need it. Rows may have been dropped, as long as `time` or `cadence` shows where. Times that
             were rounded by over half a cadence, as float32 can do, need `cadence` too.
@@ -89,9 +89,9 @@ def correct_light_curve(
             default for TESS and K2, uses the broad prior.
 
     Returns:
-        An xarray Dataset on the same rows as the input. `flux` and `flux_err` are the corrected flux and its
-        uncertainty, in the input's units, and the other variables are those of a run in a lake. A collection gives a
-        list of Datasets, in its own order.
+        An xarray Dataset on the same rows as the input. `flux` is the corrected flux, `flux_err` its independent noise,
+        and `trend_err` the uncertainty of what was removed, all in the input's units. The other variables are those of
+        a run in a lake. A collection gives a list of Datasets, in its own order.
 
     Example:
         >>> import glob, lightkurve
@@ -140,7 +140,7 @@ def _masks(mask: Any, curves: list[Curve]) -> list[Any]:
 
 
 def _corrected(curve: Curve, matches: list[matching.Match], mask: Any, asked: Settings | None) -> xr.Dataset:
-    asked = asked or Settings(cbvs=bool(matches))
+    asked = asked or Settings(cbvs=bool(matches) or not curve.product.instrument.needs_cbvs)
     star = curve.star(mask)
     _check(asked, curve, star, has_cbvs=bool(matches))
     settings = asked.for_product(curve.product)
@@ -155,13 +155,9 @@ def _warn_of_harm(result: SimpleNamespace, curve: Curve) -> None:
     causes = []
     if harm.lacks_level(result.status, result.range):
         causes.append(f"{NO_LEVEL}, so its metrics in ppm are NaN")
-    if harm.has_roll_left(curve.product, vars(result)):
-        causes.append(f"{ROLL_IS_LEFT}: see pos_corr1 and pos_corr2")
     if result.n_uncovered:
         causes.append(f"{UNCOVERED}: n_uncovered is {result.n_uncovered}")
-    if result.noise_rose:
-        remedy = "Settings(prior='ensemble')" if result.prior == PriorUsed.PAPER else "a lower max_cbvs"
-        causes.append(f"noise_rose: {NOISE_ROSE}. Compare flux with jump_flux, and try {remedy}.")
+    causes += [f"it is suspect: {doubt}" for doubt in harm.explained(curve.product, vars(result), in_python=True)]
     if result.status != Status.OK:
         causes.append(f"it has no corrected flux: {Status(result.status).name.lower()}")
     for cause in causes:
@@ -212,7 +208,8 @@ def _check(asked: Settings, curve: Curve, star: Star, *, has_cbvs: bool) -> None
         f"ephemerides need time in {clocks}": settings.ephemerides and (starts_at_zero or not is_on_clock),
         "excluded ranges need cadence numbers, so pass the argument cadence": settings.exclude
         and not curve.numbering.is_stated,
-        "a quality mask needs quality flags, so pass the argument quality": asked.quality_mask
+        "a quality mask needs quality flags, so pass the argument quality": dict(asked.chosen).get("quality_mask", 0)
+        not in (0, "none")
         and "quality" not in known,
         "masks for particular stars need target, which is this star's number": not star.target and targets - {0},
         "ephemerides by position need ra and dec, or a LightCurve with RA_OBJ and DEC_OBJ": BY_POSITION in targets
@@ -227,7 +224,8 @@ def _check(asked: Settings, curve: Curve, star: Star, *, has_cbvs: bool) -> None
 def _doubts(asked: Settings, settings: Resolved, curve: Curve, star: Star) -> Iterator[str]:
     """`settings` are those that were `asked` for, as they apply to the curve's product."""
     product = curve.product
-    if settings.quality_mask & product.instrument.no_flux_bits and np.isnan(curve.columns["quality"]).all():
+    needs_flags = settings.quality_mask & product.defaults.quality_mask & product.instrument.no_flux_bits
+    if needs_flags and np.isnan(curve.columns["quality"]).all():
         yield (
             f"{product.mission} needs quality flags: its SAP flux has values on flagged cadences that are not the "
             "star's, and they spoil the fit. Pass them as quality, or pass quality=0 if those cadences are gone"

@@ -202,7 +202,7 @@ def test_the_report_is_one_page_with_the_lakes_numbers_and_text_stays_text(own_l
     links = re.findall(r'(?:src|href)="(.{5})', page)
     links = [link for link in links if not link.startswith("#")]
     assert "Kepler at long cadence" in page and "1765" not in re.sub(r"data:[^\"]*", "", page)
-    assert set(links) == {"data:"} and len(links) == 9 + len(numbers["worth_a_look"])
+    assert set(links) == {"data:"} and len(links) == 9 + len(numbers["worth_a_look"] + numbers["in_doubt"])
 
 
 def test_the_report_of_a_run_without_pdc_events_or_magnitudes(files, tmp_path, new, on):

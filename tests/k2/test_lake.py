@@ -157,7 +157,7 @@ def test_one_number_is_three_stars(campaigns, files, curves, folder, new, on):
         assert word in arc2lake.open_star(new, f"{catalog} 211916756").coords
     table = pd.read_csv(arc2lake.export(new, metrics=folder / "m.csv")[0]).set_index("catalog")
     assert table["pointing_status"].to_dict() == {"KIC": "not_tried", "TIC": "removed", "EPIC": "removed"}
-    assert table.columns[-4:].tolist() == ["pointing_status", "tessmag", "n_uncovered", "n_spikes"]
+    assert " ".join(table.columns[-6:]) == "pointing_status tessmag n_uncovered suspect suspect_reasons n_spikes"
     (folder / "stars.csv").write_text("epic\n211916756\n")
     only = Selection(targets=read_targets(folder / "stars.csv"))
     assert arc2lake.correct(new, name="one", select=only, **on).corrected == 1

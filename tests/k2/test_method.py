@@ -63,8 +63,10 @@ def shapes(time, rng):
 def test_signals_survive_without_a_mask(quiet, kind):
     for seed, (sun, star) in enumerate(quiet[1][:4]):
         signal = 0.004 * shapes(star.time, np.random.default_rng(seed))[kind]
-        plain = corrected(star._replace(crowdsap=1.0)).flux
-        recovered = corrected(star._replace(flux=star.flux * (1 + signal), crowdsap=1.0)).flux / plain
+        plain = corrected(star._replace(crowdsap=1.0), cbvs=kind != "slow").flux
+        recovered = (
+            corrected(star._replace(flux=star.flux * (1 + signal), crowdsap=1.0), cbvs=kind != "slow").flux / plain
+        )
         seen = np.isfinite(recovered)
         slope, level = np.polyfit(signal[seen], recovered[seen], 1)
         assert slope / level == pytest.approx(1, abs=0.02)
@@ -165,8 +167,8 @@ def test_masked_cadences_that_the_fit_cannot_vouch_for_are_marked(quiet):
 def test_a_long_gap_leaves_no_step(quiet):
     for _, star in quiet[1]:
         seen = np.abs(np.arange(star.flux.size) - 900) > 400
-        whole = corrected(star)
-        change = corrected(star._replace(flux=np.where(seen, star.flux, np.nan))).flux - whole.flux
+        whole = corrected(star, cbvs=False)
+        change = corrected(star._replace(flux=np.where(seen, star.flux, np.nan)), cbvs=False).flux - whole.flux
         assert abs(np.nanmean(change[300:500]) - np.nanmean(change[1300:1500])) < 0.15 * np.nanstd(whole.pointing)
 
 
@@ -176,7 +178,7 @@ def test_vectors_remove_the_trends_without_bringing_their_roll_back(quiet):
     errors = []
     for sun, star in pairs:
         helped = corrected(star, channel)
-        alone = corrected(star)
+        alone = corrected(star, cbvs=False)
         assert roughness(helped.flux) < 1.01 * roughness(alone.flux)
         errors.append([np.nanstd(one.flux - sun.ideal_flux) for one in (helped, alone)])
     assert np.median(np.divide(*np.transpose(errors))) < 0.2
@@ -185,7 +187,7 @@ def test_vectors_remove_the_trends_without_bringing_their_roll_back(quiet):
 def test_vectors_that_do_not_help_or_do_not_cover_are_left_out(quiet):
     _, star = quiet[1][0]
     vector = np.sin(np.arange(star.flux.size) / 20)[None]
-    alone = corrected(star)
+    alone = corrected(star, cbvs=False)
     for vectors in (vector, np.where(np.arange(star.flux.size) < 100, vector, np.nan)):
         result = corrected(star, channel_from(vectors, 8, star.bins))
         assert (

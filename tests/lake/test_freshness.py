@@ -56,7 +56,7 @@ def assert_out_of_date(lake, path="q01/arc2", star=STAR):
 
 
 def test_added_stars(small, files):
-    assert "q01/arc2 is out of date until" in str(arc2lake.ingest(files[3], small, **HERE))
+    assert "q01/arc2: it is out of date until" in str(arc2lake.ingest(files[3], small, **HERE))
     assert group(small).attrs["complete"]
     assert_out_of_date(small)
     with web_server(small, listings=False) as (url, _):
@@ -154,7 +154,7 @@ def test_short_cadence_that_learned_from_the_long(folder, new):
     *first, last = sorted(folder.glob("long/*_llc.fits"))
     arc2lake.ingest([folder / "short", *first], new, **HERE)
     arc2lake.correct(new, settings=Settings(prior="ensemble"), select=Selection(exptimes=[60]), **HERE)
-    assert "q00-60s/arc2 learned from the stars of channel 41" in str(arc2lake.ingest(last, new, **HERE))
+    assert "q00-60s/arc2: it learned from the stars of channel 41" in str(arc2lake.ingest(last, new, **HERE))
     assert arc2lake.status(new)["groups"]["q00-60s/arc2"]["outdated_channels"] == [41]
 
 

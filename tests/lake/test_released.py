@@ -1,5 +1,6 @@
 """Lakes that the releases wrote: the first by method 1, the second by method 2, and the third by method 3."""
 
+import re
 import shutil
 
 import numpy as np
@@ -42,7 +43,8 @@ def test_the_same_command_changes_no_array_and_names_the_newer_method(released, 
 def test_with_work_to_do_it_is_computed_again_in_every_quarter(released, on, new, folder):
     arc2lake.simulate(folder, stars=3, quarter=1, seed=5)
     summary = arc2lake.run(sorted(folder.glob("*_llc.fits"))[-1], released, **on)
-    assert (summary.corrected, summary.reused) == (25, 0) and str(summary).count("computed again in full") == 2
+    assert (summary.corrected, summary.reused) == (25, 0)
+    assert re.search("q0./arc2, q0./arc2: it was computed again in full", str(summary))
     arc2lake.run([released.parent / "sky", folder], new, **on)
     for quarter in (0, 1):
         xr.testing.assert_equal(group(released, quarter=quarter), group(new, quarter=quarter))
@@ -137,6 +139,8 @@ def test_the_third_releases_stars_are_read_through_its_own_index(third_release, 
     for node in ("q00", "s0001-1800s", "c05"):
         stored = group(lake, "raw", node).assign(group(lake, "arc2", node).reset_coords()).isel(target=-1)
         star = arc2lake.open_star(lake, int(stored["target"]), normalize=False)
+        assert star["trend_err"].isnull().all() and "that of the weights" in star["flux_err"].long_name
+        star = star.drop_vars("trend_err")
         assert set(star) == {name for name in stored if stored[name].dims == ("cadence",)} - {"time"}
         for name in star:
             np.testing.assert_array_equal(star[name], stored[name])

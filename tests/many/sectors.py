@@ -7,7 +7,7 @@ import arc2lake
 
 FIRST = 90_000_000_001
 SHARED = range(FIRST, FIRST + 18)
-FLUXES = ("flux", "flux_err", "jump_flux", "sap_flux", "sap_flux_err", "pdcsap_flux", "pointing")
+FLUXES = ("flux", "flux_err", "trend_err", "jump_flux", "sap_flux", "sap_flux_err", "pdcsap_flux", "pointing")
 
 
 def only_in(sector):
@@ -54,7 +54,9 @@ def assert_is_star(star, lake, target, normalize=True):
             if one.ndim == 2 and "cadence" in one.dims
         }
         levels = {
-            name: np.nanmedian(row[name.removesuffix("_err").replace("pointing", "flux")].astype(float))
+            name: np.nanmedian(
+                row[name.removesuffix("_err").replace("pointing", "flux").replace("trend", "flux")].astype(float)
+            )
             for name in FLUXES
         }
         row |= {name: row[name] / np.float64(levels[name]) for name in FLUXES if normalize}

@@ -246,12 +246,12 @@ def test_a_map_reads_each_chunk_once_and_gives_the_same_in_little_memory(three, 
     monkeypatch.setattr(Lake, "read", counted)
     monkeypatch.setattr(batches, "BYTES_AT_ONCE", 1)
     pd.testing.assert_frame_equal(arc2lake.map_stars(three, measure, **threads), expected)
-    assert list(reads.values()) == [1] * (3 * 3 * 11)
+    assert list(reads.values()) == [1] * (3 * 3 * 12)
     monkeypatch.setattr(batches, "BYTES_KEPT", 0)
     monkeypatch.setattr(mapping, "CURVES_PLANNED_AT_ONCE", 20)
     reads.clear()
     pd.testing.assert_frame_equal(arc2lake.map_stars(three, measure, **threads), expected)
-    assert reads.total() == 57 * 11  # nothing was kept
+    assert reads.total() == 57 * 12  # nothing was kept
 
 
 @pytest.mark.slow

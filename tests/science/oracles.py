@@ -57,7 +57,7 @@ def spectral_fit(star, mean, prior_precision, slow_term):
     power = np.full(waves, 2 * variance / waves)
     pooling = np.eye(waves) + 0.4 * (np.eye(waves, k=1) + np.eye(waves, k=-1))
     if slow_term:
-        kernels.append(np.exp(-0.5 * (lag / 0.25) ** 2))
+        kernels.append(sum((length / 0.25) ** 2 * np.exp(-0.5 * (lag / length) ** 2) for length in (0.25, 0.8)))
         power = np.append(power, np.var(y - mean @ x))
         pooling = block_diag(pooling, 1)
     kernels = np.array(kernels)

@@ -84,17 +84,17 @@ def test_one_light_curve_keeps_a_slow_wave_under_the_prior_and_is_warned_of_with
     result = arc2lake.correct_light_curve(star.flux + wave, vectors, settings=PRIOR)
     assert result["prior"] == PriorUsed.BROAD and not result["noise_rose"]
     assert np.nanstd(result["flux"] - wave - sun.noise) < 0.15 * wave.std()
-    with pytest.warns(UserWarning, match="noise_rose.*prior='ensemble'"):
+    with pytest.warns(UserWarning, match="suspect.*prior='ensemble'"):
         result = arc2lake.correct_light_curve(star.flux + wave, vectors)
     assert result["noise_rose"] and np.isnan(result["slow_share"])
 
 
 def _blank(flux, at, per_hour):
-    return slice(at, at + 1), 0.0
+    return slice(at, at + 1), 1.0
 
 
 def _blanks(flux, at, per_hour):
-    return slice(at, at + 3), 0.0
+    return slice(at, at + 3), 1.0
 
 
 def _spike(flux, at, per_hour):
@@ -134,7 +134,7 @@ def test_wild_cadences_move_no_others_and_stay_in_the_flux(field, event, prior):
 def test_a_blank_cadence_is_left_out_of_a_faint_star_too():
     detector, [(sun, star)] = tess_suns(1, 3)
     flux = star.flux + 0.02 * sun.level * np.random.default_rng(0).normal(size=star.flux.size)
-    flux[5000] = 0
+    flux[5000] = 1
     channel = channel_from(detector.vectors, 8, star.bins)
     assert method_for(TESS_SPOC).correct(star._replace(flux=flux), channel).n_outliers == 1
 
@@ -146,7 +146,7 @@ def test_blank_cadences_make_no_dropout_and_are_found_in_a_star_that_varies_by_a
     for offset, (_, star) in enumerate(pairs):
         flux = star.flux * (1 + 0.3 * (offset % 2) * np.sin(star.time * 9))
         missing = flux.copy()
-        flux[5000 + offset : 5003 + offset] = 0
+        flux[5000 + offset : 5003 + offset] = 1
         missing[5000 + offset : 5003 + offset] = np.nan
         kept, without = (method.correct(star._replace(flux=one), channel) for one in (flux, missing))
         assert kept.n_outliers == 3 and [one.at for one in kept.events] == [one.at for one in without.events]
@@ -183,7 +183,7 @@ def wild_curve(rng):
     return flux
 
 
-@pytest.mark.filterwarnings("ignore:.*(no corrected flux|centred on zero|noise_rose)")
+@pytest.mark.filterwarnings("ignore:.*(no corrected flux|centred on zero|suspect)")
 @pytest.mark.parametrize("prior", ["paper", "ensemble"])
 @pytest.mark.parametrize("seed", range(40))
 def test_wild_curves_get_a_status_and_never_an_exception(seed, prior):
@@ -192,7 +192,8 @@ def test_wild_curves_get_a_status_and_never_an_exception(seed, prior):
     result = arc2lake.correct_light_curve(flux, rng.normal(size=(3, flux.size)), settings=Settings(prior=prior))
     status = result["status"].item()
     seen = flux[np.isfinite(flux)]
-    assert np.array_equal(np.isfinite(result["flux"]), np.isfinite(flux) & (status == Status.OK))
+    lost = np.isfinite(result["flux"]) != (np.isfinite(flux) & (status == Status.OK))
+    assert (flux[lost] <= 0).all()  # which may stand for missing values
     if seen.size >= 100 and np.unique(seen).size > seen.size / 2:  # it has noise, so nothing excuses a failure
         assert status == Status.OK
 

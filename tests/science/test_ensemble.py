@@ -105,7 +105,7 @@ def test_weight_uncertainties_match_the_scatter_over_noise(use_prior):
     ]
     ratio = np.std([one.weights for one in results], axis=0) / np.mean([one.weights_err for one in results], axis=0)
     assert (ratio > 0.6).all() and (ratio < 1.3).all()
-    assert np.nanmin(results[0].flux_err) > sun.error / sun.flfrcsap
+    assert np.nanmax(results[0].flux_err) == pytest.approx(sun.error / sun.flfrcsap)
 
 
 @pytest.mark.slow
@@ -143,7 +143,7 @@ def test_ensemble_results_do_not_depend_on_chunking_or_order_and_additions_are_r
     arc2lake.run(files, whole, cbv=cbv, settings=BOTH, **on)
     arc2lake.run(files[1::2] + files[10::2], grown, cbv=cbv, settings=BOTH, shard_size=7, **on)
     notes = arc2lake.ingest(files, grown, **on).notes
-    assert "q01/arc2 learned from the stars of channel 5, which have changed." in notes
+    assert "q01/arc2: it learned from the stars of channel 5, which have changed." in notes
     assert arc2lake.status(grown)["groups"]["q01/arc2"]["outdated_channels"] == [5]
     summary = arc2lake.correct(grown, settings=BOTH, **on)
     assert (summary.corrected, summary.reused) == (25, 25) and "every star of channel 5" in str(summary)
@@ -182,6 +182,6 @@ def test_scores_show_systematics_left_in_and_noise_put_in(own_lake, on):
     arc2lake.correct(own_lake, name="all", settings=Settings(n_cbv=8), **on)
     bare, usual, overfitted = (group(own_lake, name) for name in ("bare", "arc2", "all"))
     assert bare["residual_correlation"].median() > 5 * usual["residual_correlation"].median()
-    assert (bare["added_noise"] < 0.01).all() and overfitted["added_noise"].max() > max(
+    assert not bare["added_noise"].where(bare["n_jumps"] == 0, 0).any() and overfitted["added_noise"].max() > max(
         20, usual["added_noise"].median()
     )

@@ -71,7 +71,7 @@ def test_every_way_in_keeps_the_star_and_says_what_it_lost(files, cbv, new, on, 
 
     holed = edited(cbv, tmp_path / cbv.name, blank_one)
     summary = arc2lake.run(files, new, cbv=holed, settings=Settings(prior="ensemble"), **on)
-    assert summary.ok and "NaN at cadences that the CBVs lack in 50 stars" in str(summary)
+    assert summary.ok and "In 50 stars the corrected flux is NaN at cadences that the CBVs lack" in str(summary)
     run = group(new)
     assert (run["prior"] == PriorUsed.ENSEMBLE).all() and (arc2lake.open_metrics(new)["n_uncovered"] == 1).all()
     assert (run["flux"].count("cadence") == run["jump_flux"].count("cadence") - 1).all()

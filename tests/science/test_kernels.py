@@ -263,7 +263,7 @@ def test_variational_fits_equal_the_direct_form(regression):
         assert_allclose(fits.weights[k - 1, :k], weights, rtol=1e-6, atol=1e-6)
         assert_allclose(fits.covariances[k - 1, :k, :k], covariance, rtol=1e-6)
         assert not fits.weights[k - 1, k:].any()
-        assert_allclose(detrend.residual(vectors, flux, fits.weights[k - 1]), flux - weights @ vectors[:k])
+        assert_allclose(flux - fits.weights[k - 1] @ vectors, flux - weights @ vectors[:k])
 
 
 @pytest.mark.parametrize("in_gaps", [1.0, 1e9])

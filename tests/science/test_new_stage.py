@@ -69,5 +69,5 @@ def test_one_file_and_one_line_put_a_new_result_in_a_lake_and_in_every_reader(
     assert arc2lake.verify(new, **threads) == []
 
     plain = arc2lake.correct_light_curve(lightkurve.read(paths[1]))
-    assert "tilt" not in plain and (alone["flux_err"] > plain["flux_err"]).mean() > 0.9
+    assert "tilt" not in plain and (alone["trend_err"] > plain["trend_err"]).mean() > 0.9
     assert arc2lake.correct(new, settings=settings, overwrite=True, **threads).ok and not list(new.glob("*/*/tilt"))

@@ -106,7 +106,9 @@ def test_a_fit_to_terms_in_float32_is_the_fit_in_float64(rng):
     fitted = rng.random(9000) < 0.99
     curve = np.where(fitted, 1e5 + 3 * rng.standard_normal(5) @ values + rng.standard_normal(9000), np.nan)
     single, double = (
-        fitting.fit(terms.Design(own, np.arange(5), fitted), curve, fitted, np.arange(4) * 3000, fitting.Plan((4,), 0))
+        fitting.fit(
+            terms.Design(own, np.arange(5), fitted, fitted), curve, fitted, np.arange(4) * 3000, fitting.Plan((4,), 0)
+        )
         for own in (values, values.astype(float))
     )
     assert double.model.std() > 1
@@ -143,7 +145,7 @@ def test_transients_are_found_whole_and_noise_is_not(rng):
     curve = rng.standard_normal(1000)
     curve[300:305] -= 12
     curve[700] += 15
-    found = transients.find(curve[None], np.ones(1000, bool), np.array([1.0, 0.0]))
+    found = transients.find(curve[None], np.ones(1000, bool), np.array([1.0, 0.0]), 5.0)
     assert np.flatnonzero(found).tolist() == [300, 301, 302, 303, 304, 700]
 
 

@@ -27,13 +27,13 @@ def with_missing(rng, shape):
 
 def test_cadences_without_flux_are_blanked(rng):
     flux = with_missing(rng, (3, SIZE))
-    errors, pdc = rng.random((2, 3, SIZE))
+    pdc = rng.random((3, SIZE))
     quality = rng.integers(0, 16, flux.shape).astype("int32")
     is_flagged = quality & 6 != 0
     is_lost = is_flagged | ~np.isfinite(flux)
-    expected = np.where([is_lost, is_lost, is_flagged], np.nan, [flux, errors, pdc])
-    block._blank_missing(flux, errors, pdc, quality, 6)
-    assert_array_equal([flux, errors, pdc], expected)
+    expected = np.where([is_lost, is_flagged], np.nan, [flux, pdc])
+    block._blank_missing(flux, pdc, quality, 6)
+    assert_array_equal([flux, pdc], expected)
 
 
 def test_usable_cadences_are_finite_unflagged_and_unprotected(rng):

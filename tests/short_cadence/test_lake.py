@@ -140,7 +140,7 @@ def test_repair_rebuilds_the_table_of_months_and_an_ingest_mends_a_shard(months,
 def test_new_long_cadence_vectors_put_the_short_cadence_out_of_date(short_lake, folder, new, on):
     shutil.copytree(short_lake, new)
     arc2lake.simulate(folder, stars=1, quarter=0, seed=5)
-    assert f"{NODE}/arc2 is out of date" in str(arc2lake.ingest(next(folder.glob("*cbv.fits")), new, **on))
+    assert f"{NODE}/arc2: it is out of date" in str(arc2lake.ingest(next(folder.glob("*cbv.fits")), new, **on))
     assert arc2lake.correct(new, **on).corrected == 3
 
 

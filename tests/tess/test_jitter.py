@@ -131,7 +131,7 @@ def test_a_run_without_cbvs_or_positions_says_what_it_did(folder, new, cli):
     edited(second, second, lambda units: units[1].columns.del_col("POS_CORR1"))
     assert "With --cbv none, jumps and pointing" in cli("run", first, second, "--lake", new).stderr
     done = cli("run", first, second, "--lake", new, "--cbv", "none")
-    assert done.exit_code == 0 and "the jitter is left in 1 star without positions" in done.stdout
+    assert done.exit_code == 0 and "The jitter is left in 1 star without positions" in done.stdout
     assert "pointing: 1 no_positions, 1 removed" in cli("status", new).stdout
     result = group(new, "arc2", SECTOR)
     assert result["pointing_status"].values.tolist() == [Pointing.REMOVED, Pointing.NO_POSITIONS]

@@ -155,8 +155,8 @@ def test_spike_vectors_are_used_only_where_they_help():
     vectors[1, 300::500] = 1
     noise = rng.normal(size=5000)
     flare = 100 * (cadence == 1300)
-    assert_allclose(spikes.fit(vectors, cadence, noise + 10 * vectors[0] + flare, 2**0.5), [10, 0], atol=1)
-    assert not spikes.fit(vectors, cadence, noise, 2**0.5).any()
+    assert_allclose(spikes.fit(vectors, cadence, noise + 10 * vectors[0] + flare, 2**0.5)[0], [10, 0], atol=1)
+    assert not spikes.fit(vectors, cadence, noise, 2**0.5)[0].any()
 
 
 def test_cdpp_is_the_same_at_every_cadence_length_and_sigma_is_not():

@@ -10,7 +10,7 @@ import numpy as np
 
 from arc2lake import schema
 from arc2lake.errors import Arc2LakeError
-from arc2lake.lake import codec, shards
+from arc2lake.lake import codec, legacy, shards
 from arc2lake.lake.arrays import raw_beside
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index.entries import CUBES, NO_CHUNK, NOT_KNOWN, RAW_CUBES, Layout, joint_state
@@ -29,6 +29,11 @@ class Source:
     @property
     def chunk_stars(self) -> int:
         return codec.chunk_stars(self.layout.shard_size)
+
+    @property
+    def own_attributes(self) -> dict[str, dict[str, str]]:
+        """Of the cubes that do not mean in this run what `VARIABLES` says."""
+        return legacy.attributes_of_cubes(self.layout.cubes)
 
     @cached_property
     def _checked(self) -> tuple[Group, Group]:

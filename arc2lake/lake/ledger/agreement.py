@@ -34,10 +34,11 @@ def _choices(setting: str, span: Span, described: Described) -> set[tuple[str, A
     value = described[setting]
     choices = {("value", value)}
     is_unused = setting == "prior" and not (described["detrend"] and described["cbvs"])
-    if is_unused or span.product.defaults._asdict().get(setting, ...) == value:
+    defaults = span.product.defaults._replace(quality_mask=span.product.mask_under(described["prior"]))
+    if is_unused or defaults._asdict().get(setting, ...) == value:
         choices.add(("default", None))
     if setting == "quality_mask":
-        choices |= {("default", None)} if legacy.mask_today(span, value) != value else set()
+        choices |= {("default", None)} if legacy.mask_today(span, described["prior"], value) != value else set()
         choices |= {("name", name) for name, bits in span.telescope.quality_masks.items() if bits == value}
     return choices
 

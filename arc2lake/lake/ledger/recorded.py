@@ -12,7 +12,7 @@ from arc2lake.settings import CadenceRange, Ephemeris, Resolved
 Described = Mapping[str, Any]  # as in a run's attribute `settings`
 TABLES = {"ephemerides": Ephemeris, "exclude": CadenceRange}
 _FIRST = ("jumps", "detrend", "cbvs", "pointing", "max_cbvs", "n_cbv", "prior", "derive_cbvs", "quality_mask", *TABLES)
-_UNLESS_CHANGED = {"cbvs": True, "pointing": True}
+_UNLESS_CHANGED = {"cbvs": True, "pointing": True, "keep_flagged": False}
 _OF_THE_PRODUCT = ("stages", "instrument")
 
 

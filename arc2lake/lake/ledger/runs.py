@@ -58,10 +58,11 @@ def load_existing(group: Group) -> Run:
     return run
 
 
-def as_asked_today(run: Run, span: Span) -> Run:
-    """A run of an older method, with the settings that its command would now give it."""
-    mask = legacy.mask_today(span, run.settings.quality_mask)
-    return run._replace(settings=replace(run.settings, quality_mask=mask))
+def as_asked_today(run: Run, span: Span, asked: Resolved) -> Run:
+    """With today's default mask, if that is `asked` for and an older method gave the run its own default."""
+    mask = legacy.mask_today(span, run.settings.prior, run.settings.quality_mask)
+    is_default = run.method_version < legacy.FIRST_OF_TODAY and mask == asked.quality_mask
+    return run._replace(settings=replace(run.settings, quality_mask=mask)) if is_default else run
 
 
 def differs_from_its_stars(group: Group) -> bool:

@@ -84,7 +84,7 @@ class K2Long(Product):
 
     reader = K2Reader()
     archive = K2Archive()
-    stages = ("roll", "jumps", "vectors", "crowding")
+    stages = ("roll", "jumps", "vectors", "drift", "crowding")
     instrument = Instrument(
         shared_event_bits=SHARED_EVENTS | FIRINGS,
         no_flux_bits=USUAL_MASK,  # a firing smears the star along the roll, so no one position describes its flux

@@ -100,7 +100,7 @@ class KeplerLong(Product):
     reader = LongReader()
     archive = LongArchive()
     stages = ("jumps", "vectors", "crowding")
-    instrument = Instrument(shared_event_bits=SHARED_EVENTS)
+    instrument = Instrument(shared_event_bits=SHARED_EVENTS, no_flux_bits=KEPLER.quality_masks["default"])
 
     @cached_property
     def fixed_spans(self) -> tuple[Span, ...]:

@@ -173,9 +173,9 @@ class TessSpoc(Product):
         no_flux_bits=USUAL_MASK & ~tess.IMPULSIVE_OUTLIER,  # which may be the peak of a flare
         unsteady_bits=tess.SHARED_EVENTS | tess.MANUAL_EXCLUDE,
         fewest_to_derive=15,
-        usual_trend=1e-3,
+        usual_trend=7e-4,
         trend_falloff=1.0,
-        broad_prior_stars=20,
+        broad_prior_stars=60,
     )
     defaults = Defaults(max_cbvs=16, prior="ensemble", quality_mask=USUAL_MASK)
     periods = (1.0, 13.0)

@@ -220,8 +220,8 @@ def _ingested_channel(task: ChannelTask, one: VectorSet, bins: Bins) -> Channel 
     return channel_over(borrowing.overlay(span, one), values, task.settings.vectors, bins, spikes)
 
 
-def publish_derived(run: Group, fingerprints: dict[int, str]) -> list[str]:
-    """Store a run's derived vectors beside the ingested ones. Returns what to tell the user."""
+def publish_derived(run: Group, fingerprints: dict[int, str]) -> None:
+    """Store a run's derived vectors beside the ingested ones."""
     sets = {}
     values = {}
     n_stars = {}
@@ -235,7 +235,3 @@ def publish_derived(run: Group, fingerprints: dict[int, str]) -> list[str]:
         vectors.publish(runs.derived_vectors(run), sets, values, n_stars)
     else:
         runs.derived_vectors(run).delete()
-    lacking = sorted(fingerprints.keys() - sets.keys())
-    fewest = run.span.product.instrument.fewest_to_derive
-    reason = f"it has fewer than {fewest} usable stars, or they share no trend above their noise"
-    return [f"{run.span}: no CBVs could be derived for channel {listing(lacking, 84)}: {reason}."] if lacking else []

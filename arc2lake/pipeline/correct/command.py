@@ -25,12 +25,12 @@ from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct import borrowing, channels, gathering, other_spans
 from arc2lake.pipeline.correct.planning import Job, Plan, SpanJob
 from arc2lake.pipeline.correct.shard import correct_shard
-from arc2lake.pipeline.correct.summarising import summarise
+from arc2lake.pipeline.correct.summarising import Outcome, summarise
 from arc2lake.pipeline.ingest.command import finish_interrupted
 from arc2lake.science.correction import METHOD_VERSION
 from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike
-from arc2lake.summary import Summary
+from arc2lake.summary import Summary, folded
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -158,26 +158,25 @@ def _correct_product(
     if older and (plans := _plans_with_nothing_to_do(same_product, work, older)):
         for plan in plans:
             upkeep.update(held[plan.group.span])
-            summarise(plan, 0, summary)
+        summarise([Outcome.of(plan, 0) for plan in plans], summary)
         summary.notes.append(
             f"The run {job.name!r} is kept as an earlier method made it. A newer method exists "
             f"(version {METHOD_VERSION}): to use it, give another --name, or --overwrite."
         )
         return
     for group in (group for group in same_product if group.span in older and group.span not in work):
-        work[group.span] = SpanJob.of_record(job.name, runs.as_asked_today(older[group.span], group.span))
+        work[group.span] = SpanJob.of_record(job.name, runs.as_asked_today(older[group.span], group.span, job.settings))
         held[group.span] = held.get(group.span) or leases.enter_context(writing(group))
     for span in (span for span, own in work.items() if own.overwrite):
         runs.discard(held[span])  # all before any is made again, so that no reader finds old beside new
+    outcomes = []
     for span, own in work.items():
         plan = Plan.make(held[span], own)
-        summarise(plan, 0 if plan.is_done() else carry_out(plan, cluster, summary), summary)
+        outcomes.append(Outcome.of(plan, 0 if plan.is_done() else carry_out(plan, cluster)))
         upkeep.update(held[span])
-        if span in older:
-            summary.notes.append(
-                f"{plan.group} was computed again in full, with method {METHOD_VERSION}, "
-                "so that the run does not mix two versions of the method."
-            )
+    summarise(outcomes, summary)
+    again = f"it was computed again in full, with method {METHOD_VERSION}, so that the run does not mix two versions."
+    summary.notes += folded((held[span], again) for span in work if span in older)
 
 
 def _made_by_older_methods(
@@ -203,7 +202,7 @@ def _plans_with_nothing_to_do(
     return plans if all(plan.adds_nothing_to(older[plan.group.span]) for plan in plans) else []
 
 
-def carry_out(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collection[int] = ()) -> int:
+def carry_out(plan: Plan, cluster: Cluster, damaged: Collection[int] = ()) -> int:
     """Write the shards that are missing or `damaged`, and publish the run. Returns how many stars were computed."""
     group = plan.group
     table = plan.table  # first, since it refuses a run that this version cannot write
@@ -214,7 +213,7 @@ def carry_out(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collectio
     _publish(plan, {}, {"complete": False})
     channels.prepare_all(group, plan.preparations, cluster)
     if plan.run.settings.derive_cbvs:
-        summary.notes += channels.publish_derived(group, plan.run.channels)
+        channels.publish_derived(group, plan.run.channels)
     tasks = plan.tasks(damaged)
     label = f"{group.span} correct"
     computed = sum(
@@ -223,10 +222,6 @@ def carry_out(plan: Plan, cluster: Cluster, summary: Summary, damaged: Collectio
     values, shard_digests = gathering.gather(plan, cluster)
     channels.discard_others(group, plan.preparations)
     _publish(plan, values, gathering.totals(values) | {"complete": True}, shard_digests)
-    if plan.changed_channels:
-        cause = "ensemble" if plan.run.settings.uses_ensemble else "CBVs"
-        numbers = listing(plan.changed_channels, 84)
-        summary.notes.append(f"{group}: the {cause} changed, so every star of channel {numbers} was corrected again.")
     return computed
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from arc2lake import schema
 from arc2lake.bridge import results
-from arc2lake.codes import STAGES, Pointing, PriorUsed, Status
+from arc2lake.codes import STAGES, Pointing, PriorUsed, Status, Suspicion, names
 from arc2lake.lake import harm
 from arc2lake.lake.codec import Arrays
 from arc2lake.pipeline.cluster import Cluster
@@ -71,12 +71,16 @@ def totals(values: Arrays) -> dict[str, Any]:
     cdpp = [column[np.isfinite(column)] for column in values["cdpp"][values["status"] == Status.OK].T]
     outcomes = Counter(Pointing(code).name.lower() for code in values.get("pointing_status", np.empty(0)).tolist())
     del outcomes["not_tried"]
+    reasons = values["suspect_reasons"]
+    by_reason = [np.count_nonzero(reasons & reason.value) for reason in Suspicion]
     return {
         **({"pointing": dict(sorted(outcomes.items()))} if outcomes else {}),
         "statuses": dict(sorted(counts.items())),
         "dropouts": int(values["n_jumps"].sum()),
         "sigma_rose": int(values["sigma_rose"].sum()),
         "noise_rose": int(values["noise_rose"].sum()),
+        "suspect": int(np.count_nonzero(reasons)),
+        "suspect_reasons": {name: int(count) for name, count in zip(names(Suspicion), by_reason, strict=True) if count},
         "partly_uncovered": int(np.count_nonzero(values.get("n_uncovered", 0))),
         "centred_on_zero": int(harm.lacks_level(values["status"], values["range"]).sum()),
         "prior_fallbacks": int((values["prior"] == PriorUsed.BROAD).sum()),

@@ -103,12 +103,7 @@ class SpanJob:
             return []
         group.refuse_if_foreign()
         earlier = None if self.overwrite else runs.load(group.checked())
-        if (
-            earlier
-            and earlier.method_version < METHOD_VERSION
-            and earlier.settings.quality_mask != self.settings.quality_mask
-        ):
-            earlier = runs.as_asked_today(earlier, group.span)
+        earlier = earlier and runs.as_asked_today(earlier, group.span, self.settings)
         before = recorded.described(earlier.settings) if earlier else group.attributes().get("settings")
         if before and not self.overwrite:
             is_addition = earlier and _only_adds_masks(earlier.settings, self.settings, listed.rows)

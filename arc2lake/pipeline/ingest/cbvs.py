@@ -17,7 +17,7 @@ from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import Sets, VectorSet
 from arc2lake.missions import Extent, Span
-from arc2lake.summary import Summary
+from arc2lake.summary import Summary, folded
 
 
 def take(
@@ -25,6 +25,7 @@ def take(
 ) -> dict[Span, Sets]:
     """Returns what the CBV `files` give each span. Those that are `settled` were read by an earlier ingest."""
     given = {}
+    notes = []
     for span in sorted({one.span for one in files if one.span}):
         group = Group(lake, span, CBV)
         theirs = [one for one in files if one.span == span]
@@ -34,9 +35,10 @@ def take(
             continue
         shown, changed = _show(group, given[span], is_fresh=is_fresh, is_for_all=is_fresh and not is_for_one_run)
         if changed:
-            summary.notes.append(f"{span} has CBVs for {len(shown)} of {len(span.telescope.channels)} channels.")
+            notes.append((span, f"the lake has CBVs for {len(shown)} of {len(span.telescope.channels)} channels."))
         if not is_for_one_run:
             summary.duplicates |= _why_passed_over(span, shown, given[span])
+    summary.notes += folded(notes)
     return given
 
 

@@ -174,7 +174,7 @@ def _mend_run(group: Group, damaged: list[str], cluster: Cluster) -> None:
         if record.method_version != METHOD_VERSION:
             raise Arc2LakeError("its method is not this one, so it can only be made again, with --overwrite")
         group.remove([key for key in damaged if key.startswith(stars.CHANNELS)])
-        carry_out(Plan.make(group, SpanJob.of_record(group.name, record)), cluster, Summary(""), redo)
+        carry_out(Plan.make(group, SpanJob.of_record(group.name, record)), cluster, redo)
         return
     receipts = [
         f"{RECEIPTS}/{name}" for index, names in shards.receipts(group).items() if index in redo for name in names

@@ -71,11 +71,6 @@ def _project(gram: Floats, weights: Floats, covariance: Floats) -> tuple[Floats,
     return nested, covariances
 
 
-def residual(vectors: Floats, flux: Floats, weights: Floats) -> Floats:
-    """`flux` (N,) less the model with these `weights`, which are for the first of the vectors."""
-    return flux - weights @ vectors[: weights.size]
-
-
 def metrics_by_k(design: Design, points: Points, weights: Floats) -> Floats:
     """R and σ of what each row of `weights` leaves of the points, as (2, rows).
 

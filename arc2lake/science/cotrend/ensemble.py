@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.instrument import Instrument
+from arc2lake.science import metrics
 from arc2lake.science.cotrend import slow, spectral
-from arc2lake.science.cotrend.spectral import DEGREES_OF_FREEDOM, Binned, Posterior
+from arc2lake.science.cotrend.design import Design
+from arc2lake.science.cotrend.spectral import DEGREES_OF_FREEDOM, Binned
 from arc2lake.science.numerics import sphere
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.ranks import MAD_TO_SIGMA
+from arc2lake.science.points import Points
 
 FEWEST_STARS = 10
 PRIOR_ROUNDS = 10
@@ -48,9 +51,25 @@ def _terms(traits: Floats, origin: Floats, scale: Floats) -> Floats:
     return np.array([1 + 0 * m, m, x, y, m * m - 1, x * x - 1, y * y - 1, x * y, m * x, m * y]).T
 
 
-def posterior(star: Binned, traits: Floats, prior: Prior, *, derived: bool) -> tuple[Posterior, float]:
-    """A star's weights relative to its flux level, and the share that the fit with a slow term has in them."""
-    return slow.fit(star, prior.mean(traits), np.linalg.inv(prior.covariance), derived=derived)
+class Found(NamedTuple):
+    """One star's fit under a prior, in the units of its flux."""
+
+    weights: Floats  # (M,)
+    covariance: Floats  # (M, M)
+    choice: slow.Choice
+    unit: float  # of the weights in `choice`
+
+
+def fit(prior: Prior, traits: Floats, design: Design, points: Points, *, derived: bool = False) -> Found:
+    binned = points.binned(design)
+    unit = points.unit
+    if not metrics.has_level(points.flux):
+        # Nothing says how large its systematics should be, so the prior is scaled to the size of the star's changes.
+        unit *= max(1.0, binned.flux.std() / usual_size(prior, traits, binned))
+        binned = spectral.bin_star(design, points.cadence, points.flux, unit, points.scatter)
+    choice = slow.fit(binned, prior.mean(traits), np.linalg.inv(prior.covariance), derived=derived)
+    posterior = choice.mixed
+    return Found(posterior.weights * unit, posterior.covariance * unit**2, choice, unit)
 
 
 def usual_size(prior: Prior, traits: Floats, star: Binned) -> float:
@@ -65,8 +84,12 @@ def broad(spreads: Floats, instrument: Instrument) -> Prior:
 
     `spreads` (M,) are the vectors' standard deviations.
     """
-    widths = instrument.usual_trend / np.arange(1, spreads.size + 1) ** instrument.trend_falloff / spreads
-    return Prior(np.zeros(3), np.ones(3), np.zeros((1, spreads.size)), np.diag(widths**2))
+    return of_widths(instrument.usual_trend / np.arange(1, spreads.size + 1) ** instrument.trend_falloff / spreads)
+
+
+def of_widths(widths: Floats) -> Prior:
+    """The same for every star: weights that are independent, and centred on zero."""
+    return Prior(np.zeros(3), np.ones(3), np.zeros((1, widths.size)), np.diag(widths**2))
 
 
 def steadied(learned: Prior, broad: Prior, share: float) -> Prior:
@@ -109,7 +132,7 @@ def learn(stars: list[Binned], traits: Floats) -> Prior:
 
     precision = np.linalg.inv(prior.covariance)
     means = design @ prior.coefficients
-    inferred = [slow.fit(star, mean, precision)[0] for star, mean in zip(stars, means, strict=True)]
+    inferred = [slow.fit(star, mean, precision).mixed for star, mean in zip(stars, means, strict=True)]
     information = np.array([one.information for one in inferred])
     pull = np.array([one.pull for one in inferred])
     trust: Floats = np.ones(len(stars))

@@ -26,7 +26,7 @@ from arc2lake.science.numerics.ranks import median
 BINS = 160  # over the span, however long
 # A signal that makes fewer cycles than this in the span is easily taken for a trend.
 FEWEST_CYCLES = 1.75
-SLOW_LENGTH = 0.25  # of the span
+SLOW_LENGTHS = np.array([[0.25], [0.8]])  # of the span. Each part of the slow term has a size in proportion to its own
 SLOW_DEGREE = 7  # of a polynomial that can follow whatever the slow term can
 SPECTRUM_ROUNDS = 2
 TRUST_ROUNDS = 3
@@ -37,7 +37,8 @@ STRAY_BIN_SIGMA = 2.0
 _LAGS = np.arange(BINS) / BINS
 # K_f by lag, (F, BINS): waves half a cycle apart up to the bins' Nyquist frequency, and then the slow term.
 WAVES = np.cos(2 * np.pi * np.arange(FEWEST_CYCLES, BINS / 2, 0.5)[:, None] * _LAGS)
-WAVES_AND_SLOW_TERM = np.vstack([WAVES, np.exp(-0.5 * (_LAGS / SLOW_LENGTH) ** 2)])
+_SLOW_PARTS = (SLOW_LENGTHS / SLOW_LENGTHS[0]) ** 2 * np.exp(-0.5 * (_LAGS / SLOW_LENGTHS) ** 2)
+WAVES_AND_SLOW_TERM = np.vstack([WAVES, _SLOW_PARTS.sum(axis=0)])
 _POLYNOMIALS = np.polynomial.legendre.legvander(2 * _LAGS - 1, SLOW_DEGREE).T[1:].copy()
 
 

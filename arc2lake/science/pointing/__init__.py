@@ -7,7 +7,9 @@ import numpy as np
 
 from arc2lake import schema
 from arc2lake.codes import Pointing
+from arc2lake.science.linear_model import LinearModel
 from arc2lake.science.numerics.arrays import Floats, take_where
+from arc2lake.science.pointing.fitting import Fit
 from arc2lake.science.pointing.track import Track
 from arc2lake.science.stage import Curve, Removal
 from arc2lake.settings import Resolved
@@ -24,10 +26,16 @@ def track_of(curve: Curve, settings: Resolved) -> Track | None:
     return Track.of(column, row, np.isfinite(curve.flux), steady, curve.star.per_hour)
 
 
-def fill_unplaced(model: Floats, track: Track, usual: Floats | float) -> Floats:
-    """Give cadences without a position the `usual` value. Their uncertainty is the model's scatter about that."""
-    np.copyto(model, usual, where=~track.placed)
-    return np.where(track.placed, 0.0, take_where(model - usual, track.placed).std())
+def noise_of_unplaced(model: Floats, track: Track, usual: Floats | float) -> Floats:
+    """A cadence without a position gets only the `usual` part of the model (n,). The variance (N,) of the rest."""
+    return np.where(track.on_all_cadences(track.placed, False), 0.0, take_where(model - usual, track.placed).var())
+
+
+def linear_model(name: str, removed: Floats, changes: Floats, found: Fit, track: Track) -> LinearModel:
+    """`changes` (T + 1, J, n) are what each of the fit's weights does to what is `removed` (N,)."""
+    assert found.joint_covariance
+    rows = np.array([track.on_all_cadences(row, 0.0) for row in changes.reshape(-1, changes.shape[-1])])
+    return LinearModel.about(name, removed, rows, found.joint_covariance())
 
 
 def status_of(track: Track) -> Pointing:
@@ -36,7 +44,7 @@ def status_of(track: Track) -> Pointing:
 
 def results(curve: Curve, model: Floats | float, status: Pointing) -> dict[str, Floats | Pointing]:
     """The model is stored on the scale of PDCSAP, so that adding it to the final flux undoes the stage."""
-    stored = np.where(np.isnan(curve.flux), np.nan, model * (1 / curve.star.flfrcsap))
+    stored = np.where(np.isnan(curve.star.whole_flux), np.nan, model * (1 / curve.star.flfrcsap))
     return {"pointing": stored, "pointing_status": status}
 
 

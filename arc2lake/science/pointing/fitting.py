@@ -6,6 +6,9 @@ Each pass learns the taps from what the model leaves, filters the curve and the 
 The weights change so slowly that they can be taken out of the filter.
 """
 
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +25,7 @@ PRIOR_ROUNDS = 2  # in each reweighting
 CADENCES_PER_TAP = 20
 FIRST_CHANGE = 0.3  # the first prior on a weight's change from knot to knot, in units of the curve's scatter
 SCALE_SAMPLES = 4000
+FLARE_TAIL = 5  # cadences
 
 
 class Plan(NamedTuple):
@@ -34,6 +38,8 @@ class Fit(NamedTuple):
     model: Floats  # (n,)
     weights: Floats  # (T + 1, J)
     covariances: Floats  # (T + 1, J, J)
+    noise: float = 0.0  # the standard deviation of the white noise that is left, if the plan is thorough
+    joint_covariance: Callable[[], Floats] | None = None  # of all the weights, knot by knot
 
 
 class _Gaps(NamedTuple):
@@ -90,15 +96,41 @@ def fit(design: Design, curve: Floats, fitted: Flags, knots: Ints, plan: Plan) -
             frequency = periodic.frequency_of(left[0], fitted)
         if frequency:
             left -= periodic.template(left[0], fitted, frequency)
-        taps = whitening.filter_for(gaps.fill(left, taps)[0], ~gaps.in_gap, order)
+        if plan.is_thorough and taps is not None:  # one flare could outweigh all else that the taps are learned from
+            gaps = gaps._replace(fitted=fitted)
+            wild = transients.find(gaps.fill(left.copy(), taps), fitted, taps, transients.WILD_SIGNIFICANCE)
+            wild = widen(wild, 1, FLARE_TAIL)
+            calm = gaps._replace(fitted=fitted & ~wild).fill(left.copy(), taps)
+            gaps = gaps._replace(fitted=fitted & ~(wild & design.common))
+        else:
+            calm = gaps.fill(left, taps)
+        taps = whitening.filter_for(calm[0], ~gaps.in_gap, order)
         if plan.is_thorough and done == len(plan.orders):
-            spared = transients.find(gaps.fill(left, taps), fitted, taps) & design.usual
-            gaps = gaps._replace(fitted=fitted & ~spared)
+            spared = transients.find(gaps.fill(left, taps), fitted, taps, transients.LEAST_SIGNIFICANCE) & design.usual
+            gaps = gaps._replace(fitted=gaps.fitted & ~spared)
         curves = gaps.filtered(design.values, left, taps)
-        solved, prior = _reweighted(curves, found.weights / unit, live, gaps.fitted, knots, prior, design.groups)
+        solved, prior, joint = _reweighted(curves, found.weights / unit, live, gaps.fitted, knots, prior, design.groups)
         model = np.multiply(regression.weighted_sum(design.values, solved.weights, knots), unit, dtype=float)
-        found = Fit(model, solved.weights * unit, solved.covariances * unit**2)
+        found = Fit(model, solved.weights * unit, solved.covariances * unit**2, 0.0, partial(joint, unit))
+        if plan.is_thorough and done > 1:
+            misses = curves[-1] - regression.weighted_sum(curves, solved.weights, knots)
+            found = found._replace(noise=unit * whitening.white_level(misses, live & gaps.fitted, taps))
     return found
+
+
+def variance(values: Floats, covariances: Floats, knots: Ints) -> Floats:
+    """Of a model (n,) with the terms `values` (J, n). Between two knots, the mean of their covariances is used."""
+    found = np.empty(values.shape[1])
+    between = (0.5 * (covariances[:-1] + covariances[1:])).astype(values.dtype)
+    for covariance, (start, stop) in zip(between, pairwise(knots), strict=True):
+        found[start:stop] = np.einsum("jn,jn->n", covariance @ values[:, start:stop], values[:, start:stop])
+    return np.abs(found)
+
+
+def by_knot(values: Floats, knots: Ints) -> Floats:
+    """What each weight multiplies, (T + 1, J, n): its term, faded out towards the neighbouring knots."""
+    shares = np.array([np.interp(np.arange(values.shape[1]), knots, own) for own in np.eye(knots.size)])
+    return shares[:, None] * values
 
 
 def _order(gaps: _Gaps, most: int) -> int:
@@ -116,8 +148,11 @@ def _sample(cadence: Ints) -> Ints:
 
 def _reweighted(
     curves: Floats, weights: Floats, live: Flags, fitted: Flags, knots: Ints, prior: regression.Shrinkage, groups: Ints
-) -> tuple[regression.Posterior, regression.Shrinkage]:
-    """The posterior and the next prior. `curves` are the filtered terms, and then what the `weights` leave."""
+) -> tuple[regression.Posterior, regression.Shrinkage, Callable[[float], Floats]]:
+    """The posterior, the next prior, and a way to the joint covariance.
+
+    `curves` are the filtered terms, and then what the `weights` leave.
+    """
     misses = curves[-1].copy()
     sample = _sample((live & fitted).nonzero()[0])
     if weights.any():
@@ -125,13 +160,14 @@ def _reweighted(
     for done in range(REWEIGHTINGS):
         if done:
             misses = curves[-1] - regression.weighted_sum(curves, weights, knots)
-        variance = max(robust_scale(take(misses, sample)) ** 2, 1e-12)
-        normal = regression.normal_equations(curves, _importance(misses, live, variance), knots)
+        scatter = max(robust_scale(take(misses, sample)), 1e-6)
+        normal = regression.normal_equations(curves, _importance(misses, live, scatter**2), knots)
         for _ in range(PRIOR_ROUNDS):
             found = regression.posterior(normal, prior)
+            joint = partial(regression.joint_covariance, normal, prior)
             prior = regression.updated(prior, found, groups)
         weights = found.weights
-    return found, prior
+    return found, prior, joint
 
 
 @kernel

@@ -13,6 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from arc2lake.science.cotrend.variational import invert
 from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, set_scaled, times
@@ -113,6 +114,19 @@ def posterior(normal: Normal, prior: Shrinkage) -> Posterior:
         for j in range(count):
             change_variance[j] += covariances[k, j, j] + covariances[k + 1, j, j] + 2 * carried[j, j]
     return Posterior(weights, covariances, change_variance)
+
+
+def joint_covariance(normal: Normal, prior: Shrinkage, unit: float = 1.0) -> Floats:
+    """That of all (T + 1) J weights, in this `unit`. Its cost grows as the cube of the number of knots."""
+    knots, count = normal.pull.shape
+    changes = np.diff(np.eye(knots), axis=0)
+    precision = np.kron(np.eye(knots), np.diag(prior.size)) + np.kron(changes.T @ changes, np.diag(prior.change))
+    precision += scipy.linalg.block_diag(*normal.diagonal)
+    beside = scipy.linalg.block_diag(*normal.beside)
+    precision[:-count, count:] += beside
+    precision[count:, :-count] += beside
+    covariance = np.linalg.inv(precision)
+    return 0.5 * unit**2 * (covariance + covariance.T)
 
 
 @kernel

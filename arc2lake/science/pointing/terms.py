@@ -14,6 +14,7 @@ from arc2lake.science.pointing.track import Track
 ROLL_WAVES = 24
 GROUPS_IN_AN_OCTAVE = 1.5  # of the waves' frequencies
 RARE = 0.002  # this share of the positions lies beyond the waves, at each end
+UNCOMMON = 0.02  # and this share is too seldom visited to tell a wild flux from what the roll does there
 DRIFT_HOURS = 120  # the changing weights stand in for any slower motion across the roll
 BLUR_CADENCES = 5
 TREND_CLIP = 4.0  # standard deviations
@@ -24,6 +25,7 @@ class Design(NamedTuple):
     values: Floats  # (J, n)
     groups: Ints  # (J,): terms with the same number share their priors
     usual: Flags  # (n,): the star was within the range that the terms describe well
+    common: Flags  # (n,): it was where it often is, so that a wild flux there is not the motion's doing
 
 
 def _scale(values: Floats, known: Flags) -> float:
@@ -53,7 +55,7 @@ def of_jitter(track: Track, trend: Floats | None, blocks: Ints) -> Design:
         fast = without_lines(trend, track.placed, blocks)
         fast *= 1 / (TREND_CLIP * _scale(fast, track.placed))
         values[4] = fast.clip(-1, 1, out=fast)
-    return Design(values, np.arange(len(values)), track.placed)
+    return Design(values, np.arange(len(values)), track.placed, track.placed)
 
 
 @kernel
@@ -92,7 +94,15 @@ def of_roll(track: Track, waves: int) -> Design:
     plain = np.array([u, u * u, v, u * v, np.maximum(whole - 1, 0), np.minimum(whole + 1, 0)])
     octaves = (GROUPS_IN_AN_OCTAVE * np.log2(np.arange(2, waves + 2))).astype(int)
     groups = np.unique(np.r_[-4, -3, -2, -1, 0, 0, octaves], return_inverse=True)[1]
-    return Design(np.vstack([plain, _cosines(np.cos(np.pi / 2 * (u + 1)), waves)]), groups, u == whole)
+    return Design(
+        np.vstack([plain, _cosines(np.cos(np.pi / 2 * (u + 1)), waves)]), groups, u == whole, is_common(track)
+    )
+
+
+def is_common(track: Track) -> Flags:
+    along = track.along_and_across()[0]
+    low, high = (quantile(take_where(along, track.fitted), share) for share in (UNCOMMON, 1 - UNCOMMON))
+    return np.asarray((along >= low) & (along <= high))
 
 
 def _apart_from(along: Floats, across: Floats, track: Track) -> Floats:

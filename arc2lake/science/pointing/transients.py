@@ -9,9 +9,10 @@ from arc2lake.science.pointing.whitening import filtered
 
 WIDTHS = np.array([1, 2, 3, 5, 8, 12])  # cadences
 LEAST_SIGNIFICANCE = 5.0
+WILD_SIGNIFICANCE = 25.0  # for a fit that is still rough
 
 
-def find(curve: Floats, usable: Flags, taps: Floats) -> Flags:
+def find(curve: Floats, usable: Flags, taps: Floats, least: float) -> Flags:
     """The cadences (n,) of the boxes whose matched filter stands out in `curve` (1, n). The strongest come first."""
     score = filtered(filtered(curve, taps)[:, ::-1].copy(), taps)[0, ::-1]
     running = np.r_[0.0, np.cumsum(score)]
@@ -19,7 +20,7 @@ def find(curve: Floats, usable: Flags, taps: Floats) -> Flags:
     for row, width in zip(strength, WIDTHS, strict=True):
         sums = np.abs(running[width:] - running[:-width])
         row[: sums.size] = sums / (robust_scale(take_where(sums, usable)) or np.inf)
-    rows, starts = np.nonzero(strength > LEAST_SIGNIFICANCE)
+    rows, starts = np.nonzero(strength > least)
     order = np.argsort(-strength[rows, starts], kind="stable")
     return _without_overlap(starts[order], WIDTHS[rows[order]], score.size)
 

@@ -4,11 +4,16 @@ The star is an autoregression on first differences, as in the search for jumps. 
 pulsate freely, and the fit relies on the frequencies at which it is quiet.
 """
 
+import math
+
 import numpy as np
 
 from arc2lake.science.jumps import noise
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints, add_correlation, add_scaled, dot
 from arc2lake.science.numerics.compiled import kernel, part
+from arc2lake.science.numerics.ranks import median, robust_scale
+
+MOST_NOISE = 5.0  # standard deviations. Anything further out is taken for an event of the star
 
 
 def filter_for(curve: Floats, clean: Flags, order: int) -> Floats:
@@ -17,6 +22,17 @@ def filter_for(curve: Floats, clean: Flags, order: int) -> Floats:
     np.subtract(curve[1:], curve[:-1], out=steps[1:])
     products, _ = noise.lag_products(steps, clean, order)
     return np.convolve(noise.whitening_filter(products), [1.0, -1.0])
+
+
+def white_level(misses: Floats, known: Flags, taps: Floats) -> float:
+    """The white noise of a curve that the `taps` turn into `misses`: its spectrum's level at high frequencies.
+
+    A median passes over the peaks of a pulsating star. That of a periodogram is ln 2 times its mean.
+    """
+    kept = known & (np.abs(misses) <= MOST_NOISE * robust_scale(misses[known]))
+    size = 2 ** math.ceil(math.log2(misses.size))
+    amplitudes = np.abs(np.fft.rfft(np.where(kept, misses, 0.0), size) / np.fft.rfft(taps, size))[size // 4 :]
+    return median(amplitudes) / math.sqrt(math.log(2) * np.count_nonzero(kept))
 
 
 @kernel

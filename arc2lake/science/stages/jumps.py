@@ -9,10 +9,12 @@ from arc2lake.codes import Kind, Status
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import outliers
 from arc2lake.science.jumps import fine, rises, search
-from arc2lake.science.jumps.events import Event, remove_dropouts
+from arc2lake.science.jumps.events import Event
+from arc2lake.science.linear_model import LinearModel, together
 from arc2lake.science.numerics.arrays import Flags, Floats, take_where, widen
 from arc2lake.science.numerics.bins import Bins
 from arc2lake.science.stage import Curve, Removal, Stage
+from arc2lake.science.star import Star
 
 # A basis vector averages hundreds of stars, so a step that they share stands far above its noise.
 SHARED_SIGNIFICANCE = 7.0
@@ -28,10 +30,29 @@ def remove(curves: Sequence[Curve], method: Method) -> Iterator[Removal | Status
         if events is None:
             yield Status.NUMERICAL_FAILURE
             continue
-        left = remove_dropouts(curve.star.flux, events)
-        count = sum(event.corrected for event in events)
-        results = {"jump_flux": left, "n_jumps": count, "events": events}
-        yield Removal(curve.star.flux - left if count else None, results=results)
+        yield _removal(curve, events)
+
+
+def _removal(curve: Curve, events: list[Event]) -> Removal:
+    dropouts = [event for event in events if event.corrected]
+    results = {"jump_flux": curve.star.whole_flux, "n_jumps": len(dropouts), "events": events}
+    if not dropouts:
+        return Removal(results=results)
+    terms = together([_terms(event, curve.star) for event in dropouts])
+    model = terms.weights @ terms.design
+    results["jump_flux"] = curve.star.whole_flux - model
+    return Removal(model, terms.variance, terms=lambda: terms, results=results)
+
+
+def _terms(event: Event, star: Star) -> LinearModel:
+    """A dropout's first height is measured over hours, and the one that lasts over days. So each has its own error."""
+    shape = event.shape
+    first = shape._replace(height=1.0, fading=1.0).flux(star.flux.size)
+    lasting = shape._replace(height=1.0, fading=0.0).flux(star.flux.size) - first
+    first_err = abs(shape.height) / event.significance
+    errors = np.array([first_err, np.fmax(first_err, event.lasting_err)])
+    names = [f"dropout_{star.first_cadence + event.at}_{part}" for part in ("first", "lasting")]
+    return LinearModel(names, np.array([first, lasting]), np.array([shape.height, shape.lasting]), np.diag(errors**2))
 
 
 def searched_flux(curve: Curve) -> Floats:

@@ -14,6 +14,7 @@ from arc2lake.science import metrics
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import ensemble, spectral
 from arc2lake.science.cotrend.design import Basis
+from arc2lake.science.linear_model import LinearModel
 from arc2lake.science.numerics.arrays import Floats, Ints
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.points import Points
@@ -39,34 +40,42 @@ def remove(curve: Curve, method: Method) -> Removal:
     has_level = all(map(metrics.has_level, parts)) and bool((levels > 0).all())
     dilutions = np.array([star.crowdsap / (piece.crowdsap if piece.crowdsap > 0 else 1.0) for piece, _ in seen])
 
-    def moved(steps: Floats) -> tuple[Floats, Floats]:
-        joined = flux.copy()
+    def moved(steps: Floats) -> Removal:
+        model = np.zeros(flux.size)
         gain = np.ones(flux.size)
         new_levels = levels - np.r_[0.0, np.cumsum(steps)]
         gains = dilutions * (new_levels / levels if has_level and (new_levels > 0).all() else 1.0)
         for (_, window), level, new_level, own in zip(seen, levels, new_levels, gains, strict=True):
-            joined[window] = new_level + own * (flux[window] - level)
+            model[window] = own * level - new_level
             gain[window] = own
-        return joined, gain
+        return Removal(model, gain=gain)
 
     starts = np.array([window.start for _, window in seen[1:]])
     steps = np.diff(levels)  # a first guess, which keeps large steps from being taken for wild cadences
     swing = max(metrics.level_and_range(part)[1] for part in parts)
     for _ in range(ROUNDS):
-        left, errors = _steps(curve._replace(flux=moved(steps)[0]), starts, method.settings.instrument)
+        left, covariance = _steps(curve.after(moved(steps)), starts, method.settings.instrument)
+        errors = np.sqrt(covariance.diagonal())
         steps = steps + left
         if (abs(left) * swing < errors * abs(levels[0])).all():
             break
     trusted = np.maximum(0.0, 1 - (LEAST_SIGNIFICANCE * errors / np.maximum(abs(steps), 1e-300)) ** 2)
-    joined, gain = moved(steps * trusted)
-    return Removal(flux - joined, gain=gain, results={"jump_flux": joined})
+    removal = moved(steps * trusted)
+    joined = removal.applied_to(curve.whole_flux)
+    covariance += np.diag((steps * (1 - trusted)) ** 2)
+    terms = LinearModel.about("joins", curve.whole_flux - joined, _step_terms(starts, flux.size), covariance)
+    return removal._replace(variance=terms.variance, terms=lambda: terms, results={"jump_flux": joined})
+
+
+def _step_terms(starts: Ints, size: int) -> Floats:
+    return (np.arange(size) >= starts[:, None]).astype(float)
 
 
 def _steps(curve: Curve, starts: Ints, instrument: Instrument) -> tuple[Floats, Floats]:
-    """The height of a step at each of `starts`, and its uncertainty."""
+    """The height of a step at each of `starts`, and their covariance."""
     curve = curve.within_reach() or curve._replace(channel=None)
     points = Points.without_outliers(curve.flux, curve.usable, curve.star.per_hour)
-    terms = (np.arange(curve.flux.size) >= starts[:, None]).astype(float)
+    terms = _step_terms(starts, curve.flux.size)
     variances = np.full(starts.size, STEP_PRIOR**2)
     if curve.channel:
         terms = np.vstack([terms, curve.channel.vectors])
@@ -74,7 +83,7 @@ def _steps(curve: Curve, starts: Ints, instrument: Instrument) -> tuple[Floats, 
         variances = np.r_[variances, ensemble.broad(spreads, instrument).covariance.diagonal()]
     binned = points.binned(Basis(terms).on(points.fitted))
     fit = spectral.infer(binned, np.zeros(variances.size), np.diag(1 / variances), slow_term=True)
-    return fit.weights[: starts.size] * points.unit, np.sqrt(fit.covariance.diagonal()[: starts.size]) * points.unit
+    return fit.weights[: starts.size] * points.unit, fit.covariance[: starts.size, : starts.size] * points.unit**2
 
 
 STAGE = Stage(for_each(remove), schema.JUMPS)

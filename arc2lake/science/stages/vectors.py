@@ -7,30 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arc2lake import schema
-from arc2lake.codes import PriorUsed, Status
+from arc2lake.codes import PriorUsed, Status, Suspicion
 from arc2lake.science import measuring, metrics
 from arc2lake.science.correction import Method
-from arc2lake.science.cotrend import detrend, ensemble, spectral, spikes
+from arc2lake.science.cotrend import detrend, ensemble, spikes
 from arc2lake.science.cotrend.design import Basis, Design
-from arc2lake.science.numerics.arrays import Flags, Floats, take, take_where
+from arc2lake.science.linear_model import LinearModel, together
+from arc2lake.science.numerics.arrays import Floats, take, take_where
 from arc2lake.science.numerics.ranks import median
 from arc2lake.science.points import Points
 from arc2lake.science.stage import Curve, Removal, Stage
 from arc2lake.science.star import Channel
 from arc2lake.settings import Resolved
 
+LEAST_LOST = 8e-4  # of the flux. The paper's fit and one that models the star often differ by less
+
 
 class Fit(NamedTuple):
     """The chosen fit, on the scale of the SAP flux."""
 
-    weights: Floats  # (K,)
-    covariance: Floats  # (K, K)
-    model: Floats  # (N,), with any spike vectors, and less the constant that keeps the level
-    variance: Floats  # (N,), of the model
-    usable: Flags  # (N,), without the cadences that the vectors lack. There the model is NaN
-    level: float
-    diagnostics: dict[str, Any]
-    by_k: dict[str, Floats]  # those of every K that was tried
+    removal: Removal
+    by_k: dict[str, Floats]  # the diagnostics of every K that was tried
 
 
 class _Posed(NamedTuple):
@@ -54,11 +51,8 @@ def _removal(curve: Curve, found: Fit | Status, settings: Resolved) -> Removal |
     results: dict[str, Any] = {name: np.zeros(settings.vectors) for name in ("weights", "weights_err")}
     if isinstance(found, Fit):
         results |= found.by_k
-        if is_needed or measuring.is_cleaner(curve.star, curve.flux - found.model, curve.flux):
-            results["weights"][: found.weights.size] = found.weights
-            results["weights_err"][: found.weights.size] = np.sqrt(found.covariance.diagonal())
-            handed_on = {"trend": found.model, "level": found.level, "usable": found.usable}
-            return Removal(found.model, found.variance, results=results | found.diagnostics, handed_on=handed_on)
+        if is_needed or measuring.is_cleaner(curve.star, found.removal.applied_to(curve.flux), curve.flux):
+            return found.removal._replace(results={**found.by_k, **found.removal.results})
     elif is_needed:
         return found
     return Removal(results=results, handed_on={"level": median(take_where(curve.flux, curve.usable))})
@@ -80,65 +74,88 @@ def _posed(curve: Curve, settings: Resolved, basis_of: Callable[[Channel], Basis
     return _Posed(reached, curve.channel, points, basis_of(curve.channel).on(points.fitted))
 
 
-def _tried(posed: _Posed, settings: Resolved) -> tuple[_Posed, detrend.Fits, PriorUsed, float] | Status:
-    """With the fits for every K, their prior, and the share that the slow term has in them."""
+def _tried(posed: _Posed, settings: Resolved) -> tuple[_Posed, detrend.Fits, PriorUsed, ensemble.Found] | Status:
+    """With the fits for every K, their prior, and a fit that models the star's own signal too.
+
+    The paper's fit takes that signal for white noise. So only the other can tell its true errors, and what it has lost.
+    """
     curve, channel, points, design = posed
-    if channel.prior is None and settings.prior == "paper":
-        fits, used, slow_share = detrend.fit_alone(design, points), PriorUsed.PAPER, math.nan
-    else:
-        used = PriorUsed.ENSEMBLE if channel.prior else PriorUsed.BROAD
-        prior = channel.prior or ensemble.broad(design.spreads, settings.instrument)
-        try:
-            fits, slow_share = _fits_under(prior, curve.star.traits, design, points, settings.derive_cbvs)
-        except np.linalg.LinAlgError:  # a prior or vectors that are singular
-            return Status.NUMERICAL_FAILURE
+    used = PriorUsed.ENSEMBLE if channel.prior else PriorUsed.PAPER if settings.prior == "paper" else PriorUsed.BROAD
+    prior = channel.prior or ensemble.broad(design.spreads, settings.instrument)
+    try:
+        found = ensemble.fit(prior, curve.star.traits, design, points, derived=settings.derive_cbvs)
+    except np.linalg.LinAlgError:  # a prior or vectors that are singular
+        return Status.NUMERICAL_FAILURE
+    fits = detrend.fit_alone(design, points) if used == PriorUsed.PAPER else detrend.nest(design, *found[:2])
     is_sound = math.isfinite(fits.covariances.sum() + fits.weights.sum())
-    return (posed, fits, used, slow_share) if is_sound else Status.NUMERICAL_FAILURE
+    return (posed, fits, used, found) if is_sound else Status.NUMERICAL_FAILURE
 
 
-def _chosen(posed: _Posed, fits: detrend.Fits, prior: PriorUsed, slow_share: float, settings: Resolved) -> Fit:
+def _chosen(posed: _Posed, fits: detrend.Fits, prior: PriorUsed, found: ensemble.Found, settings: Resolved) -> Fit:
     curve, channel, points, design = posed
-    most = len(fits.weights)
+    is_papers = prior == PriorUsed.PAPER
     ranges, scatters = measures = detrend.metrics_by_k(design, points, fits.weights)
     count = settings.n_cbv
     if count is None:  # any prior but the paper's already holds back the vectors that a star does not need
-        count = detrend.plateau(ranges, settings.vectors) if prior == PriorUsed.PAPER else most
+        count = detrend.plateau(ranges, settings.vectors) if is_papers else len(fits.weights)
         count = detrend.without_added_noise(count, scatters, points.scatter)
-    weights = fits.weights[count - 1, :count]
-    covariance = fits.covariances[count - 1, :count, :count]
+    weights = fits.weights[count - 1]
+    covariance = found.covariance + np.outer(weights - found.weights, weights - found.weights)
+    model = _model(design.basis.vectors, weights[:count], points)
+    model[design.basis.unreached] = np.nan
     variance = detrend.model_variance(design, covariance)
-    variance[design.basis.unreached] = np.nan
 
-    left = _without_vectors(curve.flux, design.basis.vectors, weights, points)
-    n_outliers = np.count_nonzero(curve.usable) - points.cadence.size
-    diagnostics = {"prior": prior, "slow_share": slow_share, "n_cbv": count, "n_outliers": n_outliers}
-    diagnostics["n_uncovered"] = np.count_nonzero(np.isfinite(curve.star.flux[design.basis.unreached]))
+    results: dict[str, Any] = {
+        "prior": prior,
+        "n_cbv": count,
+        "slow_share": math.nan if is_papers else found.choice.share,
+    }
+    for name, values in (("weights", weights), ("weights_err", np.sqrt(fits.covariances[count - 1].diagonal()))):
+        results[name] = np.concatenate([values, np.zeros(settings.vectors - values.size)])
+    results["n_outliers"] = np.count_nonzero(curve.usable) - points.cadence.size
+    results["n_uncovered"] = np.count_nonzero(np.isfinite(curve.star.flux[design.basis.unreached]))
+    brief = []
     if channel.spikes is not None:
-        scatter = metrics.scatter(points.cadence, take(left, points.cadence))
-        heights = spikes.fit(channel.spikes, points.cadence, left, scatter)
-        left = detrend.residual(channel.spikes, left, heights)
-        diagnostics["n_spikes"] = np.count_nonzero(heights)
+        brief.append(found_spikes := _spikes(channel.spikes, curve.flux - model, points))
+        results["n_spikes"] = found_spikes.weights.size
+        if found_spikes.names:
+            model += found_spikes.weights @ found_spikes.design
+            variance += found_spikes.variance
+
+    def terms() -> LinearModel:
+        names = [f"vector_{number + 1}" for number in range(weights.size)]
+        centred = channel.vectors - (design.sums / design.size)[:, None]
+        return together([LinearModel(names, centred, weights, covariance), *brief])
+
+    handed_on = {"trend": model, "level": points.level, "usable": curve.usable}
+    doubts = _doubts(found, weights, is_papers=is_papers)
     by_k = _by_k(fits.weights, measures * metrics.ppm_per_flux(curve.star.crowdsap * points.level), settings.vectors)
-    return Fit(weights, covariance, curve.flux - left, variance, curve.usable, points.level, diagnostics, by_k)
+    return Fit(Removal(model, variance, terms=terms, results=results, handed_on=handed_on, doubts=doubts), by_k)
 
 
-def _fits_under(
-    prior: ensemble.Prior, traits: Floats, design: Design, points: Points, derived: bool
-) -> tuple[detrend.Fits, float]:
-    binned = points.binned(design)
-    unit = points.unit
-    if not metrics.has_level(points.flux):
-        # Nothing says how large its systematics should be, so the prior is scaled to the size of the star's changes.
-        unit *= max(1.0, binned.flux.std() / ensemble.usual_size(prior, traits, binned))
-        binned = spectral.bin_star(design, points.cadence, points.flux, unit, points.scatter)
-    posterior, slow_share = ensemble.posterior(binned, traits, prior, derived=derived)
-    return detrend.nest(design, posterior.weights * unit, posterior.covariance * unit**2), slow_share
+def _doubts(found: ensemble.Found, weights: Floats, *, is_papers: bool) -> Suspicion:
+    relative = weights / found.unit
+    if not is_papers:
+        return found.choice.doubts(relative)
+    if found.choice.differs(relative, found.weights / found.unit, LEAST_LOST):
+        return Suspicion.SIGNAL_REMOVED
+    return found.choice._replace(share=0.0).doubts(relative)
 
 
-def _without_vectors(flux: Floats, vectors: Floats, weights: Floats, points: Points) -> Floats:
-    left = detrend.residual(vectors, flux, weights)
-    left += points.level - median(take(left, points.cadence))
-    return left
+def _spikes(vectors: Floats, left: Floats, points: Points) -> LinearModel:
+    heights, errors = spikes.fit(
+        vectors, points.cadence, left, metrics.scatter(points.cadence, take(left, points.cadence))
+    )
+    used = heights.nonzero()[0]
+    return LinearModel(
+        [f"spike_{number + 1}" for number in used], vectors[used], heights[used], np.diag(errors[used] ** 2)
+    )
+
+
+def _model(vectors: Floats, weights: Floats, points: Points) -> Floats:
+    """Subtracting it keeps the median."""
+    model = weights @ vectors[: weights.size]
+    return model + (median(points.flux - take(model, points.cadence)) - points.level)
 
 
 def _by_k(weights: Floats, measures: Floats, size: int) -> dict[str, Floats]:
@@ -158,9 +175,7 @@ def flux_for_each_k(method: Method, curve: Curve, weights_by_k: Floats) -> Float
     vectors = curve.channel.vectors
     points = Points.without_outliers(curve.flux, curve.usable, curve.star.per_hour)
     fits = weights_by_k[: len(vectors), : len(vectors)].astype(float)
-    curves = (
-        curve._replace(flux=_without_vectors(curve.flux, vectors, one, points), level=points.level) for one in fits
-    )
+    curves = (curve._replace(flux=curve.flux - _model(vectors, one, points), level=points.level) for one in fits)
     return np.array([one.flux for one in method.apply(["crowding"], curves)])
 
 
