@@ -6,7 +6,7 @@ from enum import IntEnum, IntFlag
 STAGES = ("sap", "pdc", "jump", "arc2")
 NOISE_TOLERANCE = 1.1  # a noise that grows by more than this factor has risen, as `sigma_rose` and `noise_rose` say
 NOISE_ROSE = f"detrending raised the CDPP by over {NOISE_TOLERANCE - 1:.0%}"
-ROLL_IS_LEFT = "positions are missing or masked, so some or all of the roll is still in the flux"
+ROLL_IS_LEFT = "positions are missing, masked or poor, so some or all of the roll is still in the flux"
 UNCOVERED = "the corrected flux is NaN at cadences that the CBVs lack"
 NO_LEVEL = "the flux is centred on zero"
 

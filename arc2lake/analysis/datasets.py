@@ -228,6 +228,7 @@ def open_metrics(
     parts = [part.drop_vars(magnitude).assign_coords(channel=part["channel"].variable.compute()) for part in parts]
     options: dict[str, Any] = {"join": "outer", "coords": "all", "combine_attrs": "drop_conflicts"}
     options["fill_value"] = {name: False for part in parts for name, one in part.items() if one.dtype == bool}
+    options["fill_value"]["suspect_reasons"] = 0  # or the bits would become floats
     numbers = xr.Variable(whose.span_word, [group.span.number for group in groups])
     metrics = xr.concat(parts, numbers, **options).sortby("target")
     labels = {label: (whose.span_word, [one.span.labels[label] for one in groups]) for label in groups[0].span.labels}

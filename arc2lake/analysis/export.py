@@ -184,8 +184,8 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
     table["TIMEDEL"] = span.cadence_days, "[d] time from one cadence to the next"
     sigma, flux_range, cdpp = (star[metric].values for metric in METRICS)
     table |= writing.metric_cards(sigma, flux_range, cdpp, bool(star["noise_rose"]))
-    if (reasons := " ".join(codes.names(harm.reasons_of(span.product, star)))) or "suspect" in star:
-        table |= {"SUSPECT": (bool(reasons), "there is a reason to distrust the flux"), "SUSPWHY": (reasons, "which")}
+    if (reasons := harm.reasons_of(span.product, star)) or "suspect" in star:
+        table |= writing.suspect_cards(reasons)
     names = {"time": "TIME", "cadence": "CADENCENO", "flux": flux_name, "flux_err": f"{flux_name}_ERR"}
     names["jump_flux"] = "JUMP_FLUX"
     if "sap_flux_err" not in span.product.reader.columns:

@@ -59,7 +59,8 @@ def open_model(
         An xarray Dataset on the cadences that `open_star` gives. `design` has the dimensions `term` and `cadence`, and
         `weights @ design` is what was removed, to within a constant in each quarter, sector or campaign. `covariance`
         is that of the weights. A term is 0 outside its own span, and wherever there is no flux. `flux`, `flux_err` and
-        `trend_err` are those of `open_star`.
+        `trend_err` are those of `open_star`. `flagged` is true where there is a flux only because the run has
+        `keep_flagged`. The errors do not hold there.
 
     Example:
         >>> model = arc2lake.open_model("demo.zarr", 900000001, quarters=[9])
@@ -70,7 +71,7 @@ def open_model(
     spans = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns, "exptime": exptime, "author": author}
     star = Finder.of(Contents(Lake.open(lake, storage_options)), name, **spans).one(target_of(target))
     runs = [part.source.run.checked() for part in star.parts]
-    parts = [_of_span(run, star.number, normalize) for run in runs]
+    parts, flagged = zip(*(_of_span(run, star.number, normalize) for run in runs), strict=True)
     for caution in stitching.cautions(star, normalize):
         warnings.warn(caution, stacklevel=2)
     curves = stitching.lazily(star.parts, normalize)[["flux", "flux_err", "trend_err"]].load()
@@ -78,12 +79,14 @@ def open_model(
     terms = [f"{run.span.node}/{term}" for run, own in zip(runs, names, strict=True) for term in own]
     return curves.assign(
         design=(("term", "cadence"), scipy.linalg.block_diag(*designs), {"units": curves["flux"].attrs["units"]}),
+        flagged=("cadence", np.concatenate(flagged)),
         weights=("term", np.concatenate(weights)),
         covariance=(("term", "other_term"), scipy.linalg.block_diag(*covariances)),
     ).assign_coords(term=np.array(terms, str), other_term=np.array(terms, str))
 
 
-def _of_span(run: Group, target: int, normalize: bool) -> LinearModel:
+def _of_span(run: Group, target: int, normalize: bool) -> tuple[LinearModel, np.ndarray]:
+    """With the cadences that have a flux only because flagged ones are kept."""
     if run.attributes()["method_version"] != METHOD_VERSION:
         raise Arc2LakeError(
             f"{run.location} was made by another version of the method, so its model cannot be worked out again. "
@@ -93,7 +96,7 @@ def _of_span(run: Group, target: int, normalize: bool) -> LinearModel:
     stored = row["flux"].values.astype(float)
     nothing = LinearModel([], np.empty((0, stored.size)), np.empty(0), np.empty((0, 0)))
     if row["status"] != Status.OK:
-        return nothing
+        return nothing, np.zeros(stored.size, bool)
     method, prepared = as_corrected(run, row)
     [curve] = method.apply(method.settings.stages, [prepared])
     if not np.nanstd(curve.whole_flux - stored) <= MOST_APART * np.nanstd(np.diff(stored)):
@@ -104,4 +107,5 @@ def _of_span(run: Group, target: int, normalize: bool) -> LinearModel:
     with np.errstate(all="ignore"):
         model = together([nothing, *curve.linear_models()])
     unit = curve.throughput * (abs(np.nanmedian(stored)) if normalize else 1.0)
-    return model._replace(design=np.where(np.isnan(stored), 0.0, model.design / unit))
+    design = np.where(np.isnan(stored), 0.0, model.design / unit)
+    return model._replace(design=design), np.isfinite(stored) & np.isnan(curve.flux)

@@ -106,8 +106,12 @@ def _series(shown: Shown, has_dropouts: bool, compact: bool) -> list[_Series]:
     sap, jump, ours, pdc = (
         PPT * (curves[name].values - 1) for name in ("sap_flux", "jump_flux", "flux", "pdcsap_flux")
     )
-    if np.isfinite(jump).any():
-        sap[np.isnan(jump)] = np.nan  # the flux of cadences that are not the star's would flatten the rest
+    masks = [
+        run.attributes()["settings"]["quality_mask"] & run.span.product.instrument.no_flux_bits for run, _ in found
+    ]
+    is_flagged = curves["quality"].values & np.repeat(masks, [row.sizes["cadence"] for _, row in found]) != 0
+    if np.isfinite(jump).any():  # the flux of cadences that are not the star's would flatten the rest
+        sap[np.isnan(jump) | is_flagged] = jump[is_flagged] = ours[is_flagged] = np.nan
     series = [_Series(0, sap, GREY, "SAP")]
     if not compact:
         # Relative to the star's own light, so that SAP less the correction is the result.

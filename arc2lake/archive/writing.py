@@ -11,6 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from arc2lake.archive.clocks import placement
+from arc2lake.codes import Suspicion, names
 from arc2lake.missions import Product, Span
 from arc2lake.version import __version__
 
@@ -101,3 +102,10 @@ def metric_cards(
         for suffix, meaning, values in kinds
     }
     return cards | {"NOISROSE": (noise_rose, "noise_rose: the fit raised the CDPP by over 10%")}
+
+
+def suspect_cards(reasons: Suspicion) -> dict[str, tuple[Any, str]]:
+    return {
+        "SUSPECT": (bool(reasons), "there is a reason to distrust the flux"),
+        "SUSPWHY": (" ".join(names(reasons)), "the reasons"),
+    }

@@ -13,6 +13,7 @@ _AS_SETTINGS = {
     "--prior ensemble": "Settings(prior='ensemble')",
     "a lower --max-cbvs": "a lower max_cbvs",
     "--no-pointing": "Settings(pointing=False)",
+    "--cbv none": "Settings(cbvs=False)",
     "--no-jumps": "Settings(jumps=False)",
 }
 
@@ -54,7 +55,9 @@ def advice(reason: Suspicion, prior: PriorUsed, *, has_pointing: bool, in_python
     if prior in (PriorUsed.PAPER, PriorUsed.PAPER_AS_FALLBACK):
         choices = ["--prior ensemble"]
     elif reason in (Suspicion.SIGNAL_REMOVED, Suspicion.DRIFT_KEPT):
-        return "compare flux with the SAP flux, and see trend_err"
+        if prior != PriorUsed.NONE:
+            return "compare flux with the SAP flux, and see trend_err"
+        choices = ["--cbv none"]  # which leaves K2's drift in
     else:
         choices = ["a lower --max-cbvs"] * (prior != PriorUsed.NONE) + ["--no-pointing"] * has_pointing
     return "try " + " or ".join(_AS_SETTINGS[one] if in_python else one for one in choices or ["--no-jumps"])

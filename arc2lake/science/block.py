@@ -13,6 +13,8 @@ from arc2lake.science.numerics.ranks import median
 from arc2lake.science.star import Piece, Star
 from arc2lake.settings import Resolved
 
+FAR_FROM_ZERO = 0.5  # of the median flux
+
 
 class Block(NamedTuple):
     """Curves are (S, N), in float64, and NaN where they are missing. Each star's own arrays are rows of them."""
@@ -53,11 +55,14 @@ class Block(NamedTuple):
 
 
 def _stand_ins(flux: Floats) -> Flags:
-    """Where another tool wrote a number for a missing value: exactly 0, or a repeated one such as −999.
+    """Where another tool wrote a number for a missing value, such as 0 or −999.
 
-    A flux that is centred on zero can truly have such values.
+    A flux that is centred on zero can truly have such values, and a faint one can truly be negative.
     """
     known = np.isfinite(flux)
+    positive = flux[known & (flux > 0)]
+    if 2 * positive.size > np.count_nonzero(known & (flux != 0)) and positive.min() > FAR_FROM_ZERO * median(positive):
+        return flux <= 0
     is_lowest = flux == flux[known].min(initial=0.0)
     found = (flux == 0) | (is_lowest & (np.count_nonzero(is_lowest) > 1))
     others = flux[known & ~found]

@@ -14,7 +14,7 @@ from arc2lake.archive.contents import CbvFile, LightCurve, Skipped
 from arc2lake.archive.reading import Content, Rejected, read_sources, unwrapped
 from arc2lake.archive.sources import Source, discover
 from arc2lake.bridge.stars import overlay_by_table, star_of
-from arc2lake.codes import STAGES, UNCOVERED, Kind, Status
+from arc2lake.codes import REASONS, STAGES, UNCOVERED, Kind, Status, Suspicion
 from arc2lake.errors import Arc2LakeError, BadFile, UsageError
 from arc2lake.missions import Extent, Span
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
@@ -29,7 +29,7 @@ from arc2lake.summary import Summary, set_aside
 
 JUMP_COLUMN = "JCR_FLUX"
 MOST_CHANNELS_KEPT = 256  # a month of short cadence takes up to 6 MB
-_CBV_NAMES = r"CBV(_|\d+)FLUX|CBV_(NB|NMAX|WTS)|(SAP|PDC|JCR|CBV)_(CDPP|RAN|SIG)|NOISROSE"
+_CBV_NAMES = r"CBV(_|\d+)FLUX|CBV_(NB|NMAX|WTS)|(SAP|PDC|JCR|CBV)_(CDPP|RAN|SIG)|NOISROSE|SUSP(ECT|WHY)"
 Work = Callable[[Source, LightCurve, bytes], bytes | Skipped]
 
 
@@ -107,6 +107,8 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
         result = _checked(method.correct(star, channel))
         if result.n_uncovered:
             job.log(f"{source.name}: {UNCOVERED} ({result.n_uncovered:,})")
+        for reason in (reasons := Suspicion(int(result.suspect_reasons))):
+            job.log(f"{source.name} is suspect: {REASONS[reason]}; try `arc2lake run --prior ensemble`")
         for stage, one in (("sap", sap), ("jump", jumped)):
             measured = measuring.correct(one, None)
             for metric in ("sigma", "range", "cdpp"):
@@ -122,7 +124,9 @@ def correct_systematics(job: FileJob, cbv_path: str, most: int, input_type: str 
             "CBV_WTS": (result.weights[: result.n_cbv].tolist(), "their weights"),
         }
         metric_cards = writing.metric_cards(result.sigma, result.range, result.cdpp, bool(result.noise_rose))
-        return writing.extended(file, curve.span, columns, cards | metric_cards, _CBV_NAMES)
+        return writing.extended(
+            file, curve.span, columns, cards | metric_cards | writing.suspect_cards(reasons), _CBV_NAMES
+        )
 
     return _each_file(job, work)
 

@@ -91,6 +91,15 @@ def test_tables_and_headers_hold_it(awkward, tmp_path):
     assert arc2lake.open_metrics(lake)["noise_rose"].values.tolist() == [[True, False, False]]
     CliRunner().invoke(keplersc, [str(files[0]), str(files[0].parent), "--savedir", str(tmp_path)])
     assert fits.getval(tmp_path / files[0].name, "NOISROSE", 1) is True
+    assert fits.getval(tmp_path / files[0].name, "SUSPWHY", 1) == "noise_added signal_removed"
+
+
+def test_the_reasons_stay_bits_where_a_star_was_not_observed(awkward, on, tmp_path):
+    own = shutil.copytree(awkward[1], tmp_path / "own.zarr")
+    arc2lake.simulate(tmp_path / "sky", stars=1, quarter=0, rotation=0)
+    arc2lake.run(tmp_path / "sky", own, **on)
+    is_lost = arc2lake.open_metrics(own)["suspect_reasons"] & int(Suspicion.SIGNAL_REMOVED) != 0
+    assert is_lost.values.tolist() == [[False] * 3, [True, False, False]]
 
 
 def test_opening_such_a_star_warns(awkward, recwarn):
@@ -132,6 +141,7 @@ def test_the_function_and_the_lake_agree_on_a_star_that_is_centred_on_zero(awkwa
 )
 def test_the_advice_names_only_stages_that_were_applied(prior, has_pointing, expected):
     assert harm.advice(Suspicion.NOISE_ADDED, prior, has_pointing=has_pointing) == expected
+    assert harm.advice(Suspicion.SIGNAL_REMOVED, PriorUsed.NONE, has_pointing=True) == "try --cbv none"
 
 
 def test_the_summary_does_not_grow_with_the_sectors(tmp_path, on):

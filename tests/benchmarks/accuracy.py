@@ -14,7 +14,7 @@ import numpy as np
 
 import arc2lake
 from arc2lake import Settings
-from arc2lake.lake.injections import DAMAGED, KEPT
+from arc2lake.analysis.trial_statistics import DAMAGED, KEPT
 from arc2lake.pipeline.local_cluster import LOCAL_CONFIG
 from tests.benchmarks import accuracy_of_cadences
 from tests.benchmarks.scaling import cluster

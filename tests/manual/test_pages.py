@@ -1,5 +1,6 @@
 """The manual, the help and the docstrings describe all that the code offers."""
 
+import importlib
 import inspect
 import re
 import subprocess
@@ -81,3 +82,8 @@ def test_the_citation_file_is_valid_and_credits_the_paper():
     subprocess.run(check, check=True)
     paper = yaml.safe_load(path.read_text())["preferred-citation"]
     assert (paper["authors"][0]["family-names"], paper["year"]) == ("Aigrain", 2017)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/benchmarks/[a-z]*.py")), ids=lambda path: path.stem)
+def test_the_benchmarks_that_give_its_figures_can_be_imported(path):
+    assert importlib.import_module(f"tests.benchmarks.{path.stem}").__doc__

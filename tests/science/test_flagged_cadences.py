@@ -64,6 +64,17 @@ def test_a_stand_in_for_a_missing_flux_is_missing(case, stand_in):
     assert_array_equal(ours.cdpp, clean.cdpp)
 
 
+@pytest.mark.parametrize(("scatter", "lost"), [(0.01, [5, 6, 7]), (0.3, [5])])
+def test_a_lone_negative_flux_is_missing_only_in_a_bright_star(scatter, lost):
+    _, [(_, star)] = suns(1, 0)
+    flux = 100 * (1 + scatter * np.random.default_rng(0).standard_normal(star.flux.size))
+    flux[5:8] = 0, -1, -999
+    assert (
+        np.flatnonzero(np.isnan(method_for(detrend=False).correct(star._replace(flux=flux), None).flux)).tolist()
+        == lost
+    )
+
+
 def test_a_flux_that_is_centred_on_zero_keeps_its_zeros():
     _, [(_, star)] = suns(1, 0)
     counts = np.random.default_rng(0).poisson(9, star.flux.size) - 9.0
@@ -85,6 +96,8 @@ def test_the_flag_reaches_the_run_and_is_one_of_its_settings(sector, new, cli):
     assert cli("correct", new, "--name", "usual").exit_code == 0
     kept, usual = (arc2lake.open_sector(new, name=name)["flux"].load() for name in ("arc2", "usual"))
     assert kept.count() > usual.count() and abs(kept - usual).max() == 0
+    model = arc2lake.open_model(new, int(kept["target"][0]))
+    assert_array_equal(model["flagged"], kept[0].notnull() & usual[0].isnull())
     assert "keep_flagged was True" in cli("correct", new).output
 
 

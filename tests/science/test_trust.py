@@ -93,6 +93,16 @@ def test_positions_that_only_drift_add_no_trend_and_take_none(noise):
         assert np.nanmax(np.abs(result.flux - star.flux)) == 0
 
 
+def test_a_roll_that_noisy_positions_leave_in_is_flagged():
+    sun, star = max(k2_suns(8, 1)[1], key=lambda pair: np.std(pair[0].pointing) * pair[0].level / pair[0].error)
+    column, row = np.linspace(0, 1, sun.noise.size) + 0.03 * np.random.default_rng(0).standard_normal(
+        (2, sun.noise.size)
+    )
+    method = method_for(K2_LONG, cbvs=False)
+    assert method.correct(shifted(star, pos_corr1=column, pos_corr2=row), None).suspect_reasons & Suspicion.ROLL_LEFT
+    assert not method.correct(star, None).suspect
+
+
 @pytest.mark.parametrize("factors", [[2.0], [10.0], [0.7], [1.05], 1 + 0.5 * np.exp(-np.arange(8) / 1.5)], ids=str)
 def test_one_wild_event_moves_no_other_cadence_of_k2(factors):
     method = method_for(K2_LONG)

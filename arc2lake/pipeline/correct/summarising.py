@@ -86,7 +86,7 @@ def _on_suspects(outcomes: Sequence[Outcome], counts: Counter[str]) -> Iterator[
         yield f"Suspect: {number_of(counts['suspect'], 'light curve')}, which `arc2lake report` lists and plots."
     prior = max(one.prior for one in outcomes)
     has_pointing = bool(counts["removed"] + counts["partly_removed"])
-    for reason in ~Suspicion.ROLL_LEFT:  # which `_on_stars` tells in full
+    for reason in Suspicion:
         if count := counts[str(reason.name).lower()]:
             yield f"In {count:,}, {REASONS[reason]}; {harm.advice(reason, prior, has_pointing=has_pointing)}."
 

@@ -21,6 +21,8 @@ from arc2lake.settings import Resolved
 
 ROLL_HOURS = 12.0  # two turns of the roll
 LEAST_ROLL = 0.05  # of all the motion along it
+MOST_AT_FIRINGS = 2.0
+FEWEST_FIRINGS = 30
 RARE_DOUBT = 5.0  # times the model's median uncertainty: the star was rarely at such a position
 LOWEST_FOR_LOGARITHM = 0.002  # the flux must be positive from this quantile up
 _ROLL = fitting.Plan(orders=(2, 24, 24), longest_hole=12, is_thorough=True)
@@ -43,6 +45,7 @@ def remove(curve: Curve, method: Method) -> Removal:
         handed_on["channel"] = replace(curve.channel, vectors=_vectors_without_roll(track, curve.channel.vectors))
     removal = found if found and is_removed else pointing.left_in(curve, settings)
     is_left = removal.results["pointing_status"] > Pointing.REMOVED
+    is_left |= is_removed and steps_at_firings(removal.applied_to(curve.flux)) > MOST_AT_FIRINGS
     return removal._replace(handed_on=handed_on, doubts=Suspicion.ROLL_LEFT if is_left else NO_SUSPICION)
 
 
@@ -51,6 +54,17 @@ def _has_roll(track: Track) -> bool:
     along = track.along_and_across()[0]
     fast = along - slow_part(along, track.fitted, round(ROLL_HOURS * track.per_hour))
     return bool(fast[track.fitted].std() > LEAST_ROLL * along[track.fitted].std())
+
+
+def steps_at_firings(flux: Floats) -> float:
+    """How much more the flux changes across a lone missing cadence, as at a firing, than across any other.
+
+    This does not rely on the positions, and so shows a roll that poor ones have left in. It is 1 with too few firings.
+    """
+    changes = np.abs(flux[2:] - flux[:-2])
+    is_missing = np.isnan(flux[1:-1])
+    across, others = (changes[np.isfinite(changes) & chosen] for chosen in (is_missing, ~is_missing))
+    return float(np.divide(median(across), median(others))) if min(across.size, others.size) >= FEWEST_FIRINGS else 1.0
 
 
 def _possible_firings(curve: Curve, settings: Resolved) -> Flags:
