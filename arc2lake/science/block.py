@@ -14,6 +14,7 @@ from arc2lake.science.star import Piece, Star
 from arc2lake.settings import Resolved
 
 FAR_FROM_ZERO = 0.5  # of the median flux
+MOST_STAND_INS = 3  # different values. With more they are measurements, as in a total eclipse
 
 
 class Block(NamedTuple):
@@ -61,7 +62,8 @@ def _stand_ins(flux: Floats) -> Flags:
     """
     known = np.isfinite(flux)
     positive = flux[known & (flux > 0)]
-    if 2 * positive.size > np.count_nonzero(known & (flux != 0)) and positive.min() > FAR_FROM_ZERO * median(positive):
+    is_bright = positive.size and positive.min() > FAR_FROM_ZERO * median(positive)
+    if is_bright and np.unique(flux[known & (flux <= 0)]).size <= MOST_STAND_INS:
         return flux <= 0
     is_lowest = flux == flux[known].min(initial=0.0)
     found = (flux == 0) | (is_lowest & (np.count_nonzero(is_lowest) > 1))

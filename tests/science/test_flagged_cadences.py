@@ -75,6 +75,13 @@ def test_a_lone_negative_flux_is_missing_only_in_a_bright_star(scatter, lost):
     )
 
 
+def test_a_total_eclipse_that_falls_below_zero_is_kept():
+    _, [(sun, star)] = suns(1, 0)
+    flux = np.where(np.arange(star.flux.size) % 100 < 3, sun.noise - 10 * sun.error, star.flux)
+    result = method_for(detrend=False).correct(star._replace(flux=flux), None)
+    assert_array_equal(np.isnan(result.flux), np.isnan(flux))
+
+
 def test_a_flux_that_is_centred_on_zero_keeps_its_zeros():
     _, [(_, star)] = suns(1, 0)
     counts = np.random.default_rng(0).poisson(9, star.flux.size) - 9.0

@@ -131,6 +131,13 @@ def test_k2s_drift_is_divided_out_and_a_rotation_is_kept():
         assert_allclose(removed.flux + removed.pointing, left.flux + left.pointing)
 
 
+def test_a_slow_wave_that_is_far_larger_than_k2s_drifts_is_kept():
+    for sun, star in k2_suns(4, 5)[1]:
+        wave = 0.3 * np.sin(np.linspace(0, 2 * np.pi, star.flux.size) + sun.mag)
+        result = method_for(K2_LONG).correct(star._replace(flux=star.flux * (1 + wave), crowdsap=1.0), None)
+        assert result.slow_share == 1 and np.nanstd(result.flux * sun.flfrcsap / sun.level - wave) < 0.3 * wave.std()
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_white_level_is_that_under_red_noise_and_peaks(seed):
     rng = np.random.default_rng(seed)

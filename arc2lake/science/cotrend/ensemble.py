@@ -59,6 +59,11 @@ class Found(NamedTuple):
     choice: slow.Choice
     unit: float  # of the weights in `choice`
 
+    @classmethod
+    def of(cls, choice: slow.Choice, unit: float) -> "Found":
+        posterior = choice.mixed
+        return cls(posterior.weights * unit, posterior.covariance * unit**2, choice, unit)
+
 
 def fit(prior: Prior, traits: Floats, design: Design, points: Points, *, derived: bool = False) -> Found:
     binned = points.binned(design)
@@ -67,9 +72,7 @@ def fit(prior: Prior, traits: Floats, design: Design, points: Points, *, derived
         # Nothing says how large its systematics should be, so the prior is scaled to the size of the star's changes.
         unit *= max(1.0, binned.flux.std() / usual_size(prior, traits, binned))
         binned = spectral.bin_star(design, points.cadence, points.flux, unit, points.scatter)
-    choice = slow.fit(binned, prior.mean(traits), np.linalg.inv(prior.covariance), derived=derived)
-    posterior = choice.mixed
-    return Found(posterior.weights * unit, posterior.covariance * unit**2, choice, unit)
+    return Found.of(slow.fit(binned, prior.mean(traits), np.linalg.inv(prior.covariance), derived=derived), unit)
 
 
 def usual_size(prior: Prior, traits: Floats, star: Binned) -> float:

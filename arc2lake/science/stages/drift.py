@@ -9,7 +9,7 @@ from arc2lake import schema
 from arc2lake.codes import Pointing, Suspicion
 from arc2lake.science import metrics, pointing
 from arc2lake.science.correction import Method
-from arc2lake.science.cotrend import ensemble
+from arc2lake.science.cotrend import ensemble, slow
 from arc2lake.science.cotrend.design import Basis
 from arc2lake.science.linear_model import LinearModel
 from arc2lake.science.numerics.arrays import Floats, take
@@ -25,7 +25,7 @@ SETTLING_HOURS = 36.0  # of the telescope's temperature, after it has turned to 
 USUAL_SIZES = {"time": 0.02, "time_squared": 0.005, "settling": 0.003, "across": 0.005}
 # Unlike real vectors, these terms have no steps or ramps by which a drift could be told from as smooth a signal.
 MAY_BE_THE_STARS = 1 / 3  # the share of the drift that is counted as uncertain for that reason
-UNUSUAL = 3.0  # times the usual sizes
+UNUSUAL = (3.0, 4.5)  # times the usual sizes. Between these, a change goes from being a drift to being the star's
 
 
 def remove(curve: Curve, method: Method) -> Removal:
@@ -41,6 +41,9 @@ def remove(curve: Curve, method: Method) -> Removal:
     found = ensemble.fit(
         ensemble.of_widths(sizes), curve.star.traits, Basis(design).on(points.fitted), points, derived=True
     )
+    size = float(np.linalg.norm(found.choice.plain.weights / sizes))
+    share = max(found.choice.share, float(np.interp(size, UNUSUAL, (0.0, 1.0))))
+    found = ensemble.Found.of(found.choice._replace(share=share), found.unit)
     model = found.weights @ design
     model += median(points.flux - take(model, points.cadence)) - points.level
     # A drift moves light out of the aperture, and so is a factor, unless the flux is too near zero to show that.
@@ -49,11 +52,11 @@ def remove(curve: Curve, method: Method) -> Removal:
     removed = curve.whole_flux - removal.applied_to(curve.whole_flux)
     covariance = found.covariance + np.outer(found.weights, found.weights) * MAY_BE_THE_STARS**2
     terms = LinearModel.about("drift", removed, design, covariance)
-    results = {"pointing": curve.results["pointing"] + removed / curve.star.flfrcsap, "slow_share": found.choice.share}
+    results = {"pointing": curve.results["pointing"] + removed / curve.star.flfrcsap, "slow_share": share}
     results["n_outliers"] = np.count_nonzero(curve.usable) - points.cadence.size
     doubts = found.choice.doubts(found.weights / found.unit)
-    if np.linalg.norm(found.weights / (found.unit * sizes)) > UNUSUAL:
-        doubts |= Suspicion.SIGNAL_REMOVED
+    if size > UNUSUAL[0] and found.choice.evidence < slow.AMPLE_EVIDENCE:
+        doubts |= Suspicion.SIGNAL_REMOVED if share < 0.5 else Suspicion.DRIFT_KEPT
     return removal._replace(variance=terms.variance, terms=lambda: terms, results=results, doubts=doubts)
 
 
