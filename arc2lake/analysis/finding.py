@@ -99,7 +99,7 @@ class Finder:
         """Those in which the run is finished and up to date."""
         finished = {span: one for span, one in self._attributes.items() if one.get("complete")}
         name = self.groups[0].name
-        self.held.look_at(path for one in finished.values() for path in one[MADE_FROM])
+        self.held.look_at(path for one in finished.values() for path in one.get(MADE_FROM, ()))
         return {
             span for span, one in finished.items() if not freshness.is_outdated(self.held, f"{span.node}/{name}", one)
         }

@@ -113,7 +113,7 @@ def without_cubes(lake, sector, rng):
             for shard in range(-(-targets.size // 256))
         }
         group = Group(lake, TESS_SPOC.span(sector, 1800), name)
-        group.publish(table, arrays, {"complete": True, "stars": targets.size}, 256, digests)
+        group.publish(table, arrays, {"complete": True, "stars": targets.size, "method_version": 4}, 256, digests)
     return group, int(targets[5000])
 
 

@@ -41,7 +41,7 @@ STAGES = {
     "noise model": [(noise, "whiten")],
     "scan": [(search, "scan"), (gp, "outliers")],
     "classification": [(jumps, "find_events")],
-    "fit": [(detrend, "fit_alone"), (ensemble, "posterior")],
+    "fit": [(detrend, "fit_alone"), (ensemble, "fit")],
     "choice of K": [(detrend, "metrics_by_k")],
     "pointing": [],  # see `timing`
     "metrics": [(measuring, "measure")],
