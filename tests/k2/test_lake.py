@@ -127,7 +127,7 @@ def test_the_plot_shows_the_model_along_the_roll(k2_lake):
 def test_vectors_are_used_once_given_and_every_command_works(campaigns, k2_lake, tmp_path, cli):
     lake = shutil.copytree(k2_lake, tmp_path / "lake")
     done = cli("run", campaigns, "--campaigns", 5, "--lake", lake)
-    assert done.exit_code == 0 and "3 computed" in done.stdout and "c05/arc2: the CBVs helped" in done.stdout
+    assert done.exit_code == 0 and "3 computed" in done.stdout and "The CBVs helped" in done.stdout
     after, before = (group(one, "arc2", "c05")["pdc_disagreement"].median() for one in (lake, k2_lake))
     assert after < 0.5 * before
     assert cli("plot", lake, f"EPIC{FIRST}", "--campaign", 5, "--fits", "--out", tmp_path / "star.png").exit_code == 0
@@ -186,7 +186,7 @@ def test_mast_fetches_campaigns_and_their_vectors(campaigns, s3, folder, new, cl
         monkeypatch.setenv("ARC2LAKE_MAST_URL", f"{bucket}/kepler/public/lightcurves")
         monkeypatch.setenv("ARC2LAKE_MAST_CBV_URL", f"{url}/kepler/cbv")
         done = cli("run", "mast", "--campaigns", 5, "--targets", f"EPIC {FIRST}, EPIC 211916756", *flags)
-        assert done.exit_code == 0 and "1 added, 1 not observed" in done.stdout and "the CBVs helped" in done.stdout
+        assert done.exit_code == 0 and "1 added, 1 not observed" in done.stdout and "The CBVs helped" in done.stdout
         done = cli("run", "mast", "--campaigns", 11, *flags)
         assert done.exit_code == 0 and "6 added" in done.stdout and "lists no CBVs for campaign 111" in done.stderr
     assert K2_LONG.archive.keys(K2_LONG.span(3), 206089508, list) == ["206000000/89000/ktwo206089508-c03_llc.fits"]

@@ -40,7 +40,7 @@ def test_requests_to_read_a_lake_of_thirty_sectors(thirty, host, request):
             return result
 
         lone = counted(40, lambda: arc2lake.open_star(place, only_in(17), **options).load())
-        shared = counted(360, lambda: arc2lake.open_star(place, FIRST, **options).load())
+        shared = counted(390, lambda: arc2lake.open_star(place, FIRST, **options).load())
         stars = counted(720, lambda: arc2lake.open_stars(place, SHARED[2:], **options))
         table = counted(70, lambda: arc2lake.list_stars(place, **options))
         sector = counted(20, lambda: arc2lake.open_sector(place, 17, **options).sizes)

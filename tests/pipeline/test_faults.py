@@ -83,7 +83,7 @@ def test_storage_that_dies_at_any_change_loses_nothing(files, cbv, tmp_path, thr
         )
         assert_honest(path, [after] if scenario == "first run" else [before, after])
         budget[0] = 10**6
-        if scenario == "addition" and json.loads((path / "q01/arc2/zarr.json").read_text())["attributes"]["complete"]:
+        if scenario == "addition" and arc2lake.status(path)["groups"]["q01/arc2"]["complete"]:
             assert arc2lake.open_quarter(path).load()["sap_flux"].notnull().any("cadence").all()
         arc2lake.run(files[:5], path, **arguments)
         assert_same_lake(path, after)

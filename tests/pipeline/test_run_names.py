@@ -9,6 +9,7 @@ from arc2lake import Arc2LakeError, Selection, Settings
 from arc2lake.lake.ledger import agreement, recorded
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
+from arc2lake.pipeline.correct import refusals
 from tests.helpers import group
 
 Q0 = KEPLER_LONG.span(0)
@@ -80,7 +81,7 @@ def test_a_run_that_already_has_two_meanings_still_opens_with_a_warning(two_quar
 def test_a_run_with_other_settings_for_each_mission_still_takes_a_quarter(two_quarters, sector, on, monkeypatch):
     lake = two_quarters
     with monkeypatch.context() as patch:
-        patch.setattr(agreement, "refuse_second_meaning", lambda *_, **__: None)  # as the releases did
+        patch.setattr(refusals, "refuse_second_meaning", lambda *_, **__: None)  # as the releases did
         arc2lake.correct(lake, settings=HARD, select=Selection(quarters=[0]), **on)
         arc2lake.run(sector, lake, **on)
     with pytest.raises(Arc2LakeError, match=r"but 0 in Q1\. Give the same settings"):

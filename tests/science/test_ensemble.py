@@ -52,13 +52,13 @@ def test_stars_that_the_fit_harms_disagree_with_pdc():
 
 @pytest.mark.slow
 def test_the_report_points_to_the_prior_where_it_helps(folder, new, on, tmp_path):
-    arc2lake.simulate(folder, stars=40, quarter=9, seed=2, rotation=0.4)
+    arc2lake.simulate(folder, stars=100, quarter=9, seed=2, rotation=0.4)
     arc2lake.run(folder, new, **on)
     arc2lake.correct(new, name="prior", settings=Settings(prior="ensemble"), **on)
     pointed = [star["target"] for star in arc2lake.report(new, tmp_path / "r.html")["in_doubt"] if star["try_ensemble"]]
     before, after = (group(new, name, 9)["pdc_disagreement"].sel(target=pointed) for name in ("arc2", "prior"))
     assert len(pointed) >= 3 and after.median() < 0.5 * before.median()
-    assert "try <code>--prior ensemble" in (tmp_path / "r.html").read_text()
+    assert "try --prior ensemble" in (tmp_path / "r.html").read_text()
     assert not any(star["try_ensemble"] for star in arc2lake.report(new, name="prior")["in_doubt"])
 
 

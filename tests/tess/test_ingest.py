@@ -278,7 +278,7 @@ def test_mast_with_tic_numbers_at_each_cadence_length(mirror, new, cli):
     assert re.search(r"no light curve of TIC \d+ \(sector 27 at 120 s\). To look .* --exptimes", done.stdout)
     assert [path.split("/")[-2] for path in mirror[2]] == ["sector", "1-3"]
     done = cli("run", "mast", "--targets", 90000000001, "--exptimes", "20,600", *flags)
-    assert done.exit_code == 0 and all(f"s0027-{one}s/arc2: 1 corrected" in done.stdout for one in (20, 600))
+    assert done.exit_code == 0 and "s0027-20s/arc2, s0027-600s/arc2: 2 corrected" in done.stdout
     assert "only at 20, 120, 600 s" in cli("run", "mast", "--exptimes", 1800, *flags).stderr
 
 
