@@ -41,7 +41,7 @@ def test_noise_beside_other_corrections(k2, new, on, folder, column, least):
 
 
 def test_an_aperture_with_no_star(k2, new, on):
-    assert "centred on zero in 1 star" in str(arc2lake.run(k2 / "odd", new, **on))
+    assert "In 1 star the flux is centred on zero" in str(arc2lake.run(k2 / "odd", new, **on))
     star = arc2lake.open_campaign(new).isel(target=0)
     assert (
         star["flux"].diff("cadence").std() < 1.01 * star["jump_flux"].diff("cadence").std()
