@@ -9,6 +9,7 @@ NOISE_ROSE = f"detrending raised the CDPP by over {NOISE_TOLERANCE - 1:.0%}"
 ROLL_IS_LEFT = "positions are missing, masked or poor, so some or all of the roll is still in the flux"
 UNCOVERED = "the corrected flux is NaN at cadences that the CBVs lack"
 NO_LEVEL = "the flux is centred on zero"
+NOT_JOINED = "a join needs times, and a flux that is clearly above zero"
 
 
 class Status(IntEnum):
@@ -33,15 +34,20 @@ class Suspicion(IntFlag):
     SIGNAL_REMOVED = 4
     DRIFT_KEPT = 8
     ROLL_LEFT = 16
+    JOIN_UNSURE = 32  # these two are of a joined curve, and so no run has them
+    LONG_GAP = 64
 
 
 NO_SUSPICION = Suspicion(0)
+DECIDED_BY_JOIN = Suspicion.TREND_ADDED | Suspicion.SIGNAL_REMOVED | Suspicion.DRIFT_KEPT  # anew, for every span
 REASONS = {
     Suspicion.NOISE_ADDED: NOISE_ROSE,
     Suspicion.TREND_ADDED: "the correction added a slow trend",
     Suspicion.SIGNAL_REMOVED: "the fit may have removed a real slow signal",
     Suspicion.DRIFT_KEPT: "a slow change was kept that may be a drift",
     Suspicion.ROLL_LEFT: ROLL_IS_LEFT,
+    Suspicion.JOIN_UNSURE: "the join cannot tell the star's slow changes from the instrument's",
+    Suspicion.LONG_GAP: "the star's level cannot be known across a long gap",
 }
 
 

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from arc2lake.analysis import batches, stitching
+from arc2lake.analysis import stitching
 from arc2lake.analysis.choosing import Numbers
 from arc2lake.analysis.finding import Finder, Located
+from arc2lake.analysis.stars import read
 from arc2lake.arguments import Target
 from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, StorageError, UsageError, listing, number_of
@@ -49,18 +50,19 @@ class Task:
 
     function: Function = field(repr=False)
     normalize: bool
+    joined: bool
     travels: bool  # whether its outcomes may have to pass between processes
     sources: list[Source]
     entries: np.ndarray  # star after star
     nth_source: np.ndarray  # of each entry
 
     @classmethod
-    def of(cls, stars: list[Located], function: Function, normalize: bool, travels: bool) -> "Task":
+    def of(cls, stars: list[Located], function: Function, normalize: bool, joined: bool, travels: bool) -> "Task":
         parts = [part for star in stars for part in star.parts]
         sources = {source: number for number, source in enumerate(dict.fromkeys(part.source for part in parts))}
         entries = np.array([part.entry for part in parts], CORRECTED)
         nth_source = np.array([sources[part.source] for part in parts])
-        return cls(function, normalize, travels, list(sources), entries, nth_source)
+        return cls(function, normalize, joined, travels, list(sources), entries, nth_source)
 
     def size(self) -> int:
         return np.unique(self.entries["target"]).size
@@ -85,6 +87,7 @@ def map_stars(
     author: str | None = None,
     mission: str | None = None,
     normalize: bool = True,
+    joined: bool = False,
     client: "Client | None" = None,
     workers: int | None = None,
     progress: bool = True,
@@ -109,8 +112,10 @@ def map_stars(
         author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
             if the star has such light curves.
         mission: Use only the stars of "Kepler", "TESS" or "K2".
-        normalize: Whether to divide each quarter, sector or campaign by its own median, so that they join up. If false,
-            fluxes stay in electrons per second.
+        normalize: Whether to divide each quarter, sector or campaign by its own median. That removes whatever is slower
+            than one of them, and can make false periods. If false, fluxes stay in electrons per second.
+        joined: Whether to join the quarters, sectors or campaigns with one fit, which keeps the star's slow changes.
+            `normalize` then divides the corrected flux and its errors by one median, that of the whole curve.
         client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a
             local cluster is started when the work is large enough to need one.
         workers: The largest number of worker processes for a local cluster. With 1, the function runs in your own
@@ -150,13 +155,14 @@ def map_stars(
             stars = [star for star in finder.locate(some) if named or _was_selected(star)]
             catalogs |= {star.number: star.catalogs for star in stars}
             outcomes |= {star.number: star.refusal for star in stars if star.refusal}
-            cautioned |= {one.number: text for one in stars if (text := next(stitching.cautions(one, normalize), ""))}
-            tasks = [
-                Task.of(part, function, normalize, not is_here) for part in _split([one for one in stars if one.parts])
-            ]
-            del stars
-            for _, theirs in cluster.map(label, map_task, tasks, "stars", Task.size, is_small_job=is_here):
+            firsts = ((one.number, next(stitching.cautions(one, normalize, joined), "")) for one in stars)
+            cautioned |= {number: text for number, text in firsts if text}
+            shares = _split([one for one in stars if one.parts])
+            tasks = [Task.of(share, function, normalize, joined, not is_here) for share in shares]
+            del stars, shares
+            for _, (theirs, cautions) in cluster.map(label, map_task, tasks, "stars", Task.size, is_small_job=is_here):
                 outcomes |= {number: _unpacked(outcome) for number, outcome in theirs.items()}
+                cautioned |= cautions
     if absent := [
         one for one in named or () if one.number not in catalogs or one.catalog not in ("", *catalogs[one.number])
     ]:
@@ -214,23 +220,31 @@ def _chunks_read(stars: list[Located]) -> int:
     return len({(source, int(entry["row"]) // source.chunk_stars) for star in stars for source, entry in star.parts})
 
 
-def map_task(task: Task) -> Mapping[int, Outcome | bytes]:
+def map_task(task: Task) -> tuple[Mapping[int, Outcome | bytes], dict[int, str]]:
+    """By star: its outcome, and the first warning that reading it gave."""
     outcomes: dict[int, Outcome] = {}
+    cautioned: dict[int, str] = {}
     stars = task.stars()
-    try:
-        for number, star in zip(stars, batches.read(list(stars.values()), task.normalize), strict=True):
+
+    def call_on(numbers: list[int]) -> None:
+        found = read([stars[number] for number in numbers], task.normalize, task.joined)
+        for number, (star, cautions) in zip(numbers, found, strict=True):
             outcomes[number] = _call(task.function, star)
+            cautioned.update((number, text) for text in cautions[:1])
+
+    try:
+        call_on(list(stars))
     except StorageError:
         raise
     except Arc2LakeError:  # damage, or a change, which may spare most of the others
         for number in stars.keys() - outcomes.keys():
             try:
-                outcomes[number] = _call(task.function, next(batches.read([stars[number]], task.normalize)))
+                call_on([number])
             except StorageError:
                 raise
             except Arc2LakeError as error:
                 outcomes[number] = str(error)
-    return {number: _packed(outcome) for number, outcome in outcomes.items()} if task.travels else outcomes
+    return {number: _packed(outcome) for number, outcome in outcomes.items()} if task.travels else outcomes, cautioned
 
 
 def _packed(outcome: Outcome) -> Outcome | bytes:

@@ -31,7 +31,7 @@ class Variable(NamedTuple):
     flags: type[IntEnum] | type[IntFlag] | None = None
     is_coordinate: bool = False
     applies_to: Callable[[Product], bool] | None = None  # if not every product has it
-    relative_to: str = ""  # the curve by whose median it is divided when spans are joined, if that is not itself
+    relative_to: str = ""  # the curve by whose median it is divided when spans are stitched, if that is not itself
     is_indexed: bool = False  # whether the index holds it for each star, so that a reader can warn at no cost
     bits: int = 0  # of each value's mantissa that are stored, if not all. What is rounded off would not compress
     # Before compression. Shuffling whole bytes is twice as fast as shuffling bits, but makes a flux 7% larger.
@@ -162,6 +162,11 @@ POSITIONS = ("pos_corr1", "pos_corr2")
 
 def extras_of(product: Product) -> list[str]:
     return sorted(name for name in product.reader.columns if name not in CORE_CURVES)
+
+
+def rounded_in(product: Product) -> tuple[str, ...]:
+    """The extras that are kept only as finely as a join needs them, and so are not given out with a star."""
+    return POSITIONS if product.reader.position_step else ()
 
 
 def raw_with(extras: Iterable[str]) -> Table:

@@ -1,7 +1,7 @@
 """Read many stars, each chunk about once, in bounded memory."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -23,21 +23,30 @@ def _bytes_of(chunk: Chunk) -> int:
 
 def read(stars: Sequence[Star], normalize: bool) -> Iterator[xr.Dataset]:
     """Each star in turn, in memory."""
-    lacking = [{chunk: part.offset for part in star for chunk in curves.chunks_of(part).values()} for star in stars]
+    for star, rows in zip(stars, rows_of(stars, map(stitching.names_of, stars)), strict=True):
+        yield stitching.from_rows(star, rows, normalize)
+
+
+def rows_of(stars: Sequence[Star], cubes: Iterable[Collection[str]]) -> Iterator[dict[Chunk, np.ndarray]]:
+    """Each star's rows of the chunks of its `cubes`."""
+    lacking = [
+        {chunk: part.offset for part in star for chunk in curves.chunks_of(part, own).values()}
+        for star, own in zip(stars, cubes, strict=True)
+    ]
     users = defaultdict(list)
     for position, own in enumerate(lacking):
         for chunk in own:
             users[chunk].append(position)
     rows: dict[int, dict[Chunk, np.ndarray]] = defaultdict(dict)  # by position
     kept = 0
-    for current, star in enumerate(stars):
+    for current in range(len(stars)):
         for chunk, values in curves.fetch(_next_batch(lacking, current)) if lacking[current] else ():
             for position in users[chunk]:
                 if chunk in lacking[position] and (position == current or kept < BYTES_KEPT):
                     rows[position][chunk] = row = values[lacking[position].pop(chunk)].copy()
                     kept += row.nbytes
         kept -= sum(row.nbytes for row in rows[current].values())
-        yield stitching.from_rows(star, rows.pop(current), normalize)
+        yield rows.pop(current)
 
 
 def _next_batch(lacking: list[dict[Chunk, int]], start: int) -> set[Chunk]:

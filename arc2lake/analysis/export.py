@@ -196,7 +196,8 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
     names |= {variable: column for variable, column in _OTHER_COLUMNS.items() if variable in star}
     if "pointing" in star:
         table["POINTING"] = codes.Pointing(int(star["pointing_status"])).name.lower(), "what the pointing stage did"
-    columns = {column: star[variable].values for variable, column in names.items()}
+    rounded = schema.rounded_in(span.product)
+    columns = {column: star[variable].values for variable, column in names.items() if variable not in rounded}
     return writing.light_curve(span.product, primary, table, columns)
 
 

@@ -1,7 +1,8 @@
 """Stars across quarters, sectors or campaigns."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 from arc2lake.analysis import batches, stitching
 from arc2lake.analysis.choosing import Numbers
-from arc2lake.analysis.finding import Finder
+from arc2lake.analysis.finding import Finder, Located
 from arc2lake.arguments import target_of
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake.contents import Contents
@@ -32,6 +33,7 @@ def open_star(
     exptime: int | None = None,
     author: str | None = None,
     normalize: bool = True,
+    joined: bool = False,
     storage_options: Options | None = None,
 ) -> xr.Dataset:
     """Open one star's light curve, over all its quarters, sectors or campaigns.
@@ -51,8 +53,10 @@ def open_star(
             its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
         author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
             if the star has such light curves.
-        normalize: Whether to divide each quarter, sector or campaign by its own median, so that they join up. If false,
-            fluxes stay in electrons per second.
+        normalize: Whether to divide each quarter, sector or campaign by its own median. That removes whatever is slower
+            than one of them, and can make false periods. If false, fluxes stay in electrons per second.
+        joined: Whether to join the quarters, sectors or campaigns with one fit, which keeps the star's slow changes.
+            `normalize` then divides the corrected flux and its errors by one median, that of the whole curve.
         storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
 
     Returns:
@@ -61,7 +65,8 @@ def open_star(
         `trend_err` the uncertainty of what was removed, which neighbouring cadences share. They are NaN in gaps. It
         also has `sap_flux`, `sap_flux_err`, `pdcsap_flux`, `jump_flux` and `quality`. TESS and K2 add the positions
         `pos_corr1` and `pos_corr2`, and `pointing`, which is what the star's motion did. The attributes give the star's
-        number, magnitude and position.
+        number, magnitude and position. A joined star is in memory, and also has `suspect` and `suspect_reasons`. Only
+        its `flux`, `flux_err` and `trend_err` are joined.
 
     Example:
         >>> star = arc2lake.open_star("demo.zarr", 900000001)
@@ -71,6 +76,8 @@ def open_star(
     """
     spans = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns, "exptime": exptime, "author": author}
     star = Finder.of(Contents(Lake.open(lake, storage_options)), name, **spans).one(target_of(target))
+    if joined:
+        return in_memory([star], normalize, joined)[0]
     for caution in stitching.cautions(star, normalize):
         warnings.warn(caution, stacklevel=2)
     return stitching.lazily(star.parts, normalize)
@@ -87,6 +94,7 @@ def open_stars(
     exptime: int | None = None,
     author: str | None = None,
     normalize: bool = True,
+    joined: bool = False,
     storage_options: Options | None = None,
 ) -> dict[int, xr.Dataset]:
     """Read several stars into memory at once, which is faster than calling `open_star` for each.
@@ -105,8 +113,10 @@ def open_stars(
             its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
         author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
             if the star has such light curves.
-        normalize: Whether to divide each quarter, sector or campaign by its own median, so that they join up. If false,
-            fluxes stay in electrons per second.
+        normalize: Whether to divide each quarter, sector or campaign by its own median. That removes whatever is slower
+            than one of them, and can make false periods. If false, fluxes stay in electrons per second.
+        joined: Whether to join the quarters, sectors or campaigns with one fit, which keeps the star's slow changes.
+            `normalize` then divides the corrected flux and its errors by one median, that of the whole curve.
         storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
 
     Returns:
@@ -120,10 +130,25 @@ def open_stars(
     spans = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns, "exptime": exptime, "author": author}
     finder = Finder.of(Contents(Lake.open(lake, storage_options)), name, **spans)
     stars = finder.several(finder.among(targets))
-    for caution in dict.fromkeys(text for star in stars for text in stitching.cautions(star, normalize)):
-        warnings.warn(caution, stacklevel=2)
-    opened = batches.read([star.parts for star in stars], normalize)
-    return dict(zip((star.number for star in stars), opened, strict=True))
+    return dict(zip((star.number for star in stars), in_memory(stars, normalize, joined), strict=True))
+
+
+def read(stars: Sequence[stitching.Parts], normalize: bool, joined: bool) -> Iterator[tuple[xr.Dataset, list[str]]]:
+    """Each star in turn, with any warnings that only reading it could give."""
+    if not joined:
+        return ((star, []) for star in batches.read(stars, normalize))
+    from arc2lake.analysis import joining  # which imports numba
+
+    return joining.read(stars, normalize)
+
+
+def in_memory(stars: Sequence[Located], normalize: bool, joined: bool) -> list[xr.Dataset]:
+    """With each of their warnings once."""
+    found = list(read([star.parts for star in stars], normalize, joined))
+    known = (text for star in stars for text in stitching.cautions(star, normalize, joined))
+    for caution in dict.fromkeys(chain(known, *(cautions for _, cautions in found))):
+        warnings.warn(caution, stacklevel=3)
+    return [dataset for dataset, _ in found]
 
 
 def to_lightkurve(
@@ -137,6 +162,7 @@ def to_lightkurve(
     exptime: int | None = None,
     author: str | None = None,
     normalize: bool = True,
+    joined: bool = False,
     storage_options: Options | None = None,
 ) -> Any:
     """Read one star from a lake as a lightkurve object.
@@ -155,13 +181,16 @@ def to_lightkurve(
             its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
         author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
             if the star has such light curves.
-        normalize: Whether to divide each quarter, sector or campaign by its own median, so that they join up. If false,
-            fluxes stay in electrons per second.
+        normalize: Whether to divide each quarter, sector or campaign by its own median. That removes whatever is slower
+            than one of them, and can make false periods. If false, fluxes stay in electrons per second.
+        joined: Whether to join the quarters, sectors or campaigns with one fit, which keeps the star's slow changes.
+            `normalize` then divides the corrected flux and its errors by one median, that of the whole curve.
         storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
 
     Returns:
         A `KeplerLightCurve` or `TessLightCurve` whose `flux` is the corrected flux. The other curves of `open_star` are
-        further columns. Cadences without a time are left out.
+        further columns. Cadences without a time are left out. A joined curve has `SUSPECT` and `SUSPECT_REASONS` in its
+        `meta`.
 
     Example:
         >>> curve = arc2lake.to_lightkurve("demo.zarr", 900000001)
@@ -175,7 +204,7 @@ def to_lightkurve(
     from astropy.time import Time
 
     spans: dict[str, Any] = {"quarters": quarters, "sectors": sectors, "campaigns": campaigns, "exptime": exptime}
-    spans["author"] = author
+    spans |= {"author": author, "joined": joined}
     star = open_star(lake, target, name=name, normalize=normalize, storage_options=storage_options, **spans).load()
     star = star.isel(cadence=np.isfinite(star["time"].values) & (star["time"].values != 0))
     product = product_called(star.attrs.get("mission", DEFAULT_PRODUCT.mission))
@@ -191,6 +220,7 @@ def to_lightkurve(
     seen = {"channel": channels, word: np.unique(star[word]).tolist()}
     seen |= {name: list({telescope.detector(one)[name] for one in channels}) for name in telescope.detector(1)}
     meta |= {name.upper(): values[0] if len(values) == 1 else None for name, values in seen.items()}
+    meta |= {str(name).upper(): value.item() for name, value in star.items() if not value.dims}
     unit = units.dimensionless_unscaled if is_relative else units.electron / units.s
     curve = getattr(lightkurve, telescope.lightkurve_class)(
         time=Time(star["time"].values, format=telescope.time_name.lower(), scale="tdb"),
@@ -198,7 +228,7 @@ def to_lightkurve(
         flux_err=star["flux_err"].values * unit,
         meta=meta,
     )
-    others = [str(column) for column in star.data_vars if column not in ("flux", "flux_err", "quality")]
+    others = [str(name) for name, one in star.items() if one.dims and name not in ("flux", "flux_err", "quality")]
     for column in sorted(others, key=lambda name: not name.startswith("sap_")):
         stored = VARIABLES[column].units
         curve[column] = star[column].values * (unit if stored == FLUX else units.Unit(stored))

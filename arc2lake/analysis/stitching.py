@@ -1,4 +1,4 @@
-"""One star's curves from each of its spans, joined into one Dataset."""
+"""One star's curves from each of its spans, stitched end to end into one Dataset."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,15 +22,15 @@ _SCALES = {name: one.relative_to or name for name, one in VARIABLES.items() if o
 Parts = Sequence[StarInSource]
 
 
-def cautions(star: Located, normalize: bool) -> Iterator[str]:
-    """What a user who reads the star should be warned of."""
+def cautions(star: Located, normalize: bool, joined: bool = False) -> Iterator[str]:
+    """What a user who reads the star should be warned of. A join has more to say once it is made."""
     yield from star.notes
     doubted = defaultdict(list)
     for source, entry in star.parts:
         span = source.run.span
-        for doubt in harm.explained(span.product, entry):
+        for doubt in harm.explained(span.product, entry, joined=joined):
             doubted[doubt].append(span)
-        if normalize and entry["lacks_level"]:
+        if normalize and not joined and entry["lacks_level"]:
             place = f"{span.catalog.star_name(star.number)} in {span}"
             yield f"{place}: {NO_LEVEL}, so it cannot be divided by its median; pass normalize=False"
         if entry["status"] != Status.OK:
@@ -47,21 +47,22 @@ def lack_of_flux(span: Span, number: int, status: int) -> str:
     return f"{span.catalog.star_name(number)} has no corrected flux in {span}: {Status(status).name.lower()}"
 
 
-def _names(parts: Parts) -> list[str]:
+def names_of(parts: Parts) -> list[str]:
     """The cubes that any of the parts has, with those of every product first."""
     usual = schema.cubes(schema.EVERY_RUN | schema.JUMPS | schema.raw_with([]))
-    further = (name for name in (*schema.RESULT, *schema.RAW) if name in VARIABLES and name not in usual)
+    hidden = (*usual, *schema.rounded_in(parts[0].source.run.span.product))
+    further = (name for name in (*schema.RESULT, *schema.RAW) if name in VARIABLES and name not in hidden)
     return [*usual, *(name for name in further if any(name in part.source.layout.cubes for part in parts))]
 
 
 def from_rows(parts: Parts, rows: Mapping[Chunk, np.ndarray], normalize: bool) -> xr.Dataset:
     """In memory, from the star's rows of its chunks."""
-    names = _names(parts)
+    names = names_of(parts)
     pieces = [curves.curves_of(part, rows, names) for part in parts]
     values = {name: [piece[name] for piece in pieces] for name in names}
     levels = {name: _levels(values[name]) for name in names if _SCALES.get(name) == name} if normalize else {}
-    joined = {name: _joined(name, values[name], levels.get(_SCALES.get(name, ""))) for name in names}
-    return _as_dataset(parts, joined, normalize)
+    stitched = {name: _stitched(name, values[name], levels.get(_SCALES.get(name, ""))) for name in names}
+    return _as_dataset(parts, stitched, normalize)
 
 
 def lazily(parts: Parts, normalize: bool) -> xr.Dataset:
@@ -71,12 +72,12 @@ def lazily(parts: Parts, normalize: bool) -> xr.Dataset:
 
     size = sum(part.source.layout.cadences for part in parts)
     # Given as arguments, the parts would be taken apart by Dask, and their storage options might be shown.
-    pieces = {name: dask.delayed(partial(_read, parts, name))() for name in _names(parts)}
+    pieces = {name: dask.delayed(partial(_read, parts, name))() for name in names_of(parts)}
     arrays = {}
     for name, own in pieces.items():
         levels = dask.delayed(_levels)(pieces[_SCALES[name]]) if normalize and name in _SCALES else None
         dtype = VARIABLES[name].dtype if levels is None else float
-        arrays[name] = dask.array.from_delayed(dask.delayed(partial(_joined, name))(own, levels), (size,), dtype)
+        arrays[name] = dask.array.from_delayed(dask.delayed(partial(_stitched, name))(own, levels), (size,), dtype)
     return _as_dataset(parts, arrays, normalize)
 
 
@@ -91,7 +92,7 @@ def _levels(pieces: list[np.ndarray]) -> list[float]:
     return [(float(np.median(values)) if values.size else 0.0) or np.nan for values in finite]
 
 
-def _joined(name: str, pieces: list[np.ndarray], levels: list[float] | None) -> np.ndarray:
+def _stitched(name: str, pieces: list[np.ndarray], levels: list[float] | None) -> np.ndarray:
     if levels is None:
         return np.concatenate(pieces)
     pairs = zip((piece.astype(float) for piece in pieces), levels, strict=True)

@@ -141,6 +141,8 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
                 arrays[name] = schema.RAW[name].fill
             if column in table:
                 arrays[name][places] = table[column][rows]
+        for name in schema.rounded_in(product):  # adding 0 turns −0 into 0, which compresses better
+            arrays[name] = np.round(arrays[name] / product.reader.position_step) * product.reader.position_step + 0.0
 
     def known(name: str) -> float:
         value = primary.number(product.keywords[name])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake.codes import REASONS, STAGES, Pointing, PriorUsed, Status, Suspicion
+from arc2lake.codes import DECIDED_BY_JOIN, REASONS, STAGES, Pointing, PriorUsed, Status, Suspicion
 from arc2lake.missions import Product
 
 _SAP = STAGES.index("sap")
@@ -40,12 +40,16 @@ def _value(star: Any, name: str) -> int:
     return int(star[name]) if name in ((star.dtype.names or ()) if isinstance(star, np.void) else star) else 0
 
 
-def explained(product: Product, star: Any, *, in_python: bool = False) -> Iterator[str]:
-    """Each reason to distrust a star, with its advice."""
+def explained(product: Product, star: Any, *, in_python: bool = False, joined: bool = False) -> Iterator[str]:
+    """Each reason to distrust a star in one span, with its advice. Some do not hold once it is `joined`."""
     prior, pointing = (_value(star, name) for name in ("prior", "pointing_status"))
     has_pointing = pointing in (Pointing.REMOVED, Pointing.PARTLY_REMOVED)
-    for reason in reasons_of(product, star):
+    for reason in reasons_of(product, star) & ~(DECIDED_BY_JOIN if joined else Suspicion(0)):
         yield f"{REASONS[reason]}; {advice(reason, PriorUsed(prior), has_pointing=has_pointing, in_python=in_python)}"
+
+
+def of_join(doubts: Suspicion) -> Iterator[str]:
+    return (f"{REASONS[reason]}; see trend_err" for reason in doubts)
 
 
 def advice(reason: Suspicion, prior: PriorUsed, *, has_pointing: bool, in_python: bool = False) -> str:

@@ -6,7 +6,7 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from arc2lake.instrument import Instrument
+from arc2lake.instrument import Drifts, Instrument
 from arc2lake.missions.archive import Archive
 from arc2lake.missions.catalog import Catalog
 from arc2lake.missions.reader import Reader
@@ -48,6 +48,7 @@ class Product:
     archive: Archive = Archive()
     stages: tuple[str, ...]  # modules of `science.stages`, in the order in which they are applied
     instrument: Instrument
+    drifts: Drifts = Drifts()
     defaults: Defaults = Defaults()
     periods: tuple[float, float] = (5.0, 60.0)  # of the signals that `inject` adds, in days
 

@@ -22,6 +22,7 @@ class Reader(ABC):
     columns: Mapping[str, str]  # the file's column for each of the lake's variables that it has
     identity: Mapping[str, str]  # the cards by which other tools know an exported file for this mission's
     is_normalised: bool = False  # whether its flux is relative, and not in electrons a second
+    position_step: float = 0  # in pixels, if positions are rounded so that they take less room
     blank_value: float = math.nan  # what its headers give for a property of the star that is not known
 
     @abstractmethod

@@ -1,6 +1,6 @@
 """Read stars' curves from the chunks that their entries point to."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,7 @@ import numpy as np
 from arc2lake import schema
 from arc2lake.errors import Arc2LakeError
 from arc2lake.lake import codec, legacy, shards
-from arc2lake.lake.arrays import raw_beside
+from arc2lake.lake.arrays import raw_beside, read_array
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index.entries import CUBES, NO_CHUNK, NOT_KNOWN, RAW_CUBES, Layout, joint_state
 
@@ -36,17 +36,22 @@ class Source:
         return legacy.attributes_of_cubes(self.layout.cubes)
 
     @cached_property
-    def _checked(self) -> tuple[Group, Group]:
-        """Only chunks whose places are not known, or that are not as expected, need the manifests."""
+    def _checked(self) -> tuple[Group, Group, Mapping[str, bytes]]:
+        """With the raw group's overlay. A chunk needs the manifests only if it is not where or what it should be."""
         run = self.run.checked()
-        raw = raw_beside(run)[0] if run.manifest else run
+        raw, overlay = raw_beside(run) if run.manifest else (run, {})
         if not run.manifest or (self.state and self.state != joint_state(raw.attributes(), run.attributes())):
             raise Arc2LakeError(f"{run.location} was changed while it was being read. Open it again.")
-        return raw, run
+        return raw, run, overlay
 
     def group_of(self, cube: str, *, checked: bool = False) -> Group:
-        raw, run = self._checked if checked else (self.run.sibling(RAW), self.run)
+        raw, run = self._checked[:2] if checked else (self.run.sibling(RAW), self.run)
         return raw if cube in RAW_CUBES else run
+
+    def of_stars(self, name: str, rows: Sequence[int]) -> np.ndarray:
+        """A header value that the index does not hold."""
+        raw, _, overlay = self._checked
+        return read_array(raw, name, np.array(rows), overlay)
 
 
 class StarInSource(NamedTuple):

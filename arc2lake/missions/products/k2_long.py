@@ -6,14 +6,14 @@ from collections.abc import Callable, Collection
 from types import MappingProxyType
 
 from arc2lake.errors import Arc2LakeError
-from arc2lake.instrument import Instrument
+from arc2lake.instrument import Drifts, Instrument
 from arc2lake.missions import mirrors
 from arc2lake.missions.archive import Archive, Browser
 from arc2lake.missions.k2 import COARSE_POINT, EPIC, FIRINGS, K2, USUAL_MASK
 from arc2lake.missions.kepler import LONG_CADENCE_DAYS, SHARED_EVENTS
 from arc2lake.missions.product import Defaults, Product
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
-from arc2lake.missions.reader import POSITION_COLUMNS, Reader
+from arc2lake.missions.reader import Reader
 from arc2lake.missions.span import Span
 from arc2lake.missions.telescope import Header
 
@@ -21,7 +21,7 @@ HALVES = MappingProxyType({9: (91, 92), 10: (101, 102), 11: (111, 112)})
 
 
 class K2Reader(Reader):
-    columns = MappingProxyType({**KEPLER_LONG.reader.columns, **POSITION_COLUMNS})
+    columns = KEPLER_LONG.reader.columns
     identity = MappingProxyType({"TELESCOP": "Kepler", "MISSION": "K2", "OBSMODE": "long cadence"})
 
     def claims(self, header: Header, has_vectors: bool) -> bool:
@@ -91,6 +91,7 @@ class K2Long(Product):
         unsteady_bits=COARSE_POINT | FIRINGS,
         needs_cbvs=False,
     )
+    drifts = Drifts(span_days=80.0, least_missed=0.15)
     defaults = Defaults(prior="ensemble", quality_mask=USUAL_MASK)
     periods = (1.0, 40.0)
 

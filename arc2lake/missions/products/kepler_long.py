@@ -6,18 +6,19 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
-from arc2lake.instrument import Instrument
+from arc2lake.instrument import Drifts, Instrument, Year
 from arc2lake.missions import mirrors
 from arc2lake.missions.archive import Archive, Browser
-from arc2lake.missions.kepler import KEPLER, KIC, LONG_CADENCE_DAYS, SHARED_EVENTS
+from arc2lake.missions.kepler import ATTITUDE_TWEAK, KEPLER, KIC, LONG_CADENCE_DAYS, SHARED_EVENTS
 from arc2lake.missions.product import Product
-from arc2lake.missions.reader import USUAL_COLUMNS, Reader
+from arc2lake.missions.reader import POSITION_COLUMNS, USUAL_COLUMNS, Reader
 from arc2lake.missions.span import Extent, Span
 from arc2lake.missions.telescope import Header
 
 FINAL_RELEASE = 25
 FIRST_CADENCE = 568
 FIRST_TIME = 120.539
+FLUX_COLUMNS = USUAL_COLUMNS | {"quality": "SAP_QUALITY"}
 # Each quarter's stamp in file names, and its first and last cadence.
 _QUARTERS = [
     ("2009131105131", 568, 1043),
@@ -50,7 +51,8 @@ def folder_of(target: int) -> str:
 
 
 class LongReader(Reader):
-    columns = MappingProxyType(USUAL_COLUMNS | {"quality": "SAP_QUALITY"})
+    columns = MappingProxyType(FLUX_COLUMNS | POSITION_COLUMNS)
+    position_step = 2**-10  # only their means over days are used
     identity = MappingProxyType({"TELESCOP": "Kepler", "MISSION": "Kepler", "OBSMODE": "long cadence"})
 
     def claims(self, header: Header, has_vectors: bool) -> bool:
@@ -101,6 +103,15 @@ class KeplerLong(Product):
     archive = LongArchive()
     stages = ("jumps", "vectors", "crowding")
     instrument = Instrument(shared_event_bits=SHARED_EVENTS, no_flux_bits=KEPLER.quality_masks["default"])
+    drifts = Drifts(
+        span_days=93.0,
+        bin_days=3.0,  # the reaction wheels are unloaded this often, and so their cycle averages out
+        step_bits=ATTITUDE_TWEAK,
+        level=2e-3,  # this and the next two are what is left by the terms that repeat each year
+        slope=0.01,
+        trend=8e-4,
+        year=Year(days=372.5, first_roll=72.0, decline=0.01),
+    )
 
     @cached_property
     def fixed_spans(self) -> tuple[Span, ...]:

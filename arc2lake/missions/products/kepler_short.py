@@ -8,7 +8,7 @@ from types import MappingProxyType
 from arc2lake.missions.kepler import KEPLER, KIC, LONG_CADENCE_DAYS
 from arc2lake.missions.product import Product
 from arc2lake.missions.products.k2_long import K2_LONG
-from arc2lake.missions.products.kepler_long import KEPLER_LONG, LongArchive, folder_of
+from arc2lake.missions.products.kepler_long import FLUX_COLUMNS, KEPLER_LONG, LongArchive, folder_of
 from arc2lake.missions.reader import Reader
 from arc2lake.missions.span import Extent, Span
 from arc2lake.missions.telescope import Header
@@ -44,7 +44,7 @@ def month_name(target: int, stamp: str) -> str:
 
 
 class ShortReader(Reader):
-    columns = KEPLER_LONG.reader.columns
+    columns = MappingProxyType(FLUX_COLUMNS)
     identity = MappingProxyType({**KEPLER_LONG.reader.identity, "OBSMODE": "short cadence"})
 
     def claims(self, header: Header, has_vectors: bool) -> bool:
@@ -90,6 +90,7 @@ class KeplerShort(Product):
     archive = ShortArchive()
     stages = ("jumps", "pieces", "vectors", "crowding")
     instrument = KEPLER_LONG.instrument._replace(join_gap_hours=6)
+    drifts = KEPLER_LONG.drifts._replace(step=0.01)  # each month has its own aperture
 
     @cached_property
     def fixed_spans(self) -> tuple[Span, ...]:

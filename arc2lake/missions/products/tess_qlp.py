@@ -94,6 +94,7 @@ class TessQlp(TessSpoc):
     instrument = TESS_SPOC.instrument._replace(
         no_flux_bits=TESS_SPOC.instrument.no_flux_bits & ~EARLY_LOW_PRECISION | UNDOCUMENTED, join_gap_hours=4
     )
+    drifts = TESS_SPOC.drifts._replace(step=0.01)  # what normalising did to each orbit is not known
     defaults = TESS_SPOC.defaults._replace(quality_mask=USUAL_MASK | LATE_LOW_PRECISION | UNDOCUMENTED)
 
     @property

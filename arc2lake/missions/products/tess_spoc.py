@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection
 from types import MappingProxyType
 
 from arc2lake.errors import BadFile, UsageError, listing, redact
-from arc2lake.instrument import Instrument
+from arc2lake.instrument import Drifts, Instrument
 from arc2lake.missions import mirrors, tess
 from arc2lake.missions.archive import Archive, Browser
 from arc2lake.missions.product import Defaults, Product
@@ -176,6 +176,18 @@ class TessSpoc(Product):
         usual_trend=7e-4,
         trend_falloff=1.0,
         broad_prior_stars=60,
+    )
+    drifts = Drifts(
+        span_days=27.4,
+        bin_days=0.5,
+        ramp_days=0.5,
+        wander_days=3.0,
+        step_bits=tess.ATTITUDE_TWEAK,
+        level=0.02,
+        trend=1e-3,
+        ramp=4e-4,
+        step=3e-4,
+        wander=3e-4,
     )
     defaults = Defaults(max_cbvs=16, prior="ensemble", quality_mask=USUAL_MASK)
     periods = (1.0, 13.0)

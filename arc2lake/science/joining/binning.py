@@ -1,0 +1,207 @@
+"""One corrected span in bins of days, and the way back from those to its cadences."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from arc2lake import schema
+from arc2lake.instrument import Drifts, Instrument
+from arc2lake.science import metrics
+from arc2lake.science.correction import Method
+from arc2lake.science.cotrend import ensemble
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints
+from arc2lake.science.numerics.baseline import departures
+from arc2lake.science.numerics.ranks import median, robust_scale
+from arc2lake.science.pointing.track import Track
+from arc2lake.science.stage import Curve
+from arc2lake.science.star import FEWEST_POINTS, Channel, Star
+
+GAP_DAYS = 0.35  # after a longer gap the instrument may step, and may have to recover
+FIRST_BIN_DAYS = 0.25  # after a gap. Each is then as long as all before it, so that they can follow a ramp
+CLIP = 4.0  # times the usual departure from the baseline. Transits and flares beyond it stay out of the bins
+DRIFT_DEGREE = 3  # of the part of the pointing stage's result that is decided again
+
+
+class Corrected(NamedTuple):
+    """A star in one span, with what the method made of it. Arrays are (N,)."""
+
+    curve: Curve  # as the first stage got it, with the channel only if its vectors were fitted
+    flux: Floats
+    flux_err: Floats
+    jump_flux: Floats
+    pointing: Floats
+
+    @classmethod
+    def of(cls, method: Method, star: Star, channel: Channel | None, results: Mapping[str, Any]) -> "Corrected":
+        curve = method.prepared(star, channel if method.settings.fits_cbvs else None)
+        arrays = (np.asarray(results[name], float) for name in ("flux", "flux_err", "jump_flux"))
+        return cls(curve, *arrays, np.nan_to_num(results.get("pointing", np.zeros(star.flux.size))))
+
+    @property
+    def has_positions(self) -> bool:
+        return any(np.isfinite(self.curve.star.extras.get(name, np.nan)).any() for name in schema.POSITIONS)
+
+
+class Grid(NamedTuple):
+    """B bins over some of a span's N cadences. A segment is a stretch in which the instrument does not step."""
+
+    cadence: Ints  # (n,): those that are averaged
+    firsts: Ints  # (B,): where each bin begins among them
+    centres: Floats  # (B,), in cadences
+    segment: Ints  # (B,)
+    ends: Ints  # (segments, 2): the first and last cadence of each
+    size: int  # N
+
+    @classmethod
+    def of(cls, cadence: Ints, edges: Ints, ends: Ints, size: int) -> "Grid":
+        """`edges` are the first cadences of the bins, and include those of the segments. Empty bins are dropped."""
+        firsts = np.unique(cadence.searchsorted(edges[edges <= cadence[-1]]))
+        centres = np.add.reduceat(cadence, firsts) / np.diff(firsts, append=cadence.size)
+        return cls(cadence, firsts, centres, ends[:, 0].searchsorted(centres, "right") - 1, ends, size)
+
+    @property
+    def counts(self) -> Ints:
+        return np.diff(self.firsts, append=self.cadence.size)
+
+    @property
+    def starts_segment(self) -> Flags:
+        return np.asarray(np.diff(self.segment, prepend=-1) > 0)
+
+    def means(self, values: Floats) -> Floats:
+        """(..., N) to (..., B)."""
+        return np.asarray(np.add.reduceat(values.take(self.cadence, axis=-1), self.firsts, -1, float) / self.counts)
+
+    def spread(self, means: Floats) -> Floats:
+        """(B,) to (N,), in straight lines that go on to the ends of each segment, and do not cross to the next."""
+        first = np.flatnonzero(self.starts_segment)
+        last = np.r_[first[1:], means.size] - 1
+        outer = np.c_[first, last]
+        inner = np.c_[np.minimum(first + 1, last), np.maximum(last - 1, first)]
+        ends = self.ends[self.segment[first]] + [-0.25, 0.25]
+        apart = np.where(inner == outer, np.inf, self.centres[outer] - self.centres[inner])
+        reach = np.minimum(1.0, (ends - self.centres[outer]) / apart)  # or two close bins could throw a line far out
+        knots = np.r_[self.centres, ends.ravel()]
+        values = np.r_[means, (means[outer] + reach * (means[outer] - means[inner])).ravel()]
+        order = knots.argsort()
+        return np.asarray(np.interp(np.arange(self.size), knots[order], values[order]))
+
+
+class Binned(NamedTuple):
+    """Arrays are (B,), or (..., B)."""
+
+    grid: Grid
+    time: Floats
+    days: Floats  # of data in each
+    log_flux: Floats  # of the SAP flux less its dropouts and its fast motion
+    variance: Floats  # of that, from the point-to-point scatter
+    removed: Floats  # by the vectors and the crowding, on the scale of SAP
+    expected: Floats  # the part of `log_flux` that is put down to the instrument before the fit
+    after_gap: Flags
+    ramp: Floats
+    position: Floats  # (2, B), in pixels. 0 if it is not known
+    vectors: Floats  # (M, B), mixed and scaled so that their prior is a unit normal
+    crowdsap: float
+    flfrcsap: float
+
+
+def binned(span: Corrected, instrument: Instrument, drifts: Drifts) -> Binned | None:
+    """None if it has too few cadences with a flux and a time, or no positive level to take the logarithm of."""
+    curve = span.curve
+    star = curve.star
+    flux = span.flux * star.flfrcsap
+    moved = span.pointing * star.flfrcsap
+    before = span.jump_flux - moved
+    seen = np.flatnonzero(np.isfinite(flux + before) & (star.quality & instrument.no_flux_bits == 0))
+    usable = seen[curve.usable[seen]]
+    timed = np.flatnonzero(np.isfinite(star.time) & (star.time != 0))
+    if usable.size < FEWEST_POINTS or not timed.size or not _is_positive(before[usable]):
+        return None
+    gaps = seen[np.diff(seen, prepend=-np.inf) * star.cadence_days > GAP_DAYS]
+    scatter = metrics.scatter(usable, flux[usable])
+    scatter = scatter if scatter > 0 else float(np.std(flux[usable]))
+    starts = np.union1d(gaps, _steps(span, seen, drifts.step_bits, scatter))
+    ends = np.c_[starts, seen[np.r_[seen.searchsorted(starts[1:]), seen.size] - 1]]
+    edges = np.union1d(starts, _edges(gaps, seen, star.cadence_days, drifts.bin_days))
+    calm = _calm(usable, flux, edges, star.per_hour)
+    grid = Grid.of(calm, edges, ends, flux.size)
+    if not (is_positive := grid.means(before) > 0).all():  # as a very faint star may not be
+        grid = Grid.of(calm[is_positive.repeat(grid.counts)], edges, ends, flux.size)
+    level = grid.means(before)
+    last_gap = gaps[np.maximum(0, gaps.searchsorted(np.arange(flux.size), "right") - 1)]
+    since_gap = np.maximum(0, np.arange(flux.size) - last_gap) * star.cadence_days
+    usual, vectors = _vectors(curve, grid, instrument)
+    drift = _smooth(grid.centres, np.log1p(np.clip(grid.means(moved) / level, -0.5, 1.0)))
+    return Binned(
+        grid,
+        time=median(star.time[timed] - timed * star.cadence_days) + grid.centres * star.cadence_days,
+        days=grid.counts * star.cadence_days,
+        log_flux=np.log(level),
+        variance=(scatter / level) ** 2 / (2 * grid.counts),
+        removed=level - grid.means(flux),
+        expected=math.log(star.flfrcsap / star.crowdsap) + usual - drift,
+        after_gap=np.diff(last_gap[grid.cadence[grid.firsts]], prepend=-1) > 0,
+        ramp=grid.means(np.exp(-since_gap / drifts.ramp_days)),
+        position=_position(curve, grid),
+        vectors=vectors,
+        crowdsap=star.crowdsap,
+        flfrcsap=star.flfrcsap,
+    )
+
+
+def _is_positive(flux: Floats) -> bool:
+    return metrics.has_level(flux) and median(flux) > 0 and flux.mean() > 0
+
+
+def _steps(span: Corrected, seen: Ints, step_bits: int, scatter: float) -> Ints:
+    """Where the pointing was tweaked, and where the method removed a step whose height it could not know exactly."""
+    star = span.curve.star
+    tweaks = np.cumsum(star.quality & step_bits != 0)[seen]
+    corrected = (star.whole_flux - span.jump_flux)[seen]
+    is_step = (np.diff(tweaks) > 0) | (np.abs(np.diff(corrected)) > scatter)
+    return seen[1:][is_step & ~np.r_[False, is_step[:-1]]]
+
+
+def _edges(gaps: Ints, seen: Ints, cadence_days: float, bin_days: float) -> Ints:
+    """The first cadence of each bin. The full ones between two gaps are equally long."""
+    short = FIRST_BIN_DAYS * 2.0 ** np.arange(math.ceil(math.log2(bin_days / FIRST_BIN_DAYS)))
+    edges = []
+    for first, last in zip(gaps, seen[np.r_[seen.searchsorted(gaps[1:]), seen.size] - 1], strict=True):
+        length = (last + 1 - first) * cadence_days
+        own = np.r_[0.0, short[1.5 * short < length]]
+        count = max(1, round((length - own[-1]) / bin_days))
+        edges.append(first + np.r_[own[:-1], np.linspace(own[-1], length, count, endpoint=False)] / cadence_days)
+    return np.concatenate(edges).round().astype(int)
+
+
+def _calm(usable: Ints, flux: Floats, edges: Ints, per_hour: float) -> Ints:
+    """Without transits and flares. A bin that is mostly far from the baseline is kept whole, as it may be a ramp."""
+    departure = departures(usable, flux[usable], per_hour)[0]
+    is_wild = np.abs(departure) > CLIP * robust_scale(departure)
+    own_bin = edges.searchsorted(usable, "right")
+    is_mostly_wild = 2 * np.bincount(own_bin, is_wild) > np.bincount(own_bin)
+    return usable[~is_wild | is_mostly_wild[own_bin]]
+
+
+def _smooth(centres: Floats, values: Floats) -> Floats:
+    powers = np.vander((centres - centres.mean()) / (np.ptp(centres) or 1), DRIFT_DEGREE + 1)
+    return np.asarray(powers @ np.linalg.lstsq(powers, values)[0])
+
+
+def _position(curve: Curve, grid: Grid) -> Floats:
+    column, row = map(curve.star.extras.get, schema.POSITIONS)
+    has_flux = np.isfinite(curve.flux)
+    if column is None or row is None or not (track := Track.of(column, row, has_flux, curve.usable, 0.0)):
+        return np.zeros((2, grid.centres.size))
+    return grid.means(np.array([track.on_all_cadences(axis, 0.0) for axis in track.position]))
+
+
+def _vectors(curve: Curve, grid: Grid, instrument: Instrument) -> tuple[Floats, Floats]:
+    """What the prior expects of the channel's vectors, and the ways in which a star may depart from that."""
+    if not (channel := curve.channel):
+        return np.zeros(grid.centres.size), np.empty((0, grid.centres.size))
+    vectors = np.nan_to_num(grid.means(channel.vectors))
+    vectors -= np.average(vectors, axis=1, weights=grid.counts)[:, None]
+    prior = channel.prior or ensemble.broad(np.maximum(np.nanstd(channel.vectors, axis=1), 1e-30), instrument)
+    return prior.mean(curve.star.traits) @ vectors, np.linalg.cholesky(prior.covariance).T @ vectors

@@ -1,0 +1,115 @@
+"""Fit the star and the instrument together over all the spans, and divide the instrument out of every cadence.
+
+In bins, the logarithm of the flux is
+
+    y = c s + m + e
+
+where s is the star, which is continuous in time, c is each span's CROWDSAP, and m is the instrument. The result is
+1 + (flux / exp(m) − 1) / c. The fitted s is never used for it, and serves only to tell m from the star.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from arc2lake.codes import NO_SUSPICION, Suspicion
+from arc2lake.instrument import Drifts, Instrument
+from arc2lake.science.joining import periods, terms
+from arc2lake.science.joining.binning import Binned, Corrected, binned
+from arc2lake.science.joining.evidence import Model
+from arc2lake.science.joining.kalman import Solver
+from arc2lake.science.joining.terms import Timeline
+from arc2lake.science.numerics.arrays import Floats
+from arc2lake.science.numerics.blas import one_thread
+
+ROUNDS = 4  # at first, and again after each search for a period
+FIRST_STAR_SIZE = 0.01  # if it began small, the instrument's terms would take a slow signal and not give it back
+MOST_PERIODS = 2  # a star's rotation may hide a longer period
+LEAST_GAIN = 12.0  # in χ², for a period to get a term
+QUALITY = 15.0  # of that term: it keeps its phase for about five cycles
+LEFT_BY_PERIOD = 0.3  # of the sizes of the star's other terms, which until then had to follow the period too
+MOST_HIDDEN = 0.02  # the size of a change that the star is allowed, where the data say nothing
+# A join is in doubt if its error is over both of these.
+LEAST_DOUBT = 1e-3  # of the flux
+DOUBTFUL_SHARE = 0.5  # of the scatter of the bins
+
+
+class Joined(NamedTuple):
+    """One array (N,) for each span, relative to the star's median flux. They are NaN for a span that was left out."""
+
+    flux: list[Floats]
+    flux_err: list[Floats]
+    trend_err: list[Floats]
+    level: float  # that median, in the units of the corrected flux
+    doubts: Suspicion
+    left_out: list[int]  # the places of spans that have a flux, but could not be joined
+
+
+@one_thread()
+def join(spans: Sequence[Corrected], instrument: Instrument, drifts: Drifts) -> Joined:
+    """The spans may come in any order."""
+    with np.errstate(all="ignore"):
+        found = {at: one for at, span in enumerate(spans) if (one := binned(span, instrument, drifts))}
+    found = dict(sorted(found.items(), key=lambda pair: pair[1].time[0]))
+    left_out = [at for at, span in enumerate(spans) if at not in found and np.isfinite(span.flux).any()]
+    curves = [np.full((3, span.flux.size), np.nan) for span in spans]
+    level = np.nan
+    doubts = NO_SUSPICION
+    if found:
+        line = Timeline.of(list(found.values()))
+        trend, error, usual_level = _fit(line, drifts)
+        for number, (at, bins) in enumerate(found.items()):
+            own = line.span_of == number
+            curves[at] = _without_trend(spans[at], bins, trend[own], error[own])
+        middle = float(np.nanmedian(np.concatenate([curve[0] for curve in curves])))
+        curves = [curve / abs(middle) for curve in curves]
+        level = usual_level * abs(middle)
+        doubts = _doubts(line, drifts, line.each("log_flux") - trend, error)
+    flux, flux_err, trend_err = ([curve[row] for curve in curves] for row in range(3))
+    return Joined(flux, flux_err, trend_err, level, doubts, left_out)
+
+
+def _fit(line: Timeline, drifts: Drifts) -> tuple[Floats, Floats, float]:
+    """m and its uncertainty, (B,), and the corrected flux at which the star's s is 0."""
+    expected = line.each("expected") - (drifts.year.decline * line.years() if drifts.year else 0.0)
+    expected += np.mean(line.each("log_flux") - expected)
+    y = line.each("log_flux") - expected
+    smooth = list(terms.of_star(line, drifts))
+    model = Model([*terms.of_instrument(line, drifts), *smooth], line.each("variance"), line.each("days"))
+    for term in smooth:
+        model.resize(term.family, FIRST_STAR_SIZE)
+    model.refit(y, ROUNDS)
+    for number in range(MOST_PERIODS):
+        peak = periods.best_sinusoid(Solver(model.process()), line.time, y, drifts.bin_days)
+        if peak.gain > LEAST_GAIN:
+            model = model.with_term(wave := terms.oscillator(line, f"period {number}", peak.frequency, QUALITY))
+            model.resize(wave.family, peak.size)
+            for term in smooth:
+                model.resize(term.family, LEFT_BY_PERIOD * model.size_of(term.family))
+        model.refit(y, ROUNDS)
+
+    process = model.process()
+    trend = expected + (Solver(process).states(y) * process.loadings) @ ~model.is_star
+    model.allow_for_hidden_changes(y, [term.family for term in smooth], MOST_HIDDEN)
+    process = model.process()
+    days = line.each("days")
+    error = np.sqrt(Solver(process, process.loadings * ~model.is_star).variance(days / days.sum()))
+    return trend, error, float(np.median(np.exp(trend) * line.each("crowdsap") / line.each("flfrcsap")))
+
+
+def _without_trend(span: Corrected, bins: Binned, trend: Floats, error: Floats) -> Floats:
+    """The flux and its two errors, (3, N). Of what the run removed, only the slow part is put back."""
+    grid = bins.grid
+    gain = np.exp(-grid.spread(trend)) / bins.crowdsap
+    relative = gain * (span.flux * bins.flfrcsap + grid.spread(bins.removed))
+    doubt = np.abs(relative) * np.exp(grid.spread(np.log(np.maximum(error, 1e-12))))
+    return np.array([1 + relative - 1 / bins.crowdsap, gain * span.flux_err * bins.flfrcsap, doubt])
+
+
+def _doubts(line: Timeline, drifts: Drifts, result: Floats, error: Floats) -> Suspicion:
+    days = line.each("days")
+    scatter = np.sqrt(np.cov(result, aweights=days, ddof=0))
+    is_unsure = np.sqrt(np.average(error**2, weights=days)) > max(LEAST_DOUBT, DOUBTFUL_SHARE * scatter)
+    doubts = Suspicion.JOIN_UNSURE if is_unsure else NO_SUSPICION
+    return doubts | Suspicion.LONG_GAP if line.after_long_gap(drifts).any() else doubts
