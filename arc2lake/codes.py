@@ -39,7 +39,6 @@ class Suspicion(IntFlag):
 
 
 NO_SUSPICION = Suspicion(0)
-DECIDED_BY_JOIN = Suspicion.TREND_ADDED | Suspicion.SIGNAL_REMOVED | Suspicion.DRIFT_KEPT  # anew, for every span
 REASONS = {
     Suspicion.NOISE_ADDED: NOISE_ROSE,
     Suspicion.TREND_ADDED: "the correction added a slow trend",

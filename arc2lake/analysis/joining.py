@@ -12,7 +12,7 @@ from arc2lake.analysis import batches, stitching
 from arc2lake.analysis.stitching import Parts
 from arc2lake.bridge import joined as results
 from arc2lake.bridge import stars
-from arc2lake.codes import NO_SUSPICION, NOT_JOINED
+from arc2lake.codes import NOT_JOINED
 from arc2lake.errors import listing
 from arc2lake.lake import harm
 from arc2lake.lake.index import curves
@@ -68,7 +68,8 @@ class _Given(NamedTuple):
     def corrected(self, part: StarInSource, rows: Mapping[Chunk, np.ndarray]) -> Corrected:
         arrays = curves.curves_of(part, rows)
         star = stars.star_of(self.span, self.headers[int(part.entry["row"])], arrays)
-        return Corrected.of(self.method, star, self.channels.get(int(part.entry["channel"])), arrays)
+        channel = self.channels.get(int(part.entry["channel"]))
+        return Corrected.of(self.method, star, channel, arrays, harm.reasons_of(self.span.product, part.entry))
 
 
 def read(wanted: Sequence[Parts], normalize: bool) -> Iterator[JoinedStar]:
@@ -89,14 +90,12 @@ def _joined(parts: Parts, given: list[_Given], rows: Mapping[Chunk, np.ndarray],
     product = spans[0].product
     corrected = [one.corrected(part, rows) for one, part in zip(given, parts, strict=True)]
     joined = join(corrected, product.instrument, product.drifts)
-    of_spans = NO_SUSPICION
-    for part in parts:
-        of_spans |= harm.reasons_of(product, part.entry)
-    dataset = stitching.from_rows(parts, rows, normalize).assign(results.variables(joined, product, of_spans, normalize))
+    dataset = stitching.from_rows(parts, rows, normalize).assign(results.variables(joined, product, normalize))
 
     number = int(parts[0].entry["target"])
     name = product.catalog.star_name(number)
     cautions = [f"{name} is suspect: {doubt}" for doubt in harm.of_join(joined.doubts)]
+    cautions += stitching.suspicions(parts, joined.doubts)
     if left_out := [spans[at] for at in joined.left_out]:
         cautions.append(f"{name} is NaN in {listing(left_out, 18)}: {NOT_JOINED}")
     pairs = zip(given, corrected, strict=True)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from arc2lake import schema
 from arc2lake.analysis.finding import Located
-from arc2lake.codes import NO_LEVEL, Status
+from arc2lake.codes import NO_LEVEL, NO_SUSPICION, Status, Suspicion
 from arc2lake.errors import listing
 from arc2lake.lake import harm
 from arc2lake.lake.index import curves
@@ -25,18 +25,22 @@ Parts = Sequence[StarInSource]
 def cautions(star: Located, normalize: bool, joined: bool = False) -> Iterator[str]:
     """What a user who reads the star should be warned of. A join has more to say once it is made."""
     yield from star.notes
-    doubted = defaultdict(list)
     for source, entry in star.parts:
         span = source.run.span
-        for doubt in harm.explained(span.product, entry, joined=joined):
-            doubted[doubt].append(span)
         if normalize and not joined and entry["lacks_level"]:
             place = f"{span.catalog.star_name(star.number)} in {span}"
             yield f"{place}: {NO_LEVEL}, so it cannot be divided by its median; pass normalize=False"
         if entry["status"] != Status.OK:
             yield lack_of_flux(span, star.number, int(entry["status"]))
-    for doubt, spans in doubted.items():
-        yield suspicion(spans, star.number, doubt)
+    yield from () if joined else suspicions(star.parts, ~NO_SUSPICION)
+
+
+def suspicions(parts: Parts, among: Suspicion) -> Iterator[str]:
+    doubted = defaultdict(list)
+    for source, entry in parts:
+        for doubt in harm.explained(source.run.span.product, entry, among=among):
+            doubted[doubt].append(source.run.span)
+    return (suspicion(spans, int(parts[0].entry["target"]), doubt) for doubt, spans in doubted.items())
 
 
 def suspicion(spans: Sequence[Span], number: int, doubt: str) -> str:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake.codes import DECIDED_BY_JOIN, REASONS, STAGES, Pointing, PriorUsed, Status, Suspicion
+from arc2lake.codes import REASONS, STAGES, Pointing, PriorUsed, Status, Suspicion
 from arc2lake.missions import Product
 
 _SAP = STAGES.index("sap")
+_ANY = ~Suspicion(0)
 _AS_SETTINGS = {
     "--prior ensemble": "Settings(prior='ensemble')",
     "a lower --max-cbvs": "a lower max_cbvs",
@@ -40,16 +41,17 @@ def _value(star: Any, name: str) -> int:
     return int(star[name]) if name in ((star.dtype.names or ()) if isinstance(star, np.void) else star) else 0
 
 
-def explained(product: Product, star: Any, *, in_python: bool = False, joined: bool = False) -> Iterator[str]:
-    """Each reason to distrust a star in one span, with its advice. Some do not hold once it is `joined`."""
+def explained(product: Product, star: Any, *, in_python: bool = False, among: Suspicion = _ANY) -> Iterator[str]:
+    """Each reason to distrust a star in one span, with its advice."""
     prior, pointing = (_value(star, name) for name in ("prior", "pointing_status"))
     has_pointing = pointing in (Pointing.REMOVED, Pointing.PARTLY_REMOVED)
-    for reason in reasons_of(product, star) & ~(DECIDED_BY_JOIN if joined else Suspicion(0)):
+    for reason in reasons_of(product, star) & among:
         yield f"{REASONS[reason]}; {advice(reason, PriorUsed(prior), has_pointing=has_pointing, in_python=in_python)}"
 
 
 def of_join(doubts: Suspicion) -> Iterator[str]:
-    return (f"{REASONS[reason]}; see trend_err" for reason in doubts)
+    """Those of a joined star's reasons that are not of any one span."""
+    return (f"{REASONS[reason]}; see trend_err" for reason in doubts & (Suspicion.JOIN_UNSURE | Suspicion.LONG_GAP))
 
 
 def advice(reason: Suspicion, prior: PriorUsed, *, has_pointing: bool, in_python: bool = False) -> str:

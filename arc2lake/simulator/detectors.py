@@ -17,6 +17,9 @@ from arc2lake.simulator.motion import Roll, make_roll
 DOWNLINK_CADENCES = 1550
 DESATURATION_CADENCES = 146
 MONTHS_IN_A_QUARTER = 3
+SEASONS = 4
+YEAR_DAYS = 372.5
+OWN_TRENDS = 0.1  # of their usual size, beside a drift that repeats each year
 FIRST_SECTOR_START = 1325.3
 SECTOR_DAYS = 27.4
 CLOCK_ZERO = 1227.46  # when TESS's cadence numbers were 0
@@ -45,6 +48,13 @@ class Optics(NamedTuple):
 KEPLER_OPTICS = Optics(1625.35, 2.1e5, 4e6, 16, 40, 25)
 
 
+class Season(NamedTuple):
+    """What happens to the images of a channel's stars, much as it did a year before."""
+
+    shifts: Floats  # (2, N), in pixels
+    focus: Floats  # (N,), of about unit size
+
+
 @dataclass(frozen=True)
 class Detector:
     """Arrays are (N,), or (8, N)."""
@@ -63,6 +73,7 @@ class Detector:
     roll_direction: float = 0.0
     jitter: Floats | None = None  # (2, N), in pixels
     months: tuple[slice, ...] = ()  # the cadences of each file, at short cadence
+    season: Season | None = None  # if it is one of several quarters
 
     @property
     def stretch(self) -> int:
@@ -84,8 +95,21 @@ def _shared(shapes: list[Floats], noisiest: float, rng: np.random.Generator) -> 
     return trends, vectors / np.linalg.norm(vectors, axis=1, keepdims=True), response
 
 
-def make_detector(quarter: int, rng: np.random.Generator) -> Detector:
-    """One of Kepler's."""
+def season_of(quarter: int) -> int:
+    return max(1, quarter) % SEASONS  # there was no roll between Q0 and Q1
+
+
+def _season(time: Floats, thermal: Floats, yearly: np.random.Generator, rng: np.random.Generator) -> Season:
+    """Aberration moves a star round an ellipse in a year. The pointing and the focus are never quite as before."""
+    angle = 2 * np.pi * time / YEAR_DAYS
+    shifts = yearly.normal(0, 0.2, (2, 2)) @ np.array([np.sin(angle), np.cos(angle)])
+    shifts += rng.normal(0, 0.01, (2, 1)) - shifts.mean(axis=1, keepdims=True) + yearly.normal(0, 0.01, (2, 1)) * thermal
+    focus = sum(np.sin(cycles * angle + yearly.uniform(0, 2 * np.pi)) / cycles**2 for cycles in (1, 2, 3))
+    return Season(shifts, (1 + rng.normal(0, 0.05)) * focus + 0.3 * thermal)
+
+
+def make_detector(quarter: int, rng: np.random.Generator, yearly: np.random.Generator | None = None) -> Detector:
+    """One of Kepler's. `yearly` gives it a season, and must be the same in each year."""
     cadences = np.array(KEPLER_LONG.span(quarter).cadences)
     index = np.arange(cadences.size)
     x = np.linspace(-1, 1, cadences.size)
@@ -99,7 +123,12 @@ def make_detector(quarter: int, rng: np.random.Generator) -> Detector:
     heater = index % DESATURATION_CADENCES / DESATURATION_CADENCES
     drift = np.sin(1.2 * x + rng.normal(0, 0.3))
     cycle = np.sin(2 * np.pi * heater)
-    shared = _shared([drift, x**2, thermal, x**3, waves[0], cycle, *waves[1:]], 0.2, rng)
+    shapes = [drift, x**2, thermal, x**3, waves[0], cycle, *waves[1:]]
+    season = yearly and _season(_kepler_time(cadences), thermal, yearly, rng)
+    if season:
+        shapes = [*season.shifts, season.focus, thermal, (season.shifts**2).sum(axis=0), cycle, *waves[:2]]
+    trends, *others = _shared(shapes, 0.2, rng)
+    shared = OWN_TRENDS * trends if season else trends, *others
     no_spikes = np.empty((0, index.size))
     no_glare = np.zeros(index.size)
     return Detector(
@@ -111,6 +140,7 @@ def make_detector(quarter: int, rng: np.random.Generator) -> Detector:
         *shared,
         no_spikes,
         no_glare,
+        season=season,
     )
 
 
@@ -123,6 +153,10 @@ def at_short_cadence(long: Detector) -> Detector:
     downlinks = np.flatnonzero(np.diff(np.r_[0, quality == kepler.EARTH_POINT])).reshape(-1, 2)
     downlinks = downlinks[: min(MONTHS_IN_A_QUARTER, len(MONTH_STAMPS[span.number])) - 1]
     edges = np.r_[0, downlinks.ravel(), time.size].reshape(-1, 2)
+
+    def finer(curves: Floats) -> Floats:
+        return np.array([np.interp(time, long.time, curve) for curve in curves])
+
     return replace(
         long,
         span=span,
@@ -133,7 +167,8 @@ def at_short_cadence(long: Detector) -> Detector:
         time=time,
         observed=quality == 0,
         quality=quality,
-        trends=np.array([np.interp(time, long.time, trend) for trend in long.trends]),
+        trends=finer(long.trends),
+        season=long.season and Season(finer(long.season.shifts), finer(long.season.focus[None])[0]),
         spikes=np.empty((0, time.size)),
         glare=np.zeros(time.size),
         months=tuple(slice(start, stop) for start, stop in edges.tolist()),

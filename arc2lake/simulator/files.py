@@ -1,4 +1,4 @@
-"""Write a simulated quarter, sector or campaign as MAST would."""
+"""Write simulated quarters, sectors or campaigns as MAST would."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,14 +13,15 @@ from arc2lake.errors import UsageError
 from arc2lake.missions import Product, k2, kepler, tess
 from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
-from arc2lake.missions.products.kepler_short import KEPLER_SHORT
 from arc2lake.missions.products.tess_qlp import TESS_QLP
 from arc2lake.missions.products.tess_spoc import TESS_SPOC, USUAL_EXPTIME
 from arc2lake.missions.tess import full_frame_exptime
 from arc2lake.settings import Selection
 from arc2lake.simulator import formats
-from arc2lake.simulator.detectors import at_short_cadence, make_ccd, make_detector, make_rolling, with_jitter
 from arc2lake.simulator.sky import Shares, simulate_star
+from arc2lake.simulator.survey import Survey
+from arc2lake.simulator.truth import Truth, together
+from arc2lake.simulator.visits import visit
 from arc2lake.storage import PathLike
 
 FIRST_TARGETS = {kepler.KIC: 900_000_001, tess.TIC: 90_000_000_001, k2.EPIC: 800_000_001}  # far beyond each catalogue
@@ -35,12 +36,12 @@ def simulate(
     folder: PathLike,
     *,
     stars: int = 100,
-    quarter: int = 9,
-    sector: int | None = None,
+    quarter: int | Sequence[int] = 9,
+    sector: int | Sequence[int] | None = None,
     exptime: int = 120,
     author: str = "SPOC",
     jitter: float = 0.0,
-    campaign: int | None = None,
+    campaign: int | Sequence[int] | None = None,
     channels: Sequence[int] | None = None,
     seed: int = 0,
     rotation: float = 0.3,
@@ -48,6 +49,7 @@ def simulate(
     flares: float = 0.1,
     dropouts: float = 0.2,
     lookalikes: float = 0.0,
+    slow_signals: float = 0.0,
 ) -> xr.Dataset:
     """Write simulated light curves and CBV files in the mission's format, and return the truth about them.
 
@@ -56,10 +58,13 @@ def simulate(
     perfect correction would give. The stars' numbers start at 900000001 for Kepler, 90000000001 for TESS and 800000001
     for K2.
 
+    Give a list of quarters, sectors or campaigns to see the same stars in all of them. Each star's aperture then changes
+    from one to the next. Kepler also turns to another channel in each season, and its drift repeats every year.
+
     Args:
         folder: The local folder in which to write the files.
         stars: The number of stars, which are shared evenly among `channels`.
-        quarter: The Kepler quarter to simulate.
+        quarter: The Kepler quarter to simulate, or several.
         sector: Simulate this TESS sector instead, with two orbits, momentum dumps, stray light and spike vectors.
         exptime: The sector's cadence length in seconds. For a quarter, 60 gives short cadence: one file for each month,
             with a step of about 1% between the months, and the CBVs of the long cadence.
@@ -75,12 +80,15 @@ def simulate(
         dropouts: The chance that a star has a dropout.
         lookalikes: The chance that a star has each of the things that can be mistaken for a dropout: a steep thermal
             recovery, a burst of noise, pointing spikes, a long eclipse, and a flare on an eclipsing binary.
+        slow_signals: The chance that a star has a signal that lasts for many quarters, sectors or campaigns. Three in
+            four are waves of 0.5 to 5%, whose amplitude and phase wander. The others are random walks of 5%.
 
     Returns:
         An xarray Dataset of the truth. `signal`, `systematics` and `dropouts` are curves for each star, as fractions of
         its `level`. `pointing` is the relative change in flux that jitter, the roll or a month's aperture makes.
         `rotation_period` is in days, and is NaN for a star without spots. The variables along `event` list every
-        transit, flare, dropout and look-alike.
+        transit, flare, dropout and look-alike. With `slow_signals`, `slow_period` is in days, and is NaN without a wave.
+        With a list of spans, `level` is a curve too, and `brightness` is the star's own light, which a join should give.
 
     Example:
         >>> truth = arc2lake.simulate("sector27", stars=5, sector=27, exptime=600)
@@ -91,60 +99,41 @@ def simulate(
         raise UsageError("simulate a sector or a campaign, not both")
     if jitter and (sector is None or jitter < 0):
         raise UsageError("jitter is for a sector of TESS, and cannot be negative")
-    is_qlp = not Selection(authors=[author]).has_author(TESS_SPOC)
-    if is_qlp and (sector is None or exptime not in (USUAL_EXPTIME, full_frame_exptime(whole(sector, "sector")))):
-        raise UsageError("QLP needs a sector of TESS, whose full frames decide its exptime")
     product = TESS_SPOC if sector is not None else KEPLER_LONG if campaign is None else K2_LONG
+    asked: Any = next(one for one in (sector, campaign, quarter) if one is not None)
+    is_several = bool(np.ndim(asked))
+    possible = range(1, 500) if product == TESS_SPOC else product.span_numbers
+    numbers = sorted({whole(one, product.span_word, possible) for one in (asked if is_several else [asked])})
+    is_qlp = not Selection(authors=[author]).has_author(TESS_SPOC)
+    if is_qlp and (sector is None or exptime not in (USUAL_EXPTIME, *map(full_frame_exptime, numbers))):
+        raise UsageError("QLP needs a sector of TESS, whose full frames decide its exptime")
     channels = [41 if sector is None else 14] if channels is None else channels
-    if stars < 1 or not len(channels):
-        raise UsageError("a simulation needs at least one star and one channel")
+    if stars < 1 or not len(channels) or not numbers:
+        raise UsageError(f"a simulation needs at least one star and one channel, and a {product.span_word}")
     channels = [whole(channel, "channel", product.telescope.channels) for channel in channels]
-    if sector is not None:
-        sector = whole(sector, "sector", range(1, 500))
-        exptime = full_frame_exptime(sector) if is_qlp else whole(exptime, "exptime", sorted(TESS_SPOC.exptimes))
-        detectors = {one: make_ccd(sector, exptime, default_rng([seed, sector, one])) for one in channels}
-        for channel in channels if jitter else ():
-            detectors[channel] = with_jitter(detectors[channel], jitter, default_rng([seed, sector]))
-    elif campaign is not None:
-        campaign = whole(campaign, "campaign", product.span_numbers)
-        seeds = [seed, campaign]
-        detectors = {one: make_rolling(campaign, default_rng(seeds), default_rng([*seeds, one])) for one in channels}
-    else:
-        quarter = whole(quarter, "quarter", product.span_numbers)
-        detectors = {one: make_detector(quarter, default_rng([seed, quarter, one])) for one in channels}
+    if sector is not None and not is_qlp:
+        exptime = whole(exptime, "exptime", sorted(TESS_SPOC.exptimes))
+    survey = Survey(TESS_QLP if is_qlp else product, exptime, jitter, seed, is_several)
+    views = sorted((survey.view(number, channels) for number in numbers), key=lambda view: view.time[0])
     shares = Shares(rotation, transits, flares, dropouts, lookalikes)
+    homes = dict(enumerate(np.resize(channels, stars).tolist(), FIRST_TARGETS[product.catalog]))
+    slow = {target: survey.slow_signal(target, slow_signals, views) for target in homes}
     Path(folder).mkdir(parents=True, exist_ok=True)
-    _write(folder, formats.cbv_files(detectors))
-    if product == KEPLER_LONG and exptime == KEPLER_SHORT.rounded_exptime:
-        detectors = {channel: at_short_cadence(detector) for channel, detector in detectors.items()}
-    span = detectors[channels[0]].span
-    if is_qlp:
-        span = TESS_QLP.span(span.number, span.exptime).over(span.extent)
-
-    targets = FIRST_TARGETS[product.catalog] + np.arange(stars)
-    homes = np.resize(channels, stars)
-    cadences = np.array(span.cadences, "int32")
-    names = "signal", "systematics", "dropouts", "pointing"
-    curves = {name: np.empty((stars, cadences.size), "float32") for name in names}
-    numbers = {name: np.empty(stars) for name in ("level", "mag", "rotation_period")}
-    events = []
-    for index, (target, channel) in enumerate(zip(targets.tolist(), homes.tolist(), strict=True)):
-        star = simulate_star(detectors[channel], shares, default_rng([seed, target]))
-        _write(folder, formats.light_curves(span, target, channel, detectors[channel], star))
-        for key, values in (curves | numbers).items():
-            values[index] = getattr(star, key)
-        events += [(target, feature.kind, cadences[feature.at], feature.amplitude) for feature in star.features]
-
-    numbers = {span.telescope.magnitude if name == "mag" else name: values for name, values in numbers.items()}
-    columns = {"event_target": int, "event_kind": str, "event_cadence": int, "event_amplitude": float}
-    variables: dict[str, Any] = {name: (("target", "cadence"), values) for name, values in curves.items()}
-    variables |= {name: ("target", values) for name, values in numbers.items()}
-    variables |= {
-        name: ("event", np.array([row[i] for row in events], kind)) for i, (name, kind) in enumerate(columns.items())
-    }
-    return xr.Dataset(
-        variables, {"target": targets, "cadence": cadences, "channel": ("target", homes)}, span.attributes
-    )
+    truths = []
+    for view in views:
+        _write(folder, formats.cbv_files(view.with_vectors))
+        truth = Truth(view, homes, is_several)
+        for target, home in homes.items():
+            channel, detector = view.detectors[home]
+            seen = visit(detector, views[0].time[0], [seed, target]) if is_several else None
+            own = signal.flux(detector.time) if (signal := slow[target]) else 0.0
+            star = simulate_star(detector, shares, default_rng([seed, target]), own, seen)
+            _write(folder, formats.light_curves(view.span, target, channel, detector, star))
+            truth.add(star)
+        truths.append(truth.as_dataset())
+    found = together(truths) if is_several else truths[0]
+    periods = [getattr(signal, "period", np.nan) for signal in slow.values()]
+    return found.assign(slow_period=("target", periods)) if slow_signals else found
 
 
 def _write(folder: PathLike, files: formats.Files) -> None:

@@ -7,9 +7,10 @@ import numpy as np
 
 from arc2lake.science.injection.signals import Transit
 from arc2lake.science.numerics.arrays import Floats
-from arc2lake.simulator.detectors import Detector
+from arc2lake.simulator.detectors import Detector, Optics
 from arc2lake.simulator.lookalikes import LOOKALIKES, Setting
 from arc2lake.simulator.motion import Motion, jittered, rolled
+from arc2lake.simulator.visits import Visit
 
 # The spread of each trend's amplitude among stars, relative to their flux.
 TREND_SIZES = np.array([4e-3, 8e-4, 4e-4, 1.5e-4, 6e-5, 3e-5, 2e-5, 1e-5])
@@ -64,7 +65,10 @@ class SimulatedStar:
         return (self.level * (self.crowdsap + self.signal) + self.noise) / self.flfrcsap
 
 
-def simulate_star(detector: Detector, shares: Shares, rng: np.random.Generator) -> SimulatedStar:
+def simulate_star(
+    detector: Detector, shares: Shares, rng: np.random.Generator, slow: Floats | float = 0.0, visit: Visit | None = None
+) -> SimulatedStar:
+    """`slow` is a further signal, as a fraction of its own light. With a `visit`, the star is seen in other spans too."""
     time = detector.time
     optics = detector.optics
     stretch = detector.stretch
@@ -73,8 +77,9 @@ def simulate_star(detector: Detector, shares: Shares, rng: np.random.Generator) 
     position = rng.uniform(-1, 1, 2)
     crowdsap = rng.uniform(0.85, 1)
     flfrcsap = rng.uniform(0.8, 0.98)
-    level = optics.flux_at_magnitude_12 * 10 ** (-0.4 * (mag - 12)) * flfrcsap / crowdsap
-    error = np.sqrt(level * optics.exposure_seconds + optics.background_variance) / optics.exposure_seconds
+    brightness = optics.flux_at_magnitude_12 * 10 ** (-0.4 * (mag - 12))
+    level = brightness * flfrcsap / crowdsap
+    error = _error(level, optics)
     scatter = np.sqrt(2) * error / level
     amplitudes = detector.response @ [
         1,
@@ -94,13 +99,20 @@ def simulate_star(detector: Detector, shares: Shares, rng: np.random.Generator) 
         signal += 10 ** rng.normal(-2.7, 0.4) * spots * (np.sin(phase) + 0.3 * np.sin(2 * phase + rng.uniform(0, 6)))
     if rng.random() < shares.transits:
         orbit = np.exp(rng.uniform(np.log(2), np.log(optics.longest_orbit)))
+        start = visit.start if visit else time[0]
         transit = Transit.central(
-            time[0] + rng.uniform(0, orbit), orbit, min(0.02, scatter * 10 ** rng.uniform(0.3, 1.3))
+            start + rng.uniform(0, orbit), orbit, min(0.02, scatter * 10 ** rng.uniform(0.3, 1.3))
         )
         signal += transit.flux(time, exposure)
         features += [
             Feature("transit", int(np.abs(time - centre).argmin()), -transit.depth) for centre in transit.centres(time)
         ]
+    if visit:  # all that follows differs from span to span
+        signal *= visit.crowdsap / crowdsap
+        rng, crowdsap, flfrcsap = visit.rng, visit.crowdsap, visit.flfrcsap
+        level = brightness * visit.caught / crowdsap
+        error = _error(level, optics)
+    signal += crowdsap * slow
     if rng.random() < shares.flares:
         for at in rng.choice(clear, rng.integers(1, 6)).tolist():
             height = scatter * 10 ** rng.uniform(0.5, 1.7)
@@ -123,12 +135,16 @@ def simulate_star(detector: Detector, shares: Shares, rng: np.random.Generator) 
             parts[part] += change
             features.append(Feature(kind, at, change[np.abs(change).argmax()]))
             noise = parts["noise"] * level
-    motion = _motion(detector, position, rng)
+    motion = (visit and visit.motion) or _motion(detector, position, rng)
     for month in detector.months[1:]:
-        motion.flux[month] = rng.normal(0, APERTURE_CHANGE)
+        motion.flux[month] += rng.normal(0, APERTURE_CHANGE)
     return SimulatedStar(
         mag, position, crowdsap, flfrcsap, level, noise, error, signal, systematics, dropouts, period, features, motion
     )
+
+
+def _error(level: float, optics: Optics) -> float:
+    return float(np.sqrt(level * optics.exposure_seconds + optics.background_variance) / optics.exposure_seconds)
 
 
 def _motion(detector: Detector, position: Floats, rng: np.random.Generator) -> Motion:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arc2lake import schema
+from arc2lake.codes import Suspicion
 from arc2lake.instrument import Drifts, Instrument
 from arc2lake.science import metrics
 from arc2lake.science.correction import Method
@@ -30,14 +31,23 @@ class Corrected(NamedTuple):
     curve: Curve  # as the first stage got it, with the channel only if its vectors were fitted
     flux: Floats
     flux_err: Floats
+    trend_err: Floats
     jump_flux: Floats
     pointing: Floats
+    doubts: Suspicion
+    is_detrended: bool
 
     @classmethod
-    def of(cls, method: Method, star: Star, channel: Channel | None, results: Mapping[str, Any]) -> "Corrected":
-        curve = method.prepared(star, channel if method.settings.fits_cbvs else None)
-        arrays = (np.asarray(results[name], float) for name in ("flux", "flux_err", "jump_flux"))
-        return cls(curve, *arrays, np.nan_to_num(results.get("pointing", np.zeros(star.flux.size))))
+    def of(
+        cls, method: Method, star: Star, channel: Channel | None, results: Mapping[str, Any], doubts: Suspicion
+    ) -> "Corrected":
+        is_detrended = method.settings.fits_cbvs
+        curve = method.prepared(star, channel if is_detrended else None)
+        flux, flux_err, trend_err, jump_flux = (
+            np.asarray(results[name], float) for name in ("flux", "flux_err", "trend_err", "jump_flux")
+        )
+        pointing = np.nan_to_num(results.get("pointing", np.zeros(flux.size)))
+        return cls(curve, flux, flux_err, trend_err, jump_flux, pointing, doubts, is_detrended)
 
     @property
     def has_positions(self) -> bool:
@@ -101,7 +111,7 @@ class Binned(NamedTuple):
     after_gap: Flags
     ramp: Floats
     position: Floats  # (2, B), in pixels. 0 if it is not known
-    vectors: Floats  # (M, B), mixed and scaled so that their prior is a unit normal
+    vectors: Floats  # (M, B), each of the size that its prior expects
     crowdsap: float
     flfrcsap: float
 
@@ -131,7 +141,6 @@ def binned(span: Corrected, instrument: Instrument, drifts: Drifts) -> Binned | 
     level = grid.means(before)
     last_gap = gaps[np.maximum(0, gaps.searchsorted(np.arange(flux.size), "right") - 1)]
     since_gap = np.maximum(0, np.arange(flux.size) - last_gap) * star.cadence_days
-    usual, vectors = _vectors(curve, grid, instrument)
     drift = _smooth(grid.centres, np.log1p(np.clip(grid.means(moved) / level, -0.5, 1.0)))
     return Binned(
         grid,
@@ -140,11 +149,11 @@ def binned(span: Corrected, instrument: Instrument, drifts: Drifts) -> Binned | 
         log_flux=np.log(level),
         variance=(scatter / level) ** 2 / (2 * grid.counts),
         removed=level - grid.means(flux),
-        expected=math.log(star.flfrcsap / star.crowdsap) + usual - drift,
+        expected=math.log(star.flfrcsap / star.crowdsap) - drift,
         after_gap=np.diff(last_gap[grid.cadence[grid.firsts]], prepend=-1) > 0,
         ramp=grid.means(np.exp(-since_gap / drifts.ramp_days)),
         position=_position(curve, grid),
-        vectors=vectors,
+        vectors=_vectors(curve, grid, instrument),
         crowdsap=star.crowdsap,
         flfrcsap=star.flfrcsap,
     )
@@ -197,11 +206,16 @@ def _position(curve: Curve, grid: Grid) -> Floats:
     return grid.means(np.array([track.on_all_cadences(axis, 0.0) for axis in track.position]))
 
 
-def _vectors(curve: Curve, grid: Grid, instrument: Instrument) -> tuple[Floats, Floats]:
-    """What the prior expects of the channel's vectors, and the ways in which a star may depart from that."""
+def _vectors(curve: Curve, grid: Grid, instrument: Instrument) -> Floats:
+    """A learned prior gives only their sizes.
+
+    Its mean and its correlations hold a little of the slow signals of the stars that it came from. Those run on through
+    every span, and the join would take them for this star's.
+    """
     if not (channel := curve.channel):
-        return np.zeros(grid.centres.size), np.empty((0, grid.centres.size))
+        return np.empty((0, grid.centres.size))
     vectors = np.nan_to_num(grid.means(channel.vectors))
     vectors -= np.average(vectors, axis=1, weights=grid.counts)[:, None]
-    prior = channel.prior or ensemble.broad(np.maximum(np.nanstd(channel.vectors, axis=1), 1e-30), instrument)
-    return prior.mean(curve.star.traits) @ vectors, np.linalg.cholesky(prior.covariance).T @ vectors
+    spreads = np.maximum(channel.vectors[:, channel.reached].std(axis=1), 1e-30)
+    prior = channel.prior or ensemble.broad(spreads, instrument)
+    return np.asarray(np.sqrt(prior.covariance.diagonal() + prior.mean(curve.star.traits) ** 2)[:, None] * vectors)

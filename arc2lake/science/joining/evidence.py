@@ -100,7 +100,7 @@ class Model:
             self._excess = np.maximum(1.0, misses / (slopes.expected[:, -1] + DEGREES_OF_FREEDOM))
 
     def allow_for_hidden_changes(self, y: Floats, hidden: Sequence[Family], most: float) -> None:
-        """Raise each of these variances by as much as the data could not have shown, up to a size of `most`."""
+        """Raise these families by as much as the data could not have shown, each by a size of at `most`."""
         expected = Solver(self.process()).slopes(y).expected
         by_family = self._by_family(self._by_member(expected), expected[:, -1])
         for family in hidden:

@@ -9,6 +9,8 @@ where s is the star, which is continuous in time, c is each span's CROWDSAP, and
 """
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,7 @@ from arc2lake.science.joining.kalman import Solver
 from arc2lake.science.joining.terms import Timeline
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.blas import one_thread
+from arc2lake.science.numerics.ranks import median
 
 ROUNDS = 4  # at first, and again after each search for a period
 FIRST_STAR_SIZE = 0.01  # if it began small, the instrument's terms would take a slow signal and not give it back
@@ -29,18 +32,19 @@ MOST_PERIODS = 2  # a star's rotation may hide a longer period
 LEAST_GAIN = 12.0  # in χ², for a period to get a term
 QUALITY = 15.0  # of that term: it keeps its phase for about five cycles
 LEFT_BY_PERIOD = 0.3  # of the sizes of the star's other terms, which until then had to follow the period too
-MOST_HIDDEN = 0.02  # the size of a change that the star is allowed, where the data say nothing
+MOST_HIDDEN = 0.03  # the errors allow for changes of the star that the data could not have shown, up to this size
 # A join is in doubt if its error is over both of these.
-LEAST_DOUBT = 1e-3  # of the flux
+LEAST_DOUBT = 2e-3  # of the flux
 DOUBTFUL_SHARE = 0.5  # of the scatter of the bins
+DECIDED_AGAIN = Suspicion.TREND_ADDED | Suspicion.SIGNAL_REMOVED | Suspicion.DRIFT_KEPT
 
 
 class Joined(NamedTuple):
-    """One array (N,) for each span, relative to the star's median flux. They are NaN for a span that was left out."""
+    """The spans end to end as they were given, relative to the star's median flux. One that was left out is NaN."""
 
-    flux: list[Floats]
-    flux_err: list[Floats]
-    trend_err: list[Floats]
+    flux: Floats
+    flux_err: Floats
+    trend_err: Floats
     level: float  # that median, in the units of the corrected flux
     doubts: Suspicion
     left_out: list[int]  # the places of spans that have a flux, but could not be joined
@@ -54,28 +58,29 @@ def join(spans: Sequence[Corrected], instrument: Instrument, drifts: Drifts) -> 
     found = dict(sorted(found.items(), key=lambda pair: pair[1].time[0]))
     left_out = [at for at, span in enumerate(spans) if at not in found and np.isfinite(span.flux).any()]
     curves = [np.full((3, span.flux.size), np.nan) for span in spans]
-    level = np.nan
-    doubts = NO_SUSPICION
-    if found:
+    doubts = reduce(or_, (spans[at].doubts for at in found), NO_SUSPICION)
+    unit = 1.0
+    if len(found) == 1 and (only := spans[min(found)]).is_detrended:  # the method has used all that there is to know
+        curves[min(found)] = np.array([only.flux, only.flux_err, only.trend_err])
+    elif found:
         line = Timeline.of(list(found.values()))
-        trend, error, usual_level = _fit(line, drifts)
+        trend, error = _fit(line, drifts)
         for number, (at, bins) in enumerate(found.items()):
             own = line.span_of == number
             curves[at] = _without_trend(spans[at], bins, trend[own], error[own])
-        middle = float(np.nanmedian(np.concatenate([curve[0] for curve in curves])))
-        curves = [curve / abs(middle) for curve in curves]
-        level = usual_level * abs(middle)
-        doubts = _doubts(line, drifts, line.each("log_flux") - trend, error)
-    flux, flux_err, trend_err = ([curve[row] for curve in curves] for row in range(3))
-    return Joined(flux, flux_err, trend_err, level, doubts, left_out)
+        unit = float(np.median(np.exp(trend) * line.each("crowdsap") / line.each("flfrcsap")))
+        doubts = doubts & ~DECIDED_AGAIN | _doubts(line, drifts, line.each("log_flux") - trend, error)
+    flux, flux_err, trend_err = np.concatenate(curves, axis=1)
+    middle = abs(median(flux[np.isfinite(flux)])) if found else np.nan
+    return Joined(flux / middle, flux_err / middle, trend_err / middle, unit * middle, doubts, left_out)
 
 
-def _fit(line: Timeline, drifts: Drifts) -> tuple[Floats, Floats, float]:
-    """m and its uncertainty, (B,), and the corrected flux at which the star's s is 0."""
+def _fit(line: Timeline, drifts: Drifts) -> tuple[Floats, Floats]:
+    """m and its uncertainty, (B,)."""
     expected = line.each("expected") - (drifts.year.decline * line.years() if drifts.year else 0.0)
     expected += np.mean(line.each("log_flux") - expected)
     y = line.each("log_flux") - expected
-    smooth = list(terms.of_star(line, drifts))
+    smooth = terms.of_star(line, drifts)
     model = Model([*terms.of_instrument(line, drifts), *smooth], line.each("variance"), line.each("days"))
     for term in smooth:
         model.resize(term.family, FIRST_STAR_SIZE)
@@ -95,7 +100,7 @@ def _fit(line: Timeline, drifts: Drifts) -> tuple[Floats, Floats, float]:
     process = model.process()
     days = line.each("days")
     error = np.sqrt(Solver(process, process.loadings * ~model.is_star).variance(days / days.sum()))
-    return trend, error, float(np.median(np.exp(trend) * line.each("crowdsap") / line.each("flfrcsap")))
+    return trend, error
 
 
 def _without_trend(span: Corrected, bins: Binned, trend: Floats, error: Floats) -> Floats:

@@ -15,8 +15,9 @@ USUALLY_MISSED = 0.2  # of a star's light, by its aperture
 ANY_LEVEL = 0.5  # so wide that only the data decide
 LONG_GAP = 1.5  # spans
 LEVEL_AFTER_LONG_GAP = 0.03  # a pipeline's model of the apertures changes from one year to another
-LEFT_BY_VECTORS = 0.1  # of the drift that a star has without them
+LEFT_BY_VECTORS = 0.3  # of the drift that a star has without them
 TREND_DEGREE = 3
+VECTOR_SPREADS = (2.0, 0.7)  # a star may be unlike its neighbours, but is much the same in each span
 
 SEASONS = 4
 SEASON_DEGREE = 6
@@ -116,12 +117,11 @@ def oscillator(line: Timeline, name: str, frequency: float, quality: float) -> T
     return term._replace(turns=_turns(line.time, line.first, frequency, quality))
 
 
-def of_star(line: Timeline, drifts: Drifts) -> Iterator[Term]:
+def of_star(line: Timeline, drifts: Drifts) -> list[Term]:
     """Smooth changes with no period, on every time scale. Together they can follow a random walk."""
-    length = SHORTEST_LENGTH * drifts.bin_days
-    while length < LENGTH_RATIO * LONGEST_LENGTH:
-        yield oscillator(line, f"star over {length:g} days", math.sqrt(3) / length, MATERN)
-        length *= LENGTH_RATIO
+    shortest = SHORTEST_LENGTH * drifts.bin_days
+    lengths = shortest * LENGTH_RATIO ** np.arange(1 + math.ceil(math.log(LONGEST_LENGTH / shortest, LENGTH_RATIO)))
+    return [oscillator(line, f"star over {days:g} days", math.sqrt(3) / days, MATERN) for days in lengths]
 
 
 def of_instrument(line: Timeline, drifts: Drifts) -> Iterator[Term]:
@@ -147,9 +147,10 @@ def of_instrument(line: Timeline, drifts: Drifts) -> Iterator[Term]:
         yield _own(Family("slope", drifts.slope), unlike * drift_scale * line.centred(axis), new_span)
     for shape in _polynomials(2 * line.centred(line.time) / drifts.span_days, TREND_DEGREE):
         yield _own(Family("trend", drifts.trend), unlike * drift_scale * line.centred(shape), new_span)
-    for index in range(max(len(span.vectors) for span in line.spans)):
-        rows = [span.vectors[index] if index < len(span.vectors) else 0 * span.time for span in line.spans]
-        yield _own(Family("vectors", 1.0), np.concatenate(rows), new_span)
+    most = max(len(span.vectors) for span in line.spans)
+    padded = np.hstack([np.pad(span.vectors, ((0, most - len(span.vectors)), (0, 0))) for span in line.spans])
+    for number, vector in enumerate(padded, start=1):
+        yield _own(Family(f"vector {number}", 1.0, *VECTOR_SPREADS), vector, new_span)
 
     new_segment = np.concatenate([span.grid.starts_segment for span in line.spans])
     yield _own(Family("step", drifts.step), level_scale, new_segment)
