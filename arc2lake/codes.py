@@ -39,6 +39,7 @@ class Suspicion(IntFlag):
 
 
 NO_SUSPICION = Suspicion(0)
+ANY_SUSPICION = ~NO_SUSPICION
 REASONS = {
     Suspicion.NOISE_ADDED: NOISE_ROSE,
     Suspicion.TREND_ADDED: "the correction added a slow trend",

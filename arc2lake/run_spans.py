@@ -12,10 +12,11 @@ from arc2lake.lake.freshness import is_outdated, unfinished_error
 from arc2lake.lake.groups import RAW, Group, is_run
 from arc2lake.lake.ledger import agreement
 from arc2lake.lake.ledger.runs import runs_of
-from arc2lake.missions import PRODUCTS, Product, Span
+from arc2lake.missions import PRODUCTS, Product, Span, rank
 from arc2lake.settings import Selection
 
 log = logging.getLogger("arc2lake")
+Chosen = tuple[list[Span], list[str]]  # the spans, and what to tell the user of those left out
 
 
 def begun(held: Contents, name: str, selection: Selection, *, with_unasked: bool = False) -> list[Group]:
@@ -78,6 +79,31 @@ def _unasked(spans: list[Span], selection: Selection) -> list[Span]:
 
 def _numbers(spans: Collection[Span], mission: str) -> list[int]:
     return sorted({span.number for span in spans if span.product.mission == mission})
+
+
+def of_one_pipeline(spans: list[Span]) -> Chosen:
+    """Each mission's earliest product alone. Two pipelines differ in aperture and scale, and so are never mixed."""
+    chosen: dict[str, Product] = {}
+    for span in sorted(spans, key=rank):
+        chosen.setdefault(span.product.mission, span.product)
+    others = [span for span in spans if span.product not in chosen.values()]
+    note = f"left out, because another pipeline's curves are used: {listing(others)}. Choose one with `author`."
+    return [span for span in spans if span not in others], [note] if others else []
+
+
+def without_repeats(spans: list[Span]) -> Chosen:
+    """One pipeline's spans, at one cadence length for each sector: the usual one, or else the shortest."""
+    spans, notes = of_one_pipeline(spans)
+    chosen: dict[tuple[str, int], Span] = {}
+    for span in sorted(spans, key=_preference):
+        chosen.setdefault(span.observation, span)
+    if others := [span for span in spans if span != chosen[span.observation]]:
+        notes.append(f"left out, because another cadence length is used: {listing(others)}. Choose one with `exptime`.")
+    return [span for span in spans if span not in others], notes
+
+
+def _preference(span: Span) -> tuple[bool, int]:
+    return span.cadence_days != span.product.cadence_days, span.exptime
 
 
 def finished(wanted: list[Group], *, allow_unfinished: bool = False, quietly: bool = False) -> list[Group]:

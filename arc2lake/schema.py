@@ -293,6 +293,16 @@ TRIAL: Table = {
     "rms_error": _trial("ppm", "standard deviation of recovered less injected"),
     "range_pdc_over_arc2": _trial("1", "range of PDC over ours, in the star without the signal"),
 }
+JOINED_TRIAL: Table = {  # these are not stored
+    **{name: TRIAL[name] for name in ("trial", "target", "{mag}", "pearson", "recovered_share", "rms_error")},
+    "n_spans": _trial("1", "number of quarters, sectors or campaigns that were joined", "int16"),
+    "period": _trial("d", "period of the injected wave"),
+    "size": _trial("ppm", "standard deviation of the injected signal"),
+    "relative_error": _trial("1", "scatter of recovered less injected, over that of the signal"),
+    "stitched_error": _trial("1", "that error if each span is divided by its median, and not joined"),
+    "stated_error": _trial("ppm", "root mean square of trend_err"),
+    "suspect": _trial("1", "the joined curve with the signal in is suspect", "bool"),
+}
 _LONE_SIGNAL: Table = {
     "epoch": _trial("d", "time of the signal's extreme, BJD - {zero}"),
     "duration": _trial("d", "time for which the signal exceeds a tenth of its size"),

@@ -9,12 +9,11 @@ from arc2lake.errors import Arc2LakeError, listing
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.store import Lake
-from arc2lake.missions import DEFAULT_PRODUCT, Product, Span, product_called, rank
+from arc2lake.missions import DEFAULT_PRODUCT, Product, Span, product_called
 from arc2lake.settings import Selection
 from arc2lake.settings.selection import HALF_AN_HOUR
 
 Numbers = Collection[int] | None
-Chosen = tuple[list[Span], list[str]]  # the spans, and what to tell the user of those left out
 LONG_EXPTIME = DEFAULT_PRODUCT.fixed_spans[0].exptime
 
 
@@ -50,34 +49,9 @@ def of_mission(groups: list[Group], product: Product) -> list[Group]:
     )
 
 
-def of_one_pipeline(spans: list[Span]) -> Chosen:
-    """Each mission's earliest product alone. Two pipelines differ in aperture and scale, and so are never mixed."""
-    chosen: dict[str, Product] = {}
-    for span in sorted(spans, key=rank):
-        chosen.setdefault(span.product.mission, span.product)
-    others = [span for span in spans if span.product not in chosen.values()]
-    note = f"left out, because another pipeline's curves are used: {listing(others)}. Choose one with `author`."
-    return [span for span in spans if span not in others], [note] if others else []
-
-
-def without_repeats(spans: list[Span]) -> Chosen:
-    """One pipeline's spans, at one cadence length for each sector: the usual one, or else the shortest."""
-    spans, notes = of_one_pipeline(spans)
-    chosen: dict[tuple[str, int], Span] = {}
-    for span in sorted(spans, key=_preference):
-        chosen.setdefault(span.observation, span)
-    if others := [span for span in spans if span != chosen[span.observation]]:
-        notes.append(f"left out, because another cadence length is used: {listing(others)}. Choose one with `exptime`.")
-    return [span for span in spans if span not in others], notes
-
-
-def narrowed(groups: list[Group], rule: Callable[[list[Span]], Chosen]) -> list[Group]:
+def narrowed(groups: list[Group], rule: Callable[[list[Span]], run_spans.Chosen]) -> list[Group]:
     """The groups that one of the rules above keeps, with a warning if it leaves any out."""
     spans, notes = rule([group.span for group in groups])
     for note in notes:
         warnings.warn(note, stacklevel=3)
     return [group for group in groups if group.span in spans]
-
-
-def _preference(span: Span) -> tuple[bool, int]:
-    return span.cadence_days != span.product.cadence_days, span.exptime

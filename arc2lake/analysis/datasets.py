@@ -13,8 +13,6 @@ from arc2lake.analysis.choosing import (
     begun,
     narrowed,
     of_mission,
-    of_one_pipeline,
-    without_repeats,
 )
 from arc2lake.analysis.saving import savable
 from arc2lake.arguments import whole
@@ -150,7 +148,7 @@ def _open_only(groups: list[Group], allow_unfinished: bool) -> xr.Dataset:
     if len(numbers) > 1:
         several = f"several {span.product.span_word}s, so name one: {listing(numbers, 18)}"
         raise Arc2LakeError(f"the run {groups[0].name!r} has {several}")
-    groups = narrowed(groups, of_one_pipeline)
+    groups = narrowed(groups, run_spans.of_one_pipeline)
     if len(exptimes := sorted({group.span.exptime for group in groups})) > 1:
         place = f"{span.product.span_word} {span.number}"
         raise Arc2LakeError(f"{place} is there at several cadence lengths, so give exptime: {listing(exptimes)}")
@@ -220,7 +218,7 @@ def open_metrics(
             f"these are {first}'s metrics; for those of {other} in the run {name!r}, pass mission={other!r}",
             stacklevel=2,
         )
-    groups = run_spans.finished(narrowed(of_mission(groups, whose), without_repeats))
+    groups = run_spans.finished(narrowed(of_mission(groups, whose), run_spans.without_repeats))
     tables = (star_table(group).drop_encoding() for group in groups)
     parts = [table[[*METRICS, *(name for name in table if name not in METRICS)]] for table in tables]
     magnitude = whose.telescope.magnitude

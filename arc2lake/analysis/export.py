@@ -6,6 +6,7 @@ import logging
 import os
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -14,6 +15,7 @@ import xarray as xr
 from arc2lake import codes, run_spans, schema
 from arc2lake.analysis.datasets import FIRST_SCORES, METRICS, star_table, with_raw
 from arc2lake.analysis.finding import Finder, warn_of_refusals
+from arc2lake.analysis.joined_files import joined_files
 from arc2lake.analysis.stitching import lack_of_flux, suspicion
 from arc2lake.archive import writing
 from arc2lake.arguments import Target, instance
@@ -44,6 +46,7 @@ def export(
     name: str = DEFAULT_NAME,
     select: Selection | None = None,
     flux_name: str = "FLUX",
+    joined: bool = False,
     storage_options: Options | None = None,
 ) -> list[str]:
     """Write corrected light curves as FITS files, or the metrics as a table.
@@ -57,6 +60,8 @@ def export(
             that the run did not correct is written with NaN flux, and a warning.
         flux_name: The name of the FITS column for the corrected flux. lightkurve reads a column called "FLUX" whichever
             `flux_column` you ask it for, so choose another name if you want to read the other columns that way.
+        joined: Whether to write one file for each star, in which one fit joins its selected quarters, sectors or
+            campaigns. It keeps the slow changes that stitching the separate files by their medians would lose.
         storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
 
     Returns:
@@ -72,23 +77,40 @@ def export(
     if not re.fullmatch(r"[A-Z]\w{0,30}", flux_name, re.ASCII) or flux_name in (
         "CADENCENO",
         *_OTHER_COLUMNS.values(),
+        *(product.span_word.upper() for product in PRODUCTS if joined),
         *(column for product in PRODUCTS for column in product.reader.columns.values()),
     ):
         raise UsageError(f"{flux_name!r} cannot name the column: use a new name of letters, digits and '_'")
     if out is None and metrics is None:
         raise UsageError("there is nothing to export: give --out for light curves, or --metrics for a table")
+    if joined and out is None:
+        raise UsageError("only light curves are joined, so --joined needs --out")
     suffix = None if metrics is None else os.path.splitext(as_text(metrics))[1].lower()
     if suffix is not None and suffix not in TABLE_FORMATS:
         raise UsageError(f"{metrics}: the metrics file must end in one of {listing(TABLE_FORMATS)}")
     selection = instance(select, Selection, "select")
     # A table's columns depend on the spans that were searched, and not on which of them have the stars.
-    chosen = _choose(Lake.open(lake, storage_options), name, selection, with_empty=metrics is not None)
+    held = Contents(Lake.open(lake, storage_options))
+    finder = Finder(held, run_spans.begun(held, name, selection), (), run_spans.uncorrected(held, name, selection))
+    chosen = _choose(finder, name, selection, with_empty=metrics is not None)
     caveats = list(dict.fromkeys(filter(None, (run.span.product.caveat for run, positions in chosen if positions))))
     for caveat in caveats:
         log.info(caveat)
     written = []
+    if out is not None:
+        for file, content in joined_files(chosen, finder, flux_name) if joined else _files(chosen, flux_name):
+            written.append((Location.of(out) / file).url)
+            save(written[-1], content)
+    if metrics is not None:
+        save(metrics, _as_table(_metrics_of(chosen), suffix, " ".join(caveats)))
+        written.append(Location.of(metrics).url)
+    return written
+
+
+def _files(chosen: list[tuple[Group, list[int]]], flux_name: str) -> Iterator[tuple[str, bytes]]:
+    """The name and content of each light curve's."""
     doubts = []
-    for run, positions in (one for one in chosen if one[1] and out is not None):
+    for run, positions in (one for one in chosen if one[1]):
         product = run.span.product
         cubes = with_raw(run, chunked=False).drop_dims("event")
         count = max(1, CADENCES_AT_ONCE // cubes.sizes["cadence"])
@@ -96,25 +118,19 @@ def export(
             block = cubes.isel(target=positions[start : start + count]).load()
             for star in (block.isel(target=index) for index in range(block.sizes["target"])):
                 if (status := int(star["status"])) != codes.Status.OK:
-                    warnings.warn(lack_of_flux(run.span, int(star["target"]), status), stacklevel=2)
+                    warnings.warn(lack_of_flux(run.span, int(star["target"]), status), stacklevel=3)
                 doubts += [suspicion([run.span], int(star["target"]), why) for why in harm.explained(product, star)][:1]
-                file = run.span.product.archive.export_name(run.span, int(star["target"]), name)
-                written.append((Location.of(out or ".") / file).url)
-                save(written[-1], _as_fits(run.span, star, name, flux_name))
+                file = product.archive.export_name(run.span, int(star["target"]), run.name)
+                yield file, _as_fits(run.span, star, run.name, flux_name)
     if doubts:
         warnings.warn(
-            f"the card SUSPECT is set in {number_of(len(doubts), 'file')}, such as: {doubts[0]}", stacklevel=2
+            f"the card SUSPECT is set in {number_of(len(doubts), 'file')}, such as: {doubts[0]}", stacklevel=3
         )
-    if metrics is not None:
-        save(metrics, _as_table(_metrics_of(chosen), suffix, " ".join(caveats)))
-        written.append(Location.of(metrics).url)
-    return written
 
 
-def _choose(lake: Lake, name: str, selection: Selection, *, with_empty: bool) -> list[tuple[Group, list[int]]]:
+def _choose(finder: Finder, name: str, selection: Selection, *, with_empty: bool) -> list[tuple[Group, list[int]]]:
     """The run's groups that have selected stars, with the rows of those. `with_empty` adds its other complete ones."""
-    held = Contents(lake)
-    finder = Finder(held, run_spans.begun(held, name, selection), (), run_spans.uncorrected(held, name, selection))
+    held = finder.held
     selected: dict[Span, dict[int, Target]] = {}  # by row
     absent = {
         Target(one, catalog) for one in selection.single_targets for catalog in selection.named_catalogs.get(one, [""])
@@ -135,7 +151,7 @@ def _choose(lake: Lake, name: str, selection: Selection, *, with_empty: bool) ->
     blocked = _blocked(finder, selected) if selection.targets else set()
     rows = {span: [row for row, star in own.items() if star not in blocked] for span, own in selected.items()}
     if not any(rows.values()):
-        raise Arc2LakeError(f"no star of {lake.root} is selected")
+        raise Arc2LakeError(f"no star of {held.lake.root} is selected")
     finished = run_spans.finished(
         [run for run in finder.groups if rows[run.span] or (with_empty and finder.is_complete(run.span))]
     )

@@ -149,7 +149,7 @@ class Finder:
         lack = [run_spans.lack_of_results(self.held, self.groups[0].name, lacking)] if lacking else []
         if lacking == having:
             return _Choice([], refusal=lack[0])
-        spans, notes = choosing.without_repeats([span for span in having if span not in lacking])
+        spans, notes = run_spans.without_repeats([span for span in having if span not in lacking])
         groups = {Group(lake, span, self.groups[0].name): self._attributes[span] for span in spans}
         if unfinished := [group for group in groups if not self.is_complete(group.span)]:
             return _Choice([], refusal=self.why_unfinished(*unfinished))

@@ -10,14 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from arc2lake.analysis import style
-from arc2lake.analysis.finding import Finder
+from arc2lake.analysis.finding import Finder, Located
+from arc2lake.analysis.joined_figure import draw_joined
 from arc2lake.analysis.overview_figure import Shown, draw_overview, grouped, mark, spacing
 from arc2lake.analysis.pointing_figure import draw_roll
 from arc2lake.analysis.replaying import as_corrected
 from arc2lake.analysis.style import BLUE, GREY, KINDS, PPT, dots, time_label
 from arc2lake.arguments import target_of
 from arc2lake.codes import Kind, Pointing
-from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import Group
 from arc2lake.lake.store import Lake
@@ -47,6 +48,7 @@ def plot(
     campaign: int | None = None,
     exptime: int | None = None,
     author: str | None = None,
+    joined: bool = False,
     fits: bool = False,
     scan: bool = False,
     out: PathLike | None = None,
@@ -70,6 +72,8 @@ def plot(
             its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
         author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
             if the star has such light curves.
+        joined: Whether to draw the star as one fit joins it across its quarters, sectors or campaigns, with its
+            uncertainty. Below it is the flux stitched by medians, which loses slow changes and can make false periods.
         fits: Whether to add the fit for each number of basis vectors. This needs a single quarter, sector or campaign.
         scan: Whether to add the scan for jumps, and the competing models of the strongest events. This too needs a
             single quarter, sector or campaign.
@@ -83,10 +87,21 @@ def plot(
     Example:
         >>> figure = arc2lake.plot("demo.zarr", 900000001, scan=True, out="star.png")
     """
+    if joined and (fits or scan):
+        raise UsageError("fits and scan show how one span was corrected, so they cannot go with joined")
     spans = {"quarter": quarter, "sector": sector, "campaign": campaign, "exptime": exptime, "author": author}
     located = Finder.of(Contents(Lake.open(lake, storage_options)), name, **spans).one(target_of(target))
+    figure = draw_joined(located) if joined else _draw_spans(located, name, fits=fits, scan=scan)
+    called = located.parts[0].source.run.span.catalog.star_name(located.number)
+    figure.set_label(called.lower().replace(" ", "") + ("_joined" if joined else ""))
+    if out is not None:
+        style.write(figure, out)
+    return figure
+
+
+def _draw_spans(located: Located, name: str, *, fits: bool, scan: bool) -> Figure:
     for note in located.notes:
-        warnings.warn(note, stacklevel=3)
+        warnings.warn(note, stacklevel=4)
     overview = Shown.of(located)
     found = overview.found
     span = found[0][0].span
@@ -112,7 +127,6 @@ def plot(
             raise Arc2LakeError(f"the run {name!r} fitted no CBVs to {called}")
         heights |= ({"fits": 6.0} if fits else {}) | ({"scan": 2.0 + 1.45 * len(shown)} if scan else {})
     figure = style.new_figure(sum(heights.values()))
-    figure.set_label(called.lower().replace(" ", ""))
     subfigures = figure.subfigures(len(heights), squeeze=False, height_ratios=list(heights.values()))
     parts = dict(zip(heights, subfigures.flat, strict=True))
     draw_overview(parts["overview"], overview)
@@ -130,8 +144,6 @@ def plot(
         if (made := row.attrs["method_version"]) != METHOD_VERSION:
             caveat = f"This scan is by method {METHOD_VERSION}; the run was made by method {made}"
             parts["scan"].supxlabel(caveat, color=style.RED)
-    if out is not None:
-        style.write(figure, out)
     return figure
 
 

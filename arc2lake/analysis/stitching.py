@@ -10,7 +10,7 @@ import xarray as xr
 
 from arc2lake import schema
 from arc2lake.analysis.finding import Located
-from arc2lake.codes import NO_LEVEL, NO_SUSPICION, Status, Suspicion
+from arc2lake.codes import ANY_SUSPICION, NO_LEVEL, Status, Suspicion
 from arc2lake.errors import listing
 from arc2lake.lake import harm
 from arc2lake.lake.index import curves
@@ -32,7 +32,7 @@ def cautions(star: Located, normalize: bool, joined: bool = False) -> Iterator[s
             yield f"{place}: {NO_LEVEL}, so it cannot be divided by its median; pass normalize=False"
         if entry["status"] != Status.OK:
             yield lack_of_flux(span, star.number, int(entry["status"]))
-    yield from () if joined else suspicions(star.parts, ~NO_SUSPICION)
+    yield from () if joined else suspicions(star.parts, ANY_SUSPICION)
 
 
 def suspicions(parts: Parts, among: Suspicion) -> Iterator[str]:

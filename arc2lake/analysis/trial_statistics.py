@@ -30,6 +30,7 @@ def statistics(test: str, trials: Mapping[Any, Any]) -> list[Statistic]:
     columns = {name: np.asarray(trials[name]) for name in trials}
     # A function's trials may have any label, so the columns say what was measured.
     by_column = {
+        "stitched_error": _of_joined,
         "n_transits": _of_transits,
         "rough_error": _of_slow_waves,
         "detected": _of_steps,
@@ -60,6 +61,15 @@ def _of_slow_waves(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str,
     yield "kept, with an error under 20% of the signal", _share(trials["relative_error"] < KEPT), ""
     yield "distorted by more than the star's noise", _share(trials["rough_error"] > 1), ""
     yield "median share of the signal recovered", _median(trials["recovered_share"], "{:.3f}"), ""
+
+
+def _of_joined(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
+    errors = trials["relative_error"]
+    yield "median error, over the signal's scatter", _median(errors, "{:.2f}"), ""
+    yield "the same if spans are stitched by their medians", _median(trials["stitched_error"], "{:.2f}"), ""
+    yield "with an error under a half", _share(errors < 0.5), ""
+    yield "of the others, marked as suspect", _share(trials["suspect"][~(errors < 0.5)]), ""
+    yield "median error over trend_err", _median(trials["rms_error"] / trials["stated_error"], "{:.2f}"), ""
 
 
 def _of_transits(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:

@@ -14,6 +14,7 @@ from arc2lake.cli import shared_flags as shared
 from arc2lake.cli.exit_codes import CONTEXT, Command, finish
 from arc2lake.errors import Arc2LakeError, UsageError
 
+SIGNALS = "sinusoids", "transits", "steps", "slow_waves", "dropouts", "flares", "eclipses", "long_transits", "comets"
 lake_argument = shared.together(click.argument("lake"), shared.lake_options)
 
 
@@ -195,19 +196,23 @@ def verify(**flags: Any) -> None:
     "--signal",
     "signals",
     multiple=True,
-    type=click.Choice(
-        ["sinusoids", "transits", "steps", "slow_waves", "dropouts", "flares", "eclipses", "long_transits", "comets"]
-    ),
+    type=click.Choice([*SIGNALS, "random_walks"]),
     metavar="NAME",
     help="The kind of signal to add. The default is the paper's three tests: sinusoids, transits and steps. "
     "The others are slow_waves, dropouts, flares, eclipses, long_transits and comets. Repeat the flag for several.",
+)
+@click.option(
+    "--joined",
+    is_flag=True,
+    help="Add each signal to all of a star's spans, and score it after they are joined. The signals are then "
+    "slow_waves and random_walks, which are the default, and sinusoids. These trials are not stored.",
 )
 @click.option(
     "--trials",
     default=500,
     show_default=True,
     metavar="N",
-    help="The number of trials of each signal in each quarter, sector or campaign.",
+    help="The number of trials of each signal in each quarter, sector or campaign, or in all with --joined.",
 )
 @click.option(
     "--seed", default=0, show_default=True, metavar="N", help="The random seed that decides the stars and the signals."
@@ -225,7 +230,7 @@ def inject(signals: tuple[str, ...], **flags: Any) -> None:
     arguments = {"select": options.selection(flags), **options.storage(flags)}
     rows = [Statistic("test", "statistic", "arc2lake", "paper")]
     with options.compute(flags) as compute:
-        for signal in signals or PAPER_TESTS:
+        for signal in signals or (("slow_waves", "random_walks") if flags["joined"] else PAPER_TESTS):
             trials = arc2lake.inject(signal=signal, **arguments, **compute, **flags)
             for author, theirs in trials.groupby("author") if "author" in trials else [("", trials)]:
                 rows += statistics(f"{signal} {author}".rstrip(), theirs)
@@ -256,6 +261,7 @@ def report(out: str | None, as_json: bool, **flags: Any) -> None:
 @click.option("--campaign", type=int, metavar="N", help="Draw only this K2 campaign, and add panels on its roll.")
 @shared.exptime
 @shared.author
+@click.option("--joined", is_flag=True, help="Join the star's spans with one fit, which keeps its slow changes.")
 @click.option("--fits", is_flag=True, help="Add the fit for each number of basis vectors.")
 @click.option("--scan", is_flag=True, help="Add the scan for jumps, and the models of the five strongest events.")
 @click.option(
@@ -284,6 +290,9 @@ def plot(out: str | None, **flags: Any) -> None:
     show_default=True,
     metavar="NAME",
     help="The name of the FITS column for the corrected flux.",
+)
+@click.option(
+    "--joined", is_flag=True, help="Write one file for each star, with its spans joined by one fit. It needs --out."
 )
 @click.option("--metrics", metavar="FILE", help="A .csv, .ecsv or .parquet file for the metrics of each light curve.")
 @shared.together(shared.name, shared.selecting, lake_argument)

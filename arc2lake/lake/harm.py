@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake.codes import REASONS, STAGES, Pointing, PriorUsed, Status, Suspicion
+from arc2lake.codes import ANY_SUSPICION, REASONS, STAGES, Pointing, PriorUsed, Status, Suspicion
 from arc2lake.missions import Product
 
 _SAP = STAGES.index("sap")
-_ANY = ~Suspicion(0)
 _AS_SETTINGS = {
     "--prior ensemble": "Settings(prior='ensemble')",
     "a lower --max-cbvs": "a lower max_cbvs",
@@ -41,7 +40,9 @@ def _value(star: Any, name: str) -> int:
     return int(star[name]) if name in ((star.dtype.names or ()) if isinstance(star, np.void) else star) else 0
 
 
-def explained(product: Product, star: Any, *, in_python: bool = False, among: Suspicion = _ANY) -> Iterator[str]:
+def explained(
+    product: Product, star: Any, *, in_python: bool = False, among: Suspicion = ANY_SUSPICION
+) -> Iterator[str]:
     """Each reason to distrust a star in one span, with its advice."""
     prior, pointing = (_value(star, name) for name in ("prior", "pointing_status"))
     has_pointing = pointing in (Pointing.REMOVED, Pointing.PARTLY_REMOVED)

@@ -11,21 +11,22 @@ import numpy as np
 from arc2lake import run_spans, schema
 from arc2lake.arguments import instance, whole
 from arc2lake.bridge import stars
-from arc2lake.codes import Status
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.lake import harm, injections
-from arc2lake.lake.arrays import read_array
+from arc2lake.lake import injections
 from arc2lake.lake.codec import fingerprint
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import lookup
-from arc2lake.lake.ledger import row_table, runs
+from arc2lake.lake.ledger import runs
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import Lake
 from arc2lake.pipeline.cluster import Cluster
+from arc2lake.pipeline.hosts import eligible_stars
 from arc2lake.pipeline.ingest import staging
+from arc2lake.pipeline.inject_joined import inject_joined
 from arc2lake.science.correction import METHOD_VERSION, Method
+from arc2lake.science.injection import joined_trials
 from arc2lake.science.injection.trials import Measures, Signal, Trial
 from arc2lake.science.stage import columns_for
 from arc2lake.settings import DEFAULT_NAME, Resolved, Selection
@@ -64,6 +65,7 @@ def inject(
     trials: int = 500,
     seed: int = 0,
     label: str = "custom",
+    joined: bool = False,
     name: str = DEFAULT_NAME,
     select: Selection | None = None,
     client: "Client | None" = None,
@@ -88,6 +90,9 @@ def inject(
         seed: The seed that decides the stars and the signals.
         label: The name under which a function's trials are stored. They replace earlier trials with the same label,
             number and seed.
+        joined: Whether to add each signal to all of a star's quarters, sectors or campaigns, and to score it after they
+            are joined. The signal is then "slow_waves", "random_walks", "sinusoids" or a function. `trials` counts
+            all the trials, and they are not stored.
         name: The name of the run whose settings, vectors and priors are used.
         select: Which stars to draw from. By default it is all that the run corrected.
         client: A Dask client whose cluster does the work. By default the current client is used. If there is none, a
@@ -99,14 +104,19 @@ def inject(
     Returns:
         An xarray Dataset along `trial`. `recovered_share` is the share of the signal that survived, and `pearson` is
         the correlation of the recovered signal with the injected one. Each named signal adds variables of its own.
+        Joined trials have `relative_error`, and `stitched_error` for what dividing by medians would leave.
 
     Example:
         >>> trials = arc2lake.inject("demo.zarr", "transits", trials=20)
         >>> bool(trials["recovered_share"].median() > 0.9)
         True
     """
-    if not callable(signal) and not (isinstance(signal, str) and signal in injections.TESTS):
-        raise UsageError(f"the signal must be a function or one of {listing(injections.TESTS)}, not {signal!r}")
+    known = joined_trials.SIGNALS if joined else injections.TESTS
+    if not callable(signal) and not (isinstance(signal, str) and signal in known):
+        if isinstance(signal, str) and signal in joined_trials.SIGNALS:
+            raise UsageError(f"{signal} run through many spans, so they need --joined")
+        what = "a joined signal" if joined else "the signal"
+        raise UsageError(f"{what} must be a function or one of {listing(known)}, not {signal!r}")
     if not re.fullmatch(r"\w{1,40}", label, re.ASCII) or label in injections.PAPER_TESTS:
         raise UsageError(f"the label {label!r} must be letters, digits and '_', and not one of the paper's tests")
     trials = whole(trials, "trials")
@@ -121,12 +131,16 @@ def inject(
         groups = [run for run in groups if found[run.span].stars.size] or groups
     groups = run_spans.finished(groups)
     with Cluster(client, workers, progress) as cluster:
-        stored = [_inject_span(run, signal, trials, seed, label, selection, cluster) for run in groups]
-    if not any(stored):
+        if joined:
+            measured = inject_joined(groups, signal, trials, seed, selection, cluster)
+        else:
+            stored = [_inject_span(run, signal, trials, seed, label, selection, cluster) for run in groups]
+            done = [group.checked() for group in stored if group]
+            measured = injections.open_together(done).load().drop_encoding() if done else None
+    if measured is None:
         raise Arc2LakeError(f"no corrected star of the run {name!r} is selected")
-    measured = injections.open_together([group.checked() for group in stored if group]).load().drop_encoding()
     if (made := groups[0].attributes()["method_version"]) != METHOD_VERSION:
-        methods = listing(np.unique(measured["method_version"]))
+        methods = listing([METHOD_VERSION] if joined else np.unique(measured["method_version"]))
         warnings.warn(
             f"the run {name!r} was made by method {made}; these trials measure method {methods}", stacklevel=2
         )
@@ -142,17 +156,12 @@ def _inject_span(
     )
     with writing(group) as group:
         record = runs.load_existing(run)
-        status = read_array(run, "status")
-        if not (listed := row_table.load(run.sibling(RAW))):
-            raise run.sibling(RAW).missing(row_table.KEY)
+        listed, eligible = eligible_stars(run, selection)
         rows = listed.rows
         shard_size = listed.shard_size
         run = run.over(listed.extent)
         table = schema.named(schema.TRIAL | (schema.TRIALS[test] if isinstance(test, str) else {}), run.span.product)
         _refuse_mixture(run, kind, table)
-        # A signal is a fraction of the star's flux, which means nothing if that is centred on zero.
-        corrected = np.flatnonzero((status == Status.OK) & ~harm.lacks_level(status, read_array(run, "range"))).tolist()
-        eligible = [at for at in corrected if selection.has_star(run.span, rows[at].channel, rows[at].target)]
         if not eligible:
             return None
         attributes = {"complete": True, "test": kind, "trials": trials, "seed": seed, "run": run.name}

@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from arc2lake.instrument import Instrument
+from arc2lake.codes import NO_SUSPICION
+from arc2lake.instrument import Drifts, Instrument
 from arc2lake.science.channel import channel_from, learn_prior
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend.ensemble import FEWEST_STARS
+from arc2lake.science.joining.binning import Corrected
+from arc2lake.science.joining.fit import join
 from arc2lake.science.jumps import dropout, eclipses, lookalikes, models
 from arc2lake.science.numerics import arrays, kernel_cache
 from arc2lake.science.star import Channel, Star
@@ -60,6 +63,13 @@ def all_kernels() -> None:
         method.correct(stars[0], channel)
         method.correct(stars[0], replace(channel, prior=learn_prior(method, stars, channel)))
         _without_jumps("jitter", "roll")
+        _join(method, channel)
+
+
+def _join(method: Method, channel: Channel) -> None:
+    stars = [_star(seed)._replace(time=40 * seed + _CADENCE / 48) for seed in (1, 2)]
+    spans = [Corrected.of(method, star, channel, vars(method.correct(star, channel)), NO_SUSPICION) for star in stars]
+    join(spans, Instrument(), Drifts())
 
 
 @contextmanager

@@ -103,7 +103,9 @@ def _season(time: Floats, thermal: Floats, yearly: np.random.Generator, rng: np.
     """Aberration moves a star round an ellipse in a year. The pointing and the focus are never quite as before."""
     angle = 2 * np.pi * time / YEAR_DAYS
     shifts = yearly.normal(0, 0.2, (2, 2)) @ np.array([np.sin(angle), np.cos(angle)])
-    shifts += rng.normal(0, 0.01, (2, 1)) - shifts.mean(axis=1, keepdims=True) + yearly.normal(0, 0.01, (2, 1)) * thermal
+    shifts += (
+        rng.normal(0, 0.01, (2, 1)) - shifts.mean(axis=1, keepdims=True) + yearly.normal(0, 0.01, (2, 1)) * thermal
+    )
     focus = sum(np.sin(cycles * angle + yearly.uniform(0, 2 * np.pi)) / cycles**2 for cycles in (1, 2, 3))
     return Season(shifts, (1 + rng.normal(0, 0.05)) * focus + 0.3 * thermal)
 
@@ -124,11 +126,10 @@ def make_detector(quarter: int, rng: np.random.Generator, yearly: np.random.Gene
     drift = np.sin(1.2 * x + rng.normal(0, 0.3))
     cycle = np.sin(2 * np.pi * heater)
     shapes = [drift, x**2, thermal, x**3, waves[0], cycle, *waves[1:]]
-    season = yearly and _season(_kepler_time(cadences), thermal, yearly, rng)
+    season = _season(_kepler_time(cadences), thermal, yearly, rng) if yearly else None
     if season:
         shapes = [*season.shifts, season.focus, thermal, (season.shifts**2).sum(axis=0), cycle, *waves[:2]]
-    trends, *others = _shared(shapes, 0.2, rng)
-    shared = OWN_TRENDS * trends if season else trends, *others
+    trends, vectors, response = _shared(shapes, 0.2, rng)
     no_spikes = np.empty((0, index.size))
     no_glare = np.zeros(index.size)
     return Detector(
@@ -137,7 +138,9 @@ def make_detector(quarter: int, rng: np.random.Generator, yearly: np.random.Gene
         _kepler_time(cadences),
         quality == 0,
         quality,
-        *shared,
+        OWN_TRENDS * trends if season else trends,
+        vectors,
+        response,
         no_spikes,
         no_glare,
         season=season,

@@ -58,8 +58,8 @@ def simulate(
     perfect correction would give. The stars' numbers start at 900000001 for Kepler, 90000000001 for TESS and 800000001
     for K2.
 
-    Give a list of quarters, sectors or campaigns to see the same stars in all of them. Each star's aperture then changes
-    from one to the next. Kepler also turns to another channel in each season, and its drift repeats every year.
+    Give a list of quarters, sectors or campaigns to see the same stars in all of them. Each star's aperture then
+    changes from one to the next. Kepler also turns to another channel in each season, and its drift repeats every year.
 
     Args:
         folder: The local folder in which to write the files.
@@ -87,8 +87,9 @@ def simulate(
         An xarray Dataset of the truth. `signal`, `systematics` and `dropouts` are curves for each star, as fractions of
         its `level`. `pointing` is the relative change in flux that jitter, the roll or a month's aperture makes.
         `rotation_period` is in days, and is NaN for a star without spots. The variables along `event` list every
-        transit, flare, dropout and look-alike. With `slow_signals`, `slow_period` is in days, and is NaN without a wave.
-        With a list of spans, `level` is a curve too, and `brightness` is the star's own light, which a join should give.
+        transit, flare, dropout and look-alike. With `slow_signals`, `slow_period` is in days, and is NaN for a star
+        without a wave. With a list of spans, `level` is a curve too, and `brightness` is the star's own light, which a
+        join should give.
 
     Example:
         >>> truth = arc2lake.simulate("sector27", stars=5, sector=27, exptime=600)

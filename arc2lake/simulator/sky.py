@@ -68,7 +68,7 @@ class SimulatedStar:
 def simulate_star(
     detector: Detector, shares: Shares, rng: np.random.Generator, slow: Floats | float = 0.0, visit: Visit | None = None
 ) -> SimulatedStar:
-    """`slow` is a further signal, as a fraction of its own light. With a `visit`, the star is seen in other spans too."""
+    """`slow` is a further signal, as a fraction of its own light. With a `visit`, other spans see the star too."""
     time = detector.time
     optics = detector.optics
     stretch = detector.stretch

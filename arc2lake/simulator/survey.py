@@ -66,4 +66,6 @@ class Survey(NamedTuple):
         days = self.product.drifts.span_days
         if rng.random() >= chance:
             return None
-        return Wave.draw(days, rng) if rng.random() < WAVES else Walk.draw(days, views[0].time[0], views[-1].time[-1], rng)
+        return (
+            Wave.draw(days, rng) if rng.random() < WAVES else Walk.draw(days, views[0].time[0], views[-1].time[-1], rng)
+        )

@@ -123,6 +123,7 @@ def from_light_curve(curve: Any) -> dict[str, Any]:
     keywords += [("target", (product or DEFAULT_PRODUCT).catalog.keyword)]
     keywords += [("ra", "RA"), ("dec", "DEC"), ("ra", "RA_OBJ"), ("dec", "DEC_OBJ")]
     found |= {name: meta[key] for name, key in keywords if isinstance(meta.get(key), int | float)}
+    found["is_normalised"] = name == "flux" and bool(meta.get("NORMALIZED"))
     return found | {"detector": detector_of(meta), "flux_column": name} | ({"product": product} if product else {})
 
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,18 +13,28 @@ from numpy.typing import ArrayLike
 from arc2lake import schema
 from arc2lake.arguments import instance, whole
 from arc2lake.bridge import results
-from arc2lake.codes import NO_LEVEL, UNCOVERED, Status
+from arc2lake.codes import ANY_SUSPICION, NO_LEVEL, UNCOVERED, Status, Suspicion
 from arc2lake.errors import UsageError, listing
 from arc2lake.lake import harm
 from arc2lake.science.correction import METHOD_VERSION, Method
-from arc2lake.science.star import Star
+from arc2lake.science.joining.binning import Corrected
+from arc2lake.science.star import Channel, Star
 from arc2lake.settings import Resolved, Settings
 from arc2lake.settings.masks import BY_POSITION, TOO_SHORT, is_too_short
-from arc2lake.standalone import conversion, matching
+from arc2lake.standalone import conversion, joining, matching
 from arc2lake.standalone.curve import Curve
 from arc2lake.version import __version__
 
 _OF_A_COLLECTION = ("target", "mission", "ra", "dec")
+_VERSIONS = {"arc2lake_version": __version__, "method_version": METHOD_VERSION}
+
+
+class _Done(NamedTuple):
+    curve: Curve
+    method: Method
+    star: Star
+    channel: Channel | None
+    result: SimpleNamespace
 
 
 def correct_light_curve(
@@ -45,6 +55,7 @@ def correct_light_curve(
     target: int | str = 0,
     mission: str | None = None,
     settings: Settings | None = None,
+    joined: bool = False,
 ) -> Any:
     """Correct one light curve in memory, with no lake and no cluster.
 
@@ -87,11 +98,15 @@ def correct_light_curve(
             be K2's, and others to be Kepler's.
         settings: How to correct the star. There are no other stars to learn from, so `prior="ensemble"`, which is the
             default for TESS and K2, uses the broad prior.
+        joined: Whether to join a collection of one star's light curves with one fit. That keeps the star's slow
+            changes, where stitching the curves by their medians would lose them, and could make false periods.
 
     Returns:
         An xarray Dataset on the same rows as the input. `flux` is the corrected flux, `flux_err` its independent noise,
         and `trend_err` the uncertainty of what was removed, all in the input's units. The other variables are those of
-        a run in a lake. A collection gives a list of Datasets, in its own order.
+        a run in a lake. A collection gives a list of Datasets, in its own order. With `joined` it gives one Dataset,
+        on all the rows in order of time. That has `flux`, `flux_err` and `trend_err`, which are divided by the star's
+        median flux, and also `quality`, `suspect` and `suspect_reasons`.
 
     Example:
         >>> import glob, lightkurve
@@ -111,20 +126,28 @@ def correct_light_curve(
         cbvs = None
 
     if (members := conversion.curves_in(flux)) is None:
-        curve = _curve(flux, stated, target)
-        return _corrected(curve, matching.for_one(curve, cbvs), mask, settings)
-    if of_one_curve := [name for name in stated if name not in _OF_A_COLLECTION]:
+        curves = [_curve(flux, stated, target)]
+        work = [(curves[0], matching.for_one(curves[0], cbvs), mask)]
+    elif of_one_curve := [name for name in stated if name not in _OF_A_COLLECTION]:
         raise UsageError(f"{listing(of_one_curve)} cannot be given for a collection, whose curves each have their own")
-    curves = [_curve(member, stated, target) for member in members]
-    work = zip(curves, matching.for_each(curves, cbvs), _masks(mask, curves), strict=True)
-    return [_corrected(curve, matches, own_mask, settings) for curve, matches, own_mask in work]
+    else:
+        curves = [_curve(member, stated, target) for member in members]
+        work = list(zip(curves, matching.for_each(curves, cbvs), _masks(mask, curves), strict=True))
+    if joined:
+        return _joined([_corrected(*work[at], settings) for at in joining.in_order(curves)])
+    datasets = []
+    for one in work:
+        done = _corrected(*one, settings)
+        _warn_of_harm(done.result, done.curve)
+        datasets.append(_as_dataset(done.curve, done.star, done.result, done.method))
+    return datasets[0] if members is None else datasets
 
 
 def _curve(flux: Any, stated: dict[str, Any], target: int | str) -> Curve:
     known = (conversion.from_light_curve(flux) if conversion.is_light_curve(flux) else {"flux": flux}) | stated
     product = conversion.product_of(known, target)
     positions = stated.keys() & set(schema.POSITIONS)
-    if not positions <= product.reader.columns.keys():
+    if not positions <= product.reader.columns.keys() - schema.rounded_in(product):
         raise UsageError(f"{product.mission}'s light curves are not corrected for pointing: is it of another mission?")
     if len(positions) == 1:
         raise UsageError("give both pos_corr1 and pos_corr2")
@@ -139,29 +162,40 @@ def _masks(mask: Any, curves: list[Curve]) -> list[Any]:
     return list(mask)
 
 
-def _corrected(curve: Curve, matches: list[matching.Match], mask: Any, asked: Settings | None) -> xr.Dataset:
+def _corrected(curve: Curve, matches: list[matching.Match], mask: Any, asked: Settings | None) -> _Done:
     asked = asked or Settings(cbvs=bool(matches) or not curve.product.instrument.needs_cbvs)
     star = curve.star(mask)
     _check(asked, curve, star, has_cbvs=bool(matches))
     settings = asked.for_product(curve.product)
     channel, sets = matching.channel_of(matches, settings.vectors, star.bins)
     method = Method(replace(settings.for_stars([star]), max_cbvs=settings.vectors * sets))
-    result = method.correct(star, channel)
-    _warn_of_harm(result, curve)
-    return _as_dataset(curve, star, result, method)
+    return _Done(curve, method, star, channel, method.correct(star, channel))
 
 
-def _warn_of_harm(result: SimpleNamespace, curve: Curve) -> None:
+def _joined(done: list[_Done]) -> xr.Dataset:
+    curves = [one.curve for one in done]
+    spans = []
+    for curve, method, star, channel, result in done:
+        span = Corrected.of(method, star, channel, vars(result), harm.reasons_of(curve.product, vars(result)))
+        spans.append(span._replace(is_normalised=curve.known.get("is_normalised", False)))
+    joined = joining.fit(curves, spans)
+    for one in done:
+        _warn_of_harm(one.result, one.curve, joined.doubts)
+    return joining.as_dataset(curves, spans, joined).assign_attrs(_VERSIONS)
+
+
+def _warn_of_harm(result: SimpleNamespace, curve: Curve, among: Suspicion = ANY_SUSPICION) -> None:
     causes = []
     if harm.lacks_level(result.status, result.range):
         causes.append(f"{NO_LEVEL}, so its metrics in ppm are NaN")
     if result.n_uncovered:
         causes.append(f"{UNCOVERED}: n_uncovered is {result.n_uncovered}")
-    causes += [f"it is suspect: {doubt}" for doubt in harm.explained(curve.product, vars(result), in_python=True)]
+    doubts = harm.explained(curve.product, vars(result), in_python=True, among=among)
+    causes += [f"it is suspect: {doubt}" for doubt in doubts]
     if result.status != Status.OK:
         causes.append(f"it has no corrected flux: {Status(result.status).name.lower()}")
     for cause in causes:
-        warnings.warn(f"{curve}: {cause}", stacklevel=4)
+        warnings.warn(f"{curve}: {cause}", stacklevel=3)
 
 
 def _as_dataset(curve: Curve, star: Star, result: SimpleNamespace, method: Method) -> xr.Dataset:
@@ -178,7 +212,7 @@ def _as_dataset(curve: Curve, star: Star, result: SimpleNamespace, method: Metho
         "time": ("cadence", curve.columns["time"]),
         **schema.axes(method.settings.vectors),
     }
-    attributes = {"arc2lake_version": __version__, "method_version": METHOD_VERSION}
+    attributes = dict(_VERSIONS)
     attributes |= {key.lower(): number for key, number in curve.known.get("detector", {}).items()}
     attributes |= {"flux_column": curve.known["flux_column"]} if "flux_column" in curve.known else {}
     dataset = xr.Dataset(variables, coordinates, attributes)

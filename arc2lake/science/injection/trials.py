@@ -11,7 +11,7 @@ from arc2lake.errors import Arc2LakeError
 from arc2lake.science import metrics
 from arc2lake.science.correction import Method
 from arc2lake.science.injection import lone_signals, signals
-from arc2lake.science.numerics.arrays import Floats
+from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.ranks import robust_scale
 from arc2lake.science.points import Points
 from arc2lake.science.stages.jumps import searched_flux
@@ -24,6 +24,26 @@ STEP_HOURS = (2.5, 14.5)  # between which, on each side, a correction's height i
 LASTING_DAYS = (3, 6)
 ROUGH_HOURS = 6.5
 SMOOTH_DEGREE = 8
+
+
+def times_of(star: Star) -> Floats:
+    """Of every cadence. Interpolating the departure from an even clock gives them in gaps, and beyond the ends too."""
+    timed = np.flatnonzero(np.isfinite(star.time) & (star.time != 0))
+    if timed.size < 2:
+        raise Arc2LakeError(f"the star {star.target} has no times to inject a signal at")
+    clock = np.arange(star.time.size) * star.cadence_days
+    return np.asarray(clock + np.interp(clock, clock[timed], star.time[timed] - clock[timed]))
+
+
+def checked(make: Signal, time: Floats, seen: Ints | Flags, rng: np.random.Generator) -> Floats:
+    """A user's signal."""
+    try:
+        signal = np.asarray(make(time.copy(), rng), float)
+    except Exception as error:
+        raise Arc2LakeError(f"the signal function raised {error!r}") from error
+    if signal.shape != time.shape or not np.isfinite(signal[seen]).all():
+        raise Arc2LakeError(f"the signal function must return one finite value for each of the {time.size} times")
+    return signal
 
 
 class Trial:
@@ -50,12 +70,7 @@ class Trial:
         )
         with np.errstate(all="ignore"):
             self._throughput = np.nan_to_num(self._star.flux / steady, nan=1.0).clip(0, 2)
-        timed = np.flatnonzero(np.isfinite(star.time) & (star.time != 0))
-        if timed.size < 2:
-            raise Arc2LakeError(f"the star {star.target} has no times to inject a signal at")
-        # Interpolating the departure from an even clock gives times in the gaps, and beyond the ends too.
-        clock = np.arange(star.time.size) * star.cadence_days
-        self._time = clock + np.interp(clock, clock[timed], star.time[timed] - clock[timed])
+        self._time = times_of(star)
 
     def _inject(self, signal: Floats) -> tuple[SimpleNamespace, Floats, Measures]:
         """The correction with the signal in, the signal recovered on the observed cadences, and the common measures."""
@@ -112,15 +127,7 @@ class Trial:
         return int(rng.choice(early if early.size else clear))
 
     def _custom(self, make: Signal, rng: np.random.Generator) -> Measures:
-        try:
-            signal = np.asarray(make(self._time.copy(), rng), float)
-        except Exception as error:
-            raise Arc2LakeError(f"the signal function raised {error!r}") from error
-        if signal.shape != self._time.shape or not np.isfinite(signal[self._seen]).all():
-            raise Arc2LakeError(
-                f"the signal function must return one finite value for each of the {self._time.size} times"
-            )
-        return self._inject(signal)[2]
+        return self._inject(checked(make, self._time, self._seen, rng))[2]
 
     def _sinusoids(self, rng: np.random.Generator) -> Measures:
         signal = signals.draw_sinusoids(self._time, rng, self._periods)

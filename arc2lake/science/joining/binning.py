@@ -36,6 +36,7 @@ class Corrected(NamedTuple):
     pointing: Floats
     doubts: Suspicion
     is_detrended: bool
+    is_normalised: bool = False  # by the user, so that its level says nothing
 
     @classmethod
     def of(
@@ -86,14 +87,14 @@ class Grid(NamedTuple):
     def spread(self, means: Floats) -> Floats:
         """(B,) to (N,), in straight lines that go on to the ends of each segment, and do not cross to the next."""
         first = np.flatnonzero(self.starts_segment)
-        last = np.r_[first[1:], means.size] - 1
-        outer = np.c_[first, last]
-        inner = np.c_[np.minimum(first + 1, last), np.maximum(last - 1, first)]
+        last = np.append(first[1:], means.size) - 1
+        outer = np.array([first, last]).T
+        inner = np.array([np.minimum(first + 1, last), np.maximum(last - 1, first)]).T
         ends = self.ends[self.segment[first]] + [-0.25, 0.25]
         apart = np.where(inner == outer, np.inf, self.centres[outer] - self.centres[inner])
         reach = np.minimum(1.0, (ends - self.centres[outer]) / apart)  # or two close bins could throw a line far out
-        knots = np.r_[self.centres, ends.ravel()]
-        values = np.r_[means, (means[outer] + reach * (means[outer] - means[inner])).ravel()]
+        knots = np.append(self.centres, ends)
+        values = np.append(means, means[outer] + reach * (means[outer] - means[inner]))
         order = knots.argsort()
         return np.asarray(np.interp(np.arange(self.size), knots[order], values[order]))
 
@@ -114,6 +115,7 @@ class Binned(NamedTuple):
     vectors: Floats  # (M, B), each of the size that its prior expects
     crowdsap: float
     flfrcsap: float
+    has_known_scale: bool  # whether those two say how its level compares with that of other spans
 
 
 def binned(span: Corrected, instrument: Instrument, drifts: Drifts) -> Binned | None:
@@ -132,8 +134,8 @@ def binned(span: Corrected, instrument: Instrument, drifts: Drifts) -> Binned | 
     scatter = metrics.scatter(usable, flux[usable])
     scatter = scatter if scatter > 0 else float(np.std(flux[usable]))
     starts = np.union1d(gaps, _steps(span, seen, drifts.step_bits, scatter))
-    ends = np.c_[starts, seen[np.r_[seen.searchsorted(starts[1:]), seen.size] - 1]]
-    edges = np.union1d(starts, _edges(gaps, seen, star.cadence_days, drifts.bin_days))
+    ends = _stretches(starts, seen)
+    edges = np.union1d(starts, _edges(_stretches(gaps, seen), star.cadence_days, drifts.bin_days))
     calm = _calm(usable, flux, edges, star.per_hour)
     grid = Grid.of(calm, edges, ends, flux.size)
     if not (is_positive := grid.means(before) > 0).all():  # as a very faint star may not be
@@ -156,6 +158,7 @@ def binned(span: Corrected, instrument: Instrument, drifts: Drifts) -> Binned | 
         vectors=_vectors(curve, grid, instrument),
         crowdsap=star.crowdsap,
         flfrcsap=star.flfrcsap,
+        has_known_scale=star.flfrcsap != 1 and not span.is_normalised,
     )
 
 
@@ -172,16 +175,22 @@ def _steps(span: Corrected, seen: Ints, step_bits: int, scatter: float) -> Ints:
     return seen[1:][is_step & ~np.r_[False, is_step[:-1]]]
 
 
-def _edges(gaps: Ints, seen: Ints, cadence_days: float, bin_days: float) -> Ints:
+def _stretches(starts: Ints, seen: Ints) -> Ints:
+    """The first and the last cadence that is `seen` in each, (n, 2)."""
+    return np.array([starts, seen[np.append(seen.searchsorted(starts[1:]), seen.size) - 1]]).T
+
+
+def _edges(between_gaps: Ints, cadence_days: float, bin_days: float) -> Ints:
     """The first cadence of each bin. The full ones between two gaps are equally long."""
-    short = FIRST_BIN_DAYS * 2.0 ** np.arange(math.ceil(math.log2(bin_days / FIRST_BIN_DAYS)))
+    short = [FIRST_BIN_DAYS * 2**n for n in range(math.ceil(math.log2(bin_days / FIRST_BIN_DAYS)))]
     edges = []
-    for first, last in zip(gaps, seen[np.r_[seen.searchsorted(gaps[1:]), seen.size] - 1], strict=True):
+    for first, last in between_gaps.tolist():
         length = (last + 1 - first) * cadence_days
-        own = np.r_[0.0, short[1.5 * short < length]]
-        count = max(1, round((length - own[-1]) / bin_days))
-        edges.append(first + np.r_[own[:-1], np.linspace(own[-1], length, count, endpoint=False)] / cadence_days)
-    return np.concatenate(edges).round().astype(int)
+        *own, full = [0.0, *(days for days in short if 1.5 * days < length)]
+        count = max(1, round((length - full) / bin_days))
+        own += [full + (length - full) * n / count for n in range(count)]
+        edges += [first + round(days / cadence_days) for days in own]
+    return np.array(edges)
 
 
 def _calm(usable: Ints, flux: Floats, edges: Ints, per_hour: float) -> Ints:

@@ -79,10 +79,10 @@ class Model:
         return Process(self._turns, self._fresh, self._shapes * scales[self._members], noise)
 
     def _by_member(self, slopes: Floats) -> Floats:
-        return np.bincount(self._members.ravel(), slopes[:, :-1].ravel(), self._family_of.size)
+        return np.asarray(np.bincount(self._members.ravel(), slopes[:, :-1].ravel(), self._family_of.size), float)
 
     def _by_family(self, of_members: Floats, of_noise: Floats) -> Floats:
-        found = np.bincount(self._family_of, of_members, len(self.families))
+        found = np.asarray(np.bincount(self._family_of, of_members, len(self.families)), float)
         found[0] = of_noise @ (self._flicker / (self._variance + self._flicker))
         return found
 

@@ -78,8 +78,9 @@ def join(spans: Sequence[Corrected], instrument: Instrument, drifts: Drifts) -> 
 def _fit(line: Timeline, drifts: Drifts) -> tuple[Floats, Floats]:
     """m and its uncertainty, (B,)."""
     expected = line.each("expected") - (drifts.year.decline * line.years() if drifts.year else 0.0)
-    expected += np.mean(line.each("log_flux") - expected)
     y = line.each("log_flux") - expected
+    is_known = line.each("has_known_scale").astype(bool)
+    y = np.where(is_known, y - y[is_known].sum() / max(1, is_known.sum()), line.centred(y))
     smooth = terms.of_star(line, drifts)
     model = Model([*terms.of_instrument(line, drifts), *smooth], line.each("variance"), line.each("days"))
     for term in smooth:
@@ -87,15 +88,17 @@ def _fit(line: Timeline, drifts: Drifts) -> tuple[Floats, Floats]:
     model.refit(y, ROUNDS)
     for number in range(MOST_PERIODS):
         peak = periods.best_sinusoid(Solver(model.process()), line.time, y, drifts.bin_days)
-        if peak.gain > LEAST_GAIN:
-            model = model.with_term(wave := terms.oscillator(line, f"period {number}", peak.frequency, QUALITY))
-            model.resize(wave.family, peak.size)
-            for term in smooth:
-                model.resize(term.family, LEFT_BY_PERIOD * model.size_of(term.family))
+        if peak.gain < LEAST_GAIN:
+            model.refit(y, ROUNDS)
+            break
+        model = model.with_term(wave := terms.oscillator(line, f"period {number}", peak.frequency, QUALITY))
+        model.resize(wave.family, peak.size)
+        for term in smooth:
+            model.resize(term.family, LEFT_BY_PERIOD * model.size_of(term.family))
         model.refit(y, ROUNDS)
 
     process = model.process()
-    trend = expected + (Solver(process).states(y) * process.loadings) @ ~model.is_star
+    trend = line.each("log_flux") - y + (Solver(process).states(y) * process.loadings) @ ~model.is_star
     model.allow_for_hidden_changes(y, [term.family for term in smooth], MOST_HIDDEN)
     process = model.process()
     days = line.each("days")

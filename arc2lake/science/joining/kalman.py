@@ -180,7 +180,9 @@ def _innovations(turns: Floats, fresh: Flags, loadings: Floats, gains: Floats, c
 
 
 @kernel
-def _means(turns: Floats, fresh: Flags, loadings: Floats, gains: Floats, pulls: Floats) -> tuple[Floats, Floats, Floats]:
+def _means(
+    turns: Floats, fresh: Flags, loadings: Floats, gains: Floats, pulls: Floats
+) -> tuple[Floats, Floats, Floats]:
     """The states, rᵀQ r by state, and u, from `pulls`, which are the innovations over F.
 
     u_t = pull_t − k_tᵀ A_{t+1}ᵀ r_{t+1},    r_t = A_{t+1}ᵀ r_{t+1} + h_t u_t,    x_t = A_t x_{t−1} + Q_t r_t

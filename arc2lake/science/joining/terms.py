@@ -126,14 +126,16 @@ def of_star(line: Timeline, drifts: Drifts) -> list[Term]:
 
 def of_instrument(line: Timeline, drifts: Drifts) -> Iterator[Term]:
     """The more light an aperture misses, the more its flux depends on the star's position and on the focus."""
-    is_stated = line.each("flfrcsap") < 1
-    missed = np.where(is_stated, 1 - line.each("flfrcsap") + drifts.least_missed, USUALLY_MISSED)
+    flfrcsap = line.each("flfrcsap")  # which is 1 if the file does not give it
+    missed = np.where(flfrcsap == 1, USUALLY_MISSED, (1 - flfrcsap).clip(0) + drifts.least_missed)
     level_scale = missed / USUALLY_MISSED
-    drift_scale = level_scale * np.array([LEFT_BY_VECTORS if len(one.vectors) else 1 for one in line.spans])[line.span_of]
+    drift_scale = (
+        level_scale * np.array([LEFT_BY_VECTORS if len(one.vectors) else 1 for one in line.spans])[line.span_of]
+    )
     new_span = np.diff(line.span_of, prepend=-1) > 0
     yield _fixed(ANY_LEVEL, np.ones(line.time.size), line.first)
-    if not is_stated.all():
-        yield _fixed(ANY_LEVEL, 1.0 - is_stated, new_span)
+    if not (is_known := line.each("has_known_scale")).all():
+        yield _fixed(ANY_LEVEL, 1.0 - is_known, new_span)
 
     unlike = 1.0
     if drifts.year:
