@@ -33,6 +33,7 @@ class Drifts(NamedTuple):
     bin_days: float = 1.0
     ramp_days: float = 1.5  # in which the telescope recovers from a gap
     wander_days: float = 12.0  # over which the changes that no other term explains are correlated
+    cycle_days: float = 372.5  # after which the instrument does much the same again
     step_bits: int = 0  # the quality bits of cadences at which the pointing steps
     least_missed: float = 0.03  # is added to the share that an aperture misses, for drifts that have other causes
     level: float = 0.05  # the error of a span's level, once CROWDSAP and FLFRCSAP are allowed for

@@ -182,6 +182,7 @@ class TessSpoc(Product):
         bin_days=0.5,
         ramp_days=0.5,
         wander_days=3.0,
+        cycle_days=13.7,
         step_bits=tess.ATTITUDE_TWEAK,
         level=0.02,
         trend=1e-3,

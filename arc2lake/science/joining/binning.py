@@ -20,8 +20,12 @@ from arc2lake.science.stage import Curve
 from arc2lake.science.star import FEWEST_POINTS, Channel, Star
 
 GAP_DAYS = 0.35  # after a longer gap the instrument may step, and may have to recover
-FIRST_BIN_DAYS = 0.25  # after a gap. Each is then as long as all before it, so that they can follow a ramp
+# After a gap the bins begin short, so that they can follow a ramp. Their ends lie ever further from it, by this ratio.
+FIRST_BIN_DAYS = 0.25
+GROWTH = 1.6
 CLIP = 4.0  # times the usual departure from the baseline. Transits and flares beyond it stay out of the bins
+RAMPS = (0.5, 1.5)  # times the usual length of a recovery
+SUDDEN = 6.0  # times the point-to-point scatter
 DRIFT_DEGREE = 3  # of the part of the pointing stage's result that is decided again
 
 
@@ -110,7 +114,7 @@ class Binned(NamedTuple):
     removed: Floats  # by the vectors and the crowding, on the scale of SAP
     expected: Floats  # the part of `log_flux` that is put down to the instrument before the fit
     after_gap: Flags
-    ramp: Floats
+    ramps: Floats  # (2, B)
     position: Floats  # (2, B), in pixels. 0 if it is not known
     vectors: Floats  # (M, B), each of the size that its prior expects
     crowdsap: float
@@ -133,7 +137,7 @@ def binned(span: Corrected, instrument: Instrument, drifts: Drifts) -> Binned | 
     gaps = seen[np.diff(seen, prepend=-np.inf) * star.cadence_days > GAP_DAYS]
     scatter = metrics.scatter(usable, flux[usable])
     scatter = scatter if scatter > 0 else float(np.std(flux[usable]))
-    starts = np.union1d(gaps, _steps(span, seen, drifts.step_bits, scatter))
+    starts = np.union1d(gaps, _steps(span, before, seen, drifts.step_bits, scatter))
     ends = _stretches(starts, seen)
     edges = np.union1d(starts, _edges(_stretches(gaps, seen), star.cadence_days, drifts.bin_days))
     calm = _calm(usable, flux, edges, star.per_hour)
@@ -153,7 +157,7 @@ def binned(span: Corrected, instrument: Instrument, drifts: Drifts) -> Binned | 
         removed=level - grid.means(flux),
         expected=math.log(star.flfrcsap / star.crowdsap) - drift,
         after_gap=np.diff(last_gap[grid.cadence[grid.firsts]], prepend=-1) > 0,
-        ramp=grid.means(np.exp(-since_gap / drifts.ramp_days)),
+        ramps=grid.means(np.exp(-since_gap / drifts.ramp_days / np.array(RAMPS)[:, None])),
         position=_position(curve, grid),
         vectors=_vectors(curve, grid, instrument),
         crowdsap=star.crowdsap,
@@ -166,13 +170,16 @@ def _is_positive(flux: Floats) -> bool:
     return metrics.has_level(flux) and median(flux) > 0 and flux.mean() > 0
 
 
-def _steps(span: Corrected, seen: Ints, step_bits: int, scatter: float) -> Ints:
-    """Where the pointing was tweaked, and where the method removed a step whose height it could not know exactly."""
+def _steps(span: Corrected, flux: Floats, seen: Ints, step_bits: int, scatter: float) -> Ints:
+    """Where the pointing was tweaked, and where the method removed a step whose height it could not know exactly.
+
+    A reader may have dropped the row that flags a tweak. The flux then leaps across a missing cadence.
+    """
     star = span.curve.star
-    tweaks = np.cumsum(star.quality & step_bits != 0)[seen]
-    corrected = (star.whole_flux - span.jump_flux)[seen]
-    is_step = (np.diff(tweaks) > 0) | (np.abs(np.diff(corrected)) > scatter)
-    return seen[1:][is_step & ~np.r_[False, is_step[:-1]]]
+    is_step = np.diff(np.cumsum(star.quality & step_bits != 0)[seen]) > 0
+    is_step |= (np.diff(seen) > 1) & (np.abs(np.diff(flux[seen])) > SUDDEN * scatter)
+    is_step |= np.abs(np.diff((star.whole_flux - span.jump_flux)[seen])) > scatter
+    return seen[1:][is_step & ~np.append(False, is_step[:-1])]
 
 
 def _stretches(starts: Ints, seen: Ints) -> Ints:
@@ -182,7 +189,7 @@ def _stretches(starts: Ints, seen: Ints) -> Ints:
 
 def _edges(between_gaps: Ints, cadence_days: float, bin_days: float) -> Ints:
     """The first cadence of each bin. The full ones between two gaps are equally long."""
-    short = [FIRST_BIN_DAYS * 2**n for n in range(math.ceil(math.log2(bin_days / FIRST_BIN_DAYS)))]
+    short = [FIRST_BIN_DAYS * GROWTH**n for n in range(1 + math.ceil(math.log(bin_days / FIRST_BIN_DAYS, GROWTH)))]
     edges = []
     for first, last in between_gaps.tolist():
         length = (last + 1 - first) * cadence_days

@@ -52,7 +52,7 @@ class Model:
         self.is_star = np.array([state.family.is_star for state in states])
 
         # The logarithms of the variances, over their usual values.
-        self.of_families = np.zeros(len(counts))
+        self.of_families = 2 * np.log([family.first / family.size or 1.0 for family in counts])
         self._of_members = np.zeros(self._family_of.size)
         self._excess: Floats = np.ones(variance.size)  # of the noise, in bins that the others do not predict
         if earlier:

@@ -27,7 +27,6 @@ from arc2lake.science.numerics.blas import one_thread
 from arc2lake.science.numerics.ranks import median
 
 ROUNDS = 4  # at first, and again after each search for a period
-FIRST_STAR_SIZE = 0.01  # if it began small, the instrument's terms would take a slow signal and not give it back
 MOST_PERIODS = 2  # a star's rotation may hide a longer period
 LEAST_GAIN = 12.0  # in χ², for a period to get a term
 QUALITY = 15.0  # of that term: it keeps its phase for about five cycles
@@ -83,11 +82,9 @@ def _fit(line: Timeline, drifts: Drifts) -> tuple[Floats, Floats]:
     y = np.where(is_known, y - y[is_known].sum() / max(1, is_known.sum()), line.centred(y))
     smooth = terms.of_star(line, drifts)
     model = Model([*terms.of_instrument(line, drifts), *smooth], line.each("variance"), line.each("days"))
-    for term in smooth:
-        model.resize(term.family, FIRST_STAR_SIZE)
     model.refit(y, ROUNDS)
     for number in range(MOST_PERIODS):
-        peak = periods.best_sinusoid(Solver(model.process()), line.time, y, drifts.bin_days)
+        peak = periods.best_sinusoid(Solver(model.process()), line.time, y, drifts)
         if peak.gain < LEAST_GAIN:
             model.refit(y, ROUNDS)
             break

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arc2lake.instrument import Drifts
 from arc2lake.science.joining.kalman import Solver
 from arc2lake.science.numerics.arrays import Floats
 
@@ -12,6 +13,9 @@ FEWEST_CYCLES = 1.5  # in all the data
 FEWEST_BINS = 4  # in a cycle
 OVERSAMPLING = 3
 FINEST_STEP = 1 / 80  # of the frequency. The term that is then added is several times as wide
+# A peak that cannot be resolved from one of these harmonics of the instrument's own cycle counts for only this share.
+HARMONICS = 4
+AT_HARMONIC = 0.5
 
 
 class Peak(NamedTuple):
@@ -27,14 +31,17 @@ def _frequencies(days: float, bin_days: float) -> Floats:
     return 2 * np.pi * np.array(found)
 
 
-def best_sinusoid(solver: Solver, time: Floats, y: Floats, bin_days: float) -> Peak:
+def best_sinusoid(solver: Solver, time: Floats, y: Floats, drifts: Drifts) -> Peak:
     """By generalised least squares, with the model's covariance as the noise."""
-    frequencies = _frequencies(max(bin_days, float(np.ptp(time))), bin_days)
+    frequencies = _frequencies(days := max(drifts.bin_days, float(np.ptp(time))), drifts.bin_days)
     angles = ((time - time.mean())[:, None] * frequencies).astype("float32")  # whose sines are several times as quick
     white = solver.whitened(np.c_[y, np.cos(angles), np.sin(angles)])
     cos, sin = np.split(white[:, 1:], 2, axis=1)
     cc, ss, cs = (np.einsum("bf,bf->f", *pair) for pair in ((cos, cos), (sin, sin), (cos, sin)))
     yc, ys = white[:, 0] @ cos, white[:, 0] @ sin
     gains = (ss * yc**2 + cc * ys**2 - 2 * cs * yc * ys) / (cc * ss - cs**2 + 1e-9 * (cc + ss) ** 2 + 1e-300)
-    best = gains.argmax()
-    return Peak(frequencies[best], gains[best], math.sqrt(max(0.0, gains[best]) / (cc[best] + ss[best] + 1e-300)))
+    cycles = frequencies * drifts.cycle_days / (2 * np.pi)
+    apart = np.abs(cycles - cycles.round().clip(1, HARMONICS)) * days / drifts.cycle_days
+    trusted = np.where(apart < 1, AT_HARMONIC * gains, gains)
+    best = trusted.argmax()
+    return Peak(frequencies[best], trusted[best], math.sqrt(max(0.0, gains[best]) / (cc[best] + ss[best] + 1e-300)))

@@ -25,7 +25,7 @@ SEASON_DEGREE = 6
 SEASON_LEVEL = 0.03
 SEASON_SLOPE = 0.14
 SEASON_TREND = 0.02
-SEASON_DETAIL = 5e-4
+SEASON_DETAIL = 3e-4
 DECLINE_ERROR = 0.003
 SHARED_PARTS = 2  # of a season's drift: what all its apertures have, and the chief way in which they differ
 UNSHARED = 20.0  # a span's own terms are this much larger, if its aperture is like no other of its season
@@ -34,6 +34,7 @@ SHORTEST_LENGTH = 1.5  # bins
 LONGEST_LENGTH = 400.0  # days, at least
 LENGTH_RATIO = 5.0
 STAR_SIZE = 1e-3
+FIRST_STAR_SIZE = 0.01  # if it began small, the instrument would take a slow signal and not give it back
 MATERN = 0.5  # the quality factor at which an oscillator is a Matérn-3/2 process
 
 
@@ -45,6 +46,7 @@ class Family(NamedTuple):
     spread: float = 1.0  # of that prior. 0 fixes the size
     member_spread: float = 1.5  # of each span's, gap's or season's size about the family's
     is_star: bool = False
+    first: float = 0.0  # the size from which the fit starts, if that is another
 
 
 class Term(NamedTuple):
@@ -112,7 +114,7 @@ def _turns(time: Floats, fresh: Flags, frequency: float, quality: float) -> Floa
 
 def oscillator(line: Timeline, name: str, frequency: float, quality: float) -> Term:
     """A part of the star, at an angular `frequency`. The light of its neighbours dilutes it."""
-    family = Family(name, STAR_SIZE, 5.0, 0.0, is_star=True)
+    family = Family(name, STAR_SIZE, 5.0, 0.0, is_star=True, first=FIRST_STAR_SIZE)
     term = _own(family, line.each("crowdsap"), line.first)
     return term._replace(turns=_turns(line.time, line.first, frequency, quality))
 
@@ -156,7 +158,8 @@ def of_instrument(line: Timeline, drifts: Drifts) -> Iterator[Term]:
 
     new_segment = np.concatenate([span.grid.starts_segment for span in line.spans])
     yield _own(Family("step", drifts.step), level_scale, new_segment)
-    yield _own(Family("ramp", drifts.ramp), level_scale * line.each("ramp"), line.each("after_gap").astype(bool))
+    for ramp in line.each("ramps"):
+        yield _own(Family("ramp", drifts.ramp), level_scale * ramp, line.each("after_gap").astype(bool))
     wander = _own(Family("wander", drifts.wander), drift_scale, new_span)
     yield wander._replace(turns=_turns(line.time, new_span, math.sqrt(3) / drifts.wander_days, MATERN))
 
