@@ -117,7 +117,9 @@ def _made_from(run: Attributes) -> dict[str, dict[str, str]]:
 
 def _columns(run: Attributes) -> tuple[str, ...]:
     settings = recorded.in_full(run["settings"])
-    has_use = run.get("mission") == "K2" or (settings["detrend"] and settings["pointing"])
+    has_use = run.get("mission") == "K2" or (
+        run.get("mission") == "TESS" and settings["detrend"] and settings["pointing"]
+    )
     return _POSITIONS if has_use and run["method_version"] >= 3 else ()
 
 

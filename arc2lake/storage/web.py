@@ -35,10 +35,30 @@ def _read_once(request: Request, url: str, start: int, stop: int | None) -> tupl
     return data, is_delimited or start + len(data) == stop
 
 
-def open_at(request: Request, url: str, position: int) -> Any:
+class _CheckedStream:
+    """The rest of a file. It may not end before the size that the host has stated."""
+
+    def __init__(self, stream: Any, position: int) -> None:
+        size = stream.r.headers.get("Content-Range", "").rpartition("/")[2]
+        self._stream = stream
+        self._due = int(size) - position if size.isdecimal() else 0
+
+    def read(self, size: int) -> bytes:
+        data = bytes(self._stream.read(size))
+        if size and not data and self._due > 0:
+            raise ConnectionError("the reply was cut short")
+        self._due -= len(data)
+        return data
+
+    def close(self) -> None:
+        self._stream.close()
+
+
+def open_at(request: Request, url: str, position: int) -> _CheckedStream:
     """It asks for a byte more, since a range that starts at the very end is an error."""
-    stream = _stream(request, url, max(0, position - 1), None)
-    stream.read(min(position, 1))
+    start = max(0, position - 1)
+    stream = _CheckedStream(_stream(request, url, start, None), start)
+    stream.read(position - start)
     return stream
 
 

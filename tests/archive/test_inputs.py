@@ -172,7 +172,8 @@ def test_fuzzed_files_read_as_astropy_reads_them_or_are_refused(files):
         accepted += 1
         for name, column in KEPLER_LONG.reader.columns.items():
             if column in table and (name != "time" or zero == [2454833, 0]):
-                np.testing.assert_array_equal(curve.arrays[name][table["CADENCENO"] - 1105], table[column])
+                stored = np.round(table[column] * 1024) / 1024 if name.startswith("pos_corr") else table[column]
+                np.testing.assert_array_equal(curve.arrays[name][table["CADENCENO"] - 1105], stored)
         for ours, theirs in zip((curve.target, curve.mag, curve.crowdsap), numbers, strict=True):
             assert theirs is None or ours == float(theirs)
     assert accepted > 300

@@ -60,12 +60,12 @@ def options(sector, threads):
     return {"cbv": sorted(sector.glob("*cbv.fits")), "shard_size": 2, **threads}
 
 
-def test_tess_has_its_positions_bit_for_bit_and_kepler_has_none(curves, lake, new, on):
+def test_tess_has_its_positions_bit_for_bit(curves, new, on):
     bare = edited(curves[0], new.parent / "bare.fits", lambda units: units[1].columns.del_col("POS_CORR2"))
     arc2lake.ingest([bare, *curves[1:4]], new, **on)
     assert_positions_are_the_files(new, SECTOR, curves[1:4])
     assert group(new, "raw", SECTOR).isel(target=0)["pos_corr2"].isnull().all()
-    assert "partly_read" not in group(new, "raw", SECTOR).attrs and not list(lake.glob("q01/raw/pos*"))
+    assert "partly_read" not in group(new, "raw", SECTOR).attrs
 
 
 @pytest.mark.slow

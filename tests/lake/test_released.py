@@ -16,7 +16,9 @@ STAR = 900000001
 
 
 def arrays(lake):
-    return {path: path.read_bytes() for path in lake.glob("[qs]*/*/*/c/**/*") if path.is_file()}
+    """All but Kepler's positions, which are filled in when its files are next read."""
+    paths = set(lake.glob("[qs]*/*/*/c/**/*")).difference(lake.glob("q*/raw/pos_corr?/c/**/*"))
+    return {path: path.read_bytes() for path in paths if path.is_file()}
 
 
 @pytest.mark.slow

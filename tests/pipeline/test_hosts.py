@@ -12,6 +12,7 @@ import xarray as xr
 
 import arc2lake
 from arc2lake import Arc2LakeError
+from arc2lake.archive.reading import FIRST_READ_BYTES
 from tests.helpers import assert_same_lake
 from tests.servers import serving
 
@@ -87,6 +88,7 @@ def test_a_lake_and_its_sources_are_read_in_spite_of_a_quirk(lake, files, folder
         assert arc2lake.status(url) == arc2lake.status(lake) | {"lake": url}
     shutil.copy(files[0], folder / "one.fits")
     shutil.make_archive(folder / "rest", "gztar", files[0].parent)
+    assert (folder / "rest.tar.gz").stat().st_size > FIRST_READ_BYTES  # so that the rest of it comes as a stream
     with host(folder, quirk=quirk) as url:
         assert arc2lake.ingest([f"{url}/one.fits", f"{url}/rest.tar.gz"], new, **on).added == 50
     assert_same_lake(new, lake, ["raw", "cbv"])

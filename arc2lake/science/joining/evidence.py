@@ -60,8 +60,8 @@ class Model:
             self._of_members[: earlier._of_members.size] = earlier._of_members
             self._excess = earlier._excess
 
-    def with_term(self, term: Term) -> "Model":
-        return Model([*self.terms, term], self._variance, self._days, self)
+    def with_terms(self, *more: Term) -> "Model":
+        return Model([*self.terms, *more], self._variance, self._days, self)
 
     def resize(self, family: Family, size: float) -> None:
         self.of_families[self.families.index(family)] = 2 * np.log(size / family.size)

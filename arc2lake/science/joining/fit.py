@@ -21,7 +21,7 @@ from arc2lake.science.joining import periods, terms
 from arc2lake.science.joining.binning import Binned, Corrected, binned
 from arc2lake.science.joining.evidence import Model
 from arc2lake.science.joining.kalman import Solver
-from arc2lake.science.joining.terms import Timeline
+from arc2lake.science.joining.terms import Term, Timeline
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.blas import one_thread
 from arc2lake.science.numerics.ranks import median
@@ -31,7 +31,10 @@ MOST_PERIODS = 2  # a star's rotation may hide a longer period
 LEAST_GAIN = 12.0  # in χ², for a period to get a term
 QUALITY = 15.0  # of that term: it keeps its phase for about five cycles
 LEFT_BY_PERIOD = 0.3  # of the sizes of the star's other terms, which until then had to follow the period too
-MOST_HIDDEN = 0.03  # the errors allow for changes of the star that the data could not have shown, up to this size
+# The errors allow for changes of the star that the data could not have shown. Smooth waves are the easiest to miss.
+MOST_HIDDEN = 0.03  # of the flux
+HIDDEN_PERIODS = (1.6, 3.2)  # spans
+HIDDEN_QUALITY = 200.0
 # A join is in doubt if its error is over both of these.
 LEAST_DOUBT = 2e-3  # of the flux
 DOUBTFUL_SHARE = 0.5  # of the scatter of the bins
@@ -76,8 +79,7 @@ def join(spans: Sequence[Corrected], instrument: Instrument, drifts: Drifts) -> 
 
 def _fit(line: Timeline, drifts: Drifts) -> tuple[Floats, Floats]:
     """m and its uncertainty, (B,)."""
-    expected = line.each("expected") - (drifts.year.decline * line.years() if drifts.year else 0.0)
-    y = line.each("log_flux") - expected
+    y = line.each("log_flux") - line.each("expected") + (drifts.year.decline * line.years() if drifts.year else 0.0)
     is_known = line.each("has_known_scale").astype(bool)
     y = np.where(is_known, y - y[is_known].sum() / max(1, is_known.sum()), line.centred(y))
     smooth = terms.of_star(line, drifts)
@@ -88,19 +90,24 @@ def _fit(line: Timeline, drifts: Drifts) -> tuple[Floats, Floats]:
         if peak.gain < LEAST_GAIN:
             model.refit(y, ROUNDS)
             break
-        model = model.with_term(wave := terms.oscillator(line, f"period {number}", peak.frequency, QUALITY))
-        model.resize(wave.family, peak.size)
+        model = model.with_terms(terms.oscillator(line, f"period {number}", peak.frequency, QUALITY, peak.size))
         for term in smooth:
             model.resize(term.family, LEFT_BY_PERIOD * model.size_of(term.family))
         model.refit(y, ROUNDS)
-
     process = model.process()
-    trend = line.each("log_flux") - y + (Solver(process).states(y) * process.loadings) @ ~model.is_star
-    model.allow_for_hidden_changes(y, [term.family for term in smooth], MOST_HIDDEN)
+    fitted = (Solver(process).states(y) * process.loadings) @ ~model.is_star
+    return line.each("log_flux") - y + fitted, _error(model, smooth, line, y, drifts)
+
+
+def _error(model: Model, smooth: Sequence[Term], line: Timeline, y: Floats, drifts: Drifts) -> Floats:
+    """Of m less its mean, since the result is divided by its own level."""
+    frequencies = 2 * np.pi / (np.array(HIDDEN_PERIODS) * drifts.span_days)
+    waves = [terms.oscillator(line, f"hidden at {one}", one, HIDDEN_QUALITY, 1e-6) for one in frequencies]
+    model = model.with_terms(*waves)
+    model.allow_for_hidden_changes(y, [term.family for term in (*smooth, *waves)], MOST_HIDDEN)
     process = model.process()
     days = line.each("days")
-    error = np.sqrt(Solver(process, process.loadings * ~model.is_star).variance(days / days.sum()))
-    return trend, error
+    return np.sqrt(Solver(process, process.loadings * ~model.is_star).variance(days / days.sum()))
 
 
 def _without_trend(span: Corrected, bins: Binned, trend: Floats, error: Floats) -> Floats:

@@ -48,10 +48,6 @@ class Solver:
         misses = _innovations(*self.process[:3], self._gains, np.ascontiguousarray(columns))
         return np.asarray(misses / np.sqrt(self._variances)[:, None])
 
-    def log_evidence(self, y: Floats) -> float:
-        """ln p(y), less a constant."""
-        return -0.5 * float((self.whitened(y[:, None]) ** 2).sum() + np.log(self._variances).sum())
-
     def _means(self, y: Floats) -> tuple[Floats, Floats]:
         pulls = self.whitened(y[:, None])[:, 0] / np.sqrt(self._variances)
         states, seen, scores = _means(*self.process[:3], self._gains, pulls)
@@ -96,7 +92,7 @@ def _advance_rows(rows: Floats, turns: Floats, fresh: Flags) -> None:
 
 @part
 def _advance_both(matrix: Floats, turns: Floats, fresh: Flags) -> None:
-    """matrix ← A matrix Aᵀ, for a symmetric one. Rounding is not let make it lopsided."""
+    """matrix ← A matrix Aᵀ, for a symmetric one. Half is copied, so that rounding cannot make it lopsided."""
     _advance_rows(matrix, turns, fresh)
     paired = 2 * len(turns)
     for i in range(paired):

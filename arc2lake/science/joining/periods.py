@@ -1,6 +1,5 @@
 """Search a star for a period, allowing for all else that the joined model holds."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ FINEST_STEP = 1 / 80  # of the frequency. The term that is then added is several
 # A peak that cannot be resolved from one of these harmonics of the instrument's own cycle counts for only this share.
 HARMONICS = 4
 AT_HARMONIC = 0.5
+LEAST_AT_HARMONIC = 2e-3  # of the flux. A smaller one there does not count at all
 
 
 class Peak(NamedTuple):
@@ -42,6 +42,7 @@ def best_sinusoid(solver: Solver, time: Floats, y: Floats, drifts: Drifts) -> Pe
     gains = (ss * yc**2 + cc * ys**2 - 2 * cs * yc * ys) / (cc * ss - cs**2 + 1e-9 * (cc + ss) ** 2 + 1e-300)
     cycles = frequencies * drifts.cycle_days / (2 * np.pi)
     apart = np.abs(cycles - cycles.round().clip(1, HARMONICS)) * days / drifts.cycle_days
-    trusted = np.where(apart < 1, AT_HARMONIC * gains, gains)
-    best = trusted.argmax()
-    return Peak(frequencies[best], trusted[best], math.sqrt(max(0.0, gains[best]) / (cc[best] + ss[best] + 1e-300)))
+    sizes = np.sqrt(gains.clip(0) / (cc + ss + 1e-300))
+    gains = np.where(apart < 1, AT_HARMONIC * gains * (sizes > LEAST_AT_HARMONIC), gains)
+    best = gains.argmax()
+    return Peak(frequencies[best], gains[best], sizes[best])

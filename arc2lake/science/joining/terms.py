@@ -17,6 +17,7 @@ LONG_GAP = 1.5  # spans
 LEVEL_AFTER_LONG_GAP = 0.03  # a pipeline's model of the apertures changes from one year to another
 LEFT_BY_VECTORS = 0.3  # of the drift that a star has without them
 TREND_DEGREE = 3
+FIRST_SLOPE = 0.5  # for each pixel. If it began small, the star would take a drift that does not repeat
 VECTOR_SPREADS = (2.0, 0.7)  # a star may be unlike its neighbours, but is much the same in each span
 
 SEASONS = 4
@@ -99,7 +100,7 @@ def _fixed(size: float, shape: Floats, fresh: Flags) -> Term:
     return _own(Family("fixed", size, 0.0, 0.0), shape, fresh)
 
 
-def _turns(time: Floats, fresh: Flags, frequency: float, quality: float) -> Floats:
+def turns_of(time: Floats, fresh: Flags, frequency: float, quality: float) -> Floats:
     """A (B, 2, 2) for x″ + (ω / Q) x′ + ω² x = noise, whose state is (x, x′ / ω). Spans that overlap are not linked."""
     step = np.diff(time, prepend=time[0])
     is_linked = ~fresh & (step >= 0)
@@ -112,11 +113,11 @@ def _turns(time: Floats, fresh: Flags, frequency: float, quality: float) -> Floa
     return np.moveaxis(turns * np.exp(-damping * step) * is_linked, -1, 0)
 
 
-def oscillator(line: Timeline, name: str, frequency: float, quality: float) -> Term:
+def oscillator(line: Timeline, name: str, frequency: float, quality: float, first: float = FIRST_STAR_SIZE) -> Term:
     """A part of the star, at an angular `frequency`. The light of its neighbours dilutes it."""
-    family = Family(name, STAR_SIZE, 5.0, 0.0, is_star=True, first=FIRST_STAR_SIZE)
+    family = Family(name, STAR_SIZE, 5.0, 0.0, is_star=True, first=first)
     term = _own(family, line.each("crowdsap"), line.first)
-    return term._replace(turns=_turns(line.time, line.first, frequency, quality))
+    return term._replace(turns=turns_of(line.time, line.first, frequency, quality))
 
 
 def of_star(line: Timeline, drifts: Drifts) -> list[Term]:
@@ -148,7 +149,9 @@ def of_instrument(line: Timeline, drifts: Drifts) -> Iterator[Term]:
         yield _fixed(LEVEL_AFTER_LONG_GAP, np.ones(line.time.size), line.first | line.after_long_gap(drifts))
     yield _own(Family("level", drifts.level), unlike * level_scale, new_span)
     for axis in line.each("position"):
-        yield _own(Family("slope", drifts.slope), unlike * drift_scale * line.centred(axis), new_span)
+        yield _own(
+            Family("slope", drifts.slope, first=FIRST_SLOPE), unlike * drift_scale * line.centred(axis), new_span
+        )
     for shape in _polynomials(2 * line.centred(line.time) / drifts.span_days, TREND_DEGREE):
         yield _own(Family("trend", drifts.trend), unlike * drift_scale * line.centred(shape), new_span)
     most = max(len(span.vectors) for span in line.spans)
@@ -161,7 +164,7 @@ def of_instrument(line: Timeline, drifts: Drifts) -> Iterator[Term]:
     for ramp in line.each("ramps"):
         yield _own(Family("ramp", drifts.ramp), level_scale * ramp, line.each("after_gap").astype(bool))
     wander = _own(Family("wander", drifts.wander), drift_scale, new_span)
-    yield wander._replace(turns=_turns(line.time, new_span, math.sqrt(3) / drifts.wander_days, MATERN))
+    yield wander._replace(turns=turns_of(line.time, new_span, math.sqrt(3) / drifts.wander_days, MATERN))
 
 
 def _polynomials(phase: Floats, degree: int) -> Floats:
