@@ -37,7 +37,7 @@ class Drifts(NamedTuple):
     step_bits: int = 0  # the quality bits of cadences at which the pointing steps
     least_missed: float = 0.03  # is added to the share that an aperture misses, for drifts that have other causes
     level: float = 0.05  # the error of a span's level, once CROWDSAP and FLFRCSAP are allowed for
-    slope: float = 0.04  # for each pixel that the star moves
+    slope: float = 0.08  # for each pixel that the star moves
     trend: float = 0.02  # from the middle of a span to its end
     ramp: float = 1e-3
     step: float = 1e-3  # at a gap within a span

@@ -39,12 +39,22 @@ def joined_files(
             found = read([star.parts for star in stars], normalize=False, joined=True)
             for star, (dataset, cautions) in zip(stars, found, strict=True):
                 cautioned += [*stitching.cautions(star, normalize=False, joined=True), *cautions][:1]
-                name = f"{catalog.lower()}{star.number}_{star.parts[0].source.run.name}_joined.fits"
-                yield name, _as_fits(star, dataset, flux_name)
+                yield _file_name(star), _as_fits(star, dataset, flux_name)
     if cautioned:
         warnings.warn(
             f"there are warnings for {number_of(len(cautioned), 'star')}, such as: {cautioned[0]}", stacklevel=3
         )
+
+
+def _file_name(star: Located) -> str:
+    """It differs for each kind of light curve that a star may have."""
+    runs = [part.source.run for part in star.parts]
+    product = runs[0].span.product
+    exptimes = sorted({run.span.exptime for run in runs}) if product.exptimes or product.is_on_request else []
+    kind = "".join(f"-{seconds}s" for seconds in exptimes) + (
+        f"-{product.author}" if "author" in product.provenance else ""
+    )
+    return f"{product.catalog.name}{star.number}{kind}".lower() + f"_{runs[0].name}_joined.fits"
 
 
 def _as_fits(star: Located, dataset: xr.Dataset, flux_name: str) -> bytes:

@@ -138,7 +138,8 @@ def correct_light_curve(
     datasets = []
     for one in work:
         done = _corrected(*one, settings)
-        _warn_of_harm(done.result, done.curve)
+        for caution in _cautions(done.result, done.curve):
+            warnings.warn(caution, stacklevel=2)
         datasets.append(_as_dataset(done.curve, done.star, done.result, done.method))
     return datasets[0] if members is None else datasets
 
@@ -179,12 +180,12 @@ def _joined(done: list[_Done]) -> xr.Dataset:
         span = Corrected.of(method, star, channel, vars(result), harm.reasons_of(curve.product, vars(result)))
         spans.append(span._replace(is_normalised=curve.known.get("is_normalised", False)))
     joined = joining.fit(curves, spans)
-    for one in done:
-        _warn_of_harm(one.result, one.curve, joined.doubts)
+    for caution in (text for one in done for text in _cautions(one.result, one.curve, joined.doubts)):
+        warnings.warn(caution, stacklevel=3)
     return joining.as_dataset(curves, spans, joined).assign_attrs(_VERSIONS)
 
 
-def _warn_of_harm(result: SimpleNamespace, curve: Curve, among: Suspicion = ANY_SUSPICION) -> None:
+def _cautions(result: SimpleNamespace, curve: Curve, among: Suspicion = ANY_SUSPICION) -> list[str]:
     causes = []
     if harm.lacks_level(result.status, result.range):
         causes.append(f"{NO_LEVEL}, so its metrics in ppm are NaN")
@@ -194,8 +195,7 @@ def _warn_of_harm(result: SimpleNamespace, curve: Curve, among: Suspicion = ANY_
     causes += [f"it is suspect: {doubt}" for doubt in doubts]
     if result.status != Status.OK:
         causes.append(f"it has no corrected flux: {Status(result.status).name.lower()}")
-    for cause in causes:
-        warnings.warn(f"{curve}: {cause}", stacklevel=3)
+    return [f"{curve}: {cause}" for cause in causes]
 
 
 def _as_dataset(curve: Curve, star: Star, result: SimpleNamespace, method: Method) -> xr.Dataset:

@@ -26,3 +26,8 @@ def error(star, truth, days=1):
 def relative_error(star, truth):
     """Over the scatter of the star's signal."""
     return error(star, truth) / np.nanstd(true_flux(star, truth))
+
+
+def scatter_beyond_pdc(star, days):
+    ours, theirs = (means(star["time"].values, star[name].values, days).var() for name in ("flux", "pdcsap_flux"))
+    return np.sqrt(max(0, ours - theirs))

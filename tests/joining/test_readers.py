@@ -108,7 +108,7 @@ def test_a_new_sector_is_in_the_next_call_and_two_missions_are_never_joined(sect
     with pytest.raises(Arc2LakeError, match="is two stars"):
         arc2lake.open_star(new, target, joined=True)
     names = [path.rsplit("/", 1)[1] for path in arc2lake.export(new, out=tmp_path / "out", joined=True)]
-    assert names == [f"kic{target}_arc2_joined.fits", f"tic{target}_arc2_joined.fits"]
+    assert names == [f"kic{target}_arc2_joined.fits", f"tic{target}-1800s_arc2_joined.fits"]
     with pytest.raises(UsageError, match="never joined"):
         arc2lake.inject(new, "slow_waves", joined=True, **on)
 

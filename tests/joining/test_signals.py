@@ -113,6 +113,45 @@ def test_the_fast_corrections_and_the_noise_are_kept(survey, request):
         assert float((fast / star["flux_err"]).std()) == pytest.approx(float((before / plain["flux_err"]).std()), 0.05)
 
 
+def test_deep_eclipses_are_not_taken_for_steps_or_ramps(years, tmp_path, on):
+    def eclipses(time):
+        return -0.3 * np.maximum(0, 1 - np.abs(time % 6.1 - 1) / 0.25)
+
+    def binary(table):
+        table.data["SAP_FLUX"] *= 1 + table.header["CROWDSAP"] * eclipses(np.nan_to_num(table.data["TIME"]))
+
+    target = years.quiet[0]
+    folder = changed(years.sky, target, tmp_path / "in", binary)
+    arc2lake.run(folder, tmp_path / "lake.zarr", settings=Settings(cbvs=False, jumps=False), **on)
+    star = arc2lake.open_star(tmp_path / "lake.zarr", target, joined=True)
+    assert float(abs(star["flux"] - 1 - eclipses(star["time"])).max()) < 0.01
+
+
+def test_a_tweak_of_the_pointing_is_removed_though_its_flag_was_dropped(years, tmp_path, on):
+    at = 2000
+
+    def tweak(table):
+        table.data["SAP_FLUX"][at:] *= 1.02
+        table.data["SAP_FLUX"][at : at + 1] = np.nan
+
+    target = years.quiet[0]
+    folder = changed(years.sky, target, tmp_path / "in", tweak)
+    arc2lake.run(folder, tmp_path / "lake.zarr", settings=Settings(cbvs=False, jumps=False), **on)
+    assert error(arc2lake.open_star(tmp_path / "lake.zarr", target, joined=True), years.truth) < 1e-3
+
+
+def test_a_large_variable_in_a_crowded_aperture_is_marked_as_unsure(years, tmp_path, on):
+    def mira(table):
+        table.header["CROWDSAP"] = 0.6
+        table.data["SAP_FLUX"] *= 0.4 + 0.6 * np.exp(np.sin(np.nan_to_num(table.data["TIME"]) / 45))
+
+    target = years.quiet[0]
+    arc2lake.run(
+        changed(years.sky, target, tmp_path / "in", mira), tmp_path / "lake.zarr", settings=Settings(cbvs=False), **on
+    )
+    assert arc2lake.open_star(tmp_path / "lake.zarr", target, joined=True)["suspect_reasons"] & Suspicion.JOIN_UNSURE
+
+
 def test_a_long_transit_after_a_gap_is_safe_if_it_is_protected(years, tmp_path, on):
     target = int(years.quiet[0])
     middle = float(years.truth["time"][years.truth["quarter"] == 6][0]) + 0.6

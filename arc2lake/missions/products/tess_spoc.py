@@ -184,7 +184,7 @@ class TessSpoc(Product):
         wander_days=3.0,
         cycle_days=13.7,
         step_bits=tess.ATTITUDE_TWEAK,
-        level=0.02,
+        level=0.04,
         trend=1e-3,
         ramp=4e-4,
         step=3e-4,

@@ -36,7 +36,7 @@ class Host(NamedTuple):
 
 class JoinedTrial:
     def __init__(self, hosts: Sequence[Host], drifts: Drifts) -> None:
-        self._hosts = hosts
+        self._hosts = hosts = [host for host in hosts if np.nan_to_num(host.star.time).any()] or hosts
         self._drifts = drifts
         self._time = np.concatenate([times_of(host.star) for host in hosts])
         self._plain, self._plain_stitched = self._joined(np.zeros(self._time.size))

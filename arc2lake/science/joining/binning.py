@@ -12,6 +12,7 @@ from arc2lake.instrument import Drifts, Instrument
 from arc2lake.science import metrics
 from arc2lake.science.correction import Method
 from arc2lake.science.cotrend import ensemble
+from arc2lake.science.cotrend.outliers import DEEPEST_RECOVERY
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.baseline import departures
 from arc2lake.science.numerics.ranks import median, robust_scale
@@ -26,7 +27,6 @@ GROWTH = 1.6
 CLIP = 4.0  # times the usual departure from the baseline. Transits and flares beyond it stay out of the bins
 RAMPS = (0.5, 1.5)  # times the usual length of a recovery
 SUDDEN = 6.0  # times the point-to-point scatter
-DRIFT_DEGREE = 3  # of the part of the pointing stage's result that is decided again
 
 
 class Corrected(NamedTuple):
@@ -109,10 +109,9 @@ class Binned(NamedTuple):
     grid: Grid
     time: Floats
     days: Floats  # of data in each
-    log_flux: Floats  # of the SAP flux less its dropouts and its fast motion
+    log_flux: Floats  # of the SAP flux less its dropouts and what the pointing stage removed
     variance: Floats  # of that, from the point-to-point scatter
     removed: Floats  # by the vectors and the crowding, on the scale of SAP
-    expected: Floats  # the part of `log_flux` that is put down to the instrument before the fit
     after_gap: Flags
     ramps: Floats  # (2, B)
     position: Floats  # (2, B), in pixels. 0 if it is not known
@@ -127,8 +126,7 @@ def binned(span: Corrected, instrument: Instrument, drifts: Drifts) -> Binned | 
     curve = span.curve
     star = curve.star
     flux = span.flux * star.flfrcsap
-    moved = span.pointing * star.flfrcsap
-    before = span.jump_flux - moved
+    before = span.jump_flux - span.pointing * star.flfrcsap
     seen = np.flatnonzero(np.isfinite(flux + before) & (star.quality & instrument.no_flux_bits == 0))
     usable = seen[curve.usable[seen]]
     timed = np.flatnonzero(np.isfinite(star.time) & (star.time != 0))
@@ -140,14 +138,13 @@ def binned(span: Corrected, instrument: Instrument, drifts: Drifts) -> Binned | 
     starts = np.union1d(gaps, _steps(span, before, seen, drifts.step_bits, scatter))
     ends = _stretches(starts, seen)
     edges = np.union1d(starts, _edges(_stretches(gaps, seen), star.cadence_days, drifts.bin_days))
-    calm = _calm(usable, flux, edges, star.per_hour)
+    last_gap = gaps[np.maximum(0, gaps.searchsorted(np.arange(flux.size), "right") - 1)]
+    since_gap = np.maximum(0, np.arange(flux.size) - last_gap) * star.cadence_days
+    calm = _calm(usable, flux, since_gap < RAMPS[-1] * drifts.ramp_days, star.per_hour)
     grid = Grid.of(calm, edges, ends, flux.size)
     if not (is_positive := grid.means(before) > 0).all():  # as a very faint star may not be
         grid = Grid.of(calm[is_positive.repeat(grid.counts)], edges, ends, flux.size)
     level = grid.means(before)
-    last_gap = gaps[np.maximum(0, gaps.searchsorted(np.arange(flux.size), "right") - 1)]
-    since_gap = np.maximum(0, np.arange(flux.size) - last_gap) * star.cadence_days
-    drift = _smooth(grid.centres, np.log1p(np.clip(grid.means(moved) / level, -0.5, 1.0)))
     return Binned(
         grid,
         time=median(star.time[timed] - timed * star.cadence_days) + grid.centres * star.cadence_days,
@@ -155,7 +152,6 @@ def binned(span: Corrected, instrument: Instrument, drifts: Drifts) -> Binned | 
         log_flux=np.log(level),
         variance=(scatter / level) ** 2 / (2 * grid.counts),
         removed=level - grid.means(flux),
-        expected=math.log(star.flfrcsap / star.crowdsap) - drift,
         after_gap=np.diff(last_gap[grid.cadence[grid.firsts]], prepend=-1) > 0,
         ramps=grid.means(np.exp(-since_gap / drifts.ramp_days / np.array(RAMPS)[:, None])),
         position=_position(curve, grid),
@@ -177,7 +173,10 @@ def _steps(span: Corrected, flux: Floats, seen: Ints, step_bits: int, scatter: f
     """
     star = span.curve.star
     is_step = np.diff(np.cumsum(star.quality & step_bits != 0)[seen]) > 0
-    is_step |= (np.diff(seen) > 1) & (np.abs(np.diff(flux[seen])) > SUDDEN * scatter)
+    apart = np.diff(seen)
+    leaps = np.abs(np.diff(flux[seen]))
+    pace = np.maximum(np.append(0.0, leaps[:-1]), np.append(leaps[1:], 0.0))  # which is high on the side of an eclipse
+    is_step |= (apart > 1) & (leaps > SUDDEN * scatter) & (leaps > 2 * apart * pace)
     is_step |= np.abs(np.diff((star.whole_flux - span.jump_flux)[seen])) > scatter
     return seen[1:][is_step & ~np.append(False, is_step[:-1])]
 
@@ -200,18 +199,11 @@ def _edges(between_gaps: Ints, cadence_days: float, bin_days: float) -> Ints:
     return np.array(edges)
 
 
-def _calm(usable: Ints, flux: Floats, edges: Ints, per_hour: float) -> Ints:
-    """Without transits and flares. A bin that is mostly far from the baseline is kept whole, as it may be a ramp."""
-    departure = departures(usable, flux[usable], per_hour)[0]
-    is_wild = np.abs(departure) > CLIP * robust_scale(departure)
-    own_bin = edges.searchsorted(usable, "right")
-    is_mostly_wild = 2 * np.bincount(own_bin, is_wild) > np.bincount(own_bin)
-    return usable[~is_wild | is_mostly_wild[own_bin]]
-
-
-def _smooth(centres: Floats, values: Floats) -> Floats:
-    powers = np.vander((centres - centres.mean()) / (np.ptp(centres) or 1), DRIFT_DEGREE + 1)
-    return np.asarray(powers @ np.linalg.lstsq(powers, values)[0])
+def _calm(usable: Ints, flux: Floats, is_recovering: Flags, per_hour: float) -> Ints:
+    """Without transits, eclipses and flares. A slight departure soon after a gap is kept, as it may be a ramp."""
+    departure = np.abs(signed := departures(usable, flux[usable], per_hour)[0])
+    may_be_ramp = is_recovering[usable] & (departure < DEEPEST_RECOVERY * abs(median(flux[usable])))
+    return usable[(departure <= CLIP * (robust_scale(signed) or np.inf)) | may_be_ramp]
 
 
 def _position(curve: Curve, grid: Grid) -> Floats:

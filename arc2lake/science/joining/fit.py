@@ -9,8 +9,6 @@ where s is the star, which is continuous in time, c is each span's CROWDSAP, and
 """
 
 from collections.abc import Sequence
-from functools import reduce
-from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +22,7 @@ from arc2lake.science.joining.kalman import Solver
 from arc2lake.science.joining.terms import Term, Timeline
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.blas import one_thread
-from arc2lake.science.numerics.ranks import median
+from arc2lake.science.numerics.ranks import median, robust_scale
 
 ROUNDS = 4  # at first, and again after each search for a period
 MOST_PERIODS = 2  # a star's rotation may hide a longer period
@@ -37,7 +35,9 @@ HIDDEN_PERIODS = (1.6, 3.2)  # spans
 HIDDEN_QUALITY = 200.0
 # A join is in doubt if its error is over both of these.
 LEAST_DOUBT = 2e-3  # of the flux
-DOUBTFUL_SHARE = 0.5  # of the scatter of the bins
+DOUBTFUL_SHARE = 0.5  # of the robust scatter of the bins
+MOST_DILUTED = 0.02  # the neighbours' share times the variance of the star. Beyond it, c s is too far from the truth
+# These doubts about the fit of a span's vectors no longer hold.
 DECIDED_AGAIN = Suspicion.TREND_ADDED | Suspicion.SIGNAL_REMOVED | Suspicion.DRIFT_KEPT
 
 
@@ -60,18 +60,20 @@ def join(spans: Sequence[Corrected], instrument: Instrument, drifts: Drifts) -> 
     found = dict(sorted(found.items(), key=lambda pair: pair[1].time[0]))
     left_out = [at for at, span in enumerate(spans) if at not in found and np.isfinite(span.flux).any()]
     curves = [np.full((3, span.flux.size), np.nan) for span in spans]
-    doubts = reduce(or_, (spans[at].doubts for at in found), NO_SUSPICION)
+    doubts = NO_SUSPICION
     unit = 1.0
     if len(found) == 1 and (only := spans[min(found)]).is_detrended:  # the method has used all that there is to know
         curves[min(found)] = np.array([only.flux, only.flux_err, only.trend_err])
+        doubts = only.doubts
     elif found:
         line = Timeline.of(list(found.values()))
         trend, error = _fit(line, drifts)
         for number, (at, bins) in enumerate(found.items()):
             own = line.span_of == number
             curves[at] = _without_trend(spans[at], bins, trend[own], error[own])
+            doubts |= spans[at].doubts & ~(DECIDED_AGAIN if len(bins.vectors) else NO_SUSPICION)
         unit = float(np.median(np.exp(trend) * line.each("crowdsap") / line.each("flfrcsap")))
-        doubts = doubts & ~DECIDED_AGAIN | _doubts(line, drifts, line.each("log_flux") - trend, error)
+        doubts |= _doubts(line, drifts, line.each("log_flux") - trend, error)
     flux, flux_err, trend_err = np.concatenate(curves, axis=1)
     middle = abs(median(flux[np.isfinite(flux)])) if found else np.nan
     return Joined(flux / middle, flux_err / middle, trend_err / middle, unit * middle, doubts, left_out)
@@ -79,7 +81,8 @@ def join(spans: Sequence[Corrected], instrument: Instrument, drifts: Drifts) -> 
 
 def _fit(line: Timeline, drifts: Drifts) -> tuple[Floats, Floats]:
     """m and its uncertainty, (B,)."""
-    y = line.each("log_flux") - line.each("expected") + (drifts.year.decline * line.years() if drifts.year else 0.0)
+    y = line.each("log_flux") + np.log(line.each("crowdsap") / line.each("flfrcsap"))
+    y += drifts.year.decline * line.years() if drifts.year else 0.0
     is_known = line.each("has_known_scale").astype(bool)
     y = np.where(is_known, y - y[is_known].sum() / max(1, is_known.sum()), line.centred(y))
     smooth = terms.of_star(line, drifts)
@@ -120,8 +123,8 @@ def _without_trend(span: Corrected, bins: Binned, trend: Floats, error: Floats) 
 
 
 def _doubts(line: Timeline, drifts: Drifts, result: Floats, error: Floats) -> Suspicion:
-    days = line.each("days")
-    scatter = np.sqrt(np.cov(result, aweights=days, ddof=0))
-    is_unsure = np.sqrt(np.average(error**2, weights=days)) > max(LEAST_DOUBT, DOUBTFUL_SHARE * scatter)
+    typical = np.sqrt(np.average(error**2, weights=line.each("days")))
+    is_unsure = typical > max(LEAST_DOUBT, DOUBTFUL_SHARE * robust_scale(result - median(result)))
+    is_unsure |= np.mean(1 - line.each("crowdsap")) * result.var() > MOST_DILUTED
     doubts = Suspicion.JOIN_UNSURE if is_unsure else NO_SUSPICION
     return doubts | Suspicion.LONG_GAP if line.after_long_gap(drifts).any() else doubts

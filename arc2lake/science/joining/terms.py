@@ -34,7 +34,7 @@ UNSHARED = 20.0  # a span's own terms are this much larger, if its aperture is l
 SHORTEST_LENGTH = 1.5  # bins
 LONGEST_LENGTH = 400.0  # days, at least
 LENGTH_RATIO = 5.0
-STAR_SIZE = 1e-3
+STAR_SIZE = 3e-4
 FIRST_STAR_SIZE = 0.01  # if it began small, the instrument would take a slow signal and not give it back
 MATERN = 0.5  # the quality factor at which an oscillator is a Matérn-3/2 process
 
