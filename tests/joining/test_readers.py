@@ -1,6 +1,7 @@
 """Every way of asking for a joined star gives the same curve, and the warnings that go with it."""
 
 import warnings
+from itertools import product
 
 import lightkurve
 import numpy as np
@@ -152,12 +153,14 @@ def collection(sky, target, **options):
 
 def test_a_collection_gives_one_dataset_that_agrees_with_the_lake(years):
     target = years.waves[0]
-    curves = collection(years.sky, target)
+    curves = collection(years.sky, target, quality_bitmask="none")
+    for curve, name in product(curves, ("pos_corr1", "pos_corr2")):
+        curve[name] = np.round(curve[name] * 2**10) / 2**10  # as the lake stores them
     result = arc2lake.correct_light_curve(lightkurve.LightCurveCollection(curves[::-1]), joined=True)
     assert_array_equal(result["time"], np.concatenate([curve.time.value for curve in curves]))
     star = arc2lake.open_star(years.lake, target, name="none", joined=True).sel(cadence=result["cadence"].values)
     assert_array_equal(result["quarter"], star["quarter"])
-    assert float(np.nanstd(result["flux"].values - star["flux"].values)) < 0.5 * float(star["trend_err"].median())
+    assert_allclose(result["flux"], star["flux"], atol=2e-5)
 
 
 def test_a_collection_is_joined_with_its_vectors_or_after_it_was_normalised(sectors, years):

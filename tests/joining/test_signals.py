@@ -221,11 +221,17 @@ def test_other_products_are_joined(options, most, folder, new, on):
 def test_the_halves_of_a_split_campaign_meet(folder, new, on):
     truth = arc2lake.simulate(folder, stars=6, campaign=[111, 112], seed=2, **CALM | {"rotation": 1})
     arc2lake.run(folder, new, **on)
-    for star in joined(new, truth["target"].values):
+
+    def step(star):
         ratio = star["flux"].values / true_flux(star, truth)
         first, second = (ratio[np.isfinite(ratio) & (star["campaign"].values == half)] for half in (111, 112))
-        step = abs(first[-48:].mean() - second[:48].mean())
-        assert step < float(star["flux"].std()) and not star["suspect_reasons"] & Suspicion.LONG_GAP
+        return abs(first[-48:].mean() - second[:48].mean())
+
+    stars = list(joined(new, truth["target"].values))
+    for star in stars:
+        assert step(star) < float(star["trend_err"].median()) and not star["suspect_reasons"] & Suspicion.LONG_GAP
+    stitched = arc2lake.open_stars(new, list(truth["target"].values)).values()
+    assert sum(map(step, stars)) < 0.7 * sum(map(step, stitched))
 
 
 def test_campaigns_years_apart_are_joined_in_order_of_time(folder, new, on):

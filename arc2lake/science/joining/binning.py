@@ -215,15 +215,17 @@ def _position(curve: Curve, grid: Grid) -> Floats:
 
 
 def _vectors(curve: Curve, grid: Grid, instrument: Instrument) -> Floats:
-    """A learned prior gives only their sizes.
+    """A learned prior gives only their sizes, which are taken halfway from those of the broad prior.
 
-    Its mean and its correlations hold a little of the slow signals of the stars that it came from. Those run on through
-    every span, and the join would take them for this star's.
+    It holds a little of the slow signals of the stars that it came from, and so its sizes are too large. Those signals
+    run on through every span, and with its mean or its correlations the join would take them for this star's.
     """
     if not (channel := curve.channel):
         return np.empty((0, grid.centres.size))
     vectors = np.nan_to_num(grid.means(channel.vectors))
     vectors -= np.average(vectors, axis=1, weights=grid.counts)[:, None]
     spreads = np.maximum(channel.vectors[:, channel.reached].std(axis=1), 1e-30)
-    prior = channel.prior or ensemble.broad(spreads, instrument)
-    return np.asarray(np.sqrt(prior.covariance.diagonal() + prior.mean(curve.star.traits) ** 2)[:, None] * vectors)
+    broad = ensemble.broad(spreads, instrument)
+    learned = channel.prior or broad
+    learned_sizes = np.sqrt(learned.covariance.diagonal() + learned.mean(curve.star.traits) ** 2)
+    return np.asarray(np.sqrt(learned_sizes * np.sqrt(broad.covariance.diagonal()))[:, None] * vectors)

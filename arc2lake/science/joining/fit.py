@@ -27,7 +27,6 @@ from arc2lake.science.numerics.ranks import median, robust_scale
 ROUNDS = 4  # at first, and again after each search for a period
 MOST_PERIODS = 2  # a star's rotation may hide a longer period
 LEAST_GAIN = 12.0  # in χ², for a period to get a term
-QUALITY = 15.0  # of that term: it keeps its phase for about five cycles
 LEFT_BY_PERIOD = 0.3  # of the sizes of the star's other terms, which until then had to follow the period too
 # The errors allow for changes of the star that the data could not have shown. Smooth waves are the easiest to miss.
 MOST_HIDDEN = 0.03  # of the flux
@@ -93,7 +92,7 @@ def _fit(line: Timeline, drifts: Drifts) -> tuple[Floats, Floats]:
         if peak.gain < LEAST_GAIN:
             model.refit(y, ROUNDS)
             break
-        model = model.with_terms(terms.oscillator(line, f"period {number}", peak.frequency, QUALITY, peak.size))
+        model = model.with_terms(*terms.of_period(line, f"period {number}", peak.frequency, peak.size))
         for term in smooth:
             model.resize(term.family, LEFT_BY_PERIOD * model.size_of(term.family))
         model.refit(y, ROUNDS)

@@ -36,6 +36,7 @@ LONGEST_LENGTH = 400.0  # days, at least
 LENGTH_RATIO = 5.0
 STAR_SIZE = 3e-4
 FIRST_STAR_SIZE = 0.01  # if it began small, the instrument would take a slow signal and not give it back
+COHERENT_CYCLES = 3.0  # over which a period keeps its amplitude and phase
 MATERN = 0.5  # the quality factor at which an oscillator is a Matérn-3/2 process
 
 
@@ -118,6 +119,15 @@ def oscillator(line: Timeline, name: str, frequency: float, quality: float, firs
     family = Family(name, STAR_SIZE, 5.0, 0.0, is_star=True, first=first)
     term = _own(family, line.each("crowdsap"), line.first)
     return term._replace(turns=turns_of(line.time, line.first, frequency, quality))
+
+
+def of_period(line: Timeline, name: str, frequency: float, first: float) -> list[Term]:
+    """A cosine and a sine whose amplitudes change smoothly.
+
+    One ringing oscillator would do with half the states, but its spectrum has wide wings, which let drifts in.
+    """
+    swell = oscillator(line, name, math.sqrt(3) * frequency / (2 * np.pi * COHERENT_CYCLES), MATERN, first)
+    return [swell._replace(shape=swell.shape * wave(frequency * line.time)) for wave in (np.cos, np.sin)]
 
 
 def of_star(line: Timeline, drifts: Drifts) -> list[Term]:
