@@ -31,6 +31,7 @@ SECTIONS = {
     "Explanation": [
         "docs/explanation/method",
         "docs/explanation/pointing",
+        "docs/explanation/joining",
         "docs/explanation/missions",
         "docs/explanation/accuracy",
         "docs/explanation/performance",
