@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple, TypeVar
 
+from arc2lake.codes import Aperture
 from arc2lake.errors import UsageError, listing
 from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT, Catalog
 
@@ -71,6 +72,12 @@ def truth(value: Any, what: str) -> bool:
     if getattr(value, "ndim", 0) or value not in (True, False, None):
         raise UsageError(f"{what} must be True or False, not {value!r:.80}")
     return bool(value)
+
+
+def aperture_of(value: Any) -> Aperture:
+    if not isinstance(value, str) or value.upper() not in Aperture.__members__:
+        raise UsageError(f"aperture must be 'best' or 'mission', not {value!r:.80}")
+    return Aperture[value.upper()]
 
 
 def assign(frozen: object, **values: Any) -> None:

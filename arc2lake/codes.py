@@ -36,6 +36,9 @@ class Suspicion(IntFlag):
     ROLL_LEFT = 16
     JOIN_UNSURE = 32  # these two are of a joined curve, and so no run has them
     LONG_GAP = 64
+    NO_STAR = 128  # these three are of a curve from pixels
+    STAR_CUT_OFF = 256
+    DILUTED = 512
 
 
 NO_SUSPICION = Suspicion(0)
@@ -48,7 +51,17 @@ REASONS = {
     Suspicion.ROLL_LEFT: ROLL_IS_LEFT,
     Suspicion.JOIN_UNSURE: "the join cannot tell the star's slow changes from the instrument's",
     Suspicion.LONG_GAP: "the star's level cannot be known across a long gap",
+    Suspicion.NO_STAR: "no star stands out at the target's position, so the flux may be the sky's or a neighbour's",
+    Suspicion.STAR_CUT_OFF: "much of the star's light falls beyond its stamp or the detector",
+    Suspicion.DILUTED: "much of the light in the aperture is not the star's, so its changes look too small",
 }
+
+
+class Aperture(IntEnum):
+    """Which pixels are summed."""
+
+    BEST = 1
+    MISSION = 2
 
 
 class PriorUsed(IntEnum):

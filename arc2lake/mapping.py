@@ -109,8 +109,8 @@ def map_stars(
         campaigns: K2 campaigns to read. By default all are read.
         exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
             its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
-        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
-            if the star has such light curves.
+        author: The pipeline: "Kepler", "K2", "SPOC", which includes TESS-SPOC, "QLP", or "pixels" for the curves that
+            arc2lake measured. By default it is the first of these that is there.
         mission: Use only the stars of "Kepler", "TESS" or "K2".
         normalize: Whether to divide each quarter, sector or campaign by its own median. That removes whatever is slower
             than one of them, and can make false periods. If false, fluxes stay in electrons per second.

@@ -93,6 +93,10 @@ def _has_months(product: Product) -> bool:
     return product.has_months
 
 
+def _is_from_pixels(product: Product) -> bool:
+    return bool(product.pixels)
+
+
 def _has_spike_vectors(product: Product) -> bool:
     return product.telescope.has_spike_vectors
 
@@ -126,6 +130,26 @@ MONTHS: Table = {
     "month_crowdsap": _monthly("float64", "crowdsap of each file"),
     "month_flfrcsap": _monthly("float64", "flfrcsap of each file"),
 }
+
+
+def _of_pixels(dim: str, dtype: str, units: str, long_name: str, flags: Any = None) -> Variable:
+    return Variable((dim,), dtype, units, long_name, flags, applies_to=_is_from_pixels)
+
+
+STAMPS: Table = {
+    "aperture": _of_pixels("target", "uint8", "1", "which pixels were summed", codes.Aperture),
+    "stamp_doubts": _of_pixels("target", "uint16", "1", "the bits of suspect_reasons that the pixels give"),
+    "stamp_row": _of_pixels("target", "float64", "pixel", "row of the star in its stamp, from 0"),
+    "stamp_column": _of_pixels("target", "float64", "pixel", "column of the star in its stamp, from 0"),
+    "stamp_checksum": _of_pixels("target", "uint32", "1", "CRC-32 of the pixel file, once it is unpacked"),
+}
+PIXELS: Table = {  # the stars' median images, one after another
+    "pixel_target": _of_pixels("pixel", "int64", "1", "star whose stamp has the pixel"),
+    "pixel_row": _of_pixels("pixel", "int16", "pixel", "row of the pixel in that stamp"),
+    "pixel_column": _of_pixels("pixel", "int16", "pixel", "column of the pixel in that stamp"),
+    "pixel_flux": _of_pixels("pixel", "float32", FLUX, "median flux of the pixel, less the sky"),
+    "pixel_summed": _of_pixels("pixel", "bool", "1", "the pixel is in the aperture"),
+}
 RAW: Table = {
     "target": TARGET,
     "cadence": CADENCE,
@@ -152,6 +176,8 @@ RAW: Table = {
     "first_cadence": Variable(STAR, "int32", "1", "first cadence of the star's file", applies_to=_has_open_spans),
     "last_cadence": Variable(STAR, "int32", "1", "last cadence of the star's file", applies_to=_has_open_spans),
     **MONTHS,
+    **STAMPS,
+    **PIXELS,
 }
 # Every raw group has these cubes, which are fill where a product has no such column. The other cubes are extras: a
 # group has those that were read for any of its stars.

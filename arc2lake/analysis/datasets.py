@@ -41,6 +41,7 @@ def open_quarter(
     quarter: int | None = None,
     *,
     exptime: int | None = None,
+    author: str | None = None,
     name: str = DEFAULT_NAME,
     allow_unfinished: bool = False,
     storage_options: Options | None = None,
@@ -51,6 +52,7 @@ def open_quarter(
         lake: The path or URL of the lake.
         quarter: The number of the quarter. You may leave it out if the run has only one.
         exptime: 60 for the short cadence. By default it is the long cadence, unless the run has only the short.
+        author: "pixels" for the curves that arc2lake measured. By default they are the mission's, if the run has any.
         name: The name of the run. A lake can hold several runs, each with its own settings.
         allow_unfinished: Open results that are incomplete or out of date, which are otherwise refused. Stars that are
             not yet corrected have the status `pending`.
@@ -69,7 +71,7 @@ def open_quarter(
     """
     if exptime is not None and (exptime := whole(exptime, "exptime", (60, LONG_EXPTIME, HALF_AN_HOUR))) == HALF_AN_HOUR:
         exptime = LONG_EXPTIME
-    groups = begun(Lake.open(lake, storage_options), name, "Kepler", quarter=quarter, exptime=exptime)
+    groups = begun(Lake.open(lake, storage_options), name, "Kepler", quarter=quarter, exptime=exptime, author=author)
     return _open_only(of_mission(groups, product_called("Kepler")), allow_unfinished)
 
 
@@ -89,8 +91,8 @@ def open_sector(
         lake: The path or URL of the lake.
         sector: The number of the sector. You may leave it out if the run has only one.
         exptime: The cadence length in seconds. You may leave it out if the run has the sector at only one.
-        author: The pipeline: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC, unless the run has only
-            QLP.
+        author: The pipeline: "SPOC", which includes TESS-SPOC, "QLP", or "pixels" for the curves that arc2lake
+            measured. By default it is the first of these that the run has.
         name: The name of the run. A lake can hold several runs, each with its own settings.
         allow_unfinished: Open results that are incomplete or out of date, which are otherwise refused. Stars that are
             not yet corrected have the status `pending`.
@@ -114,6 +116,7 @@ def open_campaign(
     lake: PathLike,
     campaign: int | None = None,
     *,
+    author: str | None = None,
     name: str = DEFAULT_NAME,
     allow_unfinished: bool = False,
     storage_options: Options | None = None,
@@ -124,6 +127,7 @@ def open_campaign(
         lake: The path or URL of the lake.
         campaign: The number of the campaign. You may leave it out if the run has only one. Each half of a split
             campaign has its own number, such as 111 and 112.
+        author: "pixels" for the curves that arc2lake measured. By default they are the mission's, if the run has any.
         name: The name of the run. A lake can hold several runs, each with its own settings.
         allow_unfinished: Open results that are incomplete or out of date, which are otherwise refused. Stars that are
             not yet corrected have the status `pending`.
@@ -138,7 +142,7 @@ def open_campaign(
         >>> campaign = arc2lake.open_campaign("k2.zarr", 5)
         >>> with_the_roll = campaign["flux"] + campaign["pointing"]
     """
-    groups = begun(Lake.open(lake, storage_options), name, "K2", campaign=campaign)
+    groups = begun(Lake.open(lake, storage_options), name, "K2", campaign=campaign, author=author)
     return _open_only(of_mission(groups, product_called("K2")), allow_unfinished)
 
 
@@ -190,8 +194,8 @@ def open_metrics(
         campaigns: K2 campaigns to read. By default all are read.
         exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
             its shortest. Kepler gives its long cadence if the run has it.
-        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
-            if the run has such light curves.
+        author: The pipeline: "Kepler", "K2", "SPOC", which includes TESS-SPOC, "QLP", or "pixels" for the curves that
+            arc2lake measured. By default it is the first of these that is there.
         mission: "Kepler", "TESS" or "K2". One Dataset holds one mission, because their star numbers overlap. If the run
             has several and you name none, you get the first in that order, with a warning.
         storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
@@ -274,7 +278,7 @@ def open_events(
         sectors: TESS sectors to read. By default all are read.
         campaigns: K2 campaigns to read. By default all are read.
         exptime: Read only light curves with this cadence length, in seconds.
-        author: Read only the TESS light curves of this pipeline: "SPOC", which includes TESS-SPOC, or "QLP".
+        author: Read only the light curves of this pipeline, which is named as for `open_star`.
         storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
 
     Returns:
@@ -339,7 +343,7 @@ def open_injections(
         signal: The name of the signal, such as "transits", or the label of your own function.
         name: The name of the run. A lake can hold several runs, each with its own settings.
         exptime: Read only light curves with this cadence length, in seconds.
-        author: Read only the TESS light curves of this pipeline: "SPOC", which includes TESS-SPOC, or "QLP".
+        author: Read only the light curves of this pipeline, which is named as for `open_star`.
         storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
 
     Returns:

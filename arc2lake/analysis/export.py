@@ -112,7 +112,7 @@ def _files(chosen: list[tuple[Group, list[int]]], flux_name: str) -> Iterator[tu
     doubts = []
     for run, positions in (one for one in chosen if one[1]):
         product = run.span.product
-        cubes = with_raw(run, chunked=False).drop_dims("event")
+        cubes = with_raw(run, chunked=False).drop_dims(["event", "pixel"], errors="ignore")
         count = max(1, CADENCES_AT_ONCE // cubes.sizes["cadence"])
         for start in range(0, len(positions), count):
             block = cubes.isel(target=positions[start : start + count]).load()
@@ -189,6 +189,8 @@ def _as_fits(span: Span, star: xr.Dataset, name: str, flux_name: str) -> bytes:
         "OBJECT": (span.catalog.star_name(int(star["target"])), ""),
         span.product.span_word.upper(): (span.number, ""),
     }
+    if span.catalog.is_unnamed(int(star["target"])):
+        del primary[span.catalog.keyword]
     keywords = {"CROWDSAP": "crowdsap", "FLFRCSAP": "flfrcsap", "CBV_NB": "n_cbv", "NJUMPS": "n_jumps"}
     table = {keyword: card(variable) for keyword, variable in keywords.items()}
     table |= {

@@ -52,7 +52,7 @@ def list_stars(
         sectors: TESS sectors to read. By default all are read.
         campaigns: K2 campaigns to read. By default all are read.
         exptime: Read only light curves with this cadence length, in seconds.
-        author: Read only the TESS light curves of this pipeline: "SPOC", which includes TESS-SPOC, or "QLP".
+        author: Read only the light curves of this pipeline, which is named as for `open_star`.
         storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
 
     Returns:

@@ -51,7 +51,7 @@ def open_model(
         sectors: TESS sectors to read. By default all are read.
         campaigns: K2 campaigns to read. By default all are read.
         exptime: The cadence length in seconds, as for `open_star`.
-        author: The pipeline of the TESS light curves, as for `open_star`.
+        author: The pipeline, as for `open_star`.
         normalize: Whether the model is for the flux that `open_star` divides by its median, or in electrons per second.
         storage_options: Options that fsspec needs to reach a remote lake, such as `{"profile": "mine"}` for S3.
 

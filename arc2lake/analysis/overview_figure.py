@@ -121,7 +121,7 @@ def _series(shown: Shown, has_dropouts: bool, compact: bool) -> list[_Series]:
         series.append(_Series(1, sap / crowding - ours, BLUE, "ARC2"))
         has_joins = "pieces" in product.stages and np.nanmax(abs(sap - jump), initial=0) > 0
         if has_joins or has_dropouts:
-            label = "dropouts and steps at joins" if has_joins else "dropouts alone"
+            label = "dropouts and steps at gaps" if has_joins else "dropouts alone"
             series.append(_Series(1, (sap - jump) / crowding, style.RED, label, is_line=True))
     offset = spacing([ours, pdc])
     series.append(_Series(-1, ours, BLUE, "ARC2"))
@@ -212,10 +212,9 @@ def _title(found: list[StarInSpan]) -> str:
     run, row = found[0]
     last = found[-1][0].span
     telescope = run.span.telescope
-    facts = [
-        run.span.catalog.star_name(int(row["target"])),
-        f"{telescope.magnitude_symbol} = {float(row[telescope.magnitude]):.1f}",
-    ]
+    facts = [run.span.catalog.star_name(int(row["target"]))]
+    if math.isfinite(magnitude := float(row[telescope.magnitude])):
+        facts.append(f"{telescope.magnitude_symbol} = {magnitude:.1f}")
     if len(found) > 1:
         return ", ".join([*facts, f"{len(found)} {run.span.product.span_word}s from {run.span} to {last}"])
     status = Status(int(row["status"]))

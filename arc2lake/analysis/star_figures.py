@@ -15,6 +15,7 @@ from arc2lake.analysis.joined_figure import draw_joined
 from arc2lake.analysis.overview_figure import Shown, draw_overview, grouped, mark, spacing
 from arc2lake.analysis.pointing_figure import draw_roll
 from arc2lake.analysis.replaying import as_corrected
+from arc2lake.analysis.stamp_figure import draw_stamps, height_of, with_stamps
 from arc2lake.analysis.style import BLUE, GREY, KINDS, PPT, dots, time_label
 from arc2lake.arguments import target_of
 from arc2lake.codes import Kind, Pointing
@@ -58,7 +59,8 @@ def plot(
     """Draw a star's SAP flux, the correction that was removed from it, and the result beside PDC.
 
     Cadences that an ephemeris or an excluded range protected are drawn in black. For a single K2 campaign, it also
-    draws the flux against the star's position along the roll, with the model.
+    draws the flux against the star's position along the roll, with the model. For a curve from pixels, it also draws
+    the median image with the aperture.
 
     Args:
         lake: The path or URL of the lake.
@@ -70,8 +72,8 @@ def plot(
         campaign: Draw only this K2 campaign.
         exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
             its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
-        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
-            if the star has such light curves.
+        author: The pipeline: "Kepler", "K2", "SPOC", which includes TESS-SPOC, "QLP", or "pixels" for the curves that
+            arc2lake measured. By default it is the first of these that is there.
         joined: Whether to draw the star as one fit joins it across its quarters, sectors or campaigns, with its
             uncertainty. Below it is the flux stitched by medians, which loses slow changes and can make false periods.
         fits: Whether to add the fit for each number of basis vectors. This needs a single quarter, sector or campaign.
@@ -113,6 +115,8 @@ def _draw_spans(located: Located, name: str, *, fits: bool, scan: bool) -> Figur
             + listing((run.span.number for run, _ in found), 18)
         )
     heights = {"overview": overview.height}
+    if stamps := with_stamps(found):
+        heights["stamps"] = height_of(stamps)
     run, row = found[0]
     has_roll = len(found) == 1 and _has_lost_roll(run, row)
     if has_roll or fits or scan:
@@ -130,6 +134,8 @@ def _draw_spans(located: Located, name: str, *, fits: bool, scan: bool) -> Figur
     subfigures = figure.subfigures(len(heights), squeeze=False, height_ratios=list(heights.values()))
     parts = dict(zip(heights, subfigures.flat, strict=True))
     draw_overview(parts["overview"], overview)
+    if stamps:
+        draw_stamps(parts["stamps"], stamps)
     if has_roll and (track := track_of(curve, method.settings)):
         draw_roll(parts["roll"], track, star.time, row["flux"].values, row["pointing"].values)
     if fits:

@@ -51,8 +51,8 @@ def open_star(
         campaigns: K2 campaigns to read. By default all are read.
         exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
             its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
-        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
-            if the star has such light curves.
+        author: The pipeline: "Kepler", "K2", "SPOC", which includes TESS-SPOC, "QLP", or "pixels" for the curves that
+            arc2lake measured. By default it is the first of these that is there.
         normalize: Whether to divide each quarter, sector or campaign by its own median. That removes whatever is slower
             than one of them, and can make false periods. If false, fluxes stay in electrons per second.
         joined: Whether to join the quarters, sectors or campaigns with one fit, which keeps the star's slow changes.
@@ -111,8 +111,8 @@ def open_stars(
         campaigns: K2 campaigns to read. By default all are read.
         exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
             its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
-        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
-            if the star has such light curves.
+        author: The pipeline: "Kepler", "K2", "SPOC", which includes TESS-SPOC, "QLP", or "pixels" for the curves that
+            arc2lake measured. By default it is the first of these that is there.
         normalize: Whether to divide each quarter, sector or campaign by its own median. That removes whatever is slower
             than one of them, and can make false periods. If false, fluxes stay in electrons per second.
         joined: Whether to join the quarters, sectors or campaigns with one fit, which keeps the star's slow changes.
@@ -179,8 +179,8 @@ def to_lightkurve(
         campaigns: K2 campaigns to read. By default all are read.
         exptime: The cadence length in seconds. By default each TESS sector gives 120 s if it has that, and otherwise
             its shortest. Kepler gives its short cadence if this is 60, or if the star has no long cadence.
-        author: The pipeline of the TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP". By default it is SPOC
-            if the star has such light curves.
+        author: The pipeline: "Kepler", "K2", "SPOC", which includes TESS-SPOC, "QLP", or "pixels" for the curves that
+            arc2lake measured. By default it is the first of these that is there.
         normalize: Whether to divide each quarter, sector or campaign by its own median. That removes whatever is slower
             than one of them, and can make false periods. If false, fluxes stay in electrons per second.
         joined: Whether to join the quarters, sectors or campaigns with one fit, which keeps the star's slow changes.

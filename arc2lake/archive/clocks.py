@@ -28,21 +28,27 @@ def span_of(product: Product, primary: Header, unit: Unit, cadence: np.ndarray, 
     if product.fixed_spans:
         return product.reader.span_of(product, primary, np.fmax.reduce(cadence), math.nan)
     step = step_of(unit, cadence, data)
-    span = product.reader.span_of(product, primary.followed_by(unit.header), math.nan, step)
+    return over_rows(product.reader.span_of(product, primary.followed_by(unit.header), math.nan, step), cadence, data)
+
+
+def over_rows(span: Span, cadence: np.ndarray, data: np.ndarray) -> Span:
+    """A span that no table gives, with the extent of a file."""
     extent = _extent(span, cadence, data)
     if not span.could_hold(extent.size) or not 0 <= extent.first <= extent.last < 2**31:
         raise BadFile(
             f"its cadences run from {extent.first} to {extent.last}; "
-            f"a {product.span_word} has under {LONGEST_SPAN_DAYS} days"
+            f"a {span.product.span_word} has under {LONGEST_SPAN_DAYS} days"
         )
     return span.over(extent)
 
 
 def step_of(unit: Unit, cadence: np.ndarray, data: np.ndarray) -> float:
     """Days from one cadence number to the next, over most of the table. NaN if its times do not tell."""
-    if "TIME" not in unit.columns:
-        return math.nan
-    numbers, time = _sample(cadence, _stated_times(unit, 0.0), data)
+    return step_between(cadence, _stated_times(unit, 0.0), data) if "TIME" in unit.columns else math.nan
+
+
+def step_between(cadence: np.ndarray, time: np.ndarray, data: np.ndarray) -> float:
+    numbers, time = _sample(cadence, time, data)
     return statistics.median((np.diff(time) / np.diff(numbers)).tolist() or [math.nan])
 
 
@@ -169,12 +175,17 @@ def _first_with_data(time: np.ndarray, data: np.ndarray) -> int:
 
 
 def timed(span: Span, unit: Unit, cadence: np.ndarray, flux: np.ndarray) -> tuple[Span, np.ndarray]:
+    return on_clock(span, unit.header, _stated_times(unit, span.telescope.time_zero), cadence, flux)
+
+
+def on_clock(
+    span: Span, header: Header, time: np.ndarray, cadence: np.ndarray, flux: np.ndarray
+) -> tuple[Span, np.ndarray]:
     """The span with its start, and times from the mission's zero. These are often changed without their header."""
-    time = _stated_times(unit, span.telescope.time_zero)
     ours = span.telescope.time_zero
     if (row := _first_with_data(time, flux)) < 0:
         return span, time
-    stated = sum(filter(math.isfinite, map(unit.header.number, ("BJDREFI", "BJDREFF"))))
+    stated = sum(filter(math.isfinite, map(header.number, ("BJDREFI", "BJDREFF"))))
     for zero in (stated or ours, ours, 0.0):
         days = float(time[row]) + (zero - ours)
         if span.recorded_extent and PLAUSIBLE_DAYS[0] < days < PLAUSIBLE_DAYS[1]:

@@ -1,7 +1,7 @@
 """Tell from a file's content what it is, and read it if it is a light curve or CBV file."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from arc2lake.missions import CATALOGS, Extent, Product, Span, claimant
 
 STRAY = "stray file"
 NO_SAP = "light curve with no SAP column"
+Rows = slice | np.ndarray
 _SHORT_CADENCE = Header(b"OBSMODE = 'short cadence'".ljust(fits.CARD))
 
 
@@ -77,7 +78,7 @@ def _whose(primary: Unit, first: Unit | None) -> Product | Skipped:
         return Skipped(kind)
     if first is None:
         raise BadFile("it is truncated: nothing follows its first header")
-    if "RAW_CNTS" in columns or first.header.text("EXTNAME") == "TARGETTABLES":
+    if "RAW_CNTS" in columns or first.header.text("EXTNAME") == "TARGETTABLES":  # `pixels` reads those
         return Skipped("pixel file")
     has_vectors = "VECTOR_1" in columns or first.header.text("EXTNAME").startswith("MODOUT")
     if has_vectors or product.reader.columns["sap_flux"] in columns:
@@ -126,31 +127,46 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
     rows, places = placement(span, cadence, flux)
     span, table["TIME"] = clocks.timed(span, unit, cadence, flux)
     clocks.refuse_made_up_numbers(span, cadence, table["TIME"], flux)
-    if product.author and not product.reader.is_normalised and "to_fits" in primary.text("CREATOR"):
+    if product.exptimes and not product.reader.is_normalised and "to_fits" in primary.text("CREATOR"):
         _refuse_if_normalised(flux)
     flags = product.reader.columns.get("quality", "")
     if flags and flags not in table and (renamed := unit.table("SAP_QUALITY", "QUALITY")):  # by lightkurve
         table[flags] = renamed.popitem()[1]
     if flags in table and table[flags].dtype.kind == "f":
         table[flags] = np.nan_to_num(table[flags])
+    named = {name: table[column] for name, column in product.reader.columns.items() if column in table}
+    target = product.reader.target_of(product, primary)
+    curve = described(span, target, primary, unit.header, record_of(span, named, rows, places))
+    if product.has_months:
+        curve = curve._replace(span=whole, extent=span.extent)
+    return curve if flags in table else curve._replace(lacks_flags=bool(product.defaults.quality_mask))
+
+
+def record_of(span: Span, table: Mapping[str, np.ndarray], rows: Rows, places: Rows) -> np.ndarray:
+    """The `rows` of a table that has the lake's names, at their `places` in the span."""
+    product = span.product
     arrays = np.empty((), record_type(span.extent.size, tuple(schema.extras_of(product))))
     with np.errstate(all="ignore"):
         for name in arrays.dtype.names or ():
-            column = product.reader.columns.get(name, "")
-            if column not in table or not isinstance(places, slice):
+            if name not in table or not isinstance(places, slice):
                 arrays[name] = schema.RAW[name].fill
-            if column in table:
-                arrays[name][places] = table[column][rows]
+            if name in table:
+                arrays[name][places] = table[name][rows]
         for name in schema.rounded_in(product):  # adding 0 turns −0 into 0, which compresses better
             arrays[name] = np.round(arrays[name] / product.reader.position_step) * product.reader.position_step + 0.0
+    return arrays
+
+
+def described(span: Span, target: int, primary: Header, of_table: Header, arrays: np.ndarray) -> LightCurve:
+    product = span.product
 
     def known(name: str) -> float:
         value = primary.number(product.keywords[name])
         return math.nan if value == product.reader.blank_value else value
 
     return LightCurve(
-        span=whole if product.has_months else span,
-        target=product.reader.target_of(product, primary),
+        span=span,
+        target=target,
         channel=product.telescope.channel_of(primary),
         data_release=_release(primary),
         mag=primary.number(product.keywords[product.telescope.magnitude]),
@@ -158,11 +174,10 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
         dec=primary.number(product.keywords["dec"]),
         teff=known("teff"),
         logg=known("logg"),
-        crowdsap=unit.header.number("CROWDSAP"),
-        flfrcsap=unit.header.number("FLFRCSAP"),
+        crowdsap=of_table.number("CROWDSAP"),
+        flfrcsap=of_table.number("FLFRCSAP"),
         arrays=arrays,
-        extent=span.extent if product.has_months else span.recorded_extent,
-        lacks_flags=flags not in table and bool(product.defaults.quality_mask),
+        extent=span.recorded_extent,
     )
 
 

@@ -54,6 +54,9 @@ class Header:
     def __contains__(self, keyword: str) -> bool:
         return keyword in self._offsets
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._offsets)
+
     def get(self, keyword: str) -> Value:
         """None for a keyword that is missing or blank."""
         at = self._offsets.get(keyword)
@@ -212,6 +215,15 @@ class Unit:
         width = np.dtype(column.dtype).itemsize
         first, second = (column._replace(offset=column.offset + at * width, repeat=1) for at in (0, 1))
         return self._values(name, first, rows, stride), self._values(name, second, rows, stride)
+
+    def image(self) -> np.ndarray:
+        """The data of a unit that holds an image of two dimensions."""
+        if self.header.text("XTENSION") != "IMAGE" or self.header.integer("NAXIS") != 2:
+            raise BadFile("it has no aperture image")
+        self.check_whole()
+        bits = int(self.header.number("BITPIX"))
+        dtype = "u1" if bits == 8 else f">{'if'[bits < 0]}{abs(bits) // 8}"
+        return np.ndarray((self.header.integer("NAXIS2"), self.header.integer("NAXIS1")), dtype, self.file, self.start)
 
     def check_whole(self) -> None:
         if self.stop > len(self.file):

@@ -25,7 +25,7 @@ def holds(url: str) -> bool:
 
 def _is_asked_for(product: Product, selection: Selection) -> bool:
     """A mission's second pipeline is fetched only by name."""
-    if selection.authors is None:
+    if not selection.names_author_of(product):
         return product.author == product_called(product.mission).author
     return selection.has_author(product)
 

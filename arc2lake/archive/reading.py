@@ -9,14 +9,14 @@ import tempfile
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from itertools import islice
 from typing import IO, Any, NamedTuple, TypeVar
 
-from arc2lake.archive import contents, fits
+from arc2lake.archive import contents, fits, pixels
 from arc2lake.archive.contents import STRAY, CbvFile, LightCurve, Skipped
 from arc2lake.archive.inflating import Inflated
+from arc2lake.archive.pixels import PixelFile
 from arc2lake.archive.sources import Source
 from arc2lake.errors import BadFile, number_of
 from arc2lake.missions import identify
@@ -33,7 +33,8 @@ _TOO_LONG = f"a name or header beyond the limit of {MOST_HEADER_BYTES // 1024} k
 _LONG_HEADERS = (tarfile.GNUTYPE_LONGNAME, tarfile.GNUTYPE_LONGLINK, tarfile.XHDTYPE, tarfile.XGLTYPE, b"X")
 _GZIP_MAGIC = b"\x1f\x8b"
 _PRODUCT_NAME = re.compile(
-    r"(.*(_llc|_slc|_lcbv).*\.fits(\.gz)?|.*tess.*[_-](lc|cbv)\b.*fits(\.gz)?|.*\.(tar|tgz|tar\.gz|zip))",
+    r"(.*(_llc|_slc|_lcbv|_lpd-targ).*\.fits(\.gz)?|.*tess.*[_-](lc|cbv|tp|astrocut)\b.*fits(\.gz)?"
+    r"|.*\.(tar|tgz|tar\.gz|zip))",
     re.IGNORECASE,
 )
 
@@ -50,18 +51,23 @@ class Absent(NamedTuple):
     """A file that was only guessed at does not exist."""
 
 
-Content = LightCurve | CbvFile | Skipped | Rejected | Absent
+Content = LightCurve | PixelFile | CbvFile | Skipped | Rejected | Absent
 
 
 def read_sources(sources: Sequence[Source], options: Options) -> Iterator[tuple[Source, str, Content]]:
     """What each source holds, with the member's name for what is in a tarball. Storage faults are raised."""
-    return _in_blocks(_contents_of(sources, options))
+    return _in_blocks(_contents_of(sources, options), lambda found: isinstance(found[2], PixelFile))
 
 
-def _in_blocks(items: Iterator[T]) -> Iterator[T]:
+def _in_blocks(items: Iterator[T], is_large: Callable[[T], bool] = lambda _: False) -> Iterator[T]:
     """The same items, made a block at a time. A step that is repeated at once finds its code in the cache."""
-    while block := list(islice(items, FILES_IN_A_BLOCK)):
-        yield from block
+    block = []
+    for item in items:
+        block.append(item)
+        if len(block) == FILES_IN_A_BLOCK or is_large(item):
+            yield from block
+            block = []
+    yield from block
 
 
 def _contents_of(sources: Sequence[Source], options: Options) -> Iterator[tuple[Source, str, Content]]:
@@ -123,7 +129,7 @@ def _unpacked(name: str, start: bytes, stream: Any, size: int, depth: int) -> It
     """What a file holds, by member. `stream` is the whole file, and `start` its first bytes."""
     is_zip = _is_zip(name, start)
     if not is_zip and not _is_tarball(start):
-        yield "", _read_file(name, stream, size)
+        yield "", _read_pixels(start, stream) or _read_file(name, stream, size)
     elif depth == MOST_NESTING:
         yield "", Rejected(f"it is packed more than {MOST_NESTING} deep")
     elif is_zip:
@@ -195,6 +201,23 @@ def _zip_members(file: str | IO[bytes], depth: int) -> Iterator[tuple[str, Conte
 
 def _is_named_as_ours(name: str) -> bool:
     return not is_litter(name) and bool(_PRODUCT_NAME.fullmatch(name) or identify(name)[0])
+
+
+def _read_pixels(start: bytes, stream: Any) -> Content | None:
+    """None, with nothing taken from the stream, if it is not a pixel file."""
+    if _peek(start, pixels.PEEK_BYTES).find(b"TDIM", 0, pixels.PEEK_BYTES) < 0:  # which is quick to see
+        return None
+    if not (units := pixels.first_units(_peek(start, FIRST_READ_BYTES))):
+        return None
+    try:
+        with Inflated(stream) if start.startswith(_GZIP_MAGIC) else nullcontext(stream) as plain:
+            return pixels.read(*units, plain.read)
+    except BadFile as error:
+        return Rejected(str(error))
+    except EOFError:
+        return Rejected("it is truncated: the gzip stream ends early")
+    except gzip.BadGzipFile as error:
+        return Rejected(f"its gzip stream is damaged ({error})")
 
 
 def _read_file(name: str, stream: Any, size: int) -> Content:

@@ -12,16 +12,22 @@ from arc2lake.archive.columns import (
     find_list,
     is_blank,
     read_table,
+    real,
     whole_number,
     word_of,
 )
 from arc2lake.archive.text import Line, Sheet
-from arc2lake.arguments import CATALOG_NAMES, STAR_PREFIX, Target
+from arc2lake.arguments import CATALOG_NAMES, STAR_PREFIX, Target, position_of
 from arc2lake.errors import Arc2LakeError
 from arc2lake.settings import CadenceRange
 from arc2lake.storage import Location, PathLike
 
 _RANGE = {"first": ("first", "start", "firstcadence"), "last": ("last", "end", "lastcadence")}
+_POSITION = {
+    "ra": ("ra", "radeg", "raj2000", "raobj", "raicrs", "rightascension"),
+    "dec": ("dec", "decdeg", "dej2000", "decj2000", "decobj", "deicrs", "dedeg", "declination"),
+}
+_DEGREES = ("", "deg", "degree", "degrees")
 _LIKE_A_STAR = re.compile(rf"\d{{6,11}}|({STAR_PREFIX}|KOI|Kepler|TOI)\W?\d+")
 
 
@@ -51,6 +57,11 @@ def read_cadence_ranges(path: PathLike) -> list[CadenceRange]:
 
 def read_targets(path: PathLike) -> list[Target]:
     """Read stars' numbers: one to a line, or a column of a table, such as `target`, `kic`, `kepid` or `tic`."""
+    return read_targets_and_positions(path)[0]
+
+
+def read_targets_and_positions(path: PathLike) -> tuple[list[Target], dict[Target, tuple[float, float]]]:
+    """The stars, and the positions of those that the table gives in degrees."""
     location = Location.of(path)
     content = text.read(location)
     if (table := find_list(location, content)) is None:
@@ -63,7 +74,26 @@ def read_targets(path: PathLike) -> list[Target]:
     table.skip(odd, len(parsed), doubtful=Ambiguous)
     if not parsed:
         raise Arc2LakeError(f"{location} lists no targets")
-    return [target for _, found in parsed for target in found]
+    return [target for _, found in parsed for target in found], _positions_in(table)
+
+
+def _positions_in(table: Table) -> dict[Target, tuple[float, float]]:
+    """They are only of use for cutouts, so a table whose positions cannot be read still gives its stars."""
+    words = [word_of(heading) for heading in table.sheet.headings]
+    found = {
+        field: next((words.index(name) for name in names if name in words), None) for field, names in _POSITION.items()
+    }
+    columns = {field: Column(at, field, "") for field, at in found.items() if at is not None}
+    if len(columns) < len(_POSITION) or any(
+        word_of(table.sheet.units[one.position]) not in _DEGREES for one in columns.values()
+    ):
+        return {}
+    table = table._replace(columns=table.columns | columns)
+    comma = table.uses_decimal_comma(_POSITION)
+    parsed, _ = table.parse(
+        lambda row: (table.stars(row), position_of([real(one, row[one], comma) for one in _POSITION]))
+    )
+    return {target: position for _, (targets, position) in parsed for target in targets}
 
 
 def _is_nameless(table: Table, line: Line) -> bool:

@@ -38,6 +38,7 @@ def star_of(span: Span, header: Any, arrays: Mapping[Any, Any], months: Iterable
         ra=float(header.ra),
         dec=float(header.dec),
         extras={name: np.asarray(arrays[name]) for name in schema.EXTRAS if name in arrays},
+        doubts=header.stamp.doubts if isinstance(header, Row) and header.stamp else 0,
         pieces=tuple(
             Piece(month.extent.first - span.first, month.crowdsap, month.flfrcsap) for month in months if month.extent
         ),

@@ -33,13 +33,15 @@ def _ranges(flag: str, text: str, longest: float = math.inf) -> list[tuple[int, 
     return pairs
 
 
-def numbers(flags: Flags, what: str) -> list[Any] | None:
+def numbers(flags: Flags, what: str) -> Collection[Any] | None:
+    """A dictionary, with their positions, if any targets were listed with those."""
     found: list[Any] = []
+    positions: dict[Any, tuple[float, float]] = {}
     for text in (texts := flags.pop(what, ())):
         if what == "targets" and _NAMED_STARS.fullmatch(text.strip()) and not os.path.exists(text):
             found += targets_of(re.findall(_NAMED_STAR, text))
         elif what == "targets" and (os.path.exists(text) or not _NUMBERS.fullmatch(text.strip())):
-            from arc2lake.archive.tables import read_targets
+            from arc2lake.archive.tables import read_targets_and_positions
             from arc2lake.storage import Location
 
             file = Location.of(text)
@@ -48,13 +50,15 @@ def numbers(flags: Flags, what: str) -> list[Any] | None:
                     f"--targets {text}: no such file, and it is not a list of star numbers. "
                     "Write a star as 38846515 or TIC38846515. Names of stars are not looked up."
                 )
-            found.extend(read_targets(text))
+            listed, placed = read_targets_and_positions(text)
+            found += listed
+            positions |= placed
         elif what == "targets":
             found += [range(first, last + 1) if last > first else first for first, last in _ranges("--targets", text)]
         else:
             pairs = _ranges(f"--{what}", text, LONGEST_RANGE)
             found.extend(number for first, last in pairs for number in range(first, last + 1))
-    return found if texts else None
+    return dict.fromkeys(found) | positions if positions else found if texts else None
 
 
 def selection(flags: Flags) -> Selection:

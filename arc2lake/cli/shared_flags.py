@@ -8,6 +8,7 @@ import click
 from arc2lake.settings import DEFAULT_NAME
 
 F = TypeVar("F", bound=Callable[..., Any])
+_AUTHORS = "Kepler, K2, SPOC (which includes TESS-SPOC), QLP, or pixels for those that arc2lake measures"
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -50,12 +51,13 @@ exptime = click.option(
     metavar="SECONDS",
     help="Use only this cadence length, such as 120 for TESS or 60 for Kepler's short cadence.",
 )
-author = click.option("--author", metavar="SPOC|QLP", help="Use only the TESS light curves that this pipeline made.")
+author = click.option("--author", metavar="NAME", help=f"Use only the light curves of this pipeline: {_AUTHORS}.")
 targets = many(
     "--targets",
     "LIST|FILE",
     "The stars to use, as KIC, TIC or EPIC numbers or as a file that lists them. "
-    "A bare number selects that star in every catalogue, and 'TIC 38846515' selects it in one.",
+    "A bare number selects that star in every catalogue, and 'TIC 38846515' selects it in one. "
+    "A table with the columns ra and dec also names the cutouts at those positions.",
 )
 detector = together(
     many("--modules", "LIST", "CCD modules of Kepler or K2 to use, from 2 to 24."),
@@ -73,7 +75,7 @@ selecting = together(
         "Cadence lengths to use, in seconds. TESS has 20, 120, 200, 600 and 1800. "
         "Kepler has 60 for short cadence and 1765 for long.",
     ),
-    many("--authors", "LIST", "Pipelines of TESS light curves to use: SPOC (which includes TESS-SPOC), QLP, or both."),
+    many("--authors", "LIST", f"Pipelines whose light curves to use: {_AUTHORS}."),
     many("--channels", "LIST", "CCD channels to use, from 1 to 84 for Kepler and K2, and from 1 to 16 for TESS."),
     detector,
     many("--cameras", "LIST", "TESS cameras to use, from 1 to 4."),
@@ -95,6 +97,14 @@ reading = together(
         "The default is 256, but 64 at cadences of 120 and 200 s, and 16 at 20 and 60 s.",
     ),
     switch("--relist", "List the files of 'mast' again, in place of using the listing that the lake has kept."),
+    switch("--pixels", "Use only pixel files, so that 'mast' fetches them in place of light curves."),
+    click.option(
+        "--aperture",
+        type=click.Choice(["best", "mission"]),
+        default="best",
+        show_default=True,
+        help="Which pixels of a pixel file are summed: those that leave the least noise, or the mission's own.",
+    ),
     source_options,
 )
 science = together(

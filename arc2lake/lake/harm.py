@@ -59,6 +59,8 @@ def advice(reason: Suspicion, prior: PriorUsed, *, has_pointing: bool, in_python
     """Only what could change the result is offered. `prior` is NONE if no vectors were removed."""
     if reason == Suspicion.ROLL_LEFT:
         return "see pos_corr1 and pos_corr2"
+    if reason in (Suspicion.NO_STAR, Suspicion.STAR_CUT_OFF, Suspicion.DILUTED):
+        return "look at its image and aperture"
     if prior in (PriorUsed.PAPER, PriorUsed.PAPER_AS_FALLBACK):
         choices = ["--prior ensemble"]
     elif reason in (Suspicion.SIGNAL_REMOVED, Suspicion.DRIFT_KEPT):

@@ -60,7 +60,7 @@ INDEX_FIELDS = (
     (("status", "u1"), ("pointing_status", "u1"), ("noise_rose", "?"), ("lacks_level", "?")),
     (*_RAW_CUBES, *_POSITIONS, "flux", "flux_err", "jump_flux", "pointing"),
 )
-_KINDS_NOW_READ = ("K2", "short cadence", "QLP light curve (its flux is normalised, and has no errors)")
+_KINDS_NOW_READ = ("K2", "short cadence", "pixel file", "QLP light curve (its flux is normalised, and has no errors)")
 
 
 def keeps_index(layout: int) -> bool:

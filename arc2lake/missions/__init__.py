@@ -31,6 +31,11 @@ def claimant(header: Header, *, has_vectors: bool) -> Product | None:
     return next((product for product in reversed(PRODUCTS) if product.reader.claims(header, has_vectors)), None)
 
 
+def of_pixels(usual: Product) -> Product:
+    """The product that is measured from the pixel files of this one's mission."""
+    return next(product for product in PRODUCTS if product.pixels and product.mission == usual.mission)
+
+
 def identify(url: str) -> tuple[Span | None, int]:
     """The span and target that an archive name stands for, or (None, 0)."""
     return next(filter(None, (product.archive.identify(url) for product in PRODUCTS)), (None, 0))
@@ -57,10 +62,11 @@ def labels_of(spans: Collection[Span]) -> dict[Span, dict[str, int | str]]:
     """
     labels: dict[Span, dict[str, int | str]] = {span: dict(span.labels) for span in spans}
     is_mixed = len({span.catalog for span in spans}) > 1
-    needs_author = any("author" in span.product.provenance for span in spans)
+    with_second = {span.product.mission for span in spans if "author" in span.product.provenance}
     with_lengths = {span.product.mission for span in spans if "exptime" in span.labels}
     for span, own in labels.items():
         own |= {"exptime": span.exptime} if span.product.mission in with_lengths else {}
         own |= {"catalog": span.catalog.name} if is_mixed else {}
-        own |= {"author": span.product.author} if needs_author else {}
+        is_plain = span.product.author == span.product.mission and span.product.mission not in with_second
+        own |= {"author": "" if is_plain else span.product.author} if with_second else {}
     return labels

@@ -1,5 +1,7 @@
 """A catalogue numbers stars. The same number is a different star in each."""
 
+import math
+from numbers import Integral
 from typing import NamedTuple
 
 
@@ -9,6 +11,10 @@ class Catalog(NamedTuple):
     keyword: str  # of the FITS header that holds the number
     headings: tuple[str, ...] = ()  # of its column in users' tables, in lower case and without punctuation
     other_prefixes: tuple[str, ...] = ()
+    first_unnamed: float = math.inf  # from here on, a number stands for a position and is none of the catalogue's
+
+    def is_unnamed(self, target: object) -> bool:
+        return isinstance(target, Integral) and int(target) >= self.first_unnamed
 
     def star_name(self, target: object) -> str:
-        return f"{self.name} {target}"
+        return f"{'Position' if self.is_unnamed(target) else self.name} {target}"

@@ -1,6 +1,7 @@
 """The roots of the public archive. Environment variables point them at a mirror."""
 
 import os
+import re
 
 _BUCKET = "s3://stpubdata"
 _WEB = "https://archive.stsci.edu/missions"
@@ -51,5 +52,11 @@ def k2_cbvs() -> str:
     return os.environ.get("ARC2LAKE_MAST_K2_CBV_URL", beside_keplers).rstrip("/")
 
 
+def pixels_beside(folder: str) -> str:
+    """Kepler's and K2's pixel files have a tree of their own. TESS's lie among its light curves."""
+    return re.sub(r"lightcurves(?=(/c\d+)?$)", "target_pixel_files", folder)
+
+
 def light_curve_roots() -> list[str]:
-    return [kepler_light_curves(), bucket(), k2_light_curves()]
+    curves = [kepler_light_curves(), k2_light_curves()]
+    return [*curves, *map(pixels_beside, curves), bucket()]

@@ -22,12 +22,20 @@ class Defaults(NamedTuple):
     quality_mask: int = 0
 
 
+class Pixels(NamedTuple):
+    """What is needed to measure a star in a telescope's pixels."""
+
+    saturation: float  # in electrons a second. A pixel with more may be saturated
+    stray_light_bit: int = 0  # the quality bit for a cadence whose scattered light could not be removed
+    firing_bit: int = 0  # that for one in which thrusters fired, if they do so every few hours
+
+
 class Product:
     """A subclass gives the attributes that have no value here. See docs/development.md."""
 
     title: str  # for messages
     mission: str  # what users pass as `mission`. Products of one mission share a catalogue and the numbers of spans
-    author: str = ""  # the pipeline that made it, where a mission has several
+    author: str = ""  # the pipeline that made it, where a mission has several. Its own may have the mission's name
     telescope: Telescope
     catalog: Catalog
 
@@ -50,6 +58,7 @@ class Product:
     instrument: Instrument
     drifts: Drifts = Drifts()
     defaults: Defaults = Defaults()
+    pixels: Pixels | None = None  # if arc2lake measures its curves itself
     periods: tuple[float, float] = (5.0, 60.0)  # of the signals that `inject` adds, in days
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ import tempfile
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from arc2lake.arguments import instance
+from arc2lake.arguments import aperture_of, instance
 from arc2lake.errors import Arc2LakeError, redact
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import row_table
@@ -15,7 +15,7 @@ from arc2lake.pipeline import unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.correct.command import correct_on
 from arc2lake.pipeline.correct.planning import Job
-from arc2lake.pipeline.ingest.command import Paths, Request, ingest_on
+from arc2lake.pipeline.ingest.command import Paths, Request, ingest_on, selection_of
 from arc2lake.settings import DEFAULT_NAME, Selection, Settings
 from arc2lake.storage import Options, PathLike
 from arc2lake.summary import Summary
@@ -40,6 +40,8 @@ def run(
     source_options: Options | None = None,
     shard_size: int | None = None,
     relist: bool = False,
+    pixels: bool = False,
+    aperture: str = "best",
 ) -> Summary:
     """Read light curves into a lake, and correct them.
 
@@ -48,9 +50,9 @@ def run(
     again.
 
     Args:
-        sources: The light curves to read. Give a file, folder, glob, tarball, zip, list of files, download script or
-            URL, or a list of these. The word "mast" stands for the public archive, and needs `select` to name quarters,
-            sectors or campaigns.
+        sources: The light curves, target pixel files or TESScut cutouts to read. Give a file, folder, glob, tarball,
+            zip, list of files, download script or URL, or a list of these. The word "mast" stands for the public
+            archive, and needs `select` to name quarters, sectors or campaigns.
         lake: The path or URL of the lake, which is created if it does not exist.
         cbv: Files of co-trending basis vectors (CBVs), or folders of them. CBV files among the sources are used too.
         name: The name of the run. A lake can hold several runs, each with its own settings.
@@ -67,6 +69,9 @@ def run(
         shard_size: The number of stars that are stored together, and that one task works on, in a new quarter, sector
             or campaign. The default is 256, and fewer at short cadence lengths.
         relist: Whether to list the public archive again, in place of using the listing that the lake has kept.
+        pixels: Whether to use only pixel files, so that "mast" fetches them in place of light curves.
+        aperture: Which pixels of a pixel file are summed. "best" chooses those that leave the least noise, and
+            "mission" takes those of the mission's SAP flux. Files that the lake holds with the other are read again.
 
     Returns:
         A `Summary` of what was done. Print it to read it, or test its attribute `ok`.
@@ -77,10 +82,18 @@ def run(
         >>> summary.ok, summary.corrected
         (True, 12)
     """
-    job = Job(name, instance(settings, Settings, "settings"), instance(select, Selection, "select"), overwrite)
+    job = Job(name, instance(settings, Settings, "settings"), selection_of(select, pixels), overwrite)
     fetch_cbvs = job.settings.fits_cbvs and not job.settings.derive_cbvs
     request = Request(
-        sources, cbv, job.selection, source_options or {}, shard_size, relist, fetch_cbvs, is_for_one_run=True
+        sources,
+        cbv,
+        job.selection,
+        source_options or {},
+        shard_size,
+        relist,
+        aperture_of(aperture),
+        fetch_cbvs,
+        is_for_one_run=True,
     )
     with Cluster(client, workers, progress) as cluster:
         cluster.start_compiling()

@@ -123,6 +123,7 @@ def measure(block: Block, curves: Sequence[Curve], results: dict[str, Any], vari
     for row in np.flatnonzero(results["status"] == Status.OK.value).tolist():
         curve = curves[row]
         reasons[row], variance = _harm(curve, measures[SAP, row], measures[FINAL, row] * curve.throughput)
+        reasons[row] |= curve.star.doubts
         added[row] = math.sqrt(variance) / curve.throughput
         disagreement[row] = scores.disagreement(curve.flux, block.pdc_flux[row])
     crowdsap, flfrcsap = np.array([(star.crowdsap, star.flfrcsap) for star in block.stars]).T

@@ -51,6 +51,7 @@ class Star(NamedTuple):
     extras: Mapping[str, Floats] = MappingProxyType({})  # further columns, under the lake's names
     pieces: tuple[Piece, ...] = ()  # if the files say where they start
     protected: Flags | None = None  # cadences to keep out of the fits, besides those that the settings name
+    doubts: int = 0  # the bits of Suspicion that its photometry gave it
     unmasked: Floats | None = None  # the flux with its flagged cadences, if those are to be kept
 
     @property

@@ -1,14 +1,16 @@
 """Which stars to work on."""
 
-from collections.abc import Collection, Iterable, Set
+import math
+from bisect import bisect
+from collections.abc import Collection, Iterable, Mapping, Set
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 from arc2lake import star_numbers
-from arc2lake.arguments import Target, assign, whole, wholes
+from arc2lake.arguments import Target, assign, position_of, whole, wholes
 from arc2lake.errors import UsageError, listing
-from arc2lake.missions import AUTHORS, CATALOGS, DEFAULT_PRODUCT, PRODUCTS, Catalog, Product, Span
+from arc2lake.missions import AUTHORS, CATALOGS, DEFAULT_PRODUCT, PRODUCTS, Catalog, Product, Span, tess
 from arc2lake.star_numbers import StarNumbers
 
 _POSSIBLE: dict[str, Collection[int]] = {
@@ -20,6 +22,7 @@ _FIXED_EXPTIMES = {
     for mission in {product.mission for product in PRODUCTS}
 }
 HALF_AN_HOUR = 1800  # what lightkurve calls Kepler's long cadence
+MOST_SEPARATION = 15 / 3600  # degrees, from a cutout's middle to its star
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,14 +42,16 @@ class Selection:
         outputs: Outputs of each module, from 1 to 4.
         modouts: Pairs of (module, output).
         targets: KIC, TIC or EPIC numbers. A bare number selects that star in every catalogue, and text such as "TIC
-            38846515" selects it in one. A `range` may be of any length.
+            38846515" selects it in one. A `range` may be of any length. A dictionary from TIC numbers to positions,
+            each as (ra, dec) in degrees or a SkyCoord, also gives its number to a cutout within 15 arcseconds of one.
         sectors: TESS sectors.
         exptimes: Cadence lengths in seconds. 60 and 1765 are Kepler's short and long cadence, and all others are
             TESS's. When it is given together with 60, 1800 also stands for Kepler's long cadence.
         cameras: TESS cameras, from 1 to 4.
         ccds: CCDs of each TESS camera, from 1 to 4.
         campaigns: K2 campaigns. The number of a split campaign, such as 11, selects both its halves, 111 and 112.
-        authors: Pipelines of TESS light curves: "SPOC", which includes TESS-SPOC, or "QLP".
+        authors: Who made the light curves: "Kepler", "K2", "SPOC", which includes TESS-SPOC, "QLP", or "pixels" for
+            those that arc2lake measures in pixel files.
 
     Example:
         >>> select = arc2lake.Selection(sectors=[1], targets=[90000000001, 90000000002])
@@ -67,13 +72,17 @@ class Selection:
     campaigns: Collection[int] | None = None
     authors: Collection[str] | None = None
     _named_targets: tuple[Target, ...] = ()  # those of `targets` that were given only with a catalogue
+    _positions: tuple[tuple[int, float, float], ...] = ()  # the number, ra and dec of those that were given with one
 
     def __post_init__(self) -> None:
         for what, possible in _POSSIBLE.items():
             if (given := self._filter(f"{what}s")) is not None:
                 assign(self, **{f"{what}s": wholes(given, what, possible)})
+        if isinstance(self.targets, Mapping):
+            placed = ((star, place) for star, place in self.targets.items() if place is not None)
+            assign(self, _positions=tuple(sorted((whole(star, "target"), *position_of(at)) for star, at in placed)))
         if self.targets is None:
-            assign(self, _named_targets=())
+            assign(self, _named_targets=(), _positions=())
         else:
             self._split_targets(*star_numbers.split(self.targets))
         if self.modouts is not None:
@@ -129,6 +138,21 @@ class Selection:
         """The targets that may be this catalogue's."""
         return self._targets[catalog.name]
 
+    def name_for(self, target: int) -> int:
+        """The number of the listed star at a cutout's position, if `target` stands for that. Otherwise `target`."""
+        if not tess.TIC.is_unnamed(target):
+            return target
+        ra, dec = tess.position_of(target)
+        stars = self._by_declination
+        near = stars[bisect(stars, (dec - MOST_SEPARATION,)) : bisect(stars, (dec + MOST_SEPARATION,))]
+        shrink = math.cos(math.radians(dec))
+        found = [(math.hypot(shrink * math.remainder(along - ra, 360), up - dec), star) for up, along, star in near]
+        return min([*found, (MOST_SEPARATION, target)])[1]
+
+    @cached_property
+    def _by_declination(self) -> list[tuple[float, float, int]]:
+        return sorted((dec, ra, number) for number, ra, dec in self._positions if number in self.targets_in(tess.TIC))
+
     def channels_of(self, product: Product) -> set[int]:
         return self._channels[product]
 
@@ -145,7 +169,11 @@ class Selection:
         return is_named and span.product in self._products
 
     def has_author(self, product: Product) -> bool:
-        return not product.author or _passes(product.author, self.authors)
+        return not self.names_author_of(product) or _passes(product.author, self.authors)
+
+    def names_author_of(self, product: Product) -> bool:
+        """Whether `authors` has any of its mission's."""
+        return any(one.author in (self.authors or ()) for one in PRODUCTS if one.mission == product.mission)
 
     def _has_exptime(self, span: Span) -> bool:
         if self.exptimes is None or span.exptime in self.exptimes:
@@ -166,7 +194,7 @@ class Selection:
 
     def _given_filters(self, product: Product) -> set[str]:
         names = [*(f"{what}s" for what in product.filters), product.telescope.pair_filter]
-        names += ["authors"] if product.author else []
+        names += ["authors"] if self.names_author_of(product) else []
         names += ["exptimes"] if self._names_exptime_of(product) else []
         return {name for name in names if self._filter(name) is not None}
 
@@ -204,9 +232,10 @@ class Selection:
 def _authors(given: Any) -> frozenset[str]:
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     plain = {str(name).strip().upper().removeprefix("TESS-") for name in names}
-    if unknown := sorted(plain.difference(AUTHORS)):
+    known = {author.upper(): author for author in AUTHORS}
+    if unknown := sorted(plain.difference(known)):
         raise UsageError(f"author {unknown[0]!r:.40} is not possible: choose from {listing(AUTHORS)}")
-    return frozenset(plain)
+    return frozenset(known[name] for name in plain)
 
 
 def _module_output_pairs(given: Any) -> frozenset[tuple[int, int]]:

@@ -13,11 +13,14 @@ from arc2lake.errors import UsageError
 from arc2lake.missions import Product, k2, kepler, tess
 from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
+from arc2lake.missions.products.kepler_short import KEPLER_SHORT
+from arc2lake.missions.products.pixels import AUTHOR as PIXELS
 from arc2lake.missions.products.tess_qlp import TESS_QLP
 from arc2lake.missions.products.tess_spoc import TESS_SPOC, USUAL_EXPTIME
 from arc2lake.missions.tess import full_frame_exptime
 from arc2lake.settings import Selection
-from arc2lake.simulator import formats
+from arc2lake.simulator import formats, stamps
+from arc2lake.simulator.pixel_formats import pixel_file
 from arc2lake.simulator.sky import Shares, simulate_star
 from arc2lake.simulator.survey import Survey
 from arc2lake.simulator.truth import Truth, together
@@ -69,7 +72,8 @@ def simulate(
         exptime: The sector's cadence length in seconds. For a quarter, 60 gives short cadence: one file for each month,
             with a step of about 1% between the months, and the CBVs of the long cadence.
         author: "QLP" gives the files of that pipeline, in the layout and at the cadence length that it has for the
-            sector, and with each orbit normalised alone.
+            sector, and with each orbit normalised alone. "pixels" gives target pixel files, or TESScut's cutouts at the
+            cadence lengths of TESS's full frames. Half of those stars have neighbours, and some are saturated.
         jitter: The size of TESS's pointing jitter, in pixels. 0.02 is typical of the first sectors.
         campaign: Simulate this K2 campaign instead, with thruster firings and a roll that changes direction halfway.
         channels: The channels to put the stars on. By default there is one: 41 for Kepler and K2, and 14 for TESS.
@@ -89,7 +93,7 @@ def simulate(
         `rotation_period` is in days, and is NaN for a star without spots. The variables along `event` list every
         transit, flare, dropout and look-alike. With `slow_signals`, `slow_period` is in days, and is NaN for a star
         without a wave. With a list of spans, `level` is a curve too, and `brightness` is the star's own light, which a
-        join should give.
+        join should give. With pixels, `brightness` is there too, and so are `ra` and `dec`, by which a cutout is known.
 
     Example:
         >>> truth = arc2lake.simulate("sector27", stars=5, sector=27, exptime=600)
@@ -105,7 +109,10 @@ def simulate(
     is_several = bool(np.ndim(asked))
     possible = range(1, 500) if product == TESS_SPOC else product.span_numbers
     numbers = sorted({whole(one, product.span_word, possible) for one in (asked if is_several else [asked])})
-    is_qlp = not Selection(authors=[author]).has_author(TESS_SPOC)
+    (author,) = Selection(authors=[author]).authors or ()
+    is_qlp = author == TESS_QLP.author
+    if author == PIXELS and exptime == KEPLER_SHORT.rounded_exptime:
+        raise UsageError("there are no simulated pixel files of short cadence")
     if is_qlp and (sector is None or exptime not in (USUAL_EXPTIME, *map(full_frame_exptime, numbers))):
         raise UsageError("QLP needs a sector of TESS, whose full frames decide its exptime")
     channels = [41 if sector is None else 14] if channels is None else channels
@@ -123,13 +130,20 @@ def simulate(
     truths = []
     for view in views:
         _write(folder, formats.cbv_files(view.with_vectors))
-        truth = Truth(view, homes, is_several)
+        truth = Truth(view, homes, is_several, has_pixels=author == PIXELS)
         for target, home in homes.items():
             channel, detector = view.detectors[home]
             seen = visit(detector, views[0].time[0], [seed, target]) if is_several else None
             own = signal.flux(detector.time) if (signal := slow[target]) else 0.0
             star = simulate_star(detector, shares, default_rng([seed, target]), own, seen)
-            _write(folder, formats.light_curves(view.span, target, channel, detector, star))
+            if author == PIXELS:
+                sources = stamps.with_field(star, detector, default_rng([seed, target, 2]))
+                frames = stamps.frames_of(
+                    sources, star.motion.shifts, detector, default_rng([seed, target, view.span.number, 3])
+                )
+                _write(folder, pixel_file(target, channel, detector, star, frames))
+            else:
+                _write(folder, formats.light_curves(view.span, target, channel, detector, star))
             truth.add(star)
         truths.append(truth.as_dataset())
     found = together(truths) if is_several else truths[0]

@@ -24,13 +24,13 @@ def light_curves(span: Span, target: int, channel: int, detector: Detector, star
     """One star's files, by name."""
     if span.product == tess_qlp.TESS_QLP:
         return {tess_qlp.file_name(span, target): _qlp(span, target, channel, detector, star)}
-    primary, table = units = _light_curve(target, channel, detector, star)
+    primary, curves = units = _light_curve(target, channel, detector, star)
     if not detector.months:
-        return {_file_name(span, target): units}
+        return {file_name(span, target): units}
     stamps = kepler_short.MONTH_STAMPS[span.number][-len(detector.months) :]
     return {
         kepler_short.month_name(target, stamp): fits.HDUList(
-            [primary, fits.BinTableHDU(table.data[rows], table.header)]
+            [primary, fits.BinTableHDU(curves.data[rows], curves.header)]
         )
         for stamp, rows in zip(stamps, detector.months, strict=True)
     }
@@ -45,7 +45,7 @@ def _cadences(span: Span) -> np.ndarray:
     return np.array(span.cadences, "int32")
 
 
-def _file_name(span: Span, target: int) -> str:
+def file_name(span: Span, target: int) -> str:
     if span.product != TESS_SPOC:
         return span.product.archive.export_name(span, target, "llc")
     return _spoc_name(span, f"{target:016d}", "lc")
@@ -57,17 +57,16 @@ def _spoc_name(span: Span, subject: str, kind: str) -> str:
     return f"tess2018000000000-s{span.number:04d}-{subject}-0000-{name_ending(span, kind)}"
 
 
-def _primary(span: Span, cards: dict[str, Any]) -> fits.PrimaryHDU:
+def primary_of(span: Span, cards: dict[str, Any]) -> fits.PrimaryHDU:
     cards = {**span.product.reader.identity, **_COMMON, span.product.span_word.upper(): span.number, **cards}
     return fits.PrimaryHDU(header=fits.Header(list(cards.items())))
 
 
-def _star_cards(span: Span, target: int, channel: int, star: SimulatedStar) -> dict[str, Any]:
+def star_cards(span: Span, target: int, channel: int, star: SimulatedStar) -> dict[str, Any]:
     cards: dict[str, Any] = {"CREATOR": "arc2lake simulated lightcurve", "OBJECT": span.catalog.star_name(target)}
     cards |= {span.catalog.keyword: target, **span.telescope.detector_keywords(channel)}
     cards[span.telescope.magnitude.upper()] = round(star.mag, 3)
-    cards["RA_OBJ"] = round(291 + 0.1 * channel + 0.7 * star.position[0], 6)
-    cards["DEC_OBJ"] = round(44.5 + 0.5 * star.position[1], 6)
+    cards["RA_OBJ"], cards["DEC_OBJ"] = star.on_sky(channel)
     return cards
 
 
@@ -76,7 +75,7 @@ def _qlp(span: Span, target: int, channel: int, detector: Detector, star: Simula
     is_early = span.number < tess_qlp.FIRST_SECTOR_OF_SECOND_LAYOUT
     flattened = "KSPSAP_FLUX" if is_early else "DET_FLUX"
     low_precision = tess_qlp.EARLY_LOW_PRECISION if is_early else tess_qlp.LATE_LOW_PRECISION
-    cards = _star_cards(span, target, channel, star)
+    cards = star_cards(span, target, channel, star)
     cards.update(ORIGIN="MIT/QLP", TEFF=-1.0, LOGG=-1.0)
     delay = light_time(span.telescope.time_zero + detector.time[::100], cards["RA_OBJ"], cards["DEC_OBJ"])
     orbits = np.split(star.sap_flux, [np.flatnonzero(detector.quality == tess.EARTH_POINT)[0]])
@@ -90,12 +89,12 @@ def _qlp(span: Span, target: int, channel: int, detector: Detector, star: Simula
         "QUALITY": ("J", np.where(detector.glare > 0, low_precision, detector.quality)),
         **({} if is_early else {"SYS_RM_FLUX": ("E", flux - star.systematics)}),
     }
-    primary = _primary(span, cards)
+    primary = primary_of(span, cards)
     for keyword in ("DATA_REL", "MISSION", "AUTHOR"):
         del primary.header[keyword]
     kept = [fits.Column(name, form, array=values[detector.observed]) for name, (form, values) in columns.items()]
     header = {"BJDREFI": int(span.telescope.time_zero), "TIMEDEL": span.cadence_days}
-    return fits.HDUList([primary, _table("LIGHTCURVE", header, kept)])
+    return fits.HDUList([primary, table("LIGHTCURVE", header, kept)])
 
 
 def _light_curve(target: int, channel: int, detector: Detector, star: SimulatedStar) -> fits.HDUList:
@@ -121,11 +120,11 @@ def _light_curve(target: int, channel: int, detector: Detector, star: SimulatedS
         "CROWDSAP": star.crowdsap,
         "FLFRCSAP": star.flfrcsap,
     }
-    table = _table("LIGHTCURVE", header | {"TIMEDEL": span.cadence_days}, columns)
-    return fits.HDUList([_primary(span, _star_cards(span, target, channel, star)), table])
+    curves = table("LIGHTCURVE", header | {"TIMEDEL": span.cadence_days}, columns)
+    return fits.HDUList([primary_of(span, star_cards(span, target, channel, star)), curves])
 
 
-def _table(name: str, cards: Mapping[str, Any], columns: list[fits.Column]) -> fits.BinTableHDU:
+def table(name: str, cards: Mapping[str, Any], columns: list[fits.Column]) -> fits.BinTableHDU:
     return fits.BinTableHDU.from_columns(columns, fits.Header([("EXTNAME", name), *cards.items()]))
 
 
@@ -134,7 +133,7 @@ def _vector_columns(vectors: np.ndarray) -> list[fits.Column]:
 
 
 def _kepler_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.HDUList]:
-    units = fits.HDUList([_primary(span, {})])
+    units = fits.HDUList([primary_of(span, {})])
     for channel, detector in detectors.items():
         columns = [
             fits.Column("TIME_MJD", "D", array=detector.time + span.telescope.time_zero - 2400000.5),
@@ -143,7 +142,7 @@ def _kepler_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.H
         ]
         place = span.telescope.detector_keywords(channel)
         units.append(
-            _table("MODOUT_{MODULE}_{OUTPUT}".format(**place), place, columns + _vector_columns(detector.vectors))
+            table("MODOUT_{MODULE}_{OUTPUT}".format(**place), place, columns + _vector_columns(detector.vectors))
         )
     return {span.product.archive.cbv_name(span, FINAL_RELEASE): units}
 
@@ -152,7 +151,7 @@ def _tess_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.HDU
     files = {}
     for channel, detector in detectors.items():
         place = span.telescope.detector_keywords(channel)
-        units = fits.HDUList([_primary(span, {})])
+        units = fits.HDUList([primary_of(span, {})])
         for kind, vectors in (("single-scale", detector.vectors), ("spike", detector.spikes)):
             columns = [
                 fits.Column("TIME", "D", array=detector.time),
@@ -160,7 +159,7 @@ def _tess_cbvs(span: Span, detectors: dict[int, Detector]) -> dict[str, fits.HDU
                 fits.Column("GAP", "L", array=detector.quality != 0),
             ]
             units.append(
-                _table(f"CBV.{kind}.{place['CAMERA']}.{place['CCD']}", place, columns + _vector_columns(vectors))
+                table(f"CBV.{kind}.{place['CAMERA']}.{place['CCD']}", place, columns + _vector_columns(vectors))
             )
         ccd = "{CAMERA}-{CCD}".format(**place)
         files[_spoc_name(span, ccd, "cbv")] = units

@@ -51,6 +51,9 @@ class SimulatedStar:
     features: list[Feature]
     motion: Motion
 
+    def on_sky(self, channel: int) -> tuple[float, float]:
+        return round(291 + 0.1 * channel + 0.7 * self.position[0], 6), round(44.5 + 0.5 * self.position[1], 6)
+
     @property
     def pointing(self) -> Floats:
         return self.motion.flux

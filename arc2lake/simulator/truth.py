@@ -16,11 +16,12 @@ _EVENT_COLUMNS = {"event_target": int, "event_kind": str, "event_cadence": int, 
 class Truth:
     """Of one span, gathered a star at a time."""
 
-    def __init__(self, view: View, homes: Mapping[int, int], is_one_of_several: bool) -> None:
+    def __init__(self, view: View, homes: Mapping[int, int], is_one_of_several: bool, *, has_pixels: bool) -> None:
         """`homes` are the stars' channels, by target."""
         self._view = view
         self._homes = homes
         self._is_one_of_several = is_one_of_several
+        self._has_pixels = has_pixels
         self._targets = iter(homes)
         self._values: dict[str, list[Any]] = defaultdict(list)
         self._events: list[tuple[int, str, int, float]] = []
@@ -31,10 +32,13 @@ class Truth:
         numbers = {"level": star.level, span.telescope.magnitude: star.mag, "rotation_period": star.rotation_period}
         if self._is_one_of_several:
             curves["level"] = np.full(star.signal.size, numbers.pop("level"))
+        if self._is_one_of_several or self._has_pixels:
             curves["brightness"] = 1 + star.signal / star.crowdsap
+        target = next(self._targets)
+        if self._has_pixels:
+            numbers |= dict(zip(("ra", "dec"), star.on_sky(self._view.detectors[self._homes[target]][0]), strict=True))
         for name, value in ({name: curve.astype("float32") for name, curve in curves.items()} | numbers).items():
             self._values[name].append(value)
-        target = next(self._targets)
         self._events += [(target, one.kind, span.first + one.at, one.amplitude) for one in star.features]
 
     def as_dataset(self) -> xr.Dataset:

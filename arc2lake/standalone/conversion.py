@@ -4,27 +4,28 @@ Nothing here imports lightkurve, which takes seconds.
 """
 
 import math
+import re
 from collections.abc import Sequence
 from numbers import Number
 from typing import Any
 
 import numpy as np
 
-from arc2lake.arguments import EARLIEST_BJD, catalog_of, in_days, is_date
+from arc2lake.arguments import EARLIEST_BJD, STAR_PREFIX, catalog_of, in_days, is_date
 from arc2lake.errors import UsageError
 from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product, Telescope, claimant, product_called
-from arc2lake.schema import EXTRAS, extras_of
+from arc2lake.schema import EXTRAS, POSITIONS, extras_of
 from arc2lake.standalone import cadences
 
 PLACE_KEYWORDS = ("MODULE", "OUTPUT", "CAMERA", "CCD")
 # The uncorrected column for each that lightkurve reads by default from the files of eleanor and TGLC.
 _UNCORRECTED = {"corr_flux": "raw_flux", "cal_psf_flux": "psf_flux", "cal_aper_flux": "aperture_flux"}
+_CENTROIDS = ("centroid_col", "centroid_row")
+LEAST_LIKENESS = 0.995  # a correlation
 _PASS_COLUMNS = "Pass its columns, as in correct_light_curve(table['SAP_FLUX'], time=table['TIME'])."
 _READ_IT = "To correct a file, pass lightkurve.read(path), or give the path to arc2lake.run."
 # By the name of a class, since few of them can be imported cheaply.
 _IN_PLACE_OF = {
-    "TargetPixelFile": "Make a light curve from its pixels first, with to_lightcurve().",
-    "TargetPixelFileCollection": "Make a light curve from each of its pixel files first, with to_lightcurve().",
     "SearchResult": "Fetch the light curves first, with download() or download_all().",
     "Periodogram": "Pass the light curve that it was made from.",
     "Corrector": "Pass the light curve that it holds.",
@@ -100,14 +101,28 @@ def is_light_curve(flux: Any) -> bool:
     return {"time", "flux"} <= set(getattr(flux, "colnames", ())) and type(flux).__name__ != "FoldedLightCurve"
 
 
+def is_pixel_file(flux: Any) -> bool:
+    return any(kind.__name__ == "TargetPixelFile" for kind in type(flux).__mro__)
+
+
 def curves_in(flux: Any) -> list[Any] | None:
-    """The members of a LightCurveCollection, or of a list of LightCurves. None for anything else."""
-    is_collection = type(flux).__name__ == "LightCurveCollection"
-    if not is_collection and not (isinstance(flux, list | tuple) and flux and is_light_curve(flux[0])):
+    """The members of a collection or a list of LightCurves or TargetPixelFiles. None for anything else."""
+
+    def is_member(one: Any) -> bool:
+        return is_light_curve(one) or is_pixel_file(one)
+
+    is_collection = type(flux).__name__ in ("LightCurveCollection", "TargetPixelFileCollection")
+    if not is_collection and not (isinstance(flux, list | tuple) and flux and is_member(flux[0])):
         return None
-    if not (curves := list(flux)) or not all(map(is_light_curve, curves)):
-        raise UsageError("a collection must hold one or more LightCurves, and nothing else")
+    if not (curves := list(flux)) or not all(map(is_member, curves)):
+        raise UsageError("a collection must hold one or more LightCurves or TargetPixelFiles, and nothing else")
     return curves
+
+
+def number_in(name: Any) -> int:
+    """The star that lightkurve's TARGETID names. 0 if it is a position or a name."""
+    digits = re.fullmatch(rf"(?:{STAR_PREFIX} ?)?(\d{{1,15}})", str(name).strip())
+    return int(digits[1]) if digits else 0
 
 
 def from_light_curve(curve: Any) -> dict[str, Any]:
@@ -123,8 +138,27 @@ def from_light_curve(curve: Any) -> dict[str, Any]:
     keywords += [("target", (product or DEFAULT_PRODUCT).catalog.keyword)]
     keywords += [("ra", "RA"), ("dec", "DEC"), ("ra", "RA_OBJ"), ("dec", "DEC_OBJ")]
     found |= {name: meta[key] for name, key in keywords if isinstance(meta.get(key), int | float)}
+    found["target"] = found.get("target") or number_in(meta.get("TARGETID"))
+    has_positions = any(np.nan_to_num(floats(found[one], one)).any() for one in POSITIONS if one in found)
+    if product and product.motion and not has_positions and set(_CENTROIDS) <= set(curve.colnames):
+        found |= {position: curve[centroid] for position, centroid in zip(POSITIONS, _CENTROIDS, strict=True)}
+    found["holds_sky"] = name == "flux" and _is_from_cutout(meta) and _follows_its_errors(found)
     found["is_normalised"] = name == "flux" and bool(meta.get("NORMALIZED"))
     return found | {"detector": detector_of(meta), "flux_column": name} | ({"product": product} if product else {})
+
+
+def _is_from_cutout(meta: Any) -> bool:
+    return "astrocut" in str(meta.get("CREATOR")).lower() or "FFIINDEX" in meta
+
+
+def _follows_its_errors(found: dict[str, Any]) -> bool:
+    """The variance of the photons follows all the light. So it follows the flux, unless the sky is out of that."""
+    flux = floats(found["flux"], "flux")
+    variance = floats(found.get("flux_err", np.nan * flux), "flux_err") ** 2
+    known = np.isfinite(flux + variance) & (variance > 0)
+    if known.sum() < 2 or not np.ptp(variance[known]) or not np.ptp(flux[known]):
+        return True  # nothing shows that it was taken out
+    return bool(np.corrcoef(flux[known], variance[known])[0, 1] > LEAST_LIKENESS)
 
 
 def _uncorrected_column(curve: Any) -> str:

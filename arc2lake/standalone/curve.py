@@ -47,6 +47,11 @@ class Curve:
         """Of its rows, among its consecutive cadences."""
         return np.asarray(self.numbering.numbers - self.numbering.numbers[0])
 
+    @property
+    def shown(self) -> np.ndarray:
+        """Which of its rows the user's object has. A pixel file's are all used, but its quality mask hides some."""
+        return np.asarray(self.known["photometry"].shown if "photometry" in self.known else np.arange(self.places.size))
+
     def on_grid(self, array: np.ndarray) -> np.ndarray:
         grid = np.full((*array.shape[:-1], self.places[-1] + 1), np.nan)
         grid[..., self.places] = array
@@ -89,14 +94,16 @@ class Curve:
             ra=ra,
             dec=dec,
             extras={name: grids[name] for name in schema.EXTRAS},
+            doubts=known["photometry"].found.doubts if "photometry" in known else 0,
             protected=None if mask is None else self.on_grid(self._checked_mask(mask)) == 1,
         )
 
     def _checked_mask(self, mask: Any) -> np.ndarray:
+        """It is on the rows that the user sees. A pixel file hides some."""
         values = np.nan_to_num(conversion.floats(mask, "mask"))
-        if values.shape != self.places.shape or not np.isin(values, (0, 1)).all():
+        if values.shape != self.shown.shape or not np.isin(values, (0, 1)).all():
             raise UsageError(
-                f"mask must have one boolean for each of the {self.places.size} rows of {self}, "
+                f"mask must have one boolean for each of the {self.shown.size} rows of {self}, "
                 "and be True for the cadences to protect"
             )
         if values.mean() > 0.5:
@@ -105,7 +112,9 @@ class Curve:
                 "opposite of lightkurve's cadence_mask: did you mean ~mask?",
                 stacklevel=4,
             )
-        return values
+        on_rows = np.zeros(self.places.size)
+        on_rows[self.shown] = values
+        return on_rows
 
 
 def _columns(known: dict[str, Any], product: Product) -> dict[str, np.ndarray]:

@@ -53,17 +53,21 @@ def as_dataset(curves: Sequence[Curve], spans: Sequence[Corrected], joined: Join
     """On the rows of the curves."""
     product = curves[0].product
     starts = np.cumsum([0, *(span.flux.size for span in spans[:-1])])
-    rows = np.concatenate([start + curve.places for start, curve in zip(starts, curves, strict=True)])
+    rows = np.concatenate([start + curve.places[curve.shown] for start, curve in zip(starts, curves, strict=True)])
     dataset = xr.Dataset(results.variables(joined, product, normalize=True)).isel(cadence=rows)
     described = schema.named(schema.RAW, product)
     quality = np.concatenate([span.curve.star.quality for span in spans])[rows]
     coordinates = {
-        "cadence": np.concatenate([curve.numbering.numbers for curve in curves]),
-        "time": ("cadence", np.concatenate([curve.columns["time"] for curve in curves]), described["time"].attributes),
+        "cadence": np.concatenate([curve.numbering.numbers[curve.shown] for curve in curves]),
+        "time": (
+            "cadence",
+            np.concatenate([curve.columns["time"][curve.shown] for curve in curves]),
+            described["time"].attributes,
+        ),
     }
     numbers = [curve.known.get("detector", {}).get(product.span_word.upper()) for curve in curves]
     if None not in numbers:
-        coordinates[product.span_word] = "cadence", np.repeat(numbers, [curve.places.size for curve in curves])
+        coordinates[product.span_word] = "cadence", np.repeat(numbers, [curve.shown.size for curve in curves])
     dataset = dataset.assign(quality=("cadence", quality, described["quality"].attributes)).assign_coords(coordinates)
     if not all(curve.numbering.is_stated for curve in curves):
         dataset["cadence"].attrs["long_name"] = "cadences since the first row of each light curve; not CADENCENO"

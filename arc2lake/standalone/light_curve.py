@@ -21,7 +21,7 @@ from arc2lake.science.joining.binning import Corrected
 from arc2lake.science.star import Channel, Star
 from arc2lake.settings import Resolved, Settings
 from arc2lake.settings.masks import BY_POSITION, TOO_SHORT, is_too_short
-from arc2lake.standalone import conversion, joining, matching
+from arc2lake.standalone import conversion, joining, matching, pixels
 from arc2lake.standalone.curve import Curve
 from arc2lake.version import __version__
 
@@ -56,6 +56,7 @@ def correct_light_curve(
     mission: str | None = None,
     settings: Settings | None = None,
     joined: bool = False,
+    aperture: str | ArrayLike | None = None,
 ) -> Any:
     """Correct one light curve in memory, with no lake and no cluster.
 
@@ -64,8 +65,9 @@ def correct_light_curve(
     a warning if the star could not be corrected, if it is `suspect`, or if its flux is centred on zero.
 
     Args:
-        flux: A lightkurve `LightCurve`, whose SAP flux is corrected, or a collection or list of them. It can also be an
-            array of SAP flux, in which missing values are NaN or masked.
+        flux: A lightkurve `LightCurve`, whose SAP flux is corrected, or a `TargetPixelFile`, whose pixels are measured
+            as in a lake, or a collection or list of either. It can also be an array of SAP flux, in which missing
+            values are NaN or masked.
         cbvs: The co-trending basis vectors. Give lightkurve's CBV object or any table with `VECTOR_n` columns, which is
             matched to the curve by cadence number or by time. You can also give an array of shape (vectors, rows), or a
             list of sets, such as single-scale and spike vectors or the sets for every curve of a collection. Without
@@ -100,11 +102,14 @@ def correct_light_curve(
             default for TESS and K2, uses the broad prior.
         joined: Whether to join a collection of one star's light curves with one fit. That keeps the star's slow
             changes, where stitching the curves by their medians would lose them, and could make false periods.
+        aperture: Which pixels of a `TargetPixelFile` are summed. "best", the default, chooses those that leave the
+            least noise, and "mission" takes those of the mission's SAP flux. You can also give a boolean image.
 
     Returns:
         An xarray Dataset on the same rows as the input. `flux` is the corrected flux, `flux_err` its independent noise,
         and `trend_err` the uncertainty of what was removed, all in the input's units. The other variables are those of
-        a run in a lake. A collection gives a list of Datasets, in its own order. With `joined` it gives one Dataset,
+        a run in a lake. Pixels also give `sap_flux`, its error, the positions, `image` and `aperture`.
+        A collection gives a list of Datasets, in its own order. With `joined` it gives one Dataset,
         on all the rows in order of time. That has `flux`, `flux_err` and `trend_err`, which are divided by the star's
         median flux, and also `quality`, `suspect` and `suspect_reasons`.
 
@@ -126,12 +131,12 @@ def correct_light_curve(
         cbvs = None
 
     if (members := conversion.curves_in(flux)) is None:
-        curves = [_curve(flux, stated, target)]
+        curves = [_curve(flux, stated, target, aperture)]
         work = [(curves[0], matching.for_one(curves[0], cbvs), mask)]
     elif of_one_curve := [name for name in stated if name not in _OF_A_COLLECTION]:
         raise UsageError(f"{listing(of_one_curve)} cannot be given for a collection, whose curves each have their own")
     else:
-        curves = [_curve(member, stated, target) for member in members]
+        curves = [_curve(member, stated, target, aperture) for member in members]
         work = list(zip(curves, matching.for_each(curves, cbvs), _masks(mask, curves), strict=True))
     if joined:
         return _joined([_corrected(*work[at], settings) for at in joining.in_order(curves)])
@@ -144,8 +149,15 @@ def correct_light_curve(
     return datasets[0] if members is None else datasets
 
 
-def _curve(flux: Any, stated: dict[str, Any], target: int | str) -> Curve:
-    known = (conversion.from_light_curve(flux) if conversion.is_light_curve(flux) else {"flux": flux}) | stated
+def _curve(flux: Any, stated: dict[str, Any], target: int | str, aperture: Any) -> Curve:
+    if conversion.is_pixel_file(flux):
+        if of_rows := [name for name in stated if name not in (*_OF_A_COLLECTION, "crowdsap", "flfrcsap")]:
+            raise UsageError(f"{listing(of_rows)} cannot be given for a pixel file, which has its own")
+        known = pixels.measured(flux, aperture) | stated
+    elif aperture is not None:
+        raise UsageError("aperture is for a TargetPixelFile, and a light curve's pixels have already been summed")
+    else:
+        known = (conversion.from_light_curve(flux) if conversion.is_light_curve(flux) else {"flux": flux}) | stated
     product = conversion.product_of(known, target)
     positions = stated.keys() & set(schema.POSITIONS)
     if not positions <= product.reader.columns.keys() - schema.rounded_in(product):
@@ -218,6 +230,8 @@ def _as_dataset(curve: Curve, star: Star, result: SimpleNamespace, method: Metho
     dataset = xr.Dataset(variables, coordinates, attributes)
     for name in () if curve.numbering.is_stated else ("cadence", "event_cadence"):
         dataset[name].attrs["long_name"] = "cadences since the first row; not CADENCENO"
+    if photometry := curve.known.get("photometry"):
+        dataset = photometry.added_to(dataset, curve.columns).isel(cadence=curve.shown)
     return dataset
 
 
@@ -263,6 +277,11 @@ def _doubts(asked: Settings, settings: Resolved, curve: Curve, star: Star) -> It
         yield (
             f"{product.mission} needs quality flags: its SAP flux has values on flagged cadences that are not the "
             "star's, and they spoil the fit. Pass them as quality, or pass quality=0 if those cadences are gone"
+        )
+    if curve.known.get("holds_sky"):
+        yield (
+            f"{curve} is from a cutout, and seems still to hold the sky and its scattered light, which dilute the star "
+            "and stay in the result. Pass the pixels themselves, in place of their to_lightcurve()"
         )
     own = settings.for_stars([star]).ephemerides
     if skipped := asked.skipped_rows_of([star], product.catalog):

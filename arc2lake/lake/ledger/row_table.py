@@ -18,7 +18,8 @@ from arc2lake.lake import codec, legacy, shards
 from arc2lake.lake.codec import fingerprint
 from arc2lake.lake.documents import ALL_STARS, DIGESTS, LEDGER
 from arc2lake.lake.groups import RAW, Group
-from arc2lake.lake.ledger import records
+from arc2lake.lake.ledger import records, stamps
+from arc2lake.lake.ledger.stamps import Stamp
 from arc2lake.missions import Extent, Span
 
 KEY = f"{LEDGER}/catalog.jsonl.gz"
@@ -55,6 +56,7 @@ class Row(NamedTuple):
     extras: tuple[tuple[str, int], ...] = ()  # the name and checksum of each further curve that was read for it
     stages_only_extras: bool = False  # it is staged, but its core curves are already in its shard
     months: tuple["Row", ...] = ()  # if its product has them. They then hold the checksums, extents and staged bytes
+    stamp: Stamp | None = None  # if it was measured from pixels
 
     @classmethod
     def of_months(cls, months: Iterable["Row"]) -> "Row":
@@ -77,6 +79,8 @@ class Row(NamedTuple):
             named["staged"] = StagedBytes(*named["staged"])
         if named.get("extent"):
             named["extent"] = Extent(*named["extent"])
+        if named.get("stamp"):
+            named["stamp"] = Stamp(*named["stamp"])
         named["extras"] = tuple(map(tuple, named.get("extras", ())))
         named["months"] = tuple(cls.from_json(month, fields) for month in named.get("months", ()))
         return cls(**named)
@@ -196,6 +200,8 @@ class RowTable(NamedTuple):
             values["last_cadence"] = np.array([row.extent and row.extent.last for row in self.rows])
         if span.product.has_months:
             values |= _month_arrays(self.rows)
+        if span.product.pixels:
+            values |= stamps.as_arrays({row.target: row.stamp for row in self.rows})
         detectors = {channel: span.telescope.detector(channel) for channel in span.telescope.channels}
         for name in detectors[self.rows[0].channel]:
             values[name] = np.array([detectors[row.channel][name] for row in self.rows])

@@ -8,4 +8,7 @@ REGISTRY = (
     "k2_long.K2_LONG",
     "kepler_short.KEPLER_SHORT",
     "tess_qlp.TESS_QLP",
+    "pixels.KEPLER_PIXELS",
+    "pixels.K2_PIXELS",
+    "pixels.TESS_PIXELS",
 )

@@ -71,6 +71,7 @@ class K2Archive(Archive):
 class K2Long(Product):
     title = "K2"
     mission = "K2"
+    author = "K2"
     telescope = K2
     catalog = EPIC
 
@@ -82,8 +83,8 @@ class K2Long(Product):
     cadence_name = "long-cadence"
     usual_most_days = 90
 
-    reader = K2Reader()
-    archive = K2Archive()
+    reader: Reader = K2Reader()
+    archive: Archive = K2Archive()
     stages = ("roll", "jumps", "vectors", "drift", "crowding")
     instrument = Instrument(
         shared_event_bits=SHARED_EVENTS | FIRINGS,

@@ -89,6 +89,7 @@ class LongArchive(Archive):
 class KeplerLong(Product):
     title = "Kepler (long cadence)"
     mission = "Kepler"
+    author = "Kepler"
     telescope = KEPLER
     catalog = KIC
 
@@ -99,8 +100,8 @@ class KeplerLong(Product):
     cadence_name = "long-cadence"
     usual_most_days = LONG_CADENCE_DAYS * max(last - first + 1 for _, first, last in _QUARTERS)
 
-    reader = LongReader()
-    archive = LongArchive()
+    reader: Reader = LongReader()
+    archive: Archive = LongArchive()
     stages = ("jumps", "vectors", "crowding")
     instrument = Instrument(shared_event_bits=SHARED_EVENTS, no_flux_bits=KEPLER.quality_masks["default"])
     drifts = Drifts(

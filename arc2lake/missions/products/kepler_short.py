@@ -73,6 +73,7 @@ class ShortArchive(LongArchive):
 class KeplerShort(Product):
     title = "Kepler (short cadence)"
     mission = "Kepler"
+    author = "Kepler"
     telescope = KEPLER
     catalog = KIC
 

@@ -165,8 +165,8 @@ class TessSpoc(Product):
     usual_most_days = 32
     longer_spans = MappingProxyType({97: 60, 98: 60})
 
-    reader = SpocReader()
-    archive = SpocArchive()
+    reader: Reader = SpocReader()
+    archive: Archive = SpocArchive()
     stages = ("jumps", "vectors", "jitter", "crowding")
     instrument = Instrument(
         shared_event_bits=tess.SHARED_EVENTS,

@@ -3,14 +3,15 @@
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from arc2lake.archive import mast
 from arc2lake.archive.contents import NO_SAP
 from arc2lake.archive.sources import discover
-from arc2lake.arguments import instance, whole
-from arc2lake.errors import Arc2LakeError, listing
+from arc2lake.arguments import aperture_of, instance, truth, whole
+from arc2lake.codes import Aperture
+from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake import contents
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import upkeep
@@ -19,6 +20,7 @@ from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import Sets
 from arc2lake.missions import Span, identify
+from arc2lake.missions.products.pixels import AUTHOR
 from arc2lake.pipeline import outdated, unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import cbvs, listings, needs, raw, reading, staging
@@ -31,7 +33,8 @@ if TYPE_CHECKING:
 
 Paths = PathLike | Iterable[PathLike]
 _HOW_TO_SAVE = (
-    "A FLUX column is not ingested, since it may already be corrected. In lightkurve, save a curve with write(path); "
+    "A FLUX column is not ingested, since it may already be corrected. If the curve came from to_lightcurve(), give "
+    "its pixel file instead. To keep the SAP flux of a mission's curve in lightkurve, save it with write(path); "
     'or, from version 2.6, read it with flux_column="sap_flux" and use to_fits(path, flux_column_name="SAP_FLUX").'
 )
 
@@ -46,6 +49,7 @@ class Request:
     options: Options = field(repr=False)
     shard_size: int | None
     relist: bool = False
+    aperture: Aperture = Aperture.BEST
     fetch_cbvs: bool = True
     is_for_one_run: bool = False  # its vectors then leave other runs as they are
 
@@ -75,15 +79,17 @@ def ingest(
     source_options: Options | None = None,
     shard_size: int | None = None,
     relist: bool = False,
+    pixels: bool = False,
+    aperture: str = "best",
 ) -> Summary:
     """Read light curves and CBV files into a lake, without correcting them.
 
     Calling it again adds only what is new or has changed.
 
     Args:
-        sources: The light curves to read. Give a file, folder, glob, tarball, zip, list of files, download script or
-            URL, or a list of these. The word "mast" stands for the public archive, and needs `select` to name quarters,
-            sectors or campaigns.
+        sources: The light curves, target pixel files or TESScut cutouts to read. Give a file, folder, glob, tarball,
+            zip, list of files, download script or URL, or a list of these. The word "mast" stands for the public
+            archive, and needs `select` to name quarters, sectors or campaigns.
         lake: The path or URL of the lake, which is created if it does not exist.
         cbv: Files of co-trending basis vectors (CBVs), or folders of them. CBV files among the sources are used too.
         select: Which stars to read. By default it is all of those in the sources.
@@ -96,6 +102,9 @@ def ingest(
         shard_size: The number of stars that are stored together, and that one task works on, in a new quarter, sector
             or campaign. The default is 256, and fewer at short cadence lengths.
         relist: Whether to list the public archive again, in place of using the listing that the lake has kept.
+        pixels: Whether to use only pixel files, so that "mast" fetches them in place of light curves.
+        aperture: Which pixels of a pixel file are summed. "best" chooses those that leave the least noise, and
+            "mission" takes those of the mission's SAP flux. Files that the lake holds with the other are read again.
 
     Returns:
         A `Summary` of what was done. Print it to read it, or test its attribute `ok`.
@@ -105,9 +114,20 @@ def ingest(
         >>> arc2lake.ingest("quarter9", "raw.zarr").added
         12
     """
-    request = Request(sources, cbv, instance(select, Selection, "select"), source_options or {}, shard_size, relist)
+    request = Request(
+        sources, cbv, selection_of(select, pixels), source_options or {}, shard_size, relist, aperture_of(aperture)
+    )
     with Cluster(client, workers, progress) as cluster:
         return ingest_on(cluster, request, lake, storage_options).summary
+
+
+def selection_of(select: Selection | None, pixels: bool) -> Selection:
+    selection = instance(select, Selection, "select")
+    if not truth(pixels, "pixels"):
+        return selection
+    if set(selection.authors or ()) - {AUTHOR}:
+        raise UsageError(f"pixels cannot go with other authors. To have both, name {AUTHOR!r} among the authors")
+    return replace(selection, authors=[AUTHOR])
 
 
 def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_options: Options | None) -> Ingested:
@@ -129,7 +149,9 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
             raise Arc2LakeError(f"found no files in the archive for {listing(in_archive, 18)}")
     asked, passed_over = needs.split_by_name(asked, selection)
     fetched_for = in_archive if request.fetch_cbvs and not cbv_files else []
-    read, fetched = reading.read_needed(lake, cbv_files + asked, fetched_for, selection, options, cluster)
+    read, fetched = reading.read_needed(
+        lake, cbv_files + asked, fetched_for, selection, request.aperture, options, cluster
+    )
     cbv_files += fetched
     name_of, logged, settled, records = read
     earlier = [one for source in settled for one in logged[source]]

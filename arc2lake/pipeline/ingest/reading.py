@@ -3,9 +3,9 @@
 from functools import cache
 from typing import NamedTuple
 
-from arc2lake import schema
 from arc2lake.archive import mast
 from arc2lake.archive.sources import Source, distinct
+from arc2lake.codes import Aperture
 from arc2lake.lake import contents, vectors
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import inputs, row_table
@@ -40,30 +40,38 @@ class Read(NamedTuple):
 
 
 def read_needed(
-    lake: Lake, sources: list[Source], in_archive: list[Span], selection: Selection, options: Options, cluster: Cluster
+    lake: Lake,
+    sources: list[Source],
+    in_archive: list[Span],
+    selection: Selection,
+    aperture: Aperture,
+    options: Options,
+    cluster: Cluster,
 ) -> tuple[Read, list[Source]]:
     """Read the sources, and the archive's CBV files for the spans `in_archive`. Those files are returned too."""
     if selection.targets is None:  # the vectors are found first, so that a failure to find them costs no download
         fetched = mast.cbv_files({span: selection.channels_of(span.product) for span in in_archive}, options)
-        return _read(lake, sources + fetched, selection, options, cluster), fetched
+        return _read(lake, sources + fetched, selection, aperture, options, cluster), fetched
     waiting = [source for source in sources if needs.vectors_named_by(source)]
-    read = _read(lake, sorted(set(sources).difference(waiting)), selection, options, cluster)
+    read = _read(lake, sorted(set(sources).difference(waiting)), selection, aperture, options, cluster)
     detectors = needs.Detectors(read.inputs(), selection)
     fetched = mast.cbv_files(detectors.in_each(in_archive), options)
     if vector_files := fetched + detectors.vectors_among(waiting):
-        read = read.joined(_read(lake, vector_files, selection, options, cluster))
+        read = read.joined(_read(lake, vector_files, selection, aperture, options, cluster))
     return read, fetched
 
 
-def _read(lake: Lake, given: list[Source], selection: Selection, options: Options, cluster: Cluster) -> Read:
+def _read(
+    lake: Lake, given: list[Source], selection: Selection, aperture: Aperture, options: Options, cluster: Cluster
+) -> Read:
     sources = distinct(given)
     name_of = {source.url: source.name for source in sources}
     logged = inputs.latest(lake, set(name_of.values()))
-    settled = _settled(lake, sources, logged, selection)
-    records = list(staging.earlier_records(lake, selection, sources))
+    settled = _settled(lake, sources, logged, selection, aperture)
+    records = list(staging.earlier_records(lake, selection, aperture, sources))
     done = settled | {staged.input.source for record in records for staged in record.files}
     unread = [source for source in sources if source.name not in done]
-    tasks = [staging.StagingTask(lake, some, selection, options) for some in staging.split_sources(unread)]
+    tasks = [staging.StagingTask(lake, some, selection, options, aperture) for some in staging.split_sources(unread)]
     if tasks:
         contents.raise_layout(lake)
     for folder in (staging.FOLDER, vectors.KEPT):
@@ -72,19 +80,22 @@ def _read(lake: Lake, given: list[Source], selection: Selection, options: Option
     return Read(name_of, logged, settled, records + [record for _, record in staged])
 
 
-def _settled(lake: Lake, sources: list[Source], logged: dict[str, list[Input]], selection: Selection) -> set[str]:
+def _settled(
+    lake: Lake, sources: list[Source], logged: dict[str, list[Input]], selection: Selection, aperture: Aperture
+) -> set[str]:
     """The sources that need no reading: unchanged, and with all that they give still in the lake."""
     kept = {f"{vectors.KEPT}/{name}" for name in (lake.root / vectors.KEPT).names()}
 
     @cache
     def held(span: Span) -> tuple[dict[tuple[str, str], bool], dict[int, int]]:
-        """Whether each file's row has all the curves that are now read from such files; and each star's issue."""
+        """Whether each file's row is what reading the file would now give; and each star's issue."""
         cubes = Group(lake, span, RAW)
         listed = row_table.load(cubes) if cubes.attributes().get("complete") else None
         lost = raw.lost_shards(cubes)
         rows = [row for at, row in enumerate(listed.rows) if at // listed.shard_size not in lost] if listed else []
-        extras = set(schema.extras_of(span.product))
-        files = {(row.source, row.member): extras.issubset(row.curves) for row in row_table.files_of(rows)}
+        files = {
+            (row.source, row.member): staging.is_as_read_now(row, span, aperture) for row in row_table.files_of(rows)
+        }
         return files, {row.target: span.product.archive.version_of(row.member or row.source) for row in rows}
 
     def is_in_lake(one: Input) -> bool:

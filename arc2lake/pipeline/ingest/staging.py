@@ -14,9 +14,11 @@ from numcodecs import Blosc
 
 from arc2lake import schema
 from arc2lake.archive.contents import CbvFile, LightCurve, Skipped, record_type
+from arc2lake.archive.pixels import PixelFile
 from arc2lake.archive.reading import Absent, Content, Rejected, read_sources
 from arc2lake.archive.sources import Source
-from arc2lake.errors import Arc2LakeError
+from arc2lake.codes import Aperture
+from arc2lake.errors import Arc2LakeError, BadFile
 from arc2lake.lake import codec, vectors
 from arc2lake.lake.codec import fingerprint
 from arc2lake.lake.documents import LEDGER
@@ -61,6 +63,7 @@ class StagingTask:
     sources: Sequence[Source]
     selection: Selection
     options: Options = field(repr=False)
+    aperture: Aperture = Aperture.BEST
 
 
 def selection_key(selection: Selection) -> str:
@@ -120,7 +123,7 @@ class _Packer:
 def stage(task: StagingTask) -> StagingRecord:
     selection = selection_key(task.selection)
     curves = [schema.extras_of(product) for product in PRODUCTS]  # so that what another version staged is not replaced
-    name = fingerprint(selection, curves, [(source.url, source.stamp) for source in task.sources])
+    name = fingerprint(selection, curves, task.aperture, [(source.url, source.stamp) for source in task.sources])
     packer = _Packer(task.lake, name)
     files: list[StagedFile] = []
     for source, member, content in read_sources(task.sources, task.options):
@@ -150,6 +153,11 @@ def _staged(file: Input, content: Content, task: StagingTask, packer: _Packer) -
                 return StagedFile(file._replace(outcome=Outcome.UNSELECTED, span=span))
             kept = vectors.keep_file(task.lake, span, release, channels, zero)
             return StagedFile(file._replace(outcome=Outcome.CBV, span=span, detail=kept))
+        case PixelFile():
+            try:
+                return _measured(file, content, task, packer)
+            except BadFile as error:
+                return StagedFile(file._replace(outcome=Outcome.REJECTED, detail=str(error)))
         case LightCurve(span=span, target=target, channel=channel):
             file = file._replace(outcome=Outcome.STAR, span=span, channel=channel, target=target)
             if not selection.has_star(span, channel, target):
@@ -157,6 +165,21 @@ def _staged(file: Input, content: Content, task: StagingTask, packer: _Packer) -
             place = packer.add(_BLOSC.encode(np.frombuffer(content.arrays, "u8")))  # eights suit the times
             row = row_of(content, file.source, file.member, place)
             return StagedFile(file._replace(detail=row.logged_detail(span)), row, content.lacks_flags)
+
+
+def _measured(file: Input, pixels: PixelFile, task: StagingTask, packer: _Packer) -> StagedFile:
+    from arc2lake.bridge import photometry  # which imports numba
+
+    placed = photometry.Placed.of(pixels)
+    placed = placed._replace(target=task.selection.name_for(placed.target))
+    if not task.selection.has_star(placed.span, placed.channel, placed.target):
+        unselected = file._replace(span=placed.span, channel=placed.channel, target=placed.target)
+        return StagedFile(unselected._replace(outcome=Outcome.UNSELECTED))
+    curve, found = photometry.light_curve(placed, task.aperture)
+    staged = _staged(file, curve, task, packer)
+    return staged._replace(
+        row=staged.row and staged.row._replace(stamp=photometry.stamp_of(pixels, task.aperture, found))
+    )
 
 
 def row_of(curve: LightCurve, source: str, member: str, staged: StagedBytes | None = None) -> Row:
@@ -187,7 +210,9 @@ def stored_records(lake: Lake) -> Iterator[StagingRecord]:
         yield StagingRecord(key, selection, objects, staged, present.issuperset(objects))
 
 
-def earlier_records(lake: Lake, selection: Selection, sources: Iterable[Source]) -> Iterator[StagingRecord]:
+def earlier_records(
+    lake: Lake, selection: Selection, aperture: Aperture, sources: Iterable[Source]
+) -> Iterator[StagingRecord]:
     """The records that an interrupted run of the same sources left, each with the files that can still be used."""
     stamps = {source.name: source.stamp for source in sources}
     wanted = selection_key(selection)
@@ -195,22 +220,27 @@ def earlier_records(lake: Lake, selection: Selection, sources: Iterable[Source])
         by_source = inputs.by_source(staged.input for staged in record.files)
         if record.selection == wanted and by_source.keys() <= stamps.keys():
             current = {name for name, found in by_source.items() if is_settled(found, stamps[name], selection)}
-            current -= {staged.input.source for staged in record.files if _lacks_curves(staged)}
+            current -= {staged.input.source for staged in record.files if _is_outdated(staged, aperture)}
             usable = [staged for staged in record.files if record.has_objects and staged.input.source in current]
             yield record._replace(files=usable)
 
 
-def _lacks_curves(staged: StagedFile) -> bool:
-    """Whether it was staged by a version that read fewer columns."""
-    if not staged.row or not staged.input.span:
-        return False
-    return not set(schema.extras_of(staged.input.span.product)).issubset(staged.row.curves)
+def _is_outdated(staged: StagedFile, aperture: Aperture) -> bool:
+    return bool(staged.row and staged.input.span and not is_as_read_now(staged.row, staged.input.span, aperture))
+
+
+def is_as_read_now(row: Row, span: Span, aperture: Aperture) -> bool:
+    """An earlier version may have read fewer columns, and an earlier command may have asked for another aperture."""
+    has_aperture = not row.stamp or row.stamp.aperture == aperture
+    return has_aperture and set(schema.extras_of(span.product)).issubset(row.curves)
 
 
 def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
     """Whether reading a source again could only give what it gave before."""
     for one in found:
         if one.stamp != stamp or (not one.member and one.outcome in (Outcome.REJECTED, Outcome.NOT_OBSERVED)):
+            return False
+        if selection.name_for(one.target) != one.target:
             return False
         if one.outcome == Outcome.UNSELECTED and is_selected(one, selection):
             return False

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from arc2lake.archive import mast
 from arc2lake.archive.contents import LightCurve
-from arc2lake.archive.reading import Rejected, read_sources
+from arc2lake.archive.pixels import PixelFile
+from arc2lake.archive.reading import Content, Rejected, read_sources
 from arc2lake.archive.sources import Source
 from arc2lake.errors import Arc2LakeError, DamageError
 from arc2lake.lake.groups import RAW, Group, groups_of
@@ -114,6 +115,13 @@ def compare(task: Comparison) -> list[str]:
         file = file_name(row.source, row.member)
         if isinstance(content, Rejected):
             faults.append(f"the source {file} cannot be read: {content.cause}")
-        elif not isinstance(content, LightCurve) or not staging.row_of(content, *place).agrees_with(row):
+        elif not _is_source_of(row, content):
             faults.append(f"the source {file} differs from its row in the lake")
     return faults + [f"the source {file_name(*place)} cannot be found" for place in waiting]
+
+
+def _is_source_of(row: Row, content: Content) -> bool:
+    """Pixels are not measured again, since another machine or version could round or choose otherwise."""
+    if isinstance(content, PixelFile):
+        return bool(row.stamp and row.stamp.checksum == content.checksum)
+    return isinstance(content, LightCurve) and staging.row_of(content, row.source, row.member).agrees_with(row)

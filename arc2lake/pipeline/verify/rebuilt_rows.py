@@ -10,7 +10,7 @@ from arc2lake.lake.arrays import read_array
 from arc2lake.lake.codec import Arrays
 from arc2lake.lake.documents import cubes_of
 from arc2lake.lake.groups import Group
-from arc2lake.lake.ledger import inputs, row_table
+from arc2lake.lake.ledger import inputs, row_table, stamps
 from arc2lake.lake.ledger.inputs import Outcome
 from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
@@ -31,6 +31,8 @@ def table_of(group: Group) -> RowTable:
     logged = (one for found in inputs.latest(group.lake, outcomes=[Outcome.STAR]).values() for one in found)
     files = {(one.target, one.detail): one for one in logged if one.span == group.span}
     months = {name: read_array(group, name) for name in schema.MONTHS if group.span.product.has_months}
+    of_pixels = {name: read_array(group, name) for name in schema.STAMPS | schema.PIXELS if group.span.product.pixels}
+    known_stamps = stamps.from_arrays(headers["target"], of_pixels) if of_pixels else [None] * count
 
     def completed(row: Row, cubes: Arrays, index: int) -> Row:
         curves = row_table.curves_at(group.span, cubes, index, row.extent)
@@ -48,7 +50,9 @@ def table_of(group: Group) -> RowTable:
         cubes = _stored_cubes(shard)
         for position in range(start, start + shard.stars):
             header = {field: values[position] for field, values in headers.items()}
-            row = Row(**header, checksum=0, source="", member="", extent=extents[position])
+            row = Row(
+                **header, checksum=0, source="", member="", extent=extents[position], stamp=known_stamps[position]
+            )
             if months:
                 own = {name: values[position] for name, values in months.items()}
                 row = Row.of_months(row_table.months_from(row, group.span, own))

@@ -1,0 +1,1 @@
+"""A light curve from a star's pixels."""
