@@ -51,9 +51,9 @@ REASONS = {
     Suspicion.ROLL_LEFT: ROLL_IS_LEFT,
     Suspicion.JOIN_UNSURE: "the join cannot tell the star's slow changes from the instrument's",
     Suspicion.LONG_GAP: "the star's level cannot be known across a long gap",
-    Suspicion.NO_STAR: "no star stands out at the target's position, so the flux may be the sky's or a neighbour's",
-    Suspicion.STAR_CUT_OFF: "much of the star's light falls beyond its stamp or the detector",
-    Suspicion.DILUTED: "much of the light in the aperture is not the star's, so its changes look too small",
+    Suspicion.NO_STAR: "no star stands out at the target's position",
+    Suspicion.STAR_CUT_OFF: "the star runs off its stamp or the detector",
+    Suspicion.DILUTED: "other light in the aperture dilutes the star's changes",
 }
 
 

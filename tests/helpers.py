@@ -23,6 +23,7 @@ ROOT = Path(__file__).parent.parent
 REAL_DATA = Path(os.environ.get("ARC2LAKE_KEPLER_DATA", ROOT.parent / "shared" / "kepler"))
 REAL_TESS_DATA = Path(os.environ.get("ARC2LAKE_TESS_DATA", ROOT.parent / "shared" / "tess"))
 REAL_K2_DATA = Path(os.environ.get("ARC2LAKE_K2_DATA", ROOT.parent / "shared" / "k2"))
+REAL_PIXELS = Path(os.environ.get("ARC2LAKE_PIXEL_DATA", ROOT.parent / "shared" / "pixels"))
 SECTOR = "s0027-600s"
 QUARTER = 1  # a short one, with a gap-free run of 1,639 cadences
 COMMAND = [sys.executable, "-m", "arc2lake"]

@@ -74,8 +74,8 @@ def test_derived_vectors_match_the_supplied_and_hold_no_variable_star(real, on):
 
 def test_odd_files(kepler, new, on):
     summary = arc2lake.ingest([kepler / "odd", kepler / "q00"], new, **on)
-    kinds = {"pixel file": 1, "light curve with no SAP column": 2}
-    assert summary.skipped == kinds and summary.ok and summary.added == 16
+    kinds = {"light curve with no SAP column": 2}
+    assert summary.skipped == kinds and summary.ok and summary.added == 17
     assert "data release 25 wins over its release 14" in str(summary)
     assert group(new, "cbv", 8).sizes["channel"] == 80
 

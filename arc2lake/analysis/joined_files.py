@@ -54,7 +54,7 @@ def _file_name(star: Located) -> str:
     kind = "".join(f"-{seconds}s" for seconds in exptimes) + (
         f"-{product.author}" if "author" in product.provenance else ""
     )
-    return f"{product.catalog.name}{star.number}{kind}".lower() + f"_{runs[0].name}_joined.fits"
+    return product.catalog.file_stem(star.number) + kind.lower() + f"_{runs[0].name}_joined.fits"
 
 
 def _as_fits(star: Located, dataset: xr.Dataset, flux_name: str) -> bytes:
@@ -63,6 +63,8 @@ def _as_fits(star: Located, dataset: xr.Dataset, flux_name: str) -> bytes:
     product = run.span.product
     word = product.span_word
     known = {product.keywords[name]: (value, "") for name, value in dataset.attrs.items() if name in product.keywords}
+    if product.catalog.is_unnamed(star.number):
+        del known[product.catalog.keyword]
     primary = known | {"OBJECT": (product.catalog.star_name(star.number), "")}
     table: Mapping[str, tuple[Any, str]] = {
         "ARC2RUN": (run.name, "name of the run"),

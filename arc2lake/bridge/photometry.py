@@ -1,7 +1,6 @@
 """A pixel file, measured as a light curve."""
 
 import math
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -9,13 +8,12 @@ import numpy as np
 
 from arc2lake import schema
 from arc2lake.archive import clocks, contents, cutouts
-from arc2lake.archive.contents import LightCurve
+from arc2lake.archive.contents import LightCurve, Rows
 from arc2lake.archive.pixels import COLLECTED, SUMMED, PixelFile
-from arc2lake.codes import Aperture, Status
+from arc2lake.codes import Aperture
 from arc2lake.errors import BadFile
 from arc2lake.lake.ledger.stamps import Stamp
 from arc2lake.missions import Span, tess
-from arc2lake.science.block import Block
 from arc2lake.science.correction import Method
 from arc2lake.science.numerics.sphere import light_time
 from arc2lake.science.photometry.measuring import Measured, Stamps, measure
@@ -32,6 +30,9 @@ class Placed(NamedTuple):
     span: Span
     cadence: np.ndarray
     time: np.ndarray
+    quality: np.ndarray
+    rows: Rows  # those that have a place in the span
+    places: Rows
     target: int  # for a cutout that names no star, the number that is made from its position
     channel: int
 
@@ -41,7 +42,7 @@ class Placed(NamedTuple):
         product = file.product
         header = file.header
         time = file.columns["TIME"]
-        has_data = np.where(np.isfinite(time) & np.isfinite(file.columns["FLUX"]).any(axis=(1, 2)), 1.0, np.nan)
+        has_data = np.where(time > 0, 1.0, np.nan)
         if file.is_cutout:
             span, cadence, time = cutouts.clock(file)
             time = _at_barycentre(time, span, header.number("RA_OBJ"), header.number("DEC_OBJ"))
@@ -49,18 +50,17 @@ class Placed(NamedTuple):
             cadence = file.columns["CADENCENO"]
             step = clocks.step_between(cadence, time, has_data)
             span = product.reader.span_of(product, header, np.fmax.reduce(cadence), step)
-        span = span if product.fixed_spans else clocks.over_rows(span, cadence, has_data + 0 * cadence)
+        span = span if product.fixed_spans else clocks.over_rows(span, cadence, has_data)
         span, time = clocks.on_clock(span, header, time, cadence, has_data)
-        return cls(file, span, cadence, time, _target_of(file), product.telescope.channel_of(header))
-
-    @property
-    def rows_and_places(self) -> tuple[slice | np.ndarray, slice | np.ndarray]:
-        return clocks.placement(self.span, self.cadence, np.where(self.time > 0, 1.0, np.nan))
+        quality = np.nan_to_num(file.columns["QUALITY"]).astype("int32")
+        rows, places = clocks.placement(span, cadence, has_data)
+        return cls(
+            file, span, cadence, time, quality, rows, places, _target_of(file), product.telescope.channel_of(header)
+        )
 
     def on_span(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        rows, places = self.rows_and_places
         spread = np.full((*values.shape[:-1], self.span.extent.size), fill, values.dtype)
-        spread[..., places] = values[..., rows]
+        spread[..., self.places] = values[..., self.rows]
         return spread
 
 
@@ -73,8 +73,11 @@ def _at_barycentre(time: np.ndarray, span: Span, ra: float, dec: float) -> np.nd
 
 
 def _target_of(file: PixelFile) -> int:
-    with suppress(*[BadFile] * file.is_cutout):
+    try:
         return file.product.reader.target_of(file.product, file.header)
+    except BadFile:
+        if not file.is_cutout:
+            raise
     return tess.number_at(file.header.number("RA_OBJ"), file.header.number("DEC_OBJ"))
 
 
@@ -87,7 +90,7 @@ def light_curve(placed: Placed, aperture: Aperture | np.ndarray) -> tuple[LightC
     given = file.aperture & SUMMED != 0 if is_missions else aperture if isinstance(aperture, np.ndarray) else None
     if is_missions and not (file.aperture & SUMMED).any():
         raise BadFile("the mission chose no aperture for it, so use the aperture 'best'")
-    quality = np.nan_to_num(file.columns["QUALITY"]).astype("int32")
+    quality = placed.quality
     shifts = np.array([file.columns["POS_CORR1"], file.columns["POS_CORR2"]], float)
     stamps = Stamps(
         flux=file.columns["FLUX"],
@@ -104,7 +107,7 @@ def light_curve(placed: Placed, aperture: Aperture | np.ndarray) -> tuple[LightC
     table = {"time": placed.time, "sap_flux": found.flux, "sap_flux_err": found.flux_err}
     table["quality"] = quality | found.is_sky_left * product.pixels.stray_light_bit | found.is_firing * firing_bit
     table |= dict(zip(schema.POSITIONS, found.shifts, strict=True))
-    arrays = contents.record_of(span, table, *placed.rows_and_places)
+    arrays = contents.record_of(span, table, placed.rows, placed.places)
     curve = contents.described(span, placed.target, file.header, file.header, arrays)
     if not is_missions:
         curve = curve._replace(crowdsap=math.nan, flfrcsap=math.nan)
@@ -117,21 +120,23 @@ def stamp_of(file: PixelFile, aperture: Aperture, found: Measured) -> Stamp:
     return Stamp.of(aperture, found.doubts, found.place, file.checksum, found.image, found.aperture)
 
 
-def _without_pointing(placed: Placed, fluxes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """The fluxes (C, rows) on the span's cadences, as the product's pointing stage leaves them."""
+def _without_pointing(placed: Placed, flux: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The flux on the span's cadences, as the product's pointing stage leaves it."""
     span = placed.span
-    fluxes = placed.on_span(fluxes)
+    flux = placed.on_span(flux)
     if not span.product.motion:
-        return fluxes
-    method = Method(Settings(cbvs=False).for_product(span.product))
-    blank = np.full(span.extent.size, np.nan)
+        return flux
+    blank = np.full(flux.size, np.nan)
     star = Star(
-        *(0, span.first, span.cadence_days, placed.on_span(placed.time), blank, blank, blank),
-        quality=placed.on_span(np.nan_to_num(placed.file.columns["QUALITY"]).astype("int32"), 0),
+        target=0,
+        first_cadence=span.first,
+        cadence_days=span.cadence_days,
+        time=placed.on_span(placed.time),
+        flux=flux,
+        flux_err=blank,
+        pdc_flux=blank,
+        quality=placed.on_span(placed.quality, 0),
         extras=dict(zip(schema.POSITIONS, placed.on_span(shifts), strict=True)),
     )
-    block = Block.of([star._replace(flux=flux) for flux in fluxes], method.settings)
-    curves = method.apply([span.product.motion], method.begin(block, [None] * len(fluxes)))
-    return np.array(
-        [curve.flux if curve.status == Status.OK else flux for curve, flux in zip(curves, fluxes, strict=True)]
-    )
+    method = Method(Settings(cbvs=False).for_product(span.product))
+    return method.apply([span.product.motion], [method.prepared(star)])[0].flux

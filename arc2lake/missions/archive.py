@@ -24,7 +24,7 @@ class Archive:
     listing_depth: int = 1  # the levels of numbered folders, among which tasks share out a listing
 
     def export_name(self, span: Span, target: int, run: str) -> str:
-        return f"{span.catalog.name.lower()}{target}-{span.node}_{run}.fits"
+        return f"{span.catalog.file_stem(target)}-{span.node}_{run}.fits"
 
     def cbv_name(self, span: Span, release: int = 0) -> str:
         """What to tell a user to look for."""

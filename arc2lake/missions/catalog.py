@@ -18,3 +18,6 @@ class Catalog(NamedTuple):
 
     def star_name(self, target: object) -> str:
         return f"{'Position' if self.is_unnamed(target) else self.name} {target}"
+
+    def file_stem(self, target: int) -> str:
+        return self.star_name(target).lower().replace(" ", "")

@@ -14,6 +14,8 @@ from arc2lake.simulator.sky import SimulatedStar
 from arc2lake.simulator.stamps import Frames
 
 PIXEL_DEGREES = {"Kepler": 3.98 / 3600, "TESS": 21 / 3600}
+# lightkurve takes the fifth and the sixth for the flux and its error.
+COLUMNS = ("TIME", "TIMECORR", "CADENCENO", "QUALITY", "FLUX", "FLUX_ERR", "POS_CORR1", "POS_CORR2")
 CCD_MIDDLE = 5.0  # degrees to the north of every cutout
 STRAY_LIGHT_IN_FRAMES = 2048
 
@@ -37,7 +39,7 @@ def pixel_file(target: int, channel: int, detector: Detector, star: SimulatedSta
 def _cutout(cards: dict[str, Any], detector: Detector, frames: Frames) -> formats.Files:
     """It names no star, holds the sky, has no rows in gaps, and has the times of the CCD's middle."""
     span = detector.span
-    cards |= {"CREATOR": "astrocut", "OBJECT": "", "TICID": "", "TESSMAG": 0.0}
+    cards |= {"CREATOR": "astrocut, as a simulated TargetPixel file", "OBJECT": "", "TICID": "", "TESSMAG": 0.0}
     ra, dec = cards["RA_OBJ"], cards["DEC_OBJ"]
     some = detector.time[::50]
     delay = np.interp(detector.time, some, light_time(span.telescope.time_zero + some, ra, dec + CCD_MIDDLE))
@@ -69,7 +71,7 @@ def _units(
     span = detector.span
     clock = {"BJDREFI": int(span.telescope.time_zero), "BJDREFF": 0.0, "TIMEDEL": span.cadence_days}
     name = "PIXELS" if span.telescope is tess.TESS else "TARGETTABLES"
-    table = formats.table(name, clock | of_table, [_column(*pair) for pair in columns.items()])
+    table = formats.table(name, clock | of_table, [_column(one, columns[one]) for one in COLUMNS])
     scale = PIXEL_DEGREES[span.telescope.name]
     where = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": primary["RA_OBJ"], "CRVAL2": primary["DEC_OBJ"]}
     where |= {"CRPIX1": frames.place[1] + 1, "CRPIX2": frames.place[0] + 1, "CDELT1": -scale, "CDELT2": scale}

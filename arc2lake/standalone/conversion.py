@@ -21,7 +21,7 @@ PLACE_KEYWORDS = ("MODULE", "OUTPUT", "CAMERA", "CCD")
 # The uncorrected column for each that lightkurve reads by default from the files of eleanor and TGLC.
 _UNCORRECTED = {"corr_flux": "raw_flux", "cal_psf_flux": "psf_flux", "cal_aper_flux": "aperture_flux"}
 _CENTROIDS = ("centroid_col", "centroid_row")
-LEAST_LIKENESS = 0.995  # a correlation
+LEAST_LIKENESS = 0.999  # a correlation
 _PASS_COLUMNS = "Pass its columns, as in correct_light_curve(table['SAP_FLUX'], time=table['TIME'])."
 _READ_IT = "To correct a file, pass lightkurve.read(path), or give the path to arc2lake.run."
 # By the name of a class, since few of them can be imported cheaply.
@@ -142,13 +142,15 @@ def from_light_curve(curve: Any) -> dict[str, Any]:
     has_positions = any(np.nan_to_num(floats(found[one], one)).any() for one in POSITIONS if one in found)
     if product and product.motion and not has_positions and set(_CENTROIDS) <= set(curve.colnames):
         found |= {position: curve[centroid] for position, centroid in zip(POSITIONS, _CENTROIDS, strict=True)}
-    found["holds_sky"] = name == "flux" and _is_from_cutout(meta) and _follows_its_errors(found)
+    found["holds_sky"] = name == "flux" and _is_from_cutout(curve) and _follows_its_errors(found)
     found["is_normalised"] = name == "flux" and bool(meta.get("NORMALIZED"))
     return found | {"detector": detector_of(meta), "flux_column": name} | ({"product": product} if product else {})
 
 
-def _is_from_cutout(meta: Any) -> bool:
-    return "astrocut" in str(meta.get("CREATOR")).lower() or "FFIINDEX" in meta
+def _is_from_cutout(curve: Any) -> bool:
+    """to_lightcurve() keeps little of the header, but only a cutout's names no star."""
+    is_from_pixels = set(_CENTROIDS) <= set(curve.colnames) and "SECTOR" in curve.meta
+    return is_from_pixels and not curve.meta.get("LABEL")
 
 
 def _follows_its_errors(found: dict[str, Any]) -> bool:

@@ -40,8 +40,7 @@ def measured(stamps: Any, aperture: Any) -> dict[str, Any]:
         raise UsageError(f"the pixel file cannot be used: {error}") from None
     span = curve.span
     place = np.zeros(placed.time.size, int)
-    rows, places = placed.rows_and_places
-    place[rows] = np.arange(span.extent.size)[places]
+    place[placed.rows] = np.arange(span.extent.size)[placed.places]
     names = {"flux": "sap_flux", "flux_err": "sap_flux_err"} | {
         name: name for name in ("time", "quality", *schema.POSITIONS)
     }

@@ -23,6 +23,7 @@ TABLES["tess"] = {
     name: one for name, one in _OF_TESS.items() if one.long_name != _OF_KEPLER.get(name, schema.TARGET).long_name
 }
 TABLES["months"] = schema.MONTHS
+TABLES["pixels"] = schema.STAMPS | schema.PIXELS
 TABLES["pointing"] = {name: TABLES["tess"].pop(name) for name in (*schema.POSITIONS, "pointing", "pointing_status")}
 
 

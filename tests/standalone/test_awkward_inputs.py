@@ -128,7 +128,7 @@ def wrong_objects(path):
     pixels = factory.get_tpf(hdu0_keywords={"TELESCOP": "Kepler"})
     curve = lightkurve.read(path)[:300]
     return {
-        "to_lightcurve": [pixels, [pixels], lightkurve.TargetPixelFileCollection([pixels])],
+        "pixel file cannot be used": [pixels, [pixels], lightkurve.TargetPixelFileCollection([pixels])],
         "download": [lightkurve.SearchResult()],
         "that it was made from": [curve.to_periodogram()],
         "before you fold": [curve.fold(2.0)],
@@ -144,7 +144,7 @@ def test_an_object_of_the_wrong_type_is_told_what_to_pass(files):
         for wrong in examples:
             with pytest.raises(Arc2LakeError, match=advice):
                 correct_light_curve(wrong)
-    pixels = objects["to_lightcurve"][0]
+    pixels = objects["pixel file cannot be used"][0]
     for name in ("cbvs", "time", "cadence", "flux_err", "quality", "mask", "crowdsap"):
         for wrong in (pixels, [pixels], [[pixels]]):
             with pytest.raises(Arc2LakeError, match=f"{name} must be .*TargetPixelFile"):

@@ -18,7 +18,7 @@ BANDS = 8
 CLIP = 4.0  # times the scatter. The edges of transits and flares lie beyond it
 # What counts as noise in half an hour, for each share of the target's light that is missed, and of a neighbour's that
 # is taken in. Drifts and dilution do their harm on longer times than those that are measured.
-COST_OF_MISSED = 3e-4
+COST_OF_MISSED = 1e-3
 COST_OF_FOREIGN = 5e-3
 TOLERANCE = 0.05  # of the photon noise's variance. A smaller gain does not overrule the order of preference
 

@@ -24,7 +24,7 @@ BESIDE_TRAIL = np.ones((7, 3), bool)  # where a gradient of the image says nothi
 FEWEST_FOR_LOCAL_SKY = 12
 MOST_LOCAL_SKY = 0.1  # of the target's peak
 
-# From fluxes (C, N) and shifts (2, N), those fluxes on consecutive cadences and without the effect of the pointing.
+# From a flux (N,) and shifts (2, N), that flux on consecutive cadences and without the effect of the pointing.
 Steady = Callable[[Floats, Floats], Floats]
 
 
@@ -189,13 +189,13 @@ class _Photometer:
 
     def _quietest(self, sums: list[_Sum], scene: Scene, shifts: Floats) -> _Sum:
         """The noise is over the target's own light, so that taking in a neighbour gains nothing."""
-        fluxes = np.where(self._usable, [self._flux_of(one) for one in sums], np.nan)
         summed = np.array([one.aperture for one in sums])
         light = summed @ (scene.image * scene.own)[self._live]
         if not (light > 0).all():
             return sums[0]
         noise = np.sqrt(summed @ self._usual_errors[self._live] ** 2) / light
-        curves = self._steady(fluxes, shifts) / light[:, None]
+        fluxes = (np.where(self._usable, self._flux_of(one), np.nan) for one in sums)
+        curves = np.array([self._steady(flux, shifts) for flux in fluxes]) / light[:, None]
         foreign = (summed @ scene.image[self._live] / light - 1).clip(0)
         return sums[apertures.quietest(curves, noise, 1 - light / light.max(), foreign, self._per_hour)]
 

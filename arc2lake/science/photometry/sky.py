@@ -12,6 +12,7 @@ DARKEST_SHARE = 0.1  # of all the pixels. The others have some starlight
 FEWEST_FOR_GRADIENT = 8
 FEWEST_PIXELS = 3
 CLIP = 5.0  # times a pixel's usual departure from the plane. A cosmic ray or an asteroid lies beyond it
+ROUNDS = 4
 SAMPLED = 300  # cadences
 
 
@@ -46,27 +47,31 @@ def fit(flux: Floats, errors: Floats, usable: Flags, image: Floats, places: Floa
     terms = np.vstack([np.ones(image.size), places])[: 3 if pixels.sum() >= FEWEST_FOR_GRADIENT else 1]
     design = terms[:, pixels]
     changes = flux[:, pixels] - image[pixels].astype(flux.dtype)
-    is_missing = ~np.isfinite(changes)
-    changes[is_missing] = 0
     sample = np.flatnonzero(usable)[:: 1 + usable.sum() // SAMPLED]
     scatter = np.ones(design.shape[1])
     for _ in range(2):  # a pixel that holds a variable star counts for less
-        solver = np.linalg.pinv(design / scatter) / scatter[:, None]
-        scatter = MAD_TO_SIGMA * np.median(np.abs(changes[sample] - changes[sample] @ solver @ design), axis=0)
+        left = changes[sample] - _planes(changes[sample], design, scatter)[0] @ design
+        scatter = MAD_TO_SIGMA * np.median(np.abs(np.nan_to_num(left)), axis=0)
         scatter = np.maximum(scatter, np.median(scatter) or 1.0)
-    solver = np.linalg.pinv(design / scatter) / scatter[:, None]
-
-    weights = np.zeros((len(flux), len(terms)))
-    weights[:, 0] = np.median(changes, axis=1)
-    for _ in range(3):
-        left = np.where(is_missing, 0.0, changes - weights @ design) / scatter
-        usual = MAD_TO_SIGMA * np.median(np.abs(left), axis=1, keepdims=True)
-        limit = CLIP * np.maximum(1.0, usual)
-        weights += (left.clip(-limit, limit) * scatter) @ solver
-    weights[is_missing.mean(axis=1) > 0.5] = np.nan
+    weights, usual = _planes(changes, design, scatter)
 
     stated = np.nan_to_num(errors[:, pixels]).mean(axis=1)
     growth = np.maximum(1.0, stated / (np.median(stated[sample]) or np.inf))  # scattered light brings its own noise
-    misfit = np.median(scatter) * np.sqrt(np.maximum(0.0, usual[:, 0] ** 2 - (2 * growth) ** 2))
+    misfit = np.median(scatter) * np.sqrt(np.maximum(0.0, usual**2 - (2 * growth) ** 2))
     weights[:, 0] += np.quantile(image, DARKEST_SHARE)
-    return Sky(weights, terms, solver.T @ solver, misfit)
+    return Sky(weights, terms, np.linalg.pinv(design @ design.T), misfit)
+
+
+def _planes(changes: Floats, design: Floats, scatter: Floats) -> tuple[Floats, Floats]:
+    """The weights (N, terms) without each frame's outliers, and its usual departure (N,) in units of the `scatter`."""
+    is_missing = ~np.isfinite(changes)
+    solver = np.linalg.pinv(design / scatter)
+    weights = np.zeros((len(changes), len(design)))
+    weights[:, 0] = np.median(np.where(is_missing, 0, changes), axis=1)
+    for _ in range(ROUNDS):
+        left = np.where(is_missing, 0.0, (changes - weights @ design) / scatter)
+        usual = MAD_TO_SIGMA * np.median(np.abs(left), axis=1)
+        left[np.abs(left) > CLIP * np.maximum(usual, np.median(usual))[:, None]] = 0
+        weights += left @ solver
+    weights[is_missing.mean(axis=1) > 0.5] = np.nan
+    return weights, usual
