@@ -19,6 +19,7 @@ SECTIONS = {
     "How-to guides": [
         "docs/how-to/install",
         "docs/how-to/correct-stars",
+        "docs/how-to/start-from-pixels",
         "docs/how-to/choose-a-mode",
         "docs/how-to/use-lightkurve",
         "docs/how-to/protect-a-planet",
@@ -32,6 +33,7 @@ SECTIONS = {
         "docs/explanation/method",
         "docs/explanation/pointing",
         "docs/explanation/joining",
+        "docs/explanation/photometry",
         "docs/explanation/missions",
         "docs/explanation/accuracy",
         "docs/explanation/performance",

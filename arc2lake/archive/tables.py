@@ -61,7 +61,7 @@ def read_targets(path: PathLike) -> list[Target]:
 
 
 def read_targets_and_positions(path: PathLike) -> tuple[list[Target], dict[Target, tuple[float, float]]]:
-    """The stars, and the positions of those that the table gives in degrees."""
+    """The stars, and the positions of those that the table gives one."""
     location = Location.of(path)
     content = text.read(location)
     if (table := find_list(location, content)) is None:
@@ -90,10 +90,20 @@ def _positions_in(table: Table) -> dict[Target, tuple[float, float]]:
         return {}
     table = table._replace(columns=table.columns | columns)
     comma = table.uses_decimal_comma(_POSITION)
-    parsed, _ = table.parse(
-        lambda row: (table.stars(row), position_of([real(one, row[one], comma) for one in _POSITION]))
-    )
+
+    def build(row: Cells) -> tuple[list[Target], tuple[float, float]]:
+        return table.stars(row), position_of([_degrees(field, row[field], comma) for field in _POSITION])
+
+    parsed, _ = table.parse(build)
     return {target: position for _, (targets, position) in parsed for target in targets}
+
+
+def _degrees(field: str, cell: str, decimal_comma: bool) -> float:
+    """In three parts, a right ascension is in hours."""
+    if not (parts := re.fullmatch(r"([+-]?)(\d\d?)[: hd](\d\d?)[: m](\d\d?(?:\.\d*)?)s?", cell)):
+        return real(field, cell, decimal_comma)
+    size = sum(float(part) / 60**at for at, part in enumerate(parts.groups()[1:]))
+    return size * (15 if field == "ra" else -1 if parts[1] == "-" else 1)
 
 
 def _is_nameless(table: Table, line: Line) -> bool:

@@ -102,6 +102,7 @@ def light_curve(placed: Placed, aperture: Aperture | np.ndarray) -> tuple[LightC
         has_sky=file.is_cutout,
         lacks_firings=bool(firing_bit := product.pixels.firing_bit) and not (quality & firing_bit).any(),
         saturation=product.pixels.saturation,
+        cost_of_missed=product.pixels.cost_of_missed,
     )
     found = measure(stamps, given, partial(_without_pointing, placed), per_hour(span.cadence_days))
     table = {"time": placed.time, "sap_flux": found.flux, "sap_flux_err": found.flux_err}

@@ -26,6 +26,7 @@ class Pixels(NamedTuple):
     """What is needed to measure a star in a telescope's pixels."""
 
     saturation: float  # in electrons a second. A pixel with more may be saturated
+    cost_of_missed: float  # what is left of the drifts, as noise, for each share of its light that an aperture misses
     stray_light_bit: int = 0  # the quality bit for a cadence whose scattered light could not be removed
     firing_bit: int = 0  # that for one in which thrusters fired, if they do so every few hours
 

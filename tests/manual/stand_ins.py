@@ -20,6 +20,7 @@ from arc2lake.missions.products import kepler_long
 TESS_STARS = {1: 284073126, 2: 38846515}  # by sector
 KEPLER_STARS = 6036286, 9579641
 K2_STAR = 211117077
+CUTOUT = 68.959732, -64.02704
 
 
 def simulate_as(targets, folder, **options):
@@ -54,6 +55,20 @@ def write(root):
     put(paths[K2_STAR], root / "bucket/k2/public/lightcurves/c4/211100000/17000")
     put(vectors, root / "web/k2/cbv")
 
+    pixels = root / "made/pixels"
+    arc2lake.simulate(pixels / "k2", stars=1, campaign=4, author="pixels")
+    with fits.open(next(pixels.glob("k2/*targ.fits"))) as units:
+        units[0].header.update(KEPLERID=K2_STAR, OBJECT=f"EPIC {K2_STAR}")
+        (folder := root / "bucket/k2/public/target_pixel_files/c4/211100000/17000").mkdir(parents=True)
+        units.writeto(folder / f"ktwo{K2_STAR}-c04_lpd-targ.fits.gz")
+    arc2lake.simulate(pixels / "tess", stars=1, sector=1, exptime=1800, author="pixels", jitter=0.02)
+    with fits.open(next(pixels.glob("tess/*astrocut.fits"))) as units:
+        units[0].header.update(RA_OBJ=CUTOUT[0], DEC_OBJ=CUTOUT[1])
+        units[2].header.update(CRVAL1=CUTOUT[0], CRVAL2=CUTOUT[1])
+        (root / "home/my_cutouts").mkdir()
+        units.writeto(root / "home/my_cutouts/tess-s0001-4-2_astrocut.fits")
+    put(next(pixels.glob("tess/*cbv.fits")), root / "home/my_cbvs")
+
     scripts = root / "web/tess/download_scripts/sector"
     scripts.mkdir(parents=True)
     for sector, target in TESS_STARS.items():
@@ -76,6 +91,8 @@ def replace_downloads(root):
         return mock.Mock(spec=["download"], download=lambda: lightkurve.read(path))
 
     lightkurve.search_lightcurve = mock.create_autospec(lightkurve.search_lightcurve, side_effect=search)
+    cutout = mock.Mock(spec=["download"], download=lambda **_: lightkurve.read(next(root.glob("home/my_cutouts/*"))))
+    lightkurve.search_tesscut = mock.create_autospec(lightkurve.search_tesscut, return_value=cutout)
     correctors.load_tess_cbvs = partial(correctors.load_tess_cbvs, str(root / "tess_vectors"))
     correctors.load_kepler_cbvs = partial(correctors.load_kepler_cbvs, str(root / "web/kepler/cbv"))
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import arc2lake
 from arc2lake import Arc2LakeError, Selection, Settings
+from arc2lake.archive.tables import read_targets_and_positions
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import row_table
 from arc2lake.lake.store import Lake
@@ -171,3 +172,17 @@ def test_the_lake_keeps_each_stars_image_and_aperture(cutouts):
             1, abs=0.05
         )
     assert_array_equal(sector["aperture"], 1)
+
+
+@pytest.mark.parametrize(
+    "place", ["68.96,-0.5", "04:35:50.4,-00:30:00", "04 35 50.4,-00 30 00", "4h35m50.4s,-0d30m00s"]
+)
+def test_a_list_gives_positions_in_degrees_or_in_three_parts(place, tmp_path):
+    (table := tmp_path / "stars.csv").write_text(f"TIC ID,RA,Dec\n38846515,{place}\n284073126,,\n")
+    targets, positions = read_targets_and_positions(table)
+    assert len(targets) == 2 and positions == {targets[0]: pytest.approx((68.96, -0.5))}
+
+
+def test_targets_without_positions_are_told_how_to_name_a_cutout(cutouts, new, on):
+    with pytest.raises(Arc2LakeError, match="A cutout names no star"):
+        arc2lake.ingest(cutouts.files[0], new, select=Selection(targets=cutouts.targets), **on)

@@ -21,7 +21,9 @@ FLARES = 1 + 0.5 * np.exp(-((TIME + 2) % 5.3) / 0.03)
 def stamps_of(*sources, shifts=STILL, seed=0):
     frames = frames_of(list(sources), shifts, CCD, default_rng(seed))
     collected = np.ones(frames.aperture.shape, bool)
-    return Stamps(frames.flux, frames.flux_err, CCD.observed, collected, frames.place, np.nan * STILL, True, False, 7e4)
+    return Stamps(
+        frames.flux, frames.flux_err, CCD.observed, collected, frames.place, np.nan * STILL, True, False, 7e4, 1e-3
+    )
 
 
 def measured(stamps, aperture=None):

@@ -113,7 +113,7 @@ class KeplerPixels(FromPixels, KeplerLong):
     node = "q{number:02d}-pixels"
     reader = PixelReader(KEPLER_LONG)
     archive = PixelArchive(KEPLER_LONG, "llc.fits", "lpd-targ.fits.gz")
-    pixels = Pixels(KEPLER_SATURATION)
+    pixels = Pixels(KEPLER_SATURATION, cost_of_missed=5e-4)
 
     @cached_property
     def fixed_spans(self) -> tuple[Span, ...]:
@@ -133,7 +133,7 @@ class K2Pixels(FromPixels, K2Long):
     node = "c{number:02d}-pixels"
     reader = PixelReader(K2_LONG)
     archive = PixelArchive(K2_LONG, "llc.fits", "lpd-targ.fits.gz")
-    pixels = Pixels(KEPLER_SATURATION, firing_bit=k2.THRUSTER_FIRING)
+    pixels = KeplerPixels.pixels._replace(firing_bit=k2.THRUSTER_FIRING)
 
     def span(self, number: int, exptime: int = 0) -> Span:
         return replace(super().span(number), label=f"campaign {number} from pixels")
@@ -146,7 +146,7 @@ class TessPixels(FromPixels, TessSpoc):
     label = "sector {number} at {exptime} s from pixels"
     reader = PixelReader(TESS_SPOC)
     archive = PixelArchive(TESS_SPOC, "lc.fits", "tp.fits")
-    pixels = Pixels(TESS_SATURATION, stray_light_bit=tess.STRAY_LIGHT)
+    pixels = Pixels(TESS_SATURATION, cost_of_missed=1e-3, stray_light_bit=tess.STRAY_LIGHT)
 
 
 KEPLER_PIXELS = KeplerPixels()

@@ -21,6 +21,7 @@ from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import Sets
 from arc2lake.missions import Span, identify
 from arc2lake.missions.products.pixels import AUTHOR
+from arc2lake.missions.tess import TIC
 from arc2lake.pipeline import outdated, unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import cbvs, listings, needs, raw, reading, staging
@@ -32,6 +33,10 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Paths = PathLike | Iterable[PathLike]
+_HOW_TO_NAME = (
+    "A cutout names no star, so it is among the targets only if they come with positions and one is within 15 "
+    "arcseconds of its middle. Give --targets a table with the columns tic, ra and dec."
+)
 _HOW_TO_SAVE = (
     "A FLUX column is not ingested, since it may already be corrected. If the curve came from to_lightcurve(), give "
     "its pixel file instead. To keep the SAP flux of a mission's curve in lightkurve, save it with write(path); "
@@ -236,6 +241,8 @@ def _count_left_out(found: list[Input], asked: set[str], selection: Selection, s
     summary.rejected = {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED}
     summary.duplicates |= {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE}
     advice = ([_HOW_TO_SAVE] if summary.skipped[NO_SAP] else []) + unmatched.note_not_observed(absent)
+    if selection.targets and any(one.outcome == Outcome.UNSELECTED and TIC.is_unnamed(one.target) for one in found):
+        advice.append(_HOW_TO_NAME)
     summary.notes += advice
     if not any(one.source in asked for one in usable):
         others = {"not selected": summary.unselected, "not observed": summary.not_observed}

@@ -16,10 +16,6 @@ ENOUGH_LIGHT = 0.99  # of all the target's
 LONGEST_HOURS = 12.0  # of the changes that count as noise
 BANDS = 8
 CLIP = 4.0  # times the scatter. The edges of transits and flares lie beyond it
-# What counts as noise in half an hour, for each share of the target's light that is missed, and of a neighbour's that
-# is taken in. Drifts and dilution do their harm on longer times than those that are measured.
-COST_OF_MISSED = 1e-3
-COST_OF_FOREIGN = 5e-3
 TOLERANCE = 0.05  # of the photon noise's variance. A smaller gain does not overrule the order of preference
 
 
@@ -50,9 +46,10 @@ def candidates(scene: Scene, errors: Floats) -> list[Flags]:
     return [rank < count for count in worthy[-MOST_TRIED:]]
 
 
-def quietest(curves: Floats, photon_noise: Floats, missed: Floats, foreign: Floats, per_hour: float) -> int:
-    """Which of the relative fluxes (C, N) to keep. They are in order of preference. The other arrays are (C,).
+def quietest(curves: Floats, photon_noise: Floats, unseen: Floats, per_hour: float) -> int:
+    """Which of the relative fluxes (C, N) to keep. They are in order of preference.
 
+    `unseen` (C,) counts as further noise in half an hour, for the harm that is done on longer times than are measured.
     The star's own signal is the same in them all, but its chance likeness to their noise could decide. So the
     frequencies at which even the quietest is loud count for little, and sudden changes count for nothing.
     """
@@ -70,5 +67,5 @@ def quietest(curves: Floats, photon_noise: Floats, missed: Floats, foreign: Floa
     # White noise has the same variance in every band.
     variances = np.add.reduceat(power, edges, axis=1) / np.add.reduceat(4 * np.sin(np.pi * frequencies) ** 2, edges)
     weights = np.sqrt(np.diff(edges, append=frequencies.size)) / variances.min(axis=0) ** 2
-    noise = variances @ weights / weights.sum() + (COST_OF_MISSED * missed) ** 2 + (COST_OF_FOREIGN * foreign) ** 2
+    noise = variances @ weights / weights.sum() + unseen**2
     return int(np.argmax(noise <= noise.min() + TOLERANCE * photon_noise.min() ** 2 / in_a_bin))

@@ -19,6 +19,7 @@ REACH = 8  # pixels beyond the target, its trail or a given aperture. Those furt
 SAMPLED = 300  # cadences, of which the median image is made
 LEAST_SKY = 5.0  # times a pixel's error. Where the sky is still in, a pixel with less lies beyond the detector
 MOST_SKY_ERROR = 3.0  # times the star's noise
+COST_OF_FOREIGN = 5e-3  # the noise that stands for the dilution, for each share of the light that is a neighbour's
 BESIDE_TRAIL = np.ones((7, 3), bool)  # where a gradient of the image says nothing of motion
 # We measure the sky of a mission's file only to mend the mission's estimate. That needs enough pixels, and dark ones.
 FEWEST_FOR_LOCAL_SKY = 12
@@ -38,6 +39,7 @@ class Stamps(NamedTuple):
     has_sky: bool
     lacks_firings: bool  # thrusters fired, but no cadence is flagged for that
     saturation: float  # a pixel with more flux may be saturated
+    cost_of_missed: float  # the noise that stands for the drifts, for each share of its light that an aperture misses
 
 
 class Measured(NamedTuple):
@@ -197,7 +199,8 @@ class _Photometer:
         fluxes = (np.where(self._usable, self._flux_of(one), np.nan) for one in sums)
         curves = np.array([self._steady(flux, shifts) for flux in fluxes]) / light[:, None]
         foreign = (summed @ scene.image[self._live] / light - 1).clip(0)
-        return sums[apertures.quietest(curves, noise, 1 - light / light.max(), foreign, self._per_hour)]
+        unseen = np.hypot(self._stamps.cost_of_missed * (1 - light / light.max()), COST_OF_FOREIGN * foreign)
+        return sums[apertures.quietest(curves, noise, unseen, self._per_hour)]
 
     def _is_sky_left(self, one: _Sum, flux: Floats) -> Flags:
         steps = np.diff(flux[self._usable & np.isfinite(flux)], 2)
