@@ -142,6 +142,9 @@ def of_parts(
 def _place(header: Header, of_aperture: Header) -> tuple[float, float]:
     """Distortion is left out, since the reference pixel is at the target or very near it."""
     cards: dict[str, Any] = {key: of_aperture.number(key) for key in of_aperture if _WCS.fullmatch(key)}
+    for axis in (1, 2):  # lightkurve's cutout() moves only those of the table
+        if math.isfinite(moved := header.number(f"{axis}CRPX5")):
+            cards[f"CRPIX{axis}"] = moved
     position = header.number("RA_OBJ"), header.number("DEC_OBJ")
     if not all(map(math.isfinite, (*position, *(cards.get(f"CRPIX{axis}", math.nan) for axis in (1, 2))))):
         return math.nan, math.nan

@@ -2,7 +2,8 @@
 
 import math
 from bisect import bisect
-from collections.abc import Collection, Iterable, Mapping, Set
+from collections.abc import Collection, Iterable, Iterator, Mapping, Set
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -79,8 +80,7 @@ class Selection:
             if (given := self._filter(f"{what}s")) is not None:
                 assign(self, **{f"{what}s": wholes(given, what, possible)})
         if isinstance(self.targets, Mapping):
-            placed = ((star, place) for star, place in self.targets.items() if place is not None)
-            assign(self, _positions=tuple(sorted((whole(star, "target"), *position_of(at)) for star, at in placed)))
+            assign(self, _positions=tuple(sorted(_positions_in(self.targets))))
         if self.targets is None:
             assign(self, _named_targets=(), _positions=())
         else:
@@ -227,6 +227,13 @@ class Selection:
             and all(_passes(number, self._filter(f"{name}s")) for name, number in detector.items())
             and _passes(tuple(detector.values()), self._filter(product.telescope.pair_filter))
         )
+
+
+def _positions_in(targets: Mapping[Any, Any]) -> Iterator[tuple[int, float, float]]:
+    """Any dictionary can give the targets, whatever its values are."""
+    for star, value in targets.items():
+        with suppress(UsageError):
+            yield whole(star, "target"), *position_of(value)
 
 
 def _authors(given: Any) -> frozenset[str]:

@@ -15,6 +15,7 @@ from arc2lake.arguments import EARLIEST_BJD, STAR_PREFIX, catalog_of, in_days, i
 from arc2lake.errors import UsageError
 from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product, Telescope, claimant, product_called
 from arc2lake.schema import EXTRAS, POSITIONS, extras_of
+from arc2lake.science.photometry.centroids import without_signal
 from arc2lake.standalone import cadences
 
 PLACE_KEYWORDS = ("MODULE", "OUTPUT", "CAMERA", "CCD")
@@ -141,7 +142,9 @@ def from_light_curve(curve: Any) -> dict[str, Any]:
     found["target"] = found.get("target") or number_in(meta.get("TARGETID"))
     has_positions = any(np.nan_to_num(floats(found[one], one)).any() for one in POSITIONS if one in found)
     if product and product.motion and not has_positions and set(_CENTROIDS) <= set(curve.colnames):
-        found |= {position: curve[centroid] for position, centroid in zip(POSITIONS, _CENTROIDS, strict=True)}
+        flux = floats(found["flux"], "flux")
+        shifts = np.array([floats(curve[one], one) for one in _CENTROIDS])
+        found |= dict(zip(POSITIONS, without_signal(shifts, flux, np.isfinite(flux)), strict=True))
     found["holds_sky"] = name == "flux" and _is_from_cutout(curve) and _follows_its_errors(found)
     found["is_normalised"] = name == "flux" and bool(meta.get("NORMALIZED"))
     return found | {"detector": detector_of(meta), "flux_column": name} | ({"product": product} if product else {})

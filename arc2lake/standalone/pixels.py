@@ -1,5 +1,6 @@
 """lightkurve's pixel objects, measured as the lake measures their files."""
 
+from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +32,16 @@ class Photometry(NamedTuple):
 
 
 def measured(stamps: Any, aperture: Any) -> dict[str, Any]:
-    """The arguments that a TargetPixelFile stands for. All its rows are used, whatever its own quality mask hides."""
+    """The arguments that a TargetPixelFile stands for.
+
+    The rows that its quality mask hides are used, as in a lake. But lightkurve's arithmetic passes over those rows, so
+    they have no flux unless the object is just as it was read from a file.
+    """
     try:
         file = _as_file(stamps.hdu)
+        if not isinstance(stamps.path, str | PathLike):
+            flux = np.where(stamps.quality_mask[:, None, None], file.columns["FLUX"], np.nan)
+            file = file._replace(columns={**file.columns, "FLUX": flux})
         placed = photometry.Placed.of(file)
         curve, found = photometry.light_curve(placed, _checked(aperture, file.aperture.shape))
     except BadFile as error:
@@ -51,7 +59,7 @@ def measured(stamps: Any, aperture: Any) -> dict[str, Any]:
     detector = {span.product.span_word.upper(): span.number, **span.telescope.detector_keywords(curve.channel)}
     return known | {
         "cadence": np.array(span.cadences),
-        "target": conversion.number_in(stamps.targetid) if span.catalog.is_unnamed(curve.target) else curve.target,
+        "target": (span.catalog.is_unnamed(curve.target) and conversion.number_in(stamps.targetid)) or curve.target,
         "detector": conversion.detector_of(detector),
         "product": span.product,
         "photometry": Photometry(found, place[stamps.quality_mask]),

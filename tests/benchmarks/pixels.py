@@ -12,6 +12,9 @@ import lightkurve
 import numpy as np
 from astropy.io import fits
 from lightkurve.correctors import PLDCorrector
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import savgol_filter
+from scipy.stats import median_abs_deviation
 
 import arc2lake
 from arc2lake import Selection, Settings
@@ -62,16 +65,41 @@ def by_pld(path):
     return PLDCorrector(stamps, aperture_mask=aperture).correct()
 
 
-def cdpp(flux):
-    return float(lightkurve.LightCurve(flux=np.asarray(flux, float)).remove_nans().estimate_cdpp().value)
+def noise_of(flux):
+    """The robust scatter of means of 13 cadences, less a running quadratic of two days, in ppm."""
+    flux = np.asarray(flux, float)[np.isfinite(flux)]
+    means = uniform_filter1d(flux - savgol_filter(flux, 99, 2), 13)
+    return 1e6 * median_abs_deviation(means, scale="normal") / np.median(flux)
 
 
 def of_real(label, path):
     stamps = lightkurve.read(path)
     choices = "best", *["mission"] * bool(stamps.pipeline_mask.any())
-    ours = [f"{cdpp(arc2lake.correct_light_curve(stamps, aperture=one)['flux']):,.0f}" for one in choices]
+    ours = [f"{noise_of(arc2lake.correct_light_curve(stamps, aperture=one)['flux']):,.0f}" for one in choices]
     times = seconds(lambda: as_a_worker(path)), seconds(lambda: by_pld(path))
-    row(label, *[*ours, ""][:2], f"{cdpp(by_pld(path).flux.value):,.0f}", *(f"{1e3 * one:,.0f}" for one in times))
+    row(label, *[*ours, ""][:2], f"{noise_of(by_pld(path).flux.value):,.0f}", *(f"{1e3 * one:,.0f}" for one in times))
+
+
+def of_signals():
+    """They are put into the light of every pixel, at ten times the star's scatter, and the correction is not told."""
+    rng = np.random.default_rng(0)
+    kept = {"transits": [], "sinusoids": [], "flares": []}
+    for pattern in ("*c04*", "*c05*", "*s0016*", "*s0019*"):
+        stamps = lightkurve.read(next(REAL_PIXELS.glob(pattern)))
+        plain = arc2lake.correct_light_curve(stamps * 1)["flux"].values
+        size = 10 * np.clip(np.nanmedian(np.abs(np.diff(plain))) / np.nanmedian(plain), 3e-4, 5e-3)
+        sky = np.quantile(stamps.flux.value, 0.1, axis=(1, 2), keepdims=True) if "s00" in pattern else 0
+        for kind in list(kept) * 10:
+            period = np.exp(rng.uniform(np.log(0.2 if kind == "sinusoids" else 2), np.log(12)))
+            days = (stamps.time.value + rng.uniform(0, period)) % period
+            shapes = {"transits": -1.0 * (days < 0.15), "sinusoids": np.sin(2 * np.pi * days / period)}
+            signal = size * shapes.get(kind, 3 * np.exp(-days / 0.04))
+            added = signal[:, None, None] * (stamps.flux.value - sky)
+            ratio = arc2lake.correct_light_curve(stamps + added)["flux"].values / plain
+            slope, level = np.polyfit(signal[np.isfinite(ratio)], ratio[np.isfinite(ratio)], 1)
+            kept[kind].append(slope / level)
+    for kind, shares in kept.items():
+        print("Of {}, {:.1%} is kept, and {:.1%} in the worst tenth".format(kind, *np.quantile(shares, [0.5, 0.1])))
 
 
 def of_simulated(label, folder, options):
@@ -112,6 +140,7 @@ def main():
     warnings.simplefilter("ignore")
     for label, pattern in REAL.items():
         of_real(label, next(REAL_PIXELS.glob(pattern)))
+    of_signals()
     for label, options in SIMULATED.items():
         with tempfile.TemporaryDirectory() as folder:
             of_simulated(label, Path(folder), options)

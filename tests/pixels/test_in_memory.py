@@ -93,3 +93,26 @@ def test_a_cutouts_curve_brings_a_warning_only_while_it_holds_the_sky(cutouts):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*hold the sky")
         correct_light_curve(curve)
+
+
+def test_rows_that_lightkurves_arithmetic_passed_over_are_not_used(kepler_pixels, tmp_path):
+    def flag(units):
+        units[1].data["QUALITY"][::7] |= 128
+
+    stamps = lightkurve.read(edited(kepler_pixels.files[0], tmp_path / "a.fits", flag), quality_bitmask="hard")
+    plain, doubled = (
+        correct_light_curve(one, aperture="mission")["cdpp"].sel(stage="arc2") for one in (stamps, stamps * 2)
+    )
+    assert float(doubled / plain) == pytest.approx(1, abs=0.15)
+
+
+def test_a_large_fast_variation_of_a_rolling_star_does_not_shrink_its_aperture(k2_pixels):
+    stamps = lightkurve.read(k2_pixels.files[0])
+    signal = 1 + 0.3 * np.sin(2 * np.pi * stamps.time.value / 0.3)
+    plain, varying = (correct_light_curve(one) for one in (stamps, stamps * signal[:, None, None]))
+    assert int(varying["aperture"].sum()) >= 0.7 * int(plain["aperture"].sum())
+
+
+def test_cutouts_of_two_positions_are_not_joined(cutouts):
+    with pytest.raises(Arc2LakeError, match="only one star's light curves can be joined"):
+        correct_light_curve([lightkurve.read(cutouts.files[at]) for at in (0, -1)], joined=True)

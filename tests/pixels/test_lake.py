@@ -28,9 +28,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*is suspect")
 def test_each_mission_is_corrected_with_its_own_vectors(made, request, new, on):
     made = request.getfixturevalue(made)
     assert arc2lake.run(made.sky, new, settings=Settings(prior="ensemble"), **on).corrected == len(made.targets)
-    for star in arc2lake.open_stars(new, made.targets).values():
-        assert star.attrs["author"] == "pixels" and star["pdcsap_flux"].isnull().all()
-        assert error(star, made.truth, 0.25) < max(6e-4, float(star["flux_err"].median()))
+    stars = arc2lake.open_stars(new, made.targets).values()
+    assert all(star.attrs["author"] == "pixels" and star["pdcsap_flux"].isnull().all() for star in stars)
+    ours = [error(star, made.truth) for star in stars]
+    before = [error(star.assign(flux=star["sap_flux"] + 0 * star["flux"]), made.truth) for star in stars]
+    assert np.median(np.divide(ours, before)) < 0.2
 
 
 def test_the_missions_aperture_gives_its_flux_and_another_replaces_it(kepler_pixels, new, on):
@@ -88,10 +90,12 @@ def test_a_cutout_is_known_by_its_position_until_a_list_names_it(cutouts, tmp_pa
     assert "2 added" in cli("ingest", *files, "--lake", new, "--targets", table).output
     assert set(arc2lake.list_stars(new)["target"]) == {target, number}
     assert "2 already there" in cli("ingest", *files, "--lake", new, "--targets", table).output
+    table.write_text(f"tic,ra,dec\n9,{ra},{dec}\n")
+    assert "2 added" in cli("ingest", *files, "--lake", new, "--targets", table).output
 
 
 def test_only_a_near_star_names_a_cutout():
-    chosen = Selection(targets={5: (0.001, 60.0), "TIC 6": (10.0, 0.0), 7: None, "KIC 8": (20.0, 0.0)})
+    chosen = Selection(targets={5: (0.001, 60.0), "TIC 6": (10.0, 0.0), 7: "no position", "KIC 8": (20.0, 0.0)})
     assert chosen.targets == {5, 6, 7, 8}
     places = (359.998, 60.0), (10.0, 0.003), (10.0, 0.005), (20.0, 0.0)
     numbers = [tess.number_at(*place) for place in places]

@@ -61,6 +61,19 @@ def test_only_the_stray_light_that_no_plane_follows_is_given_up():
     assert_array_equal(measured(stamps).is_sky_left, uneven)
 
 
+def test_the_further_light_on_a_strap_goes_too():
+    stamps = stamps_of(Source(5, 5, 2000.0))
+    stamps.flux[:, :, 4:6] += 0.04 * (np.median(stamps.flux[:, 0], axis=1) - TESS_CAMERA.sky)[:, None, None]
+    assert np.nanmax(np.abs(relative(measured(stamps)) - 1)) < 6e-3
+
+
+def test_a_sky_that_the_user_has_taken_out_is_not_missed():
+    stamps = stamps_of(Source(5, 5, 100.0))
+    plain = measured(stamps)
+    found = measured(stamps._replace(flux=stamps.flux - np.median(stamps.flux, axis=(1, 2), keepdims=True)))
+    assert not found.doubts and np.nanmedian(found.flux / plain.flux) == pytest.approx(1, abs=0.01)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_each_pixel_climbs_to_the_peak_that_a_walk_uphill_finds(seed):
     rng = default_rng(seed)
@@ -120,6 +133,16 @@ def test_centroids_follow_the_pointing_and_not_the_eclipses_of_a_star_with_a_nei
         assert abs(np.mean((ours - np.polyfit(true, ours, 1)[0] * true)[ECLIPSES[seen] < 1])) < 0.005
 
 
+@pytest.mark.parametrize("amplitude, pull", [(0.4, 0.6), (0.0, 0.0)])
+def test_a_blends_centroid_loses_the_signal_and_keeps_the_roll(amplitude, pull):
+    rng = default_rng(0)
+    roll = np.outer([1, 0.5], 0.05 * (np.arange(2000) % 12) + rng.normal(0, 0.003, 2000))
+    star = 1 + amplitude * np.sin(np.arange(2000) / 2.3)
+    flux = star * (1 + 0.02 * roll[0]) + rng.normal(0, 2e-4, 2000)
+    found = centroids.without_signal(roll + [[pull], [0]] / star, flux, np.ones(2000, bool))
+    assert (found - roll).std(axis=1).max() < 0.005
+
+
 def test_firings_are_where_the_stars_leap_back():
     along = 0.05 * (np.arange(100) % 12)
     assert_array_equal(np.flatnonzero(centroids.firings(np.array([along, -along]))), np.arange(12, 100, 12))
@@ -130,6 +153,7 @@ def test_firings_are_where_the_stars_leap_back():
     [
         ([Source(5, 5, 0.0)], Suspicion.NO_STAR),
         ([Source(5, 5, 100.0), Source(5, 7.4, 1e5)], Suspicion.NO_STAR),
+        ([Source(5, 5.4, 3000.0), Source(5, 3.6, 3e4)], Suspicion.NO_STAR),
         ([Source(5, 5, 3000.0), Source(5, 8, 3e4)], Suspicion.DILUTED),
         ([Source(5, 5, 40 * TESS_CAMERA.full_well)], Suspicion.STAR_CUT_OFF),
     ],

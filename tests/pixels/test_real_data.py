@@ -60,3 +60,9 @@ def test_full_frames_get_the_numbers_that_the_mission_gave_them(tess):
         row = table[np.isfinite(table["TIME"])][-1]
         step = round(header["TIMEDEL"] * 86400) / 86400
         assert telescope.full_frame_number(row["TIME"] - row["TIMECORR"], step) == row["CADENCENO"]
+
+
+def test_a_stamp_that_lightkurve_cut_smaller_still_has_its_star():
+    stamps = lightkurve.read(real("*s0019*"))
+    whole, cut = (correct_light_curve(one)["flux"] for one in (stamps, stamps.cutout(center=(5, 5), size=8)))
+    assert float((cut / whole).median()) == pytest.approx(1, abs=0.1)

@@ -1,5 +1,6 @@
 """Have the workers read those of an ingest's sources that are new or changed, and that the selection needs."""
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ from arc2lake.lake import contents, vectors
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
+from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import Lake
-from arc2lake.missions import Span
+from arc2lake.missions import Span, tess
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import needs, raw, staging
 from arc2lake.settings import Selection
@@ -96,6 +98,8 @@ def _settled(
         files = {
             (row.source, row.member): staging.is_as_read_now(row, span, aperture) for row in row_table.files_of(rows)
         }
+        for row in (row for row in rows if row.stamp and _has_new_name(row, span, selection)):
+            files.pop((row.source, row.member), None)
         return files, {row.target: span.product.archive.version_of(row.member or row.source) for row in rows}
 
     def is_in_lake(one: Input) -> bool:
@@ -115,3 +119,11 @@ def _settled(
         and staging.is_settled(found, source.stamp, selection)
         and all(is_in_lake(one) for one in found if one.outcome in USABLE)
     }
+
+
+def _has_new_name(row: Row, span: Span, selection: Selection) -> bool:
+    """Whether the targets give a cutout another number than it has, as when a mistake in their list is mended."""
+    if span.catalog != tess.TIC or not math.isfinite(row.ra + row.dec):
+        return False
+    unnamed = tess.number_at(row.ra, row.dec)
+    return selection.name_for(unnamed) not in (unnamed, row.target)

@@ -16,6 +16,7 @@ ENOUGH_LIGHT = 0.99  # of all the target's
 LONGEST_HOURS = 12.0  # of the changes that count as noise
 BANDS = 8
 CLIP = 4.0  # times the scatter. The edges of transits and flares lie beyond it
+CHANCE = 0.1  # of the variance beyond the photon noise. A loud star's signal makes apertures differ by this much
 TOLERANCE = 0.05  # of the photon noise's variance. A smaller gain does not overrule the order of preference
 
 
@@ -67,5 +68,8 @@ def quietest(curves: Floats, photon_noise: Floats, unseen: Floats, per_hour: flo
     # White noise has the same variance in every band.
     variances = np.add.reduceat(power, edges, axis=1) / np.add.reduceat(4 * np.sin(np.pi * frequencies) ** 2, edges)
     weights = np.sqrt(np.diff(edges, append=frequencies.size)) / variances.min(axis=0) ** 2
-    noise = variances @ weights / weights.sum() + unseen**2
-    return int(np.argmax(noise <= noise.min() + TOLERANCE * photon_noise.min() ** 2 / in_a_bin))
+    measured = variances @ weights / weights.sum()
+    photons = photon_noise**2 / in_a_bin
+    beyond_chance = measured - measured.min() - CHANCE * max(0.0, measured.min() - photons.min())
+    noise = np.maximum(beyond_chance, photons - photons[measured.argmin()]) + unseen**2
+    return int(np.argmax(noise <= noise.min() + TOLERANCE * photons.min()))

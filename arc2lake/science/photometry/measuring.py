@@ -17,7 +17,10 @@ from arc2lake.science.star import FEWEST_POINTS
 
 REACH = 8  # pixels beyond the target, its trail or a given aperture. Those further out are not used
 SAMPLED = 300  # cadences, of which the median image is made
-LEAST_SKY = 5.0  # times a pixel's error. Where the sky is still in, a pixel with less lies beyond the detector
+# Times a pixel's error. Where most pixels have the first, the sky is still in, and those under the second are dead.
+USUAL_SKY = 30.0
+LEAST_SKY = 5.0
+MOST_OFFSET = 0.8  # pixels, from the target's position to the star that was found. It may be a brighter neighbour
 MOST_SKY_ERROR = 3.0  # times the star's noise
 COST_OF_FOREIGN = 5e-3  # the noise that stands for the dilution, for each share of the light that is a neighbour's
 BESIDE_TRAIL = np.ones((7, 3), bool)  # where a gradient of the image says nothing of motion
@@ -80,6 +83,10 @@ def _median(frames: Floats) -> Floats:
     return np.where(2 * counts > len(frames), middle, np.nan).astype(float)
 
 
+def _level(flux: Floats) -> float:
+    return median(known) if (known := flux[np.isfinite(flux)]).size else np.nan
+
+
 class _Photometer:
     """It keeps the P live pixels around the target, as arrays (N, P) and (P,)."""
 
@@ -93,7 +100,10 @@ class _Photometer:
         sample = _sample_of(self._usable)
         image = _median(stamps.flux[sample])
         errors = np.nan_to_num(_median(stamps.flux_err[sample]))
-        live = stamps.collected & (image > LEAST_SKY * errors if stamps.has_sky else np.isfinite(image))
+        live = stamps.collected & np.isfinite(image)
+        if stamps.has_sky:  # unless the user has taken it out
+            live &= image != 0
+            live &= (image > LEAST_SKY * errors) | (2 * (image > USUAL_SKY * errors)[live].sum() <= live.sum())
         self._is_placed = all(-1 < at < size for at, size in zip(stamps.place, image.shape, strict=True))
         self._place = stamps.place if self._is_placed else ((image.shape[0] - 1) / 2, (image.shape[1] - 1) / 2)
         highest = np.fmax.reduce(stamps.flux, axis=0, where=self._usable[:, None, None], initial=-np.inf)
@@ -127,23 +137,25 @@ class _Photometer:
         scene = Scene.of(
             self._image - floor, live, self._saturated & live, self._place, median(self._usual_errors[live])
         )
+        sums = self._sums(scene, floor)
         shifts = stamps.shifts
         if np.isnan(shifts).all():
             trusted = ~ndimage.binary_dilation(self._saturated, BESIDE_TRAIL)
             shifts = centroids.shifts(self._flux, self._usual_errors[live], scene, live, trusted)
+            own = self._flux_of(_Sum(scene.own[live], sums[0].sky))
+            shifts = centroids.without_signal(shifts, own, self._usable)
         shifts = np.where(self._has_data, shifts, np.nan)
         is_firing = centroids.firings(shifts) & stamps.lacks_firings
         self._usable &= ~is_firing
-        sums = self._sums(scene, floor)
-        chosen = sums[0] if len(sums) == 1 else self._quietest(sums, scene, shifts)
+        chosen = sums[0] if len(sums) == 1 else self._quietest(sums, scene, floor, shifts)
         flux = self._flux_of(chosen)
         aperture = np.zeros(live.shape, bool)
         aperture[live] = chosen.aperture
         doubts = NO_SUSPICION
         if self._given is None:
-            doubts |= Suspicion.NO_STAR * (not (scene.has_star and self._is_placed))
+            doubts |= Suspicion.NO_STAR * (not (self._is_placed and scene.offset < MOST_OFFSET))
             doubts |= Suspicion.STAR_CUT_OFF * scene.is_cut_off
-            doubts |= Suspicion.DILUTED * scene.is_diluted(aperture, np.nanmedian(flux[self._usable]))
+            doubts |= Suspicion.DILUTED * scene.is_diluted(aperture, _level(flux[self._usable]))
         return Measured(
             flux,
             self._error_of(chosen) + 0 * flux,
@@ -166,8 +178,11 @@ class _Photometer:
         if self._stamps.has_sky:
             if pixels.sum() < sky.FEWEST_PIXELS:  # the stamp is tiny
                 pixels = self._image[live] <= np.quantile(self._image[live], sky.FAINTEST_SHARE)
-            skies: list[Sky | None] = [self._sky_from(pixels)]
-        elif self._given is None and scene.has_star and is_dark:
+            found = sky.with_straps(
+                self._sky_from(pixels), self._flux, self._usable, self._image[live], self._places, stars[live]
+            )
+            skies: list[Sky | None] = [found]
+        elif self._given is None and np.isfinite(scene.offset) and is_dark:
             skies = [None, self._sky_from(pixels)]
         else:
             skies = [None]
@@ -189,18 +204,20 @@ class _Photometer:
             variance += one.sky.variance_in(one.aperture) * of_a_pixel
         return np.where(variance > 0, np.sqrt(variance), np.nan)
 
-    def _quietest(self, sums: list[_Sum], scene: Scene, shifts: Floats) -> _Sum:
+    def _quietest(self, sums: list[_Sum], scene: Scene, floor: float, shifts: Floats) -> _Sum:
         """The noise is over the target's own light, so that taking in a neighbour gains nothing."""
         summed = np.array([one.aperture for one in sums])
-        light = summed @ (scene.image * scene.own)[self._live]
+        fluxes = (np.where(self._usable, self._flux_of(one), np.nan) for one in sums)
+        curves = np.array([self._steady(flux, shifts) for flux in fluxes])
+        of_neighbours = summed @ (scene.image * ~scene.own)[self._live]
+        of_sky = np.array([0.0 if one.sky else floor * one.aperture.sum() for one in sums])
+        light = np.array([_level(curve) for curve in curves]) - of_neighbours - of_sky
         if not (light > 0).all():
             return sums[0]
         noise = np.sqrt(summed @ self._usual_errors[self._live] ** 2) / light
-        fluxes = (np.where(self._usable, self._flux_of(one), np.nan) for one in sums)
-        curves = np.array([self._steady(flux, shifts) for flux in fluxes]) / light[:, None]
-        foreign = (summed @ scene.image[self._live] / light - 1).clip(0)
+        foreign = (of_neighbours / light).clip(0)
         unseen = np.hypot(self._stamps.cost_of_missed * (1 - light / light.max()), COST_OF_FOREIGN * foreign)
-        return sums[apertures.quietest(curves, noise, unseen, self._per_hour)]
+        return sums[apertures.quietest(curves / light[:, None], noise, unseen, self._per_hour)]
 
     def _is_sky_left(self, one: _Sum, flux: Floats) -> Flags:
         steps = np.diff(flux[self._usable & np.isfinite(flux)], 2)

@@ -1,5 +1,6 @@
 """What the median image of a stamp shows: which pixels are the target's, and which are its neighbours'."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import ndimage
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 
 AROUND = np.ones((3, 3), bool)
-MOST_OFFSET = 1.8  # pixels, from where the target should be to the middle of its brightest pixel
+FURTHEST_PEAK = 1.8  # pixels, from where the target should be to the middle of its brightest pixel
 LEAST_PEAK = 5.0  # times the error of a pixel in one cadence
 LEAST_NEIGHBOUR = 0.5  # of the target's peak. A fainter star may be taken into the aperture
 TRAIL_MARGIN = np.ones((5, 1), bool)  # a trail runs along a column, and its ends move
@@ -26,7 +27,7 @@ class Scene(NamedTuple):
     allowed: Flags  # those that an aperture may hold
     core: Flags  # those that every aperture must hold: the peak, or a saturated trail and its ends
     neighbours: list[Flags]  # the pixels of each, the brightest star first
-    has_star: bool
+    offset: float  # in pixels, from where the target should be to the star that was found. Infinite if there is none
     is_cut_off: bool
 
     @classmethod
@@ -38,12 +39,15 @@ class Scene(NamedTuple):
         peaks = _peaks(image, live, saturated)
         heights = image.ravel()[peaks]
         trail = saturated & (peaks == peaks.flat[distance.argmin()])
-        near = live & (distance.ravel()[peaks] <= MOST_OFFSET) & (heights > LEAST_PEAK * noise)
+        near = live & (distance.ravel()[peaks] <= FURTHEST_PEAK) & (heights > LEAST_PEAK * noise)
         if has_star := bool(trail.any() or near.any()):
             peak = peaks.flat[np.where(trail if trail.any() else near, distance, np.inf).argmin()]
             own = live & (peaks == peak)
             core = trail if trail.any() else np.arange(image.size).reshape(image.shape) == peak
+            middle = ndimage.center_of_mass(image.clip(0) * ndimage.binary_dilation(core, AROUND))
+            offset = 0.0 if trail.any() else math.dist(middle, place)
         else:
+            offset = math.inf
             own = core = distance <= max(LOST_IN_GLARE, distance.min())
         height = image[core].max()
         others = live & ~own & (heights > max(LEAST_NEIGHBOUR * height, LEAST_PEAK * noise))
@@ -54,7 +58,7 @@ class Scene(NamedTuple):
             core = own & ndimage.binary_dilation(trail, TRAIL_MARGIN)
         allowed = live & ~others if has_star else own
         neighbours = [others & (peaks == at) for at in brightest_first]
-        return cls(image, own, allowed, core, neighbours, has_star, bool(is_cut_off))
+        return cls(image, own, allowed, core, neighbours, offset, bool(is_cut_off))
 
     def is_diluted(self, aperture: Flags, flux: float) -> bool:
         """Whether much of an aperture's `flux` is not the target's. A neighbour's light also spills into its pixels."""

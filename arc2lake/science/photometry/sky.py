@@ -6,6 +6,7 @@ import numpy as np
 
 from arc2lake.science.numerics.arrays import Flags, Floats
 from arc2lake.science.numerics.ranks import MAD_TO_SIGMA
+from arc2lake.science.star import FEWEST_POINTS
 
 FAINTEST_SHARE = 0.3  # of the pixels in each quarter of the stamp
 DARKEST_SHARE = 0.1  # of all the pixels. The others have some starlight
@@ -13,6 +14,8 @@ FEWEST_FOR_GRADIENT = 8
 FEWEST_PIXELS = 3
 CLIP = 5.0  # times a pixel's usual departure from the plane. A cosmic ray or an asteroid lies beyond it
 ROUNDS = 4
+IN_A_COLUMN = 3  # pixels
+LEAST_STRAP = 5.0  # times the error of its gain
 SAMPLED = 300  # cadences
 
 
@@ -20,7 +23,7 @@ class Sky(NamedTuple):
     """Over N cadences and P pixels."""
 
     weights: Floats  # (N, terms)
-    terms: Floats  # (terms, P): a level, and the slopes if there are enough pixels for them
+    terms: Floats  # (terms, P): a level, the slopes if there are enough pixels for them, and any straps
     pixel_error: Floats  # the error of the weights, as a share of that of one pixel, (terms, terms)
     misfit: Floats  # (N,): how far the sky's pixels depart from the plane, beyond their noise
 
@@ -60,6 +63,29 @@ def fit(flux: Floats, errors: Floats, usable: Flags, image: Floats, places: Floa
     misfit = np.median(scatter) * np.sqrt(np.maximum(0.0, usual**2 - (2 * growth) ** 2))
     weights[:, 0] += np.quantile(image, DARKEST_SHARE)
     return Sky(weights, terms, np.linalg.pinv(design @ design.T), misfit)
+
+
+def with_straps(sky: Sky, flux: Floats, usable: Flags, image: Floats, places: Floats, star: Flags) -> Sky:
+    """TESS's CCDs have metal straps behind some columns, which reflect a few per cent more of the scattered light.
+
+    Each column's gain is found from its darkest pixels. The `star`'s changes are fitted too, as its wings lie there.
+    """
+    darkest_first = [at for at in image.argsort() if not star[at]]
+    columns = [[at for at in darkest_first if places[1, at] == one][:IN_A_COLUMN] for one in np.unique(places[1])]
+    left = np.array([flux[:, own].sum(axis=1) - sky.weights @ sky.terms[:, own].sum(axis=1) for own in columns])
+    left /= np.maximum(1, [[len(own)] for own in columns])
+    peak = star & (2 * image > image[star].max() + image.min())
+    design = np.array([sky.weights[:, 0], flux[:, peak].sum(axis=1) - sky.in_aperture(peak)])
+    if (known := usable & np.isfinite(left).all(axis=0) & np.isfinite(design).all(axis=0)).sum() < FEWEST_POINTS:
+        return sky
+    glare = design[0] - np.median(design[0, known])
+    design, left = (values[:, known] - values[:, known].mean(axis=1, keepdims=True) for values in (design, left))
+    inverse = np.linalg.pinv(design @ design.T)
+    slopes = left @ design.T @ inverse
+    errors = (left - slopes @ design).std(axis=1) * np.sqrt(inverse[0, 0])
+    gains = np.where(np.abs(slopes[:, 0]) > LEAST_STRAP * errors, slopes[:, 0], 0.0)
+    terms = np.vstack([sky.terms, gains[np.unique(places[1], return_inverse=True)[1]]])
+    return Sky(np.c_[sky.weights, glare], terms, np.pad(sky.pixel_error, (0, 1)), sky.misfit)
 
 
 def _planes(changes: Floats, design: Floats, scatter: Floats) -> tuple[Floats, Floats]:
