@@ -15,6 +15,8 @@ EARLIEST_BJD = 2_400_000.0  # a larger time is a full BJD
 DEFAULT_TIME_ZERO = DEFAULT_PRODUCT.telescope.time_zero
 _CATALOG_OF = {prefix.upper(): one.name for one in CATALOGS.values() for prefix in (one.name, *one.other_prefixes)}
 STAR_PREFIX = f"(?i:{'|'.join(_CATALOG_OF)})"  # a pattern for what may stand before a star's number
+PLANET = r"(?:\.\d\d| ?[b-i])?"  # and for what may follow it in the name of a planet or a candidate
+_WITH_PLANET = re.compile(rf"\s*({STAR_PREFIX}[ _-]?\d+|\d{{5,}}){PLANET}\s*")  # a KOI or TOI has fewer digits
 CATALOG_NAMES = " or ".join(CATALOGS)
 _NUMBER = re.compile(rf"\s*({STAR_PREFIX}|Q|S|C)?[ _-]?(\d+)\s*", re.IGNORECASE)
 
@@ -40,8 +42,18 @@ def catalog_of(value: Any) -> str:
     return _CATALOG_OF[prefix[1].upper()] if prefix else ""
 
 
+def without_planet(name: Any) -> Any:
+    """The star of a candidate such as "EPIC 211799258.01", which pandas may have made a float. Or else `name`."""
+    is_candidate = isinstance(name, str) or (isinstance(name, float) and not name.is_integer())
+    return named[1] if is_candidate and (named := _WITH_PLANET.fullmatch(str(name))) else name
+
+
+def star_number(value: Any) -> int:
+    return whole(without_planet(value), "target")
+
+
 def target_of(value: Any) -> Target:
-    return Target(whole(value, "target"), catalog_of(value))
+    return Target(star_number(value), catalog_of(value))
 
 
 def targets_of(given: Any) -> frozenset[Target]:
@@ -92,7 +104,7 @@ def wholes(given: Any, what: str, allowed: Collection[int] | None = None) -> fro
 
 
 def several(given: Any, what: str) -> Iterable[Any]:
-    if isinstance(given, os.PathLike) or (isinstance(given, str) and re.search(r"[./\\]", given)):
+    if isinstance(given, os.PathLike) or (isinstance(given, str) and re.search(r"[./\\]", without_planet(given))):
         raise UsageError(f"{what}s must be numbers, not the file {given}: read it first, as with numpy.loadtxt")
     is_one = isinstance(given, str | Target) or not isinstance(given, Iterable) or getattr(given, "ndim", None) == 0
     return [given] if is_one else given

@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import traceback
+import warnings
 
 import pytest
 from click.testing import CliRunner
@@ -25,6 +27,28 @@ os.environ.update(
     ARC2LAKE_MAST_URL="http://127.0.0.1:9/lightcurves",
     ARC2LAKE_MAST_CBV_URL="http://127.0.0.1:9/cbv",
 )
+
+
+@pytest.fixture(autouse=True)
+def no_library_warns_our_users(monkeypatch):
+    """A warning that is raised under one of our calls must be our own."""
+    found = []
+    show = warnings.showwarning
+
+    def noted(message, category, filename, lineno, *more):
+        files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(None)]
+        raiser, *callers = (one for one in files if one not in (__file__, warnings.__file__))
+        ours = str(ROOT / "arc2lake")
+        is_foreign = category is not UserWarning or not raiser.startswith(ours)
+        # The collector and a first import can run under any call.
+        is_incidental = category is ResourceWarning or any("importlib" in one for one in callers)
+        if is_foreign and not is_incidental and any(one.startswith(ours) for one in (raiser, *callers)):
+            found.append(f"{filename}:{lineno}: {category.__name__}: {message}")
+        show(message, category, filename, lineno, *more)
+
+    monkeypatch.setattr(warnings, "showwarning", noted)
+    yield found
+    assert not found
 
 
 @pytest.fixture(scope="session")

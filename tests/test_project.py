@@ -45,7 +45,7 @@ def test_only_the_simulator_and_readers_of_particular_files_import_a_mission():
     imports = ((path, node) for path, node in source_nodes() if isinstance(node, ast.ImportFrom))
     paths = {path for path, node in imports for one in node.names if particular.match(f"{node.module}.{one.name}")}
     others = {path for path in paths if not path.startswith(("missions/", "simulator/"))}
-    assert others == {"archive/hosts.py", "standalone/files.py"}
+    assert others == {"archive/cutouts.py", "archive/hosts.py", "standalone/files.py"}
 
 
 def test_every_import_is_a_dependency_with_a_lower_bound():

@@ -118,7 +118,8 @@ def _files(chosen: list[tuple[Group, list[int]]], flux_name: str) -> Iterator[tu
             block = cubes.isel(target=positions[start : start + count]).load()
             for star in (block.isel(target=index) for index in range(block.sizes["target"])):
                 if (status := int(star["status"])) != codes.Status.OK:
-                    warnings.warn(lack_of_flux(run.span, int(star["target"]), status), stacklevel=3)
+                    warnings.warn(f"{lack_of_flux(run.span, int(star['target']), status)}; left out", stacklevel=3)
+                    continue
                 doubts += [suspicion([run.span], int(star["target"]), why) for why in harm.explained(product, star)][:1]
                 file = product.archive.export_name(run.span, int(star["target"]), run.name)
                 yield file, _as_fits(run.span, star, run.name, flux_name)

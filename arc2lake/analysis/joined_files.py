@@ -39,7 +39,8 @@ def joined_files(
             found = read([star.parts for star in stars], normalize=False, joined=True)
             for star, (dataset, cautions) in zip(stars, found, strict=True):
                 cautioned += [*stitching.cautions(star, normalize=False, joined=True), *cautions][:1]
-                yield _file_name(star), _as_fits(star, dataset, flux_name)
+                if np.isfinite(dataset["flux"].values).any():  # or else a caution says why not
+                    yield _file_name(star), _as_fits(star, dataset, flux_name)
     if cautioned:
         warnings.warn(
             f"there are warnings for {number_of(len(cautioned), 'star')}, such as: {cautioned[0]}", stacklevel=3

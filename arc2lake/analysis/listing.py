@@ -107,7 +107,8 @@ def as_text(table: pd.DataFrame) -> str:
     shown = (
         table.head(MOST_SHOWN).astype(dict.fromkeys(table.select_dtypes("Int64"), "string")).round({"separation": 1})
     )
-    shown = shown.round({one.telescope.magnitude: 2 for one in PRODUCTS}).astype(object).fillna("")
+    shown = shown.round({one.telescope.magnitude: 2 for one in PRODUCTS}).astype(object)
+    shown = shown.mask(shown.isna(), "")
     stars = len(table.drop_duplicates(table.columns.intersection(["target", "catalog"])))
     more = f" These are the first {MOST_SHOWN:,}; --csv prints all." if len(table) > MOST_SHOWN else ""
     totals = f"{number_of(len(table), 'light curve')} of {number_of(stars, 'star')}.{more}"

@@ -94,7 +94,8 @@ def plot(
     spans = {"quarter": quarter, "sector": sector, "campaign": campaign, "exptime": exptime, "author": author}
     located = Finder.of(Contents(Lake.open(lake, storage_options)), name, **spans).one(target_of(target))
     figure = draw_joined(located) if joined else _draw_spans(located, name, fits=fits, scan=scan)
-    figure.set_label(located.parts[0].source.run.span.catalog.file_stem(located.number) + ("_joined" if joined else ""))
+    stem = located.parts[0].source.run.span.catalog.file_stem(located.number)
+    figure.set_label("_".join([stem, *[name] * (name != DEFAULT_NAME), *["joined"] * joined]))
     if out is not None:
         style.write(figure, out)
     return figure

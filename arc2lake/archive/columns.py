@@ -2,15 +2,15 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from arc2lake.archive import text
 from arc2lake.archive.text import Line, Sheet
-from arc2lake.arguments import STAR_PREFIX, Target, catalog_of
+from arc2lake.arguments import CATALOG_NAMES, PLANET, STAR_PREFIX, Target, catalog_of, without_planet
 from arc2lake.errors import Arc2LakeError, UsageError, listing
-from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT
+from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT, catalog_with
 from arc2lake.storage import Location, PathLike
 
 T = TypeVar("T")
@@ -18,6 +18,7 @@ Names = Mapping[str, tuple[str, ...]]
 Cells = dict[str, str]
 # Doubts that touch more of a table's rows than this are about the whole column.
 MOST_DOUBTFUL = 0.1
+MOST_QUOTED = 60  # characters
 
 # Headings, in lower case and without punctuation. Of a catalogue's two forms of one value, the first is taken.
 STAR = {"target": ("target", "targetid", *DEFAULT_PRODUCT.catalog.headings)}
@@ -37,11 +38,24 @@ DAYS_IN |= dict.fromkeys(("s", "sec", "seconds"), 1 / 86400) | dict.fromkeys(("y
 _EPOCH_UNIT = re.compile(r"(|d|days?|rjd|bkjd|btjd|tb?jd|b?mjd|bjd(tdb)?(24\d{5})?)(d|days)?")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _STAR_NUMBER = rf"(?:{STAR_PREFIX}[ _-]?\d{{3,}}|\d{{5,11}})(?:\.0*)?"
+_NAMED_STAR = re.compile(rf"{STAR_PREFIX}[ _-]?\d+{PLANET}")
+_NAME = "name"  # how the fields of the columns that may hold such a name begin
+_HEADING_OF_NAMES = re.compile(r".*name|object|star|host|candidate|planet|id")
+_NOTED_UNIT = re.compile(r"\[(.*?)\]|\((.*?)\)|(?:\bin|[:=]) *([A-Za-z]+(?: *- *24\d{5})?)")
+ADD_NUMBERS = "add a column of those numbers, and call it kic, tic or epic. The archive's are tic_id and epic_hostname"
 _STARTS_WITH_A_STAR = re.compile(rf"\W*{_STAR_NUMBER}(?![\w./-])")
 
 
 class Ambiguous(UsageError):
     """A value that could mean two things."""
+
+
+class Nameless(UsageError):
+    """A row that gives its star no number. A catalogue may have many, and they cast no doubt on the others."""
+
+
+def quoted(cell: str) -> str:
+    return repr(cell if len(cell) <= MOST_QUOTED else f"{cell[:MOST_QUOTED]}…")
 
 
 class Column(NamedTuple):
@@ -71,17 +85,35 @@ def _candidates(headings: list[str], field: str, names: tuple[str, ...]) -> list
     ]
 
 
+def _numbers_the_rows(sheet: Sheet, column: Column) -> bool:
+    """As under "Target #", or under "Target" beside a column that has the stars' numbers."""
+    if column.name != "target":
+        return False
+    rows = (line.cells for line in islice(sheet.lines, text.MOST_PROBED))
+    cells = [text.cleaned(row[column.position]) for row in rows if column.position < len(row)]
+    if not cells or not all(re.fullmatch(r"\d{1,4}\.?", cell) for cell in cells):
+        return False
+    has_other = any(word_of(heading) in _CATALOG_OF_HEADING for heading in sheet.headings)
+    return "#" in sheet.headings[column.position] or (has_other and cells != ["0"] * len(cells))
+
+
 def _columns(sheet: Sheet, fields: Names, location: Location) -> dict[str, Column]:
+    """Those of the `fields`, and those that say which star a row is for."""
     columns = {}
-    for field, names in fields.items():
+    for field, names in {**fields, **STAR}.items():
         found = _candidates(sheet.headings, field, names)
+        found = [one for one in found if field not in STAR or not _numbers_the_rows(sheet, one)]
         found = [one for one in found if one.name not in _LAST_RESORTS] or found
         for other in found[1:]:
             if not _are_one_value(sheet, field, found[0], other):
                 first, second = (sheet.headings[at] for at in sorted((found[0].position, other.position)))
-                raise Arc2LakeError(f"{location} has two columns for {field}: {first!r} and {second!r}")
+                raise Arc2LakeError(f"{location} has two columns for {field}: {quoted(first)} and {quoted(second)}")
         if found:
             columns[field] = found[0]
+    taken = {column.position for column in columns.values()}
+    for position, word in enumerate(map(word_of, sheet.headings)):
+        if position not in taken and _HEADING_OF_NAMES.fullmatch(word):
+            columns[f"{_NAME}{position}"] = Column(position, word, "")
     return columns
 
 
@@ -103,36 +135,79 @@ class Table(NamedTuple):
     sheet: Sheet
     columns: dict[str, Column]
 
-    def stars(self, row: Cells) -> list[Target]:
-        """The numbers that a row gives its star, each with its catalog if the cell or the heading names one."""
+    @property
+    def names_stars(self) -> bool:
+        return any(field in STAR or field.startswith(_NAME) for field in self.columns)
+
+    def numbers_in(self, row: Cells) -> list[Target]:
+        """The numbers that a row gives its star, each with its catalog if the cell or the heading names one.
+
+        A name such as "EPIC 201367065 b" counts for a catalogue that has no column. Empty if the row has no number.
+        """
         found: list[Target] = []
         errors = []
-        for field in (field for field in STAR if field in row):
+        for field in (field for field in STAR if not is_blank(row.get(field, ""))):
             try:
                 found.append(target_in(row[field], _CATALOG_OF_HEADING.get(self.columns[field].name, "")))
             except UsageError as error:
                 errors.append(error)
-        if not found:
+        if errors and not found:
             raise errors[0]
+        for cell in (cell for field, cell in row.items() if field.startswith(_NAME) and _NAMED_STAR.fullmatch(cell)):
+            if (own := target_in(cell, "")).catalog not in {one.catalog for one in found}:
+                found.append(own)
         # Beside another number, 0 means none, and a bare copy of that number says no more than it does.
         named = {one.number for one in found if one.catalog}
         return [one for one in found if one.catalog or (one.number and one.number not in named)] or found[:1]
+
+    def stars(self, row: Cells) -> list[Target]:
+        """The same, for a row that must have one."""
+        if not (found := self.numbers_in(row)):
+            raise Nameless(self.lack_of_number(row))
+        return found
+
+    def lack_of_number(self, row: Cells) -> str:
+        name = next((cell for field, cell in row.items() if field.startswith(_NAME) and cell), "")
+        if re.fullmatch(_STAR_NUMBER, name):
+            return f"the heading above {quoted(name)} names no catalogue; call it kic, tic or epic"
+        return f"{quoted(name)} is no {CATALOG_NAMES} number; {ADD_NUMBERS}" if name else "target is empty"
 
     def cells(self, line: Line) -> Cells:
         count = len(line.cells)
         return {field: text.cleaned(line.cells[at]) if at < count else "" for field, (at, _, _) in self.columns.items()}
 
-    def unit(self, field: str) -> str:
-        position, name, in_heading = self.columns[field]
+    def stated_unit(self, field: str) -> str:
+        """In the format's own place for it, in the heading, or in a comment."""
+        position, _, in_heading = self.columns[field]
         declared = word_of(self.sheet.units[position])
         if not _is_unit_of(field, declared):
             raise Arc2LakeError(
-                f"{self.location}: the unit of {field}, {self.sheet.units[position]!r}, is not understood"
+                f"{self.location}: the unit of {field}, {quoted(self.sheet.units[position])}, is not understood"
             )
-        if field == "epoch" and declared in ("d", "day", "days"):  # which does not say from when
-            declared = ""
+        # Days do not say from when.
+        units = (unit for unit in (declared, in_heading, *self._noted_units(field)) if _is_unit_of(field, unit))
+        return next((unit for unit in units if unit and not (field == "epoch" and unit in _IN_A_DAY[1])), "")
+
+    def _noted_units(self, field: str) -> Iterator[str]:
+        """As in "COLUMN pl_trandur: Transit Duration [days]", or "period in days, duration in hours"."""
+        own, *others = (
+            rf"(?<!\w){re.escape(self.sheet.headings[self.columns[one].position])}(?!\w)"
+            for one in (field, *self.columns.keys() - {field})
+        )
+        for comment in self.sheet.comments:
+            if described := re.match(r"\W*COLUMN +(\S+):(.*)", comment):
+                about = described[2] if re.fullmatch(own, described[1]) else ""
+            else:
+                about = re.split(
+                    "|".join(others), [*re.split(own, comment, maxsplit=1, flags=re.I), ""][1], flags=re.I
+                )[0]
+            yield from (word_of("".join(parts)) for parts in _NOTED_UNIT.findall(about))
+
+    def unit(self, field: str) -> str:
+        """As it is stated, or else as a catalogue's heading implies."""
+        position, name, _ = self.columns[field]
         implied = _IMPLIED_UNITS.get(word_of(self.sheet.headings[position])) or _IMPLIED_UNITS.get(name, "")
-        return declared or in_heading or implied
+        return self.stated_unit(field) or implied
 
     def parse(
         self, build: Callable[[Cells], T], needed: int = 0
@@ -186,14 +261,15 @@ def find_list(location: Location, content: str) -> Table | None:
     """A table that has a column of stars. One word could be in any note, so no heading is sought below a star."""
 
     def is_heading(cells: list[str]) -> bool:
-        return _are_words(cells) and any(_candidates(cells, field, names) for field, names in STAR.items())
+        has_names = len(cells) > 1 and any(_HEADING_OF_NAMES.fullmatch(word_of(cell)) for cell in cells)
+        return _are_words(cells) and (has_names or any(_candidates(cells, *one) for one in STAR.items()))
 
     if not (sheet := text.find_sheet(location, content, is_heading, _STARTS_WITH_A_STAR.match)):
         return None
-    columns = _columns(sheet, STAR, location)
+    columns = _columns(sheet, {}, location)
     if sheet.is_aligned and _has_stars_elsewhere(sheet, {column.position for column in columns.values()}):
         raise Arc2LakeError(
-            f"{location}: {' '.join(sheet.headings)!r} could be a heading, or a note above the stars. "
+            f"{location}: {quoted(' '.join(sheet.headings))} could be a heading, or a note above the stars. "
             "Separate the columns with commas, or remove that line."
         )
     return Table(location, sheet, columns)
@@ -236,11 +312,13 @@ def real(field: str, cell: str, decimal_comma: bool) -> float:
     if re.fullmatch(r"\d{1,3}([, ']\d{3})+\.\d+", plain):
         plain = re.sub("[, ']", "", plain)
     if "," in plain:
-        raise Ambiguous(f"{field} {cell!r} is not a number; write it with a decimal point and no thousands separator")
+        raise Ambiguous(
+            f"{field} {quoted(cell)} is not a number; write it with a decimal point and no thousands separator"
+        )
     if not _NUMBER.fullmatch(plain):
-        raise UsageError(f"{field} {cell!r} is not a number" if cell else f"{field} is empty")
+        raise UsageError(f"{field} {quoted(cell)} is not a number" if cell else f"{field} is empty")
     if field == "epoch" and re.fullmatch(r"2\.\d{0,8}[eE]\+?0*6", plain):
-        raise Ambiguous(f"epoch {cell!r} has been rounded by a spreadsheet; show all its digits before saving")
+        raise Ambiguous(f"epoch {quoted(cell)} has been rounded by a spreadsheet; show all its digits before saving")
     return float(plain)
 
 
@@ -255,15 +333,15 @@ def whole_number(field: str, cell: str) -> int:
     if power := re.fullmatch(r"\d\.(\d+)[eE]\+?(\d\d?)", cell):  # numpy.savetxt's, or a spreadsheet's
         if int(power[2]) <= min(14, len(power[1])) and float(cell).is_integer():
             return int(float(cell))
-        raise Ambiguous(f"{field} {cell!r} is not a whole number with all its digits")
+        raise Ambiguous(f"{field} {quoted(cell)} is not a whole number with all its digits")
     pattern = f"(?:{STAR_PREFIX}[ _-]?)?" + r"(?:(\d{1,3}(?:[,. ']\d{3})+)|(\d+))(?:[.,]0{1,2}|\.0{4,})?"
     match = re.fullmatch(pattern, cell, re.IGNORECASE | re.ASCII)
     if not match or len(digits := re.sub(r"\D", "", match[1] or match[2])) > 15:
-        raise UsageError(f"{field} {cell!r} is not a whole number" if cell else f"{field} is empty")
+        raise UsageError(f"{field} {quoted(cell)} is not a whole number" if cell else f"{field} is empty")
     return int(digits)
 
 
 def target_in(cell: str, catalog: str) -> Target:
     """The cell's own prefix wins over the `catalog` of its column. The number 0 stands for every star of any."""
-    number = whole_number("target", cell)
-    return Target(number, (catalog_of(cell) or catalog) if number else "")
+    number = whole_number("target", cell := without_planet(cell))
+    return Target(number, (catalog_of(cell) or catalog_with(number, catalog)) if number else "")

@@ -12,6 +12,7 @@ from arc2lake import schema
 from arc2lake.archive import clocks, fits
 from arc2lake.archive.clocks import placement
 from arc2lake.archive.fits import Header, Unit
+from arc2lake.archive.flags import quality_flags
 from arc2lake.errors import BadFile
 from arc2lake.missions import CATALOGS, Extent, Product, Span, claimant
 
@@ -132,8 +133,8 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
     flags = product.reader.columns.get("quality", "")
     if flags and flags not in table and (renamed := unit.table("SAP_QUALITY", "QUALITY")):  # by lightkurve
         table[flags] = renamed.popitem()[1]
-    if flags in table and table[flags].dtype.kind == "f":
-        table[flags] = np.nan_to_num(table[flags])
+    if flags in table:
+        table[flags] = quality_flags(table[flags], flags)
     named = {name: table[column] for name, column in product.reader.columns.items() if column in table}
     target = product.reader.target_of(product, primary)
     curve = described(span, target, primary, unit.header, record_of(span, named, rows, places))

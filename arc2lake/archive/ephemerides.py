@@ -3,15 +3,26 @@
 import math
 import re
 import warnings
+from collections import Counter
 from contextlib import suppress
 
 from arc2lake.archive import binaries, hosts
-from arc2lake.archive.columns import DAYS_IN, ECLIPSE_WIDTHS, STAR, Ambiguous, Cells, Table, is_blank, read_table, real
+from arc2lake.archive.columns import (
+    DAYS_IN,
+    ECLIPSE_WIDTHS,
+    Ambiguous,
+    Cells,
+    Table,
+    is_blank,
+    read_table,
+    real,
+    word_of,
+)
 from arc2lake.arguments import CATALOG_NAMES, EARLIEST_BJD
-from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.errors import Arc2LakeError, UsageError, listing, number_of
 from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Telescope, product_called
 from arc2lake.settings import Ephemerides, Ephemeris
-from arc2lake.settings.masks import SkippedRow, sunlike_duration
+from arc2lake.settings.masks import SkippedRow, doubts_of, sunlike_duration
 from arc2lake.storage import PathLike
 
 _ORBIT = {
@@ -64,10 +75,8 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
         >>> arc2lake.read_ephemerides("planets.csv")[0].duration
         0.25
     """
-    table = read_table(
-        path, _ORBIT, {**STAR, **hosts.COLUMNS, **binaries.COLUMNS}, "target, epoch, period and duration"
-    )
-    if not table.columns.keys() & {*STAR, "host"} and not {"ra", "dec"} <= set(table.columns):
+    table = read_table(path, _ORBIT, {**hosts.COLUMNS, **binaries.COLUMNS}, "target, epoch, period and duration")
+    if not table.names_stars and not {"ra", "dec"} <= set(table.columns):
         raise Arc2LakeError(f"{table.location} has no column target: it needs {CATALOG_NAMES} numbers, or ra and dec")
     comma = table.uses_decimal_comma(_ORBIT)
     epoch_unit = table.unit("epoch")
@@ -89,7 +98,7 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
             events = [(epoch + phase * period, width * period) for phase, width in binaries.eclipses(row, comma)]
         else:
             duration = real("duration", row["duration"], comma) * DAYS_IN[duration_unit]
-            if duration >= period / 2 > 0 and not duration_unit:
+            if duration >= period / 2 > 0 and DAYS_IN[duration_unit] == 1:
                 raise Ambiguous(
                     f"a duration of {duration} days is half the {period}-day period or more; is it in hours? "
                     "If so, call its column duration_hours."
@@ -113,11 +122,21 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
             "Call the column duration_hours or duration_days.",
             stacklevel=2,
         )
+    else:
+        _warn_of_columns(table, [found[0] for _, found in parsed if found])
     for line, _ in odd:
         with suppress(UsageError):
             stars = hosts.stars_of(table, table.cells(line), comma)
             ephemerides.skipped += [SkippedRow(*star, place=f"{table.location}, line {line.number}") for star in stars]
     return ephemerides
+
+
+def _warn_of_columns(table: Table, rows: list[Ephemeris]) -> None:
+    """A doubt about most rows is about a whole column. The others are raised only for the stars that are corrected."""
+    products = {name: product_called(name) if name else DEFAULT_PRODUCT for name in {one.catalog for one in rows}}
+    doubts = Counter(doubt for one in rows for doubt in doubts_of(one, products[one.catalog], has_zero=bool(one.clock)))
+    for doubt in (doubt for doubt, count in doubts.items() if 2 * count > len(rows)):
+        warnings.warn(f"{table.location}: in {doubts[doubt]:,} of {number_of(len(rows), 'row')}, {doubt}", stacklevel=3)
 
 
 def _refuse_two_clocks(epoch: float, telescope: Telescope, others: list[Telescope]) -> None:
@@ -132,8 +151,13 @@ def _refuse_two_clocks(epoch: float, telescope: Telescope, others: list[Telescop
 
 
 def _duration_unit(table: Table) -> str:
-    """MIT's first TOI tables gave hours under a bare "Duration". Their "Epoc" tells them from others."""
-    return table.unit("duration") or ("h" if table.columns["epoch"].name == "epoc" else "")
+    """As it is stated, or else as the table's layout implies."""
+    if stated := table.stated_unit("duration"):
+        return stated
+    if any(word_of(heading).startswith(("k2c", "epiccandname")) for heading in table.sheet.headings):
+        return "d"  # the archive's old table of K2's candidates, whose pl_trandur is unlike that of its others
+    is_mits_first = table.columns["epoch"].name == "epoc"  # which gave hours under a bare "Duration"
+    return table.unit("duration") or ("h" if is_mits_first else "")
 
 
 def _period(cell: str, decimal_comma: bool) -> float:

@@ -1,18 +1,17 @@
 """The star that a row of ephemerides is for: by each number that the row has, and by position where it has none."""
 
 import math
-import re
 from typing import NamedTuple
 
-from arc2lake.archive.columns import STAR, Cells, Names, Table, is_blank, real, target_in
-from arc2lake.arguments import CATALOG_NAMES, STAR_PREFIX, Target
+from arc2lake.archive.columns import Cells, Names, Table, is_blank, real
+from arc2lake.arguments import Target
 from arc2lake.errors import UsageError
 from arc2lake.missions.k2 import EPIC, could_have_seen
 from arc2lake.missions.kepler import KIC, is_in_field
 from arc2lake.missions.tess import TIC
 from arc2lake.settings.masks import BY_POSITION
 
-COLUMNS: Names = {"host": ("hostname",), "ra": ("ra",), "dec": ("dec",), "pmra": ("sypmra",), "pmdec": ("sypmdec",)}
+COLUMNS: Names = {"ra": ("ra",), "dec": ("dec",), "pmra": ("sypmra",), "pmdec": ("sypmdec",)}
 # The Exoplanet Archive's positions are for 2015.5, and the light curves' are for 2000.0.
 YEARS_SINCE_2000 = 15.5
 MILLIARCSECONDS_IN_A_DEGREE = 3_600_000
@@ -26,20 +25,16 @@ class Host(NamedTuple):
 def stars_of(table: Table, row: Cells, decimal_comma: bool) -> list[Host]:
     """The planetary-systems tables have TIC numbers, but those of other catalogues only in a few hosts' names."""
     has_position = not is_blank(row.get("ra", "")) and not is_blank(row.get("dec", ""))
-    is_numbered = any(not is_blank(row[field]) for field in STAR if field in row)
-    numbers = table.stars(row) if is_numbered else []
-    if re.fullmatch(rf"{STAR_PREFIX} ?\d+", row.get("host", "")):
-        own = target_in(row["host"], "")
-        numbers += [own] if own.catalog not in {one.catalog for one in numbers} else []
+    has_host = any(column.name == "hostname" for column in table.columns.values())
+    numbers = table.numbers_in(row)
     stars = [Host(target) for target in numbers]
     named = {target.catalog for target in numbers}
-    if has_position and (not numbers or ("host" in row and not named & {"", KIC.name})):
+    if has_position and (not numbers or (has_host and not named & {"", KIC.name})):
         position = _position(row, decimal_comma)
         stars += [Host(Target(BY_POSITION, catalog), position) for catalog in _catalogs_at(position, named)]
-    if not stars and "host" in row:
-        raise UsageError(f"{row['host']!r} is no {CATALOG_NAMES} number; add the columns ra and dec")
     if not stars:
-        raise UsageError("target is empty")
+        cause = table.lack_of_number(row)
+        raise UsageError(f"{cause}. Or add the columns ra and dec" if has_host else cause)
     return stars
 
 

@@ -142,7 +142,8 @@ def prefixes(spans: list[Span], options: Options) -> tuple[Location, list[Prefix
             root, folders = others[0], folders_in(others[0])
     is_part = any(spans[0].number in parts for parts in spans[0].product.split_spans.values())
     if not folders and is_part:  # the mission made no light curves of some
-        warnings.warn(f"the archive has no light curves of {spans[0]}", stacklevel=2)
+        advice = ". Add --pixels to use its pixel files" * (spans[0].number in spans[0].product.with_only_pixels)
+        warnings.warn(f"the archive has no light curves of {spans[0]}{advice}", stacklevel=2)
     elif not folders:
         advice = " If the archive gives no listings, name the stars with --targets." if others else ""
         places = " and in ".join(map(str, roots_of(spans[0], options)))

@@ -4,13 +4,15 @@ import re
 
 from arc2lake.archive import text
 from arc2lake.archive.columns import (
+    ADD_NUMBERS,
     STAR,
     Ambiguous,
     Cells,
     Column,
+    Nameless,
     Table,
     find_list,
-    is_blank,
+    quoted,
     read_table,
     real,
     whole_number,
@@ -28,6 +30,7 @@ _POSITION = {
     "dec": ("dec", "decdeg", "dej2000", "decj2000", "decobj", "deicrs", "dedeg", "declination"),
 }
 _DEGREES = ("", "deg", "degree", "degrees")
+_STAR_AMONG_CELLS = re.compile(rf"(?<![^,;\s\"|])({STAR_PREFIX}[ _-]?\d{{4,}}|\d{{6,13}})(?:\.0\d)?(?![^,;\s\"|])")
 _LIKE_A_STAR = re.compile(rf"\d{{6,11}}|({STAR_PREFIX}|KOI|Kepler|TOI)\W?\d+")
 
 
@@ -40,14 +43,14 @@ def read_cadence_ranges(path: PathLike) -> list[CadenceRange]:
         targets = table.stars(row) if any(map(row.get, STAR)) else [Target(0)]
         return [CadenceRange(first, last, target.number, target.catalog) for target in targets]
 
-    table = read_table(path, _RANGE, STAR, "first and last")
-    known = {column.position for column in table.columns.values()}
+    table = read_table(path, _RANGE, {}, "first and last")
+    known = {table.columns[field].position for field in _RANGE}
     for at, heading in enumerate(table.sheet.headings) if not table.columns.keys() & STAR else ():
         cells = [text.cleaned(line.cells[at]) for line in table.sheet.lines if at < len(line.cells) and at not in known]
         is_named = re.search(r"star|obj|kic|kep|koi|toi|targ|host|name|source|^id$", word_of(heading))
         if cells and (is_named or any(map(_LIKE_A_STAR.fullmatch, cells))):
             raise Arc2LakeError(
-                f"{table.location}: the column {heading!r} may name stars. "
+                f"{table.location}: the column {quoted(heading)} may name stars. "
                 f"If it holds {CATALOG_NAMES} numbers, call it target; if the ranges are for every star, remove it."
             )
     parsed, odd = table.parse(build)
@@ -64,13 +67,11 @@ def read_targets_and_positions(path: PathLike) -> tuple[list[Target], dict[Targe
     """The stars, and the positions of those that the table gives one."""
     location = Location.of(path)
     content = text.read(location)
-    if (table := find_list(location, content)) is None:
-        rows = ((number, line) for number, line in enumerate(content.split("\n"), 1) if not text.is_comment(line))
-        lines = [Line(number, [cell]) for number, line in rows for cell in _targets_in(line)]
-        table = Table(location, Sheet(["target"], [""], lines), {"target": Column(0, "target", "")})
+    table = find_list(location, content) or _without_heading(location, content)
+    if not table.names_stars:
+        raise Arc2LakeError(f"{location} has no column of {CATALOG_NAMES} numbers: {ADD_NUMBERS}")
     parsed, odd = table.parse(table.stars)
-    # A catalogue may lack the numbers of many stars, which casts no doubt on the others.
-    odd = [(line, error if _is_nameless(table, line) else Ambiguous(str(error))) for line, error in odd]
+    odd = [(line, error if isinstance(error, Nameless) else Ambiguous(str(error))) for line, error in odd]
     table.skip(odd, len(parsed), doubtful=Ambiguous)
     if not parsed:
         raise Arc2LakeError(f"{location} lists no targets")
@@ -106,14 +107,21 @@ def _degrees(field: str, cell: str, decimal_comma: bool) -> float:
     return size * (15 if field == "ra" else -1 if parts[1] == "-" else 1)
 
 
-def _is_nameless(table: Table, line: Line) -> bool:
-    return all(map(is_blank, table.cells(line).values()))
+def _without_heading(location: Location, content: str) -> Table:
+    """With no columns, if its first line has several and names no star, as a heading that is not known would."""
+    rows = [(number, line) for number, line in enumerate(content.split("\n"), 1) if not text.is_comment(line)]
+    lines = [Line(number, [cell]) for number, line in rows for cell in _targets_in(line)]
+    first = lines[0].cells[0] if lines else ""
+    is_heading = re.search(r"[,;|\t]", first) and not re.search(r"\d{3}", first)
+    is_heading = is_heading and all(re.search(r"[,;|\t]", line) for _, line in rows if line.strip())
+    return Table(location, Sheet(["target"], [""], lines), {} if is_heading else {"target": Column(0, "target", "")})
 
 
 def _targets_in(line: str) -> list[str]:
-    """Several numbers may share a line, unless they could be the thousands of one."""
+    """Several numbers may share a line, unless they could be the thousands of one. So may a star and other cells."""
     line = re.sub(r"(?<=.)#.*", "", line.strip()).strip(" \t,;\"'")
     several = re.split(r"[,;\s]+", line)
     if all(re.fullmatch(r"\d{4,}|\d\.\d+[eE]\+0[5-9]", cell) for cell in several):
         return several
-    return [line] if line else []
+    stars = _STAR_AMONG_CELLS.findall(line)
+    return stars if len(stars) == 1 else [line] if line else []

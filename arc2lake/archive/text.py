@@ -33,6 +33,7 @@ class Sheet(NamedTuple):
     units: list[str]  # where the format has a place for them
     lines: Iterable[Line]
     is_aligned: bool = False  # split at spaces, so that an empty cell shifts the rest
+    comments: Sequence[str] = ()  # those above the heading
 
 
 def decode(content: bytes) -> str:
@@ -108,7 +109,7 @@ def find_sheet(
             if is_heading([cleaned(cell) for cell in heading]):
                 rows = _Rows(plain, delimiter, at + 1, heading)
                 if delimiter != _SPACES or _is_aligned(line, rows, is_heading):
-                    return _sheet_of(rows)
+                    return _sheet_of(rows)._replace(comments=[one for one in lines[:at] if is_comment(one)])
     return None
 
 

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake import schema
-from arc2lake.archive import clocks, contents, cutouts
+from arc2lake.archive import clocks, contents, cutouts, flags
 from arc2lake.archive.contents import LightCurve, Rows
 from arc2lake.archive.pixels import COLLECTED, SUMMED, PixelFile
 from arc2lake.codes import Aperture
 from arc2lake.errors import BadFile
 from arc2lake.lake.ledger.stamps import Stamp
-from arc2lake.missions import Span, tess
+from arc2lake.missions import Span
+from arc2lake.missions.catalog import number_at
 from arc2lake.science.correction import Method
 from arc2lake.science.numerics.sphere import light_time
 from arc2lake.science.photometry.measuring import Measured, Stamps, measure
@@ -52,7 +53,7 @@ class Placed(NamedTuple):
             span = product.reader.span_of(product, header, np.fmax.reduce(cadence), step)
         span = span if product.fixed_spans else clocks.over_rows(span, cadence, has_data)
         span, time = clocks.on_clock(span, header, time, cadence, has_data)
-        quality = np.nan_to_num(file.columns["QUALITY"]).astype("int32")
+        quality = flags.whole_numbers(file.columns["QUALITY"], "QUALITY").astype("int32")
         rows, places = clocks.placement(span, cadence, has_data)
         return cls(
             file, span, cadence, time, quality, rows, places, _target_of(file), product.telescope.channel_of(header)
@@ -78,7 +79,7 @@ def _target_of(file: PixelFile) -> int:
     except BadFile:
         if not file.is_cutout:
             raise
-    return tess.number_at(file.header.number("RA_OBJ"), file.header.number("DEC_OBJ"))
+    return number_at(file.header.number("RA_OBJ"), file.header.number("DEC_OBJ"))
 
 
 def light_curve(placed: Placed, aperture: Aperture | np.ndarray) -> tuple[LightCurve, Measured]:

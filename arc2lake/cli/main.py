@@ -265,7 +265,10 @@ def report(out: str | None, as_json: bool, **flags: Any) -> None:
 @click.option("--fits", is_flag=True, help="Add the fit for each number of basis vectors.")
 @click.option("--scan", is_flag=True, help="Add the scan for jumps, and the models of the five strongest events.")
 @click.option(
-    "--out", metavar="FILE", help="The .png, .pdf or .svg file to write. By default it is named like kic757076.png."
+    "--out",
+    metavar="FILE",
+    help="The .png, .pdf or .svg file to write. By default it is named like kic757076.png, "
+    "or like kic757076_slow.png with --name slow.",
 )
 @shared.name
 def plot(out: str | None, **flags: Any) -> None:

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from arc2lake.arguments import STAR_PREFIX, targets_of
+from arc2lake.arguments import PLANET, STAR_PREFIX, targets_of
 from arc2lake.errors import Arc2LakeError, UsageError
 from arc2lake.settings import CadenceRange, Ephemerides, Selection, Settings
 
@@ -20,8 +20,8 @@ DERIVE = "derive"
 NO_CBVS = "none"
 LONGEST_RANGE = 10_000  # of sectors, channels and the like
 _NUMBERS = re.compile(r"\d+(-\d+)?([,\s]+\d+(-\d+)?)*,?")
-_NAMED_STAR = rf"{STAR_PREFIX}[ _-]?\d+"
-_NAMED_STARS = re.compile(rf"({_NAMED_STAR}[,\s]*)+")
+_NAMED_STAR = rf"{STAR_PREFIX}[ _-]?\d+{PLANET}|\d{{5,}}\.\d\d"
+_NAMED_STARS = re.compile(rf"((?:{_NAMED_STAR})[,\s]*)+")
 
 
 def _ranges(flag: str, text: str, longest: float = math.inf) -> list[tuple[int, int]]:

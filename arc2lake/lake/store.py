@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -73,6 +74,16 @@ class Lake:
         attributes = {LAYOUT: LAYOUT_VERSION, **ROOT_ATTRIBUTES, "arc2lake_version": __version__}
         self.write(METADATA, Root(attributes, {}).to_bytes())
         self.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
+
+    def remove_if_empty(self) -> None:
+        """Unless it holds anything but its metadata and its log, as it does if another job is at work in it."""
+        files = self.root.files()
+        bare = (METADATA, f"{LEDGER}/{METADATA}", LISTING)
+        if all(key in bare or key.startswith(f"{INPUTS}/") for key in files):
+            self.remove(files)
+            for folder, _, _ in os.walk(self.root.url, topdown=False) if self.root.is_local else ():
+                with suppress(OSError):
+                    os.rmdir(folder)
 
     def refuse_if_read_only(self) -> None:
         if self.root.is_http:

@@ -16,6 +16,9 @@ __all__ = ["Catalog", "Extent", "Product", "Span", "Telescope"]
 PRODUCTS: tuple[Product, ...] = tuple(resolve_name(f"{products.__name__}.{name}") for name in products.REGISTRY)
 DEFAULT_PRODUCT = PRODUCTS[0]
 CATALOGS = {product.catalog.name: product.catalog for product in PRODUCTS}
+CUTOUT_CATALOG = next(catalog for catalog in CATALOGS.values() if catalog.names_positions)
+PIXELS_AUTHOR = next(product.author for product in PRODUCTS if product.pixels)
+WHY_UNREAD = {kind: why for product in PRODUCTS for kind, why in product.reader.why_unread.items()}
 AUTHORS = tuple(dict.fromkeys(product.author for product in PRODUCTS if product.author))
 TIME_ZEROS = {product.telescope.time_name: product.telescope.time_zero for product in PRODUCTS}
 
@@ -48,6 +51,12 @@ def product_called(word: object) -> Product:
             return product
     missions = dict.fromkeys(repr(product.mission) for product in PRODUCTS)
     raise UsageError(f"mission must be {' or '.join(missions)}, not {word!r}")
+
+
+def catalog_with(number: int, named: str) -> str:
+    """The catalogue that a number is from, if its heading names this one. Two catalogues may share a keyword."""
+    alike = (one for one in CATALOGS.values() if named and one.keyword == CATALOGS[named].keyword)
+    return next((one.name for one in alike if number in one.own_numbers), named)
 
 
 def rank(span: Span) -> int:

@@ -8,6 +8,7 @@ from arc2lake.missions.catalog import Catalog
 from arc2lake.missions.telescope import DetectorNumber, Header, Telescope
 
 LONG_CADENCE_DAYS = 0.02043359821692
+IN_A_LONG_CADENCE = 30  # short cadences
 MODULES = tuple(module for module in range(2, 25) if module not in (5, 21))
 OUTPUTS = range(1, 5)
 

@@ -43,10 +43,13 @@ class Product:
     span_word: str  # "quarter". In upper case, it is the header's keyword
     span_numbers: Collection[int]
     split_spans: Mapping[int, tuple[int, ...]] = MappingProxyType({})  # a number that also stands for its parts
+    parts_meet: tuple[float, ...] = ()  # the times of the gaps between such parts
+    with_only_pixels: tuple[int, ...] = ()  # the spans of which the mission made no light curves
     node: str  # the name of a span in a lake, as a template with {number}
     cadence_days: float
     cadence_name: str = "cadence"
     exptimes: tuple[int, ...] = ()  # if there are several cadence lengths: those so far in seconds, the usual one first
+    unsupported_cadences: Mapping[float, str] = MappingProxyType({})  # the mission's other lengths in days, and why
     rounded_exptime: int = 0  # what its cadence length is called, if that is not the nearest second
     has_months: bool = False  # whether a star's span comes as several files. Such a product can have no extra columns
     is_on_request: bool = False  # whether readers and `mast` leave it out, unless its cadence length is asked for

@@ -4,6 +4,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import TYPE_CHECKING
 
 from arc2lake.errors import BadFile
@@ -24,6 +25,7 @@ class Reader(ABC):
     is_normalised: bool = False  # whether its flux is relative, and not in electrons a second
     position_step: float = 0  # in pixels, if positions are rounded so that they take less room
     blank_value: float = math.nan  # what its headers give for a property of the star that is not known
+    why_unread: Mapping[str, str] = MappingProxyType({})  # for each `other_kind` that a user would expect to be read
 
     @abstractmethod
     def claims(self, header: Header, has_vectors: bool) -> bool:

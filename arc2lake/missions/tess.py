@@ -26,28 +26,14 @@ FULL_FRAME_EXPTIMES = (1800, 600, 200)
 # When full frame 0 would have begun at any of those lengths, and the share by which the spacecraft's clock runs fast.
 FRAME_ZERO = 1227.458963
 CLOCK_GAIN = 4.2e-7
-FIRST_UNNAMED = 10**12  # far beyond the TIC
-STEPS_IN_A_DEGREE = 1000
 
 TIC = Catalog(
     name="TIC",
     title="TESS Input Catalog",
     keyword="TICID",
     headings=("tic", "ticid", "ticnumber", "ticno", "tid", "tessid"),
-    first_unnamed=FIRST_UNNAMED,
+    names_positions=True,
 )
-
-
-def number_at(ra: float, dec: float) -> int:
-    """For a cutout that names no star: a 1, and six digits each of the right ascension and of the declination + 90."""
-    along, up = (round(STEPS_IN_A_DEGREE * angle) for angle in (ra, dec + 90))
-    return FIRST_UNNAMED + along % (360 * STEPS_IN_A_DEGREE) * 10**6 + up
-
-
-def position_of(number: int) -> tuple[float, float]:
-    """The reverse."""
-    along, up = divmod(number - FIRST_UNNAMED, 10**6)
-    return along / STEPS_IN_A_DEGREE, up / STEPS_IN_A_DEGREE - 90
 
 
 def full_frame_number(middle: float, cadence_days: float) -> int:

@@ -8,7 +8,7 @@ from arc2lake.errors import listing
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.missions import Span
 from arc2lake.settings import Ephemeris, Resolved, Settings
-from arc2lake.settings.masks import MATCH_DEGREES, TOO_SHORT, degrees_from, is_too_short, stars_near
+from arc2lake.settings.masks import MATCH_DEGREES, bare_epochs, degrees_from, doubts_of, stars_near
 
 NEAR_DEGREES = 3 * MATCH_DEGREES  # as far as 0.8 arcseconds a year takes a star between 2000.0 and 2015.5
 
@@ -38,8 +38,13 @@ def describe(
     ]
     if single := _count(one for one in matched if math.isinf(one.period)):
         notes[0] += f" Ephemerides with no period, which mask one transit: {single:,}."
-    if short := sorted({catalog.star_name(one.target) for catalog, one in in_use if one.target and is_too_short(one)}):
-        notes.append(f"Warning: {TOO_SHORT}: {listing(short, 20)}.")
+    bare = bare_epochs(settings.ephemerides)
+    doubted = defaultdict(set)
+    for span, resolved in own.items():
+        for one in (one for one in resolved.ephemerides if not one.position):
+            for doubt in doubts_of(one, span.product, has_zero=one.epoch not in bare):
+                doubted[doubt].add(span.catalog.star_name(one.target) if one.target else "every star")
+    notes += [f"Warning: {doubt}: {listing(sorted(names), 20)}." for doubt, names in doubted.items()]
     missed = {star for span in chosen for star in _near_misses(span, applied[span], chosen[span], signals)}
     if missed:
         notes.append(

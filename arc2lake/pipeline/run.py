@@ -102,6 +102,7 @@ def run(
         try:
             if fetch_cbvs:
                 unmatched.refuse_unused_cbvs(ingested.named, ingested.spans)
+                summary.notes += unmatched.note_unused_cbvs(ingested.named, ingested.vectors, ingested.channels)
             job = replace(job, given=ingested.vectors, only_to_lend=set(ingested.named.values()) - ingested.spans)
             correct_on(cluster, job, ingested.lake, ingested.spans, summary)
         except Arc2LakeError as error:

@@ -1,5 +1,6 @@
 """`arc2lake status`: what a lake holds, read from the store alone."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,7 +8,7 @@ from arc2lake.errors import listing, number_of
 from arc2lake.lake import freshness, shards, vectors
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.documents import LAYOUT, LEDGER
-from arc2lake.lake.groups import groups_of
+from arc2lake.lake.groups import groups_of, is_run
 from arc2lake.lake.ledger import inputs
 from arc2lake.lake.store import Lake
 from arc2lake.storage import Options, PathLike
@@ -74,9 +75,20 @@ def describe(state: dict[str, Any]) -> str:
     """`status` as text."""
     lines = [f"Lake: {state['lake']} (layout {state['layout']})"]
     lines += [f"  {path:<24} {'; '.join(_details(facts))}" for path, facts in state["groups"].items()]
+    lines += _settings_of_runs(state["groups"])
     if state["ingest_unfinished"]:
         lines.append("An ingest is under way or was interrupted.")
     return "\n".join(lines + set_aside(state["skipped"], state["duplicates"], state["rejected"]))
+
+
+def _settings_of_runs(groups: dict[str, dict[str, Any]]) -> Iterator[str]:
+    """Once for all the spans in which a run has the same."""
+    nodes = defaultdict(list)
+    for path, facts in groups.items():
+        node, name = path.split("/")
+        if "settings" in facts and is_run(name):
+            nodes[name, ", ".join(f"{key}={value}" for key, value in facts["settings"].items())].append(node)
+    return (f"Settings of {name} in {listing(own, 4)}: {settings}" for (name, settings), own in nodes.items())
 
 
 def _details(facts: dict[str, Any]) -> Iterator[str]:

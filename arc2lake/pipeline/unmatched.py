@@ -3,11 +3,12 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from arc2lake.errors import Arc2LakeError, UsageError, listing
 from arc2lake.lake.ledger.row_table import Row
+from arc2lake.lake.vectors import Sets
 from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Catalog, Span
 from arc2lake.pipeline import matches
 from arc2lake.settings import CadenceRange, Ephemeris, Resolved, Selection, Settings
@@ -36,7 +37,12 @@ def note_not_observed(absent: Collection[tuple[Span, int]]) -> list[str]:
     note = f"The archive has no light curve of {named}."
     if any(span.product.exptimes for span, _ in absent):
         note += " To look for another kind of light curve, use --exptimes or --authors."
-    return [note]
+    return [note, *note_only_pixels(span for span, _ in absent)]
+
+
+def note_only_pixels(spans: Iterable[Span]) -> list[str]:
+    lacking = sorted({span for span in spans if span.number in span.product.with_only_pixels})
+    return [f"The mission made only pixel files for {listing(lacking)}. Add --pixels to use those."] if lacking else []
 
 
 def refuse_unused_cbvs(named: Mapping[str, Span], spans: Collection[Span]) -> None:
@@ -46,6 +52,18 @@ def refuse_unused_cbvs(named: Mapping[str, Span], spans: Collection[Span]) -> No
         if theirs and not {span.observation for span in theirs.values()} & {span.observation for span in spans}:
             files = listing((f"{file} is for {span}" for file, span in sorted(theirs.items())), 4)
             raise Arc2LakeError(f"none of the CBVs given is for {listing(sorted(spans), 18)}: {files}")
+
+
+def note_unused_cbvs(
+    named: Mapping[str, Span], given: Mapping[Span, Sets], stars: Collection[tuple[Span, int]]
+) -> list[str]:
+    """`given` has the vectors by channel, and `stars` the spans and channels of the stars."""
+    offered = {(span.observation, channel) for span in named.values() for channel in given.get(span, ())}
+    if not named or not stars or any((span.observation, channel) in offered for span, channel in stars):
+        return []
+    places = listing(sorted({f"{span} ({span.telescope.channel_name(channel)})" for span, channel in stars}), 4)
+    files = listing((f"{file} is for {span}" for file, span in sorted(named.items())), 4)
+    return [f"Warning: none of the CBVs given is for the stars of {places}: {files}."]
 
 
 def check_masks(settings: Settings, chosen: Mapping[Span, list[Row]], applied: Mapping[Span, Resolved]) -> list[str]:

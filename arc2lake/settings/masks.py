@@ -7,13 +7,15 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from arc2lake.arguments import EARLIEST_BJD, Target, assign, catalog_of, is_date, one_time, whole
+from arc2lake.arguments import EARLIEST_BJD, Target, assign, catalog_of, is_date, one_time, star_number, whole
 from arc2lake.errors import UsageError
 from arc2lake.missions import CATALOGS, DEFAULT_PRODUCT, TIME_ZEROS, Product, product_called
 
 BY_POSITION = -1  # the target of an ephemeris whose star is known only by its place
 MATCH_DEGREES = 4 / 3600  # one of Kepler's pixels
-TOO_SHORT = "a transit is masked for too short a time for its period, as if days had been taken for hours"
+# Times the duration of the Sun's transit in the same orbit. Only white dwarfs and giants lie beyond these.
+SHORTEST_TRANSIT = 0.15
+LONGEST_TRANSIT = 6.0
 
 
 class Placed(Protocol):
@@ -90,7 +92,7 @@ class Ephemeris:
 
     def __post_init__(self) -> None:
         is_plain = type(self.target) is int
-        target = self.target if is_plain else whole(self.target, "target")
+        target = self.target if is_plain else star_number(self.target)
         catalog = self.catalog if is_plain and self.catalog in ("", *CATALOGS) else _catalog(self.target, self.catalog)
         whose = self.clock or catalog
         telescope = (product_called(whose) if whose else DEFAULT_PRODUCT).telescope
@@ -138,9 +140,25 @@ def sunlike_duration(period: float) -> float:
     return 13 / 24 * math.cbrt(period / 365.25)
 
 
-def is_too_short(one: Ephemeris) -> bool:
-    """Whether only a white dwarf could have such transits. Many rows of the CTOI table give days under "hrs"."""
-    return math.isfinite(one.period) and one.duration < min(0.5 / 24, sunlike_duration(one.period) / 10)
+def doubts_of(one: Ephemeris, product: Product, *, has_zero: bool) -> Iterator[str]:
+    """What is unlikely in an ephemeris, whatever its table claimed. `has_zero` if its epoch's zero was given."""
+    if math.isfinite(one.period):
+        ratio = one.duration / sunlike_duration(one.period)
+        if ratio < SHORTEST_TRANSIT:
+            yield "a transit is masked for too short a time for its period, as if days had been taken for hours"
+        if ratio > LONGEST_TRANSIT:
+            yield "a transit's duration is too long for its period, as if hours had been taken for days"
+    if not has_zero and one.epoch < product.telescope.plausible_times[0]:
+        clock = product.telescope.time_name
+        yield (
+            f"an epoch is read as {clock}, which puts it before {product.mission} began. If it counts from another "
+            f"zero, give a full BJD, or a heading such as 'epoch (BJD-2457000)'; if it does not, say '{clock}'"
+        )
+
+
+def bare_epochs(asked: Iterable[Ephemeris]) -> set[float]:
+    """Those with no stated zero. They are the same on any product's clock."""
+    return {one.epoch for one in asked if not one.clock}
 
 
 def from_nearest(one: Ephemeris, time: Any) -> Any:
@@ -192,8 +210,8 @@ class CadenceRange:
     catalog: str = ""  # as for an Ephemeris
 
     def __post_init__(self) -> None:
-        assign(self, catalog=_catalog(self.target, self.catalog))
-        assign(self, **{name: whole(getattr(self, name), name) for name in ("first", "last", "target")})
+        assign(self, catalog=_catalog(self.target, self.catalog), target=star_number(self.target))
+        assign(self, first=whole(self.first, "first"), last=whole(self.last, "last"))
         if self.first > self.last:
             raise UsageError(f"the cadence range {self.first}-{self.last} ends before it starts")
 

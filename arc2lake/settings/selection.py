@@ -9,9 +9,10 @@ from functools import cached_property
 from typing import Any
 
 from arc2lake import star_numbers
-from arc2lake.arguments import Target, assign, position_of, whole, wholes
+from arc2lake.arguments import Target, assign, position_of, star_number, whole, wholes
 from arc2lake.errors import UsageError, listing
-from arc2lake.missions import AUTHORS, CATALOGS, DEFAULT_PRODUCT, PRODUCTS, Catalog, Product, Span, tess
+from arc2lake.missions import AUTHORS, CATALOGS, CUTOUT_CATALOG, DEFAULT_PRODUCT, PRODUCTS, Catalog, Product, Span
+from arc2lake.missions.catalog import position_at
 from arc2lake.star_numbers import StarNumbers
 
 _POSSIBLE: dict[str, Collection[int]] = {
@@ -140,9 +141,9 @@ class Selection:
 
     def name_for(self, target: int) -> int:
         """The number of the listed star at a cutout's position, if `target` stands for that. Otherwise `target`."""
-        if not tess.TIC.is_unnamed(target):
+        if not CUTOUT_CATALOG.is_unnamed(target):
             return target
-        ra, dec = tess.position_of(target)
+        ra, dec = position_at(target)
         stars = self._by_declination
         near = stars[bisect(stars, (dec - MOST_SEPARATION,)) : bisect(stars, (dec + MOST_SEPARATION,))]
         shrink = math.cos(math.radians(dec))
@@ -151,7 +152,8 @@ class Selection:
 
     @cached_property
     def _by_declination(self) -> list[tuple[float, float, int]]:
-        return sorted((dec, ra, number) for number, ra, dec in self._positions if number in self.targets_in(tess.TIC))
+        listed = self.targets_in(CUTOUT_CATALOG)
+        return sorted((dec, ra, number) for number, ra, dec in self._positions if number in listed)
 
     def channels_of(self, product: Product) -> set[int]:
         return self._channels[product]
@@ -233,7 +235,7 @@ def _positions_in(targets: Mapping[Any, Any]) -> Iterator[tuple[int, float, floa
     """Any dictionary can give the targets, whatever its values are."""
     for star, value in targets.items():
         with suppress(UsageError):
-            yield whole(star, "target"), *position_of(value)
+            yield star_number(star), *position_of(value)
 
 
 def _authors(given: Any) -> frozenset[str]:

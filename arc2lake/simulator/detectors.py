@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from arc2lake.missions import Extent, Span, k2, kepler, tess
+from arc2lake.missions.kepler import IN_A_LONG_CADENCE
 from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
-from arc2lake.missions.products.kepler_short import IN_A_LONG_CADENCE, KEPLER_SHORT, MONTH_STAMPS
+from arc2lake.missions.products.kepler_short import KEPLER_SHORT, MONTH_STAMPS
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.simulator.motion import Roll, make_roll

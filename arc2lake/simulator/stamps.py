@@ -116,6 +116,7 @@ def frames_of(sources: list[Source], shifts: Floats, detector: Detector, rng: np
     aperture = np.hypot(rows - target.row, columns - target.column) < MISSION_RADIUS
     for up, across in np.ndindex(5, 3):
         aperture |= np.roll(trail, (up - 2, across - 1), (0, 1))
+    collected = float(own[aperture].sum())
     return Frames(
         starlight + sky + errors * rng.standard_normal(errors.shape, "float32"),
         errors,
@@ -123,6 +124,6 @@ def frames_of(sources: list[Source], shifts: Floats, detector: Detector, rng: np
         shifts + POSITION_ERROR * rng.standard_normal(shifts.shape),
         target[:2],
         aperture,
-        crowdsap=min(1.0, float(own[aperture].sum() / starlight.mean(axis=0)[aperture].sum())),
-        flfrcsap=float(own[aperture].sum() / np.mean(target.flux)),
+        crowdsap=min(1.0, collected and collected / float(starlight.mean(axis=0)[aperture].sum())),
+        flfrcsap=collected and collected / float(np.mean(target.flux)),
     )

@@ -20,6 +20,7 @@ MOST_ROUNDING = 0.02  # days; coarser times do not give the length of a cadence
 # Of float32, from a full BJD down to a time since the mission's zero; and of short formats.
 _ROUNDINGS = sorted([*(2.0**-bits for bits in range(2, 15)), *(10.0**-digits for digits in range(1, 6))], reverse=True)
 MOST_OUT_OF_ORDER = 0.01  # of the times. So few are passed over, if cadence numbers place their rows
+LEAST_HALF_GAP = 0.3  # days
 CLOCK_DRIFT = 2e-4  # the most by which barycentric time gains on the spacecraft's
 
 
@@ -41,7 +42,7 @@ def product_spaced_as(time: np.ndarray) -> Product:
 
 def _flying_at(time: float) -> Product:
     """The latest mission with the default's cadences that had begun by then."""
-    alike = (one for one in reversed(PRODUCTS) if one.cadence_days == DEFAULT_PRODUCT.cadence_days)
+    alike = (one for one in reversed(PRODUCTS) if one.cadence_days == DEFAULT_PRODUCT.cadence_days and not one.pixels)
     begun = (one for one in alike if one.telescope.plausible_times[0] < time < one.telescope.plausible_times[1])
     return next(begun, DEFAULT_PRODUCT)
 
@@ -137,6 +138,8 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
     if math.isnan(found.step) and product.exptimes:
         raise UsageError(f"a {product.mission} light curve needs time, in increasing order, to show its cadence length")
     exact = length_near(product, product.cadence_days if math.isnan(found.step) else found.step)
+    _check_cadence_is_supported(product, time[_is_timed(time)], found.step)
+    _warn_of_parts(product, time[_is_timed(time)])
     if not exact:
         thinned = numbering(time, stated, math.inf)
         if not (exact := length_near(product, thinned.step)) or exact[0].is_on_request:
@@ -154,6 +157,27 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
     if runs_backwards or (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
         raise UsageError(f"the rows must be {_cadences_of(product)} of one {product.span_word}, in order and each once")
     return product, Numbering(numbers, step, found.is_stated)
+
+
+def _check_cadence_is_supported(product: Product, timed: np.ndarray, step: float) -> None:
+    """Arrays of a cadence that one mission lacks pass for those of another mission of the same telescope."""
+    flying = _flying_at(timed.min()) if timed.size and product.telescope is DEFAULT_PRODUCT.telescope else product
+    for days, why in flying.unsupported_cadences.items():
+        if abs(step / days - 1) < STEP_TOLERANCE:
+            if flying is product:
+                raise UsageError(f"{why}. Use the star's long cadence")
+            warnings.warn(f"the times are of {flying.mission}'s years, and {why}: it stays in the flux", stacklevel=5)
+
+
+def _warn_of_parts(product: Product, timed: np.ndarray) -> None:
+    """The two halves of a campaign are no longer than a whole one, so only their times show them."""
+    for middle in product.parts_meet if timed.size else ():
+        if timed.min() < middle < timed.max() and np.abs(timed - middle).min() > LEAST_HALF_GAP:
+            warnings.warn(
+                "the rows run from one half of a split campaign into the other, whose aperture differs, so the flux "
+                "may step there: pass the two halves as a list, with joined=True",
+                stacklevel=5,
+            )
 
 
 def _check_rounding(product: Product, time: np.ndarray, found: Numbering) -> None:
@@ -178,7 +202,7 @@ def _cadences_of(product: Product) -> str:
 def _wrong_step(product: Product, step: float) -> str:
     if product.exptimes:
         return f"the rows are {step * SECONDS_IN_A_DAY:.3g} s apart, as none of {product.mission}'s are: are they bins?"
-    own = (one for one in PRODUCTS if one.mission == product.mission)
+    own = (one for one in PRODUCTS if one.mission == product.mission and not one.pixels)
     lengths = " or ".join(f"{_cadences_of(one)} of {1440 * one.cadence_days:.3g} minutes" for one in own)
     others = dict.fromkeys(one.mission for one in PRODUCTS if one.exptimes)
     return (

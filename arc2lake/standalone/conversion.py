@@ -16,11 +16,9 @@ from arc2lake.errors import UsageError
 from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product, Telescope, claimant, product_called
 from arc2lake.schema import EXTRAS, POSITIONS, extras_of
 from arc2lake.science.photometry.centroids import without_signal
-from arc2lake.standalone import cadences
+from arc2lake.standalone import cadences, flux_column
 
 PLACE_KEYWORDS = ("MODULE", "OUTPUT", "CAMERA", "CCD")
-# The uncorrected column for each that lightkurve reads by default from the files of eleanor and TGLC.
-_UNCORRECTED = {"corr_flux": "raw_flux", "cal_psf_flux": "psf_flux", "cal_aper_flux": "aperture_flux"}
 _CENTROIDS = ("centroid_col", "centroid_row")
 LEAST_LIKENESS = 0.999  # a correlation
 _PASS_COLUMNS = "Pass its columns, as in correct_light_curve(table['SAP_FLUX'], time=table['TIME'])."
@@ -130,7 +128,11 @@ def from_light_curve(curve: Any) -> dict[str, Any]:
     """The arguments that a LightCurve stands for."""
     meta = curve.meta
     product = _stated_product(curve)
-    name = _uncorrected_column(curve)
+
+    def read(column: str) -> np.ndarray:
+        return floats(curve[column], column)
+
+    name = flux_column.uncorrected(curve, read)
     names = {"flux": name, "flux_err": f"{name}_err", "time": "time", "cadence": "cadenceno", "quality": "quality"}
     names |= {"pdc": "pdcsap_flux", "timecorr": "timecorr"}
     names |= {name: name for name in (extras_of(product) if product else EXTRAS)}
@@ -142,9 +144,10 @@ def from_light_curve(curve: Any) -> dict[str, Any]:
     found["target"] = found.get("target") or number_in(meta.get("TARGETID"))
     has_positions = any(np.nan_to_num(floats(found[one], one)).any() for one in POSITIONS if one in found)
     if product and product.motion and not has_positions and set(_CENTROIDS) <= set(curve.colnames):
-        flux = floats(found["flux"], "flux")
-        shifts = np.array([floats(curve[one], one) for one in _CENTROIDS])
+        flux = read(name)
+        shifts = np.array(list(map(read, _CENTROIDS)))
         found |= dict(zip(POSITIONS, without_signal(shifts, flux, np.isfinite(flux)), strict=True))
+    found["is_changed"] = name != "flux" and flux_column.is_changed(curve, read)
     found["holds_sky"] = name == "flux" and _is_from_cutout(curve) and _follows_its_errors(found)
     found["is_normalised"] = name == "flux" and bool(meta.get("NORMALIZED"))
     return found | {"detector": detector_of(meta), "flux_column": name} | ({"product": product} if product else {})
@@ -164,19 +167,6 @@ def _follows_its_errors(found: dict[str, Any]) -> bool:
     if known.sum() < 2 or not np.ptp(variance[known]) or not np.ptp(flux[known]):
         return True  # nothing shows that it was taken out
     return bool(np.corrcoef(flux[known], variance[known])[0, 1] > LEAST_LIKENESS)
-
-
-def _uncorrected_column(curve: Any) -> str:
-    """lightkurve's `flux` is what the file's own pipeline has corrected, unless it was asked for another column."""
-    origin = str(curve.meta.get("FLUX_ORIGIN", "")).lower()
-    if "sap_flux" in curve.colnames:
-        return "flux" if origin == "sap_flux" else "sap_flux"
-    if origin == "pdcsap_flux":
-        raise UsageError("the light curve has only PDCSAP flux, which is already corrected: read it with its sap_flux")
-    # TGLC has no PSF photometry of saturated stars.
-    others = (_UNCORRECTED[origin], "aperture_flux") if origin in _UNCORRECTED else ()
-    usable = (name for name in others if name in curve.colnames and np.isfinite(floats(curve[name], name)).any())
-    return next(usable, "flux")
 
 
 class _Meta(dict[str, Any]):

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from arc2lake import schema
-from arc2lake.errors import UsageError
+from arc2lake.archive import flags
+from arc2lake.errors import BadFile, UsageError
 from arc2lake.missions import Product
 from arc2lake.science.numerics.sphere import light_time
 from arc2lake.science.star import Star
@@ -29,7 +30,11 @@ class Curve:
     @classmethod
     def of(cls, known: dict[str, Any], product: Product) -> "Curve":
         columns = _columns(known, product)
-        stated = np.nan_to_num(columns["cadence"]).astype(int) if "cadence" in known else None
+        try:
+            stated = flags.whole_numbers(columns["cadence"], "cadence") if "cadence" in known else None
+            flags.quality_flags(columns["quality"], "quality")
+        except BadFile as error:
+            raise UsageError(str(error)) from None
         product, numbering = cadences.of_one_span(product, columns["time"], stated)
         number = known.get("detector", {}).get(product.span_word.upper())
         if np.ptp(numbering.numbers) * numbering.step > product.longer_spans.get(number, product.usual_most_days):
@@ -88,7 +93,7 @@ class Curve:
             flux=grids["flux"],
             flux_err=grids["flux_err"],
             pdc_flux=grids["pdc"],
-            quality=np.nan_to_num(grids["quality"]).astype("int32"),
+            quality=flags.whole_numbers(grids["quality"], "quality").astype("int32"),
             crowdsap=_share(known.get("crowdsap", 1.0), "crowdsap"),
             flfrcsap=_share(known.get("flfrcsap", 1.0), "flfrcsap"),
             ra=ra,

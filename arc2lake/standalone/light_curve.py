@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from arc2lake import schema
-from arc2lake.arguments import instance, whole
+from arc2lake.arguments import instance, star_number
 from arc2lake.bridge import results
 from arc2lake.codes import ANY_SUSPICION, NO_LEVEL, UNCOVERED, Status, Suspicion
 from arc2lake.errors import UsageError, listing
@@ -20,7 +20,7 @@ from arc2lake.science.correction import METHOD_VERSION, Method
 from arc2lake.science.joining.binning import Corrected
 from arc2lake.science.star import Channel, Star
 from arc2lake.settings import Resolved, Settings
-from arc2lake.settings.masks import BY_POSITION, TOO_SHORT, is_too_short
+from arc2lake.settings.masks import BY_POSITION, bare_epochs, doubts_of
 from arc2lake.standalone import conversion, joining, matching, pixels
 from arc2lake.standalone.curve import Curve
 from arc2lake.version import __version__
@@ -125,7 +125,7 @@ def correct_light_curve(
         instance(settings, Settings, "settings")
     stated = {"time": time, "cadence": cadence, "flux_err": flux_err, "quality": quality}
     stated |= {"pos_corr1": pos_corr1, "pos_corr2": pos_corr2, "crowdsap": crowdsap, "flfrcsap": flfrcsap}
-    stated |= {"ra": ra, "dec": dec, "target": whole(target, "target") or None, "mission": mission}
+    stated |= {"ra": ra, "dec": dec, "target": star_number(target) or None, "mission": mission}
     stated = {name: value for name, value in stated.items() if value is not None}
     if settings and not settings.fits_cbvs:
         cbvs = None
@@ -278,6 +278,13 @@ def _doubts(asked: Settings, settings: Resolved, curve: Curve, star: Star) -> It
             f"{product.mission} needs quality flags: its SAP flux has values on flagged cadences that are not the "
             "star's, and they spoil the fit. Pass them as quality, or pass quality=0 if those cadences are gone"
         )
+    if curve.known.get("is_changed"):
+        column = curve.known["flux_column"]
+        yield (
+            f"the flux of {curve} is no longer one of its file's columns, as after adding a signal, flattening, or "
+            f"stitching {product.span_word}s. It is {column} that is corrected, so that change is not in the result. "
+            f"Change {column} instead, or correct the curve first. To join several, pass them with joined=True"
+        )
     if curve.known.get("holds_sky"):
         yield (
             f"{curve} is from a cutout, and seems still to hold the sky and its scattered light, which dilute the star "
@@ -288,5 +295,5 @@ def _doubts(asked: Settings, settings: Resolved, curve: Curve, star: Star) -> It
         yield f"not masked, because its row of the table was skipped: {skipped[0]}"
     elif asked.ephemerides and not own:
         yield f"none of the {len(asked.ephemerides):,} ephemerides is for {product.catalog.star_name(star.target)}"
-    if any(map(is_too_short, own)):
-        yield TOO_SHORT
+    bare = bare_epochs(asked.ephemerides)
+    yield from dict.fromkeys(doubt for one in own for doubt in doubts_of(one, product, has_zero=one.epoch not in bare))

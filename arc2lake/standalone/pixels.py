@@ -1,5 +1,6 @@
 """lightkurve's pixel objects, measured as the lake measures their files."""
 
+import warnings
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from arc2lake.arguments import aperture_of
 from arc2lake.bridge import photometry
 from arc2lake.codes import Aperture
 from arc2lake.errors import BadFile, UsageError
+from arc2lake.missions import WHY_UNREAD
 from arc2lake.science.photometry.measuring import Measured
 from arc2lake.standalone import conversion
 
@@ -78,11 +80,13 @@ def _checked(aperture: Any, shape: tuple[int, ...]) -> Aperture | np.ndarray:
 def _as_file(units: Any) -> pixels.PixelFile:
     if len(units) < 3 or np.ndim(units[2].data) != 2:
         raise BadFile("it has no aperture image")
-    primary, table, image = (
-        fits.Header(unit.header.tostring(endcard=False, padding=False).encode()) for unit in units[:3]
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Card is too long")  # of comments, which are not read
+        primary, table, image = (
+            fits.Header(unit.header.tostring(endcard=False, padding=False).encode()) for unit in units[:3]
+        )
     if isinstance(product := pixels.product_of(primary), Skipped):
-        raise BadFile(f"arc2lake reads no {product.kind}")
+        raise BadFile(WHY_UNREAD.get(product.kind, f"arc2lake reads no {product.kind}"))
     data = units[1].data
     pixels.check_size(len(data), units[2].data.size)
     with np.errstate(invalid="ignore"):

@@ -62,7 +62,7 @@ def test_ephemerides_as_spreadsheets_save_them(saved, content):
     ("content", "message"),
     [
         ("", "has no column epoch"),
-        (CLEAN.replace("target", "star"), "has no column target"),
+        (CLEAN.replace("target", "star"), "line 2: the heading above '757076' names no catalogue"),
         (CLEAN.replace("period", "orbit"), "has no column period"),
         (CLEAN.replace("0.125", "").replace(",0.25", ","), "line 2: duration is empty"),
         (CLEAN.replace("131.5", "4964.5"), "line 2: epoch 4964.5 is neither BKJD"),
@@ -181,8 +181,8 @@ def test_target_lists(saved, content):
     [
         ("757076\nKepler-10\n", "line 2: target 'Kepler-10'"),
         ("757076\n10797460\nTIC\n141210949\n", "line 3: target 'TIC'"),
-        ("id,note\n757076,main target\n10797460,neighbour 276936239\n", "line 1: target 'id,note'"),
-        ("KIC757076 main target\nKIC10797460 near 276936239\n", "line 1: target 'KIC757076 main"),
+        ("id,note\n757076,main target\n10797460,neighbour 276936239\n", "line 2: the heading above '757076' names no"),
+        ("KIC757076 main target\nKIC10797460 near 276936239\n", "line 2: target 'KIC10797460 near"),
         ("# main target\n757076 10797460\n", "could be a heading, or a note"),
         ("# my target list\n757076 1 4\n10797460 1 4\n", "could be a heading, or a note"),
         ("kic,kepid\n757076,10797460\n", "two columns for target"),

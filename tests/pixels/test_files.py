@@ -18,6 +18,7 @@ from arc2lake.archive.sources import Source
 from arc2lake.bridge import photometry
 from arc2lake.codes import Aperture, Status
 from arc2lake.missions import tess
+from arc2lake.missions.catalog import number_at, position_at
 from arc2lake.science.numerics.sphere import light_time
 from tests.helpers import edited
 
@@ -121,8 +122,8 @@ def test_a_cutout_with_no_sector_is_rejected(cutouts, folder, new, on):
 
 @pytest.mark.parametrize("position", [(0.0, -90.0), (359.9999, 90.0), (65.4892052, 28.4432098), (180.0004, -0.0004)])
 def test_a_number_from_a_position_is_no_tic_number_and_gives_the_position_back(position):
-    number = tess.number_at(*position)
-    ra, dec = tess.position_of(number)
+    number = number_at(*position)
+    ra, dec = position_at(number)
     assert 10**12 <= number < 2 * 10**12 and tess.TIC.star_name(number) == f"Position {number}"
     assert abs((ra - position[0] + 180) % 360 - 180) <= 5e-4 and abs(dec - position[1]) <= 5e-4
 

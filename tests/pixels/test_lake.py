@@ -15,7 +15,8 @@ from arc2lake.archive.tables import read_targets_and_positions
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import row_table
 from arc2lake.lake.store import Lake
-from arc2lake.missions import span_at, tess
+from arc2lake.missions import span_at
+from arc2lake.missions.catalog import number_at
 from arc2lake.missions.products.pixels import K2_PIXELS, KEPLER_PIXELS, TESS_PIXELS
 from arc2lake.pipeline.ingest import raw
 from tests.helpers import assert_same_lake, edited, group
@@ -81,7 +82,7 @@ def test_a_cutout_is_known_by_its_position_until_a_list_names_it(cutouts, tmp_pa
     ra, dec = cutouts.positions[target]
     files = [path for path in cutouts.files if f"{ra:.6f}" in path.name][:2]
     assert cli("run", *files, "--lake", new, "--cbv", "none").exit_code == 0
-    assert arc2lake.list_stars(new)["target"].tolist() == [number := tess.number_at(ra, dec)] * 2
+    assert arc2lake.list_stars(new)["target"].tolist() == [number := number_at(ra, dec)] * 2
     for path in (*arc2lake.export(new, out=tmp_path), *arc2lake.export(new, out=tmp_path, joined=True)):
         assert f"/position{number}-" in path and "TICID" not in fits.getheader(path)
     (table := tmp_path / "stars.csv").write_text(
@@ -98,7 +99,7 @@ def test_only_a_near_star_names_a_cutout():
     chosen = Selection(targets={5: (0.001, 60.0), "TIC 6": (10.0, 0.0), 7: "no position", "KIC 8": (20.0, 0.0)})
     assert chosen.targets == {5, 6, 7, 8}
     places = (359.998, 60.0), (10.0, 0.003), (10.0, 0.005), (20.0, 0.0)
-    numbers = [tess.number_at(*place) for place in places]
+    numbers = [number_at(*place) for place in places]
     assert list(map(chosen.name_for, numbers)) == [5, 6, *numbers[2:]]
 
 

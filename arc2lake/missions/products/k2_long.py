@@ -10,26 +10,29 @@ from arc2lake.instrument import Drifts, Instrument
 from arc2lake.missions import mirrors
 from arc2lake.missions.archive import Archive, Browser
 from arc2lake.missions.k2 import COARSE_POINT, EPIC, FIRINGS, K2, USUAL_MASK
-from arc2lake.missions.kepler import LONG_CADENCE_DAYS, SHARED_EVENTS
+from arc2lake.missions.kepler import IN_A_LONG_CADENCE, LONG_CADENCE_DAYS, SHARED_EVENTS
 from arc2lake.missions.product import Defaults, Product
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.reader import Reader
 from arc2lake.missions.span import Span
 from arc2lake.missions.telescope import Header
 
+SHORT_CADENCE = "K2 short cadence"
+NO_SHORT_CADENCE = "K2's short cadence is not supported, because its roll cannot be removed"
 HALVES = MappingProxyType({9: (91, 92), 10: (101, 102), 11: (111, 112)})
 
 
 class K2Reader(Reader):
     columns = KEPLER_LONG.reader.columns
     identity = MappingProxyType({"TELESCOP": "Kepler", "MISSION": "K2", "OBSMODE": "long cadence"})
+    why_unread = MappingProxyType({SHORT_CADENCE: NO_SHORT_CADENCE})
 
     def claims(self, header: Header, has_vectors: bool) -> bool:
         is_named = header.text("MISSION").upper() == "K2" or header.text("OBJECT").startswith("EPIC")
         return (is_named or bool(header.text("CAMPAIGN"))) and header.text("TELESCOP").upper() != "TESS"
 
     def other_kind(self, header: Header) -> str | None:
-        return "K2 short cadence" if "short" in header.text("OBSMODE").lower() else None
+        return SHORT_CADENCE if "short" in header.text("OBSMODE").lower() else None
 
 
 class K2Archive(Archive):
@@ -78,9 +81,12 @@ class K2Long(Product):
     span_word = "campaign"
     span_numbers = (*range(20), *(half for both in HALVES.values() for half in both))
     split_spans = HALVES
+    parts_meet = (2696.0, 2848.0)
+    with_only_pixels: tuple[int, ...] = (91, 92, 101)
     node = "c{number:02d}"
     cadence_days = LONG_CADENCE_DAYS
     cadence_name = "long-cadence"
+    unsupported_cadences = MappingProxyType({LONG_CADENCE_DAYS / IN_A_LONG_CADENCE: NO_SHORT_CADENCE})
     usual_most_days = 90
 
     reader: Reader = K2Reader()

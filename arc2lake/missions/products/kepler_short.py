@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from functools import cached_property
 from types import MappingProxyType
 
-from arc2lake.missions.kepler import KEPLER, KIC, LONG_CADENCE_DAYS
+from arc2lake.missions.kepler import IN_A_LONG_CADENCE, KEPLER, KIC, LONG_CADENCE_DAYS
 from arc2lake.missions.product import Product
 from arc2lake.missions.products.k2_long import K2_LONG
 from arc2lake.missions.products.kepler_long import FLUX_COLUMNS, KEPLER_LONG, LongArchive, folder_of
@@ -13,7 +13,6 @@ from arc2lake.missions.reader import Reader
 from arc2lake.missions.span import Extent, Span
 from arc2lake.missions.telescope import Header
 
-IN_A_LONG_CADENCE = 30
 NUMBERING_OFFSET = 11540  # long cadence L begins with short cadence 30 L - 11540
 # The stamps in the names of each quarter's files. The first of Q4's is for module 3, which died in that month.
 MONTH_STAMPS = (

@@ -130,6 +130,7 @@ class KeplerPixels(FromPixels, KeplerLong):
 class K2Pixels(FromPixels, K2Long):
     title = "K2 (pixels)"
     usual = K2_LONG
+    with_only_pixels = ()
     node = "c{number:02d}-pixels"
     reader = PixelReader(K2_LONG)
     archive = PixelArchive(K2_LONG, "llc.fits", "lpd-targ.fits.gz")

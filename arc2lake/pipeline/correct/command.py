@@ -100,7 +100,11 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
         jobs = {span: job.for_span(span, present) for span in wanted}
         chosen = _checked(jobs, held, summary)
         if not (work := {span: jobs[span] for span, rows in chosen.items() if rows}):
-            raise Arc2LakeError(f"no star of {lake.root} is selected. It has light curves in {listing(present, 18)}.")
+            cause = f"no star of {lake.root} is selected. It has light curves in {listing(present, 18)}."
+            catalogs = {(span.catalog, -1) for span in present}
+            raise Arc2LakeError(
+                " ".join([cause, *unmatched.note_absent_targets(job.selection, catalogs, "none of those selected")])
+            )
         other_spans.refuse_second_meaning(Contents.now(lake), job, work, chosen, present)
         masked = (
             {span.over(row_table.load_complete(held[span]).extent): chosen[span] for span in work}

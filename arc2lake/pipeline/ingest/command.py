@@ -8,20 +8,19 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from arc2lake.archive import mast
 from arc2lake.archive.contents import NO_SAP
-from arc2lake.archive.sources import discover
+from arc2lake.archive.sources import Source, discover
 from arc2lake.arguments import aperture_of, instance, truth, whole
 from arc2lake.codes import Aperture
-from arc2lake.errors import Arc2LakeError, UsageError, listing
+from arc2lake.errors import Arc2LakeError, StorageError, UsageError, listing
 from arc2lake.lake import contents
+from arc2lake.lake.documents import METADATA
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import upkeep
 from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import Sets
-from arc2lake.missions import Span, identify
-from arc2lake.missions.products.pixels import AUTHOR
-from arc2lake.missions.tess import TIC
+from arc2lake.missions import CUTOUT_CATALOG, PIXELS_AUTHOR, WHY_UNREAD, Span, identify
 from arc2lake.pipeline import outdated, unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import cbvs, listings, needs, raw, reading, staging
@@ -69,6 +68,7 @@ class Ingested(NamedTuple):
     spans: set[Span]  # that the sources are about
     vectors: dict[Span, Sets]  # that were given, by span
     named: dict[str, Span]  # the files that were named as CBVs
+    channels: set[tuple[Span, int]]  # of the selected stars
 
 
 def ingest(
@@ -130,9 +130,9 @@ def selection_of(select: Selection | None, pixels: bool) -> Selection:
     selection = instance(select, Selection, "select")
     if not truth(pixels, "pixels"):
         return selection
-    if set(selection.authors or ()) - {AUTHOR}:
-        raise UsageError(f"pixels cannot go with other authors. To have both, name {AUTHOR!r} among the authors")
-    return replace(selection, authors=[AUTHOR])
+    if set(selection.authors or ()) - {PIXELS_AUTHOR}:
+        raise UsageError(f"pixels cannot go with other authors. To have both, name {PIXELS_AUTHOR!r} among the authors")
+    return replace(selection, authors=[PIXELS_AUTHOR])
 
 
 def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_options: Options | None) -> Ingested:
@@ -145,18 +145,34 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
     if not asked and not in_archive:
         raise Arc2LakeError(f"found no files in {listing(map(Location.of, paths))}")
     cluster.check_reachable([as_text(path), *(source.url for source in cbv_files + asked)])
+    is_new = not Lake(Location.of(path, storage_options)).read(METADATA)
     lake = Lake.open(path, storage_options, create=True)
+    try:
+        return _ingest_into(lake, cluster, request, asked, cbv_files, in_archive)
+    except Arc2LakeError as error:
+        if is_new and not isinstance(error, StorageError):
+            lake.remove_if_empty()
+        raise
+
+
+def _ingest_into(
+    lake: Lake, cluster: Cluster, request: Request, asked: list[Source], cbv_files: list[Source], in_archive: list[Span]
+) -> Ingested:
+    selection = request.selection
+    options = request.options
     summary = Summary(str(lake.root))
     left_over = lake.half_written()
     if in_archive:
         asked += listings.light_curves(lake, selection, options, cluster, summary, relist=request.relist)
         if not asked:
-            raise Arc2LakeError(f"found no files in the archive for {listing(in_archive, 18)}")
+            cause = f"found no files in the archive for {listing(in_archive, 18)}"
+            raise Arc2LakeError("\n".join([cause, *unmatched.note_only_pixels(in_archive)]))
     asked, passed_over = needs.split_by_name(asked, selection)
     fetched_for = in_archive if request.fetch_cbvs and not cbv_files else []
     read, fetched = reading.read_needed(
         lake, cbv_files + asked, fetched_for, selection, request.aperture, options, cluster
     )
+    Lake.open(lake.root.url, lake.root.options, create=True)  # a job that began beside this one may have given it up
     cbv_files += fetched
     name_of, logged, settled, records = read
     earlier = [one for source in settled for one in logged[source]]
@@ -195,7 +211,8 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
     named_spans = {
         one.file: one.span for one in found + earlier if one.source in named_as_cbvs and one.span and not one.target
     }
-    return Ingested(lake, summary, spans, given, named_spans)
+    stars = (one for one in found + earlier if one.outcome == Outcome.STAR and staging.is_selected(one, selection))
+    return Ingested(lake, summary, spans, given, named_spans, {(one.span, one.channel) for one in stars if one.span})
 
 
 def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None:
@@ -222,6 +239,11 @@ def _as_list(paths: Paths | None) -> list[str]:
     return [as_text(path) for path in ([paths] if is_one else paths)]  # type: ignore[union-attr]
 
 
+def _note_unselected(found: list[Input]) -> list[str]:
+    stars = {f"{one.span.catalog.star_name(one.target)} in {one.span}" for one in found if one.span and one.target}
+    return [f"The sources have {listing(sorted(stars), 4)}."]
+
+
 def _count_left_out(found: list[Input], asked: set[str], selection: Selection, summary: Summary) -> set[Span]:
     """Count what was not ingested, and insist that something of the sources `asked` for was."""
     usable = [one for one in found if one.outcome in reading.USABLE and staging.is_selected(one, selection)]
@@ -234,22 +256,25 @@ def _count_left_out(found: list[Input], asked: set[str], selection: Selection, s
         bool(one.target) and one.outcome != Outcome.NOT_OBSERVED and not staging.is_selected(one, selection)
         for one in found
     )
-    summary.notes += unmatched.note_absent_targets(
+    unfound = unmatched.note_absent_targets(
         selection, {(one.span.catalog, one.target) for one in found if one.span}, "no source"
     )
     summary.skipped = Counter(one.detail for one in found if one.outcome == Outcome.SKIPPED)
     summary.rejected = {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED}
     summary.duplicates |= {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE}
     advice = ([_HOW_TO_SAVE] if summary.skipped[NO_SAP] else []) + unmatched.note_not_observed(absent)
-    if selection.targets and any(one.outcome == Outcome.UNSELECTED and TIC.is_unnamed(one.target) for one in found):
+    unselected = (one.target for one in found if one.outcome == Outcome.UNSELECTED)
+    if selection.targets and any(map(CUTOUT_CATALOG.is_unnamed, unselected)):
         advice.append(_HOW_TO_NAME)
-    summary.notes += advice
+    advice += [f"{why}." for kind, why in WHY_UNREAD.items() if summary.skipped[kind]]
+    summary.notes += unfound + advice
     if not any(one.source in asked for one in usable):
         others = {"not selected": summary.unselected, "not observed": summary.not_observed}
         what = counted({**summary.skipped, **others, "rejected": len(summary.rejected)})
         lines = [
             f"found no light curve to use, only: {what}",
             *named("Rejected", summary.rejected),
+            *(unfound + _note_unselected(found) if summary.unselected else ()),
             *advice,
         ]
         raise Arc2LakeError("\n".join(lines))

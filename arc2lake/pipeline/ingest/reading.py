@@ -13,7 +13,8 @@ from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.row_table import Row
 from arc2lake.lake.store import Lake
-from arc2lake.missions import Span, tess
+from arc2lake.missions import Span
+from arc2lake.missions.catalog import number_at
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import needs, raw, staging
 from arc2lake.settings import Selection
@@ -123,7 +124,7 @@ def _settled(
 
 def _has_new_name(row: Row, span: Span, selection: Selection) -> bool:
     """Whether the targets give a cutout another number than it has, as when a mistake in their list is mended."""
-    if span.catalog != tess.TIC or not math.isfinite(row.ra + row.dec):
+    if not span.catalog.names_positions or not math.isfinite(row.ra + row.dec):
         return False
-    unnamed = tess.number_at(row.ra, row.dec)
+    unnamed = number_at(row.ra, row.dec)
     return selection.name_for(unnamed) not in (unnamed, row.target)

@@ -31,7 +31,8 @@ def white_level(misses: Floats, known: Flags, taps: Floats) -> float:
     """
     kept = known & (np.abs(misses) <= MOST_NOISE * robust_scale(misses[known]))
     size = 2 ** math.ceil(math.log2(misses.size))
-    amplitudes = np.abs(np.fft.rfft(np.where(kept, misses, 0.0), size) / np.fft.rfft(taps, size))[size // 4 :]
+    high = slice(size // 4, None)
+    amplitudes = np.abs(np.fft.rfft(np.where(kept, misses, 0.0), size)[high] / np.fft.rfft(taps, size)[high])
     return median(amplitudes) / math.sqrt(math.log(2) * np.count_nonzero(kept))
 
 
