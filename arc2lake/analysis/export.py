@@ -57,7 +57,7 @@ def export(
         metrics: A .csv, .ecsv or .parquet file for the metrics. It has one row for each light curve.
         name: The name of the run. A lake can hold several runs, each with its own settings.
         select: Which stars to export. By default it is every star of the run's quarters, sectors and campaigns. A star
-            that the run did not correct is written with NaN flux, and a warning.
+            that the run did not correct gets a warning, and no FITS file.
         flux_name: The name of the FITS column for the corrected flux. lightkurve reads a column called "FLUX" whichever
             `flux_column` you ask it for, so choose another name if you want to read the other columns that way.
         joined: Whether to write one file for each star, in which one fit joins its selected quarters, sectors or

@@ -18,6 +18,7 @@ MOST_WANDER = 0.02  # days; light takes 0.012 to cross the Earth's orbit
 CLOCK_TOLERANCE = 0.002  # a cadence length that is not a known one has been rounded to a second
 MOST_THINNING = 2  # rows whose numbers are usually further apart than this are taken for bins
 SAMPLED_ROWS = 64
+LEAST_HALF_GAP = 0.3  # days, on either side of the time at which the parts of a span meet
 MOST_PADDING_DAYS = 15  # beyond the data; rows further out have no real cadence number
 
 
@@ -194,3 +195,11 @@ def on_clock(
             return span, time if zero == ours else time.astype(float) + (zero - ours)
     forms = f"{span.telescope.time_name}, BJD, nor counted from BJDREFI"
     raise BadFile(f"its TIME at cadence {cadence[row]} is {time[row]}: neither {forms}")
+
+
+def runs_across_parts(product: Product, time: np.ndarray) -> bool:
+    """The two halves of a campaign are no longer than a whole one, so only their times show them."""
+    return any(
+        (time < middle).any() and (time > middle).any() and not (np.abs(time - middle) < LEAST_HALF_GAP).any()
+        for middle in product.parts_meet
+    )

@@ -41,7 +41,8 @@ _STAR_NUMBER = rf"(?:{STAR_PREFIX}[ _-]?\d{{3,}}|\d{{5,11}})(?:\.0*)?"
 _NAMED_STAR = re.compile(rf"{STAR_PREFIX}[ _-]?\d+{PLANET}")
 _NAME = "name"  # how the fields of the columns that may hold such a name begin
 _HEADING_OF_NAMES = re.compile(r".*name|object|star|host|candidate|planet|id")
-_NOTED_UNIT = re.compile(r"\[(.*?)\]|\((.*?)\)|(?:\bin|[:=]) *([A-Za-z]+(?: *- *24\d{5})?)")
+NOTED_ZERO = re.compile(r"JD[\W_]?(?:TDB)?\W? *(?:[-−–]|minus) *(2,?4\d\d,?\d{3})(?!\d|\.\d*[1-9])", re.I)
+_NOTED_UNIT = re.compile(r"\[(.*?)\]|\((.*?)\)|(?:\bin(?: units of)?|[:=]) *([A-Za-z]+)")
 ADD_NUMBERS = "add a column of those numbers, and call it kic, tic or epic. The archive's are tic_id and epic_hostname"
 _STARTS_WITH_A_STAR = re.compile(rf"\W*{_STAR_NUMBER}(?![\w./-])")
 
@@ -85,15 +86,25 @@ def _candidates(headings: list[str], field: str, names: tuple[str, ...]) -> list
     ]
 
 
+def is_named_star(cell: str) -> bool:
+    """Such as "EPIC 201367065" or "EPIC 201367065 b"."""
+    return bool(_NAMED_STAR.fullmatch(text.cleaned(cell)))
+
+
+def heads_names(heading: str) -> bool:
+    return bool(_HEADING_OF_NAMES.fullmatch(word_of(heading)))
+
+
 def _numbers_the_rows(sheet: Sheet, column: Column) -> bool:
     """As under "Target #", or under "Target" beside a column that has the stars' numbers."""
     if column.name != "target":
         return False
-    rows = (line.cells for line in islice(sheet.lines, text.MOST_PROBED))
+    rows = [line.cells for line in islice(sheet.lines, text.MOST_PROBED)]
     cells = [text.cleaned(row[column.position]) for row in rows if column.position < len(row)]
     if not cells or not all(re.fullmatch(r"\d{1,4}\.?", cell) for cell in cells):
         return False
     has_other = any(word_of(heading) in _CATALOG_OF_HEADING for heading in sheet.headings)
+    has_other |= all(any(map(is_named_star, row)) for row in rows)
     return "#" in sheet.headings[column.position] or (has_other and cells != ["0"] * len(cells))
 
 
@@ -153,7 +164,7 @@ class Table(NamedTuple):
                 errors.append(error)
         if errors and not found:
             raise errors[0]
-        for cell in (cell for field, cell in row.items() if field.startswith(_NAME) and _NAMED_STAR.fullmatch(cell)):
+        for cell in (cell for field, cell in row.items() if field.startswith(_NAME) and is_named_star(cell)):
             if (own := target_in(cell, "")).catalog not in {one.catalog for one in found}:
                 found.append(own)
         # Beside another number, 0 means none, and a bare copy of that number says no more than it does.
@@ -168,7 +179,7 @@ class Table(NamedTuple):
 
     def lack_of_number(self, row: Cells) -> str:
         name = next((cell for field, cell in row.items() if field.startswith(_NAME) and cell), "")
-        if re.fullmatch(_STAR_NUMBER, name):
+        if re.fullmatch(_STAR_NUMBER, without_planet(name)):
             return f"the heading above {quoted(name)} names no catalogue; call it kic, tic or epic"
         return f"{quoted(name)} is no {CATALOG_NAMES} number; {ADD_NUMBERS}" if name else "target is empty"
 
@@ -191,7 +202,7 @@ class Table(NamedTuple):
     def _noted_units(self, field: str) -> Iterator[str]:
         """As in "COLUMN pl_trandur: Transit Duration [days]", or "period in days, duration in hours"."""
         own, *others = (
-            rf"(?<!\w){re.escape(self.sheet.headings[self.columns[one].position])}(?!\w)"
+            rf"(?<!\w){re.escape(self.sheet.headings[self.columns[one].position])}s?(?!\w)"
             for one in (field, *self.columns.keys() - {field})
         )
         for comment in self.sheet.comments:
@@ -201,6 +212,7 @@ class Table(NamedTuple):
                 about = re.split(
                     "|".join(others), [*re.split(own, comment, maxsplit=1, flags=re.I), ""][1], flags=re.I
                 )[0]
+            yield from (f"bjd{word_of(zero)}" for zero in NOTED_ZERO.findall(about))
             yield from (word_of("".join(parts)) for parts in _NOTED_UNIT.findall(about))
 
     def unit(self, field: str) -> str:
@@ -261,7 +273,7 @@ def find_list(location: Location, content: str) -> Table | None:
     """A table that has a column of stars. One word could be in any note, so no heading is sought below a star."""
 
     def is_heading(cells: list[str]) -> bool:
-        has_names = len(cells) > 1 and any(_HEADING_OF_NAMES.fullmatch(word_of(cell)) for cell in cells)
+        has_names = len(cells) > 1 and any(map(heads_names, cells))
         return _are_words(cells) and (has_names or any(_candidates(cells, *one) for one in STAR.items()))
 
     if not (sheet := text.find_sheet(location, content, is_heading, _STARTS_WITH_A_STAR.match)):

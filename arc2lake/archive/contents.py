@@ -128,6 +128,8 @@ def _light_curve(product: Product, primary: Header, unit: Unit) -> LightCurve:
     rows, places = placement(span, cadence, flux)
     span, table["TIME"] = clocks.timed(span, unit, cadence, flux)
     clocks.refuse_made_up_numbers(span, cadence, table["TIME"], flux)
+    if clocks.runs_across_parts(product, table["TIME"]):
+        raise BadFile("it holds both halves of a split campaign, whose apertures differ: give each half's own file")
     if product.exptimes and not product.reader.is_normalised and "to_fits" in primary.text("CREATOR"):
         _refuse_if_normalised(flux)
     flags = product.reader.columns.get("quality", "")

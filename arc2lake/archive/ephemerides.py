@@ -10,13 +10,13 @@ from arc2lake.archive import binaries, hosts
 from arc2lake.archive.columns import (
     DAYS_IN,
     ECLIPSE_WIDTHS,
+    NOTED_ZERO,
     Ambiguous,
     Cells,
     Table,
     is_blank,
     read_table,
     real,
-    word_of,
 )
 from arc2lake.arguments import CATALOG_NAMES, EARLIEST_BJD
 from arc2lake.errors import Arc2LakeError, UsageError, listing, number_of
@@ -36,6 +36,7 @@ _ORBIT = {
 _TIME_ZEROS = {name.lower(): zero for name, zero in TIME_ZEROS.items()} | {"mjd": 2400000.5, "bmjd": 2400000.5}
 _TIME_ZEROS |= dict.fromkeys(("tbjd", "tjd"), TIME_ZEROS["BTJD"])
 _NO_PERIOD = (0, -1)  # as catalogues mark a single transit
+_OF_K2_CANDIDATES = re.compile(r"\W*(k2c_|epic_name\b)", re.I)  # headings that the later k2pandc does not have
 
 
 def _on_clock(epoch: float, unit: str, telescope: Telescope) -> tuple[float, bool]:
@@ -124,6 +125,8 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
         )
     else:
         _warn_of_columns(table, [found[0] for _, found in parsed if found])
+    if not epoch_unit:
+        _warn_of_unused_zero(table, ephemerides)
     for line, _ in odd:
         with suppress(UsageError):
             stars = hosts.stars_of(table, table.cells(line), comma)
@@ -137,6 +140,21 @@ def _warn_of_columns(table: Table, rows: list[Ephemeris]) -> None:
     doubts = Counter(doubt for one in rows for doubt in doubts_of(one, products[one.catalog], has_zero=bool(one.clock)))
     for doubt in (doubt for doubt, count in doubts.items() if 2 * count > len(rows)):
         warnings.warn(f"{table.location}: in {doubts[doubt]:,} of {number_of(len(rows), 'row')}, {doubt}", stacklevel=3)
+
+
+def _warn_of_unused_zero(table: Table, rows: list[Ephemeris]) -> None:
+    """A comment that does not name the column could be about other times."""
+    catalogs = {one.catalog for one in rows if not one.clock}
+    read_as = {(product_called(name) if name else DEFAULT_PRODUCT).telescope.time_zero for name in catalogs}
+    notes = (comment for comment in table.sheet.comments if "COLUMN" not in comment)
+    for zero in (int(found.replace(",", "")) for note in notes for found in NOTED_ZERO.findall(note)):
+        if read_as - {zero}:
+            warnings.warn(
+                f"{table.location}: a comment speaks of BJD − {zero}, but the epochs are read on each star's own "
+                f"clock. If they count from that zero, call their column 'epoch (BJD-{zero})'",
+                stacklevel=3,
+            )
+            return
 
 
 def _refuse_two_clocks(epoch: float, telescope: Telescope, others: list[Telescope]) -> None:
@@ -154,7 +172,7 @@ def _duration_unit(table: Table) -> str:
     """As it is stated, or else as the table's layout implies."""
     if stated := table.stated_unit("duration"):
         return stated
-    if any(word_of(heading).startswith(("k2c", "epiccandname")) for heading in table.sheet.headings):
+    if table.columns["duration"].name == "pltrandur" and any(map(_OF_K2_CANDIDATES.match, table.sheet.headings)):
         return "d"  # the archive's old table of K2's candidates, whose pl_trandur is unlike that of its others
     is_mits_first = table.columns["epoch"].name == "epoc"  # which gave hours under a bare "Duration"
     return table.unit("duration") or ("h" if is_mits_first else "")

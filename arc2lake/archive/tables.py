@@ -12,6 +12,8 @@ from arc2lake.archive.columns import (
     Nameless,
     Table,
     find_list,
+    heads_names,
+    is_named_star,
     quoted,
     read_table,
     real,
@@ -112,6 +114,8 @@ def _without_heading(location: Location, content: str) -> Table:
     rows = [(number, line) for number, line in enumerate(content.split("\n"), 1) if not text.is_comment(line)]
     lines = [Line(number, [cell]) for number, line in rows for cell in _targets_in(line)]
     first = lines[0].cells[0] if lines else ""
+    if heads_names(first) and any(is_named_star(line.cells[0]) for line in lines):
+        return Table(location, Sheet([first], [""], lines[1:]), {"name": Column(0, "name", "")})
     is_heading = re.search(r"[,;|\t]", first) and not re.search(r"\d{3}", first)
     is_heading = is_heading and all(re.search(r"[,;|\t]", line) for _, line in rows if line.strip())
     return Table(location, Sheet(["target"], [""], lines), {} if is_heading else {"target": Column(0, "target", "")})
@@ -121,7 +125,7 @@ def _targets_in(line: str) -> list[str]:
     """Several numbers may share a line, unless they could be the thousands of one. So may a star and other cells."""
     line = re.sub(r"(?<=.)#.*", "", line.strip()).strip(" \t,;\"'")
     several = re.split(r"[,;\s]+", line)
-    if all(re.fullmatch(r"\d{4,}|\d\.\d+[eE]\+0[5-9]", cell) for cell in several):
+    if all(re.fullmatch(r"\d{4,}|\d{6,}\.0\d|\d\.\d+[eE]\+0[5-9]", cell) for cell in several):
         return several
     stars = _STAR_AMONG_CELLS.findall(line)
     return stars if len(stars) == 1 else [line] if line else []

@@ -20,7 +20,7 @@ DERIVE = "derive"
 NO_CBVS = "none"
 LONGEST_RANGE = 10_000  # of sectors, channels and the like
 _NUMBERS = re.compile(r"\d+(-\d+)?([,\s]+\d+(-\d+)?)*,?")
-_NAMED_STAR = rf"{STAR_PREFIX}[ _-]?\d+{PLANET}|\d{{5,}}\.\d\d"
+_NAMED_STAR = rf"{STAR_PREFIX}[ _-]?\d+(?!\d){PLANET}|\d{{5,}}(?!\d)(?:\.\d\d)?"
 _NAMED_STARS = re.compile(rf"((?:{_NAMED_STAR})[,\s]*)+")
 
 

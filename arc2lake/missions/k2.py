@@ -17,7 +17,10 @@ EPIC = Catalog(
     name="EPIC",
     title="Ecliptic Plane Input Catalog",
     keyword="KEPLERID",
-    headings=("epic", "epicid", "epicnumber", "epicno", "epicname", "epichostname", "epiccandname", "k2id"),
+    headings=(
+        *("epic", "epicid", "epicnumber", "epicno", "epicname", "epichostname"),
+        *("epiccandname", "epiccandidate", "k2id"),
+    ),
     other_prefixes=("ktwo",),
     own_numbers=range(200_000_000, 900_000_000),
 )

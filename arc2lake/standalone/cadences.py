@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arc2lake.archive.clocks import MOST_THINNING
+from arc2lake.archive.clocks import MOST_THINNING, runs_across_parts
 from arc2lake.errors import UsageError
 from arc2lake.missions import DEFAULT_PRODUCT, PRODUCTS, Product
 from arc2lake.missions.span import SECONDS_IN_A_DAY
@@ -20,7 +20,6 @@ MOST_ROUNDING = 0.02  # days; coarser times do not give the length of a cadence
 # Of float32, from a full BJD down to a time since the mission's zero; and of short formats.
 _ROUNDINGS = sorted([*(2.0**-bits for bits in range(2, 15)), *(10.0**-digits for digits in range(1, 6))], reverse=True)
 MOST_OUT_OF_ORDER = 0.01  # of the times. So few are passed over, if cadence numbers place their rows
-LEAST_HALF_GAP = 0.3  # days
 CLOCK_DRIFT = 2e-4  # the most by which barycentric time gains on the spacecraft's
 
 
@@ -139,7 +138,12 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
         raise UsageError(f"a {product.mission} light curve needs time, in increasing order, to show its cadence length")
     exact = length_near(product, product.cadence_days if math.isnan(found.step) else found.step)
     _check_cadence_is_supported(product, time[_is_timed(time)], found.step)
-    _warn_of_parts(product, time[_is_timed(time)])
+    if runs_across_parts(product, time[_is_timed(time)]):
+        warnings.warn(
+            "the rows run from one half of a split campaign into the other, whose aperture differs, so the flux "
+            "may step there: pass the two halves as a list, with joined=True",
+            stacklevel=4,
+        )
     if not exact:
         thinned = numbering(time, stated, math.inf)
         if not (exact := length_near(product, thinned.step)) or exact[0].is_on_request:
@@ -167,17 +171,6 @@ def _check_cadence_is_supported(product: Product, timed: np.ndarray, step: float
             if flying is product:
                 raise UsageError(f"{why}. Use the star's long cadence")
             warnings.warn(f"the times are of {flying.mission}'s years, and {why}: it stays in the flux", stacklevel=5)
-
-
-def _warn_of_parts(product: Product, timed: np.ndarray) -> None:
-    """The two halves of a campaign are no longer than a whole one, so only their times show them."""
-    for middle in product.parts_meet if timed.size else ():
-        if timed.min() < middle < timed.max() and np.abs(timed - middle).min() > LEAST_HALF_GAP:
-            warnings.warn(
-                "the rows run from one half of a split campaign into the other, whose aperture differs, so the flux "
-                "may step there: pass the two halves as a list, with joined=True",
-                stacklevel=5,
-            )
 
 
 def _check_rounding(product: Product, time: np.ndarray, found: Numbering) -> None:

@@ -1,5 +1,6 @@
 """Which column of a LightCurve has not yet been corrected, and whether the user has changed another."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ _UNCORRECTED = {
     "flux": ("fraw",),  # EVEREST
 }
 _ONLY_CORRECTED = ("KEPSEISMIC", "K2SFF", "EVEREST")  # if their curves lack such a column
+_FILES_OWN = re.compile(r"((pdc|ksp)?sap|det|sys_rm|corr|raw|pca|psf|aperture|cal_\w+|ap\d)_flux(?!.*err)\w*|fcor|fraw")
 MOST_ROUNDING = 1e-6  # of float32, after a few operations
 
 Reader = Callable[[str], np.ndarray]  # of a column, as floats
@@ -42,12 +44,8 @@ def is_changed(curve: Any, read: Reader) -> bool:
     if curve.meta.get("FLUX_ORIGIN") == "flux":  # EVEREST's has no copy
         return False
     flux = read("flux")
-    others = (name for name in curve.colnames if name != "flux" and curve[name].ndim == 1 and _is_a_flux(name))
+    others = (name for name in curve.colnames if _FILES_OWN.fullmatch(name) and curve[name].ndim == 1)
     return not any(_is_in_proportion(flux, read(name)) for name in others)
-
-
-def _is_a_flux(name: str) -> bool:
-    return ("flux" in name and "err" not in name) or name in ("fcor", "fraw")
 
 
 def _is_in_proportion(flux: np.ndarray, column: np.ndarray) -> bool:

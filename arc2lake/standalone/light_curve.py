@@ -278,6 +278,11 @@ def _doubts(asked: Settings, settings: Resolved, curve: Curve, star: Star) -> It
             f"{product.mission} needs quality flags: its SAP flux has values on flagged cadences that are not the "
             "star's, and they spoil the fit. Pass them as quality, or pass quality=0 if those cadences are gone"
         )
+    if curve.known.get("flux_column") == "fraw" and not np.isfinite(curve.columns["pos_corr1"]).any():
+        yield (
+            f"{curve} is from a pipeline that gives no positions, so the roll stays in its raw flux, which is the "
+            "one that is corrected. Use the mission's own curve or its pixels, or pass pos_corr1 and pos_corr2"
+        )
     if curve.known.get("is_changed"):
         column = curve.known["flux_column"]
         yield (

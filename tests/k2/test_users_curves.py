@@ -71,7 +71,10 @@ def test_so_it_is_in_a_file(path, folder, new, on):
 def test_a_flux_that_was_changed_or_stitched_brings_a_warning_and_one_that_was_scaled_does_not(curve):
     dipped = curve.copy()
     dipped.flux[200:210] *= 0.999
-    for changed in (dipped, curve.flatten(), lightkurve.LightCurveCollection([curve[:1000], curve[1100:]]).stitch()):
+    renamed = curve.copy()
+    renamed["injected_flux"] = dipped.flux
+    stitched = lightkurve.LightCurveCollection([curve[:1000], curve[1100:]]).stitch()
+    for changed in (dipped, renamed.select_flux("injected_flux"), curve.flatten(), stitched):
         with pytest.warns(UserWarning, match="no longer one of its file's columns.*It is sap_flux that is corrected"):
             correct_light_curve(changed)
     with warnings.catch_warnings():
@@ -86,6 +89,18 @@ def test_arrays_of_two_halves_of_a_campaign_bring_a_warning(curve):
         as_arrays(halves, time=halves.time.value - halves.time.value[1100] + 2849.7)
 
 
+def test_a_file_of_both_halves_is_rejected(path, folder, new, on):
+    def stitch(units):
+        rows = units[1].data = units[1].data[np.r_[:1100, 1250:3600]]
+        later = round((2849.7 - rows["TIME"][1100]) / K2_LONG.cadence_days)
+        rows["TIME"] += later * K2_LONG.cadence_days
+        rows["CADENCENO"] += later
+        units[0].header["CAMPAIGN"] = 112
+
+    both = edited(path, folder / "both.fits", stitch)
+    assert "both halves of a split campaign" in arc2lake.ingest([path, both], new, **on).rejected[str(both)]
+
+
 @pytest.mark.parametrize("author, origin", [("K2SFF", "fcor"), ("EVEREST", "flux"), ("EVEREST", "fcor")])
 def test_another_pipelines_raw_flux_is_the_one_that_is_corrected(curve, author, origin):
     expected = correct_light_curve(curve)["flux"]
@@ -93,6 +108,9 @@ def test_another_pipelines_raw_flux_is_the_one_that_is_corrected(curve, author, 
     curve.meta.update(AUTHOR=author, FLUX_ORIGIN=origin)
     result = correct_light_curve(curve)
     assert result.attrs["flux_column"] == "fraw" and result["flux"].equals(expected)
+    curve.remove_columns([name for name in curve.colnames if "pos_corr" in name or "centr" in name])
+    with pytest.warns(UserWarning, match="gives no positions, so the roll stays"):
+        correct_light_curve(curve)
     curve.remove_column("fraw")
     with pytest.raises(Arc2LakeError, match=f"from {author} has only a flux that is already corrected"):
         correct_light_curve(curve)
