@@ -122,9 +122,9 @@ def _columns(sheet: Sheet, fields: Names, location: Location) -> dict[str, Colum
         if found:
             columns[field] = found[0]
     taken = {column.position for column in columns.values()}
-    for position, word in enumerate(map(word_of, sheet.headings)):
-        if position not in taken and _HEADING_OF_NAMES.fullmatch(word):
-            columns[f"{_NAME}{position}"] = Column(position, word, "")
+    for position, heading in enumerate(sheet.headings):
+        if position not in taken and heads_names(heading):
+            columns[f"{_NAME}{position}"] = Column(position, word_of(heading), "")
     return columns
 
 
@@ -208,18 +208,20 @@ class Table(NamedTuple):
         for comment in self.sheet.comments:
             if described := re.match(r"\W*COLUMN +(\S+):(.*)", comment):
                 about = described[2] if re.fullmatch(own, described[1]) else ""
+            elif named := re.search(own, comment, re.I):
+                about = re.split("|".join(others), comment[named.end() :], flags=re.I)[0]
             else:
-                about = re.split(
-                    "|".join(others), [*re.split(own, comment, maxsplit=1, flags=re.I), ""][1], flags=re.I
-                )[0]
+                continue
             yield from (f"bjd{word_of(zero)}" for zero in NOTED_ZERO.findall(about))
             yield from (word_of("".join(parts)) for parts in _NOTED_UNIT.findall(about))
 
-    def unit(self, field: str) -> str:
-        """As it is stated, or else as a catalogue's heading implies."""
+    def implied_unit(self, field: str) -> str:
+        """That of a catalogue's column with this heading."""
         position, name, _ = self.columns[field]
-        implied = _IMPLIED_UNITS.get(word_of(self.sheet.headings[position])) or _IMPLIED_UNITS.get(name, "")
-        return self.stated_unit(field) or implied
+        return _IMPLIED_UNITS.get(word_of(self.sheet.headings[position])) or _IMPLIED_UNITS.get(name, "")
+
+    def unit(self, field: str) -> str:
+        return self.stated_unit(field) or self.implied_unit(field)
 
     def parse(
         self, build: Callable[[Cells], T], needed: int = 0

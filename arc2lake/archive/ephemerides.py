@@ -20,7 +20,7 @@ from arc2lake.archive.columns import (
 )
 from arc2lake.arguments import CATALOG_NAMES, EARLIEST_BJD
 from arc2lake.errors import Arc2LakeError, UsageError, listing, number_of
-from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Telescope, product_called
+from arc2lake.missions import DEFAULT_PRODUCT, TIME_ZEROS, Product, Telescope, product_called
 from arc2lake.settings import Ephemerides, Ephemeris
 from arc2lake.settings.masks import SkippedRow, doubts_of, sunlike_duration
 from arc2lake.storage import PathLike
@@ -37,6 +37,10 @@ _TIME_ZEROS = {name.lower(): zero for name, zero in TIME_ZEROS.items()} | {"mjd"
 _TIME_ZEROS |= dict.fromkeys(("tbjd", "tjd"), TIME_ZEROS["BTJD"])
 _NO_PERIOD = (0, -1)  # as catalogues mark a single transit
 _OF_K2_CANDIDATES = re.compile(r"\W*(k2c_|epic_name\b)", re.I)  # headings that the later k2pandc does not have
+
+
+def _product_of(catalog: str) -> Product:
+    return product_called(catalog) if catalog else DEFAULT_PRODUCT
 
 
 def _on_clock(epoch: float, unit: str, telescope: Telescope) -> tuple[float, bool]:
@@ -88,7 +92,7 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
         stars = hosts.stars_of(table, row, comma)
         numbered = (one.target.catalog for one in stars if one.target.catalog and not one.position)
         catalogs = list(numbered) or [stars[0].target.catalog]
-        telescope, *others = ((product_called(name) if name else DEFAULT_PRODUCT).telescope for name in catalogs)
+        telescope, *others = (_product_of(name).telescope for name in catalogs)
         epoch, has_zero = _on_clock(real("epoch", row["epoch"], comma), epoch_unit, telescope)
         if not has_zero and not table.columns["epoch"].name.endswith("bk"):
             _refuse_two_clocks(epoch, telescope, others)
@@ -136,7 +140,7 @@ def read_ephemerides(path: PathLike) -> list[Ephemeris]:
 
 def _warn_of_columns(table: Table, rows: list[Ephemeris]) -> None:
     """A doubt about most rows is about a whole column. The others are raised only for the stars that are corrected."""
-    products = {name: product_called(name) if name else DEFAULT_PRODUCT for name in {one.catalog for one in rows}}
+    products = {name: _product_of(name) for name in {one.catalog for one in rows}}
     doubts = Counter(doubt for one in rows for doubt in doubts_of(one, products[one.catalog], has_zero=bool(one.clock)))
     for doubt in (doubt for doubt, count in doubts.items() if 2 * count > len(rows)):
         warnings.warn(f"{table.location}: in {doubts[doubt]:,} of {number_of(len(rows), 'row')}, {doubt}", stacklevel=3)
@@ -145,7 +149,7 @@ def _warn_of_columns(table: Table, rows: list[Ephemeris]) -> None:
 def _warn_of_unused_zero(table: Table, rows: list[Ephemeris]) -> None:
     """A comment that does not name the column could be about other times."""
     catalogs = {one.catalog for one in rows if not one.clock}
-    read_as = {(product_called(name) if name else DEFAULT_PRODUCT).telescope.time_zero for name in catalogs}
+    read_as = {_product_of(name).telescope.time_zero for name in catalogs}
     notes = (comment for comment in table.sheet.comments if "COLUMN" not in comment)
     for zero in (int(found.replace(",", "")) for note in notes for found in NOTED_ZERO.findall(note)):
         if read_as - {zero}:
@@ -175,7 +179,7 @@ def _duration_unit(table: Table) -> str:
     if table.columns["duration"].name == "pltrandur" and any(map(_OF_K2_CANDIDATES.match, table.sheet.headings)):
         return "d"  # the archive's old table of K2's candidates, whose pl_trandur is unlike that of its others
     is_mits_first = table.columns["epoch"].name == "epoc"  # which gave hours under a bare "Duration"
-    return table.unit("duration") or ("h" if is_mits_first else "")
+    return table.implied_unit("duration") or ("h" if is_mits_first else "")
 
 
 def _period(cell: str, decimal_comma: bool) -> float:

@@ -102,10 +102,14 @@ def unwrapped(file: bytes) -> bytes:
 def _gunzip(stream: IO[bytes], most: int) -> bytes:
     try:
         return gzip.GzipFile(fileobj=stream).read(most)
-    except EOFError:
-        raise BadFile("it is truncated: the gzip stream ends early") from None
-    except (gzip.BadGzipFile, zlib.error) as error:
-        raise BadFile(f"its gzip stream is damaged ({error})") from None
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise BadFile(_gzip_fault(error)) from None
+
+
+def _gzip_fault(error: Exception) -> str:
+    if isinstance(error, EOFError):
+        return "it is truncated: the gzip stream ends early"
+    return f"its gzip stream is damaged ({error})"
 
 
 def _peek(start: bytes, size: int) -> bytes:
@@ -214,10 +218,8 @@ def _read_pixels(start: bytes, stream: Any) -> Content | None:
             return pixels.read(*units, plain.read)
     except BadFile as error:
         return Rejected(str(error))
-    except EOFError:
-        return Rejected("it is truncated: the gzip stream ends early")
-    except gzip.BadGzipFile as error:
-        return Rejected(f"its gzip stream is damaged ({error})")
+    except (EOFError, gzip.BadGzipFile) as error:
+        return Rejected(_gzip_fault(error))
 
 
 def _read_file(name: str, stream: Any, size: int) -> Content:

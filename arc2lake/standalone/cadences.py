@@ -137,8 +137,9 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
     if math.isnan(found.step) and product.exptimes:
         raise UsageError(f"a {product.mission} light curve needs time, in increasing order, to show its cadence length")
     exact = length_near(product, product.cadence_days if math.isnan(found.step) else found.step)
-    _check_cadence_is_supported(product, time[_is_timed(time)], found.step)
-    if runs_across_parts(product, time[_is_timed(time)]):
+    timed = time[_is_timed(time)]
+    _check_cadence_is_supported(product, timed, found.step)
+    if runs_across_parts(product, timed):
         warnings.warn(
             "the rows run from one half of a split campaign into the other, whose aperture differs, so the flux "
             "may step there: pass the two halves as a list, with joined=True",
@@ -157,7 +158,7 @@ def of_one_span(product: Product, time: np.ndarray, stated: np.ndarray | None) -
     product, step = exact
     numbers = found.numbers if found.is_stated else _counted(time, step)
     _refuse_several_spans(product, time, numbers if found.is_stated else None)
-    runs_backwards = (np.diff(time[_is_timed(time)]) < 0).sum() > MOST_OUT_OF_ORDER * time.size
+    runs_backwards = (np.diff(timed) < 0).sum() > MOST_OUT_OF_ORDER * time.size
     if runs_backwards or (np.diff(numbers) < 1).any() or numbers[-1] - numbers[0] >= MOST_CADENCES:
         raise UsageError(f"the rows must be {_cadences_of(product)} of one {product.span_word}, in order and each once")
     return product, Numbering(numbers, step, found.is_stated)

@@ -84,7 +84,7 @@ def test_readers_never_mix_it_with_spoc(both, folder, new, on):
     assert arc2lake.open_sector(new, 24, author="TESS-SPOC").sizes["target"] == 1
     assert arc2lake.open_star(new, STAR + 1).attrs["author"] == "QLP"
     assert "QLP" in arc2lake.open_events(new)["author"]
-    with pytest.raises(Arc2LakeError, match=r"choose from .*SPOC, .*QLP"):
+    with pytest.raises(Arc2LakeError, match="choose from Kepler, SPOC, K2, QLP, pixels"):
         Selection(authors="eleanor")
 
 

@@ -16,7 +16,6 @@ from arc2lake.science.photometry.sky import Sky
 from arc2lake.science.star import FEWEST_POINTS
 
 REACH = 8  # pixels beyond the target, its trail or a given aperture. Those further out are not used
-SAMPLED = 300  # cadences, of which the median image is made
 # Times a pixel's error. Where most pixels have the first, the sky is still in, and those under the second are dead.
 USUAL_SKY = 30.0
 LEAST_SKY = 5.0
@@ -71,10 +70,6 @@ def measure(stamps: Stamps, aperture: Flags | None, steady: Steady, per_hour: fl
         return _Photometer(stamps, aperture, steady, per_hour).measured()
 
 
-def _sample_of(usable: Flags) -> np.ndarray:
-    return np.flatnonzero(usable)[:: 1 + usable.sum() // SAMPLED]
-
-
 def _median(frames: Floats) -> Floats:
     """Of each pixel. NaN for one that lacks most of its values."""
     ordered = np.sort(frames, axis=0)
@@ -97,7 +92,7 @@ class _Photometer:
         self._has_data = (np.isfinite(stamps.flux) & (stamps.flux != 0)).any(axis=(1, 2))
         usable = stamps.usable & self._has_data
         self._usable = usable if usable.sum() >= FEWEST_POINTS else self._has_data.copy()
-        sample = _sample_of(self._usable)
+        sample = sky.sample_of(self._usable)
         image = _median(stamps.flux[sample])
         errors = np.nan_to_num(_median(stamps.flux_err[sample]))
         live = stamps.collected & np.isfinite(image)

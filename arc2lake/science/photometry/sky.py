@@ -16,7 +16,7 @@ CLIP = 5.0  # times a pixel's usual departure from the plane. A cosmic ray or an
 ROUNDS = 4
 IN_A_COLUMN = 3  # pixels
 LEAST_STRAP = 5.0  # times the error of its gain
-SAMPLED = 300  # cadences
+SAMPLED = 300  # cadences, of which a median image or a usual scatter is made
 
 
 class Sky(NamedTuple):
@@ -36,6 +36,10 @@ class Sky(NamedTuple):
         return float(total @ self.pixel_error @ total)
 
 
+def sample_of(usable: Flags) -> np.ndarray:
+    return np.flatnonzero(usable)[:: 1 + usable.sum() // SAMPLED]
+
+
 def faintest(image: Floats, places: Floats, free: Flags) -> Flags:
     """Some on every side of the target, so that the plane is not extrapolated. `places` (2, P) count from it."""
     chosen = np.zeros(image.size, bool)
@@ -50,7 +54,7 @@ def fit(flux: Floats, errors: Floats, usable: Flags, image: Floats, places: Floa
     terms = np.vstack([np.ones(image.size), places])[: 3 if pixels.sum() >= FEWEST_FOR_GRADIENT else 1]
     design = terms[:, pixels]
     changes = flux[:, pixels] - image[pixels].astype(flux.dtype)
-    sample = np.flatnonzero(usable)[:: 1 + usable.sum() // SAMPLED]
+    sample = sample_of(usable)
     scatter = np.ones(design.shape[1])
     for _ in range(2):  # a pixel that holds a variable star counts for less
         left = changes[sample] - _planes(changes[sample], design, scatter)[0] @ design
