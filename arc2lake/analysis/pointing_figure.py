@@ -16,7 +16,7 @@ STAR_HOURS = 12  # the star's slower changes are taken out of the points
 def draw_roll(part: Any, track: Track, time: Floats, flux: Floats, model: Floats) -> None:
     """`flux` is the result and `model` is what the pointing stage removed. Arrays are (N,)."""
     time, flux, model = (values[track.window].astype(float) for values in (time, flux, model))
-    along = track.along_and_across()[0]
+    along = track.along_and_across[0]
     scale = PPT / (abs(np.median(flux[track.placed])) or 1.0)
     before = flux + model - slow_part(flux, track.placed, round(STAR_HOURS * track.per_hour))
     panels = part.subplots(1, PANELS, sharex=True, sharey=True)

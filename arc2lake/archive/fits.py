@@ -247,6 +247,11 @@ def units(file: bytes) -> Iterator[Unit]:
         offset = unit.stop
 
 
+def has_keyword_like(stem: bytes, start_of_file: bytes) -> bool:
+    """Whether a card could begin with `stem`. Nothing is parsed, so data may pass for one."""
+    return stem in np.ndarray(len(start_of_file) // CARD, f"S{len(stem)}", start_of_file, 0, CARD).tobytes()
+
+
 def _find_end(file: bytes, offset: int) -> int:
     limit = offset + MOST_HEADER_BLOCKS * BLOCK
     end = file.find(_END, offset, limit)

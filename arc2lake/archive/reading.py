@@ -209,7 +209,9 @@ def _is_named_as_ours(name: str) -> bool:
 
 def _read_pixels(start: bytes, stream: Any) -> Content | None:
     """None, with nothing taken from the stream, if it is not a pixel file."""
-    if _peek(start, pixels.PEEK_BYTES).find(b"TDIM", 0, pixels.PEEK_BYTES) < 0:  # which is quick to see
+    if not fits.has_keyword_like(
+        b"TDIM", _peek(start, pixels.PEEK_BYTES)[: pixels.PEEK_BYTES]
+    ):  # which is quick to see
         return None
     if not (units := pixels.first_units(_peek(start, FIRST_READ_BYTES))):
         return None

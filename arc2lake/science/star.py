@@ -83,6 +83,11 @@ class Channel:
     def reached(self) -> Flags:
         return np.asarray(np.isfinite(self.vectors).all(axis=0))
 
+    @cached_property
+    def spreads(self) -> Floats:
+        """The standard deviation of each vector, (M,). It is never 0."""
+        return np.maximum(self.vectors[:, self.reached].std(axis=1), 1e-30)
+
 
 class Masks:
     """The cadences that the settings keep out of each star's fits."""

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import arc2lake
 from arc2lake.science import metrics, scores
-from arc2lake.science.cotrend import design, detrend, outliers, spectral, variational
+from arc2lake.science.cotrend import design, detrend, outliers, spectral, stationary, variational
 from arc2lake.science.jumps import dropout, gp, lookalikes, models, noise, search
 from arc2lake.science.jumps.events import Shape
 from arc2lake.science.numerics import arrays, baseline, ranks
@@ -412,9 +412,23 @@ def test_noise_precision_is_the_dense_inverse_with_a_free_level(rng):
     in_all_bins[index] = excess
     expected = np.zeros((spectral.BINS, spectral.BINS))
     expected[np.ix_(index, index)] = np.linalg.inv(covariance + 1e6)
-    stationary, freed, log_det = spectral.noise_precision(by_lag, in_all_bins)
-    assert_allclose(stationary - freed.T @ freed, expected, atol=1e-5)
+    precision = inverse, freed, log_det = stationary.precision_of(by_lag, in_all_bins)
+    assert_allclose(inverse - freed.T @ freed, expected, atol=1e-5)
     assert log_det == pytest.approx(np.linalg.slogdet(covariance + 1e6)[1] - np.log(1e6), abs=1e-4)
+    curves = rng.normal(size=(3, spectral.BINS))
+    assert_allclose(stationary.whitened(curves, precision), curves @ expected, atol=1e-4)
+    main, sums = stationary.diagonals(precision, curves)
+    less = expected - curves.T @ curves
+    assert_allclose(main, less.diagonal(), atol=1e-5)
+    assert_allclose(sums, [less.trace(lag) for lag in range(spectral.BINS)], atol=1e-3)
+
+
+@pytest.mark.parametrize("rows", [1, 2, 5, 7])
+def test_products_and_lag_sums_of_any_shape(rng, rows):
+    left, right = rng.normal(size=(rows, 9 + rows)), rng.normal(size=(8 - rows, 9 + rows))
+    assert_allclose(stationary.products(left, right), left @ right.T, atol=1e-12)
+    expected = sum(np.correlate(row, row, "full")[row.size - 1 :] for row in left)
+    assert_allclose(stationary.lag_sums(left.T.ravel(), rows), expected, atol=1e-12)
 
 
 def test_unshrunk_weights_are_least_squares_with_a_free_level(binned):

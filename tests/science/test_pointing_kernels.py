@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import convolution_matrix
+from scipy.signal import savgol_filter
 
 from arc2lake.science.pointing import fitting, periodic, regression, terms, transients, whitening
-from arc2lake.science.pointing.slow_part import blocks_between_gaps, slow_part, without_lines
+from arc2lake.science.pointing.slow_part import blocks_between_gaps, running_quadratic, slow_part, without_lines
 from arc2lake.science.pointing.track import Track
 
 
@@ -185,3 +186,9 @@ def test_strays_and_leaps_equal_their_definitions():
     assert is_stray.any() and (track.without_strays().placed == ~is_stray).all()
     moves = np.r_[0, np.hypot(*np.diff(track.position))]
     assert (track.leaps() == (moves > 3 * np.median(moves[fitted]))).all()
+
+
+@pytest.mark.parametrize("reach", [2, 24])
+def test_the_running_quadratic_is_savitzky_and_golays_filter(reach):
+    curves = np.random.default_rng(reach).normal(size=(3, 100)).cumsum(axis=1)
+    assert_allclose(running_quadratic(curves, reach), savgol_filter(curves, 2 * reach + 1, 2), atol=1e-10)

@@ -10,7 +10,7 @@ from arc2lake.codes import NOISE_TOLERANCE
 from arc2lake.science import metrics
 from arc2lake.science.cotrend import variational
 from arc2lake.science.cotrend.design import Design
-from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, set_scaled, total
+from arc2lake.science.numerics.arrays import Floats, Ints, dot, set_scaled, total
 from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import MAD_TO_SIGMA, order_statistics
 from arc2lake.science.points import Points
@@ -124,9 +124,9 @@ def _variance(vectors: Floats, means: Floats, covariance: Floats) -> Floats:
     unit = 1e-300  # keeps the squares within the range of float32
     for k in range(count):
         unit = max(unit, root[k, k])
-    weights = np.empty((count, count), np.float32)
+    weights = np.zeros((count, count + 3), np.float32)
     for k in range(count):
-        set_scaled(weights[k], 1 / unit, root[k])
+        set_scaled(weights[k, :count], 1 / unit, root[k])
     variance = np.empty(vectors.shape[1])
     for start in range(0, variance.size, BLOCK):
         out = variance[start : start + BLOCK]
@@ -134,8 +134,14 @@ def _variance(vectors: Floats, means: Floats, covariance: Floats) -> Floats:
         term = np.empty(out.size, np.float32)
         for k in range(count):
             term[:] = -dot(root[k], means) / unit
-            for j in range(k, count):
-                add_scaled(term, weights[k, j], vectors[j, start:])
+            for j in range(k, count, 4):  # four vectors to a pass are twice as fast as one
+                a, b, c, d = weights[k, j], weights[k, j + 1], weights[k, j + 2], weights[k, j + 3]
+                first = vectors[j, start:]
+                second = vectors[min(j + 1, count - 1), start:]
+                third = vectors[min(j + 2, count - 1), start:]
+                fourth = vectors[min(j + 3, count - 1), start:]
+                for i in range(out.size):
+                    term[i] += a * first[i] + b * second[i] + c * third[i] + d * fourth[i]
             for i in range(out.size):
                 squares[i] += term[i] * term[i]
         set_scaled(out, unit**2, squares)

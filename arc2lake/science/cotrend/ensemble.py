@@ -9,6 +9,7 @@ from arc2lake.science import metrics
 from arc2lake.science.cotrend import slow, spectral
 from arc2lake.science.cotrend.design import Design
 from arc2lake.science.cotrend.spectral import DEGREES_OF_FREEDOM, Binned
+from arc2lake.science.cotrend.variational import inverse_of
 from arc2lake.science.numerics import sphere
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.numerics.ranks import MAD_TO_SIGMA
@@ -28,6 +29,8 @@ class Prior(NamedTuple):
     covariance: Floats  # (M, M)
 
     def mean(self, traits: Floats) -> Floats:
+        if len(self.coefficients) == 1:  # it is the same for every star
+            return self.coefficients[0]
         return _terms(traits, self.origin, self.scale)[..., : len(self.coefficients)] @ self.coefficients
 
 
@@ -72,7 +75,7 @@ def fit(prior: Prior, traits: Floats, design: Design, points: Points, *, derived
         # Nothing says how large its systematics should be, so the prior is scaled to the size of the star's changes.
         unit *= max(1.0, binned.flux.std() / usual_size(prior, traits, binned))
         binned = spectral.bin_star(design, points.cadence, points.flux, unit, points.scatter)
-    return Found.of(slow.fit(binned, prior.mean(traits), np.linalg.inv(prior.covariance), derived=derived), unit)
+    return Found.of(slow.fit(binned, prior.mean(traits), inverse_of(prior.covariance), derived=derived), unit)
 
 
 def usual_size(prior: Prior, traits: Floats, star: Binned) -> float:

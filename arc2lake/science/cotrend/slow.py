@@ -8,6 +8,7 @@ import numpy as np
 from arc2lake.codes import NO_SUSPICION, Suspicion
 from arc2lake.science.cotrend import spectral
 from arc2lake.science.cotrend.spectral import Binned, Posterior
+from arc2lake.science.cotrend.variational import inverse_of
 from arc2lake.science.numerics.arrays import Floats
 
 # The rise in log evidence that the slow term needs. A real drift is never quite in the vectors, and so also gains
@@ -42,13 +43,15 @@ class Choice(NamedTuple):
     def mixed(self) -> Posterior:
         """Its covariance also holds the distance to each of the two fits, by the chance that that is the right one."""
         share = self.share
-        mixed = Posterior._make(
-            (1 - share) * getattr(self.plain, name) + share * getattr(self.slow, name) for name in Posterior._fields
-        )
+        mixed = self.slow if share else self.plain
+        if 0 < share < 1:
+            mixed = Posterior._make(
+                (1 - share) * getattr(self.plain, name) + share * getattr(self.slow, name) for name in Posterior._fields
+            )
         chance = min(max(self.evidence / AMPLE_EVIDENCE, 0.0), 1.0)
         apart = self.slow.weights - self.plain.weights
         spread = chance * (1 - share) ** 2 + (1 - chance) * share**2
-        return mixed._replace(covariance=mixed.covariance + spread * np.outer(apart, apart))
+        return mixed._replace(covariance=mixed.covariance + spread * apart * apart[:, None])
 
     def differs(self, weights: Floats, others: Floats, least: float = 0.0) -> bool:
         """Whether the others would change what these `weights` leave by a share that matters, and by `least`."""
@@ -73,17 +76,18 @@ def fit(star: Binned, mean: Floats, prior_precision: Floats, *, derived: bool = 
         cost = DERIVED_COST * _under(distance, UNUSUAL_WEIGHTS)
         slow = slow._replace(log_evidence=slow.log_evidence - cost)
         evidence -= USUAL_COST * cost
-    if _share_of_slow_fit(star, plain, slow):
+    if share := _share_of_slow_fit(star, plain, slow):
         plain = max(plain, _with_large_drift(star, mean, prior_precision), key=lambda one: one.log_evidence)
-    return Choice(star, plain, slow, evidence, _share_of_slow_fit(star, plain, slow))
+        share = _share_of_slow_fit(star, plain, slow)
+    return Choice(star, plain, slow, evidence, share)
 
 
 def _with_large_drift(star: Binned, mean: Floats, prior_precision: Floats) -> Posterior:
     """The plain fit of a star that follows the first vector far more strongly than the prior expects."""
-    covariance = np.linalg.inv(prior_precision)
+    covariance = inverse_of(prior_precision)
     added = DRIFT_FACTOR**2 * (covariance[0, 0] + mean[0] ** 2)
     covariance[0, 0] += added
-    found = spectral.infer(star, mean, np.linalg.inv(covariance), slow_term=False)
+    found = spectral.infer(star, mean, inverse_of(covariance), slow_term=False)
     wider = 0.5 * np.log1p(added * prior_precision[0, 0])  # the change in ½ ln|Λ|, which `infer` leaves out
     return found._replace(log_evidence=found.log_evidence - wider - DRIFT_COST)
 
@@ -100,7 +104,7 @@ def _share_of_slow_fit(star: Binned, plain: Posterior, slow: Posterior) -> float
 
 def _size(model: Floats) -> float:
     """Its standard deviation, since the vectors have a mean of zero."""
-    return float(np.sqrt(model @ model / model.size))
+    return math.sqrt(model.dot(model) / model.size)
 
 
 def _under(value: float, limit: float) -> float:

@@ -15,12 +15,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
+from arc2lake.science.cotrend import stationary
 from arc2lake.science.cotrend.design import Design
 from arc2lake.science.cotrend.variational import invert, root_of
-from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, set_scaled, times, total
-from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, times
+from arc2lake.science.numerics.compiled import kernel, part
 from arc2lake.science.numerics.ranks import median
 
 BINS = 160  # over the span, however long
@@ -79,15 +79,33 @@ def bin_star(design: Design, cadence: Ints, flux: Floats, level: float, scatter:
 
 def least_squares(star: Binned) -> tuple[Floats, float]:
     """The unshrunk weights, and the variance that they leave in a bin."""
-    gram = star.vectors @ star.vectors.T
-    gram += np.diag(1e-10 * gram.diagonal() + 1e-300)  # vectors may repeat one another, or outnumber the bins
-    weights = scipy.linalg.lapack.dpotrs(_cholesky(gram), star.vectors @ star.flux, lower=True)[0]
-    return weights, max(star.noise, _variance_left(star, weights))
+    weights, variance = _least_squares(star.vectors, star.flux)
+    return weights, max(star.noise, variance)
 
 
-def _variance_left(star: Binned, weights: Floats) -> float:
-    left = star.flux - weights @ star.vectors
-    return float(left @ left) / left.size
+@kernel
+def _least_squares(vectors: Floats, flux: Floats) -> tuple[Floats, float]:
+    gram = stationary.products(vectors, vectors)
+    for j in range(len(gram)):
+        gram[j, j] += 1e-10 * gram[j, j] + 1e-300  # vectors may repeat one another, or outnumber the bins
+    root = root_of(gram)
+    weights = times(vectors, flux)
+    for j in range(len(gram)):
+        weights[j] /= root[j, j]
+        add_scaled(weights[j + 1 :], -weights[j], root[j, j + 1 :])
+    for j in range(len(gram) - 1, -1, -1):
+        weights[j] = (weights[j] - dot(weights[j + 1 :], root[j, j + 1 :])) / root[j, j]
+    left = _less(flux, weights, vectors)
+    return weights, dot(left, left) / left.size
+
+
+@part
+def _less(curve: Floats, weights: Floats, rows: Floats) -> Floats:
+    """curve − weights @ rows, over as many of the rows as there are weights."""
+    left = curve.copy()
+    for j in range(weights.size):
+        add_scaled(left, -weights[j], rows[j])
+    return left
 
 
 def infer(star: Binned, mean: Floats, prior_precision: Floats, *, slow_term: bool) -> Posterior:
@@ -104,43 +122,57 @@ def infer(star: Binned, mean: Floats, prior_precision: Floats, *, slow_term: boo
     variance = least_squares(_with_polynomials(star) if slow_term else star)[1]
     power = np.full(len(shapes), 2 * variance / len(WAVES))
     if slow_term:
-        power[-1] = _variance_left(star, mean)
+        left = star.flux - mean @ star.vectors
+        power[-1] = left @ left / left.size
+    white = star.noise + 1e-6 * variance  # the latter bounds the condition number
+    return Posterior(*_rounds(*star[:3], white, power, shapes, len(WAVES), mean, prior_precision))
+
+
+@kernel
+def _rounds(
+    bins: Ints,
+    flux: Floats,
+    vectors: Floats,
+    white: float,
+    power: Floats,
+    shapes: Floats,
+    waves: int,
+    mean: Floats,
+    prior_precision: Floats,
+) -> tuple[Floats, Floats, Floats, Floats, float]:
+    count = mean.size
+    # An empty bin is one with an infinite excess. Keeping it in its place lets the loops run straight through.
+    excess = np.full(bins[-1] + 1, np.inf)
+    curves = np.zeros((count + 1, excess.size))  # X, and then y
+    for i in range(bins.size):
+        excess[bins[i]] = 0.0
+        curves[count, bins[i]] = flux[i]
+        for j in range(count):
+            curves[j, bins[i]] = vectors[j, i]
     trust = 1.0
-    # An empty bin is one with an infinite excess. Keeping it in its place lets the kernels' loops run straight through.
-    excess: Floats = np.full(star.bins[-1] + 1, np.inf)
-    excess[star.bins] = 0.0
-    curves = np.zeros((mean.size + 1, excess.size))  # X, and then y
-    curves[:-1, star.bins] = star.vectors
-    curves[-1, star.bins] = star.flux
-
     for done in range(SPECTRUM_ROUNDS + 1):
-        by_lag = power @ shapes
-        by_lag[0] += star.noise + 1e-6 * variance + 1e-12 * by_lag[0]  # the last two bound the condition number
-        stationary, freed, log_det = noise_precision(by_lag, excess)
-        whitened = curves @ stationary - curves @ freed.T @ freed
-        information = whitened[:-1] @ curves[:-1].T
-        pull = whitened[:-1] @ curves[-1]
-        weights, covariance, trust, prior_cost = student_posterior(information, pull, mean, prior_precision, trust)
-        score = whitened[-1] - weights @ whitened[:-1]
+        by_lag = np.zeros(excess.size)
+        for f in range(power.size):
+            add_scaled(by_lag, power[f], shapes[f])
+        by_lag[0] += white + 1e-12 * by_lag[0]
+        precision = stationary.precision_of(by_lag, excess)
+        whitened = stationary.whitened(curves, precision)
+        information = stationary.products(whitened[:count], curves[:count])
+        pull = times(whitened[:count], curves[count])
+        weights, covariance, trust, prior_cost = _student_posterior(information, pull, mean, prior_precision, trust)
+        score = _less(whitened[count], weights, whitened)
         if done < SPECTRUM_ROUNDS:
-            # P − P XᵀC X P, in which the weights are marginalised too
-            marginal = _less_gram(stationary, np.concatenate([freed, root_of(covariance) @ whitened[:-1]]))
-            power = updated_power(power, shapes, len(WAVES), marginal, score)
-            excess = updated_excess(excess, marginal, score)
-    misfit = float((curves[-1] - weights @ curves[:-1]) @ score)
-    return Posterior(weights, covariance, information, pull, -0.5 * (misfit + log_det + prior_cost))
-
-
-def _less_gram(matrix: Floats, rows: Floats) -> Floats:
-    """The upper triangle of `matrix` − rowsᵀ rows, in its place. Transposed, each is in the order that BLAS takes."""
-    found: Floats = scipy.linalg.blas.dsyrk(-1.0, rows.T, 1.0, matrix.T, lower=True, overwrite_c=True)
-    return found.T
-
-
-def _cholesky(matrix: Floats) -> Floats:
-    """The lower triangle, or NaN if there is none. NumPy's checks take several times as long as these small ones do."""
-    lower, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
-    return np.full(matrix.shape, np.nan) if failed else lower
+            # These are of P − P XᵀC X P, in which the weights are marginalised too.
+            root = root_of(covariance)
+            taken = np.zeros((count, excess.size))
+            for j in range(count):
+                for k in range(j, count):
+                    add_scaled(taken[j], root[j, k], whitened[k])
+            main, sums = stationary.diagonals(precision, taken)
+            power = _updated_power(power, shapes, waves, stationary.lag_sums(score, 1), sums)
+            _update_excess(excess, main, score)
+    misfit = dot(_less(curves[count], weights, curves), score)
+    return weights, covariance, information, pull, -0.5 * (misfit + precision.log_det + prior_cost)
 
 
 def _with_polynomials(star: Binned) -> Binned:
@@ -149,8 +181,8 @@ def _with_polynomials(star: Binned) -> Binned:
     return star._replace(vectors=np.concatenate([star.vectors, polynomials]))
 
 
-@kernel
-def student_posterior(
+@part
+def _student_posterior(
     information: Floats, pull: Floats, mean: Floats, prior_precision: Floats, trust: float
 ) -> tuple[Floats, Floats, float, float]:
     """w, C and λ, starting from λ = `trust`; and their terms in −2 ln p(y).
@@ -179,85 +211,13 @@ def student_posterior(
     return weights, covariance, trust, trust * distance + log_det - count * math.log(trust) - tail
 
 
-@kernel
-def _toeplitz_inverse(by_lag: Floats) -> tuple[Floats, float]:
-    """The inverse and log determinant of a stationary covariance, in O(B²): Durbin's recursion, and then Trench's."""
-    size = by_lag.size
-    taps = np.zeros(size)
-    mirrored = np.zeros(size)  # the same taps, from the last to the first, and ending at the end of the array
-    taps[0] = mirrored[-1] = 1.0
-    innovation = by_lag[0]
-    log_det = math.log(innovation)
-    for order in range(1, size):
-        backward = mirrored[size - 1 - order :]
-        reflection = -dot(backward, by_lag) / innovation
-        for i in range(order + 1):
-            ahead = taps[i]
-            taps[i] += reflection * backward[i]
-            backward[i] += reflection * ahead
-        innovation *= 1.0 - reflection**2
-        log_det += math.log(innovation)
-    inverse = np.empty((size, size))
-    set_scaled(inverse[0], 1 / innovation, taps)
-    forward = taps[1:]
-    for i in range(1, size):
-        ahead = taps[i] / innovation
-        behind = mirrored[i - 1] / innovation
-        inverse[i, 0] = ahead
-        above = inverse[i - 1]
-        row = inverse[i, 1:]
-        for j in range(size - 1):
-            row[j] = above[j] + ahead * forward[j] - behind * mirrored[j]
-    return inverse, log_det
+@part
+def _updated_power(power: Floats, shapes: Floats, waves: int, seen: Floats, expected: Floats) -> Floats:
+    """MacKay's fixed point, p_f ← p_f² uᵀK_f u / (p_f tr P K_f), where u = P r.
 
-
-def noise_precision(by_lag: Floats, excess: Floats) -> tuple[Floats, Floats, float]:
-    """P = S − FᵀF as S (B, B) and F, and ln|P⁻¹|, for the covariance by_lag[|i − j|] + diag(excess) with a free level.
-
-    S is the inverse of the stationary part. With U holding a unit row for each bin that has an excess, and a row of
-    ones for the level, Woodbury's identity gives F = L⁻¹ U S, where L Lᵀ = U S Uᵀ + diag(1 / excess).
-    A bin whose excess is infinite is left out: its row of P is zero.
+    `seen` and `expected` are the sums along the upper diagonals of u uᵀ and of P, and are changed. For the first
+    `waves` shapes, the numerator and the denominator are each pooled with their neighbours'.
     """
-    stationary, log_det = _toeplitz_inverse(by_lag[: excess.size])
-    freed, coupling, log_excess = _coupling(stationary, excess)
-    lower = _cholesky(coupling)
-    freed = scipy.linalg.lapack.dtrtri(lower, lower=True)[0] @ freed
-    return stationary, freed, log_det + log_excess + 2 * np.log(lower.diagonal()).sum()
-
-
-@kernel
-def _coupling(stationary: Floats, excess: Floats) -> tuple[Floats, Floats, float]:
-    """U S, U S Uᵀ + diag(1 / excess), and the sum of the logarithms of the finite excesses."""
-    changed = excess.nonzero()[0]
-    rows = np.empty((changed.size + 1, excess.size))
-    coupling = np.empty((changed.size + 1, changed.size + 1))
-    log_excess = 0.0
-    for i in range(excess.size):
-        rows[-1, i] = total(stationary[i])
-    for a in range(changed.size + 1):
-        if a < changed.size:
-            set_scaled(rows[a], 1.0, stationary[changed[a]])
-        for b in range(changed.size):
-            coupling[a, b] = rows[a, changed[b]]
-        coupling[a, -1] = total(rows[a])
-    for a, at in enumerate(changed):
-        coupling[a, a] += 1 / excess[at]
-        log_excess += math.log(excess[at]) if excess[at] < np.inf else 0.0
-    return rows, coupling, log_excess
-
-
-@kernel
-def updated_power(power: Floats, shapes: Floats, waves: int, precision: Floats, score: Floats) -> Floats:
-    """MacKay's fixed point, p_f ← p_f² uᵀK_f u / (p_f tr P K_f), where u = P r is the `score`.
-
-    Only the upper triangle of P is read. For the first `waves` shapes, the numerator and the denominator are each
-    pooled with their neighbours'.
-    """
-    seen = np.zeros(shapes.shape[1])  # by lag
-    expected = np.zeros(shapes.shape[1])
-    for i in range(score.size):
-        add_scaled(seen[: score.size - i], 2.0 * score[i], score[i:])
-        add_scaled(expected[: score.size - i], 2.0, precision[i, i:])
     seen[0] /= 2.0
     expected[0] /= 2.0
     above = np.zeros(power.size)
@@ -276,15 +236,13 @@ def updated_power(power: Floats, shapes: Floats, waves: int, precision: Floats, 
     return above
 
 
-@kernel
-def updated_excess(excess: Floats, precision: Floats, score: Floats) -> Floats:
-    """The variance to add to each bin so that it is within STRAY_BIN_SIGMA of what the other bins predict for it.
+@part
+def _update_excess(excess: Floats, precision: Floats, score: Floats) -> None:
+    """Set the variance to add to each bin so that it is within STRAY_BIN_SIGMA of what the other bins predict for it.
 
     Bin i misses that prediction by u_i / P_ii, with a variance of 1 / P_ii that includes its present excess.
     """
-    updated = excess.copy()
     for i in range(excess.size):
         if excess[i] < np.inf:
-            miss = score[i] / precision[i, i]
-            updated[i] = max(0.0, (miss / STRAY_BIN_SIGMA) ** 2 - (1 / precision[i, i] - excess[i]))
-    return updated
+            miss = score[i] / precision[i]
+            excess[i] = max(0.0, (miss / STRAY_BIN_SIGMA) ** 2 - (1 / precision[i] - excess[i]))

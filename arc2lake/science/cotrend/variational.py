@@ -6,6 +6,7 @@ y ~ N(Xw, 1/τ),  w_d ~ N(0, 1/(τ α_d)),  τ ~ Gamma(a0, b0),  α_d ~ Gamma(c0
 import math
 
 import numpy as np
+import scipy
 
 from arc2lake.science.numerics.arrays import Floats, add_scaled, dot
 from arc2lake.science.numerics.compiled import kernel, part
@@ -36,6 +37,12 @@ def invert(matrix: Floats) -> float:
                     matrix[i, j] -= factor * pivot_row[j]
                 matrix[i, k] = -factor * pivot_row[k]
     return log_det
+
+
+def inverse_of(covariance: Floats) -> Floats:
+    """NaN if it is singular. NumPy's checks take several times as long as so small an inverse does."""
+    _, _, inverse, failed = scipy.linalg.lapack.dgesv(covariance, np.eye(len(covariance)))
+    return np.full(covariance.shape, np.nan) if failed else np.asarray(inverse.T)
 
 
 @kernel

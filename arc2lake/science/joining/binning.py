@@ -224,8 +224,7 @@ def _vectors(curve: Curve, grid: Grid, instrument: Instrument) -> Floats:
         return np.empty((0, grid.centres.size))
     vectors = np.nan_to_num(grid.means(channel.vectors))
     vectors -= np.average(vectors, axis=1, weights=grid.counts)[:, None]
-    spreads = np.maximum(channel.vectors[:, channel.reached].std(axis=1), 1e-30)
-    broad = ensemble.broad(spreads, instrument)
+    broad = ensemble.broad(channel.spreads, instrument)
     learned = channel.prior or broad
     learned_sizes = np.sqrt(learned.covariance.diagonal() + learned.mean(curve.star.traits) ** 2)
     return np.asarray(np.sqrt(learned_sizes * np.sqrt(broad.covariance.diagonal()))[:, None] * vectors)

@@ -8,7 +8,7 @@ import numpy as np
 from arc2lake import schema
 from arc2lake.codes import Pointing
 from arc2lake.science.linear_model import LinearModel
-from arc2lake.science.numerics.arrays import Floats, take_where
+from arc2lake.science.numerics.arrays import Floats, take_where, total
 from arc2lake.science.pointing.fitting import Fit
 from arc2lake.science.pointing.track import Track
 from arc2lake.science.stage import Curve, Removal
@@ -28,7 +28,9 @@ def track_of(curve: Curve, settings: Resolved) -> Track | None:
 
 def noise_of_unplaced(model: Floats, track: Track, usual: Floats | float) -> Floats:
     """A cadence without a position gets only the `usual` part of the model (n,). The variance (N,) of the rest."""
-    return np.where(track.on_all_cadences(track.placed, False), 0.0, take_where(model - usual, track.placed).var())
+    rest = take_where(model - usual, track.placed)
+    rest -= total(rest) / rest.size
+    return np.multiply(~track.on_all_cadences(track.placed, False), rest @ rest / rest.size)
 
 
 def linear_model(name: str, removed: Floats, changes: Floats, found: Fit, track: Track) -> LinearModel:

@@ -19,18 +19,18 @@ KNOT_DAYS = 5.0
 
 @dataclass(frozen=True)
 class RollModel:
-    """Arrays cover the track's window."""
+    """It serves every curve that is fitted on the same cadences. Arrays cover the track's window."""
 
     design: terms.Design
     knots: Ints
     fitted: Flags
-    found: fitting.Fit
 
     @classmethod
-    def of(cls, track: Track, curve: Floats, fitted: Flags, waves: int, plan: fitting.Plan) -> "RollModel":
-        design = terms.of_roll(track, waves)
-        knots = track.knots(KNOT_DAYS)
-        return cls(design, knots, fitted, fitting.fit(design, curve, fitted, knots, plan))
+    def of(cls, track: Track, fitted: Flags, waves: int) -> "RollModel":
+        return cls(terms.of_roll(track, waves), track.knots(KNOT_DAYS), fitted)
+
+    def fit(self, curve: Floats, plan: fitting.Plan) -> fitting.Fit:
+        return fitting.fit(self.design, curve, self.fitted, self.knots, plan)
 
     @cached_property
     def _means(self) -> Floats:
@@ -46,20 +46,20 @@ class RollModel:
         drift = np.cumsum((self._means.T * np.diff(weights, axis=0)).sum(axis=1))
         return np.interp(np.arange(self.fitted.size), self.knots, np.r_[0.0, drift])
 
-    def values(self) -> Floats:
-        model = self.found.model - self._if_still(self.found.weights)
+    def values(self, found: fitting.Fit) -> Floats:
+        model = found.model - self._if_still(found.weights)
         return model - median(take_where(model, self.fitted))
 
-    def variance(self) -> Floats:
+    def variance(self, found: fitting.Fit) -> Floats:
         """Nearly that of `values`, and far quicker than by way of `changes`."""
         offsets = self.design.values - np.repeat(self._means, np.diff(self.knots), axis=1)
-        return fitting.variance(offsets, self.found.covariances, self.knots)
+        return fitting.variance(offsets, found.covariances, self.knots)
 
     def changes(self) -> Floats:
         """What each weight does to `values`, (T + 1, J, n)."""
         changes = fitting.by_knot(self.design.values, self.knots)
-        for place in np.ndindex(self.found.weights.shape):
-            weights = np.zeros(self.found.weights.shape)
+        for place in np.ndindex(changes.shape[:2]):
+            weights = np.zeros(changes.shape[:2])
             weights[place] = 1.0
             changes[place] -= self._if_still(weights)
         return np.asarray(changes - changes[..., self.fitted].mean(axis=-1, keepdims=True))

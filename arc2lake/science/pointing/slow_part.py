@@ -1,9 +1,12 @@
-"""Two ways to part a curve's slow changes from its fast ones, in blocks of cadences."""
+"""Ways to part a curve's slow changes from its fast ones."""
+
+from functools import cache
 
 import numpy as np
 
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.compiled import kernel
+from arc2lake.science.pointing.whitening import filtered
 
 FEWEST_IN_A_BLOCK = 8  # known cadences
 
@@ -14,6 +17,20 @@ def slow_part(curve: Floats, known: Flags, width: int) -> Floats:
     counts, times, sums = (np.add.reduceat(np.where(known, values, 0), index[::width]) for values in (1, index, curve))
     filled = counts > 0
     return np.interp(index, times[filled] / counts[filled], sums[filled] / counts[filled])
+
+
+def running_quadratic(curves: Floats, reach: int) -> Floats:
+    """Savitzky and Golay's filter of `curves` (J, N), over `reach` cadences on each side. SciPy's is far slower."""
+    fit = _quadratic_fit(2 * reach + 1)
+    first, last = curves[:, : len(fit)] @ fit[:, :reach], curves[:, -len(fit) :] @ fit[:, -reach:]
+    return np.hstack([first, filtered(curves, fit[reach])[:, 2 * reach :], last])
+
+
+@cache
+def _quadratic_fit(width: int) -> Floats:
+    """The symmetric matrix that takes so many points to the quadratic that fits them."""
+    powers = np.vander(np.linspace(-1, 1, width), 3)
+    return powers @ np.linalg.pinv(powers)
 
 
 @kernel

@@ -86,7 +86,7 @@ def of_roll(track: Track, waves: int) -> Design:
 
     Beyond the usual range of u these are level, and a straight line at each end takes over.
     """
-    along, across = track.along_and_across()
+    along, across = track.along_and_across
     low, high = (quantile(take_where(along, track.fitted), share) for share in (RARE, 1 - RARE))
     whole = _within_fitted((2 * along - low - high) / (high - low or 1.0), track)
     u = whole.clip(-1, 1)
@@ -100,7 +100,7 @@ def of_roll(track: Track, waves: int) -> Design:
 
 
 def is_common(track: Track) -> Flags:
-    along = track.along_and_across()[0]
+    along = track.along_and_across[0]
     low, high = (quantile(take_where(along, track.fitted), share) for share in (UNCOMMON, 1 - UNCOMMON))
     return np.asarray((along >= low) & (along <= high))
 

@@ -1,7 +1,9 @@
 """Where a star was on the detector, from the shifts that its file gives."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +20,8 @@ STRAY = 0.001  # the share of the fitted cadences that move further than a stray
 SAMPLES = 256  # from which the median position is taken
 
 
-class Track(NamedTuple):
+@dataclass(frozen=True)
+class Track:
     """Arrays cover the `window` from the first flux to the last, so that rows with no flux change nothing."""
 
     window: slice
@@ -73,19 +76,20 @@ class Track(NamedTuple):
         strays = doubtful[np.hypot(*(self.position[:, doubtful] - nearby)) > furthest]
         placed = self.placed.copy()
         placed[strays] = False
-        return self._replace(placed=placed, unplaced=self.unplaced + strays.size)
+        return replace(self, placed=placed, unplaced=self.unplaced + strays.size)
 
     def leaps(self) -> Flags:
         """The cadences (N,) into which the star moved far faster than it drifts, as when thrusters fire."""
         moves = np.concatenate([[0.0], _moves(self.position, np.arange(self.placed.size))])
         return np.asarray(self.on_all_cadences(moves > LEAP * median(take_where(moves, self.fitted)), False))
 
+    @cached_property
     def along_and_across(self) -> Floats:
         """The position (2, n), turned so that the first axis is the one along which the star moves fastest."""
         moves = np.diff([take_where(axis, self.fitted) for axis in self.position])
         along = np.linalg.eigh(np.einsum("in,jn->ij", moves, moves))[1][:, 1]
         x, y = along * np.sign(along[np.abs(along).argmax()])
-        return np.array([x * self.position[0] + y * self.position[1], x * self.position[1] - y * self.position[0]])
+        return np.array([[x, y], [-y, x]]) @ self.position
 
 
 @kernel

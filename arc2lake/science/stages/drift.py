@@ -66,10 +66,10 @@ def _terms(track: Track, points: Points) -> Floats:
     time = 2 * hours / hours[points.cadence[-1]] - 1
     smooth = np.vstack([np.polynomial.legendre.legvander(time, SMOOTH_DEGREE).T, np.exp(-hours / SETTLING_HOURS)])
     placed = track.on_all_cadences(track.fitted, False)
-    across = np.linalg.lstsq(smooth[:, placed].T, track.along_and_across()[1, track.fitted])[0] @ smooth
+    across = np.linalg.lstsq(smooth[:, placed].T, track.along_and_across[1, track.fitted])[0] @ smooth
     terms = np.array([smooth[1], smooth[2], smooth[-1], across])
-    terms -= terms[:, points.fitted].mean(axis=1, keepdims=True)
-    return np.asarray(terms / np.maximum(terms[:, points.fitted].std(axis=1, keepdims=True), 1e-9))
+    fitted = terms.take(points.cadence, axis=1)
+    return np.asarray((terms - fitted.mean(axis=1)[:, None]) / np.maximum(fitted.std(axis=1), 1e-9)[:, None])
 
 
 STAGE = Stage(for_each(remove), schema.POINTING, lambda _: schema.POSITIONS)

@@ -12,7 +12,7 @@ from arc2lake.science.numerics.arrays import Flags, Floats, take_where, widen
 from arc2lake.science.numerics.ranks import median, quantile
 from arc2lake.science.pointing import fitting, terms
 from arc2lake.science.pointing.roll_model import KNOT_DAYS, RollModel
-from arc2lake.science.pointing.slow_part import slow_part
+from arc2lake.science.pointing.slow_part import running_quadratic, slow_part
 from arc2lake.science.pointing.track import LEAST_FITTED, Track
 from arc2lake.science.pointing.whitening import bridge
 from arc2lake.science.points import Points
@@ -51,7 +51,7 @@ def remove(curve: Curve, method: Method) -> Removal:
 
 def _has_roll(track: Track) -> bool:
     """Positions that only drift, such as smoothed ones, would be fitted to the star's own slow changes."""
-    along = track.along_and_across()[0]
+    along = track.along_and_across[0]
     fast = along - slow_part(along, track.fitted, round(ROLL_HOURS * track.per_hour))
     return bool(fast[track.fitted].std() > LEAST_ROLL * along[track.fitted].std())
 
@@ -88,11 +88,12 @@ def fit(curve: Curve, track: Track) -> Removal | None:
     chosen = track.fitted & (calm | ~terms.is_common(track))
     chosen = chosen & (seen > 0) if is_relative else chosen
     values = np.log(seen) if is_relative else seen
-    roll = RollModel.of(track, values, chosen, terms.ROLL_WAVES, _ROLL)
-    if not roll.found.model.any():
+    roll = RollModel.of(track, chosen, terms.ROLL_WAVES)
+    found = roll.fit(values, _ROLL)
+    if not found.model.any():
         return None
-    model = roll.values()
-    variance = roll.variance()
+    model = roll.values(found)
+    variance = roll.variance(found)
     usual = slow_part(model, track.placed, round(2 * ROLL_HOURS * track.per_hour))
     noise = pointing.noise_of_unplaced(model, track, usual)
     noise[track.window] += _noise_at_rare_positions(track, values - model, variance, roll)
@@ -107,12 +108,12 @@ def fit(curve: Curve, track: Track) -> Removal | None:
     # What the model misses at every position, as when the positions themselves are noisy, shows in the scatter.
     stated = take_where(curve.star.flux_err, among)
     stated = stated[np.isfinite(stated)]
-    missed = (unit * roll.found.noise) ** 2 - (median(stated) ** 2 if stated.size else 0.0)
+    missed = (unit * found.noise) ** 2 - (median(stated) ** 2 if stated.size else 0.0)
     status = Pointing.PARTLY_REMOVED if _has_masked_stretch(track) else pointing.status_of(track)
     return removal._replace(
         variance=track.on_all_cadences(variance * unit**2, 0.0),
         noise=noise * unit**2 + max(0.0, missed),
-        terms=lambda: pointing.linear_model("roll", removed, roll.changes() * unit, roll.found, track),
+        terms=lambda: pointing.linear_model("roll", removed, roll.changes() * unit, found, track),
         results=pointing.results(curve, removed, status),
     )
 
@@ -135,17 +136,14 @@ def _is_near_a_position(track: Track) -> Flags:
 
 def _vectors_without_roll(track: Track, vectors: Floats) -> Floats:
     """The slow trends (M, N) of K2's basis vectors. They hold the roll as well, which must not be removed twice."""
-    from scipy.signal import savgol_filter  # the import is slow
-
-    width = 2 * round(ROLL_HOURS * track.per_hour) + 1
     trends = vectors.copy()
-    for trend in trends[:, track.window]:
-        known = track.fitted & np.isfinite(trend)
-        if not known.any():
-            continue
-        steadied = trend - RollModel.of(track, trend, known, 2, _ROLL_OF_VECTOR).values()
-        bridge(steadied[None], known)
-        np.copyto(trend, savgol_filter(steadied, width, 2), where=np.isfinite(trend))
+    within = trends[:, track.window]
+    is_reached = np.isfinite(within).all(axis=0)
+    if (known := track.fitted & is_reached).any():
+        roll = RollModel.of(track, known, waves=2)
+        steadied = np.array([one - roll.values(roll.fit(one, _ROLL_OF_VECTOR)) for one in within])
+        bridge(steadied, known)
+        np.copyto(within, running_quadratic(steadied, round(ROLL_HOURS * track.per_hour)), where=is_reached)
     return trends
 
 

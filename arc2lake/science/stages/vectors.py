@@ -82,10 +82,7 @@ def _tried(posed: _Posed, settings: Resolved) -> tuple[_Posed, detrend.Fits, Pri
     curve, channel, points, design = posed
     used = PriorUsed.ENSEMBLE if channel.prior else PriorUsed.PAPER if settings.prior == "paper" else PriorUsed.BROAD
     prior = channel.prior or ensemble.broad(design.spreads, settings.instrument)
-    try:
-        found = ensemble.fit(prior, curve.star.traits, design, points, derived=settings.derive_cbvs)
-    except np.linalg.LinAlgError:  # a prior or vectors that are singular
-        return Status.NUMERICAL_FAILURE
+    found = ensemble.fit(prior, curve.star.traits, design, points, derived=settings.derive_cbvs)
     fits = detrend.fit_alone(design, points) if used == PriorUsed.PAPER else detrend.nest(design, *found[:2])
     is_sound = math.isfinite(fits.covariances.sum() + fits.weights.sum())
     return (posed, fits, used, found) if is_sound else Status.NUMERICAL_FAILURE
