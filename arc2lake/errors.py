@@ -12,7 +12,7 @@ _SAFE_PARAMETER = re.compile(r"(uri|bundle_name|file|filename|path|versionid)=([
 
 def redact(text: str) -> str:
     """`text` with only those parts of its URLs that are known to hold no secret."""
-    if "://" not in text:
+    if "://" not in text or not ("@" in text or "?" in text or "#" in text):
         return text
 
     def without_secrets(url: re.Match[str]) -> str:

@@ -82,17 +82,23 @@ def test_kernels_are_simply_compiled_if_numba_moves_a_private_name(compiled, cha
 
 
 @pytest.mark.slow
-def test_after_the_compile_command_no_run_compiles(sky, sector, tmp_path):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels"), "XDG_CACHE_HOME": str(tmp_path)}
-    done = command("compile", env=environment)
-    before = set(tmp_path.glob("kernels/*/[a-z]*"))
-    assert done.stdout.startswith(str(tmp_path / "kernels")) and len(before) > 40
-    for name, flags in (("a", []), ("b", ["--cbv", "derive", "--prior", "ensemble", "--quarters", 1])):
-        assert (
-            command("run", sky, sector, "--lake", tmp_path / "lake", "--name", name, *flags, env=environment).returncode
-            == 0
-        )
-    assert set(tmp_path.glob("kernels/*/[a-z]*")) == before
+def test_a_job_and_its_helper_compile_no_kernel_of_a_stage_that_it_lacks(sky, new):
+    script = f"""
+        import sys, arc2lake
+        from arc2lake.science import precompile
+        from tests.benchmarks.instructions import kernels
+
+        def in_use():
+            return {{one.__module__.split(".")[2] for one in kernels() if one.overloads}}
+
+        switches = {{"jumps": True, "detrend": True, "pointing": True, "cbvs": True}}
+        assert arc2lake.run({str(sky)!r}, {str(new)!r}).ok and "distributed" not in sys.modules
+        precompile.later_stages(["pieces", "jumps", "vectors", "crowding"], switches)
+        assert in_use() >= {{"jumps", "cotrend"}} and in_use().isdisjoint({{"pointing", "joining"}})
+        precompile.later_stages(["roll", "jumps", "vectors", "drift", "crowding"], switches)
+        assert "pointing" in in_use()
+    """
+    subprocess.run([sys.executable, "-c", textwrap.dedent(script)], cwd=ROOT, check=True)
 
 
 @pytest.mark.slow
@@ -110,12 +116,24 @@ def test_a_few_stars_start_no_workers_and_get_the_same_results(sky, sector, tmp_
 
 
 @pytest.mark.slow
-def test_no_kernel_reads_or_writes_outside_its_arrays(tmp_path):
-    """Compiled code checks no index unless it is told to, so the kernels' own tests are run again with checks."""
+def test_after_the_compile_command_no_run_compiles_and_no_kernel_strays_outside_its_arrays(sky, sector, tmp_path):
+    """Compiled code checks no index unless it is told to, so the kernels' own tests are run again with checks.
+
+    Both halves need kernels that were compiled from nothing, and share them because that takes a minute.
+    """
+    folders = {"NUMBA_CACHE_DIR": str(tmp_path / "kernels"), "XDG_CACHE_HOME": str(tmp_path)}
+    environment = os.environ | folders | {"NUMBA_BOUNDSCHECK": "1"}
+    done = command("compile", env=environment)
+    before = set(tmp_path.glob("kernels/*/[a-z]*"))
+    assert done.stdout.startswith(str(tmp_path / "kernels")) and len(before) > 40
+    for name, flags in (("a", []), ("b", ["--cbv", "derive", "--prior", "ensemble", "--quarters", 1])):
+        done = command("run", sky, sector, "--lake", tmp_path / "lake", "--name", name, *flags, env=environment)
+        assert done.returncode == 0
+    assert set(tmp_path.glob("kernels/*/[a-z]*")) == before
+
     tests = "tests/science/test_kernels.py", "tests/science/test_awkward_stars.py", "tests/tess/test_method.py"
     tests += "tests/science/test_pointing_kernels.py", "tests/k2/test_method.py", "tests/tess/test_jitter.py"
     tests += ("tests/science/test_small_kernels.py",)
-    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     words = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not slow", *tests]
     done = subprocess.run(words, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:]

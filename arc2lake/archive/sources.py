@@ -3,8 +3,7 @@
 import os
 import re
 import uuid
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fnmatch import fnmatchcase
 from glob import glob, has_magic
 from typing import Any, NamedTuple
@@ -59,7 +58,7 @@ def discover(paths: Iterable[PathLike], options: Options) -> list[Source]:
     for path in paths:
         location = Location.of(path, options)
         try:
-            found |= {source.url: source for source in _expand(location)}
+            found.update((source.url, source) for source in _expand(location))
         except ABOUT_THE_FILE as error:
             raise Arc2LakeError(f"{location}: {cause_of(error)}") from None
     return sorted(found.values())
@@ -67,12 +66,13 @@ def discover(paths: Iterable[PathLike], options: Options) -> list[Source]:
 
 def distinct(sources: Iterable[Source]) -> list[Source]:
     """Each once, under a name of its own. One whose name may not identify it gets a new stamp, and is read again."""
-    seen = Counter[str]()
+    seen: dict[str, int] = {}
     named = []
     for source in sorted({source.url: source for source in sources}.values()):
-        count = seen[source.name]
-        seen[source.name] += 1
-        if source.name != source.url and (count or _has_unknown_parameter(source)):
+        name = source.name
+        count = seen.get(name, 0)
+        seen[name] = count + 1
+        if name != source.url and (count or _has_unknown_parameter(source)):
             source = source._replace(stamp=f"0 {uuid.uuid4().hex}", namesake=count)
         named.append(source)
     return named
@@ -124,8 +124,9 @@ def _entries(folder: Location) -> Iterator[tuple[Location, dict[str, Any]]]:
         listed = Location(base, folder.options).call("ls", detail=True)
     except ABOUT_THE_FILE as error:
         raise Arc2LakeError(f"cannot list {folder}: {cause_of(error)}") from None
+    url_of = _urls_below(folder)
     for details in listed:
-        url = _url(folder, details["name"]).rstrip("/")
+        url = url_of(details["name"]).rstrip("/")
         name = url.removeprefix(base).removeprefix("./")
         # An index page also links to its parent, and to itself in other orders.
         is_link = folder.is_http and re.search(r"[?#:]|^\.\.?(/|$)", name)
@@ -154,22 +155,24 @@ def _remote_files(location: Location, details: dict[str, Any]) -> Iterator[Sourc
     if details["type"] == "file":
         yield Source(location.url, _stamp(details))
     elif location.lists_flat:
-        for name, one in location.call("find", detail=True).items():
+        url_of = _urls_below(location)
+        found = location.call("find", detail=True)
+        while found:  # what the store says of a file takes several times the memory of what is kept
+            name, one = found.popitem()
             if not name.endswith("/") and not is_litter(name):  # the former is a folder's marker
-                yield Source(_url(location, name), _stamp(one))
+                yield Source(url_of(name), _stamp(one))
     else:
         for entry in _entries(location):
             yield from _remote_files(*entry)
 
 
-def _url(parent: Location, name: str) -> str:
-    return name if parent.is_http else str(parent.filesystem()[0].unstrip_protocol(name))
+def _urls_below(parent: Location) -> Callable[[str], str]:
+    """From a name in its listing to a URL."""
+    return str if parent.is_http else parent.filesystem()[0].unstrip_protocol
 
 
 def _stamp(details: dict[str, Any]) -> str:
-    version = next(
-        (details[key] for key in ("ETag", "etag", "generation", "LastModified", "mtime") if details.get(key)), ""
-    )
+    version = next(filter(None, map(details.get, ("ETag", "etag", "generation", "LastModified", "mtime"))), "")
     return "" if details.get("size") is None else f"{details['size']} {version}"
 
 

@@ -39,7 +39,7 @@ def event_table(table: schema.Table, rows: Sequence[dict[str, Any]]) -> Arrays:
 
 
 def join(tables: Sequence[Arrays]) -> Arrays:
-    """Event tables as one, in order of target and cadence."""
-    joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    """Event tables as one, in order of target and cadence. They are left empty, which spares the memory of a copy."""
+    joined = {name: np.concatenate([table.pop(name) for table in tables]) for name in list(tables[0])}
     order = np.lexsort((joined["event_cadence"], joined["event_target"]))
-    return {name: values[order] for name, values in joined.items()}
+    return {name: joined.pop(name)[order] for name in list(joined)}

@@ -123,7 +123,7 @@ def raw_beside(run: Group) -> tuple[Group, Mapping[str, bytes]]:
         return raw, {}
     size = listed.shard_size
     extras = row_table.extras_among(row for row in rows if not row.staged)
-    document, objects = raw.encode(schema.raw_with(extras), listed._replace(rows=rows).arrays(raw.span), {}, size)
+    document, objects = raw.encode(schema.raw_with(extras), replace(listed, rows=rows).arrays(raw.span), {}, size)
     before = raw.stored_manifest()
     whole, rest = divmod(len(rows), size)
     keys = [f"{name}/c/{index}/0" for name in schema.CORE_CURVES for index in range(whole + bool(rest))]

@@ -83,9 +83,18 @@ def encode(variable: Variable, shape: tuple[int, ...], values: Any, shard_size: 
     """The objects of an array that is not sharded, by key. Without `values`, just the metadata of any array."""
     if values is None or variable.dtype == "str":
         return _made_by_zarr(variable, shape, shard_size, () if values is None else tuple(values))
-    chunks = _chunks(variable, np.asarray(values), _chunk_rows(variable, shape, shard_size))
-    named = {f"c/{number}{'/0' * (len(shape) - 1)}": chunk + _seal(chunk) for number, chunk in enumerate(chunks)}
-    return _made_by_zarr(variable, shape, shard_size, ()) | named
+    return _made_by_zarr(variable, shape, shard_size, ()) | encode_rows(variable, shape, np.asarray(values), 0)
+
+
+def encode_rows(variable: Variable, shape: tuple[int, ...], values: np.ndarray, start: int) -> dict[str, bytes]:
+    """The chunks, by key, that hold these rows of an array that is not sharded. A chunk must begin at `start`."""
+    rows = _chunk_rows(variable, shape, 1)
+    chunks = enumerate(_chunks(variable, values, rows), start // rows)
+    return {chunk_key(number, len(shape)): chunk + _seal(chunk) for number, chunk in chunks}
+
+
+def chunk_key(number: int, dimensions: int) -> str:
+    return f"c/{number}{'/0' * (dimensions - 1)}"
 
 
 def _chunks(variable: Variable, values: np.ndarray, rows: int) -> Iterator[bytes]:

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -159,10 +159,28 @@ class Group:
     def remove(self, keys: list[str]) -> None:
         self.lake.remove(f"{self}/{key}" for key in keys)
 
+    def write_chunk(self, table: schema.Table, values: codec.Arrays, start: int, stars: int) -> dict[str, str]:
+        """Write one chunk of each of these arrays, ahead of `publish`, and return their digests for it."""
+        objects = {
+            f"{name}/{key}": data
+            for name, variable in table.items()
+            for key, data in codec.encode_rows(variable, (stars, *values[name].shape[1:]), values[name], start).items()
+        }
+        self.lake.write_all({f"{self}/{key}": data for key, data in objects.items()})
+        return {key: manifest.digest(data) for key, data in objects.items()}
+
     def encode(
-        self, table: schema.Table, values: Mapping[str, Any], attributes: Mapping[str, Any], shard_size: int
+        self,
+        table: schema.Table,
+        values: Mapping[str, Any],
+        attributes: Mapping[str, Any],
+        shard_size: int,
+        written: Container[str] = (),
     ) -> tuple[Document, dict[str, bytes]]:
-        """The group's metadata, and every object but the cubes' shards. An array not in `values` is all fill."""
+        """The group's metadata, and every object but the cubes' shards and the arrays whose chunks are `written`.
+
+        Any other array that is not in `values` is all fill.
+        """
         table = schema.named(table, self.span.product)
         sizes = {
             dim: size for name, one in values.items() for dim, size in zip(table[name].dims, np.shape(one), strict=True)
@@ -170,7 +188,8 @@ class Group:
         objects: dict[str, bytes] = {}
         for name, variable in table.items():
             shape = tuple(sizes.get(dim, 0) for dim in variable.dims)
-            data = None if variable.dims == schema.CUBE else values.get(name, np.broadcast_to(variable.fill, shape))
+            is_apart = variable.dims == schema.CUBE or f"{name}/{codec.chunk_key(0, len(shape))}" in written
+            data = None if is_apart else values.get(name, np.broadcast_to(variable.fill, shape))
             objects |= {f"{name}/{key}": one for key, one in codec.encode(variable, shape, data, shard_size).items()}
         stamp = {LAYOUT: schema.LAYOUT_VERSION, "arc2lake_version": __version__} | self.span.attributes
         if coordinates := [name for name, variable in table.items() if variable.is_coordinate]:
@@ -188,11 +207,11 @@ class Group:
     ) -> None:
         """Write the arrays; if the group is complete, its manifest; and its zarr.json.
 
-        `shard_digests` are the digests of its shards and their receipts.
+        `shard_digests` are the digests of its shards, their receipts, and the chunks from `write_chunk`.
         """
         self.refuse_if_foreign()
         self.mark_incomplete()
-        document, objects = self.encode(table, values, attributes, shard_size)
+        document, objects = self.encode(table, values, attributes, shard_size, shard_digests or ())
         self.write(f"{LEDGER}/{METADATA}", LEDGER_METADATA)
         self.lake.write_all({f"{self}/{key}": data for key, data in objects.items()})
         mend_node(self.lake, self.span)

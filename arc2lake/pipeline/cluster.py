@@ -17,6 +17,8 @@ from arc2lake.errors import UsageError
 if TYPE_CHECKING:
     from distributed import Client
 
+    from arc2lake.settings import Resolved
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -74,12 +76,12 @@ class Cluster:
                 yield task, result
                 bar.update(size(task))
 
-    def start_compiling(self) -> None:
+    def start_compiling(self, settings: "Resolved", *, has_vectors: bool) -> None:
         """Where the workers are this machine's, and it has a core to spare."""
         from arc2lake.science import precompile
 
         if self._is_local and self._most_workers() > 1:
-            self._owned.enter_context(precompile.helper())
+            self._owned.enter_context(precompile.helper(settings, has_vectors=has_vectors))
 
     def check_reachable(self, urls: Iterable[str]) -> None:
         """Refuse files in this process's memory, unless the workers are its threads."""

@@ -16,7 +16,7 @@ def eligible_stars(run: Group, selection: Selection) -> tuple[RowTable, list[int
     status = read_array(run, "status")
     if not (listed := row_table.load(run.sibling(RAW))):
         raise run.sibling(RAW).missing(row_table.KEY)
-    rows = listed.rows
     # A signal is a fraction of the star's flux, which means nothing if that is centred on zero.
     corrected = np.flatnonzero((status == Status.OK) & ~harm.lacks_level(status, read_array(run, "range"))).tolist()
-    return listed, [at for at in corrected if selection.has_star(run.span, rows[at].channel, rows[at].target)]
+    stars = listed.headers[["channel", "target"]][corrected].tolist()
+    return listed, [at for at, star in zip(corrected, stars, strict=True) if selection.has_star(run.span, *star)]

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from arc2lake.errors import listing
 from arc2lake.lake.ledger.row_table import Row
@@ -15,7 +15,7 @@ NEAR_DEGREES = 3 * MATCH_DEGREES  # as far as 0.8 arcseconds a year takes a star
 
 def describe(
     settings: Settings,
-    chosen: Mapping[Span, list[Row]],
+    chosen: Mapping[Span, Sequence[Row]],
     applied: Mapping[Span, Resolved],
     own: Mapping[Span, Resolved],
 ) -> list[str]:
@@ -62,7 +62,9 @@ def _count(ephemerides: Iterable[Ephemeris]) -> int:
     return sum(max(catalogs.values()) for catalogs in by_signal.values())
 
 
-def _near_misses(span: Span, settings: Resolved, rows: list[Row], signals: set[tuple[float, float]]) -> Iterator[str]:
+def _near_misses(
+    span: Span, settings: Resolved, rows: Sequence[Row], signals: set[tuple[float, float]]
+) -> Iterator[str]:
     """The stars near an ephemeris whose position matched none, and so whose signal is not among `signals`."""
     idle = [one.position for one in settings.ephemerides if one.position and (one.period, one.duration) not in signals]
     for index, star in stars_near(idle, rows, NEAR_DEGREES):

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from arc2lake.errors import Arc2LakeError, UsageError, listing
@@ -15,11 +15,11 @@ from arc2lake.settings import CadenceRange, Ephemeris, Resolved, Selection, Sett
 from arc2lake.settings.masks import from_nearest
 
 
-def note_absent_targets(selection: Selection, found: Collection[tuple[Catalog, int]], where: str) -> list[str]:
-    catalogs = {catalog for catalog, _ in found} or {DEFAULT_PRODUCT.catalog}
+def note_absent_targets(selection: Selection, found: Mapping[Catalog, Container[int]], where: str) -> list[str]:
+    catalogs = found or {DEFAULT_PRODUCT.catalog: ()}
     absent = defaultdict(list)
     for target in sorted(selection.single_targets):
-        if not any((catalog, target) in found and target in selection.targets_in(catalog) for catalog in catalogs):
+        if not any(target in catalogs[catalog] and target in selection.targets_in(catalog) for catalog in catalogs):
             searched = selection.named_catalogs.get(target) or sorted(catalog.name for catalog in catalogs)
             absent[" or ".join(searched)].append(target)
     named = "; ".join(f"{catalog} {listing(targets)}" for catalog, targets in absent.items())
@@ -66,7 +66,9 @@ def note_unused_cbvs(
     return [f"Warning: none of the CBVs given is for the stars of {places}: {files}."]
 
 
-def check_masks(settings: Settings, chosen: Mapping[Span, list[Row]], applied: Mapping[Span, Resolved]) -> list[str]:
+def check_masks(
+    settings: Settings, chosen: Mapping[Span, Sequence[Row]], applied: Mapping[Span, Resolved]
+) -> list[str]:
     """`chosen` are the stars to correct, and `applied` the settings as they apply, by span."""
     if not chosen:
         return []
@@ -92,7 +94,9 @@ def check_masks(settings: Settings, chosen: Mapping[Span, list[Row]], applied: M
     return notes
 
 
-def _refuse_ambiguous(settings: Settings, chosen: Mapping[Span, list[Row]], applied: Mapping[Span, Resolved]) -> None:
+def _refuse_ambiguous(
+    settings: Settings, chosen: Mapping[Span, Sequence[Row]], applied: Mapping[Span, Resolved]
+) -> None:
     """Each mission has its own star numbers and its own clock, and each cadence length its own cadence numbers."""
     stars = {span: {0, *(row.target for row in rows)} for span, rows in chosen.items()}
     for one in (one for one in settings.ephemerides if not one.catalog):

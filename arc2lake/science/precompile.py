@@ -1,8 +1,9 @@
 """Compile the kernels ahead of need, by correcting made-up stars."""
 
+import json
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -23,6 +24,7 @@ from arc2lake.settings import Resolved
 
 _CADENCE = np.arange(1500)
 _VECTORS = np.array([np.sin(_CADENCE / 400), np.cos(_CADENCE / 300)])
+_STAGES = "jumps", "vectors", "jitter", "roll", "crowding"
 
 
 def _star(seed: int) -> Star:
@@ -35,13 +37,9 @@ def _star(seed: int) -> Star:
     return star._replace(extras={"pos_corr1": shift, "pos_corr2": shift**2})
 
 
-def _method(*more_stages: str, **settings: Any) -> Method:
+def _method(stages: Iterable[str], **settings: Any) -> Method:
     defaults: dict[str, Any] = {"max_cbvs": 8, "prior": "paper", "quality_mask": 0, "instrument": Instrument()}
-    return Method(Resolved(stages=("jumps", "vectors", *more_stages, "crowding"), **defaults | settings))
-
-
-def _without_jumps(*more_stages: str) -> None:
-    _method(*more_stages, jumps=False).correct(_star(0), Channel(_VECTORS, np.zeros(_CADENCE.size, bool)))
+    return Method(Resolved(stages=tuple(stages), **defaults | settings))
 
 
 def _last_of_jumps() -> None:
@@ -56,13 +54,13 @@ def _last_of_jumps() -> None:
 
 def all_kernels() -> None:
     stars = [_star(seed) for seed in range(FEWEST_STARS)]
-    method = _method(prior="ensemble")
-    with helper():
+    method = _method(("jumps", "vectors", "crowding"), prior="ensemble")
+    with helper(_method(_STAGES).settings, has_vectors=True):
         channel = channel_from(_VECTORS, len(_VECTORS), stars[0].bins)
         assert channel
         method.correct(stars[0], channel)
         method.correct(stars[0], replace(channel, prior=learn_prior(method, stars, channel)))
-        _without_jumps("jitter", "roll")
+        _method(_STAGES).correct(stars[0], channel)
         _join(method, channel)
 
 
@@ -73,23 +71,32 @@ def _join(method: Method, channel: Channel) -> None:
 
 
 @contextmanager
-def helper() -> Iterator[None]:
-    """If nothing is compiled yet, a second process starts on the later stages, while the work compiles the first."""
+def helper(job: Resolved, *, has_vectors: bool) -> Iterator[None]:
+    """If nothing is compiled yet, a second process starts on the job's later stages, while it compiles the first."""
     if kernel_cache.holds("metrics") or not kernel_cache.writable_folder():
         yield
         return
+    switches = {name: getattr(job, name) for name in ("jumps", "detrend", "pointing", "prior")}
+    words = [sys.executable, "-P", "-m", __name__, json.dumps([job.stages, switches | {"cbvs": has_vectors}])]
     silence = subprocess.DEVNULL
-    with subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__], stdin=silence, stdout=silence, stderr=silence
-    ) as process:
+    with subprocess.Popen(words, stdin=silence, stdout=silence, stderr=silence) as process:
         try:
             yield
         finally:
             process.kill()
 
 
+def later_stages(stages: list[str], switches: dict[str, Any]) -> None:
+    """Compile the kernels of a job with these stages and settings, in about the reverse of the order that it takes."""
+    star = _star(0)
+    channel = Channel(_VECTORS, np.zeros(_CADENCE.size, bool))
+    after_jumps = [stage for stage in stages[stages.index("jumps") :] if stage != "drift"]  # which needs the roll
+    _method(after_jumps[:2], **switches | {"jumps": False}).correct(star, channel)
+    if switches["jumps"]:
+        _last_of_jumps()
+    _method(after_jumps, **switches | {"jumps": False}).correct(star, channel)
+    _method(stages, **switches).correct(star, channel)
+
+
 if __name__ == "__main__":
-    _without_jumps()
-    _last_of_jumps()
-    _without_jumps("jitter", "roll")
-    _method(detrend=False).correct(_star(0), None)
+    later_stages(*json.loads(sys.argv[1]))

@@ -76,6 +76,8 @@ class Resolved(_Common):
 
     def for_stars(self, stars: Collection[Placed]) -> Self:
         """As `for_targets`, and with the ephemerides at these stars' positions under their numbers."""
+        if not self.ephemerides and not self.exclude:
+            return self
         own = self.for_targets({star.target for star in stars})
         placed = [one for one in self.ephemerides if one.position]
         near = stars_near([one.position for one in placed], stars, MATCH_DEGREES)

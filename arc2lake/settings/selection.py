@@ -190,9 +190,16 @@ class Selection:
         return len(lengths) > 1 and not lengths.isdisjoint(self.exptimes or ())
 
     def has_star(self, quarter: int | Span, channel: int, target: int) -> bool:
-        product = quarter.product if isinstance(quarter, Span) else DEFAULT_PRODUCT
+        product, name = (quarter.product, quarter.node) if isinstance(quarter, Span) else (DEFAULT_PRODUCT, quarter)
+        if name not in self._channels_by_span:
+            self._channels_by_span[name] = self.channels_of(product) if self.has_quarter(quarter) else set()
         is_wanted = self.targets is None or target in self.targets_in(product.catalog)
-        return is_wanted and self.has_quarter(quarter) and channel in self.channels_of(product)
+        return is_wanted and channel in self._channels_by_span[name]
+
+    @cached_property
+    def _channels_by_span(self) -> dict[str | int, set[int]]:
+        """Filled in as it is needed, since `has_star` is asked of every file of a job."""
+        return {}
 
     def _given_filters(self, product: Product) -> set[str]:
         names = [*(f"{what}s" for what in product.filters), product.telescope.pair_filter]

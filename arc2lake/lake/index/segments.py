@@ -147,7 +147,7 @@ def listed(lake: Lake, series: Series | None = None) -> list[Segment]:
 def write(lake: Lake, series: Series, new: Mapping[str, Entries], merged: Sequence[tuple[Segment, list[int]]]) -> str:
     """Write a segment with the `new` entries, by node, and the numbered parts of other segments. Returns its name."""
     # A star with no position has no place in the order of declination.
-    placed = {node: one.stars[np.isfinite(one.stars[series.key])] for node, one in new.items()}
+    placed = {node: _where(one.stars, np.isfinite(one.stars[series.key])) for node, one in new.items()}
     parts = [Part(node, one.state, placed[node].size, one.layout) for node, one in new.items()]
     pieces = list(placed.values())
     for segment, numbers in merged:
@@ -168,6 +168,10 @@ def write(lake: Lake, series: Series, new: Mapping[str, Entries], merged: Sequen
     name = f"{series.name}.{manifest.digest(directory)}.{len(directory)}.{_SUFFIX}"
     lake.write(f"{INDEX}/{name}", b"".join([directory, *contents]))
     return name
+
+
+def _where(rows: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    return rows if is_kept.all() else rows[is_kept]  # a copy of a million takes 230 MB
 
 
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:

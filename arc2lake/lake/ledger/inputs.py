@@ -1,13 +1,12 @@
 """The log of what became of every file that the lake was offered."""
 
+import sys
 import warnings
 import zlib
 from collections import Counter, defaultdict
 from collections.abc import Collection, Container, Iterable, Iterator
 from contextlib import suppress
 from enum import StrEnum
-from functools import reduce
-from operator import or_
 from typing import Any, NamedTuple
 
 from arc2lake.errors import Arc2LakeError
@@ -42,12 +41,13 @@ class Input(NamedTuple):
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> "Input":
-        one = cls(*fields)
-        node = legacy.logged_node(fields[cls._fields.index("span")])
-        return legacy.logged(one._replace(span=span_at(node)))
+        source, member, stamp, outcome, detail, node, channel, target = fields
+        span = span_at(legacy.logged_node(node))
+        return legacy.logged(cls(source, member, stamp, sys.intern(outcome), detail, span, channel, target))
 
     def to_json(self) -> list[Any]:
-        return [value.node if isinstance(value, Span) else "" if value is None else value for value in self]
+        *of_file, span, channel, target = self
+        return [*of_file, span.node if span else "", channel, target]
 
     @property
     def file(self) -> str:
@@ -86,17 +86,33 @@ def _sieve(source: str) -> int:
     return 1 << low | 1 << (_SIEVE_BITS + high)
 
 
-def _may_name(name: str, sieves: Iterable[int]) -> bool:
-    _, bits = legacy.log_name(name)
-    return any(sieve & bits == sieve for sieve in sieves)
+def _that_may_name(names: list[str], sources: Iterable[str]) -> list[str]:
+    """Those of the lists that may name one of the sources."""
+    unmatched = {name: legacy.log_name(name)[1] for name in names}
+    tried = set()
+    for source in sources:
+        if not unmatched:
+            break
+        if (sieve := _sieve(source)) not in tried:
+            tried.add(sieve)
+            unmatched = {name: bits for name, bits in unmatched.items() if sieve & bits != sieve}
+    return [name for name in names if name not in unmatched]
 
 
-def append(lake: Lake, inputs: list[Input]) -> None:
-    """Each run adds a list of its own, so that runs side by side lose nothing."""
-    number = 1 + max((int(name[:6]) for name in lists(lake)), default=-1)
-    data = records.encode_list(one.to_json() for one in inputs)
-    bits = reduce(or_, map(_sieve, {one.source for one in inputs}), 0)
-    lake.write(f"{FOLDER}/{number:06d}-{manifest.digest(data)}.{bits:x}.jsonl.gz", data)
+def append(lake: Lake, inputs: Iterable[Input]) -> None:
+    """Each run adds a list of its own, if it has anything to add, so that runs side by side lose nothing."""
+    bits = 0
+
+    def sifted() -> Iterator[list[Any]]:
+        nonlocal bits
+        for one in inputs:
+            bits |= _sieve(one.source)
+            yield one.to_json()
+
+    data = records.encode_list(sifted())
+    if bits:
+        number = 1 + max((int(name[:6]) for name in lists(lake)), default=-1)
+        lake.write(f"{FOLDER}/{number:06d}-{manifest.digest(data)}.{bits:x}.jsonl.gz", data)
 
 
 def read_list(lake: Lake, name: str) -> Iterator[Input]:
@@ -112,11 +128,11 @@ def latest(
 ) -> dict[str, list[Input]]:
     """What the last reading of each source found."""
     known: dict[str, list[Input]] = {}
-    sieves = set(map(_sieve, sources or ()))
-    for listed in (read_list(lake, name) for name in lists(lake) if sources is None or _may_name(name, sieves)):
-        for source, found in by_source(one for one in listed if sources is None or one.source in sources).items():
+    for name in lists(lake) if sources is None else _that_may_name(lists(lake), sources):
+        listed = (one for one in read_list(lake, name) if sources is None or one.source in sources)
+        for source, found in by_source(listed).items():
             known.pop(source, None)
-            if wanted := [one for one in found if outcomes is None or one.outcome in outcomes]:
+            if wanted := found if outcomes is None else [one for one in found if one.outcome in outcomes]:
                 known[source] = wanted
     return known
 

@@ -2,11 +2,11 @@
 
 import hashlib
 import struct
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from itertools import chain
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import chain, compress, repeat
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -20,10 +20,12 @@ from arc2lake.lake.documents import ALL_STARS, DIGESTS, LEDGER
 from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.ledger import records, stamps
 from arc2lake.lake.ledger.stamps import Stamp
+from arc2lake.lake.packed import Packed
 from arc2lake.missions import Extent, Span
 
 KEY = f"{LEDGER}/catalog.jsonl.gz"
 HEADER_FIELDS = ("target", "channel", "data_release", "mag", "ra", "dec", "teff", "logg", "crowdsap", "flfrcsap")
+_HEADERS = np.dtype(list(zip(HEADER_FIELDS, "qqqddddddd", strict=True)))
 _KEYED_FIELDS = attrgetter(*HEADER_FIELDS, "checksum")
 _KEYED_TYPES = struct.Struct("<3q7dq")
 _BOUNDS = struct.Struct("<2q")
@@ -74,16 +76,18 @@ class Row(NamedTuple):
     @classmethod
     def from_json(cls, values: Sequence[Any], fields: Sequence[str] | None) -> "Row":
         """Fields that the record lacks take their defaults."""
-        named = dict(zip(fields or legacy.ROW_FIELDS, values, strict=False))
-        if named.get("staged"):
-            named["staged"] = StagedBytes(*named["staged"])
-        if named.get("extent"):
-            named["extent"] = Extent(*named["extent"])
-        if named.get("stamp"):
-            named["stamp"] = Stamp(*named["stamp"])
-        named["extras"] = tuple(map(tuple, named.get("extras", ())))
-        named["months"] = tuple(cls.from_json(month, fields) for month in named.get("months", ()))
-        return cls(**named)
+        if fields != _FIELDS:
+            values = cls(**dict(zip(fields or legacy.ROW_FIELDS, values, strict=False)))
+        *plain, staged, extent, extras, stages_only_extras, months, stamp = values
+        rest = (
+            staged and StagedBytes._make(staged),
+            extent and Extent._make(extent),
+            tuple(map(tuple, extras)),
+            stages_only_extras,
+            tuple([cls.from_json(month, fields) for month in months]) if months else (),
+            stamp and Stamp(*stamp),
+        )
+        return cls._make((*plain, *rest))
 
     @property
     def files(self) -> tuple["Row", ...]:
@@ -127,6 +131,9 @@ class Row(NamedTuple):
         return self.key == other.key and all(theirs.get(name, checksum) == checksum for name, checksum in self.extras)
 
 
+_FIELDS = list(Row._fields)
+
+
 def _month_values(month: Row) -> tuple[float, ...]:
     """In the order of `schema.MONTHS`."""
     assert month.extent
@@ -161,21 +168,42 @@ class ShardTask:
     """A shard to write, with its stars and the receipts of its earlier contents."""
 
     shard: shards.Shard
-    rows: list[Row]
+    rows: Sequence[Row]
     earlier_receipts: list[str]
 
 
-class RowTable(NamedTuple):
-    rows: list[Row]
+@dataclass(frozen=True)
+class RowTable:
+    rows: Sequence[Row]
     shard_size: int
     extent: Extent | None = None  # of the cubes, unless a table gives the span's cadences. It only ever grows
     narrower: tuple[Extent, ...] = ()  # what it was, until every shard has been widened
 
-    def with_rows(self, rows: list[Row]) -> "RowTable":
-        extents = [extent for extent in (self.extent, *(row.extent for row in rows)) if extent]
-        wider = reduce(Extent.joined, extents) if extents else None
+    @cached_property
+    def headers(self) -> np.ndarray:
+        """The rows' HEADER_FIELDS, as a record for each."""
+        return np.fromiter(map(attrgetter(*HEADER_FIELDS), self.rows), _HEADERS, len(self.rows))
+
+    @cached_property
+    def by_channel(self) -> dict[int, np.ndarray]:
+        """The positions of each channel's rows, in order of target."""
+        order = np.lexsort((self.headers["target"], self.headers["channel"]))
+        numbers, starts = np.unique(self.headers["channel"][order], return_index=True)
+        return dict(zip(numbers.tolist(), np.split(order, starts[1:]), strict=False))
+
+    @cached_property
+    def extras(self) -> dict[str, int]:
+        """The number of rows that have each further curve."""
+        return dict(sorted(Counter(name for row in self.rows for name, _ in row.extras).items()))
+
+    def where(self, is_kept: np.ndarray) -> "RowTable":
+        return self if is_kept.all() else replace(self, rows=Packed(compress(self.rows, is_kept)))
+
+    def with_rows(self, rows: Sequence[Row]) -> "RowTable":
+        extents = filter(None, chain([self.extent], (row.extent for row in rows)))
+        wider = reduce(Extent.joined, extents, first) if (first := next(extents, None)) else None
         if not wider or not self.extent or wider.size == self.extent.size:
-            return self._replace(rows=rows, extent=self.extent or wider)
+            return replace(self, rows=rows, extent=self.extent or wider)
         return RowTable(rows, self.shard_size, wider, (*self.narrower, self.extent))
 
     def shards(self, raw: Group) -> list[shards.Shard]:
@@ -194,17 +222,17 @@ class RowTable(NamedTuple):
 
     def arrays(self, span: Span) -> codec.Arrays:
         """The raw group's arrays, but for the cubes."""
-        values = {name: np.array(list(map(attrgetter(field), self.rows))) for field, name in header_names(span).items()}
+        values = {name: self.headers[field] for field, name in header_names(span).items()}
         if self.extent:
-            values["first_cadence"] = np.array([row.extent and row.extent.first for row in self.rows])
-            values["last_cadence"] = np.array([row.extent and row.extent.last for row in self.rows])
+            bounds = np.fromiter((row.extent and row.extent[:2] for row in self.rows), (int, 2))
+            values["first_cadence"], values["last_cadence"] = bounds.T
         if span.product.has_months:
             values |= _month_arrays(self.rows)
         if span.product.pixels:
             values |= stamps.as_arrays({row.target: row.stamp for row in self.rows})
         detectors = {channel: span.telescope.detector(channel) for channel in span.telescope.channels}
         for name in detectors[self.rows[0].channel]:
-            values[name] = np.array([detectors[row.channel][name] for row in self.rows])
+            values[name] = np.array([detectors[channel][name] for channel in self.headers["channel"].tolist()])
         return values | {"cadence": np.array(span.over(self.extent).cadences)}
 
 
@@ -265,11 +293,17 @@ def stated_digests(raw: Group, before: RowTable, after: RowTable, count: int) ->
     return {DIGESTS: after.digests(count), **first}
 
 
-def save(raw: Group, table: RowTable) -> None:
+def save(raw: Group, table: RowTable, *, is_written: bool = False) -> None:
+    """Once its shards are all written, nothing is staged and no cube is narrower."""
     heading: dict[str, Any] = {"shard_size": table.shard_size, "fields": Row._fields}
     if table.extent:
-        heading["reaches"] = [table.extent, *table.narrower]
-    raw.write(KEY, records.encode_list(chain([heading], table.rows)))
+        heading["reaches"] = [table.extent, *(() if is_written else table.narrower)]
+    rows = (row.with_each_file(_unstaged) for row in table.rows) if is_written else table.rows
+    raw.write(KEY, records.encode_list(chain([heading], rows)))
+
+
+def _unstaged(file: Row) -> Row:
+    return file._replace(staged=None, stages_only_extras=False)
 
 
 def load(raw: Group) -> RowTable | None:
@@ -277,11 +311,19 @@ def load(raw: Group) -> RowTable | None:
 
 
 def read(raw: Group) -> RowTable | None:
+    if not (found := stream(raw)):
+        return None
+    empty, rows = found
+    return replace(empty, rows=Packed(rows))
+
+
+def stream(raw: Group) -> tuple[RowTable, Iterator[Row]] | None:
+    """The table without its rows, and those one at a time."""
     stored = records.read_list(raw, KEY)
     if heading := next(stored, None):
         extents = [Extent(*one) for one in heading.get("reaches", [])]
-        rows = [Row.from_json(values, heading.get("fields")) for values in stored]
-        return RowTable(rows, heading["shard_size"], extents[0] if extents else None, tuple(extents[1:]))
+        rows = map(Row.from_json, stored, repeat(heading.get("fields")))
+        return RowTable([], heading["shard_size"], extents[0] if extents else None, tuple(extents[1:])), rows
     if raw.document():
         raise raw.missing(KEY)
     return None

@@ -1,14 +1,13 @@
 """Give a span the vectors of another cadence length or pipeline, of the same quarter or sector."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 
 import numpy as np
 
 from arc2lake.lake import vectors
 from arc2lake.lake.groups import CBV, Group
-from arc2lake.lake.ledger.row_table import Row
+from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.vectors import Sets, VectorSet
 from arc2lake.missions import Span
 from arc2lake.missions.span import SECONDS_IN_A_DAY
@@ -26,24 +25,24 @@ def in_lake(beside: Group) -> dict[Span, Sets]:
     return {span: vectors.describe(Group(beside.lake, span, CBV)) for span in others if span != beside.span}
 
 
-def borrow(span: Span, rows: Iterable[Row], offered: Mapping[Span, Sets]) -> Sets:
-    """The best of the offered sets for each channel: of the same length; or else finer; or else coarser."""
+def borrow(span: Span, listed: RowTable, channels: Set[int], offered: Mapping[Span, Sets]) -> Sets:
+    """The best of the offered sets for each of the channels: of the same length; or else finer; or else coarser."""
     lenders = [lender for lender in offered if lender != span and lender.observation == span.observation]
-    if not any(offered[lender] for lender in lenders):
-        return {}
-    members = defaultdict(list)
-    for row in rows:
-        members[row.channel].append(row)
     borrowed: Sets = {}
     for lender in sorted(lenders, key=lambda one: (one.exptime > span.exptime, abs(one.exptime - span.exptime), one)):
-        for channel in offered[lender].keys() & members.keys() - borrowed.keys():
+        for channel in offered[lender].keys() & channels - borrowed.keys():
             one = offered[lender][channel]
-            if math.isfinite(lag := _lag(span, members[channel], lender, one)):
+            if math.isfinite(lag := _lag(span, _sample(listed, channel), lender, one)):
                 borrowed[channel] = one._replace(lender=lender.node, lag=lag)
     return borrowed
 
 
-def _lag(span: Span, rows: list[Row], lender: Span, one: VectorSet) -> float:
+def _sample(listed: RowTable, channel: int) -> Iterator[Row]:
+    members = listed.by_channel[channel]
+    return (listed.rows[at] for at in members[:: 1 + members.size // MOST_TIMED].tolist())
+
+
+def _lag(span: Span, rows: Iterable[Row], lender: Span, one: VectorSet) -> float:
     """Where the span's cadence number 0 falls among the lender's. NaN if the times do not tell."""
     if span.product.fixed_spans:
         return span.lag_behind(lender)
@@ -54,11 +53,10 @@ def _lag(span: Span, rows: list[Row], lender: Span, one: VectorSet) -> float:
     return round(apart / lender.cadence_days) if has_own_numbers else 0.0
 
 
-def _spacecraft_zero(span: Span, rows: list[Row]) -> float:
+def _spacecraft_zero(span: Span, rows: Iterable[Row]) -> float:
     """The spacecraft's time at the span's cadence number 0. A star's own times are those at the barycentre."""
-    sample = sorted(rows, key=lambda row: row.target)[:: 1 + len(rows) // MOST_TIMED]
     first, start, ra, dec = np.array(
-        [(row.extent.first, row.extent.start, row.ra, row.dec) for row in sample if row.extent]
+        [(row.extent.first, row.extent.start, row.ra, row.dec) for row in rows if row.extent]
     ).T
     stated = start - first * span.cadence_days
     for zeros in (stated - light_time(span.telescope.time_zero + start, ra, dec), stated):

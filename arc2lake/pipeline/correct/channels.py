@@ -1,10 +1,12 @@
 """Before any star is corrected: prepare each channel's vectors and, if asked, learn from its stars."""
 
+import heapq
 import warnings
-from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+import numpy as np
 
 from arc2lake.bridge import stars
 from arc2lake.errors import Arc2LakeError, listing
@@ -63,8 +65,14 @@ class _Ensemble(NamedTuple):
     """The stars that one channel can learn from."""
 
     span: Span
-    shard_size: int
-    members: list[tuple[int, Row]]  # each with its position in the span's raw cubes
+    listed: RowTable
+    members: np.ndarray  # their positions in the span's raw cubes, in order of target
+
+    def sample(self) -> dict[int, Row]:
+        """Choosing by a hash of its number makes the sample the same however the lake was filled."""
+        hashes = list(map(fingerprint, self.listed.headers["target"][self.members].tolist()))
+        drawn = heapq.nsmallest(MOST_LEARNED_FROM, range(len(hashes)), key=hashes.__getitem__)
+        return {at: self.listed.rows[at] for at in self.members[sorted(drawn)].tolist()}
 
 
 def _ensembles(run: Group, listed: RowTable) -> dict[int, _Ensemble]:
@@ -75,17 +83,14 @@ def _ensembles(run: Group, listed: RowTable) -> dict[int, _Ensemble]:
         tables[usual.span] = row_table.load_complete(usual)
     ensembles: dict[int, _Ensemble] = {}
     for span, table in tables.items():
-        members = defaultdict(list)
-        for position, row in enumerate(table.rows):
-            members[row.channel].append((position, row))
-        for number, theirs in members.items():
-            if number not in ensembles or len(theirs) > len(ensembles[number].members):
-                ensembles[number] = _Ensemble(span, table.shard_size, theirs)
+        for number, members in table.by_channel.items():
+            if number not in ensembles or members.size > ensembles[number].members.size:
+                ensembles[number] = _Ensemble(span, table, members)
     return ensembles
 
 
 def check_possible(
-    run: Group, settings: Resolved, held: dict[int, VectorSet], listed: RowTable, chosen: list[Row]
+    run: Group, settings: Resolved, held: dict[int, VectorSet], listed: RowTable, chosen: RowTable
 ) -> None:
     """Refuse a span that cannot be detrended at all, and warn of vectors from another release."""
     if not settings.fits_cbvs:
@@ -93,7 +98,7 @@ def check_possible(
     if settings.derive_cbvs:
         fewest = run.span.product.instrument.fewest_to_derive
         ensembles = _ensembles(run, listed)
-        most = max(len(ensembles[number].members) for number in {row.channel for row in chosen})
+        most = max(len(ensembles[number].members) for number in chosen.by_channel)
         if most < fewest:
             raise NoVectors(
                 f"deriving CBVs needs at least {fewest} stars in a channel, but {run.span} "
@@ -101,8 +106,8 @@ def check_possible(
             )
         return
     if not held and (run.span.product.instrument.needs_cbvs or settings.n_cbv):
-        raise NoVectors(_lack_of_vectors(run, max(row.data_release for row in chosen)))
-    needed = [held[number] for number in sorted(held.keys() & {row.channel for row in chosen})]
+        raise NoVectors(_lack_of_vectors(run, int(chosen.headers["data_release"].max())))
+    needed = [held[number] for number in sorted(held.keys() & chosen.by_channel.keys())]
     for one in needed:
         own = one.extent(one.span_for(run.span))
         if one.lender and not borrowing.overlay(run.span, one).meets(own.size):
@@ -115,7 +120,8 @@ def check_possible(
     for lender in sorted({one.span_for(run.span) for one in needed}):
         if lender.exptime > run.span.exptime and lender != run.span.product.vector_span(run.span):
             warnings.warn(f"{borrowing.described(run.span, lender)}, so faster systematics are left in", stacklevel=2)
-    pairs = {(held[row.channel].data_release, row.data_release) for row in chosen if row.channel in held}
+    releases = set(chosen.headers[["channel", "data_release"]].tolist())
+    pairs = {(held[channel].data_release, release) for channel, release in releases if channel in held}
     for theirs, ours in sorted(pairs):
         if theirs and ours and theirs != ours:
             warnings.warn(
@@ -140,7 +146,7 @@ def _lack_of_vectors(run: Group, release: int) -> str:
 
 
 def plan(
-    run: Group, settings: Resolved, held: dict[int, VectorSet], listed: RowTable, numbers: set[int], method: str
+    run: Group, settings: Resolved, held: dict[int, VectorSet], listed: RowTable, numbers: Collection[int], method: str
 ) -> list[ChannelTask]:
     if not settings.fits_cbvs:
         return []
@@ -150,10 +156,8 @@ def plan(
         learns = number in ensembles and (
             number in held or settings.derive_cbvs or run.span.product.instrument.needs_cbvs
         )
-        teacher, shard_size, members = ensembles[number] if learns else _Ensemble(run.span, listed.shard_size, [])
-        # Choosing by a hash of its number makes the sample the same however the lake was filled.
-        drawn = sorted(members, key=lambda member: fingerprint(member[1].target))[:MOST_LEARNED_FROM]
-        sample = dict(sorted(drawn, key=lambda member: member[1].target))
+        ensemble = ensembles[number] if learns else _Ensemble(run.span, listed, np.empty(0, int))
+        teacher, shard_size, sample = ensemble.span, ensemble.listed.shard_size, ensemble.sample()
         narrowed = settings.for_stars(sample.values())
         if teacher != run.span:  # excluded ranges have the numbers of the run's own cadences
             narrowed = replace(

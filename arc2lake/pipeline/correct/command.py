@@ -1,5 +1,6 @@
 """`arc2lake correct`: from raw cubes to results."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
@@ -17,7 +18,7 @@ from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import upkeep
 from arc2lake.lake.ledger import row_table, runs
 from arc2lake.lake.ledger.lease import writing
-from arc2lake.lake.ledger.row_table import Row
+from arc2lake.lake.ledger.row_table import RowTable
 from arc2lake.lake.store import Lake
 from arc2lake.missions import PRODUCTS, Span, rank
 from arc2lake.pipeline import outdated, unmatched
@@ -34,6 +35,8 @@ from arc2lake.summary import Summary, folded
 
 if TYPE_CHECKING:
     from distributed import Client
+
+Tables = dict[Span, RowTable]
 
 
 def correct(
@@ -80,7 +83,6 @@ def correct(
     summary = Summary(str(opened.root))
     with Cluster(client, workers, progress) as cluster:
         cluster.check_reachable([opened.root.url])
-        cluster.start_compiling()
         correct_on(cluster, job, opened, set(opened.spans()), summary)
     return summary
 
@@ -97,47 +99,57 @@ def correct_on(cluster: Cluster, job: Job, lake: Lake, spans: set[Span], summary
     with ExitStack() as leases:
         # Every span is checked before any is touched, so that a mistake costs no time and no results.
         held = {span: leases.enter_context(writing(Group(lake, span, job.name))) for span in wanted}
-        jobs = {span: job.for_span(span, present) for span in wanted}
-        chosen = _checked(jobs, held, summary)
-        if not (work := {span: jobs[span] for span, rows in chosen.items() if rows}):
-            cause = f"no star of {lake.root} is selected. It has light curves in {listing(present, 18)}."
-            catalogs = {(span.catalog, -1) for span in present}
-            raise Arc2LakeError(
-                " ".join([cause, *unmatched.note_absent_targets(job.selection, catalogs, "none of those selected")])
-            )
-        other_spans.refuse_second_meaning(Contents.now(lake), job, work, chosen, present)
-        masked = (
-            {span.over(row_table.load_complete(held[span]).extent): chosen[span] for span in work}
-            if job.settings.ephemerides or job.settings.exclude
-            else {}
-        )
-        summary.notes += unmatched.check_masks(job.settings, masked, {span: jobs[span].settings for span in masked})
-        if not summary.added + summary.replaced + summary.unchanged:  # or else the ingest has said so
-            targets = {(span.catalog, row.target) for span, rows in chosen.items() for row in rows}
-            summary.notes += unmatched.note_absent_targets(
-                job.selection, targets, "none of the selected quarters, sectors and channels"
-            )
+        tables = {span: row_table.load_complete(group) for span, group in held.items()}
+        work = _checked(job, lake, held, tables, present, summary)
         for product in PRODUCTS:
             if theirs := {span: own for span, own in work.items() if span.product == product}:
-                _correct_product(theirs, held, leases, cluster, summary)
+                _correct_product(theirs, held, tables, leases, cluster, summary)
     summary.notes += outdated.announce(lake, wanted)
     contents.finish(lake)
     lake.remove(left_over)
 
 
-def _checked(jobs: dict[Span, SpanJob], held: dict[Span, Group], summary: Summary) -> dict[Span, list[Row]]:
+def _checked(
+    job: Job, lake: Lake, held: dict[Span, Group], tables: Tables, present: list[Span], summary: Summary
+) -> dict[Span, SpanJob]:
+    """The job of each span that has stars to correct."""
+    jobs = {span: job.for_span(span, present) for span in held}
+    chosen = {span: own for span, own in _chosen(jobs, held, tables, summary).items() if own.rows}
+    if not chosen:
+        cause = f"no star of {lake.root} is selected. It has light curves in {listing(present, 18)}."
+        absent = unmatched.note_absent_targets(
+            job.selection, {span.catalog: () for span in present}, "none of those selected"
+        )
+        raise Arc2LakeError(" ".join([cause, *absent]))
+    work = {span: jobs[span] for span in chosen}
+    other_spans.refuse_second_meaning(Contents.now(lake), job, work, chosen, present)
+    if job.settings.ephemerides or job.settings.exclude:
+        masked = {span.over(own.extent): own.rows for span, own in chosen.items()}
+        summary.notes += unmatched.check_masks(job.settings, masked, {span: jobs[span].settings for span in masked})
+    if (
+        job.selection.single_targets and not summary.added + summary.replaced + summary.unchanged
+    ):  # or the ingest said so
+        targets = defaultdict(set)
+        for span, own in chosen.items():
+            targets[span.catalog].update(own.headers["target"].tolist())
+        where = "none of the selected quarters, sectors and channels"
+        summary.notes += unmatched.note_absent_targets(job.selection, targets, where)
+    return work
+
+
+def _chosen(jobs: dict[Span, SpanJob], held: dict[Span, Group], tables: Tables, summary: Summary) -> Tables:
     """Each span's stars to correct.
 
     A span with no vectors stops the command, unless an earlier product has work to do: its files may be strays.
     """
-    chosen: dict[Span, list[Row]] = {}
+    chosen: Tables = {}
     lacking: dict[Span, str] = {}
     for span, group in held.items():
         try:
-            chosen[span] = jobs[span].check(group)
+            chosen[span] = jobs[span].check(group, tables[span])
         except channels.NoVectors as error:
             lacking[span] = str(error)
-    earliest = min((rank(span) for span, rows in chosen.items() if rows), default=len(PRODUCTS))
+    earliest = min((rank(span) for span, own in chosen.items() if own.rows), default=len(PRODUCTS))
     if stopping := [span for span in lacking if rank(span) <= earliest]:
         others = f"\nCBVs are also lacking for {listing(stopping[1:], 18)}." if stopping[1:] else ""
         raise channels.NoVectors(lacking[stopping[0]] + others)
@@ -145,13 +157,18 @@ def _checked(jobs: dict[Span, SpanJob], held: dict[Span, Group], summary: Summar
         if span.product.is_on_request and jobs[span].selection.exptimes is None:  # no earlier command may start to fail
             summary.notes.append(f"Not corrected: {cause}")
             continue
-        summary.failed["no_cbvs"] += len(jobs[span].selected(span, row_table.load_complete(held[span]).rows))
+        summary.failed["no_cbvs"] += int(jobs[span].selects(span, tables[span]).sum())
         summary.notes.append(cause)
     return chosen
 
 
 def _correct_product(
-    work: dict[Span, SpanJob], held: dict[Span, Group], leases: ExitStack, cluster: Cluster, summary: Summary
+    work: dict[Span, SpanJob],
+    held: dict[Span, Group],
+    tables: Tables,
+    leases: ExitStack,
+    cluster: Cluster,
+    summary: Summary,
 ) -> None:
     """A product's spans are read together, so they must all come from one method."""
     first = held[min(work)]
@@ -159,7 +176,7 @@ def _correct_product(
     now = Contents.now(first.lake)
     same_product = [Group(now.lake, span, job.name) for span in now.spans if span.product == first.span.product]
     older = _made_by_older_methods(same_product, work, now.of(job.name, (group.span for group in same_product)))
-    if older and (plans := _plans_with_nothing_to_do(same_product, work, older)):
+    if older and (plans := _plans_with_nothing_to_do(same_product, work, tables, older)):
         for plan in plans:
             upkeep.update(held[plan.group.span])
         summarise([Outcome.of(plan, 0) for plan in plans], summary)
@@ -171,16 +188,20 @@ def _correct_product(
     for group in (group for group in same_product if group.span in older and group.span not in work):
         work[group.span] = SpanJob.of_record(job.name, runs.as_asked_today(older[group.span], group.span, job.settings))
         held[group.span] = held.get(group.span) or leases.enter_context(writing(group))
+        tables[group.span] = row_table.load_complete(group)
     for span in (span for span, own in work.items() if own.overwrite):
         runs.discard(held[span])  # all before any is made again, so that no reader finds old beside new
     outcomes = []
     for span, own in work.items():
-        plan = Plan.make(held[span], own)
-        outcomes.append(Outcome.of(plan, 0 if plan.is_done() else carry_out(plan, cluster)))
+        outcomes.append(_finished(Plan.make(held[span], own, tables.pop(span)), cluster))
         upkeep.update(held[span])
     summarise(outcomes, summary)
     again = f"it was computed again in full, with method {METHOD_VERSION}, so that the run does not mix two versions."
     summary.notes += folded((held[span], again) for span in work if span in older)
+
+
+def _finished(plan: Plan, cluster: Cluster) -> Outcome:
+    return Outcome.of(plan, 0 if plan.is_done() else carry_out(plan, cluster))
 
 
 def _made_by_older_methods(
@@ -197,12 +218,12 @@ def _made_by_older_methods(
 
 
 def _plans_with_nothing_to_do(
-    groups: list[Group], work: dict[Span, SpanJob], older: dict[Span, runs.Run]
+    groups: list[Group], work: dict[Span, SpanJob], tables: Tables, older: dict[Span, runs.Run]
 ) -> list[Plan]:
     """The plans of a run that is all of an older method, if they hold nothing to do."""
     if any(group.span in work or group.exists() for group in groups if group.span not in older):
         return []
-    plans = [Plan.make(one, work[one.span]) for one in groups if one.span in work]
+    plans = [Plan.make(one, work[one.span], tables[one.span]) for one in groups if one.span in work]
     return plans if all(plan.adds_nothing_to(older[plan.group.span]) for plan in plans) else []
 
 
@@ -210,6 +231,7 @@ def carry_out(plan: Plan, cluster: Cluster, damaged: Collection[int] = ()) -> in
     """Write the shards that are missing or `damaged`, and publish the run. Returns how many stars were computed."""
     group = plan.group
     table = plan.table  # first, since it refuses a run that this version cannot write
+    cluster.start_compiling(plan.run.settings, has_vectors=bool(plan.run.vectors or plan.run.settings.derive_cbvs))
     group.mark_incomplete()
     shards.discard_if_narrower(group, table)
     runs.save(group, plan.run)
@@ -223,7 +245,7 @@ def carry_out(plan: Plan, cluster: Cluster, damaged: Collection[int] = ()) -> in
     computed = sum(
         count for _, count in cluster.map(label, correct_shard, tasks, "stars", lambda task: task.shard.stars)
     )
-    values, shard_digests = gathering.gather(plan, cluster)
+    values, shard_digests = gathering.gather(plan)
     channels.discard_others(group, plan.preparations)
     _publish(plan, values, gathering.totals(values) | {"complete": True}, shard_digests)
     return computed
@@ -232,9 +254,9 @@ def carry_out(plan: Plan, cluster: Cluster, damaged: Collection[int] = ()) -> in
 def _publish(
     plan: Plan, values: Arrays, attributes: dict[str, Any], shard_digests: dict[str, str] | None = None
 ) -> None:
-    rows = plan.listed.rows
-    labels = {name: np.array([getattr(row, name) for row in rows]) for name in ("target", "channel")}
-    labels[plan.group.span.telescope.magnitude] = np.array([row.mag for row in rows])
+    headers = plan.listed.headers
+    labels = {name: headers[name] for name in ("target", "channel")}
+    labels[plan.group.span.telescope.magnitude] = headers["mag"]
     labels["cadence"] = np.array(plan.group.span.cadences)
     labels |= schema.axes(plan.run.settings.vectors)
     origins = sorted({one.origin for one in plan.run.vectors.values()})

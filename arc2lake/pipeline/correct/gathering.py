@@ -1,68 +1,79 @@
 """After the shards: gather each star's small results, and add the scores that need a whole channel."""
 
-from collections import Counter
-from typing import Any, NamedTuple
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from contextlib import ExitStack
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any
 
 import numpy as np
 
 from arc2lake import schema
 from arc2lake.bridge import results
 from arc2lake.codes import STAGES, Pointing, PriorUsed, Status, Suspicion, names
-from arc2lake.lake import harm
+from arc2lake.lake import codec, harm
 from arc2lake.lake.codec import Arrays
-from arc2lake.pipeline.cluster import Cluster
+from arc2lake.lake.shards import Shard
 from arc2lake.pipeline.correct.planning import Plan
 from arc2lake.science import scores
+from arc2lake.science.numerics.blas import one_thread
+
+MOST_SKETCH_BYTES = 2**21  # of a channel, before they wait on disk
 
 
-class Scoring(NamedTuple):
-    """The stars of one channel."""
+def gather(plan: Plan) -> tuple[Arrays, dict[str, str]]:
+    """The run's small arrays, and the digests of its shards and of all that is written here.
 
-    rows: np.ndarray
-    corrected: np.ndarray
-    sketches: np.ndarray
-
-
-def gather(plan: Plan, cluster: Cluster) -> tuple[Arrays, dict[str, str]]:
-    """Every array of the run but the cubes, and the digests of its shards."""
+    The arrays with an entry for each vector take 1.4 GB for a million stars, so they are written a chunk at a time.
+    """
     table = plan.table
-    blank = schema.blank(table, len(plan.listed.rows), plan.run.settings.vectors, cadences=0)
-    values = {name: array for name, array in blank.items() if array.size}
-    events = []
-    # Sketches are kept by channel, so that tasks take slices, and by number, so that the order of rows does not matter.
-    target, channel = (np.array([getattr(row, name) for row in plan.listed.rows]) for name in ("target", "channel"))
-    order = np.lexsort((target, channel))
-    sketches = values.pop("sketch")
-    place = order.argsort()
-    receipts = plan.group.lake.each(lambda shard: shard.receipt_and_digests(), plan.shards)
-    shard_digests: dict[str, str] = {}
-    for shard, (receipt, digests) in zip(plan.shards, receipts, strict=True):
-        shard_digests |= digests
-        for name, array in values.items():
-            array[shard.rows] = receipt[name]
-        sketches[place[shard.rows]] = receipt["sketch"]
-        events.append({name: receipt[name] for name in schema.events(table)})
-    values["residual_correlation"] = _correlations(plan, values["status"], order, channel[order], sketches, cluster)
-    return values | results.join(events), shard_digests
+    count = len(plan.listed.rows)
+    by_vector = {name: one for name, one in schema.per_star(table).items() if {"k", "vector"}.intersection(one.dims)}
+    like = schema.blank(table, stars=1, vectors=0, cadences=0)
+    values = {name: one.repeat(count, axis=0) for name, one in like.items() if one.size and name != "sketch"}
+    events: list[Arrays] = []
+    digests: dict[str, str] = {}
+    with ExitStack() as files:
+        sketches = {
+            number: files.enter_context(SpooledTemporaryFile(MOST_SKETCH_BYTES)) for number in plan.listed.by_channel
+        }
+        for start in range(0, count, codec.TABLE_CHUNK_ROWS):
+            rows = slice(start, min(count, start + codec.TABLE_CHUNK_ROWS))
+            found = _receipts(plan, rows, [*values, *by_vector, "sketch"], events, digests)
+            for name, array in values.items():
+                array[rows] = found[name]
+            digests |= plan.group.write_chunk(by_vector, found, start, count)
+            for number, file in sketches.items():
+                file.write(found["sketch"][plan.listed.headers["channel"][rows] == number].tobytes())
+        values["residual_correlation"] = _correlations(plan, values["status"] == Status.OK, sketches)
+    return values | results.join(events), digests
 
 
-def _correlations(
-    plan: Plan, status: np.ndarray, order: np.ndarray, channel: np.ndarray, sketches: np.ndarray, cluster: Cluster
-) -> np.ndarray:
-    """A score for each row. `channel` and `sketches` are those of the rows in `order`."""
-    corrected = status == Status.OK
-    starts = np.flatnonzero(np.diff(channel)) + 1
-    members = zip(np.split(order, starts), np.split(sketches, starts), strict=True)
-    tasks = [Scoring(rows, corrected[rows], theirs) for rows, theirs in members if corrected[rows].sum() > 1]
-    correlation = np.full(status.size, np.nan)
-    label = f"{plan.group.span} scores"
-    for task, scored in cluster.map(label, score_channel, tasks, "channels", is_small_job=True):
-        correlation[task.rows[task.corrected]] = scored
+def _receipts(plan: Plan, rows: slice, names: list[str], events: list[Arrays], digests: dict[str, str]) -> Arrays:
+    """The named arrays of some rows. The shards that start among those add to the `events` and the `digests`."""
+    size = plan.listed.shard_size
+    shards = plan.shards[rows.start // size : math.ceil(rows.stop / size)]
+    pieces = defaultdict(list)
+    for shard, (receipt, own) in zip(shards, plan.group.lake.each(Shard.receipt_and_digests, shards), strict=True):
+        for name in names:
+            pieces[name].append(receipt[name][max(0, rows.start - shard.rows.start) : rows.stop - shard.rows.start])
+        if shard.rows.start >= rows.start:
+            events.append({name: receipt[name] for name in schema.events(plan.table)})
+            digests |= own
+    return {name: np.concatenate(pieces.pop(name)) for name in names}
+
+
+def _correlations(plan: Plan, is_corrected: np.ndarray, sketches: Mapping[int, IO[bytes]]) -> np.ndarray:
+    """A score for each row. Stars are taken in order of number, so that the order of the rows does not matter."""
+    correlation = np.full(is_corrected.size, np.nan)
+    for number, members in plan.listed.by_channel.items():
+        sketches[number].seek(0)
+        by_row = np.frombuffer(sketches[number].read(), "float32").reshape(members.size, -1)
+        scored = members[is_corrected[members]]
+        with one_thread():
+            correlation[scored] = scores.shared_correlation(by_row[np.sort(members).searchsorted(scored)])
     return correlation
-
-
-def score_channel(task: Scoring) -> np.ndarray:
-    return scores.shared_correlation(task.sketches[task.corrected])
 
 
 def totals(values: Arrays) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from arc2lake.lake.groups import Group
 from arc2lake.lake.index import lookup
 from arc2lake.lake.ledger import agreement, recorded, runs
 from arc2lake.lake.ledger.recorded import TABLES, Described
-from arc2lake.lake.ledger.row_table import Row
+from arc2lake.lake.ledger.row_table import RowTable
 from arc2lake.missions import Span
 from arc2lake.pipeline.correct import refusals
 from arc2lake.pipeline.correct.planning import Job, SpanJob
@@ -17,7 +17,7 @@ from arc2lake.settings import Resolved
 
 
 def refuse_second_meaning(
-    held: Contents, job: Job, work: Mapping[Span, SpanJob], chosen: Mapping[Span, list[Row]], present: list[Span]
+    held: Contents, job: Job, work: Mapping[Span, SpanJob], chosen: Mapping[Span, RowTable], present: list[Span]
 ) -> None:
     """Tables of masks may differ between spans, as long as each star has the same masks in all of its own."""
     asked = {span: recorded.described(own.settings) for span, own in work.items()}
@@ -58,10 +58,10 @@ def _masked_otherwise(held: Contents, run: Group, settings: Resolved, table: str
     return {mask.target for mask in theirs ^ ours}
 
 
-def _refuse_newcomers(run: Group, chosen: list[Row], otherwise_masked: Mapping[Group, set[int]]) -> None:
+def _refuse_newcomers(run: Group, chosen: RowTable, otherwise_masked: Mapping[Group, set[int]]) -> None:
     """A span's own table says nothing of a star that it did not hold when the others' tables grew."""
     record = runs.load(run)
-    new = {row.target for row in chosen}.difference(record.targets if record else ())
+    new = set(chosen.headers["target"].tolist()).difference(record.targets if record else ())
     for other, targets in otherwise_masked.items():
         if other.span.catalog == run.span.catalog and (both := new & targets):
             raise Arc2LakeError(

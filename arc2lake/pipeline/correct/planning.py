@@ -1,10 +1,13 @@
 """What a run has to do in one span, and whether it can."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any
+
+import numpy as np
 
 from arc2lake import schema
 from arc2lake.errors import Arc2LakeError
@@ -13,7 +16,7 @@ from arc2lake.lake.codec import fingerprint
 from arc2lake.lake.contents import Contents
 from arc2lake.lake.documents import ALL_STARS, MADE_FROM, Attributes
 from arc2lake.lake.groups import CBV, RAW, Group
-from arc2lake.lake.ledger import recorded, row_table, runs
+from arc2lake.lake.ledger import recorded, runs
 from arc2lake.lake.ledger.row_table import Row, RowTable
 from arc2lake.lake.shards import Shard
 from arc2lake.lake.vectors import VectorSet
@@ -68,10 +71,12 @@ class SpanJob:
         """The job that would make a run again."""
         return cls(name, run.settings, Selection(targets=run.targets))
 
-    def selected(self, span: Span, rows: list[Row]) -> list[Row]:
-        return [row for row in rows if self.selection.has_star(span, row.channel, row.target)]
+    def selects(self, span: Span, listed: RowTable) -> np.ndarray:
+        """Whether it has each row."""
+        channels, targets = (listed.headers[name].tolist() for name in ("channel", "target"))
+        return np.fromiter(map(self.selection.has_star, repeat(span), channels, targets), bool)
 
-    def vectors_for(self, group: Group, rows: list[Row], earlier: runs.Run | None) -> dict[int, VectorSet]:
+    def vectors_for(self, group: Group, listed: RowTable, earlier: runs.Run | None) -> dict[int, VectorSet]:
         """Those it is given; else those it used before, unless an ingest has replaced them; else the lake's.
 
         Borrowed vectors never displace a span's own, unless they could have been given for nothing else.
@@ -85,7 +90,7 @@ class SpanJob:
         held = vectors.describe(group.sibling(CBV)) | used
         given = {
             number: one
-            for number, one in borrowing.borrow(span, rows, self.given).items()
+            for number, one in borrowing.borrow(span, listed, listed.by_channel.keys(), self.given).items()
             if number not in held or held[number].lender or one.span_for(span) in self.only_to_lend
         }
         given |= self.given.get(span, {})
@@ -93,14 +98,14 @@ class SpanJob:
         held |= {
             number: one for number, one in given.items() if number not in used or used[number].digest != one.digest
         }
-        lacking = [row for row in rows if row.channel not in held]
-        return held | (borrowing.borrow(span, lacking, borrowing.in_lake(group)) if lacking else {})
+        lacking = listed.by_channel.keys() - held.keys()
+        return held | (borrowing.borrow(span, listed, lacking, borrowing.in_lake(group)) if lacking else {})
 
-    def check(self, group: Group) -> list[Row]:
-        """The span's stars to correct. Raises if it cannot be done."""
-        listed = row_table.load_complete(group)
-        if not (chosen := self.selected(group.span, listed.rows)):
-            return []
+    def check(self, group: Group, listed: RowTable) -> RowTable:
+        """Those of the span's stars that are to be corrected. Raises if it cannot be done."""
+        chosen = listed.where(self.selects(group.span, listed))
+        if not chosen.rows:
+            return chosen
         group.refuse_if_foreign()
         earlier = None if self.overwrite else runs.load(group.checked())
         earlier = earlier and runs.as_asked_today(earlier, group.span, self.settings)
@@ -113,12 +118,12 @@ class SpanJob:
             raise Arc2LakeError(f"{group.location} was made by a newer method than this one. Upgrade arc2lake.")
         if self.settings.derive_cbvs:
             runs.derived_vectors(group).refuse_if_foreign()
-        held = self.vectors_for(group, listed.rows, earlier)
+        held = self.vectors_for(group, listed, earlier)
         channels.check_possible(group.over(listed.extent), self.settings, held, listed, chosen)
         return chosen
 
 
-def _only_adds_masks(before: Resolved, now: Resolved, rows: list[Row]) -> bool:
+def _only_adds_masks(before: Resolved, now: Resolved, rows: Sequence[Row]) -> bool:
     """Whether these stars keep all their masks, and any new ones are for single stars."""
 
     def masks(settings: Resolved) -> set[Ephemeris | CadenceRange]:
@@ -149,6 +154,7 @@ class Plan:
 
     group: Group
     listed: RowTable
+    chosen: RowTable  # those of its rows that have been selected
     run: runs.Run
     preparations: list[channels.ChannelTask]
     keys: list[str]  # for each row, a digest of all that decides its result
@@ -156,20 +162,21 @@ class Plan:
     changed_channels: list[int]  # whose vectors or prior differ from the earlier call's
 
     @classmethod
-    def make(cls, group: Group, job: SpanJob) -> "Plan":
+    def make(cls, group: Group, job: SpanJob, listed: RowTable) -> "Plan":
+        """`listed` was read under the group's lease, which keeps the writers of its raw group away."""
         settings = job.settings
         stated = _stated_by_sources(group, settings)
-        listed = row_table.load_complete(group)
         earlier = runs.load(group)
         group = group.over(listed.extent)
-        targets = {row.target for row in job.selected(group.span, listed.rows)}
-        targets.update(earlier.targets if earlier else ())
-        chosen = [row for row in listed.rows if row.target in targets]
+        selected = listed.headers["target"][job.selects(group.span, listed)]
+        targets = np.union1d(selected, np.array(earlier.targets if earlier else (), int))
+        is_chosen = np.isin(listed.headers["target"], targets)
+        chosen = listed.where(is_chosen)
         described = recorded.described(settings.for_targets(()))
-        masks = recorded.masks_by_star(settings.for_stars(chosen))
+        masks = recorded.masks_by_star(settings.for_stars(chosen.rows))
         method = fingerprint(METHOD_VERSION, described, listed.shard_size, *shards.bounds(group.span), *settings.stages)
-        held = job.vectors_for(group, listed.rows, earlier)
-        preparations = channels.plan(group, settings, held, listed, {row.channel for row in chosen}, method)
+        held = job.vectors_for(group, listed, earlier)
+        preparations = channels.plan(group, settings, held, listed, chosen.by_channel, method)
         shared = {task.number: task.fingerprint for task in preparations}
         columns = columns_for(settings.stages, settings)
 
@@ -177,7 +184,7 @@ class Plan:
             own = [masks[row.target]] if row.target in masks else []
             return fingerprint(method, row.key_of(columns), shared.get(row.channel), *own)
 
-        keys = [key_of(row) if row.target in targets else NOT_SELECTED for row in listed.rows]
+        keys = [key_of(row) if has else NOT_SELECTED for row, has in zip(listed.rows, is_chosen.tolist(), strict=True)]
         continued = earlier if earlier and earlier.method_version == METHOD_VERSION else None
         before = continued.channels if continued else {}
         changed = [number for number, now in shared.items() if before.get(number, now) != now]
@@ -188,8 +195,8 @@ class Plan:
         plan = shards.plan(group, [key or method for key in keys], listed.shard_size)
         parts = _parts_used(group, preparations, columns)
         made_from = {path: freshness.digests_in(stated[path], own) for path, own in parts.items() if path in stated}
-        run = runs.Run(settings, METHOD_VERSION, sorted(targets), shared, used, variables, made_from)
-        return cls(group, listed, run, preparations, keys, plan, changed)
+        run = runs.Run(settings, METHOD_VERSION, targets.tolist(), shared, used, variables, made_from)
+        return cls(group, listed, chosen, run, preparations, keys, plan, changed)
 
     @cached_property
     def table(self) -> schema.Table:
@@ -197,16 +204,12 @@ class Plan:
         return self.group.known(results_of(self.run.settings.stages), self.run.variables)
 
     @property
-    def chosen(self) -> list[Row]:
-        return [row for row, key in zip(self.listed.rows, self.keys, strict=True) if key != NOT_SELECTED]
-
-    @property
     def attributes(self) -> dict[str, Any]:
         return {
             "settings": recorded.described(self.run.settings),
             "inputs": f"{len(self.listed.rows):,} light curves of {self.group.span.node}/{RAW}",
             "fingerprint": fingerprint([shard.fingerprint for shard in self.shards]),
-            "channels": sorted({row.channel for row in self.chosen}),
+            "channels": list(self.chosen.by_channel),
             MADE_FROM: self.run.made_from,
         }
 
@@ -221,7 +224,7 @@ class Plan:
 
         def asked_of(run: runs.Run) -> tuple[object, ...]:
             digests = [one and one.digest for one in map(run.vectors.get, self.run.channels)]
-            return run.targets, recorded.masks_by_star(run.settings.for_stars(self.chosen)), digests
+            return run.targets, recorded.masks_by_star(run.settings.for_stars(self.chosen.rows)), digests
 
         attributes = self.group.attributes()
         return (
@@ -238,7 +241,8 @@ class Plan:
         variables = self.run.variables
         for shard, receipts in [*waiting, *((one, []) for one in self.shards if one.index in damaged)]:
             rows = self.listed.rows[shard.rows]
-            needed = {row.channel: self.run.channels[row.channel] for row in rows if row.channel in self.run.channels}
+            present = set(self.listed.headers["channel"][shard.rows].tolist())
+            needed = {number: self.run.channels[number] for number in sorted(present.intersection(self.run.channels))}
             settings = self.run.settings.for_stars(rows)
             tasks.append(CorrectionTask(shard, rows, receipts, self.keys[shard.rows], settings, needed, variables))
         return tasks

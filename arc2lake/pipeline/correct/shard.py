@@ -36,6 +36,7 @@ def correct_shard(task: CorrectionTask) -> int:
     """Write one shard of results, and return how many stars had to be computed."""
     shard = task.shard
     group = task.shard.group
+    task = replace(task, rows=list(task.rows))  # they are not taken in order
     arrays = schema.blank(task.table, shard.stars, task.settings.vectors, len(group.span.cadences))
     arrays["status"][:] = Status.NOT_SELECTED
     reused, kept_events = _reuse(task, arrays)

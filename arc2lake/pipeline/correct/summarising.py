@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import compress
 from statistics import median
 from typing import NamedTuple
 
@@ -40,14 +39,14 @@ class Outcome(NamedTuple):
         del failed["not_selected"]
         counts = Counter({name: totals.get(name, 0) for name in _IN_TOTALS} | totals.get("pointing", {}))
         counts.update(totals.get("suspect_reasons", {"noise_added": totals.get("noise_rose", 0)}))
-        counts.update(ok=failed.pop("ok", 0), computed=computed, reused=len(plan.chosen) - computed)
+        counts.update(ok=failed.pop("ok", 0), computed=computed, reused=len(plan.chosen.rows) - computed)
         settings = plan.run.settings
         has_vectors = bool(plan.run.vectors or settings.derive_cbvs)
         if has_vectors and not group.span.product.instrument.needs_cbvs:
             counts["helped"] = int(np.count_nonzero(read_array(group.checked(), "n_cbv")))
         if counts["prior_fallbacks"] and not (read_array(group.checked(), "prior") == PriorUsed.BROAD).any():
             counts["paper_fallbacks"] = counts.pop("prior_fallbacks")
-        counts["unread"] = any(not row.extras for row in plan.chosen)
+        counts["unread"] = counts["no_positions"] and any(not row.extras for row in plan.chosen.rows)
         prior = PriorUsed[settings.prior.upper()] if has_vectors else PriorUsed.NONE
         return cls(group, counts, failed, totals["median_cdpp"], prior, dict(_on_vectors(plan, failed, computed)))
 
@@ -132,6 +131,6 @@ def _on_vectors(plan: Plan, failed: Counter[str], computed: int) -> Iterator[tup
         yield "lacking", f"there are no CBVs for {listing(map(group.span.telescope.channel_name, lacking), 16)}."
     if failed["cbvs_do_not_cover"]:
         is_uncovered = read_array(group.checked(), "status") == Status.CBVS_DO_NOT_COVER
-        channels = {row.channel for row in compress(plan.listed.rows, is_uncovered)}
+        channels = set(plan.listed.headers["channel"][is_uncovered].tolist())
         origins = sorted({one.origin for number, one in used.items() if number in channels})
         yield "uncovered", f"some stars have flux at many cadences that are missing from {listing(origins)}."

@@ -21,16 +21,16 @@ from arc2lake.summary import Summary, folded
 
 
 def take(
-    lake: Lake, files: list[Input], named: set[str], settled: set[str], summary: Summary, *, is_for_one_run: bool
+    lake: Lake, files: list[Input], named: set[str], fresh: set[str], summary: Summary, *, is_for_one_run: bool
 ) -> dict[Span, Sets]:
-    """Returns what the CBV `files` give each span. Those that are `settled` were read by an earlier ingest."""
+    """Returns what the CBV `files` give each span. The `fresh` sources were read just now."""
     given = {}
     notes = []
     for span in sorted({one.span for one in files if one.span}):
         group = Group(lake, span, CBV)
         theirs = [one for one in files if one.span == span]
         given[span] = choose(theirs, named, summary)
-        is_fresh = any(one.source not in settled for one in theirs)
+        is_fresh = any(one.source in fresh for one in theirs)
         if not (is_fresh or any(one.source in named for one in theirs)) and _is_whole(group, thoroughly=False):
             continue
         shown, changed = _show(group, given[span], is_fresh=is_fresh, is_for_all=is_fresh and not is_for_one_run)

@@ -1,13 +1,14 @@
 """`arc2lake ingest`: from files to raw cubes."""
 
 import os
-from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain, groupby
+from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 from arc2lake.archive import mast
-from arc2lake.archive.contents import NO_SAP
 from arc2lake.archive.sources import Source, discover
 from arc2lake.arguments import aperture_of, instance, truth, whole
 from arc2lake.codes import Aperture
@@ -18,29 +19,23 @@ from arc2lake.lake.groups import RAW, Group
 from arc2lake.lake.index import upkeep
 from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
+from arc2lake.lake.ledger.row_table import Row
+from arc2lake.lake.packed import Packed
 from arc2lake.lake.store import Lake
 from arc2lake.lake.vectors import Sets
-from arc2lake.missions import CUTOUT_CATALOG, PIXELS_AUTHOR, WHY_UNREAD, Span, identify
+from arc2lake.missions import PIXELS_AUTHOR, Span
 from arc2lake.pipeline import outdated, unmatched
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import cbvs, listings, needs, raw, reading, staging
+from arc2lake.pipeline.ingest.tally import Tally
 from arc2lake.settings import Selection
 from arc2lake.storage import Location, Options, PathLike, as_text
-from arc2lake.summary import Summary, counted, named, printable
+from arc2lake.summary import Summary, printable
 
 if TYPE_CHECKING:
     from distributed import Client
 
 Paths = PathLike | Iterable[PathLike]
-_HOW_TO_NAME = (
-    "A cutout names no star, so it is among the targets only if they come with positions and one is within 15 "
-    "arcseconds of its middle. Give --targets a table with the columns tic, ra and dec."
-)
-_HOW_TO_SAVE = (
-    "A FLUX column is not ingested, since it may already be corrected. If the curve came from to_lightcurve(), give "
-    "its pixel file instead. To keep the SAP flux of a mission's curve in lightkurve, save it with write(path); "
-    'or, from version 2.6, read it with flux_column="sap_flux" and use to_fits(path, flux_column_name="SAP_FLUX").'
-)
 
 
 @dataclass(frozen=True)
@@ -144,75 +139,117 @@ def ingest_on(cluster: Cluster, request: Request, path: PathLike, storage_option
     in_archive = mast.spans_of(selection) if mast.KEYWORD in paths else []
     if not asked and not in_archive:
         raise Arc2LakeError(f"found no files in {listing(map(Location.of, paths))}")
-    cluster.check_reachable([as_text(path), *(source.url for source in cbv_files + asked)])
+    cluster.check_reachable(chain([as_text(path)], (source.url for source in cbv_files + asked)))
     is_new = not Lake(Location.of(path, storage_options)).read(METADATA)
     lake = Lake.open(path, storage_options, create=True)
     try:
-        return _ingest_into(lake, cluster, request, asked, cbv_files, in_archive)
+        summary = Summary(str(lake.root))
+        left_over = lake.half_written()
+        offer = _read(lake, cluster, request, asked, cbv_files, in_archive, summary)
+        del asked  # a million take 300 MB
+        return _take(lake, cluster, request, offer, left_over, summary)
     except Arc2LakeError as error:
         if is_new and not isinstance(error, StorageError):
             lake.remove_if_empty()
         raise
 
 
-def _ingest_into(
-    lake: Lake, cluster: Cluster, request: Request, asked: list[Source], cbv_files: list[Source], in_archive: list[Span]
-) -> Ingested:
+class _Offer(NamedTuple):
+    """The sources, once they have been read."""
+
+    read: reading.Read
+    passed_over: list[Input]
+    named_as_cbvs: set[str]
+    only_as_cbvs: set[str]  # those that are not among the sources too
+
+
+def _read(
+    lake: Lake,
+    cluster: Cluster,
+    request: Request,
+    asked: list[Source],
+    cbv_files: list[Source],
+    in_archive: list[Span],
+    summary: Summary,
+) -> _Offer:
     selection = request.selection
-    options = request.options
-    summary = Summary(str(lake.root))
-    left_over = lake.half_written()
     if in_archive:
-        asked += listings.light_curves(lake, selection, options, cluster, summary, relist=request.relist)
+        asked = asked + listings.light_curves(lake, selection, request.options, cluster, summary, relist=request.relist)
         if not asked:
             cause = f"found no files in the archive for {listing(in_archive, 18)}"
             raise Arc2LakeError("\n".join([cause, *unmatched.note_only_pixels(in_archive)]))
     asked, passed_over = needs.split_by_name(asked, selection)
     fetched_for = in_archive if request.fetch_cbvs and not cbv_files else []
     read, fetched = reading.read_needed(
-        lake, cbv_files + asked, fetched_for, selection, request.aperture, options, cluster
+        lake, cbv_files + asked, fetched_for, selection, request.aperture, request.options, cluster
     )
-    Lake.open(lake.root.url, lake.root.options, create=True)  # a job that began beside this one may have given it up
-    cbv_files += fetched
-    name_of, logged, settled, records = read
-    earlier = [one for source in settled for one in logged[source]]
-    files = {
-        staged.input.file: staged for record in records for staged in record.files if staged.input.source not in settled
-    }
-    found = [staged.input for staged in files.values() if not staged.row]
-    if unflagged := sorted(file for file, staged in files.items() if staged.lacks_flags):
-        summary.notes.append(
-            "Warning: light curves with no quality flags, whose bad cadences stay in the fits: "
-            f"{len(unflagged):,} ({listing(map(printable, unflagged), 4)})."
-        )
-    offered = [one for one in found + earlier if one.outcome == Outcome.CBV and staging.is_selected(one, selection)]
-    named_as_cbvs = {name_of[source.url] for source in cbv_files if source.url in name_of}
-    given = cbvs.take(lake, offered, named_as_cbvs, settled, summary, is_for_one_run=request.is_for_one_run)
+    named = read.names_of(cbv_files + fetched)
+    return _Offer(read, passed_over, named, named - read.names_of(asked))
 
-    by_span = defaultdict(list)
-    for staged in files.values():
-        if staged.row and staged.input.span:
-            by_span[staged.input.span].append(staged)
+
+def _take(
+    lake: Lake, cluster: Cluster, request: Request, offer: _Offer, left_over: list[str], summary: Summary
+) -> Ingested:
+    Lake.open(lake.root.url, lake.root.options, create=True)  # a job that began beside this one may have given it up
+    selection = request.selection
+    read = offer.read
+    by_span, cbv_files = _sorted_out(read, summary)
+    fresh = {one.source for one in cbv_files}
+    cbv_files += [one for one in read.settled if one.outcome == Outcome.CBV]
+    offered = [one for one in cbv_files if staging.is_selected(one, selection)]
+    given = cbvs.take(lake, offered, offer.named_as_cbvs, fresh, summary, is_for_one_run=request.is_for_one_run)
+    left_out: dict[str, tuple[Outcome, str]] = {}
     for span in sorted(by_span):
-        found += raw.commit(Group(lake, span, RAW), by_span.pop(span), request.shard_size, cluster, summary)
-    if news := [
-        one for source, group in inputs.by_source(sorted(found)).items() if group != logged.get(source) for one in group
-    ]:
-        inputs.append(lake, news)
-    staging.discard(lake, records)
-    notes = outdated.announce(lake, {one.span for one in found + earlier if one.span})
+        left_out |= raw.commit(Group(lake, span, RAW), by_span.pop(span), request.shard_size, cluster, summary)
+
+    tally = Tally(selection, offer.only_as_cbvs)
+    inputs.append(lake, _news(tally.counting(_outcomes(read, left_out)), read.logged))
+    summary.unchanged += sum(map(tally.count, read.settled))
+    staging.discard(lake, read.records)
+    notes = outdated.announce(lake, {one.span for one in tally.inputs if one.span})
     summary.notes += [] if request.is_for_one_run else notes  # its correction says what is still out of date
     contents.finish(lake)
     lake.remove(left_over)
 
-    summary.unchanged += sum(one.outcome == Outcome.STAR and staging.is_selected(one, selection) for one in earlier)
-    names = {name_of[source.url] for source in asked if source.url in name_of}
-    spans = _count_left_out(found + earlier + passed_over, names, selection, summary)
-    named_spans = {
-        one.file: one.span for one in found + earlier if one.source in named_as_cbvs and one.span and not one.target
+    spans = tally.report(offer.passed_over, summary)
+    named = {
+        one.file: one.span for one in tally.inputs if one.source in offer.named_as_cbvs and one.span and not one.target
     }
-    stars = (one for one in found + earlier if one.outcome == Outcome.STAR and staging.is_selected(one, selection))
-    return Ingested(lake, summary, spans, given, named_spans, {(one.span, one.channel) for one in stars if one.span})
+    return Ingested(lake, summary, spans, given, named, tally.channels)
+
+
+def _sorted_out(read: reading.Read, summary: Summary) -> tuple[dict[Span, Packed[Row]], list[Input]]:
+    """The light curves that were just read, by span, and the CBV files."""
+    by_span: dict[Span, Packed[Row]] = defaultdict(Packed)
+    cbv_files = []
+    unflagged = []
+    for one, row, lacks_flags in read.files():
+        if row and one.span:
+            by_span[one.span].append(row)
+        elif one.outcome == Outcome.CBV:
+            cbv_files.append(one)
+        if lacks_flags:
+            unflagged.append(one.file)
+    if unflagged:
+        summary.notes.append(
+            "Warning: light curves with no quality flags, whose bad cadences stay in the fits: "
+            f"{len(unflagged):,} ({listing(map(printable, sorted(unflagged)), 4)})."
+        )
+    return by_span, cbv_files
+
+
+def _outcomes(read: reading.Read, left_out: dict[str, tuple[Outcome, str]]) -> Iterator[Input]:
+    """What became of each file that was just read."""
+    for one, _, _ in read.files():
+        verdict = left_out.get(one.file)
+        yield one._replace(outcome=verdict[0], detail=verdict[1]) if verdict else one
+
+
+def _news(found: Iterable[Input], logged: dict[str, list[Input]]) -> Iterator[Input]:
+    """What was found in each source, unless the log already says just that."""
+    for source, group in groupby(found, attrgetter("source")):
+        if (own := sorted(group)) != logged.get(source):
+            yield from own
 
 
 def finish_interrupted(cubes: Group, cluster: Cluster, summary: Summary) -> None:
@@ -237,45 +274,3 @@ def _as_list(paths: Paths | None) -> list[str]:
         return []
     is_one = isinstance(paths, str | bytes | os.PathLike) or not isinstance(paths, Iterable) or hasattr(paths, "close")
     return [as_text(path) for path in ([paths] if is_one else paths)]  # type: ignore[union-attr]
-
-
-def _note_unselected(found: list[Input]) -> list[str]:
-    stars = {f"{one.span.catalog.star_name(one.target)} in {one.span}" for one in found if one.span and one.target}
-    return [f"The sources have {listing(sorted(stars), 4)}."]
-
-
-def _count_left_out(found: list[Input], asked: set[str], selection: Selection, summary: Summary) -> set[Span]:
-    """Count what was not ingested, and insist that something of the sources `asked` for was."""
-    usable = [one for one in found if one.outcome in reading.USABLE and staging.is_selected(one, selection)]
-    seen = {(one.span, one.target) for one in found if one.outcome != Outcome.NOT_OBSERVED}
-    seen |= {identify(one.source) for one in found if one.outcome == Outcome.REJECTED}
-    sought = {(one.span, one.target) for one in found if one.outcome == Outcome.NOT_OBSERVED and one.span}
-    absent = sought.difference(seen)
-    summary.not_observed = len(absent)
-    summary.unselected = sum(
-        bool(one.target) and one.outcome != Outcome.NOT_OBSERVED and not staging.is_selected(one, selection)
-        for one in found
-    )
-    unfound = unmatched.note_absent_targets(
-        selection, {(one.span.catalog, one.target) for one in found if one.span}, "no source"
-    )
-    summary.skipped = Counter(one.detail for one in found if one.outcome == Outcome.SKIPPED)
-    summary.rejected = {one.file: one.detail for one in found if one.outcome == Outcome.REJECTED}
-    summary.duplicates |= {one.file: one.detail for one in found if one.outcome == Outcome.DUPLICATE}
-    advice = ([_HOW_TO_SAVE] if summary.skipped[NO_SAP] else []) + unmatched.note_not_observed(absent)
-    unselected = (one.target for one in found if one.outcome == Outcome.UNSELECTED)
-    if selection.targets and any(map(CUTOUT_CATALOG.is_unnamed, unselected)):
-        advice.append(_HOW_TO_NAME)
-    advice += [f"{why}." for kind, why in WHY_UNREAD.items() if summary.skipped[kind]]
-    summary.notes += unfound + advice
-    if not any(one.source in asked for one in usable):
-        others = {"not selected": summary.unselected, "not observed": summary.not_observed}
-        what = counted({**summary.skipped, **others, "rejected": len(summary.rejected)})
-        lines = [
-            f"found no light curve to use, only: {what}",
-            *named("Rejected", summary.rejected),
-            *(unfound + _note_unselected(found) if summary.unselected else ()),
-            *advice,
-        ]
-        raise Arc2LakeError("\n".join(lines))
-    return {one.span for one in usable if one.span and one.target} or {one.span for one in usable if one.span}

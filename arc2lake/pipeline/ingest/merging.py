@@ -4,22 +4,25 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from arc2lake.lake.ledger.inputs import file_name
 from arc2lake.lake.ledger.row_table import Row, RowTable
+from arc2lake.lake.packed import Packed
 from arc2lake.missions import Extent, Span
 from arc2lake.summary import Summary
 
 MOST_DISAGREEMENT_DAYS = 0.25  # light takes 0.012 days to cross the Earth's orbit
 
 
-def strays(span: Span, old: RowTable, offered: list[Row]) -> dict[str, str]:
+def strays(span: Span, old: RowTable, offered: Sequence[Row]) -> dict[str, str]:
     """The files that cannot be what their headers say, each with the cause."""
     if span.product.has_months:
         return _months_of_other_channels(span, old.rows, offered)
     return _files_of_other_times(span, old.extent, offered)
 
 
-def _months_of_other_channels(span: Span, held: list[Row], offered: list[Row]) -> dict[str, str]:
+def _months_of_other_channels(span: Span, held: Sequence[Row], offered: Sequence[Row]) -> dict[str, str]:
     channels = {row.target: row.channel for row in (*sorted(offered, key=_file, reverse=True), *held)}
     return {
         _file(
@@ -30,26 +33,29 @@ def _months_of_other_channels(span: Span, held: list[Row], offered: list[Row]) -
     }
 
 
-def _files_of_other_times(span: Span, held: Extent | None, offered: list[Row]) -> dict[str, str]:
+def _files_of_other_times(span: Span, held: Extent | None, offered: Sequence[Row]) -> dict[str, str]:
     """Why each file cannot be of its sector, going by the lake's stars or else by the middle one of those offered."""
-    extents = sorted(((row.extent, _file(row)) for row in offered if row.extent), key=lambda pair: pair[0][:2])
-    if not extents:
+    if span.product.fixed_spans:
         return {}
-    sector = held or extents[len(extents) // 2][0]
+    extents = np.fromiter((row.extent for row in offered), list(Extent.__annotations__.items()))
+    order = np.lexsort((extents["last"], extents["first"]))
+    sector = held or Extent(*extents.item(order[order.size // 2]))
     causes = {}
-    for extent, file in sorted(extents, key=lambda pair: abs(pair[0].first - sector.first)):
-        late = extent.start - span.over(sector).time_of(extent.first)
-        if not span.could_hold(sector.joined(extent).size):
-            causes[file] = (
+    for at in order[abs(extents["first"][order] - sector.first).argsort(kind="stable")]:
+        extent = Extent(*extents.item(at))
+        late = extent.start - sector.start - (extent.first - sector.first) * span.cadence_days
+        joined = sector.joined(extent)
+        if not span.could_hold(joined.size):
+            causes[_file(offered[at])] = (
                 f"its cadences, {extent.first} to {extent.last}, are far from those of {span}, "
                 f"{sector.first} to {sector.last}"
             )
         elif abs(late) > MOST_DISAGREEMENT_DAYS:
-            causes[file] = (
+            causes[_file(offered[at])] = (
                 f"its times are {late:+.1f} days from those of the other stars of {span} at the same cadences"
             )
         else:
-            sector = sector.joined(extent)
+            sector = joined
     return causes
 
 
@@ -63,21 +69,26 @@ class _Rivals(NamedTuple):
         return any(row and row.extent and row.extent.overlaps(extent) for row in (self.held, *self.offered))
 
 
-def merge(span: Span, old: list[Row], offered: list[Row], summary: Summary) -> tuple[list[Row], dict[str, str]]:
+def merge(
+    span: Span, old: Sequence[Row], offered: Sequence[Row], summary: Summary
+) -> tuple[Sequence[Row], dict[str, str]]:
     """The new rows, and why each losing file lost. Rows never move: new stars follow the old, in order of number."""
-    rows = {row.target: row for row in old}
-    by_target = defaultdict(list)
+    places = defaultdict(list)
     losers: dict[str, str] = {}
-    for row in offered:
-        by_target[row.target].append(row)
-    for target, files in sorted(by_target.items()):
-        held = rows.get(target)
-        if span.product.has_months:
-            months = _by_month(span, held.months if held else (), files, losers)
-            rows[target] = Row.of_months([_winner(span, rivals, losers, summary) for rivals in months])
-        else:
-            rows[target] = _winner(span, _Rivals(held, files), losers, summary)
-    return list(rows.values()), losers
+    for at, row in enumerate(offered):
+        places[row.target].append(at)
+
+    def merged(held: Row | None, target: int) -> Row:
+        files = [offered[at] for at in places.pop(target)]
+        if not span.product.has_months:
+            return _winner(span, _Rivals(held, files), losers, summary)
+        months = _by_month(span, held.months if held else (), files, losers)
+        return Row.of_months([_winner(span, rivals, losers, summary) for rivals in months])
+
+    rows = Packed(merged(row, row.target) if row.target in places else row for row in old)
+    for target in sorted(places):
+        rows.append(merged(None, target))
+    return rows, losers
 
 
 def _by_month(span: Span, held: Sequence[Row], offered: list[Row], losers: dict[str, str]) -> list[_Rivals]:
@@ -103,7 +114,7 @@ def _winner(span: Span, rivals: _Rivals, losers: dict[str, str], summary: Summar
     def standing(row: Row) -> tuple[int, int, bool]:
         return row.data_release, _version(span, row), bool(held and _file(row) == _file(held))
 
-    kept = best = max(sorted(offered, key=_file), key=standing)
+    kept = best = max(sorted(offered, key=_file), key=standing) if offered[1:] else offered[0]
     if held is None:
         summary.added += 1
     elif held.agrees_with(best) and _version(span, best) >= _version(span, held):

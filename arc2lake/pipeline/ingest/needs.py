@@ -8,11 +8,13 @@ from arc2lake.missions import PRODUCTS, Span, identify
 from arc2lake.settings import Selection
 
 
-def split_by_name(sources: Iterable[Source], selection: Selection) -> tuple[list[Source], list[Input]]:
+def split_by_name(sources: list[Source], selection: Selection) -> tuple[list[Source], list[Input]]:
     """The sources to read, and the remote light curves whose names in the archive put them outside the selection.
 
     A local file costs little to read, so there its content decides.
     """
+    if selection == Selection():
+        return sources, []
     needed = []
     passed_over = []
     for source in sources:

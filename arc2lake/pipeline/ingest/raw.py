@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,55 +13,57 @@ from arc2lake.lake import shards
 from arc2lake.lake.groups import LOST, Group
 from arc2lake.lake.index import upkeep
 from arc2lake.lake.ledger import row_table
-from arc2lake.lake.ledger.inputs import Input, Outcome
+from arc2lake.lake.ledger.inputs import Outcome, file_name
 from arc2lake.lake.ledger.lease import writing
 from arc2lake.lake.ledger.row_table import Row, RowTable, ShardTask, files_of
+from arc2lake.lake.packed import Packed
 from arc2lake.missions import Span
 from arc2lake.pipeline.cluster import Cluster
 from arc2lake.pipeline.ingest import merging, staging
-from arc2lake.pipeline.ingest.staging import StagedFile
 from arc2lake.summary import Summary
 
 SMALL_JOB_CADENCES = 30_000_000  # of all the stars to be written
 
 
 def commit(
-    raw: Group, files: list[StagedFile], shard_size: int | None, cluster: Cluster, summary: Summary
-) -> list[Input]:
-    """Take a span's light curves into the lake, and return what became of each."""
+    raw: Group, offered: Sequence[Row], shard_size: int | None, cluster: Cluster, summary: Summary
+) -> dict[str, tuple[Outcome, str]]:
+    """Take a span's light curves into the lake. Returns what became of each file that was left out, and why."""
     with writing(raw) as raw:
         raw.refuse_if_foreign()
         old = row_table.load(raw) or RowTable([], shard_size or schema.shard_stars(raw.span))
-        strays = merging.strays(raw.span, old, [one.row for one in files if one.row])
-        rejected = [
-            one.input._replace(outcome=Outcome.REJECTED, detail=strays[one.input.file])
-            for one in files
-            if one.input.file in strays
-        ]
-        if not (files := [one for one in files if one.input.file not in strays]):
+        if strays := merging.strays(raw.span, old, offered):
+            offered = Packed(row for row in offered if file_name(row.source, row.member) not in strays)
+        rejected = {file: (Outcome.REJECTED, why) for file, why in strays.items()}
+        if not offered:
             return rejected
-        offered = [one.row for one in files if one.row]
         rows, losers = merging.merge(raw.span, old.rows, offered, summary)
-        _restage_lost_shards(raw, old, rows, offered, summary)
-        if filled := [row for row in rows if row.stages_only_extras]:
+        rows = _with_lost_shards_restaged(raw, old, rows, offered, summary)
+        if filled := Packed(row for row in rows[: len(old.rows)] if row.stages_only_extras):
             curves = listing(row_table.extras_among(filled))
             summary.notes.append(f"{raw}: {curves} filled in for {number_of(len(filled), 'star')}.")
-        if rows != old.rows or not raw.attributes().get("complete"):
+        if _differ(rows, old.rows) or not raw.attributes().get("complete"):
             write(raw, old, old.with_rows(rows), cluster, summary)
         upkeep.update(raw)
-    logged = {one.input.file: one.input for one in files}
-    logged |= {file: logged[file]._replace(outcome=Outcome.DUPLICATE, detail=why) for file, why in losers.items()}
-    return [*logged.values(), *rejected]
+    return rejected | {file: (Outcome.DUPLICATE, why) for file, why in losers.items()}
+
+
+def _differ(rows: Sequence[Row], others: Sequence[Row]) -> bool:
+    """They are compared as text, since a NaN is not equal to its copy."""
+    return len(rows) != len(others) or any(repr(row) != repr(other) for row, other in zip(rows, others, strict=True))
 
 
 def lost_shards(raw: Group) -> list[int]:
     return list(raw.read_json(LOST) or [])
 
 
-def _restage_lost_shards(raw: Group, old: RowTable, rows: list[Row], offered: list[Row], summary: Summary) -> None:
-    """Change `rows` so that each lost shard is written again whole, if all its stars were offered."""
+def _with_lost_shards_restaged(
+    raw: Group, old: RowTable, merged: Sequence[Row], offered: Sequence[Row], summary: Summary
+) -> Sequence[Row]:
+    """The rows by which each lost shard is written again whole, if all its stars were offered."""
     if not (lost := lost_shards(raw)):
-        return
+        return merged
+    rows = list(merged)
     staged = {row.full_key: row.staged for row in offered}
 
     def restaged(file: Row) -> Row:
@@ -74,6 +77,7 @@ def _restage_lost_shards(raw: Group, old: RowTable, rows: list[Row], offered: li
             pairs = zip(old.rows[shard.rows], members, strict=True)
             rows[shard.rows] = [before if row.stages_only_extras else row for before, row in pairs]
             summary.notes.append(f"Shard {shard.index} of {raw} stays damaged: ingest all its stars at once.")
+    return rows
 
 
 def write(raw: Group, old: RowTable, planned: RowTable, cluster: Cluster, summary: Summary) -> None:
@@ -123,43 +127,40 @@ def publish_complete(raw: Group, listed: RowTable) -> None:
     for _, digests in raw.lake.each(lambda shard: shard.receipt_and_digests(), plan):
         shard_digests |= digests
     table = _variables(raw, listed)
-    rows = [
-        row.with_each_file(lambda file: file._replace(staged=None, stages_only_extras=False)) for row in listed.rows
-    ]
-    attributes = _attributes(listed, complete=True) | row_table.stated_digests(raw, listed, listed, len(rows))
+    attributes = _attributes(listed, complete=True) | row_table.stated_digests(raw, listed, listed, len(listed.rows))
     raw.mark_incomplete()
-    row_table.save(raw, listed._replace(rows=rows, narrower=()))
+    row_table.save(raw, listed, is_written=True)
     shards.save_plan(raw, plan)
     raw.publish(table, listed.arrays(raw.span), attributes, listed.shard_size, shard_digests)
 
 
 def _variables(raw: Group, listed: RowTable) -> schema.Table:
     core = schema.named(schema.raw_with([]), raw.span.product)
-    return raw.known(schema.RAW, [*core, *row_table.extras_among(listed.rows)])
+    return raw.known(schema.RAW, [*core, *listed.extras])
 
 
 def _attributes(listed: RowTable, *, complete: bool) -> dict[str, object]:
     places = sorted({row.source if row.member else row.source.rsplit("/", 1)[0] for row in files_of(listed.rows)})
     start = {"start": None if math.isnan(listed.extent.start) else listed.extent.start} if listed.extent else {}
     attributes = {"complete": complete, "stars": len(listed.rows), "inputs": listing(places, 12), **start}
-    extras = row_table.extras_among(listed.rows)
-    partly_read = [name for name in extras if not all(name in row.curves for row in listed.rows)]
+    partly_read = [name for name, count in listed.extras.items() if count < len(listed.rows)]
     return attributes | ({"partly_read": partly_read} if partly_read else {})
 
 
 def write_shard(task: ShardTask) -> None:
     """Write one shard. Rows that it already had are the same before and after, so a kill part-way loses none."""
     shard = task.shard
+    rows = list(task.rows)
     span = task.shard.group.span
-    extras = row_table.extras_among(task.rows)
+    extras = row_table.extras_among(rows)
     variables = schema.cubes(schema.raw_with(extras))
     cubes = {name: np.empty((shard.stars, span.extent.size), one.dtype) for name, one in variables.items()}
-    in_shard = [any(file.has_core_in_shard for file in row.files) for row in task.rows]
+    in_shard = [any(file.has_core_in_shard for file in row.files) for row in rows]
     if kept := max((index + 1 for index, is_there in enumerate(in_shard) if is_there), default=0):
-        for name, values in row_table.read_curves(replace(shard, stars=kept), task.rows[:kept], extras).items():
+        for name, values in row_table.read_curves(replace(shard, stars=kept), rows[:kept], extras).items():
             cubes[name][:kept] = values
-    staged = staging.fetch(shard.group.lake, [file.staged for file in files_of(task.rows) if file.staged])
-    for index, row in enumerate(task.rows):
+    staged = staging.fetch(shard.group.lake, [file.staged for file in files_of(rows) if file.staged])
+    for index, row in enumerate(rows):
         if not any(file.staged for file in row.files):
             continue
         gaps = dict.fromkeys(row.curves, _uncovered(span, row))
@@ -172,7 +173,7 @@ def write_shard(task: ShardTask) -> None:
                 window = span.extent.window(file.extent or span.extent)
                 for name in file.curves:
                     cubes[name][index, window] = record[name]
-    only_fills_extras = not shard.narrower and all(file.has_core_in_shard for file in files_of(task.rows))
+    only_fills_extras = not shard.narrower and all(file.has_core_in_shard for file in files_of(rows))
     shard.write(variables, cubes, task.earlier_receipts, schema.CORE_CURVES if only_fills_extras else ())
 
 

@@ -1,7 +1,9 @@
 """Have the workers read those of an ingest's sources that are new or changed, and that the selection needs."""
 
 import math
+from collections.abc import Iterable, Iterator
 from functools import cache
+from itertools import chain
 from typing import NamedTuple
 
 from arc2lake.archive import mast
@@ -24,20 +26,25 @@ USABLE = (Outcome.STAR, Outcome.DUPLICATE, Outcome.CBV)
 
 
 class Read(NamedTuple):
-    name_of: dict[str, str]  # by URL
-    logged: dict[str, list[Input]]  # what earlier ingests found in each source
-    settled: set[str]  # the sources that did not need reading
-    records: list[staging.StagingRecord]  # of the others
+    renamed: dict[str, str]  # the name of each source, by URL, if that is not the URL itself
+    logged: dict[str, list[Input]]  # what earlier ingests found in each source that was read again
+    settled: list[Input]  # and in those that did not need reading
+    records: list[staging.StagingRecord]  # no two have the same source
 
-    def inputs(self) -> list[Input]:
-        staged = [one.input for record in self.records for one in record.files]
-        return staged + [one for source in self.settled for one in self.logged[source]]
+    def files(self) -> Iterator[staging.StagedFile]:
+        return (one for record in self.records for one in record.files)
+
+    def inputs(self) -> Iterator[Input]:
+        return chain((one.input for one in self.files()), self.settled)
+
+    def names_of(self, sources: Iterable[Source]) -> set[str]:
+        return {self.renamed.get(source.url, source.url) for source in sources}
 
     def joined(self, other: "Read") -> "Read":
         return Read(
-            self.name_of | other.name_of,
+            self.renamed | other.renamed,
             self.logged | other.logged,
-            self.settled | other.settled,
+            self.settled + other.settled,
             self.records + other.records,
         )
 
@@ -56,23 +63,26 @@ def read_needed(
         fetched = mast.cbv_files({span: selection.channels_of(span.product) for span in in_archive}, options)
         return _read(lake, sources + fetched, selection, aperture, options, cluster), fetched
     waiting = [source for source in sources if needs.vectors_named_by(source)]
-    read = _read(lake, sorted(set(sources).difference(waiting)), selection, aperture, options, cluster)
+    first = set(sources).difference(waiting)
+    read = _read(lake, first, selection, aperture, options, cluster)
     detectors = needs.Detectors(read.inputs(), selection)
     fetched = mast.cbv_files(detectors.in_each(in_archive), options)
-    if vector_files := fetched + detectors.vectors_among(waiting):
+    taken = {source.url for source in first}
+    if vector_files := [source for source in fetched + detectors.vectors_among(waiting) if source.url not in taken]:
         read = read.joined(_read(lake, vector_files, selection, aperture, options, cluster))
     return read, fetched
 
 
 def _read(
-    lake: Lake, given: list[Source], selection: Selection, aperture: Aperture, options: Options, cluster: Cluster
+    lake: Lake, given: Iterable[Source], selection: Selection, aperture: Aperture, options: Options, cluster: Cluster
 ) -> Read:
     sources = distinct(given)
-    name_of = {source.url: source.name for source in sources}
-    logged = inputs.latest(lake, set(name_of.values()))
-    settled = _settled(lake, sources, logged, selection, aperture)
-    records = list(staging.earlier_records(lake, selection, aperture, sources))
-    done = settled | {staged.input.source for record in records for staged in record.files}
+    stamps = {source.name: source.stamp for source in sources}
+    logged = inputs.latest(lake, stamps)
+    settled = _settled(lake, stamps, logged, selection, aperture)
+    unchanged = [one for name in settled for one in logged.pop(name)]
+    done = set(settled)
+    records = list(staging.earlier_records(lake, selection, aperture, stamps, done))
     unread = [source for source in sources if source.name not in done]
     tasks = [staging.StagingTask(lake, some, selection, options, aperture) for some in staging.split_sources(unread)]
     if tasks:
@@ -80,46 +90,57 @@ def _read(
     for folder in (staging.FOLDER, vectors.KEPT):
         (lake.root / folder).make_folder()  # if a worker made it, NFS could hide it from us for a minute
     staged = cluster.map("read", staging.stage, tasks, "files", lambda task: len(task.sources))
-    return Read(name_of, logged, settled, records + [record for _, record in staged])
+    records += [record for _, record in sorted(staged, key=lambda pair: pair[0].sources[0])]
+    return Read(
+        {source.url: source.name for source in sources if source.name != source.url}, logged, unchanged, records
+    )
 
 
 def _settled(
-    lake: Lake, sources: list[Source], logged: dict[str, list[Input]], selection: Selection, aperture: Aperture
-) -> set[str]:
+    lake: Lake, stamps: dict[str, str], logged: dict[str, list[Input]], selection: Selection, aperture: Aperture
+) -> list[str]:
     """The sources that need no reading: unchanged, and with all that they give still in the lake."""
     kept = {f"{vectors.KEPT}/{name}" for name in (lake.root / vectors.KEPT).names()}
 
     @cache
-    def held(span: Span) -> tuple[dict[tuple[str, str], bool], dict[int, int]]:
-        """Whether each file's row is what reading the file would now give; and each star's issue."""
-        cubes = Group(lake, span, RAW)
-        listed = row_table.load(cubes) if cubes.attributes().get("complete") else None
-        lost = raw.lost_shards(cubes)
-        rows = [row for at, row in enumerate(listed.rows) if at // listed.shard_size not in lost] if listed else []
-        files = {
-            (row.source, row.member): staging.is_as_read_now(row, span, aperture) for row in row_table.files_of(rows)
+    def files_in(span: Span) -> dict[str, bool]:
+        """Whether each file's row is what reading the file would now give."""
+        rows = (row for row in _sound_rows(lake, span) if not (row.stamp and _has_new_name(row, span, selection)))
+        return {
+            inputs.file_name(file.source, file.member): staging.is_as_read_now(file, span, aperture)
+            for file in row_table.files_of(rows)
         }
-        for row in (row for row in rows if row.stamp and _has_new_name(row, span, selection)):
-            files.pop((row.source, row.member), None)
-        return files, {row.target: span.product.archive.version_of(row.member or row.source) for row in rows}
+
+    @cache
+    def issues_in(span: Span) -> dict[int, int]:
+        return {
+            row.target: span.product.archive.version_of(row.member or row.source) for row in _sound_rows(lake, span)
+        }
 
     def is_in_lake(one: Input) -> bool:
+        if one.outcome not in USABLE:
+            return True
         if one.outcome == Outcome.CBV:
             return all(vectors.kept_key(each.digest) in kept for _, each in vectors.in_file(one.detail, "").values())
         assert one.span
-        files, versions = held(one.span)
         if one.outcome != Outcome.STAR:
-            return versions.get(one.target, 0) >= one.span.product.archive.version_of(one.file)
-        file = one.source, one.member
-        return file in files and (files[file] or not staging.is_selected(one, selection))
+            return issues_in(one.span).get(one.target, 0) >= one.span.product.archive.version_of(one.file)
+        is_current = files_in(one.span).get(one.file)
+        return is_current is not None and (is_current or not staging.is_selected(one, selection))
 
-    return {
-        source.name
-        for source in sources
-        if (found := logged.get(source.name))
-        and staging.is_settled(found, source.stamp, selection)
-        and all(is_in_lake(one) for one in found if one.outcome in USABLE)
-    }
+    return [
+        name
+        for name, found in logged.items()
+        if staging.is_settled(found, stamps[name], selection) and all(map(is_in_lake, found))
+    ]
+
+
+def _sound_rows(lake: Lake, span: Span) -> Iterator[Row]:
+    cubes = Group(lake, span, RAW)
+    if cubes.attributes().get("complete") and (found := row_table.stream(cubes.checked())):
+        listed, rows = found
+        lost = raw.lost_shards(cubes)
+        yield from (row for at, row in enumerate(rows) if at // listed.shard_size not in lost)
 
 
 def _has_new_name(row: Row, span: Span, selection: Selection) -> bool:

@@ -5,8 +5,9 @@ planned before the reading. Staging the arrays spares a second download, or a se
 """
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +26,9 @@ from arc2lake.lake.documents import LEDGER
 from arc2lake.lake.ledger import inputs, row_table
 from arc2lake.lake.ledger.inputs import Input, Outcome
 from arc2lake.lake.ledger.row_table import Row, StagedBytes
+from arc2lake.lake.packed import Packed
 from arc2lake.lake.store import Lake
-from arc2lake.missions import PRODUCTS, Span, identify
+from arc2lake.missions import PRODUCTS, Product, Span, identify, span_at
 from arc2lake.settings import Selection
 from arc2lake.star_numbers import StarNumbers
 from arc2lake.storage import Options
@@ -53,7 +55,7 @@ class StagingRecord(NamedTuple):
     key: str
     selection: str
     objects: list[str]
-    files: list[StagedFile]
+    files: Sequence[StagedFile]
     has_objects: bool = True
 
 
@@ -132,7 +134,7 @@ def stage(task: StagingTask) -> StagingRecord:
             files = [staged for staged in files if not staged.input.file.startswith(inside)]
         files.append(_staged(Input(source.name, member, source.stamp, ""), content, task, packer))
     packer.flush()
-    record = StagingRecord(f"{FOLDER}/{name}.json", selection, packer.written, files)
+    record = StagingRecord(f"{FOLDER}/{name}.json", selection, packer.written, Packed(files))
     stored_files = [(one.input.to_json(), one.row, one.lacks_flags) for one in files]
     task.lake.write(record.key, codec.to_json([record.key, selection, record.objects, stored_files, Row._fields]))
     return record
@@ -159,7 +161,7 @@ def _staged(file: Input, content: Content, task: StagingTask, packer: _Packer) -
             except BadFile as error:
                 return StagedFile(file._replace(outcome=Outcome.REJECTED, detail=str(error)))
         case LightCurve(span=span, target=target, channel=channel):
-            file = file._replace(outcome=Outcome.STAR, span=span, channel=channel, target=target)
+            file = file._replace(outcome=Outcome.STAR, span=span_at(span.node), channel=channel, target=target)
             if not selection.has_star(span, channel, target):
                 return StagedFile(file._replace(outcome=Outcome.UNSELECTED))
             place = packer.add(_BLOSC.encode(np.frombuffer(content.arrays, "u8")))  # eights suit the times
@@ -211,18 +213,21 @@ def stored_records(lake: Lake) -> Iterator[StagingRecord]:
 
 
 def earlier_records(
-    lake: Lake, selection: Selection, aperture: Aperture, sources: Iterable[Source]
+    lake: Lake, selection: Selection, aperture: Aperture, stamps: Mapping[str, str], done: set[str]
 ) -> Iterator[StagingRecord]:
-    """The records that an interrupted run of the same sources left, each with the files that can still be used."""
-    stamps = {source.name: source.stamp for source in sources}
+    """The records that an interrupted run of the same sources left, each with the files that can still be used.
+
+    `stamps` are by source. Those that are `done` are not needed, and the ones that a record gives are added to them.
+    """
     wanted = selection_key(selection)
     for record in stored_records(lake):
         by_source = inputs.by_source(staged.input for staged in record.files)
         if record.selection == wanted and by_source.keys() <= stamps.keys():
             current = {name for name, found in by_source.items() if is_settled(found, stamps[name], selection)}
             current -= {staged.input.source for staged in record.files if _is_outdated(staged, aperture)}
-            usable = [staged for staged in record.files if record.has_objects and staged.input.source in current]
-            yield record._replace(files=usable)
+            usable = current - done if record.has_objects else set()
+            done |= usable
+            yield record._replace(files=Packed(staged for staged in record.files if staged.input.source in usable))
 
 
 def _is_outdated(staged: StagedFile, aperture: Aperture) -> bool:
@@ -232,7 +237,12 @@ def _is_outdated(staged: StagedFile, aperture: Aperture) -> bool:
 def is_as_read_now(row: Row, span: Span, aperture: Aperture) -> bool:
     """An earlier version may have read fewer columns, and an earlier command may have asked for another aperture."""
     has_aperture = not row.stamp or row.stamp.aperture == aperture
-    return has_aperture and set(schema.extras_of(span.product)).issubset(row.curves)
+    return has_aperture and _extras_of(span.product).issubset(dict(row.extras))
+
+
+@cache
+def _extras_of(product: Product) -> set[str]:
+    return set(schema.extras_of(product))
 
 
 def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
@@ -240,7 +250,7 @@ def is_settled(found: list[Input], stamp: str, selection: Selection) -> bool:
     for one in found:
         if one.stamp != stamp or (not one.member and one.outcome in (Outcome.REJECTED, Outcome.NOT_OBSERVED)):
             return False
-        if selection.name_for(one.target) != one.target:
+        if selection.targets is not None and selection.name_for(one.target) != one.target:
             return False
         if one.outcome == Outcome.UNSELECTED and is_selected(one, selection):
             return False

@@ -1,6 +1,6 @@
 """Find everything that is wrong with a lake, in one pass."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -39,7 +39,7 @@ class Fault(NamedTuple):
 
 class Check(NamedTuple):
     shard: Shard
-    rows: list[Row]  # if it is raw
+    rows: Sequence[Row]  # if it is raw
     digests: dict[str, str]  # what the manifest says of it
 
 

@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from arc2lake import schema
@@ -138,7 +138,7 @@ def _mend_raw(group: Group, damaged: list[str], cluster: Cluster) -> None:
         raw.publish_complete(group, listed)
 
 
-def _mend_receipt(shard: Shard, rows: list[Row], earlier: list[str], *, is_lost: bool) -> None:
+def _mend_receipt(shard: Shard, rows: Sequence[Row], earlier: list[str], *, is_lost: bool) -> None:
     extras = row_table.extras_among(rows)
     variables = shard.group.known(schema.RAW, [*schema.CORE_CURVES, *extras])
     if is_lost:  # an ingest will write the cubes and the receipt again
@@ -174,7 +174,9 @@ def _mend_run(group: Group, damaged: list[str], cluster: Cluster) -> None:
         if record.method_version != METHOD_VERSION:
             raise Arc2LakeError("its method is not this one, so it can only be made again, with --overwrite")
         group.remove([key for key in damaged if key.startswith(stars.CHANNELS)])
-        carry_out(Plan.make(group, SpanJob.of_record(group.name, record)), cluster, redo)
+        carry_out(
+            Plan.make(group, SpanJob.of_record(group.name, record), row_table.load_complete(group)), cluster, redo
+        )
         return
     receipts = [
         f"{RECEIPTS}/{name}" for index, names in shards.receipts(group).items() if index in redo for name in names
