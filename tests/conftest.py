@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 
 import arc2lake
 from arc2lake.cli.main import main
-from tests.helpers import QUARTER, REAL_DATA, REAL_K2_DATA, REAL_TESS_DATA, ROOT
+from tests.helpers import QUARTER, REAL_DATA, REAL_K2_DATA, REAL_TESS_DATA, ROOT, damage_seed
 from tests.servers import S3Server
 
 # Set before any worker starts. No test may reach the user's AWS account, or ask a metadata address for one.
@@ -27,6 +27,10 @@ os.environ.update(
     ARC2LAKE_MAST_URL="http://127.0.0.1:9/lightcurves",
     ARC2LAKE_MAST_CBV_URL="http://127.0.0.1:9/cbv",
 )
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.write_line(f"ARC2LAKE_DAMAGE_SEED={damage_seed()}")
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """Small tools that several test modules share."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.science.correction import Method
 from arc2lake.simulator.detectors import make_ccd, make_detector, make_rolling, with_jitter
 from arc2lake.simulator.sky import Shares, simulate_star
+from arc2lake.version import __version__
 
 ROOT = Path(__file__).parent.parent
 REAL_DATA = Path(os.environ.get("ARC2LAKE_KEPLER_DATA", ROOT.parent / "shared" / "kepler"))
@@ -128,3 +130,11 @@ def _as_star(target, detector, sun):
     if detector.roll or detector.jitter is not None:
         arrays |= {"pos_corr1": sun.motion.shifts[0], "pos_corr2": sun.motion.shifts[1]}
     return star_of(detector.span, header, arrays)
+
+
+def damage_seed():
+    """The commit, so that each one tries other cases of damage, and any run of the same one can be repeated."""
+    if given := os.environ.get("ARC2LAKE_DAMAGE_SEED"):
+        return given
+    git = shutil.which("git") and subprocess.run(["git", "rev-parse", "HEAD"], cwd=ROOT, capture_output=True, text=True)
+    return git.stdout[:7] if git and git.returncode == 0 else __version__

@@ -11,7 +11,7 @@ import xarray as xr
 import arc2lake
 from arc2lake import Arc2LakeError, Settings
 from arc2lake.lake import legacy, vectors
-from tests.helpers import SECTOR, assert_same_lake, group
+from tests.helpers import SECTOR, assert_same_lake, damage_seed, group
 from tests.lake.damage import Workbench
 
 
@@ -23,7 +23,7 @@ def test_each_kind_of_object_in_each_way(where, tmp_path, threads, request):
     cases = bench.cases()
     failures = []
     if not os.environ.get("ARC2LAKE_ALL_DAMAGE"):
-        cases = random.Random(1).sample(cases, 8)
+        cases = random.Random(damage_seed()).sample(cases, 8)
     for key, way, content in cases:
         try:
             bench.survive(key, content)
@@ -32,7 +32,7 @@ def test_each_kind_of_object_in_each_way(where, tmp_path, threads, request):
             print(failures[-1], flush=True)
         bench.restore()
     print(f"{len(cases) - len(failures)} of {len(cases)} cases survived on {where}")
-    assert not failures
+    assert not failures, f"to get the same cases again, set ARC2LAKE_DAMAGE_SEED={damage_seed()}"
 
 
 def test_every_damage_is_reported_in_one_pass_and_no_good_object_is_removed(own_lake, lake, sky, cli):
