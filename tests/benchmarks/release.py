@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.benchmarks.inputs import originals
+from tests.benchmarks.inputs import originals, simulated
 from tests.helpers import ROOT
 
 RELEASE = "0330ba3"
@@ -17,6 +17,7 @@ WORKERS = 2
 ROUNDS = 3
 # Start-up and the channel's prior cost as much for the fewer stars as for the more, and so drop out of the difference.
 STARS = {"field": (1024, 8192), "TESS": (640, 2176)}
+K2_STARS = 512, 1024
 
 
 def checked_out(commit, folder):
@@ -40,7 +41,9 @@ def core_milliseconds(package, folders, cbv, lake):
     times = []
     for folder in folders.values():
         shutil.rmtree(lake, ignore_errors=True)
-        times.append(seconds(package, "run", folder, "--cbv", cbv, "--lake", lake, "--workers", WORKERS))
+        times.append(
+            seconds(package, "run", folder, *(("--cbv", cbv) if cbv else ()), "--lake", lake, "--workers", WORKERS)
+        )
     fewer, more = folders
     return 1e3 * WORKERS * (times[1] - times[0]) / (more - fewer)
 
@@ -57,11 +60,11 @@ def start_up(package, given, scratch):
     return times[0], min(times[1:])
 
 
-def report(what, pairs, commit):
+def report(what, pairs, others):
     """A host's speed drifts, so only neighbouring runs are compared."""
     theirs, ours = map(statistics.median, zip(*pairs, strict=True))
     ratios = ", ".join(f"{now / then:.2f}" for then, now in pairs)
-    print(f"{what}: {ours:.2f}, and {theirs:.2f} at {commit}. Ratio in each round: {ratios}", flush=True)
+    print(f"{what}: {ours:.2f}, and {theirs:.2f} {others}. Ratio in each round: {ratios}", flush=True)
 
 
 def main(commit, scratch):
@@ -71,8 +74,8 @@ def main(commit, scratch):
     given = originals("field", scratch)
     given.write(11, scratch / "few")
     rounds = [list(zip(*(start_up(one, given, scratch) for one in packages), strict=True)) for _ in range(ROUNDS)]
-    report("Seconds for a first run", [first for first, _ in rounds], commit)
-    report("Seconds for a later run", [later for _, later in rounds], commit)
+    report("Seconds for a first run", [first for first, _ in rounds], f"at {commit}")
+    report("Seconds for a later run", [later for _, later in rounds], f"at {commit}")
     for kind, counts in STARS.items():
         given = originals(kind, scratch)
         folders = {count: given.write(count, scratch / f"{kind}-{count}") for count in counts}
@@ -80,9 +83,15 @@ def main(commit, scratch):
         pairs = [
             [core_milliseconds(one, folders, given.cbv, scratch / "lake") for one in packages] for _ in range(ROUNDS)
         ]
-        report(f"Milliseconds a star, {kind}", pairs, commit)
+        report(f"Milliseconds a star, {kind}", pairs, f"at {commit}")
         for folder in folders.values():
             shutil.rmtree(folder)
+    given = simulated(scratch / "campaign", stars=64, campaign=5)
+    folders = {count: given.write(count, scratch / f"K2-{count}") for count in K2_STARS}
+    pairs = [
+        [core_milliseconds(ROOT, folders, cbv, scratch / "lake") for cbv in (None, given.cbv)] for _ in range(ROUNDS)
+    ]
+    report("Milliseconds a star, K2 with vectors", pairs, "without them")
 
 
 if __name__ == "__main__":

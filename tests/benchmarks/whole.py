@@ -25,7 +25,7 @@ from tests.benchmarks.scaling import cluster
 from tests.benchmarks.stages import seconds
 
 SIZES = "quarter:16000", "quarter:160000", "sector:2000", "sector:20000", "fast:1000", "campaign:30000"
-SIZES += "short:512", "qlp:200000"
+SIZES += "short:512", "qlp:50000", "qlp:200000"
 SIMULATED = {
     "fast": {"stars": 8, "sector": 27, "exptime": 20},
     "campaign": {"stars": 100, "campaign": 5},
@@ -88,7 +88,7 @@ def measure(kind, stars):
             given = simulated(scratch / "made", **SIMULATED[kind])
         else:
             given = originals("field" if kind == "quarter" else "TESS", scratch)
-        cbv = None if kind == "campaign" else for_every_channel(given, scratch / "all_cbv.fits")
+        cbv = for_every_channel(given, scratch / "all_cbv.fits")
         options = {"cbv": cbv, "client": client, "progress": False}
         # A full sample for the prior takes most memory.
         channels = 2 if kind == "fast" else len(given.product.telescope.channels)
@@ -105,7 +105,8 @@ def measure(kind, stars):
         of_run = sum(path.stat().st_size for path in lake.glob("*/arc2/**/*") if path.is_file())
         print(f"  the run's share of that: {of_run / sum(sizes):.0%}")
         print(f"  peak memory: worker {max(client.run(peak_mb).values())} MB, client with scheduler {peak_mb()} MB")
-        print(f"  the same command again: {seconds(lambda: arc2lake.run(source, lake, **options)):.0f} s")
+        again = seconds(lambda: arc2lake.run(source, lake, **options))
+        print(f"  the same command again: {again:.1f} s, or {again / took:.3f} of that, with a peak of {peak_mb()} MB")
         lookup = min(seconds(lambda: arc2lake.open_star(lake, 20_000_100).load()) for _ in range(2))
         print(f"  one star, stitched: {lookup:.2f} s", flush=True)
 

@@ -27,7 +27,11 @@ class RollModel:
 
     @classmethod
     def of(cls, track: Track, fitted: Flags, waves: int) -> "RollModel":
-        return cls(terms.of_roll(track, waves), track.knots(KNOT_DAYS), fitted)
+        design = terms.of_roll(track)
+        count = len(design.values) - terms.ROLL_WAVES + waves
+        return cls(
+            design._replace(values=design.values[:count], groups=design.groups[:count]), track.knots(KNOT_DAYS), fitted
+        )
 
     def fit(self, curve: Floats, plan: fitting.Plan) -> fitting.Fit:
         return fitting.fit(self.design, curve, self.fitted, self.knots, plan)

@@ -1,6 +1,7 @@
 """The functions of a star's position that its flux is fitted with. Each is scaled to be of about unit size."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +82,8 @@ def _add_blur(values: Floats, scale: float) -> None:
         blur[i] = near * (1 / BLUR_CADENCES)
 
 
-def of_roll(track: Track, waves: int) -> Design:
+@lru_cache(maxsize=1)  # a star's vectors are fitted with the first of its own terms
+def of_roll(track: Track) -> Design:
     """With u along the roll from −1 to 1, and v across it: u, u², v, uv, and cos(kπ(u + 1)/2) for k from 2.
 
     Beyond the usual range of u these are level, and a straight line at each end takes over.
@@ -92,10 +94,10 @@ def of_roll(track: Track, waves: int) -> Design:
     u = whole.clip(-1, 1)
     v = _within_fitted(_apart_from(along, across, track), track)
     plain = np.array([u, u * u, v, u * v, np.maximum(whole - 1, 0), np.minimum(whole + 1, 0)])
-    octaves = (GROUPS_IN_AN_OCTAVE * np.log2(np.arange(2, waves + 2))).astype(int)
+    octaves = (GROUPS_IN_AN_OCTAVE * np.log2(np.arange(2, ROLL_WAVES + 2))).astype(int)
     groups = np.unique(np.r_[-4, -3, -2, -1, 0, 0, octaves], return_inverse=True)[1]
     return Design(
-        np.vstack([plain, _cosines(np.cos(np.pi / 2 * (u + 1)), waves)]), groups, u == whole, is_common(track)
+        np.vstack([plain, _cosines(np.cos(np.pi / 2 * (u + 1)), ROLL_WAVES)]), groups, u == whole, is_common(track)
     )
 
 

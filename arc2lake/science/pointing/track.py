@@ -20,7 +20,7 @@ STRAY = 0.001  # the share of the fitted cadences that move further than a stray
 SAMPLES = 256  # from which the median position is taken
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Track:
     """Arrays cover the `window` from the first flux to the last, so that rows with no flux change nothing."""
 
