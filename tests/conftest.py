@@ -8,6 +8,7 @@ import warnings
 import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
+from filelock import FileLock
 
 import arc2lake
 from arc2lake.cli.main import main
@@ -53,6 +54,24 @@ def no_library_warns_our_users(monkeypatch):
     monkeypatch.setattr(warnings, "showwarning", noted)
     yield found
     assert not found
+
+
+@pytest.fixture(scope="session")
+def made_once(tmp_path_factory, worker_id):
+    """For a folder that is slow to fill, and that no test changes. The processes of one run then share it."""
+    own = tmp_path_factory.getbasetemp()
+
+    def folder(name, fill):
+        path = (own if worker_id == "master" else own.parent) / f"once-{name}"
+        with FileLock(f"{path}.lock"):
+            if not (path / "done").exists():
+                shutil.rmtree(path, ignore_errors=True)
+                path.mkdir()
+                fill(path)
+                (path / "done").touch()
+        return path
+
+    return folder
 
 
 @pytest.fixture(scope="session")

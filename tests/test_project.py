@@ -11,6 +11,7 @@ import tomllib
 
 import pytest
 
+from arc2lake.science.numerics import kernel_cache
 from tests.helpers import ROOT
 
 
@@ -21,6 +22,9 @@ def test_the_demo_works_from_a_read_only_wheel_outside_the_checkout(tmp_path):
     for package in tmp_path.glob("site/**/__init__.py"):
         (package.parent / "__pycache__").touch()  # so that not even root can cache beside the source
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site"), "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    # The wheel's kernels are the checkout's. One is left out, and has to be compiled into the user's own folder.
+    kernels = tmp_path / "cache/numba" / kernel_cache.writable_folder().name
+    shutil.copytree(kernel_cache.writable_folder(), kernels, ignore=shutil.ignore_patterns("scores.sketch-*", ".*"))
 
     def python(*words):
         done = subprocess.run([sys.executable, *words], cwd=tmp_path, env=environment, capture_output=True, text=True)
@@ -30,7 +34,7 @@ def test_the_demo_works_from_a_read_only_wheel_outside_the_checkout(tmp_path):
     assert str(tmp_path) in python("-c", "import arc2lake; print(arc2lake.__file__)")
     assert "These data are simulated" in python("-m", "arc2lake", "demo")
     python("-m", "arc2lake", "report", "demo.zarr")
-    assert (tmp_path / "report.html").exists()
+    assert (tmp_path / "report.html").exists() and list(kernels.glob("scores.sketch-*"))
 
 
 def source_nodes():

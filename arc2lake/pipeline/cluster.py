@@ -17,7 +17,7 @@ from arc2lake.errors import UsageError
 if TYPE_CHECKING:
     from distributed import Client
 
-    from arc2lake.settings import Resolved
+    from arc2lake.science.precompile import Helper
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -44,6 +44,7 @@ class Cluster:
         self._local: Any = None
         self._checked = False
         self._owned = ExitStack()
+        self.helper: Helper | None = None  # which compiles ahead of the work
 
     def __enter__(self) -> Self:
         return self
@@ -76,12 +77,12 @@ class Cluster:
                 yield task, result
                 bar.update(size(task))
 
-    def start_compiling(self, settings: "Resolved", *, has_vectors: bool) -> None:
+    def start_compiling(self) -> None:
         """Where the workers are this machine's, and it has a core to spare."""
         from arc2lake.science import precompile
 
         if self._is_local and self._most_workers() > 1:
-            self._owned.enter_context(precompile.helper(settings, has_vectors=has_vectors))
+            self.helper = self._owned.enter_context(precompile.helper())
 
     def check_reachable(self, urls: Iterable[str]) -> None:
         """Refuse files in this process's memory, unless the workers are its threads."""

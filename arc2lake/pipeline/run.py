@@ -96,6 +96,7 @@ def run(
         is_for_one_run=True,
     )
     with Cluster(client, workers, progress) as cluster:
+        cluster.start_compiling()
         ingested = ingest_on(cluster, request, lake, storage_options)
         summary = ingested.summary
         try:

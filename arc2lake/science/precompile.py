@@ -4,9 +4,9 @@ import json
 import subprocess
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -14,17 +14,31 @@ from arc2lake.codes import NO_SUSPICION
 from arc2lake.instrument import Drifts, Instrument
 from arc2lake.science.channel import channel_from, learn_prior
 from arc2lake.science.correction import Method
+from arc2lake.science.cotrend import detrend
+from arc2lake.science.cotrend.design import Basis
 from arc2lake.science.cotrend.ensemble import FEWEST_STARS
 from arc2lake.science.joining.binning import Corrected
 from arc2lake.science.joining.fit import join
 from arc2lake.science.jumps import dropout, eclipses, lookalikes, models
 from arc2lake.science.numerics import arrays, kernel_cache
+from arc2lake.science.points import Points
 from arc2lake.science.star import Channel, Star
 from arc2lake.settings import Resolved
 
 _CADENCE = np.arange(1500)
 _VECTORS = np.array([np.sin(_CADENCE / 400), np.cos(_CADENCE / 300)])
 _STAGES = "jumps", "vectors", "jitter", "roll", "crowding"
+
+
+class Helper(NamedTuple):
+    pipe: IO[bytes] | None  # None if none is needed
+
+    def tell(self, job: Resolved, *, has_vectors: bool) -> None:
+        """Name a job's stages, which are known only once its files have been read."""
+        switches = {name: getattr(job, name) for name in ("jumps", "detrend", "pointing", "prior")}
+        if self.pipe:
+            with suppress(OSError):  # if it has died, the job compiles all for itself
+                self.pipe.write(json.dumps([job.stages, switches | {"cbvs": has_vectors}]).encode() + b"\n")
 
 
 def _star(seed: int) -> Star:
@@ -55,7 +69,8 @@ def _last_of_jumps() -> None:
 def all_kernels() -> None:
     stars = [_star(seed) for seed in range(FEWEST_STARS)]
     method = _method(("jumps", "vectors", "crowding"), prior="ensemble")
-    with helper(_method(_STAGES).settings, has_vectors=True):
+    with helper() as second:
+        second.tell(_method(_STAGES).settings, has_vectors=True)
         channel = channel_from(_VECTORS, len(_VECTORS), stars[0].bins)
         assert channel
         method.correct(stars[0], channel)
@@ -71,32 +86,35 @@ def _join(method: Method, channel: Channel) -> None:
 
 
 @contextmanager
-def helper(job: Resolved, *, has_vectors: bool) -> Iterator[None]:
-    """If nothing is compiled yet, a second process starts on the job's later stages, while it compiles the first."""
+def helper() -> Iterator[Helper]:
+    """If nothing is compiled yet, a second process starts on the later stages, while the job compiles the first."""
     if kernel_cache.holds("metrics") or not kernel_cache.writable_folder():
-        yield
+        yield Helper(None)
         return
-    switches = {name: getattr(job, name) for name in ("jumps", "detrend", "pointing", "prior")}
-    words = [sys.executable, "-P", "-m", __name__, json.dumps([job.stages, switches | {"cbvs": has_vectors}])]
-    silence = subprocess.DEVNULL
-    with subprocess.Popen(words, stdin=silence, stdout=silence, stderr=silence) as process:
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-P", "-m", __name__], bufsize=0, **pipes) as process:
         try:
-            yield
+            yield Helper(process.stdin)
         finally:
             process.kill()
 
 
 def later_stages(stages: list[str], switches: dict[str, Any]) -> None:
-    """Compile the kernels of a job with these stages and settings, in about the reverse of the order that it takes."""
+    """Compile the kernels of a job with these stages and settings. It will itself begin with the roll or the jumps."""
     star = _star(0)
     channel = Channel(_VECTORS, np.zeros(_CADENCE.size, bool))
-    after_jumps = [stage for stage in stages[stages.index("jumps") :] if stage != "drift"]  # which needs the roll
-    _method(after_jumps[:2], **switches | {"jumps": False}).correct(star, channel)
+    if switches["detrend"] and switches["cbvs"]:  # the job gets to these last
+        design = Basis(_VECTORS).on(np.ones(_CADENCE.size, bool))
+        detrend.model_variance(design, np.eye(2))
+        detrend.metrics_by_k(design, Points.of(star.flux, np.ones(_CADENCE.size, bool)), np.eye(2))
+    from_jumps = [stage for stage in stages[stages.index("jumps") :] if stage != "drift"]  # which needs the roll
+    _method(from_jumps, **switches | {"jumps": False}).correct(star, channel)
     if switches["jumps"]:
         _last_of_jumps()
-    _method(after_jumps, **switches | {"jumps": False}).correct(star, channel)
     _method(stages, **switches).correct(star, channel)
 
 
 if __name__ == "__main__":
-    later_stages(*json.loads(sys.argv[1]))
+    _method(["jumps", "vectors"], jumps=False, detrend=False).correct(_star(0), None)  # every job needs the metrics
+    for line in sys.stdin:
+        later_stages(*json.loads(line))

@@ -25,7 +25,7 @@ def kernels():
 
 
 def main():
-    with mock.patch.object(precompile, "helper", lambda *_, **__: nullcontext()):
+    with mock.patch.object(precompile, "helper", lambda: nullcontext(precompile.Helper(None))):
         precompile.all_kernels()
     print(f"{'kernel':<48}{'packed':>8}{'scalar':>8}")
     for kernel in sorted(kernels(), key=lambda one: (one.__module__, one.__name__)):

@@ -2,12 +2,13 @@
 
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+
+import numpy as np
 
 from tests.benchmarks.inputs import originals, simulated
 from tests.helpers import ROOT
@@ -16,8 +17,7 @@ RELEASE = "0330ba3"
 WORKERS = 2
 ROUNDS = 3
 # Start-up and the channel's prior cost as much for the fewer stars as for the more, and so drop out of the difference.
-STARS = {"field": (1024, 8192), "TESS": (640, 2176)}
-K2_STARS = 512, 1024
+STARS = {"field": (1024, 8192), "TESS": (640, 2176), "K2": (512, 1024)}
 
 
 def checked_out(commit, folder):
@@ -36,16 +36,23 @@ def seconds(package, *words, **environment):
     return time.perf_counter() - began
 
 
-def core_milliseconds(package, folders, cbv, lake):
-    """For each further star, from FITS to finished Zarr. `folders` are by their number of stars."""
-    times = []
-    for folder in folders.values():
+def core_milliseconds(jobs, folders, lake):
+    """Of each job, for each further star, from FITS to finished Zarr. `folders` are by their number of stars.
+
+    A job is a package and its vectors. The rounds are interleaved, and the best is kept: other load only adds time.
+    """
+    times = np.empty((ROUNDS, len(folders), len(jobs)))
+    for place in np.ndindex(times.shape):
+        folder = list(folders.values())[place[1]]
+        package, cbv = jobs[place[2]]
         shutil.rmtree(lake, ignore_errors=True)
-        times.append(
-            seconds(package, "run", folder, *(("--cbv", cbv) if cbv else ()), "--lake", lake, "--workers", WORKERS)
-        )
+        os.sync()
+        vectors = ("--cbv", cbv) if cbv else ()
+        times[place] = seconds(package, "run", folder, *vectors, "--lake", lake, "--workers", WORKERS)
+    for folder in folders.values():
+        shutil.rmtree(folder)
     fewer, more = folders
-    return 1e3 * WORKERS * (times[1] - times[0]) / (more - fewer)
+    return 1e3 * WORKERS * np.diff(times.min(axis=0), axis=0)[0] / (more - fewer)
 
 
 def start_up(package, given, scratch):
@@ -53,18 +60,15 @@ def start_up(package, given, scratch):
     kernels = scratch / "kernels"
     shutil.rmtree(kernels, ignore_errors=True)
     times = []
-    for _ in range(6):
+    for _ in range(3):
         shutil.rmtree(scratch / "lake", ignore_errors=True)
         words = "run", scratch / "few", "--cbv", given.cbv, "--lake", scratch / "lake"
         times.append(seconds(package, *words, NUMBA_CACHE_DIR=str(kernels), XDG_CACHE_HOME=str(kernels)))
     return times[0], min(times[1:])
 
 
-def report(what, pairs, others):
-    """A host's speed drifts, so only neighbouring runs are compared."""
-    theirs, ours = map(statistics.median, zip(*pairs, strict=True))
-    ratios = ", ".join(f"{now / then:.2f}" for then, now in pairs)
-    print(f"{what}: {ours:.2f}, and {theirs:.2f} {others}. Ratio in each round: {ratios}", flush=True)
+def report(what, theirs, ours, others):
+    print(f"{what}: {ours:.2f}, and {theirs:.2f} {others}. The ratio is {ours / theirs:.2f}", flush=True)
 
 
 def main(commit, scratch):
@@ -73,25 +77,15 @@ def main(commit, scratch):
         seconds(package, "compile")
     given = originals("field", scratch)
     given.write(11, scratch / "few")
-    rounds = [list(zip(*(start_up(one, given, scratch) for one in packages), strict=True)) for _ in range(ROUNDS)]
-    report("Seconds for a first run", [first for first, _ in rounds], f"at {commit}")
-    report("Seconds for a later run", [later for _, later in rounds], f"at {commit}")
+    first, later = np.min([[start_up(one, given, scratch) for one in packages] for _ in range(ROUNDS)], axis=0).T
+    report("Seconds for a first run", *first, f"at {commit}")
+    report("Seconds for a later run", *later, f"at {commit}")
     for kind, counts in STARS.items():
-        given = originals(kind, scratch)
+        given = simulated(scratch / "campaign", stars=64, campaign=5) if kind == "K2" else originals(kind, scratch)
         folders = {count: given.write(count, scratch / f"{kind}-{count}") for count in counts}
-        os.sync()
-        pairs = [
-            [core_milliseconds(one, folders, given.cbv, scratch / "lake") for one in packages] for _ in range(ROUNDS)
-        ]
-        report(f"Milliseconds a star, {kind}", pairs, f"at {commit}")
-        for folder in folders.values():
-            shutil.rmtree(folder)
-    given = simulated(scratch / "campaign", stars=64, campaign=5)
-    folders = {count: given.write(count, scratch / f"K2-{count}") for count in K2_STARS}
-    pairs = [
-        [core_milliseconds(ROOT, folders, cbv, scratch / "lake") for cbv in (None, given.cbv)] for _ in range(ROUNDS)
-    ]
-    report("Milliseconds a star, K2 with vectors", pairs, "without them")
+        other, label = ((ROOT, None), "without vectors") if kind == "K2" else ((packages[0], given.cbv), f"at {commit}")
+        costs = core_milliseconds([other, (ROOT, given.cbv)], folders, scratch / "lake")
+        report(f"Milliseconds a star, {kind}", *costs, label)
 
 
 if __name__ == "__main__":

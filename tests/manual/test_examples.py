@@ -24,12 +24,20 @@ pytestmark = pytest.mark.slow
 
 BLOCK = re.compile(r"(?ms)(?:Save it as `(\S+)`:\n\n)?^```(\w+)\n(.*?)^```")
 INSTALLS = re.compile(r"(?m)^(pip install|python3 -m venv|source|make) .*$")
+MAKES_A_DEMO = re.compile(r'(?m)^arc2lake demo$|arc2lake\.demo\("\w+\.zarr"(, mission="\w+")?\)')
+DEMOS = {"demo.zarr": "Kepler", "tess.zarr": "TESS", "k2.zarr": "K2"}
 NOT_A_PROGRAM = {"development.md"}  # its example is a module, which tests/missions/test_new_product.py installs
 
 
 def examples_of(page):
     blocks = BLOCK.findall(page.read_text())
     return [(file, language, code) for file, language, code in blocks if file or language in ("sh", "python")]
+
+
+@pytest.fixture(scope="module")
+def demos(made_once, on):
+    """The README's examples make their own. The other pages, and the docstrings, get copies of these."""
+    return made_once("demos", lambda folder: [arc2lake.demo(folder / at, mission=DEMOS[at], **on) for at in DEMOS])
 
 
 @pytest.fixture(scope="module")
@@ -66,13 +74,17 @@ def run(words, folder, environment):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples_of(page) and page.name not in NOT_A_PROGRAM], ids=name_of
 )
-def test_the_examples_of_a_page_run_in_order(page, world, tmp_path):
+def test_the_examples_of_a_page_run_in_order(page, world, demos, tmp_path):
     root, environment = world
     folder = shutil.copytree(root / "home", tmp_path / "home")
     for file, language, code in examples_of(page):
         if file:
             (folder / file).write_text(code)
             continue
+        if page.name != "README.md" and MAKES_A_DEMO.search(code):
+            for lake in (lake for lake in DEMOS if lake in code or lake == "demo.zarr"):
+                shutil.copytree(demos / lake, folder / lake)
+            code = MAKES_A_DEMO.sub("" if language == "sh" else "pass", code)
         if language == "sh":
             words = ["bash", "-e", "-c", INSTALLS.sub("", code)]
         else:
@@ -84,12 +96,10 @@ def test_the_examples_of_a_page_run_in_order(page, world, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*detrending raised the CDPP")
-def test_the_examples_in_the_docstrings_give_what_they_show(tmp_path, monkeypatch, client):
-    monkeypatch.chdir(tmp_path)
+def test_the_examples_in_the_docstrings_give_what_they_show(tmp_path, monkeypatch, client, demos):
+    monkeypatch.chdir(shutil.copytree(demos, tmp_path / "home"))
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
     with client.as_current():
-        for lake, mission in (("demo.zarr", "Kepler"), ("tess.zarr", "TESS"), ("k2.zarr", "K2")):
-            arc2lake.demo(lake, mission=mission, client=client)
         for name in arc2lake.__all__:
             text = getattr(arc2lake, name).__doc__
             runner.run(doctest.DocTestParser().get_doctest(text, {"arc2lake": arc2lake}, name, None, 0))

@@ -30,8 +30,9 @@ def own(three, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def thirty(threads, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("thirty")
-    for sector in range(1, 31):
-        add_sector(folder, sector, folder / "lake.zarr", **threads)
-    return folder / "lake.zarr"
+def thirty(threads, made_once):
+    def fill(folder):
+        for sector in range(1, 31):
+            add_sector(folder, sector, folder / "lake.zarr", **threads)
+
+    return made_once("thirty", fill) / "lake.zarr"

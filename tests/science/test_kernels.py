@@ -412,15 +412,10 @@ def test_noise_precision_is_the_dense_inverse_with_a_free_level(rng):
     in_all_bins[index] = excess
     expected = np.zeros((spectral.BINS, spectral.BINS))
     expected[np.ix_(index, index)] = np.linalg.inv(covariance + 1e6)
-    precision = inverse, freed, log_det = stationary.precision_of(by_lag, in_all_bins)
+    inverse, log_det = stationary.toeplitz_inverse(by_lag)
+    freed, log_freed = stationary.freed_rows(inverse, in_all_bins)
     assert_allclose(inverse - freed.T @ freed, expected, atol=1e-5)
-    assert log_det == pytest.approx(np.linalg.slogdet(covariance + 1e6)[1] - np.log(1e6), abs=1e-4)
-    curves = rng.normal(size=(3, spectral.BINS))
-    assert_allclose(stationary.whitened(curves, precision), curves @ expected, atol=1e-4)
-    main, sums = stationary.diagonals(precision, curves)
-    less = expected - curves.T @ curves
-    assert_allclose(main, less.diagonal(), atol=1e-5)
-    assert_allclose(sums, [less.trace(lag) for lag in range(spectral.BINS)], atol=1e-3)
+    assert log_det + log_freed == pytest.approx(np.linalg.slogdet(covariance + 1e6)[1] - np.log(1e6), abs=1e-4)
 
 
 @pytest.mark.parametrize("rows", [1, 2, 5, 7])
@@ -428,7 +423,7 @@ def test_products_and_lag_sums_of_any_shape(rng, rows):
     left, right = rng.normal(size=(rows, 9 + rows)), rng.normal(size=(8 - rows, 9 + rows))
     assert_allclose(stationary.products(left, right), left @ right.T, atol=1e-12)
     expected = sum(np.correlate(row, row, "full")[row.size - 1 :] for row in left)
-    assert_allclose(stationary.lag_sums(left.T.ravel(), rows), expected, atol=1e-12)
+    assert_allclose(stationary.lag_sums(left), expected, atol=1e-12)
 
 
 def test_unshrunk_weights_are_least_squares_with_a_free_level(binned):

@@ -83,6 +83,7 @@ def correct(
     summary = Summary(str(opened.root))
     with Cluster(client, workers, progress) as cluster:
         cluster.check_reachable([opened.root.url])
+        cluster.start_compiling()
         correct_on(cluster, job, opened, set(opened.spans()), summary)
     return summary
 
@@ -231,7 +232,8 @@ def carry_out(plan: Plan, cluster: Cluster, damaged: Collection[int] = ()) -> in
     """Write the shards that are missing or `damaged`, and publish the run. Returns how many stars were computed."""
     group = plan.group
     table = plan.table  # first, since it refuses a run that this version cannot write
-    cluster.start_compiling(plan.run.settings, has_vectors=bool(plan.run.vectors or plan.run.settings.derive_cbvs))
+    if cluster.helper:
+        cluster.helper.tell(plan.run.settings, has_vectors=bool(plan.run.vectors or plan.run.settings.derive_cbvs))
     group.mark_incomplete()
     shards.discard_if_narrower(group, table)
     runs.save(group, plan.run)

@@ -15,12 +15,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from arc2lake.science.cotrend import stationary
 from arc2lake.science.cotrend.design import Design
 from arc2lake.science.cotrend.variational import invert, root_of
-from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, times
-from arc2lake.science.numerics.compiled import kernel, part
+from arc2lake.science.numerics.arrays import Floats, Ints, add_scaled, dot, set_scaled, times
+from arc2lake.science.numerics.compiled import kernel
 from arc2lake.science.numerics.ranks import median
 
 BINS = 160  # over the span, however long
@@ -79,33 +80,16 @@ def bin_star(design: Design, cadence: Ints, flux: Floats, level: float, scatter:
 
 def least_squares(star: Binned) -> tuple[Floats, float]:
     """The unshrunk weights, and the variance that they leave in a bin."""
-    weights, variance = _least_squares(star.vectors, star.flux)
-    return weights, max(star.noise, variance)
+    gram = star.vectors @ star.vectors.T
+    gram.flat[:: len(gram) + 1] += 1e-10 * gram.diagonal() + 1e-300  # vectors may repeat, or outnumber the bins
+    _, weights, failed = scipy.linalg.lapack.dposv(gram, star.vectors @ star.flux)
+    weights = np.full(weights.size, np.nan) if failed else weights
+    return weights, max(star.noise, _variance_left(star, weights))
 
 
-@kernel
-def _least_squares(vectors: Floats, flux: Floats) -> tuple[Floats, float]:
-    gram = stationary.products(vectors, vectors)
-    for j in range(len(gram)):
-        gram[j, j] += 1e-10 * gram[j, j] + 1e-300  # vectors may repeat one another, or outnumber the bins
-    root = root_of(gram)
-    weights = times(vectors, flux)
-    for j in range(len(gram)):
-        weights[j] /= root[j, j]
-        add_scaled(weights[j + 1 :], -weights[j], root[j, j + 1 :])
-    for j in range(len(gram) - 1, -1, -1):
-        weights[j] = (weights[j] - dot(weights[j + 1 :], root[j, j + 1 :])) / root[j, j]
-    left = _less(flux, weights, vectors)
-    return weights, dot(left, left) / left.size
-
-
-@part
-def _less(curve: Floats, weights: Floats, rows: Floats) -> Floats:
-    """curve − weights @ rows, over as many of the rows as there are weights."""
-    left = curve.copy()
-    for j in range(weights.size):
-        add_scaled(left, -weights[j], rows[j])
-    return left
+def _variance_left(star: Binned, weights: Floats) -> float:
+    left = star.flux - weights @ star.vectors
+    return float(left.dot(left)) / left.size
 
 
 def infer(star: Binned, mean: Floats, prior_precision: Floats, *, slow_term: bool) -> Posterior:
@@ -122,57 +106,34 @@ def infer(star: Binned, mean: Floats, prior_precision: Floats, *, slow_term: boo
     variance = least_squares(_with_polynomials(star) if slow_term else star)[1]
     power = np.full(len(shapes), 2 * variance / len(WAVES))
     if slow_term:
-        left = star.flux - mean @ star.vectors
-        power[-1] = left @ left / left.size
+        power[-1] = _variance_left(star, mean)
     white = star.noise + 1e-6 * variance  # the latter bounds the condition number
-    return Posterior(*_rounds(*star[:3], white, power, shapes, len(WAVES), mean, prior_precision))
-
-
-@kernel
-def _rounds(
-    bins: Ints,
-    flux: Floats,
-    vectors: Floats,
-    white: float,
-    power: Floats,
-    shapes: Floats,
-    waves: int,
-    mean: Floats,
-    prior_precision: Floats,
-) -> tuple[Floats, Floats, Floats, Floats, float]:
-    count = mean.size
-    # An empty bin is one with an infinite excess. Keeping it in its place lets the loops run straight through.
-    excess = np.full(bins[-1] + 1, np.inf)
-    curves = np.zeros((count + 1, excess.size))  # X, and then y
-    for i in range(bins.size):
-        excess[bins[i]] = 0.0
-        curves[count, bins[i]] = flux[i]
-        for j in range(count):
-            curves[j, bins[i]] = vectors[j, i]
+    # An empty bin is one with an infinite excess. Keeping it in its place lets the kernels' loops run straight through.
+    excess = np.full(star.bins[-1] + 1, np.inf)
+    excess[star.bins] = 0.0
+    curves = np.zeros((mean.size + 1, excess.size))  # X, and then y
+    curves[:-1, star.bins] = star.vectors
+    curves[-1, star.bins] = star.flux
     trust = 1.0
     for done in range(SPECTRUM_ROUNDS + 1):
-        by_lag = np.zeros(excess.size)
-        for f in range(power.size):
-            add_scaled(by_lag, power[f], shapes[f])
+        by_lag = power.dot(shapes)
         by_lag[0] += white + 1e-12 * by_lag[0]
-        precision = stationary.precision_of(by_lag, excess)
-        whitened = stationary.whitened(curves, precision)
-        information = stationary.products(whitened[:count], curves[:count])
-        pull = times(whitened[:count], curves[count])
-        weights, covariance, trust, prior_cost = _student_posterior(information, pull, mean, prior_precision, trust)
-        score = _less(whitened[count], weights, whitened)
+        inverse, log_det = stationary.toeplitz_inverse(by_lag[: excess.size])
+        freed, log_freed = stationary.freed_rows(inverse, excess)
+        whitened = stationary.products(curves, inverse)
+        whitened -= curves.dot(freed.T).dot(freed)
+        products = whitened.dot(curves.T)
+        weights, covariance, trust, prior_cost = _student_posterior(products, mean, prior_precision, trust)
+        score = whitened[-1] - weights.dot(whitened[:-1])
         if done < SPECTRUM_ROUNDS:
-            # These are of P − P XᵀC X P, in which the weights are marginalised too.
-            root = root_of(covariance)
-            taken = np.zeros((count, excess.size))
-            for j in range(count):
-                for k in range(j, count):
-                    add_scaled(taken[j], root[j, k], whitened[k])
-            main, sums = stationary.diagonals(precision, taken)
-            power = _updated_power(power, shapes, waves, stationary.lag_sums(score, 1), sums)
-            _update_excess(excess, main, score)
-    misfit = dot(_less(curves[count], weights, curves), score)
-    return weights, covariance, information, pull, -0.5 * (misfit + precision.log_det + prior_cost)
+            # With the weights marginalised too, the precision is S − takenᵀ taken.
+            taken = np.concatenate([freed, root_of(covariance).dot(whitened[:-1])])
+            seen, explained = stationary.lag_sums(score[None]), stationary.lag_sums(taken)
+            power = _updated_power(power, shapes, len(WAVES), seen, inverse, explained)
+            _update_excess(excess, inverse, taken, score)
+    misfit = float((curves[-1] - weights.dot(curves[:-1])).dot(score))
+    log_evidence = -0.5 * (misfit + log_det + log_freed + prior_cost)
+    return Posterior(weights, covariance, products[:-1, :-1], products[:-1, -1], log_evidence)
 
 
 def _with_polynomials(star: Binned) -> Binned:
@@ -181,11 +142,11 @@ def _with_polynomials(star: Binned) -> Binned:
     return star._replace(vectors=np.concatenate([star.vectors, polynomials]))
 
 
-@part
+@kernel
 def _student_posterior(
-    information: Floats, pull: Floats, mean: Floats, prior_precision: Floats, trust: float
+    products: Floats, mean: Floats, prior_precision: Floats, trust: float
 ) -> tuple[Floats, Floats, float, float]:
-    """w, C and λ, starting from λ = `trust`; and their terms in −2 ln p(y).
+    """w, C and λ, starting from λ = `trust`; and their terms in −2 ln p(y). `products` is [X; y] P [X; y]ᵀ.
 
     C = (X P Xᵀ + λ Λ)⁻¹,   w = C (X P y + λ Λ μ),   λ = min(1, (ν + M) / (ν + δᵀΛ δ + tr Λ C))
     """
@@ -195,9 +156,9 @@ def _student_posterior(
     joint_pull = np.empty(count)
     for done in range(TRUST_ROUNDS + 1):
         for i in range(count):
-            joint_pull[i] = pull[i] + trust * prior_pull[i]
+            joint_pull[i] = products[i, count] + trust * prior_pull[i]
             for j in range(count):
-                covariance[i, j] = information[i, j] + trust * prior_precision[i, j]
+                covariance[i, j] = products[i, j] + trust * prior_precision[i, j]
         log_det = invert(covariance)
         weights = times(covariance, joint_pull)
         distance = trace = 0.0
@@ -211,13 +172,19 @@ def _student_posterior(
     return weights, covariance, trust, trust * distance + log_det - count * math.log(trust) - tail
 
 
-@part
-def _updated_power(power: Floats, shapes: Floats, waves: int, seen: Floats, expected: Floats) -> Floats:
+@kernel
+def _updated_power(
+    power: Floats, shapes: Floats, waves: int, seen: Floats, inverse: Floats, explained: Floats
+) -> Floats:
     """MacKay's fixed point, p_f ← p_f² uᵀK_f u / (p_f tr P K_f), where u = P r.
 
-    `seen` and `expected` are the sums along the upper diagonals of u uᵀ and of P, and are changed. For the first
-    `waves` shapes, the numerator and the denominator are each pooled with their neighbours'.
+    `seen` and `explained` are the sums along the upper diagonals of u uᵀ and of `inverse` − P. `seen` is changed. For
+    the first `waves` shapes, the numerator and the denominator are each pooled with their neighbours'.
     """
+    expected = np.empty(seen.size)
+    set_scaled(expected, -1.0, explained)
+    for i in range(seen.size):
+        add_scaled(expected[: seen.size - i], 1.0, inverse[i, i:])
     seen[0] /= 2.0
     expected[0] /= 2.0
     above = np.zeros(power.size)
@@ -236,13 +203,16 @@ def _updated_power(power: Floats, shapes: Floats, waves: int, seen: Floats, expe
     return above
 
 
-@part
-def _update_excess(excess: Floats, precision: Floats, score: Floats) -> None:
+@kernel
+def _update_excess(excess: Floats, inverse: Floats, taken: Floats, score: Floats) -> None:
     """Set the variance to add to each bin so that it is within STRAY_BIN_SIGMA of what the other bins predict for it.
 
     Bin i misses that prediction by u_i / P_ii, with a variance of 1 / P_ii that includes its present excess.
     """
     for i in range(excess.size):
         if excess[i] < np.inf:
-            miss = score[i] / precision[i]
-            excess[i] = max(0.0, (miss / STRAY_BIN_SIGMA) ** 2 - (1 / precision[i] - excess[i]))
+            precision = inverse[i, i]
+            for r in range(len(taken)):
+                precision -= taken[r, i] ** 2
+            miss = score[i] / precision
+            excess[i] = max(0.0, (miss / STRAY_BIN_SIGMA) ** 2 - (1 / precision - excess[i]))

@@ -5,54 +5,15 @@ one for the level. P itself is never formed.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from arc2lake.science.numerics.arrays import Floats, add_scaled, dot, set_scaled, total
-from arc2lake.science.numerics.compiled import part
+from arc2lake.science.numerics.compiled import kernel
 
 
-class Precision(NamedTuple):
-    stationary: Floats  # S, (B, B)
-    freed: Floats  # F
-    log_det: float  # ln|P⁻¹|
-
-
-@part
-def precision_of(by_lag: Floats, excess: Floats) -> Precision:
-    """For the covariance by_lag[|i − j|] + diag(excess). A bin whose excess is infinite has a row of zeros in P.
-
-    Freeing the amplitude of a template t, under a prior variance v, takes P t tᵀP / (tᵀP t + 1 / v) from P.
-    """
-    stationary, log_det = _toeplitz_inverse(by_lag)
-    count = 0
-    for i in range(excess.size):
-        count += excess[i] > 0
-    freed = np.empty((count + 1, excess.size))
-    done = 0
-    for at in range(excess.size):
-        if excess[at] > 0:
-            row = freed[done]
-            set_scaled(row, 1.0, stationary[at])
-            for earlier in range(done):
-                add_scaled(row, -freed[earlier, at], freed[earlier])
-            pivot = row[at] + 1 / excess[at]
-            log_det += math.log(pivot * excess[at] if excess[at] < np.inf else pivot)
-            set_scaled(row, 1 / math.sqrt(pivot), row)
-            done += 1
-    level = freed[count]
-    for i in range(level.size):
-        level[i] = total(stationary[i])
-    for earlier in range(count):
-        add_scaled(level, -total(freed[earlier]), freed[earlier])
-    pivot = total(level)
-    set_scaled(level, 1 / math.sqrt(pivot), level)
-    return Precision(stationary, freed, log_det + math.log(pivot))
-
-
-@part
-def _toeplitz_inverse(by_lag: Floats) -> tuple[Floats, float]:
+@kernel
+def toeplitz_inverse(by_lag: Floats) -> tuple[Floats, float]:
     """The inverse and log determinant of a stationary covariance, in O(B²): Durbin's recursion, and then Trench's."""
     size = by_lag.size
     taps = np.zeros(size)
@@ -83,20 +44,41 @@ def _toeplitz_inverse(by_lag: Floats) -> tuple[Floats, float]:
     return inverse, log_det
 
 
-@part
-def whitened(curves: Floats, precision: Precision) -> Floats:
-    """`curves` (R, B) times P."""
-    out = products(curves, precision.stationary)
-    along = products(curves, precision.freed)
-    for r in range(len(out)):
-        for f in range(len(precision.freed)):
-            add_scaled(out[r], -along[r, f], precision.freed[f])
-    return out
+@kernel
+def freed_rows(stationary: Floats, excess: Floats) -> tuple[Floats, float]:
+    """F, and ln|P⁻¹| − ln|S⁻¹|. A bin whose excess is infinite has a row of zeros in P.
+
+    Freeing the amplitude of a template t, under a prior variance v, takes P t tᵀP / (tᵀP t + 1 / v) from P.
+    """
+    log_det = 0.0
+    count = 0
+    for i in range(excess.size):
+        count += excess[i] > 0
+    freed = np.empty((count + 1, excess.size))
+    done = 0
+    for at in range(excess.size):
+        if excess[at] > 0:
+            row = freed[done]
+            set_scaled(row, 1.0, stationary[at])
+            for earlier in range(done):
+                add_scaled(row, -freed[earlier, at], freed[earlier])
+            pivot = row[at] + 1 / excess[at]
+            log_det += math.log(pivot * excess[at] if excess[at] < np.inf else pivot)
+            set_scaled(row, 1 / math.sqrt(pivot), row)
+            done += 1
+    level = freed[count]
+    for i in range(level.size):
+        level[i] = total(stationary[i])
+    for earlier in range(count):
+        add_scaled(level, -total(freed[earlier]), freed[earlier])
+    pivot = total(level)
+    set_scaled(level, 1 / math.sqrt(pivot), level)
+    return freed, log_det + math.log(pivot)
 
 
-@part
+@kernel
 def products(left: Floats, right: Floats) -> Floats:
-    """left @ right.T. Eight sums to a pass make it as fast as BLAS, and there is no call to pay for."""
+    """left @ right.T. At the sizes of a star's bins, eight sums to a pass are faster than BLAS."""
     out = np.empty((len(left), len(right)))
     for a in range(0, len(right), 4):
         b = min(a + 1, len(right) - 1)
@@ -119,35 +101,20 @@ def products(left: Floats, right: Floats) -> Floats:
     return out
 
 
-@part
-def diagonals(precision: Precision, more: Floats) -> tuple[Floats, Floats]:
-    """Of P − moreᵀ more: the main diagonal (B,), and the sum (B,) of each diagonal from that one up."""
-    stationary, freed, _ = precision
-    size = len(stationary)
-    rows = np.empty((size, len(freed) + len(more)))
-    main = np.empty(size)
-    for i in range(size):
-        for f in range(len(freed)):
-            rows[i, f] = freed[f, i]
-        for m in range(len(more)):
-            rows[i, len(freed) + m] = more[m, i]
-        main[i] = stationary[i, i] - dot(rows[i], rows[i])
-    sums = lag_sums(rows.ravel(), rows.shape[1])
-    set_scaled(sums, -1.0, sums)
-    for i in range(size):
-        add_scaled(sums[: size - i], 1.0, stationary[i, i:])
-    return main, sums
+@kernel
+def lag_sums(rows: Floats) -> Floats:
+    """The sum (B,) along each diagonal of rowsᵀ rows, from the main one up.
 
-
-@part
-def lag_sums(values: Floats, step: int) -> Floats:
-    """Σᵢ values[i] values[i + lag × step], for every lag. Four lags to a pass are faster than one."""
-    size = values.size // step
-    padded = np.zeros(values.size + 3 * step)
-    add_scaled(padded[: values.size], 1.0, values)
+    With the rows interleaved, each is one long sum. Four lags to a pass are faster than one.
+    """
+    step, size = rows.shape
+    values = np.zeros((size + 3) * step)
+    for r in range(step):
+        for i in range(size):
+            values[i * step + r] = rows[r, i]
     sums = np.empty(size + 3)
     for lag in range(0, size, 4):
-        a = padded[lag * step :]
+        a = values[lag * step :]
         b = a[step:]
         c = b[step:]
         d = c[step:]
