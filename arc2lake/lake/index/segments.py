@@ -153,15 +153,15 @@ def write(lake: Lake, series: Series, new: Mapping[str, Entries], merged: Sequen
     for segment, numbers in merged:
         parts += [segment.parts[number] for number in numbers]
         pieces += segment.find(numbers, None) if numbers else []
-    rows = np.empty(sum(part.rows for part in parts), series.stored_dtype)
-    rows["part"] = np.repeat(np.arange(len(parts)), [part.rows for part in parts])
-    for stop in accumulate(part.rows for part in parts):
-        stars = pieces.pop(0)
-        rows[list(series.dtype.names or ())][stop - stars.size : stop] = stars
-    order = np.argsort(rows[series.key], kind="stable")
+    stars = _joined([pieces.pop(0).astype(series.dtype, copy=False) for _ in parts])
+    part_of = np.repeat(np.arange(len(parts)), [part.rows for part in parts])
+    order = np.argsort(stars[series.key], kind="stable")
     pages = []
     contents = []
-    for page in (rows.take(order[start : start + PAGE_ROWS]) for start in range(0, rows.size, PAGE_ROWS)):
+    for chosen in (order[start : start + PAGE_ROWS] for start in range(0, order.size, PAGE_ROWS)):
+        page = np.empty(chosen.size, series.stored_dtype)
+        page[list(series.dtype.names or ())] = stars.take(chosen)
+        page["part"] = part_of[chosen]
         contents.append(data := bytes(_ZSTD.encode(page.view("u1"))))
         pages.append(Page(page[series.key][0].item(), page[series.key][-1].item(), len(data), codec.checksum(data)))
     directory = codec.to_json([parts, pages, *FIELDS])
@@ -175,6 +175,8 @@ def _where(rows: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
 
 
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:
-    """`concatenate`, which is several times slower if it can see the fields."""
+    """`concatenate`, which is several times slower if it can see the fields, and which copies even a lone array."""
+    if len(arrays) == 1:
+        return arrays[0]
     dtype = arrays[0].dtype
     return np.concatenate([one.view(f"V{dtype.itemsize}") for one in arrays]).view(dtype)

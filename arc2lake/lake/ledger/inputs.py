@@ -128,8 +128,11 @@ def latest(
 ) -> dict[str, list[Input]]:
     """What the last reading of each source found."""
     known: dict[str, list[Input]] = {}
+    given = {source: source for source in sources or ()}  # so that a million names are not in memory twice
     for name in lists(lake) if sources is None else _that_may_name(lists(lake), sources):
-        listed = (one for one in read_list(lake, name) if sources is None or one.source in sources)
+        listed = read_list(lake, name)
+        if sources is not None:
+            listed = (Input(given[one.source], *one[1:]) for one in listed if one.source in given)
         for source, found in by_source(listed).items():
             known.pop(source, None)
             if wanted := found if outcomes is None else [one for one in found if one.outcome in outcomes]:

@@ -1,6 +1,7 @@
 """Have the workers read those of an ingest's sources that are new or changed, and that the selection needs."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import chain
@@ -101,15 +102,18 @@ def _settled(
 ) -> list[str]:
     """The sources that need no reading: unchanged, and with all that they give still in the lake."""
     kept = {f"{vectors.KEPT}/{name}" for name in (lake.root / vectors.KEPT).names()}
+    names = defaultdict(list)
+    for one in chain.from_iterable(logged.values()):
+        names[one.span and one.span.node].append(one.file)
 
     @cache
-    def files_in(span: Span) -> dict[str, bool]:
-        """Whether each file's row is what reading the file would now give."""
+    def files_in(span: Span) -> dict[str, bool | None]:
+        """Whether each logged file's row is what reading the file would now give. None if it has no row."""
+        files = dict.fromkeys(names[span.node])  # whose text is then not in memory twice
         rows = (row for row in _sound_rows(lake, span) if not (row.stamp and _has_new_name(row, span, selection)))
-        return {
-            inputs.file_name(file.source, file.member): staging.is_as_read_now(file, span, aperture)
-            for file in row_table.files_of(rows)
-        }
+        for file in row_table.files_of(rows):
+            files[inputs.file_name(file.source, file.member)] = staging.is_as_read_now(file, span, aperture)
+        return files
 
     @cache
     def issues_in(span: Span) -> dict[int, int]:
@@ -125,7 +129,7 @@ def _settled(
         assert one.span
         if one.outcome != Outcome.STAR:
             return issues_in(one.span).get(one.target, 0) >= one.span.product.archive.version_of(one.file)
-        is_current = files_in(one.span).get(one.file)
+        is_current = files_in(one.span)[one.file]
         return is_current is not None and (is_current or not staging.is_selected(one, selection))
 
     return [
