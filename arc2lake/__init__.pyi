@@ -15,10 +15,10 @@ from .analysis.stars import open_stars as open_stars
 from .analysis.stars import to_lightkurve as to_lightkurve
 from .archive.ephemerides import read_ephemerides as read_ephemerides
 from .errors import Arc2LakeError as Arc2LakeError
+from .injecting import inject as inject
 from .mapping import map_stars as map_stars
 from .pipeline.correct.command import correct as correct
 from .pipeline.ingest.command import ingest as ingest
-from .pipeline.inject import inject as inject
 from .pipeline.run import demo as demo
 from .pipeline.run import run as run
 from .pipeline.status import status as status

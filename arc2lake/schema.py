@@ -329,6 +329,15 @@ JOINED_TRIAL: Table = {  # these are not stored
     "stated_error": _trial("ppm", "root mean square of trend_err"),
     "suspect": _trial("1", "the joined curve with the signal in is suspect", "bool"),
 }
+_SURVIVAL: Table = {
+    "period": _trial("d", "period of the injected sinusoid"),
+    "amplitude": _trial("ppm", "amplitude of the injected sinusoid"),
+    "recovered_period": _trial("d", "period of the best sinusoid in the recovered signal"),
+}
+JOINED_SURVIVAL: Table = _SURVIVAL | {
+    "span_share": _trial("1", "recovered_share in one span, without the join"),
+    "span_period": _trial("d", "recovered_period in that span"),
+}
 _LONE_SIGNAL: Table = {
     "epoch": _trial("d", "time of the signal's extreme, BJD - {zero}"),
     "duration": _trial("d", "time for which the signal exceeds a tenth of its size"),
@@ -348,6 +357,7 @@ TRIALS: dict[str, Table] = {
         "relative_error": _trial("1", "scatter of recovered less injected, over that of the signal"),
         "rough_error": _trial("1", "that error less a smooth curve, over the star's noise"),
     },
+    "survival": _SURVIVAL,
     "transits": {
         **{
             f"{prefix}{name}": _trial(units, f"{origin} {meaning}")

@@ -47,7 +47,7 @@ SECTIONS = {
         "docs/reference/tables",
         "docs/reference/metrics",
         "docs/reference/lake",
-        "docs/reference/test-stars",
+        "docs/reference/tried",
         "docs/development",
     ],
 }

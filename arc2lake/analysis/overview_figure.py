@@ -27,10 +27,7 @@ StarInSpan = tuple[Group, xr.Dataset]  # a run's group, and one star's row of it
 SPANS_IN_A_ROW = 6
 MOST_ROWS = 10
 LONG_GAP = 0.5  # of a span's length. A longer gap between two spans is cut out
-# These name only the shape that fitted best, so that a reader does not take them for detections.
 KEPT_LABELS = {
-    Kind.TRANSIT: "dip",
-    Kind.FLARE: "brightening",
     Kind.DROPOUT: "other step",
     Kind.DROPOUT_RECOVERY: "other step with recovery",
 }
@@ -186,7 +183,13 @@ def _draw_stretch(
             dots(panels[panel], time[own], values[own], colour, label)
     inside = [one for one in marks if stretch[0].start <= one[2] <= stretch[-1].stop]
     for (kind, corrected), times in grouped(inside).items():
-        mark(panels[0], times, kind, f"{KINDS[kind][0]}, removed" if corrected else KEPT_LABELS[kind], corrected)
+        mark(
+            panels[0],
+            times,
+            kind,
+            f"{KINDS[kind][0]}, removed" if corrected else KEPT_LABELS.get(kind, KINDS[kind][0]),
+            corrected,
+        )
     panels[0].margins(y=0.25)
 
 

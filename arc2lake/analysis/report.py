@@ -55,7 +55,8 @@ def report(
     Returns:
         A dictionary of plain values for the first part, with any other parts in a list under "further". Each part gives
         its quarters, sectors or campaigns together, and then each one alone in a list under "spans". "suspect"
-        counts the stars that you should distrust, and "in_doubt" lists the first 20 with their reasons.
+        counts the stars that you should distrust, and "in_doubt" lists the first 20 with their reasons. "events" counts
+        the places that the search for jumps examined, by the shape that fitted best. They are not detections.
 
     Example:
         >>> numbers = arc2lake.report("demo.zarr", "report.html")
@@ -104,10 +105,10 @@ def _template(name: str) -> jinja2.Template:
 
 class _Html(NamedTuple):
     title: str
-    anchor: str
     topics: dict[str, str]  # headings, by anchor
     spans: list[Span]
-    text: str
+    stars: str  # those to distrust or to look at. Every part's come before any statistics
+    statistics: str
 
 
 def _as_html(part: Part, anchor: str, has_heading: bool) -> _Html:
@@ -129,7 +130,7 @@ def _as_html(part: Part, anchor: str, has_heading: bool) -> _Html:
     title = f"{product.mission}{author} at {groups[0].span.cadence_phrase}"
     held = Contents(groups[0].lake)
     topics: dict[str, str] = {}
-    text = _template("part.html").render(
+    context = dict(
         numbers,
         product=product,
         span_of={number: run.span for number, run in by_number.items()},
@@ -142,4 +143,5 @@ def _as_html(part: Part, anchor: str, has_heading: bool) -> _Html:
         injection_images={test: _image(run_figures.injection(table)) for test, table in trials.items()},
         most_listed=MOST_LISTED,
     )
-    return _Html(title, anchor, topics, [run.span for run in groups], text)
+    texts = (_template(name).render(context) for name in ("stars.html", "part.html"))
+    return _Html(title, topics, [run.span for run in groups], *texts)

@@ -13,7 +13,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from arc2lake import codes
-from arc2lake.analysis import style
+from arc2lake.analysis import style, survival_figure
 from arc2lake.analysis.style import BLACK, BLUE, GREEN, GREY, KINDS, ORANGE, RED, dots
 from arc2lake.analysis.trial_statistics import KEPT
 from arc2lake.missions import Product
@@ -135,7 +135,7 @@ def jumps(events: pd.DataFrame, *, with_cadences: bool) -> Figure:
     corrected = removed["kind"].value_counts().reindex(totals.index, fill_value=0)
     classes.barh(labels, corrected, color=RED, label="removed")
     classes.barh(labels, totals - corrected, left=corrected, color=GREY, label="left")
-    classes.set_xlabel("Events")
+    classes.set_xlabel("Places examined, by best shape")
     classes.invert_yaxis()
     classes.xaxis.set_major_locator(MaxNLocator(3, integer=True))
     style.legend_above(classes)
@@ -186,6 +186,8 @@ def one_span(stars: pd.DataFrame, events: pd.DataFrame, product: Product) -> Fig
 
 @style.styled
 def injection(trials: xr.Dataset) -> Figure:
+    if "recovered_period" in trials and "amplitude" in trials:
+        return survival_figure.survival(survival_figure.panels_of(trials))
     figure = style.new_figure(2.8)
     if "detected" in trials:
         axes = figure.subplots()

@@ -9,12 +9,13 @@ from typing import Any, ParamSpec
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from arc2lake.codes import Kind
 from arc2lake.errors import UsageError
 from arc2lake.missions import Telescope
-from arc2lake.storage import PathLike, save
+from arc2lake.storage import PathLike, as_text, save
 
 P = ParamSpec("P")
 GREY = "#8c8c8c"
@@ -25,10 +26,11 @@ GREEN = "#009e73"
 RED = "#d55e00"
 PURPLE = "#cc79a7"
 PPT = 1e3
+# An event is named after the shape that fitted it best, in words that no reader will take for a detection.
 KINDS = {
     Kind.FALSE_ALARM: ("false alarm", BLACK, "x"),
-    Kind.TRANSIT: ("transit", GREEN, "v"),
-    Kind.FLARE: ("flare", PURPLE, "^"),
+    Kind.TRANSIT: ("dip", GREEN, "v"),
+    Kind.FLARE: ("brightening", PURPLE, "^"),
     Kind.DROPOUT: ("dropout", RED, "s"),
     Kind.DROPOUT_RECOVERY: ("dropout with recovery", BLUE, "D"),
 }
@@ -94,8 +96,12 @@ def to_bytes(figure: Figure, kind: str, dpi: int) -> bytes:
     return buffer.getvalue()
 
 
-def write(figure: Figure, path: PathLike) -> None:
-    kind = os.path.splitext(path)[1][1:].lower()
-    if kind not in figure.canvas.get_supported_filetypes():
+def format_of(path: PathLike) -> str:
+    kind = os.path.splitext(as_text(path))[1][1:].lower()
+    if kind not in FigureCanvasBase.get_supported_filetypes():
         raise UsageError(f"{path}: a figure's name must end in .png, .pdf, .svg or another image format")
-    save(path, to_bytes(figure, kind, 200))
+    return kind
+
+
+def write(figure: Figure, path: PathLike) -> None:
+    save(path, to_bytes(figure, format_of(path), 200))

@@ -7,6 +7,7 @@ import numpy as np
 
 DAMAGED = 0.1  # of a lone signal's size
 KEPT = 0.2  # the largest error, over a slow wave's own scatter
+WRONG_PERIOD = 0.1  # the relative error from which a period counts as wrong
 
 
 class Statistic(NamedTuple):
@@ -30,8 +31,10 @@ def statistics(test: str, trials: Mapping[Any, Any]) -> list[Statistic]:
     columns = {name: np.asarray(trials[name]) for name in trials}
     # A function's trials may have any label, so the columns say what was measured.
     by_column = {
+        "span_share": _of_survival,
         "stitched_error": _of_joined,
         "n_transits": _of_transits,
+        "recovered_period": _of_survival,
         "rough_error": _of_slow_waves,
         "detected": _of_steps,
         "lasting_error": _of_dropouts,
@@ -61,6 +64,15 @@ def _of_slow_waves(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str,
     yield "kept, with an error under 20% of the signal", _share(trials["relative_error"] < KEPT), ""
     yield "distorted by more than the star's noise", _share(trials["rough_error"] > 1), ""
     yield "median share of the signal recovered", _median(trials["recovered_share"], "{:.3f}"), ""
+
+
+def has_wrong_period(trials: Any) -> Any:
+    return ~(abs(trials["recovered_period"] / trials["period"] - 1) <= WRONG_PERIOD)
+
+
+def _of_survival(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:
+    yield "of which over half is recovered", _share(trials["recovered_share"] > 0.5), ""
+    yield f"recovered period over {WRONG_PERIOD:.0%} out", _share(has_wrong_period(trials)), ""
 
 
 def _of_joined(trials: Mapping[str, np.ndarray]) -> Iterator[tuple[str, str, str]]:

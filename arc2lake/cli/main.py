@@ -76,7 +76,9 @@ def run(cbv: tuple[str, ...], **flags: Any) -> None:
     archive, from which the CBVs are then fetched too. For example:
 
     \b
-      arc2lake run mast --sectors 1 --targets 284073126 --lake tess.zarr
+      arc2lake run mast --quarters 5 --targets 6036286 --prior ensemble --lake lake.zarr
+      arc2lake run mast --campaigns 4 --targets 211117077 --lake lake.zarr
+      arc2lake run mast --sectors 1 --targets 284073126 --lake lake.zarr
       arc2lake run my_files --cbv my_cbvs --lake lake.zarr
     """
     settings = options.settings(flags, cbv)
@@ -196,16 +198,22 @@ def verify(**flags: Any) -> None:
     "--signal",
     "signals",
     multiple=True,
-    type=click.Choice([*SIGNALS, "random_walks"]),
+    type=click.Choice([*SIGNALS, "survival", "random_walks"]),
     metavar="NAME",
     help="The kind of signal to add. The default is the paper's three tests: sinusoids, transits and steps. "
-    "The others are slow_waves, dropouts, flares, eclipses, long_transits and comets. Repeat the flag for several.",
+    "The others are survival, slow_waves, dropouts, flares, eclipses, long_transits and comets. It can be repeated.",
 )
 @click.option(
     "--joined",
     is_flag=True,
     help="Add each signal to all of a star's spans, and score it after they are joined. The signals are then "
-    "slow_waves and random_walks, which are the default, and sinusoids. These trials are not stored.",
+    "slow_waves and random_walks, which are the default, sinusoids and survival. These trials are not stored.",
+)
+@click.option(
+    "--out",
+    metavar="FILE",
+    help="Draw what survives of a sinusoid, against its period and amplitude, in this .png, .pdf or .svg file. "
+    "It implies --signal survival.",
 )
 @click.option(
     "--trials",
@@ -218,7 +226,7 @@ def verify(**flags: Any) -> None:
     "--seed", default=0, show_default=True, metavar="N", help="The random seed that decides the stars and the signals."
 )
 @shared.together(shared.name, shared.selecting, shared.computing, lake_argument)
-def inject(signals: tuple[str, ...], **flags: Any) -> None:
+def inject(signals: tuple[str, ...], out: str | None, **flags: Any) -> None:
     """Measure what the correction does to signals like yours.
 
     Each trial adds a known signal to one of the lake's stars, and corrects the star as the run did. The statistics
@@ -229,9 +237,13 @@ def inject(signals: tuple[str, ...], **flags: Any) -> None:
 
     arguments = {"select": options.selection(flags), **options.storage(flags)}
     rows = [Statistic("test", "statistic", "arc2lake", "paper")]
+    if out and "survival" not in signals:
+        signals = "survival", *signals
     with options.compute(flags) as compute:
         for signal in signals or (("slow_waves", "random_walks") if flags["joined"] else PAPER_TESTS):
-            trials = arc2lake.inject(signal=signal, **arguments, **compute, **flags)
+            trials = arc2lake.inject(
+                signal=signal, out=out if signal == "survival" else None, **arguments, **compute, **flags
+            )
             for author, theirs in trials.groupby("author") if "author" in trials else [("", trials)]:
                 rows += statistics(f"{signal} {author}".rstrip(), theirs)
     click.echo("\n".join(f"{row.test:<15}{row.name:<50}{row.ours:<18}{row.paper}".rstrip() for row in rows))

@@ -78,9 +78,10 @@ def inject_joined(
     measured: dict[int, Measures] = {}
     for _, measures in cluster.map("joined", run_trials, tasks, "trials", lambda task: len(task.numbers)):
         measured |= measures
+    table = schema.JOINED_TRIAL | (schema.JOINED_SURVIVAL if test == "survival" else {})
     variables = {
         name: ("trial", np.array([measured[at].get(name, one.fill) for at in range(trials)], one.dtype), one.attributes)
-        for name, one in schema.named(schema.JOINED_TRIAL, groups[0].span.product).items()
+        for name, one in schema.named(table, groups[0].span.product).items()
     }
     return xr.Dataset(variables, attrs={"trials": trials, "seed": seed, "method_version": METHOD_VERSION})
 

@@ -1,1 +1,1 @@
-"""Simulated Kepler quarters, with known truth."""
+"""Simulated Kepler quarters, K2 campaigns and TESS sectors, with known truth."""

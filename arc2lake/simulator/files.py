@@ -68,14 +68,17 @@ def simulate(
         folder: The local folder in which to write the files.
         stars: The number of stars, which are shared evenly among `channels`.
         quarter: The Kepler quarter to simulate, or several.
-        sector: Simulate this TESS sector instead, with two orbits, momentum dumps, stray light and spike vectors.
+        sector: Simulate this TESS sector instead, or several, with two orbits, momentum dumps, stray light and
+            spike vectors.
         exptime: The sector's cadence length in seconds. For a quarter, 60 gives short cadence: one file for each month,
-            with a step of about 1% between the months, and the CBVs of the long cadence.
+            with a step of about 1% between the months, and the CBVs of the long cadence. A campaign is always at
+            long cadence.
         author: "QLP" gives the files of that pipeline, in the layout and at the cadence length that it has for the
             sector, and with each orbit normalised alone. "pixels" gives target pixel files, or TESScut's cutouts at the
             cadence lengths of TESS's full frames. Half of those stars have neighbours, and some are saturated.
         jitter: The size of TESS's pointing jitter, in pixels. 0.02 is typical of the first sectors.
-        campaign: Simulate this K2 campaign instead, with thruster firings and a roll that changes direction halfway.
+        campaign: Simulate this K2 campaign instead, or several, with thruster firings and a roll that changes direction
+            halfway.
         channels: The channels to put the stars on. By default there is one: 41 for Kepler and K2, and 14 for TESS.
         seed: The random seed. The same seed gives the same stars, however many you ask for.
         rotation: The chance that a star has spots.

@@ -199,6 +199,8 @@ def test_the_report_is_one_page_with_the_lakes_numbers_and_text_stays_text(own_l
     )
     assert numbers["statuses"] == {"ok": 50, "all_nan": 1} and sum(numbers["n_cbv"].values()) == 50
     assert "&lt;img src=x&gt;_llc.fits" in page and "Injected custom" in page and "<script" not in page
+    assert page.index(">Stars to distrust</h2>") < page.index("<td>all nan</td>") < page.index(": the statistics</h1>")
+    assert f"{numbers['events']['transit']} dips and" in page and "not detections" in page
     links = re.findall(r'(?:src|href)="(.{5})', page)
     links = [link for link in links if not link.startswith("#")]
     assert "Kepler at long cadence" in page and "1765" not in re.sub(r"data:[^\"]*", "", page)

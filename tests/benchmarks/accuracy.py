@@ -1,6 +1,6 @@
 """The tables of docs/explanation/accuracy.md, from real stars: python -m tests.benchmarks.accuracy [PART ...]
 
-The parts are noise, signals, slow, jumps and cadences. docs/reference/test-stars.md says which files are needed.
+The parts are noise, signals, slow, jumps and cadences. docs/reference/tried.md says which files are needed.
 """
 
 import sys

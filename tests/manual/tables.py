@@ -7,33 +7,27 @@ import click
 from arc2lake import schema
 from arc2lake.cli import shared_flags
 from arc2lake.cli.main import main
-from arc2lake.cli.oxford import keplerjc, keplersc
 from arc2lake.missions.products.kepler_long import KEPLER_LONG
 from arc2lake.missions.products.tess_spoc import TESS_SPOC
-from arc2lake.science.stage import results_of
 from tests.helpers import ROOT
 
-_KEPLERS_RUN = results_of(KEPLER_LONG.stages)
-TABLES = {"raw": schema.raw_with([]), "cbv": schema.CBV, "result": _KEPLERS_RUN, "trial": schema.TRIAL}
-TABLES |= {name: schema.TRIALS[name] for name in ("sinusoids", "slow_waves", "transits", "steps", "dropouts", "flares")}
-_OF_TESS = schema.named(schema.RAW | schema.SPIKES | schema.RESULT, TESS_SPOC)
-_OF_KEPLER = schema.named(schema.raw_with([]) | _KEPLERS_RUN, KEPLER_LONG)
-TABLES = {name: schema.named(table, KEPLER_LONG) for name, table in TABLES.items()}
-TABLES["tess"] = {
-    name: one for name, one in _OF_TESS.items() if one.long_name != _OF_KEPLER.get(name, schema.TARGET).long_name
+TABLES = {
+    "raw": schema.named(schema.raw_with(schema.POSITIONS), KEPLER_LONG),
+    "result": schema.named(schema.RESULT, TESS_SPOC),
+    "trial": schema.named(schema.TRIAL, KEPLER_LONG),
 }
-TABLES["months"] = schema.MONTHS
-TABLES["pixels"] = schema.STAMPS | schema.PIXELS
-TABLES["pointing"] = {name: TABLES["tess"].pop(name) for name in (*schema.POSITIONS, "pointing", "pointing_status")}
+_NOT_SHOWN = {schema.STAR: "", ("trial",): "", ("event",): "", schema.CUBE: " (curve)"}
+_IN_PROSE = {"--lake-option", "--quarter", "--sector", "--campaign"}
 
 
 def of_variables(table):
-    lines = ["| Variable | Dimensions | Type | Units | Meaning |", "|---|---|---|---|---|"]
+    """Without those that only label an axis or a star."""
+    lines = ["| Variable | Meaning |", "|---|---|"]
     for name, one in table.items():
-        codes = ", ".join(f"{int(code)} `{code.name.lower()}`" for code in one.flags or ())
-        meaning = f"{one.long_name}: {codes}" if codes else one.long_name
-        units = "" if one.units == "1" else one.units
-        lines.append(f"| `{name}` | {', '.join(one.dims)} | {one.dtype} | {units} | {meaning} |")
+        if one.dims != (name,) and not one.is_coordinate and (name, one.dims) != ("target", ("trial",)):
+            dims = _NOT_SHOWN.get(one.dims, f" ({', '.join(one.dims)})")
+            units = "" if one.units in ("1", schema.FLUX) else f" ({one.units})"
+            lines.append(f"| `{name}`{dims} | {one.long_name}{units} |")
     return "\n".join(lines)
 
 
@@ -56,18 +50,16 @@ def flags_in(command):
 
 
 def of_commands():
-    """A command's own table leaves out each shared group of flags that it has in full."""
+    """The flags that commands share are described once. Those of the simpler commands are left to --help."""
     groups = {
         name: flags_in(click.command()(getattr(shared_flags, name)(lambda: None)))
         for name in ("science", "selecting", "computing")
     }
     tables = {name: of_flags(flags.values()) for name, flags in groups.items()}
-    for name, command in (main.commands | {"keplerjc": keplerjc, "keplersc": keplersc}).items():
-        flags = flags_in(command)
-        shared = {flag for group in groups.values() if group.keys() <= flags.keys() for flag in group}
-        if own := [flag for text, flag in flags.items() if text not in shared]:
-            tables[name] = of_flags(own)
-    rows = [f"| [`{name}`](#{name}) | {one.get_short_help_str(120)} |" for name, one in main.commands.items()]
+    shared = {flag for group in groups.values() for flag in group} | _IN_PROSE
+    for name in ("run", "inject", "plot", "export"):
+        tables[name] = of_flags(flag for text, flag in flags_in(main.commands[name]).items() if text not in shared)
+    rows = [f"| `{name}` | {one.get_short_help_str(120)} |" for name, one in main.commands.items()]
     return tables | {"commands": "\n".join(["| Command | What it does |", "|---|---|", *rows])}
 
 

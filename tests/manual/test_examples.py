@@ -24,7 +24,7 @@ pytestmark = pytest.mark.slow
 
 BLOCK = re.compile(r"(?ms)(?:Save it as `(\S+)`:\n\n)?^```(\w+)\n(.*?)^```")
 INSTALLS = re.compile(r"(?m)^(pip install|python3 -m venv|source|make) .*$")
-MAKES_A_DEMO = re.compile(r'(?m)^arc2lake demo$|arc2lake\.demo\("\w+\.zarr"(, mission="\w+")?\)')
+MAKES_A_DEMO = re.compile(r"(?m)^arc2lake demo$")
 DEMOS = {"demo.zarr": "Kepler", "tess.zarr": "TESS", "k2.zarr": "K2"}
 NOT_A_PROGRAM = {"development.md"}  # its example is a module, which tests/missions/test_new_product.py installs
 
@@ -82,9 +82,8 @@ def test_the_examples_of_a_page_run_in_order(page, world, demos, tmp_path):
             (folder / file).write_text(code)
             continue
         if page.name != "README.md" and MAKES_A_DEMO.search(code):
-            for lake in (lake for lake in DEMOS if lake in code or lake == "demo.zarr"):
-                shutil.copytree(demos / lake, folder / lake)
-            code = MAKES_A_DEMO.sub("" if language == "sh" else "pass", code)
+            shutil.copytree(demos / "demo.zarr", folder / "demo.zarr")
+            code = MAKES_A_DEMO.sub("", code)
         if language == "sh":
             words = ["bash", "-e", "-c", INSTALLS.sub("", code)]
         else:

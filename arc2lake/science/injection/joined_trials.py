@@ -9,14 +9,14 @@ from arc2lake.codes import Suspicion
 from arc2lake.instrument import Drifts
 from arc2lake.science import metrics
 from arc2lake.science.correction import Method
-from arc2lake.science.injection import long_signals, signals
+from arc2lake.science.injection import long_signals, signals, survival
 from arc2lake.science.injection.trials import Measures, Signal, checked, times_of
 from arc2lake.science.joining.binning import Corrected
 from arc2lake.science.joining.fit import Joined, join
 from arc2lake.science.numerics.arrays import Floats
 from arc2lake.science.star import Channel, Star
 
-SIGNALS = ("sinusoids", "slow_waves", "random_walks")
+SIGNALS = ("sinusoids", "slow_waves", "random_walks", "survival")
 
 
 class Host(NamedTuple):
@@ -64,19 +64,41 @@ class JoinedTrial:
         return signals.draw_sinusoids(time, rng, (days * shortest, days * longest)), np.nan
 
     def run(self, test: str | Signal, rng: np.random.Generator) -> Measures:
+        if test == "survival":
+            return self._survival(rng)
         signal, period = self._drawn(test, rng)
+        return {"period": period, **self._measured(signal)[0]}
+
+    def _survival(self, rng: np.random.Generator) -> Measures:
+        """It is also measured in one span, as the run alone would give it."""
+        days = self._drifts.span_days
+        wave = survival.Sinusoid.draw(days, survival.IN_A_JOIN, rng)
+        signal = wave.flux(self._time)
+        measures, back, by_medians = self._measured(signal)
+        if not (seen := np.isfinite(back)).any():
+            return measures | wave.measures
+        span_of = np.arange(len(self._hosts)).repeat([host.star.flux.size for host in self._hosts])
+        own = seen & (span_of == rng.choice(span_of[seen]))
+        sent = signal[own] - signal[own].mean()
+        return {
+            **measures,
+            **wave.measures,
+            "recovered_period": wave.period_in(self._time[seen], back[seen], days),
+            "span_share": sent @ by_medians[own] / (sent @ sent),
+            "span_period": wave.period_in(self._time[own], by_medians[own], days),
+        }
+
+    def _measured(self, signal: Floats) -> tuple[Measures, Floats, Floats]:
+        """With what comes back of the signal, (N,), if the spans are joined and if they are stitched."""
         joined, stitched = self._joined(signal)
-        seen = np.isfinite(joined.flux + self._plain.flux)
+        ratios = joined.flux / self._plain.flux, stitched / self._plain_stitched
+        seen = np.isfinite(ratios[0])
         if not seen.any():
-            return {"n_spans": len(self._hosts), "period": period, "suspect": True}
-        sent, back, by_medians = (
-            curve[seen] / curve[seen].mean() - 1
-            for curve in (1 + signal, joined.flux / self._plain.flux, stitched / self._plain_stitched)
-        )
+            return {"n_spans": len(self._hosts), "suspect": True}, *ratios
+        sent, back, by_medians = (curve[seen] / curve[seen].mean() - 1 for curve in (1 + signal, *ratios))
         with np.errstate(all="ignore"):
-            return {
+            measures = {
                 "n_spans": len(self._hosts),
-                "period": period,
                 "size": metrics.PPM * sent.std(),
                 "pearson": (sent * back).mean() / (sent.std() * back.std()),
                 "recovered_share": (sent * back).mean() / sent.var(),
@@ -86,3 +108,4 @@ class JoinedTrial:
                 "stated_error": metrics.PPM * np.sqrt(np.mean(joined.trend_err[seen] ** 2)),
                 "suspect": bool(joined.doubts),
             }
+        return measures, *ratios

@@ -10,7 +10,7 @@ from arc2lake.codes import STAGES
 from arc2lake.errors import Arc2LakeError
 from arc2lake.science import metrics
 from arc2lake.science.correction import Method
-from arc2lake.science.injection import lone_signals, signals
+from arc2lake.science.injection import lone_signals, signals, survival
 from arc2lake.science.numerics.arrays import Flags, Floats, Ints
 from arc2lake.science.numerics.ranks import robust_scale
 from arc2lake.science.points import Points
@@ -111,6 +111,7 @@ class Trial:
         tests = {
             "sinusoids": self._sinusoids,
             "slow_waves": self._slow_waves,
+            "survival": self._survival,
             "transits": self._transits,
             "steps": self._steps,
             "dropouts": self._dropouts,
@@ -157,6 +158,13 @@ class Trial:
             "relative_error": error.std() / sent.std(),
             "rough_error": rough.std() / (robust_scale(np.diff(own)) / np.sqrt(2)),
         }
+
+    def _survival(self, rng: np.random.Generator) -> Measures:
+        time = self._time[self._seen]
+        days = float(np.ptp(time))
+        wave = survival.Sinusoid.draw(days, survival.IN_ONE_SPAN, rng)
+        _, back, measures = self._inject(wave.flux(self._time))
+        return measures | wave.measures | {"recovered_period": wave.period_in(time, back, days)}
 
     def _transits(self, rng: np.random.Generator) -> Measures:
         time = self._time[self._seen]
