@@ -15,7 +15,11 @@ TABLES = {
     "raw": schema.named(schema.raw_with(schema.POSITIONS), KEPLER_LONG),
     "result": schema.named(schema.RESULT, TESS_SPOC),
     "trial": schema.named(schema.TRIAL, KEPLER_LONG),
+    "months": schema.MONTHS,
+    "pixels": schema.STAMPS | schema.PIXELS,
 }
+_SIGNALS = ("survival", "sinusoids", "slow_waves", "transits", "steps", "dropouts", "flares")
+TABLES |= {name: schema.named(schema.TRIALS[name], KEPLER_LONG) for name in _SIGNALS}
 _NOT_SHOWN = {schema.STAR: "", ("trial",): "", ("event",): "", schema.CUBE: " (curve)"}
 _IN_PROSE = {"--lake-option", "--quarter", "--sector", "--campaign"}
 
