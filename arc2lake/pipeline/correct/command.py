@@ -127,9 +127,8 @@ def _checked(
     if job.settings.ephemerides or job.settings.exclude:
         masked = {span.over(own.extent): own.rows for span, own in chosen.items()}
         summary.notes += unmatched.check_masks(job.settings, masked, {span: jobs[span].settings for span in masked})
-    if (
-        job.selection.single_targets and not summary.added + summary.replaced + summary.unchanged
-    ):  # or the ingest said so
+    has_ingested = summary.added + summary.replaced + summary.unchanged  # an ingest names absent targets itself
+    if job.selection.single_targets and not has_ingested:
         targets = defaultdict(set)
         for span, own in chosen.items():
             targets[span.catalog].update(own.headers["target"].tolist())
@@ -233,7 +232,7 @@ def carry_out(plan: Plan, cluster: Cluster, damaged: Collection[int] = ()) -> in
     group = plan.group
     table = plan.table  # first, since it refuses a run that this version cannot write
     if cluster.helper:
-        cluster.helper.tell(plan.run.settings, has_vectors=bool(plan.run.vectors or plan.run.settings.derive_cbvs))
+        cluster.helper.tell(plan.run.settings, has_vectors=plan.has_vectors)
     group.mark_incomplete()
     shards.discard_if_narrower(group, table)
     runs.save(group, plan.run)

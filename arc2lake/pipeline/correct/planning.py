@@ -204,6 +204,10 @@ class Plan:
         return self.group.known(results_of(self.run.settings.stages), self.run.variables)
 
     @property
+    def has_vectors(self) -> bool:
+        return bool(self.run.vectors or self.run.settings.derive_cbvs)
+
+    @property
     def attributes(self) -> dict[str, Any]:
         return {
             "settings": recorded.described(self.run.settings),

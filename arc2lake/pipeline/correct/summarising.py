@@ -40,14 +40,12 @@ class Outcome(NamedTuple):
         counts = Counter({name: totals.get(name, 0) for name in _IN_TOTALS} | totals.get("pointing", {}))
         counts.update(totals.get("suspect_reasons", {"noise_added": totals.get("noise_rose", 0)}))
         counts.update(ok=failed.pop("ok", 0), computed=computed, reused=len(plan.chosen.rows) - computed)
-        settings = plan.run.settings
-        has_vectors = bool(plan.run.vectors or settings.derive_cbvs)
-        if has_vectors and not group.span.product.instrument.needs_cbvs:
+        if plan.has_vectors and not group.span.product.instrument.needs_cbvs:
             counts["helped"] = int(np.count_nonzero(read_array(group.checked(), "n_cbv")))
         if counts["prior_fallbacks"] and not (read_array(group.checked(), "prior") == PriorUsed.BROAD).any():
             counts["paper_fallbacks"] = counts.pop("prior_fallbacks")
         counts["unread"] = counts["no_positions"] and any(not row.extras for row in plan.chosen.rows)
-        prior = PriorUsed[settings.prior.upper()] if has_vectors else PriorUsed.NONE
+        prior = PriorUsed[plan.run.settings.prior.upper()] if plan.has_vectors else PriorUsed.NONE
         return cls(group, counts, failed, totals["median_cdpp"], prior, dict(_on_vectors(plan, failed, computed)))
 
 
